@@ -1,0 +1,58 @@
+"""Direction finding and channel estimation for flexible antennas.
+
+The names in ``__all__`` are the public interface, with those of `flexlib.theory`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from flexlib import theory
+from flexlib.arrays import AliasingWarning, LinearArray
+from flexlib.channel.blocks import Block, ChannelEstimate
+from flexlib.channel.estimate import estimate_channel
+from flexlib.doa.estimate import DoaEstimate, estimate_doa, spatial_spectrum
+from flexlib.ports import choose_ports, hopping_plan, sweep_plan
+from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.trials import Simulation, simulate
+from flexlib.study.metrics import doa_error, nmse
+
+if TYPE_CHECKING:
+    from flexlib.study.loading import load_trials
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AliasingWarning",
+    "Block",
+    "ChannelEstimate",
+    "DoaEstimate",
+    "LinearArray",
+    "Scenario",
+    "Simulation",
+    "choose_ports",
+    "doa_error",
+    "estimate_channel",
+    "estimate_doa",
+    "hopping_plan",
+    "load_trials",
+    "nmse",
+    "simulate",
+    "spatial_spectrum",
+    "sweep_plan",
+    "theory",
+]
+
+# These need pandas or matplotlib, whose import would double the start-up of every trial job.
+_LAZY = {
+    "load_trials": "flexlib.study.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module 'flexlib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Blocks of pilots and data to the channel at every port."""

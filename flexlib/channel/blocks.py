@@ -1,0 +1,150 @@
+"""What channel estimators take and return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexlib.arrays import LinearArray, check_ports
+from flexlib.checks import as_numbers
+from flexlib.doa.estimate import DoaEstimate, check_array, check_rows
+
+
+class Block:
+    """What the RF chains received while they stayed on one set of ports.
+
+    Parameters
+    ----------
+    ports : sequence of int, length M
+        Indices into the full array, from 0, in the order of the rows below.
+    data : array_like, shape (..., M, T), optional
+        Snapshots of unknown data symbols. Leading axes are trials.
+    pilots : array_like, shape (U, Tp)
+        The known symbols of U users, with linearly independent rows. They are on the scale of
+        the data symbols, which have unit mean power.
+    received_pilots : array_like, shape (..., M, Tp)
+
+    Raises
+    ------
+    ValueError
+        For repeated ports, shapes that disagree, too few or rank-deficient pilots, or received
+        pilots that hold NaN or are all zero.
+    """
+
+    def __init__(
+        self,
+        *,
+        ports: ArrayLike,
+        data: ArrayLike | None = None,
+        pilots: ArrayLike,
+        received_pilots: ArrayLike,
+    ) -> None:
+        self.ports = check_ports(ports)
+        self.pilots = _checked_pilots(pilots)
+        self.received_pilots = as_numbers("received_pilots", received_pilots).astype(complex)
+        self.data = None if data is None else as_numbers("data", data)
+        received = self.received_pilots
+        check_rows("received_pilots", received.shape, len(self.ports))
+        if received.shape[-1] != self.pilots.shape[1]:
+            raise ValueError(
+                f"received_pilots has {received.shape[-1]} columns and pilots has "
+                f"{self.pilots.shape[1]}: both need one column a pilot symbol."
+            )
+        if not np.isfinite(received).all():
+            raise ValueError("received_pilots holds NaN or infinity. Drop those pilot symbols.")
+        if not received.any(axis=(-2, -1)).all():
+            raise ValueError("received_pilots is all zero: there is no signal to estimate.")
+        if self.data is not None:
+            check_rows("data", self.data.shape, len(self.ports))
+            if self.data.shape[:-2] != received.shape[:-2]:
+                raise ValueError(
+                    f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
+                    f"{received.shape[:-2]}: both must hold the same trials."
+                )
+
+    def __repr__(self) -> str:
+        data = None if self.data is None else self.data.shape
+        return f"Block(ports={list(self.ports)}, data shape {data}, pilots {self.pilots.shape})"
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelEstimate:
+    """The result of `estimate_channel`.
+
+    Attributes
+    ----------
+    channel : ndarray, shape (..., N, U)
+        At every port of the array, with users in the order of the pilots' rows.
+    angles_deg : ndarray, shape (..., P)
+        The paths of all users, ascending and padded with NaN. P is 0 without a path model.
+    gains : ndarray, shape (..., P)
+        Each path's complex gain at position 0; 0 for padding.
+    users : ndarray, shape (..., P)
+        The user who owns each path; -1 for padding.
+    seconds : dict
+        CPU time of each stage, for all trials together.
+    doa : DoaEstimate or None
+        The blind sensing stage, for methods that have one.
+    """
+
+    channel: np.ndarray
+    angles_deg: np.ndarray
+    gains: np.ndarray
+    users: np.ndarray
+    seconds: dict[str, float]
+    doa: DoaEstimate | None = None
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A block with its trials on one axis: `received` is (B, M, Tp) and `data` (B, M, T)."""
+
+    ports: np.ndarray
+    pilots: np.ndarray
+    received: np.ndarray
+    data: np.ndarray | None
+
+
+def as_visits(
+    blocks: Block | Sequence[Block], array: LinearArray
+) -> tuple[list[Visit], tuple[int, ...]]:
+    """The checked blocks, and the leading shape of their trials."""
+    check_array(array)
+    listed = [blocks] if isinstance(blocks, Block) else list(blocks)
+    if not listed or not all(isinstance(block, Block) for block in listed):
+        raise ValueError("blocks must be a list of at least one flexlib.Block.")
+    shape, num_users = listed[0].received_pilots.shape[:-2], len(listed[0].pilots)
+    visits = []
+    for index, block in enumerate(listed):
+        check_ports(block.ports, array.num_ports)
+        if (block.received_pilots.shape[:-2], len(block.pilots)) != (shape, num_users):
+            raise ValueError(
+                f"block {index} has {len(block.pilots)} users and trials of shape "
+                f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
+                "All blocks must agree."
+            )
+        received = block.received_pilots.reshape(-1, *block.received_pilots.shape[-2:])
+        data = None if block.data is None else block.data.reshape(-1, *block.data.shape[-2:])
+        visits.append(Visit(np.array(block.ports), block.pilots, received, data))
+    return visits, shape
+
+
+def _checked_pilots(pilots: ArrayLike) -> np.ndarray:
+    values = as_numbers("pilots", pilots).astype(complex)
+    if values.ndim != 2 or values.size == 0:
+        raise ValueError(f"pilots must have shape (users, pilot symbols), not {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError("pilots holds NaN or infinity.")
+    num_users, length = values.shape
+    if length < num_users:
+        raise ValueError(
+            f"too few pilots: {length} symbols cannot tell {num_users} users apart. Each block "
+            "needs at least one for each user; or, if pilots is transposed, pass pilots.T."
+        )
+    if (rank := np.linalg.matrix_rank(values, rtol=1e-7)) < num_users:
+        raise ValueError(
+            f"pilots is rank-deficient: rank {rank} for {num_users} users. Give the users "
+            "linearly independent rows, best orthogonal ones."
+        )
+    return values

@@ -1,0 +1,104 @@
+"""Gain calibration: give sensed paths to users, and fit their gains to the pilots."""
+
+import itertools
+
+import numpy as np
+
+from flexlib.arrays import LinearArray, steer
+from flexlib.assignment import best_assignment
+from flexlib.batching import Stopwatch, abs2, hermitian
+from flexlib.channel.blocks import ChannelEstimate, Visit
+
+
+class _PilotFit:
+    """Least squares for one gain a path, once each path has an owner."""
+
+    def __init__(self, visits: list[Visit], array: LinearArray, sines: np.ndarray) -> None:
+        self.found = ~np.isnan(sines)
+        self.scale = np.abs(visits[0].received).max(axis=(1, 2))
+        vectors = [
+            steer(array.positions[visit.ports], np.nan_to_num(sines)) * self.found[:, None]
+            for visit in visits
+        ]
+        self.path_grams = [hermitian(a) @ a for a in vectors]
+        self.pilot_grams = [visit.pilots.conj() @ visit.pilots.T for visit in visits]
+        # How well each path, sent with each user's pilots, matches what was received: (B, K, U).
+        matches = [
+            hermitian(a) @ (visit.received @ hermitian(visit.pilots))
+            for a, visit in zip(vectors, visits, strict=True)
+        ]
+        self.match = np.sum(matches, axis=0) / self.scale[:, None, None]
+        grams = [len(v.ports) * gram for v, gram in zip(visits, self.pilot_grams, strict=True)]
+        self.user_energy = np.sum(grams, axis=0).diagonal().real
+
+    @property
+    def orthogonal(self) -> bool:
+        return all(
+            np.abs(np.triu(gram, 1)).max() <= 1e-9 * np.abs(gram).max() for gram in self.pilot_grams
+        )
+
+    def solve(self, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gains (B, K) for `owners` (B, K), and the pilot energy that they explain."""
+        gram = sum(
+            paths * pilots[owners[:, :, None], owners[:, None]]
+            for paths, pilots in zip(self.path_grams, self.pilot_grams, strict=True)
+        )
+        # The loading keeps missed and coinciding paths solvable.
+        gram = gram + 1e-13 * self.user_energy[owners][..., None] * np.eye(owners.shape[1])
+        match = np.take_along_axis(self.match, owners[..., None], axis=2)
+        gains = np.linalg.solve(gram, match)[..., 0]
+        return gains * self.scale[:, None], np.vecdot(match[..., 0], gains).real
+
+    def served(self, owners: np.ndarray) -> np.ndarray:
+        """How many users own a path that was found."""
+        owns = (owners[..., None] == np.arange(len(self.user_energy))) & self.found[..., None]
+        return owns.any(axis=1).sum(axis=1)
+
+
+def calibrate(visits: list[Visit], array: LinearArray, angles_deg: np.ndarray) -> ChannelEstimate:
+    """The channel from sensed angles (B, K), which are ascending with NaN for misses."""
+    watch = Stopwatch()
+    with watch.stage("calibration"):
+        sines = np.sin(np.radians(angles_deg))
+        fit = _PilotFit(visits, array, sines)
+        owners = _match(fit)
+        gains = fit.solve(owners)[0]
+        users = np.where(fit.found, owners, -1)
+        by_user = gains[..., None] * (users[..., None] == np.arange(len(fit.user_energy)))
+        channel = steer(array.positions, np.nan_to_num(sines)) @ by_user
+    return ChannelEstimate(channel, angles_deg, gains, users, watch.seconds)
+
+
+def _match(fit: _PilotFit) -> np.ndarray:
+    """The owners (B, K) that explain most of the pilots, serving as many users as possible."""
+    score = abs2(fit.match) / fit.user_energy
+    num_trials, num_paths, num_users = score.shape
+    if num_paths <= num_users:
+        owners = best_assignment(-score)
+        if fit.orthogonal:
+            return owners  # Each path then explains its own score, so this is the optimum.
+    else:
+        owners = score.argmax(axis=2)
+        missed_last = np.where(fit.found[..., None], -score, score.sum(axis=(1, 2))[:, None, None])
+        first_paths = best_assignment(missed_last.swapaxes(1, 2))
+        owners[np.arange(num_trials)[:, None], first_paths] = np.arange(num_users)
+    return _improve(fit, owners, num_users)
+
+
+def _improve(fit: _PilotFit, owners: np.ndarray, num_users: int) -> np.ndarray:
+    """Hand over or swap paths for as long as that explains more."""
+    paths = range(owners.shape[1])
+    explained, served = fit.solve(owners)[1], fit.served(owners)
+    handovers = [([path], user) for path in paths for user in range(num_users)]
+    swaps = [(list(pair), None) for pair in itertools.combinations(paths, 2)]
+    improved = True
+    while improved:
+        improved = False
+        for moved, user in [*handovers, *swaps]:
+            candidate = owners.copy()
+            candidate[:, moved] = owners[:, moved[::-1]] if user is None else user
+            energy = fit.solve(candidate)[1]
+            better = (energy > explained * (1 + 1e-11)) & (fit.served(candidate) >= served)
+            owners[better], explained[better] = candidate[better], energy[better]
+            improved |= bool(better.any())
+    return owners

@@ -1,0 +1,51 @@
+"""The paper's two stages: blind sensing from the data, then calibration from the pilots."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays import LinearArray
+from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.channel.calibration import calibrate
+from flexlib.doa.estimate import estimate_doa
+
+
+def sense_and_calibrate(
+    visits: list[Visit], array: LinearArray, method: str, **options: Any
+) -> ChannelEstimate:
+    num_sources = options.pop("num_sources", len(visits[0].pilots))
+    doa = estimate_doa(*sensing_data(visits, array), num_sources, method, **options)
+    estimate = calibrate(visits, array, doa.angles_deg)
+    seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
+    return replace(estimate, seconds=seconds, doa=doa)
+
+
+def sensing_data(visits: list[Visit], array: LinearArray) -> tuple[np.ndarray, LinearArray]:
+    """The snapshots to sense from, and their array.
+
+    Port sets that are shifts of each other share a signal subspace, so their data are joined.
+    Of several shapes, the one with the most snapshots is used.
+    """
+    shapes: dict[tuple[float, ...], list[tuple[np.ndarray, np.ndarray]]] = {}
+    for visit in visits:
+        if visit.data is not None:
+            offsets = array.positions[visit.ports] - array.positions[visit.ports[0]]
+            shapes.setdefault(tuple(offsets.round(9)), []).append((visit.ports, visit.data))
+    if not shapes:
+        raise ValueError(
+            "sensing needs data snapshots, and no block has any. Pass Block(data=...), or use a "
+            "method that works from pilots alone, such as ls-sweep."
+        )
+    group = max(shapes.values(), key=lambda group: sum(data.shape[2] for _, data in group))
+    ports, data = group[0]
+    if len(shapes) > 1:
+        warnings.warn(
+            f"the blocks' port sets have {len(shapes)} different shapes, and blind sensing uses "
+            f"only the data of those shaped like {ports.tolist()}. data-aided uses all of it.",
+            stacklevel=4,
+        )
+    if len(group) > 1:
+        data = np.concatenate([data for _, data in group], axis=2)
+    return data, array.select(ports)

@@ -1,0 +1,104 @@
+"""The table of DOA methods: each is a decomposition of moments and an extraction of angles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from flexlib.arrays import LinearArray
+from flexlib.checks import check_name, format_bytes, keyword_options
+from flexlib.doa.search import Peaks, grid_search, newton_search
+from flexlib.doa.subspace import covariance_subspace, difference_subspace, sum_subspace
+
+# By the order of the statistic, whose matrix has M**order entries.
+MAX_PORTS = {2: 2048, 4: 32}
+
+
+@dataclass(frozen=True)
+class DoaMethod:
+    summary: str
+    order: int
+    decompose: Callable[..., Any]
+    extract: Callable[..., Peaks]
+    # The most sources on an array; 0 if the array is not of the method's `geometry`.
+    capacity: Callable[[LinearArray], int]
+    geometry: str = "any positions"
+    # Whether each source needs a snapshot of its own, for the statistic to have the rank.
+    needs_rank: bool = True
+    # Table I of the paper counts the operations of its own methods only.
+    in_paper: bool = True
+
+    @property
+    def options(self) -> list[str]:
+        return ["search_deg", *keyword_options(self.decompose), *keyword_options(self.extract)]
+
+
+def _one_fewer(array: LinearArray) -> int:
+    return array.num_ports - 1
+
+
+def _sum_freedom(array: LinearArray) -> int:
+    return array.degrees_of_freedom("sum")
+
+
+DOA_METHODS = {
+    "soc-music": DoaMethod(
+        "covariance, dense grid", 2, covariance_subspace, grid_search, _one_fewer
+    ),
+    "soc-newton-music": DoaMethod(
+        "covariance, Newton refinement", 2, covariance_subspace, newton_search, _one_fewer
+    ),
+    "foc-music": DoaMethod(
+        "cumulants on the difference co-array, dense grid",
+        4,
+        difference_subspace,
+        grid_search,
+        LinearArray.degrees_of_freedom,
+    ),
+    "foc-newton-music": DoaMethod(
+        "cumulants on the difference co-array, Newton refinement",
+        4,
+        difference_subspace,
+        newton_search,
+        LinearArray.degrees_of_freedom,
+    ),
+    "foc-music-sum": DoaMethod(
+        "cumulants on the sum co-array, dense grid", 4, sum_subspace, grid_search, _sum_freedom
+    ),
+}
+
+
+def find_method(name: str, options: dict[str, Any]) -> DoaMethod:
+    check_name("DOA method", name, DOA_METHODS)
+    for option in options:
+        check_name(f"option of {name}", option, DOA_METHODS[name].options)
+    return DOA_METHODS[name]
+
+
+def check_solvable(name: str, array: LinearArray, num_sources: int, num_snapshots: int) -> None:
+    """Refuse what the method cannot do on this array, and name the methods that can."""
+    method, size = DOA_METHODS[name], array.num_ports
+    if size < 2:
+        raise ValueError("one port cannot tell directions: use at least 2.")
+    if size > MAX_PORTS[method.order]:
+        # The statistic, its eigenvectors and the solver's workspace.
+        needed = format_bytes(6 * 16 * size**method.order)
+        problem = (
+            f"takes at most {MAX_PORTS[method.order]} ports; {size} would need {needed} a trial"
+        )
+    elif (capacity := method.capacity(array)) == 0:
+        problem = f"needs {method.geometry}, which this array does not have"
+    elif num_sources > capacity:
+        problem = f"resolves at most {capacity} sources on these {size} ports, not {num_sources}"
+    elif method.needs_rank and num_snapshots < max(num_sources, method.order - 1):
+        problem = f"cannot resolve {num_sources} sources from {num_snapshots} snapshots"
+    else:
+        return
+    able = [
+        other_name
+        for other_name, other in DOA_METHODS.items()
+        if size <= MAX_PORTS[other.order]
+        and other.capacity(array) >= num_sources
+        and (not other.needs_rank or num_snapshots >= max(num_sources, other.order - 1))
+    ]
+    mend = f"Use {' or '.join(able)}." if able else "No method can: change the ports or the count."
+    raise ValueError(f"{name} {problem}. {mend}")

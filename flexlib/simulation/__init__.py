@@ -1,0 +1,1 @@
+"""A scenario and a seed to the truth and its observations."""

@@ -1,0 +1,122 @@
+"""From draws to what the receiver observes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexlib.arrays import LinearArray, steer
+from flexlib.channel.blocks import Block
+from flexlib.checks import check_count, check_number
+from flexlib.simulation.draws import draw_trials
+from flexlib.simulation.scenario import Scenario
+
+MAX_SNR_DB = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Observations, and the truth behind them. Leading axes are trials.
+
+    Attributes
+    ----------
+    array : LinearArray
+        All N ports.
+    blocks : list of Block
+        What an estimator may see.
+    channel : ndarray, shape (..., N, U)
+    angles_deg, gains : ndarray, shape (..., K)
+        Each path's angle, and its complex gain at position 0.
+    users : ndarray, shape (K,)
+        The user who owns each path.
+    symbols : ndarray, shape (..., U, T)
+        The data symbols of all blocks, in order.
+    noise_variance : ndarray, shape (...)
+    """
+
+    array: LinearArray
+    blocks: list[Block]
+    channel: np.ndarray
+    angles_deg: np.ndarray
+    gains: np.ndarray
+    users: np.ndarray
+    symbols: np.ndarray
+    noise_variance: np.ndarray
+
+
+def orthogonal_pilots(num_users: int, length: int) -> np.ndarray:
+    """The first rows of a DFT matrix: (U, length), of unit modulus."""
+    return np.exp(2j * np.pi * np.outer(np.arange(num_users), np.arange(length)) / length)
+
+
+def share_out(total: int, num_blocks: int) -> list[slice]:
+    """Consecutive slices whose lengths differ by at most 1."""
+    edges = [total * block // num_blocks for block in range(num_blocks + 1)]
+    return [slice(*edges[block : block + 2]) for block in range(num_blocks)]
+
+
+class Frame:
+    """The noise-free signals of some trials, so that every SNR can scale the same noise."""
+
+    def __init__(
+        self, scenario: Scenario, seed: int, trials: range, with_data: bool = True
+    ) -> None:
+        self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
+        self.draws = draw_trials(scenario, seed, trials, with_data)
+        paths, num_blocks = self.draws.paths, len(scenario.port_plan)
+        self.channel = steer(self.array.positions, paths.sines) @ paths.gains_by_user
+        self._pilot_times = share_out(scenario.num_pilots, num_blocks)
+        self._data_times = share_out(self.draws.symbols.shape[2], num_blocks)
+        self._pilots = [
+            orthogonal_pilots(scenario.num_users, times.stop - times.start)
+            for times in self._pilot_times
+        ]
+        self._signals = [self._transmit(block) for block in range(num_blocks)]
+
+    def observe(self, snr_db: float) -> Simulation:
+        draws, paths = self.draws, self.draws.paths
+        variance = paths.mean_power / 10 ** (snr_db / 10)
+        blocks = []
+        for index, (pilot_signal, data_signal) in enumerate(self._signals):
+            received = _add(
+                pilot_signal, draws.pilot_noise[..., self._pilot_times[index]], variance
+            )
+            data = _add(data_signal, draws.data_noise[..., self._data_times[index]], variance)
+            blocks.append(
+                Block(
+                    ports=self.scenario.port_plan[index],
+                    data=data if self.with_data else None,
+                    pilots=self._pilots[index],
+                    received_pilots=received,
+                )
+            )
+        truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
+        return Simulation(self.array, blocks, *truth, draws.symbols, variance)
+
+    def _transmit(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        channel = self.channel[:, list(self.scenario.port_plan[block])]
+        symbols = self.draws.symbols[..., self._data_times[block]]
+        return channel @ self._pilots[block], channel @ symbols
+
+
+def _add(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    total = (noise.view(float) * np.sqrt(variance)[:, None, None]).view(complex)
+    total += signal
+    return total
+
+
+def simulate(
+    scenario: Scenario, snr_db: float, *, num_trials: int = 1, seed: int = 0
+) -> Simulation:
+    """Draw trials 0 to ``num_trials - 1``, the same ones that a study draws for `seed`.
+
+    The SNR is each trial's mean path power over the noise variance at one port.
+
+    Examples
+    --------
+    >>> simulation = simulate(Scenario(angles_deg=[-25, -20]), snr_db=10, num_trials=3)
+    >>> simulation.blocks[0].data.shape, simulation.channel.shape
+    ((3, 4, 2000), (3, 40, 2))
+    """
+    snr_db = check_number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+    trials = range(check_count("num_trials", num_trials))
+    return Frame(scenario, check_count("seed", seed, minimum=0), trials).observe(snr_db)
