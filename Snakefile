@@ -1,0 +1,43 @@
+"""Run a study: `snakemake --cores 32` for the paper, or add `--configfile config/quick.yaml`."""
+
+import os
+import sys
+from pathlib import Path
+
+# One thread a job, as jobs are the unit of parallel work. NumPy reads this when it is imported.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+# In a checkout, run the code beside this file, even if another flexlib is installed.
+if Path(workflow.basedir, "flexlib").is_dir():
+    sys.path.insert(0, workflow.basedir)
+    paths = [workflow.basedir, os.getenv("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+
+    envvars:
+        "PYTHONPATH",
+
+
+from flexlib.study.scheduling import Schedule
+
+# There is no `configfile:` here: Snakemake would merge the paper's scenarios into every study.
+STUDY = Schedule(
+    files=workflow.config_settings.configfiles,
+    overrides=workflow.config_settings.config,
+    default=Path(workflow.basedir, "config", "paper.yaml"),
+    main=workflow.is_main_process,
+)
+
+
+onstart:
+    STUDY.start()
+
+
+rule all:
+    input:
+        STUDY.products(),
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/trials.smk"
+include: "workflow/rules/report.smk"

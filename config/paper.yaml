@@ -1,0 +1,107 @@
+# The simulations of Cao et al., arXiv:2604.27626, Section VI. docs/studies.md explains the keys.
+snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
+seeds: [0, 1]
+trials_per_seed: 1000
+
+defaults:
+  num_ports: 40
+  num_chains: 4
+  num_snapshots: 2000
+  num_pilots: 40
+  modulation: qpsk
+  power_range: [1, 10]
+
+# These run in every scenario, beside the scenario's own.
+algorithms: [foc-music, foc-newton-music, foc-music-sum]
+
+scenarios:
+  los_ula:
+    ports: ula
+    angles_deg: [-25, -20]
+    perturbation_deg: 0.5
+    algorithms: [soc-music, soc-newton-music, ls-sweep]
+  los_mra:
+    ports: mra
+    angles_deg: [-25, -20]
+    perturbation_deg: 0.5
+    algorithms: [soc-music, soc-newton-music, ls-sweep]
+  coherent:
+    ports: mra
+    angles_deg: [[-45, 0], 40]  # The first user has two paths.
+    path_weights: [[1, 0.9], 1]
+    perturbation_deg: 0.5
+    algorithms: [soc-music, soc-newton-music]
+  underdetermined:
+    ports: mra
+    angles_deg: [-55, -32, -10, 10, 32, 55]
+    perturbation_deg: 0.5
+  random_20deg:
+    ports: ula
+    num_users: 2
+    angle_range_deg: [-60, 60]
+    min_separation_deg: 20
+    algorithms: [soc-music, soc-newton-music]
+  random_3deg:
+    ports: ula
+    num_users: 2
+    angle_range_deg: [-60, 60]
+    min_separation_deg: 3
+    algorithms: [soc-music, soc-newton-music]
+
+# Numbered as in the paper. Figures 7 and 8 hide what the paper leaves out; the tables have it all.
+figures:
+  fig3:
+    kind: arrays
+    caption: Four of nine ports, chosen as a uniform and as a minimum-redundancy array.
+  fig5:
+    kind: spectrum
+    caption: >-
+      SOC-MUSIC on five ports, for one trial at 10 dB. It finds the independent source, and has only
+      low, broad bumps near the two coherent paths.
+  fig6:
+    kind: coarrays
+    caption: The difference co-arrays of the two arrays.
+  fig7a:
+    scenario: los_ula
+    metric: doa_error_deg
+    hide: [foc-music, foc-newton-music, foc-music-sum]
+    caption: Two users 5° apart, on the ULA.
+  fig7b:
+    scenario: los_mra
+    metric: doa_error_deg
+    hide: [soc-music, soc-newton-music]
+    caption: Two users 5° apart, on the MRA.
+  fig8a:
+    scenario: los_ula
+    metric: nmse
+    hide: [foc-music, foc-newton-music, foc-music-sum]
+    theory: true
+    caption: The channel at all 40 ports, reconstructed from the ULA.
+  fig8b:
+    scenario: los_mra
+    metric: nmse
+    hide: [soc-music, soc-newton-music]
+    theory: true
+    caption: The channel at all 40 ports, reconstructed from the MRA.
+  fig8a_active:
+    scenario: los_ula
+    metric: nmse_active
+    hide: [foc-music, foc-newton-music, foc-music-sum]
+    theory: true
+    caption: Figure 8a again, scored only at the ports that each method listened on.
+  fig9a:
+    scenario: coherent
+    metric: doa_error_deg
+    caption: Two coherent paths and one independent source, on the MRA.
+  fig9b:
+    scenario: underdetermined
+    metric: doa_error_deg
+    caption: Six sources on four ports.
+  fig10a:
+    scenario: random_20deg
+    metric: doa_error_deg
+    caption: Two users at random angles at least 20° apart, on the ULA.
+  fig10b:
+    scenario: random_3deg
+    metric: doa_error_deg
+    caption: Two users at random angles at least 3° apart, on the ULA.

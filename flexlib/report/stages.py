@@ -1,0 +1,17 @@
+"""The workflow's aggregation jobs. Each imports only what it needs: seaborn is slow to load."""
+
+from importlib import import_module
+
+from flexlib.study.store import Store, exit_on_error
+
+_STAGES = {
+    "summary": ("flexlib.study.summary", "write_summary"),
+    "figures": ("flexlib.report.figures", "write_figures"),
+    "tables": ("flexlib.report.tables", "write_tables"),
+}
+
+
+def run_stage(root: str, stage: str) -> None:
+    module, function = _STAGES[stage]
+    with exit_on_error():
+        getattr(import_module(module), function)(Store(root))

@@ -1,0 +1,83 @@
+"""One look for all figures, and one colour and marker for each algorithm."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import seaborn as sns
+
+# Inches, for IEEE's two-column layout.
+COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16
+
+RC: dict[Any, Any] = {
+    **sns.axes_style("whitegrid"),
+    **sns.plotting_context("paper"),
+    **dict.fromkeys(["font.size", "axes.labelsize", "axes.titlesize"], 8),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 7),
+    "font.sans-serif": ["DejaVu Sans"],
+    "grid.color": "0.9",
+    "axes.edgecolor": "0.4",
+    "axes.linewidth": 0.6,
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+    "savefig.dpi": 200,
+}
+
+
+class Style(NamedTuple):
+    color: str
+    marker: str
+    linestyle: str = "-"
+
+
+# A grid search is dashed, because its curve often lies on that of its Newton twin.
+_BUILT_IN = {
+    "soc-music": Style("#56B4E9", "s", "--"),
+    "soc-newton-music": Style("#0072B2", "o"),
+    "foc-music": Style("#E69F00", "D", "--"),
+    "foc-newton-music": Style("#D55E00", "^"),
+    "foc-music-sum": Style("#CC79A7", "v", "--"),
+    "ls-sweep": Style("#555555", "P"),
+}
+_SPARE_COLORS = ("#E7298A", "#66A61E", "#1B1B8F", "#A6761D", "#00A5B5", "#B2182B", "#8E6BD8")
+_SPARE_MARKERS = ("d", "*", "H", "8", "<", ">", "p", "X")
+
+
+def assign_styles(labels: Iterable[str]) -> dict[str, Style]:
+    """Other labels get a style from their own text, so it holds from one study to the next."""
+    styles: dict[str, Style] = {}
+    taken: set[int] = set()
+    for label in sorted(set(labels)):
+        if label in _BUILT_IN:
+            styles[label] = _BUILT_IN[label]
+            continue
+        slot = zlib.crc32(label.encode())
+        if len(taken) == len(_SPARE_COLORS):
+            taken.clear()
+        while slot % len(_SPARE_COLORS) in taken:
+            slot += 1
+        taken.add(slot % len(_SPARE_COLORS))
+        color, marker = (pool[slot % len(pool)] for pool in (_SPARE_COLORS, _SPARE_MARKERS))
+        styles[label] = Style(color, marker, "-.")
+    return styles
+
+
+METRIC_LABELS = {
+    "doa_error_deg": "Mean DOA error ‖e‖/K (°)",
+    "doa_median_deg": "Median DOA error ‖e‖/K (°)",
+    "doa_rmse_deg": "DOA RMSE (°)",
+    "miss_rate": "Share of trials with a miss",
+    "nmse": "NMSE, all ports (dB)",
+    "nmse_active": "NMSE, active ports (dB)",
+}
+AXIS_LABELS = {
+    "snr_db": "SNR (dB)",
+    "num_ports": "Ports N",
+    "num_chains": "RF chains M",
+    "num_snapshots": "Data symbols T",
+    "num_pilots": "Pilots Tp",
+    "num_users": "Users",
+    "separation_deg": "Separation (°)",
+    "min_separation_deg": "Least separation (°)",
+}

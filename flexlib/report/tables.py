@@ -1,0 +1,115 @@
+"""The tables of a study."""
+
+import pandas as pd
+
+from flexlib import theory
+from flexlib.report.results import Results, describe_point
+from flexlib.report.table import Table
+from flexlib.study.products import scenario_table
+from flexlib.study.statistics import decibels
+from flexlib.study.store import Store, write_text
+
+_SERIES = ["scenario", "setting", "algorithm"]
+_DOA_MEASURES = {
+    "doa_error_deg": "mean ‖e‖/K (°)",
+    "doa_rmse_deg": "RMSE (°)",
+    "doa_median_deg": "median ‖e‖/K (°)",
+    "miss_rate": "miss rate",
+}
+_NMSE_MEASURES = {"nmse": "all ports (dB)", "nmse_active": "active ports (dB)"}
+
+
+def make_tables(results: Results) -> list[Table]:
+    tables = [complexity(results.summary), pilot_overhead(results.summary)]
+    for scenario in results.scenarios:
+        rows, axes = results.of_scenario(scenario)
+        in_db = rows.assign(**{name: decibels(rows[name]) for name in _NMSE_MEASURES})
+        tables += [
+            Table(
+                scenario_table("rmse", scenario),
+                f"DOA error in {scenario}. The mean of ‖e‖/K is what the paper calls RMSE. A "
+                "missed source counts as 180°; the miss rate is the share of trials with one.",
+                _along_first_axis(rows, axes, _DOA_MEASURES),
+            ),
+            Table(
+                scenario_table("nmse", scenario),
+                f"Mean NMSE of the channel in {scenario}.",
+                _along_first_axis(in_db, axes, _NMSE_MEASURES),
+            ),
+        ]
+    return tables
+
+
+def write_tables(store: Store) -> None:
+    for table in make_tables(Results.read(store)):
+        write_text(store.root / "tables" / f"{table.name}.csv", table.to_csv())
+        write_text(store.root / "tables" / f"{table.name}.tex", table.to_latex())
+
+
+def complexity(summary: pd.DataFrame) -> Table:
+    counts = {
+        "ops_statistic": "statistic (ops)",
+        "ops_decomposition": "decomp. (ops)",
+        "ops_extraction": "extraction (ops, Z)",
+        "ops_extraction_used": "extraction (ops, used)",
+        "newton_iterations": "Newton (steps)",
+    }
+    times = {
+        "time_statistic_s": "statistic (µs)",
+        "time_decomposition_s": "decomp. (µs)",
+        "time_extraction_s": "extraction (µs)",
+        "time_calibration_s": "calibration (µs)",
+        "time_total_s": "total (µs)",
+    }
+    means = summary.groupby(_SERIES, sort=False)[[*counts, *times]].mean()
+    means[list(times)] *= 1e6
+    return Table(
+        "complexity",
+        "The paper's Table I: operation counts, with the limit Z and with the Newton steps really "
+        "used, beside the measured CPU time of a trial. Means over all SNRs.",
+        _tidy(means.reset_index().rename(columns=counts | times)),
+    )
+
+
+def pilot_overhead(summary: pd.DataFrame) -> Table:
+    rows = summary.drop_duplicates(_SERIES)
+    num_sets = rows["port_switches"] + 1
+    columns = {
+        "port sets": num_sets,
+        "pilots (spent)": rows["num_pilots"],
+        "pilots (each set)": rows["num_pilots"] / num_sets,
+        "pilots (fewest)": rows["num_users"] * num_sets,
+        "N/K": list(map(theory.nmse_gain, rows["num_ports"], rows["num_paths"])),
+    }
+    return Table(
+        "pilot_overhead",
+        "Pilot overhead. Each port set needs one pilot for each user at the fewest. N/K is the "
+        "gain in NMSE over least squares that the paper predicts for sensing.",
+        _tidy(rows[_SERIES].assign(**columns)),
+    )
+
+
+def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame if (frame["setting"] != "").any() else frame.drop(columns="setting")
+
+
+def _along_first_axis(
+    rows: pd.DataFrame, axes: list[str], measures: dict[str, str]
+) -> pd.DataFrame:
+    """A row for each measure and algorithm, and a column for each value of the first axis."""
+    across, *others = axes
+    records = []
+    for metric, measure in measures.items():
+        for (*point, algorithm), curve in rows.groupby([*others, "algorithm"], sort=False):
+            if curve[metric].notna().any():
+                labels = {"measure": measure, **dict(zip(others, point, strict=True))}
+                values = zip(curve[across], curve[metric], strict=True)
+                cells = {_heading(across, x): value for x, value in values}
+                records.append({**labels, "algorithm": algorithm, **cells})
+    return pd.DataFrame(records) if records else pd.DataFrame(columns=["measure", "algorithm"])
+
+
+def _heading(axis: str, value: object) -> str:
+    if axis == "snr_db":
+        return f"SNR ({value:g} dB)"
+    return describe_point([axis], (value,)).replace(" = ", " (", 1) + ")"

@@ -1,0 +1,1 @@
+"""Configs, trial jobs, the store and its summaries."""

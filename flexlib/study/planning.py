@@ -1,0 +1,179 @@
+"""From a config to its series, with every problem reported before any job starts."""
+
+import itertools
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from flexlib.channel.estimate import method_options
+from flexlib.checks import check_name
+from flexlib.doa.methods import DOA_METHODS
+from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.trials import Frame
+from flexlib.study.config import (
+    SCENARIO_KEYS,
+    AlgorithmEntry,
+    ConfigError,
+    ScenarioEntry,
+    StudyConfig,
+    read_config,
+)
+from flexlib.study.plan import Algorithm, Plan, Series, digest, slug
+from flexlib.study.products import list_products, plan_figures
+from flexlib.study.provenance import file_digest, report_code, trial_code
+from flexlib.study.store import Store, visible_files
+from flexlib.study.trials import run_trials
+
+# A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
+_REHEARSAL_SNAPSHOTS = 256
+
+
+def store_of(config: StudyConfig, path: Path) -> Store:
+    return Store(Path(config.results_dir).expanduser() / slug(config.name or path.stem))
+
+
+def plan_study(path: Path, overrides: dict[str, Any]) -> tuple[Plan, Store]:
+    """The plan of the config at `path`, and the store that it belongs in.
+
+    Raises
+    ------
+    ConfigError
+        With one line for each problem found.
+    """
+    config, text = read_config(path, overrides)
+    store = store_of(config, path)
+    planner = _Planner(config, path, store)
+    series = [one for name in config.scenarios for one in planner.series_of(name)]
+    planner.stop_at_problems()
+    with planner.at("figures"):
+        figures = plan_figures(config.figures, series)
+    planner.stop_at_problems()
+    plan = Plan(
+        name=config.name or path.stem,
+        series=series,
+        seeds=sorted(config.seeds),
+        job_per_cell=config.job_per_cell,
+        figures=figures,
+        products=list_products(series, figures),
+        config_text=text,
+        overrides=overrides,
+        sources={
+            os.path.relpath(file.resolve(), store.root.resolve()): file_digest(file)
+            for file in planner.files
+        },
+        trial_code=trial_code(),
+        report_code=report_code(),
+    )
+    return plan, store
+
+
+class _Planner:
+    def __init__(self, config: StudyConfig, path: Path, store: Store) -> None:
+        self.config, self.path, self.files = config, path, [path]
+        self.problems: dict[str, str] = {}
+        self.warned: set[str] = set()
+        # A series with a finished cell has been shown to run.
+        self.proven = {name.split(".")[-2] for name in visible_files(store.trials) if "." in name}
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Collect what the body raises or warns of, as a problem of `key`."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                yield
+            except ValueError as error:
+                self.problems.setdefault(str(error), key)
+        for message in sorted({str(warning.message) for warning in caught} - self.warned):
+            self.warned.add(message)
+            print(f"warning: {self.path}: {key}: {message}", file=sys.stderr)
+
+    def stop_at_problems(self) -> None:
+        if self.problems:
+            lines = (f"{self.path}: {key}: {problem}" for problem, key in self.problems.items())
+            raise ConfigError("\n".join(lines))
+
+    def series_of(self, name: str) -> list[Series]:
+        entry, key, found = self.config.scenarios[name], f"scenarios.{name}", []
+        with self.at(key):
+            if (entry.snr_db or self.config.snr_db) is None:
+                raise ValueError("snr_db is required, here or at the top of the file.")
+            for parameter in entry.sweep:
+                check_name("parameter to sweep", parameter, SCENARIO_KEYS)
+                if parameter in entry.parameters:
+                    raise ValueError(f"{parameter} is both set and swept. Drop one of the two.")
+            algorithms = self._algorithms(entry, key)
+            for values in itertools.product(*entry.sweep.values()):
+                swept = dict(zip(entry.sweep, values, strict=True))
+                parameters = {**self.config.defaults.parameters, **entry.parameters, **swept}
+                scenario = Scenario(**parameters)
+                for algorithm, ports in algorithms:
+                    with self.at(f"{key}, algorithm {algorithm.label!r}"):
+                        found.append(self._series(name, swept, scenario, algorithm, ports))
+        return found
+
+    def _algorithms(self, scenario: ScenarioEntry, key: str) -> list[tuple[Algorithm, Any]]:
+        lists = {"algorithms": self.config.algorithms, f"{key}.algorithms": scenario.algorithms}
+        if not any(lists.values()):
+            raise ValueError("no algorithms: list some here, or at the top of the file.")
+        by_label: dict[str, tuple[Algorithm, Any]] = {}
+        for list_key, entries in lists.items():
+            for index, entry in enumerate(entries):
+                with self.at(f"{list_key}.{index}"):
+                    algorithm = self._algorithm(entry)
+                    if algorithm.label in by_label:
+                        raise ValueError(
+                            f"{algorithm.label!r} is listed twice. Give each a label of its own."
+                        )
+                    by_label[algorithm.label] = (algorithm, entry.ports)
+        return list(by_label.values())
+
+    def _algorithm(self, entry: AlgorithmEntry) -> Algorithm:
+        known = method_options(entry.method)
+        for option in entry.options:
+            check_name(f"option of {entry.method}", option, known)
+        kind = "doa" if entry.method in DOA_METHODS else "channel"
+        return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
+
+    def _series(
+        self, name: str, swept: dict[str, Any], scenario: Scenario, algorithm: Algorithm, ports: Any
+    ) -> Series:
+        entry = self.config.scenarios[name]
+        if ports is not None or algorithm.sweeps:
+            scenario = replace(scenario, ports="sweep" if ports is None else ports)
+        parameters = _plain({**asdict(scenario), "ports": scenario.port_plan})
+        plan = parameters["ports"]
+        label = (
+            scenario.ports
+            if isinstance(scenario.ports, str)
+            else str((plan[1:] and plan) or plan[0])
+        )
+        num_trials = entry.trials_per_seed or self.config.trials_per_seed
+        snr_db = sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or [])
+        series = Series(name, _plain(swept), algorithm, parameters, label, snr_db, num_trials, "")
+        inputs = [name, series.setting, asdict(algorithm), parameters, label, num_trials]
+        series = replace(series, fingerprint=digest([*inputs, trial_code()]))
+        if series.fingerprint not in self.proven:
+            _rehearse(algorithm, scenario)
+        return series
+
+
+def _rehearse(algorithm: Algorithm, scenario: Scenario) -> None:
+    length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 4 * scenario.num_ports))
+    short = replace(scenario, num_snapshots=length)
+    frame = Frame(short, seed=0, trials=range(1), with_data=not algorithm.sweeps)
+    run_trials(algorithm, short, frame.observe(snr_db=10))
+
+
+def _plain(value: Any) -> Any:
+    """`value` as it comes back from the saved plan."""
+    try:
+        return json.loads(json.dumps(value))
+    except TypeError as error:
+        raise ValueError(f"only numbers, text, lists and keys are allowed: {error}.") from None

@@ -1,0 +1,57 @@
+"""Which tables and figures a study makes."""
+
+from typing import Any
+
+from flexlib.checks import check_name
+from flexlib.study.config import FigureEntry
+from flexlib.study.plan import Series, slug
+
+# The columns of a summary that have a confidence interval, and so can be drawn.
+METRICS = ("doa_error_deg", "doa_median_deg", "doa_rmse_deg", "miss_rate", "nmse", "nmse_active")
+STUDY_TABLES = ("complexity", "pilot_overhead")
+SCENARIO_TABLES = ("rmse", "nmse")
+
+
+def plan_figures(
+    entries: dict[str, FigureEntry], series: list[Series]
+) -> dict[str, dict[str, Any]]:
+    """The config's figures, then two for each scenario that none of those shows."""
+    scenarios = list(dict.fromkeys(one.scenario for one in series))
+    entries = dict(entries)
+    shown = {entry.scenario for entry in entries.values()}
+    for scenario in (name for name in scenarios if name not in shown):
+        for suffix, metric in [("doa", "doa_error_deg"), ("nmse", "nmse")]:
+            default = FigureEntry(scenario=scenario, metric=metric)
+            entries.setdefault(f"{slug(scenario)}_{suffix}", default)
+    figures = {}
+    for name, entry in entries.items():
+        figures[slug(name)] = entry.model_dump()
+        if entry.kind == "curves":
+            try:
+                check_name("scenario", entry.scenario, scenarios)
+                own = [one for one in series if one.scenario == entry.scenario]
+                figures[slug(name)]["x"] = _checked_axis(entry, own)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+    return figures
+
+
+def _checked_axis(entry: FigureEntry, series: list[Series]) -> str:
+    check_name("metric", entry.metric, METRICS)
+    axes = [*series[0].swept, "snr_db"]
+    check_name("x axis", entry.x or axes[0], axes)
+    return entry.x or axes[0]
+
+
+def scenario_table(kind: str, scenario: str) -> str:
+    return f"{kind}_{slug(scenario)}"
+
+
+def list_products(series: list[Series], figures: dict[str, Any]) -> list[str]:
+    scenarios = dict.fromkeys(one.scenario for one in series)
+    tables = [scenario_table(kind, name) for name in scenarios for kind in SCENARIO_TABLES]
+    return [
+        "tables/summary.parquet",
+        *(f"tables/{name}.{end}" for name in [*STUDY_TABLES, *tables] for end in ("csv", "tex")),
+        *(f"figures/{name}.{end}" for name in figures for end in ("pdf", "png")),
+    ]

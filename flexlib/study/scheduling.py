@@ -1,0 +1,81 @@
+"""What the Snakemake workflow needs to know.
+
+Snakemake deletes a job's outputs before it starts, and trusts file times. So cells are not its
+outputs. A job's output is an empty receipt, and before each run the receipts are set from what
+the store really holds. Losing .snakemake/ therefore loses nothing.
+"""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from flexlib.study.config import ConfigError, read_config
+from flexlib.study.plan import digest
+from flexlib.study.planning import plan_study, store_of
+from flexlib.study.records import read_metadata
+from flexlib.study.store import exit_on_error, visible_files
+
+# A way to name the config that bypasses Snakemake's own, stricter, YAML reader.
+CONFIG_KEY = "study"
+
+
+class Schedule:
+    """A study as the workflow sees it. Only the `main` process plans and changes the store."""
+
+    def __init__(
+        self, files: list[Path], overrides: dict[str, Any], default: Path, main: bool
+    ) -> None:
+        overrides = dict(overrides)
+        named = [*files, *([overrides.pop(CONFIG_KEY)] if CONFIG_KEY in overrides else [])]
+        with exit_on_error(ConfigError):
+            if len(set(named)) > 1:
+                raise ConfigError(f"a study has one config, not {len(named)}: {named}.")
+            path = Path(str(named[0])) if named else default
+            if main:
+                self.plan, self.store = plan_study(path, overrides)
+            else:
+                self.store = store_of(read_config(path, overrides)[0], path)
+                self.plan = self.store.read_plan()
+            self.jobs = self.plan.jobs()
+            self.state = Path(".snakemake", "flexlib", digest(str(self.store.root.resolve())))
+            # Newer than every product exactly when the products are out of date.
+            self.stamp = self.state / "stamp"
+            if main:
+                self._mirror_store()
+
+    @property
+    def receipts(self) -> list[Path]:
+        return [self.state / f"{job}.done" for job in self.jobs]
+
+    def products(self, prefix: str = "") -> list[Path]:
+        return [self.store.root / name for name in self.plan.products if name.startswith(prefix)]
+
+    def start(self) -> None:
+        """Called when jobs will really run."""
+        with exit_on_error():
+            self.store.adopt(self.plan)
+
+    def _mirror_store(self) -> None:
+        if self.store.root.exists():
+            self.store.lock()
+        self.store.check_files()
+        wanted = {cell.file_name for cell in self.plan.cells()}
+        current, retired = visible_files(self.store.trials), visible_files(self.store.retired)
+        for name in wanted & retired.keys():
+            read_metadata(retired[name])
+        self.state.mkdir(parents=True, exist_ok=True)
+        for receipt, cells in zip(self.receipts, self.jobs.values(), strict=True):
+            if all(cell.file_name in current or cell.file_name in retired for cell in cells):
+                _backdate(receipt)
+            else:
+                receipt.unlink(missing_ok=True)
+        if self.store.holds(self.plan) and wanted == current.keys():
+            _backdate(self.stamp)
+        else:
+            self.stamp.write_text(uuid.uuid4().hex)  # Snakemake compares small inputs by content.
+
+
+def _backdate(path: Path) -> None:
+    path.touch()
+    os.utime(path, (1, 1))

@@ -1,0 +1,63 @@
+"""Estimates with 95% confidence intervals, from independent trials."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
+
+_Z = float(ndtri(0.975))
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+UNKNOWN = Interval(math.nan, math.nan, math.nan)
+
+
+def decibels(values: ArrayLike) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(np.asarray(values, dtype=float))
+
+
+def _half_width(deviations: np.ndarray, clusters: np.ndarray | None) -> float:
+    """Of the mean of `deviations`, which sum to 0. Rows of one cluster may be correlated."""
+    sums = deviations if clusters is None else np.bincount(clusters, weights=deviations)
+    if len(sums) < 2:
+        return math.nan
+    spread = math.sqrt(float(sums @ sums) * len(sums) / (len(sums) - 1)) / len(deviations)
+    return float(stdtrit(len(sums) - 1, 0.975)) * spread
+
+
+def _around(value: float, log_half_width: float) -> Interval:
+    factor = math.exp(min(log_half_width, 700))
+    return Interval(value, value / factor, value * factor)
+
+
+def positive_mean(values: np.ndarray, clusters: np.ndarray | None = None) -> Interval:
+    """The interval is formed on a log scale, so that heavy tails cannot make it negative."""
+    mean = float(values.mean())
+    if not 0 < mean < math.inf:
+        return Interval(mean, mean, mean)
+    return _around(mean, _half_width(values / mean - 1, clusters))
+
+
+def median(values: np.ndarray, num_independent: int) -> Interval:
+    """The interval lies between order statistics, whatever the distribution."""
+    reach = min(_Z / (2 * math.sqrt(num_independent)), 0.5)
+    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach]).tolist()
+    return Interval(middle, low, high)
+
+
+def proportion(share: float, num_independent: int) -> Interval:
+    """Wilson's interval, which stays useful when nothing or everything happened."""
+    weight = _Z**2 / num_independent
+    centre = (share + weight / 2) / (1 + weight)
+    reach = math.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
+    return Interval(
+        share, min(max(centre - reach, 0.0), share), max(min(centre + reach, 1.0), share)
+    )

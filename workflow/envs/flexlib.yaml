@@ -1,0 +1,3 @@
+# Used only with `--software-deployment-method conda`, from a checkout.
+channels: [conda-forge]
+dependencies: [python>=3.11, numpy>=2.1, scipy, pandas, pyarrow, seaborn, pydantic, ruamel.yaml, jinja2]

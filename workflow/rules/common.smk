@@ -1,0 +1,11 @@
+from snakemake.settings.types import DeploymentMethod
+
+LOGS = STUDY.store.root / "logs"
+
+
+def script(name, *arguments):
+    """A job's command, as a function so that Snakemake does not search it for wildcards."""
+    in_conda = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
+    python = "python" if in_conda else sys.executable
+    path = Path(workflow.basedir, "workflow", "scripts", name)
+    return lambda wildcards: [python, path, STUDY.store.root.absolute(), *arguments, *wildcards]

@@ -1,0 +1,45 @@
+rule summary:
+    input:
+        STUDY.receipts,
+        STUDY.stamp,
+    output:
+        STUDY.store.summary,
+    log:
+        LOGS / "summary.log",
+    conda:
+        "../envs/flexlib.yaml"
+    params:
+        command=script("aggregate.py", "summary"),
+    shell:
+        "{params.command:q} 2> {log:q}"
+
+
+rule figures:
+    """All figures in one job, since importing seaborn costs more than drawing one."""
+    input:
+        STUDY.store.summary,
+    output:
+        STUDY.products("figures/"),
+    log:
+        LOGS / "figures.log",
+    conda:
+        "../envs/flexlib.yaml"
+    params:
+        command=script("aggregate.py", "figures"),
+    shell:
+        "{params.command:q} 2> {log:q}"
+
+
+rule tables:
+    input:
+        STUDY.store.summary,
+    output:
+        [path for path in STUDY.products("tables/") if path != STUDY.store.summary],
+    log:
+        LOGS / "tables.log",
+    conda:
+        "../envs/flexlib.yaml"
+    params:
+        command=script("aggregate.py", "tables"),
+    shell:
+        "{params.command:q} 2> {log:q}"

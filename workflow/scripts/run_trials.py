@@ -1,0 +1,7 @@
+"""Usage: run_trials.py STORE JOB"""
+
+import sys
+
+from flexlib.study.job import run_job
+
+run_job(*sys.argv[1:])
