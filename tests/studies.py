@@ -1,0 +1,65 @@
+"""Running studies from tests."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from flexlib.study.job import run_cells
+from flexlib.study.planning import plan_study
+
+ROOT = Path(__file__).parent.parent
+KEYS = ["scenario", "setting", "algorithm", "snr_db", "seed", "trial"]
+
+
+def tiny(**changes):
+    config = {
+        "snr_db": [0, 20],
+        "trials_per_seed": 6,
+        "defaults": {"num_snapshots": 100},
+        "algorithms": ["soc-newton-music", "ls-sweep"],
+        "scenarios": {"pair": {"angles_deg": [-20, 30], "perturbation_deg": 1}},
+    }
+    return {**config, **changes}
+
+
+def write_config(folder, config, name="study"):
+    path = folder / f"{name}.yaml"
+    path.write_text(json.dumps({"results_dir": str(folder / "results"), **config}, indent=1))
+    return path
+
+
+def run_in_process(folder, config, name="study"):
+    """The trial jobs without Snakemake, which takes seconds to start."""
+    plan, store = plan_study(write_config(folder, config, name), {})
+    store.adopt(plan)
+    try:
+        failures = [
+            message for cells in plan.jobs().values() for message in run_cells(store, cells)
+        ]
+    finally:
+        store._lock.close()
+    assert not failures, failures
+    return store
+
+
+def snakemake_command(*arguments, root=ROOT):
+    start = [sys.executable, "-m", "snakemake", "--snakefile", root / "Snakefile", "--cores", "2"]
+    return [*start, *arguments]
+
+
+def snakemake(folder, *arguments, root=ROOT, ok=True, **keywords):
+    command = snakemake_command(*arguments, root=root)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, **keywords)
+    output = done.stdout + done.stderr
+    assert (done.returncode == 0) == ok, output
+    return output
+
+
+def without_times(frame):
+    kept = [name for name in frame.columns if not name.startswith("time_")]
+    return frame[kept].sort_values(KEYS).reset_index(drop=True)
+
+
+def file_times(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.parquet")}
