@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: env reproduce quick test lint pins
+.PHONY: env reproduce quick test test-slurm benchmark lint pins
 
 env: $(READY)
 
@@ -22,6 +22,14 @@ quick: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest
+
+# Needs root, and Debian's slurm-wlm, munge and iproute2.
+test-slurm: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" tests/slurm/cluster.sh python tests/slurm/check.py
+
+benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt doa-py==0.5.0
+	$(BIN)/python -m benchmarks $(ONLY)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -23,7 +23,7 @@ def cumulant(a, b, c, d):
 def test_cumulant_matrix_equals_the_elementwise_definition(rng):
     y = gaussian(rng, 3, 2) @ rng.choice([-1, 1], (2, 5000)) + 0.3 * gaussian(rng, 3, 5000)
     y /= np.sqrt(np.mean(np.abs(y) ** 2))
-    matrix = sample_moments(y[None], 4).cumulant_matrix(noncircular=True)[0]
+    matrix = sample_moments(y[None], 4, noncircular=True).cumulant_matrix()[0]
     for i, j, k, m in itertools.product(range(3), repeat=4):
         expected = cumulant(y[i], y[j].conj(), y[k].conj(), y[m])
         assert matrix[3 * i + j, 3 * k + m] == pytest.approx(expected, abs=1e-12)
@@ -32,7 +32,7 @@ def test_cumulant_matrix_equals_the_elementwise_definition(rng):
 def test_a_gaussian_source_is_cancelled_but_not_by_the_printed_formula(rng):
     y = steering(MRA, [25]) @ gaussian(rng, 1, 200_000) + 0.3 * gaussian(rng, 4, 200_000)
     moments = sample_moments(y[None], 4)
-    matrix, r = moments.cumulant_matrix(noncircular=False)[0], moments.covariance[0]
+    matrix, r = moments.cumulant_matrix()[0], moments.covariance[0]
     assert np.abs(matrix).max() < 0.02
     assert np.abs(matrix + np.kron(r, r.conj()) - np.kron(r, r)).max() > 1
 

@@ -89,16 +89,17 @@ def _improve(fit: _PilotFit, owners: np.ndarray, num_users: int) -> np.ndarray:
     """Hand over or swap paths for as long as that explains more."""
     paths = range(owners.shape[1])
     explained, served = fit.solve(owners)[1], fit.served(owners)
-    handovers = [([path], user) for path in paths for user in range(num_users)]
-    swaps = [(list(pair), None) for pair in itertools.combinations(paths, 2)]
-    improved = True
-    while improved:
-        improved = False
-        for moved, user in [*handovers, *swaps]:
-            candidate = owners.copy()
-            candidate[:, moved] = owners[:, moved[::-1]] if user is None else user
-            energy = fit.solve(candidate)[1]
-            better = (energy > explained * (1 + 1e-11)) & (fit.served(candidate) >= served)
-            owners[better], explained[better] = candidate[better], energy[better]
-            improved |= bool(better.any())
+    # A move is the paths that it changes, and how far along the users it hands them: 0 swaps.
+    handovers = [([path], shift) for path in paths for shift in range(1, num_users)]
+    moves = handovers + [(list(pair), 0) for pair in itertools.combinations(paths, 2)]
+    fruitless = 0
+    for moved, shift in itertools.cycle(moves):
+        candidate = owners.copy()
+        candidate[:, moved] = (owners[:, moved[::-1]] + shift) % num_users
+        energy = fit.solve(candidate)[1]
+        better = (energy > explained * (1 + 1e-11)) & (fit.served(candidate) >= served)
+        owners[better], explained[better] = candidate[better], energy[better]
+        fruitless = 0 if better.any() else fruitless + 1
+        if fruitless == len(moves):
+            break
     return owners

@@ -13,7 +13,6 @@ from flexlib.batching import Stopwatch, slices
 from flexlib.checks import as_numbers, check_count, keyword_options
 from flexlib.doa.cost import music_cost, steering_table
 from flexlib.doa.methods import DoaMethod, check_solvable, find_method
-from flexlib.doa.moments import sample_moments
 from flexlib.doa.sector import FULL_RANGE, Sector
 from flexlib.doa.subspace import Subspace
 
@@ -98,7 +97,7 @@ def estimate_doa(
     iterations = np.zeros(num_trials, dtype=int)
     for part in slices(num_trials, _trials_per_pass(solver, array)):
         with watch.stage("statistic"):
-            moments = sample_moments(snapshots, solver.order, part)
+            moments = solver.moments(snapshots, part, options)
         with watch.stage("decomposition"):
             decomposed = _call(solver.decompose, options, moments, array, count)
         with watch.stage("extraction"):
@@ -138,7 +137,7 @@ def spatial_spectrum(
     sines = np.sin(np.radians(as_numbers("angles_deg", angles_deg).astype(float))).ravel()
     spectrum = np.empty((snapshots.shape[0], len(sines)))
     for part in slices(len(spectrum), min(_trials_per_pass(solver, array), 64)):
-        moments = sample_moments(snapshots, solver.order, part)
+        moments = solver.moments(snapshots, part, options)
         subspace = _call(solver.decompose, options, moments, array, count)
         if not isinstance(subspace, Subspace):
             raise ValueError(f"{method} has no spatial spectrum. Use one of the MUSIC methods.")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from flexlib.arrays import LinearArray
-from flexlib.checks import check_name, format_bytes, keyword_options
+from flexlib.checks import check_flag, check_name, format_bytes, keyword_options
+from flexlib.doa.moments import Moments, sample_moments
 from flexlib.doa.search import Peaks, grid_search, newton_search
 from flexlib.doa.subspace import covariance_subspace, difference_subspace, sum_subspace
 
@@ -29,7 +30,12 @@ class DoaMethod:
 
     @property
     def options(self) -> list[str]:
-        return ["search_deg", *keyword_options(self.decompose), *keyword_options(self.extract)]
+        own = [*keyword_options(self.decompose), *keyword_options(self.extract)]
+        return ["search_deg", *(["noncircular"] if self.order == 4 else []), *own]
+
+    def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
+        noncircular = check_flag("noncircular", options.get("noncircular", False))
+        return sample_moments(snapshots, self.order, trials, noncircular)
 
 
 def _one_fewer(array: LinearArray) -> int:

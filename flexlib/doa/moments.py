@@ -8,7 +8,8 @@ import numpy as np
 
 from flexlib.batching import hermitian, slices
 
-_SAMPLES_PER_PIECE = 2**15
+# By order. The many NumPy calls of fourth order want larger pieces.
+_SAMPLES_PER_PIECE = {2: 2**16, 4: 2**18}
 _SNAPSHOTS_PER_PIECE = 4096
 # Outside these powers, fourth moments would leave the range of a float.
 _SAFE_POWER = (1e-100, 1e100)
@@ -28,65 +29,68 @@ def port_pairs(num_ports: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 class Moments:
     """Moments of B trials. With w the products ``y_a·y_b`` over `port_pairs`:
 
-    ``covariance`` is E[y yᴴ], ``pair_mean`` is E[w] and ``pair_gram`` is E[w wᴴ], which holds
-    every fourth moment. The last two are None where only second order was asked for.
+    `covariance` is E[y yᴴ], `pair_gram` is E[w wᴴ], which holds every fourth moment, and
+    `pair_mean` is E[w], the pseudo-covariance. The last two are None unless they were asked for.
     """
 
     num_snapshots: int
     covariance: np.ndarray
-    pair_mean: np.ndarray | None = None
     pair_gram: np.ndarray | None = None
+    pair_mean: np.ndarray | None = None
 
     def take(self, trials: np.ndarray) -> "Moments":
-        parts = (self.pair_mean, self.pair_gram)
+        parts = (self.pair_gram, self.pair_mean)
         fourth = [None if part is None else part[trials] for part in parts]
         return Moments(self.num_snapshots, self.covariance[trials], *fourth)
 
-    def pair_cumulants(self, noncircular: bool) -> np.ndarray:
+    def pair_cumulants(self) -> np.ndarray:
         """cum(y_a, y_b, y_c*, y_d*) for pairs (a, b) by pairs (c, d), shape (B, Q, Q).
 
-        The pseudo-covariance term, which vanishes for circular symbols, is subtracted only if
-        `noncircular`.
+        Without `pair_mean` the symbols are taken to be circular, as in the paper.
         """
-        assert self.pair_gram is not None and self.pair_mean is not None
+        assert self.pair_gram is not None
         a, b, _ = port_pairs(self.covariance.shape[-1])
         rows_a, rows_b = self.covariance[:, a], self.covariance[:, b]
         cumulants = self.pair_gram - rows_a[..., a] * rows_b[..., b]
         cumulants -= rows_a[..., b] * rows_b[..., a]
-        if noncircular:
+        if self.pair_mean is not None:
             cumulants -= self.pair_mean[:, :, None] * self.pair_mean[:, None].conj()
         return cumulants
 
-    def cumulant_matrix(self, noncircular: bool) -> np.ndarray:
+    def cumulant_matrix(self) -> np.ndarray:
         """The cumulant matrix of ``y ⊗ conj(y)``, shape (B, M², M²)."""
         size = self.covariance.shape[-1]
         index = port_pairs(size)[2]
         rows, columns = index[:, None, None, :], index[None, :, :, None]
-        return self.pair_cumulants(noncircular)[:, rows, columns].reshape(-1, size**2, size**2)
+        return self.pair_cumulants()[:, rows, columns].reshape(-1, size**2, size**2)
 
 
-def sample_moments(snapshots: Any, order: int, trials: slice = slice(None)) -> Moments:
+def sample_moments(
+    snapshots: Any, order: int, trials: slice = slice(None), noncircular: bool = False
+) -> Moments:
     """Moments up to `order` (2 or 4) of `trials` of snapshots (B, M, T), at unit mean power.
 
     `snapshots` need only have a shape and be sliceable, so that a recording can stay on disk.
     """
-    indices = range(snapshots.shape[0])[trials]
+    num_trials, size, length = snapshots.shape
+    indices = range(num_trials)[trials]
     with np.errstate(all="ignore"):
-        sums = _sum_products(snapshots, indices, order)
-    power = np.einsum("bii->b", sums[0]).real / (snapshots.shape[1] * snapshots.shape[2])
+        sums = _sum_products(snapshots, indices, order, noncircular)
+    power = np.einsum("bii->b", sums[0]).real / (size * length)
+    # Bad data shows in the power, so good data needs no pass of its own to be checked.
     for row in np.flatnonzero(~((power > _SAFE_POWER[0]) & (power < _SAFE_POWER[1]))):
-        peak = _checked_peak(snapshots, indices[row])
-        rescaled = _sum_products(snapshots, indices[row : row + 1], order, peak)
+        peak = checked_peak(snapshots, indices[row])
+        rescaled = _sum_products(snapshots, indices[row : row + 1], order, noncircular, peak)
         for total, part in zip(sums, rescaled, strict=True):
             total[row] = part[0]
-        power[row] = np.trace(sums[0][row]).real / (snapshots.shape[1] * snapshots.shape[2])
-    count = snapshots.shape[2]
-    for total, degree in zip(sums, (1, 1, 2), strict=False):
-        total *= (1 / (count * power**degree)).reshape(-1, *[1] * (total.ndim - 1))
-    return Moments(count, *sums)
+        power[row] = np.trace(sums[0][row]).real / (size * length)
+    for total, degree in zip(sums, (1, 2, 1), strict=False):
+        total *= (1 / (length * power**degree)).reshape(-1, *[1] * (total.ndim - 1))
+    return Moments(length, *sums)
 
 
-def _checked_peak(snapshots: Any, trial: int) -> float:
+def checked_peak(snapshots: Any, trial: int) -> float:
+    """The largest magnitude in a trial, which must be finite and not zero."""
     where = f" of trial {trial}" if snapshots.shape[0] > 1 else ""
     peak = 0.0
     for times in slices(snapshots.shape[2], _SNAPSHOTS_PER_PIECE):
@@ -104,45 +108,79 @@ def _checked_peak(snapshots: Any, trial: int) -> float:
 
 
 def _sum_products(
-    snapshots: Any, trials: range, order: int, peak: float | None = None
+    snapshots: Any, trials: range, order: int, noncircular: bool, peak: float | None = None
 ) -> list[np.ndarray]:
     _, size, length = snapshots.shape
-    num_pairs = size * (size + 1) // 2
-    shapes = [(size, size)] + ([(num_pairs,), (num_pairs, num_pairs)] if order == 4 else [])
-    sums = [np.zeros((len(trials), *shape), dtype=complex) for shape in shapes]
     span = min(length, _SNAPSHOTS_PER_PIECE)
-    group = max(_SAMPLES_PER_PIECE // ((num_pairs if order == 4 else size) * span), 1)
-    products = np.empty((group, num_pairs if order == 4 else 0, span), dtype=complex)
+    group = min(max(_SAMPLES_PER_PIECE[order] // (size ** (order // 2) * span), 1), len(trials))
+    if order == 2:
+        sums: _SecondOrder | _FourthOrder = _SecondOrder(len(trials), size)
+    else:
+        sums = _FourthOrder(len(trials), (group, size, span), noncircular)
     for rows in slices(len(trials), group):
         source = slice(trials.start + rows.start, trials.start + rows.stop)
         for times in slices(length, span):
             piece = np.ascontiguousarray(snapshots[source, :, times], dtype=complex)
-            if peak is not None:
-                piece = piece.real / peak + 1j * (piece.imag / peak)
-            _add_lower_gram(sums[0][rows], piece)
-            if order == 4:
-                pairs = _pair_products(piece, products[: len(piece), :, : piece.shape[2]])
-                sums[1][rows] += pairs.sum(axis=2)
-                _add_lower_gram(sums[2][rows], pairs)
-    for gram in sums[::2]:
-        gram[...] = np.tril(gram) + hermitian(np.tril(gram, -1))
-    return sums
+            sums.add(rows, piece if peak is None else (piece.view(float) / peak).view(complex))
+    return sums.totals()
 
 
-def _pair_products(piece: np.ndarray, out: np.ndarray) -> np.ndarray:
-    # Shifted slices stay contiguous, which is three times faster than broadcasting one row.
-    size, row = piece.shape[1], 0
-    for gap in range(size):
-        np.multiply(piece[:, gap:], piece[:, : size - gap], out=out[:, row : row + size - gap])
-        row += size - gap
-    return out
+class _SecondOrder:
+    def __init__(self, num_trials: int, size: int) -> None:
+        self.gram = np.zeros((num_trials, size, size), dtype=complex)
+
+    def add(self, rows: slice, piece: np.ndarray) -> None:
+        if piece.shape[1] > 12:
+            self.gram[rows] += piece @ hermitian(piece)
+            return
+        # For few ports dot products win: only a triangle is needed, and no conjugated copy.
+        for port in range(piece.shape[1]):
+            self.gram[rows, port:, port] += np.vecdot(piece[:, port : port + 1], piece[:, port:])
+
+    def totals(self) -> list[np.ndarray]:
+        return [np.tril(self.gram) + hermitian(np.tril(self.gram, -1))]
 
 
-def _add_lower_gram(total: np.ndarray, rows: np.ndarray) -> None:
-    """Add ``rows @ rowsᴴ`` to at least the lower triangle of `total`."""
-    if rows.shape[1] > 16:
-        total += rows @ hermitian(rows)
-        return
-    # For few rows, dot products win: half of them are needed, and no conjugated copy.
-    for column in range(rows.shape[1]):
-        total[:, column:, column] += np.vecdot(rows[:, column : column + 1], rows[:, column:])
+class _FourthOrder:
+    """The products ``y_a·conj(y_b)`` have M² real parts, whose real Gram matrix holds it all."""
+
+    def __init__(
+        self, num_trials: int, piece_shape: tuple[int, int, int], noncircular: bool
+    ) -> None:
+        group, size, span = piece_shape
+        self.conjugates, self.products = np.empty((2, *piece_shape), dtype=complex)
+        self.parts, self.ones = np.empty((group, size**2, span)), np.ones(span)
+        self.sums = np.zeros((num_trials, size**2))
+        self.gram = np.zeros((num_trials, size**2, size**2))
+        self.pseudo = np.zeros((num_trials, size, size), dtype=complex) if noncircular else None
+
+    def add(self, rows: slice, piece: np.ndarray) -> None:
+        count, size, span = piece.shape
+        parts, row = self.parts[:count, :, :span], 0
+        conjugates = np.conjugate(piece, out=self.conjugates[:count, :, :span])
+        # Shifted slices stay contiguous, which is much faster than broadcasting one row.
+        for gap in range(size):
+            width = size - gap
+            products = self.products[:count, :width, :span]
+            np.multiply(piece[:, gap:], conjugates[:, :width], out=products)
+            parts[:, row : row + width] = products.real
+            if gap:
+                start = row + size * (size - 1) // 2
+                parts[:, start : start + width] = products.imag
+            row += width
+        self.sums[rows] += parts @ self.ones[:span]
+        self.gram[rows] += parts @ parts.swapaxes(1, 2)
+        if self.pseudo is not None:
+            self.pseudo[rows] += piece @ piece.swapaxes(1, 2)
+
+    def totals(self) -> list[np.ndarray]:
+        size = self.products.shape[1]
+        a, b, real = port_pairs(size)
+        # y_a·conj(y_c) is parts[real[a, c]] + 1j·sign[a, c]·parts[imag[a, c]].
+        imag = real + size * (size - 1) // 2
+        sign = np.sign(np.arange(size)[:, None] - np.arange(size))
+        ac, bd, gram = np.ix_(a, a), np.ix_(b, b), self.gram
+        pair_gram = gram[:, real[ac], real[bd]] - sign[ac] * sign[bd] * gram[:, imag[ac], imag[bd]]
+        crossed = sign[ac] * gram[:, imag[ac], real[bd]] + sign[bd] * gram[:, real[ac], imag[bd]]
+        totals = [self.sums[:, real] + 1j * sign * self.sums[:, imag], pair_gram + 1j * crossed]
+        return totals if self.pseudo is None else [*totals, self.pseudo[:, a, b]]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays import LinearArray, distinct
-from flexlib.checks import check_flag
 from flexlib.doa.moments import Moments, port_pairs
 
 
@@ -34,27 +33,23 @@ def covariance_subspace(moments: Moments, array: LinearArray, num_sources: int) 
     return Subspace(array.positions, basis, array.num_ports)
 
 
-def difference_subspace(
-    moments: Moments, array: LinearArray, num_sources: int, *, noncircular: bool = False
-) -> Subspace:
+def difference_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
     """From the cumulants of ``z = y ⊗ conj(y)``, whose steering is ``a ⊗ conj(a)``."""
     size = array.num_ports
     swap = np.arange(size**2).reshape(size, size).T.ravel()
-    cumulants = moments.cumulant_matrix(check_flag("noncircular", noncircular))
+    cumulants = moments.cumulant_matrix()
     # Re z + Im z is a unitary image of z. Its cumulant matrix is real, so it decomposes faster.
     vectors = dominant_eigenvectors(cumulants.real + cumulants.imag[:, :, swap], num_sources)
     positions, fold = _folding(array.positions[:, None] - array.positions)
     return Subspace(positions, ((1 + 1j) * fold + (1 - 1j) * fold[:, swap]) / 2 @ vectors, size**2)
 
 
-def sum_subspace(
-    moments: Moments, array: LinearArray, num_sources: int, *, noncircular: bool = False
-) -> Subspace:
+def sum_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
     """From the cumulants of ``y ⊗ y``, whose steering is ``a ⊗ a``."""
     first, second, _ = port_pairs(array.num_ports)
     # A product of two different ports stands twice in y ⊗ y.
     weights = np.where(first == second, 1.0, np.sqrt(2))
-    cumulants = moments.pair_cumulants(check_flag("noncircular", noncircular))
+    cumulants = moments.pair_cumulants()
     vectors = dominant_eigenvectors(cumulants * np.outer(weights, weights), num_sources)
     positions, fold = _folding(array.positions[first] + array.positions[second])
     return Subspace(positions, (fold * weights) @ vectors, array.num_ports**2)

@@ -4,7 +4,7 @@ from importlib import import_module
 
 from flexlib.study.store import Store, exit_on_error
 
-_STAGES = {
+STAGES = {
     "summary": ("flexlib.study.summary", "write_summary"),
     "figures": ("flexlib.report.figures", "write_figures"),
     "tables": ("flexlib.report.tables", "write_tables"),
@@ -12,6 +12,6 @@ _STAGES = {
 
 
 def run_stage(root: str, stage: str) -> None:
-    module, function = _STAGES[stage]
+    module, function = STAGES[stage]
     with exit_on_error():
         getattr(import_module(module), function)(Store(root))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays import LinearArray, steer
+from flexlib.batching import slices
 from flexlib.channel.blocks import Block
 from flexlib.checks import check_count, check_number
 from flexlib.simulation.draws import draw_trials
@@ -99,8 +100,12 @@ class Frame:
 
 
 def _add(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    total = (noise.view(float) * np.sqrt(variance)[:, None, None]).view(complex)
-    total += signal
+    total, deviation = np.empty(noise.shape, dtype=complex), np.sqrt(variance)[:, None, None]
+    sums, signal, noise = total.view(float), signal.view(float), noise.view(float)
+    # In pieces, so that the sum finds the scaled noise still in the cache.
+    for part in slices(len(total), 2**14 // max(total[0].size, 1)):
+        piece = np.multiply(noise[part], deviation[part], out=sums[part])
+        piece += signal[part]
     return total
 
 

@@ -83,6 +83,7 @@ class AlgorithmEntry(_Section):
     label: Name | None = None
     options: dict[str, Any] = {}
     ports: Any = None
+    seconds_per_trial: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
 
 def _named_method(value: Any) -> Any:

@@ -57,6 +57,7 @@ class Series:
     snr_db: list[float]
     num_trials: int
     fingerprint: str
+    seconds_per_trial: float | None = None  # The user's own estimate, for a cluster's time limit.
 
     @cached_property
     def setting(self) -> str:

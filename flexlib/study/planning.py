@@ -38,7 +38,9 @@ def store_of(config: StudyConfig, path: Path) -> Store:
     return Store(Path(config.results_dir).expanduser() / slug(config.name or path.stem))
 
 
-def plan_study(path: Path, overrides: dict[str, Any]) -> tuple[Plan, Store]:
+def plan_study(
+    path: Path, overrides: dict[str, Any], store: Store | None = None
+) -> tuple[Plan, Store]:
     """The plan of the config at `path`, and the store that it belongs in.
 
     Raises
@@ -47,7 +49,7 @@ def plan_study(path: Path, overrides: dict[str, Any]) -> tuple[Plan, Store]:
         With one line for each problem found.
     """
     config, text = read_config(path, overrides)
-    store = store_of(config, path)
+    store = store or store_of(config, path)
     planner = _Planner(config, path, store)
     series = [one for name in config.scenarios for one in planner.series_of(name)]
     planner.stop_at_problems()
@@ -113,16 +115,18 @@ class _Planner:
                 swept = dict(zip(entry.sweep, values, strict=True))
                 parameters = {**self.config.defaults.parameters, **entry.parameters, **swept}
                 scenario = Scenario(**parameters)
-                for algorithm, ports in algorithms:
+                for algorithm, listed in algorithms:
                     with self.at(f"{key}, algorithm {algorithm.label!r}"):
-                        found.append(self._series(name, swept, scenario, algorithm, ports))
+                        found.append(self._series(name, swept, scenario, algorithm, listed))
         return found
 
-    def _algorithms(self, scenario: ScenarioEntry, key: str) -> list[tuple[Algorithm, Any]]:
+    def _algorithms(
+        self, scenario: ScenarioEntry, key: str
+    ) -> list[tuple[Algorithm, AlgorithmEntry]]:
         lists = {"algorithms": self.config.algorithms, f"{key}.algorithms": scenario.algorithms}
         if not any(lists.values()):
             raise ValueError("no algorithms: list some here, or at the top of the file.")
-        by_label: dict[str, tuple[Algorithm, Any]] = {}
+        by_label: dict[str, tuple[Algorithm, AlgorithmEntry]] = {}
         for list_key, entries in lists.items():
             for index, entry in enumerate(entries):
                 with self.at(f"{list_key}.{index}"):
@@ -131,7 +135,7 @@ class _Planner:
                         raise ValueError(
                             f"{algorithm.label!r} is listed twice. Give each a label of its own."
                         )
-                    by_label[algorithm.label] = (algorithm, entry.ports)
+                    by_label[algorithm.label] = (algorithm, entry)
         return list(by_label.values())
 
     def _algorithm(self, entry: AlgorithmEntry) -> Algorithm:
@@ -142,23 +146,32 @@ class _Planner:
         return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
 
     def _series(
-        self, name: str, swept: dict[str, Any], scenario: Scenario, algorithm: Algorithm, ports: Any
+        self,
+        name: str,
+        swept: dict[str, Any],
+        scenario: Scenario,
+        algorithm: Algorithm,
+        listed: AlgorithmEntry,
     ) -> Series:
-        entry = self.config.scenarios[name]
+        entry, ports = self.config.scenarios[name], listed.ports
         if ports is not None or algorithm.sweeps:
             scenario = replace(scenario, ports="sweep" if ports is None else ports)
         parameters = _plain({**asdict(scenario), "ports": scenario.port_plan})
-        plan = parameters["ports"]
-        label = (
-            scenario.ports
-            if isinstance(scenario.ports, str)
-            else str((plan[1:] and plan) or plan[0])
+        sets = parameters["ports"]
+        listing = str(sets if len(sets) > 1 else sets[0])
+        series = Series(
+            scenario=name,
+            swept=_plain(swept),
+            algorithm=algorithm,
+            parameters=parameters,
+            ports=scenario.ports if isinstance(scenario.ports, str) else listing,
+            snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
+            num_trials=entry.trials_per_seed or self.config.trials_per_seed,
+            fingerprint="",
+            seconds_per_trial=listed.seconds_per_trial,
         )
-        num_trials = entry.trials_per_seed or self.config.trials_per_seed
-        snr_db = sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or [])
-        series = Series(name, _plain(swept), algorithm, parameters, label, snr_db, num_trials, "")
-        inputs = [name, series.setting, asdict(algorithm), parameters, label, num_trials]
-        series = replace(series, fingerprint=digest([*inputs, trial_code()]))
+        inputs = [name, series.setting, asdict(algorithm), parameters, series.ports]
+        series = replace(series, fingerprint=digest([*inputs, series.num_trials, trial_code()]))
         if series.fingerprint not in self.proven:
             _rehearse(algorithm, scenario)
         return series

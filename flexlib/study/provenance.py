@@ -15,6 +15,7 @@ _PACKAGE = Path(flexlib.__file__).parent
 # Code that cannot change a record. Any other file, a new one too, counts as trial code.
 _NOT_TRIAL_CODE = (
     "__init__.py",
+    "__main__.py",
     "_bundle/",
     "cli/",
     "recordings/",
@@ -22,7 +23,10 @@ _NOT_TRIAL_CODE = (
     "study/analysis.py",
     "study/config.py",
     "study/loading.py",
+    "study/products.py",
+    "study/resources.py",
     "study/scheduling.py",
+    "study/statistics.py",
     "study/status.py",
     "study/store.py",
     "study/summary.py",

@@ -1,5 +1,12 @@
 from snakemake.settings.types import DeploymentMethod
 
+from flexlib.study.resources import (
+    aggregation_memory_mb,
+    aggregation_minutes,
+    job_memory_mb,
+    job_minutes,
+)
+
 LOGS = STUDY.store.root / "logs"
 
 

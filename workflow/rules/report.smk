@@ -8,6 +8,9 @@ rule summary:
         LOGS / "summary.log",
     conda:
         "../envs/flexlib.yaml"
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * aggregation_memory_mb(STUDY.plan),
+        runtime=lambda wildcards, attempt: attempt * aggregation_minutes(STUDY.plan),
     params:
         command=script("aggregate.py", "summary"),
     shell:
@@ -24,6 +27,9 @@ rule figures:
         LOGS / "figures.log",
     conda:
         "../envs/flexlib.yaml"
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * aggregation_memory_mb(STUDY.plan),
+        runtime=lambda wildcards, attempt: attempt * aggregation_minutes(STUDY.plan),
     params:
         command=script("aggregate.py", "figures"),
     shell:
@@ -39,6 +45,9 @@ rule tables:
         LOGS / "tables.log",
     conda:
         "../envs/flexlib.yaml"
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * aggregation_memory_mb(STUDY.plan),
+        runtime=lambda wildcards, attempt: attempt * aggregation_minutes(STUDY.plan),
     params:
         command=script("aggregate.py", "tables"),
     shell:

@@ -2,6 +2,11 @@ rule trials:
     """Every cell of the study, without tables or figures."""
     input:
         STUDY.receipts,
+        STUDY.stamp,
+    output:
+        # With an output, the rule also runs when cells have only left the config.
+        touch(STUDY.state / "trials"),
+    localrule: True
 
 
 rule run_trials:
@@ -14,6 +19,9 @@ rule run_trials:
         job=r"[\w.+-]+",
     conda:
         "../envs/flexlib.yaml"
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * job_memory_mb(STUDY.jobs[wildcards.job]),
+        runtime=lambda wildcards, attempt: attempt * job_minutes(STUDY.jobs[wildcards.job]),
     params:
         command=script("run_trials.py"),
     shell:

@@ -1,0 +1,1 @@
+"""Measurements behind docs/performance.md: `make benchmark`, or `make benchmark ONLY=speed`."""

@@ -1,0 +1,48 @@
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from flexlib.study.plan import Plan
+from flexlib.study.planning import plan_study
+from flexlib.study.store import Store
+
+ROOT = Path(__file__).parent.parent
+# A child's ru_maxrss starts at its parent's, so the child reads its own peak.
+_MEASURED = """
+import pathlib, runpy, sys, time
+sys.argv.pop(0)
+runpy.run_path(sys.argv[0], run_name="__main__")
+peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+print(time.process_time(), int(peak) * 1024 / 1e6)
+"""
+
+
+def side_by_side(tasks: dict[str, Callable[[], object]], rounds: int = 9) -> dict[str, float]:
+    """Median CPU seconds. The tasks take turns, so that a slow spell hits all of them alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in tasks}
+    for _ in range(rounds):
+        for name, task in tasks.items():
+            start = time.process_time()
+            task()
+            seconds[name].append(time.process_time() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def run_script(script: str, *arguments: object) -> tuple[float, float]:
+    """The CPU seconds and peak megabytes of a script of the workflow."""
+    command = [sys.executable, "-c", _MEASURED, ROOT / "workflow" / "scripts" / script, *arguments]
+    seconds, megabytes = subprocess.check_output(list(map(str, command)), text=True).split()[-2:]
+    return float(seconds), float(megabytes)
+
+
+def prepare(folder: Path, name: str, config: dict[str, Any]) -> tuple[Plan, Store]:
+    path = folder / f"{name}.yaml"
+    path.write_text(json.dumps({"results_dir": str(folder), **config}))
+    plan, store = plan_study(path, {})
+    store.adopt(plan)
+    return plan, store

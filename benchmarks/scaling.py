@@ -1,0 +1,55 @@
+"""How a job's time and memory grow, and the memory of summarising ten million trials."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import prepare, run_script
+from flexlib.study.records import TRIAL_COLUMNS, CellWriter
+from flexlib.study.resources import trial_seconds
+
+
+def _jobs(folder: Path) -> None:
+    for method in ("soc-newton-music", "foc-newton-music"):
+        base = None
+        for num_trials, length in [(2000, 2000), (20_000, 2000), (2000, 20_000)]:
+            config = {
+                "snr_db": [0, 10, 20],
+                "trials_per_seed": num_trials,
+                "scenarios": {"s": {"num_snapshots": length, "algorithms": [method]}},
+            }
+            plan, store = prepare(folder, f"{method}-{num_trials}-{length}", config)
+            job = next(iter(plan.jobs()))
+            seconds, megabytes = run_script("run_trials.py", store.root, job)
+            start = run_script("run_trials.py", store.root, job)[0]  # Now there is nothing to do.
+            work = seconds - start
+            base = base or work
+            print(
+                f"{method}, {num_trials} trials, T={length}: start {start:.2f} s, work {work:.1f} s "
+                f"(×{work / base:.1f}), {1e6 * work / (3 * num_trials):.0f} µs a record "
+                f"(budgeted {1e6 * trial_seconds(plan.series[0]):.0f}), {megabytes:.0f} MB"
+            )
+
+
+def _summary(folder: Path) -> None:
+    """The worst case: all trials belong to one point. Their values are random stand-ins."""
+    rng, rows = np.random.default_rng(0), 100_000
+    config = {"snr_db": 0, "seeds": list(range(100)), "trials_per_seed": rows}
+    plan, store = prepare(
+        folder, "large", {**config, "scenarios": {"s": {"algorithms": ["soc-music"]}}}
+    )
+    for cell in plan.cells():
+        writer = CellWriter(cell, store.path_of(cell))
+        writer.add(
+            {name: rng.random((rows, 2) if "angles" in name else rows) for name in TRIAL_COLUMNS}
+        )
+        writer.commit()
+    seconds, megabytes = run_script("aggregate.py", store.root, "summary")
+    print(f"summary of 10 million trials: {seconds:.0f} s, {megabytes:.0f} MB (target under 2000)")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        _jobs(Path(folder))
+        _summary(Path(folder))

@@ -1,0 +1,71 @@
+"""The paper's estimators against other code, on the same trials."""
+
+from functools import partial
+
+import numpy as np
+from doa_py.algorithm import music
+from doa_py.arrays import UniformLinearArray
+from scipy.signal import find_peaks
+
+from benchmarks import plain_loop
+from benchmarks.measuring import side_by_side
+from flexlib import LinearArray, Scenario, estimate_doa, simulate
+
+NUM_TRIALS = 500
+
+
+def _trials(ports: str, num_chains: int, num_trials: int) -> tuple[np.ndarray, LinearArray]:
+    scenario = Scenario(
+        angles_deg=[-25, -20], perturbation_deg=0.5, ports=ports, num_chains=num_chains
+    )
+    block = simulate(scenario, 20, num_trials=num_trials).blocks[0]
+    assert block.data is not None
+    return block.data, scenario.array.select(block.ports)
+
+
+def _doa_py(trials: np.ndarray) -> np.ndarray:
+    array, grid, found = UniformLinearArray(m=4, dd=0.5), np.linspace(-90, 90, 1801), []
+    for y in trials:
+        spectrum = music(y, 2, array, 3e8, grid)  # At 300 MHz its wavelength is 1 m.
+        peaks = find_peaks(spectrum)[0]
+        found.append(
+            np.sort(-grid[peaks[np.argsort(spectrum[peaks])[-2:]]])
+        )  # Its sign is opposite.
+    return np.array(found)
+
+
+def main() -> None:
+    y, ula = _trials("ula", 4, NUM_TRIALS)
+    z, mra = _trials("mra", 4, NUM_TRIALS)
+    soc = partial(estimate_doa, y, ula, 2, "soc-newton-music")
+    foc = partial(estimate_doa, z, mra, 2, "foc-newton-music")
+    loop = partial(plain_loop.foc_newton_music, z, mra.positions, 2)
+    # A race means something only if the runners arrive at the same place.
+    np.testing.assert_allclose(_doa_py(y), soc().angles_deg, atol=0.08)
+    np.testing.assert_allclose(loop(), foc().angles_deg, atol=1e-5)
+
+    tasks = {"soc": soc, "doa-py": partial(_doa_py, y), "covariance": lambda: y @ y.conj().mT}
+    seconds = side_by_side({**tasks, "foc": foc, "loop": loop})
+    micro = {name: 1e6 * spent / NUM_TRIALS for name, spent in seconds.items()}
+    print(", ".join(f"{name} {spent:.0f} µs" for name, spent in micro.items()))
+    print(f"doa-py / soc-newton-music: {micro['doa-py'] / micro['soc']:.1f} (target 10 or more)")
+    print(
+        f"soc-newton-music / covariance: {micro['soc'] / micro['covariance']:.2f} (target 2 or less)"
+    )
+    print(f"plain loop / foc-newton-music: {micro['loop'] / micro['foc']:.1f} (target 5 or more)")
+
+    for order, data, array in [("soc", y, ula), ("foc", z, mra)]:
+        methods = [f"{order}-newton-music", f"{order}-music"]
+        rounds = [
+            [estimate_doa(data, array, 2, m).seconds["extraction"] for m in methods]
+            for _ in range(15)
+        ]
+        newton, grid = 1e6 * np.median(rounds, axis=0) / NUM_TRIALS
+        print(
+            f"{order} extraction: Newton {newton:.1f} µs, grid {grid:.1f} µs, ratio {newton / grid:.2f}"
+        )
+
+    for num_chains, count in [(8, 100), (16, 20), (32, 2)]:
+        data, array = _trials("ula", num_chains, count)
+        spent = side_by_side({"": partial(estimate_doa, data, array, 2, "foc-newton-music")}, 3)[""]
+        print(f"foc-newton-music at M={num_chains}: {1e3 * spent / count:.1f} ms a trial")

@@ -1,0 +1,19 @@
+"""Where the workflow and the shipped configs are, in a wheel or in a checkout."""
+
+from pathlib import Path
+
+import flexlib
+from flexlib.checks import unknown_name
+
+_PACKAGE = Path(flexlib.__file__).parent
+ROOT = _PACKAGE / "_bundle" if (_PACKAGE / "_bundle").is_dir() else _PACKAGE.parent
+
+
+def find_config(study: str) -> Path:
+    """A config's path, or the shipped config of that name."""
+    shipped = {path.stem: path for path in sorted((ROOT / "config").glob("*.yaml"))}
+    if Path(study).is_file():
+        return Path(study)
+    if study in shipped:
+        return shipped[study]
+    raise ValueError(f"no such file, and {unknown_name('study', study, shipped)}")

@@ -1,0 +1,76 @@
+"""Run the quick study on SLURM both ways, and compare with a local run: `make test-slurm`."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from studies import ROOT, snakemake, snakemake_command, without_times
+
+from flexlib import load_trials
+
+CONFIG = ROOT / "config" / "quick.yaml"
+# This cluster has no accounting, and its jobs are short.
+TEST_CLUSTER = [
+    *("--jobs", "4", "--slurm-status-command", "squeue"),
+    *("--slurm-init-seconds-before-status-checks", "2", "--seconds-between-status-checks", "2"),
+]
+
+
+def queue(*arguments):
+    return subprocess.check_output(["squeue", "--noheader", *arguments], text=True).split()
+
+
+def in_one_allocation(folder):
+    script = ROOT / "profiles" / "slurm" / "study.sbatch"
+    command = ["sbatch", "--wait", "--cpus-per-task=2", script, CONFIG, "-s", ROOT / "Snakefile"]
+    subprocess.run(command, cwd=folder, check=True, timeout=300)
+
+
+def job_by_job_with_one_cancelled(folder):
+    profile = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER]
+    log = folder / "snakemake.log"
+    with log.open("w") as output:
+        command = snakemake_command("--configfile", CONFIG, *profile)
+        run = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        try:
+            # A job that has just started, once some cells are done.
+            victim, seen, deadline = None, set(), time.monotonic() + 300
+            while victim is None and run.poll() is None and time.monotonic() < deadline:
+                running = set(queue("--states=RUNNING", "--format=%i"))
+                if list(folder.glob("results/quick/trials/*.parquet")):
+                    victim = min(running - seen, default=None)
+                seen |= running
+                time.sleep(0.2)
+            assert victim, log.read_text()
+            time.sleep(1)
+            subprocess.run(["scancel", victim], check=True)
+            assert run.wait(timeout=600) == 0, log.read_text()
+        finally:
+            run.kill()
+    assert "CANCELLED" in log.read_text(), log.read_text()
+    limits = sorted(set(queue("--states=all", "--format=%m/%l")))
+    print(f"cancelled job {victim}; memory and time asked for: {limits}")
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch:
+        snakemake(scratch, "--configfile", CONFIG)
+        local = without_times(load_trials(Path(scratch, "results", "quick")))
+        for run in (job_by_job_with_one_cancelled, in_one_allocation):
+            folder, start = Path(scratch, run.__name__), time.monotonic()
+            folder.mkdir()
+            run(folder)
+            records = without_times(load_trials(folder / "results" / "quick"))
+            pd.testing.assert_frame_equal(records, local, check_exact=True)
+            assert list(folder.glob("results/quick/figures/*.png"))
+            seconds = time.monotonic() - start
+            print(f"{run.__name__}: {len(records)} records equal the local run's ({seconds:.0f} s)")
+
+
+if __name__ == "__main__":
+    main()
