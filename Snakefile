@@ -33,6 +33,10 @@ onstart:
     STUDY.start()
 
 
+onerror:
+    STUDY.explain_failure()
+
+
 rule all:
     input:
         STUDY.products(),

@@ -26,10 +26,21 @@ def _jobs(folder: Path) -> None:
             work = seconds - start
             base = base or work
             print(
-                f"{method}, {num_trials} trials, T={length}: start {start:.2f} s, work {work:.1f} s "
-                f"(×{work / base:.1f}), {1e6 * work / (3 * num_trials):.0f} µs a record "
+                f"{method}, {num_trials} trials, T={length}: start {start:.2f} s, "
+                f"work {work:.1f} s (×{work / base:.1f}), "
+                f"{1e6 * work / (3 * num_trials):.0f} µs a record "
                 f"(budgeted {1e6 * trial_seconds(plan.series[0]):.0f}), {megabytes:.0f} MB"
             )
+
+
+def _plateau(folder: Path) -> None:
+    """Beyond the first row group, more trials should need no more memory."""
+    for num_trials in (30_000, 300_000):
+        scenario = {"num_snapshots": 20, "algorithms": ["soc-newton-music"]}
+        config = {"snr_db": 10, "trials_per_seed": num_trials, "scenarios": {"s": scenario}}
+        plan, store = prepare(folder, f"plateau-{num_trials}", config)
+        megabytes = run_script("run_trials.py", store.root, next(iter(plan.jobs())))[1]
+        print(f"a job of {num_trials} short trials: {megabytes:.0f} MB")
 
 
 def _summary(folder: Path) -> None:
@@ -52,4 +63,5 @@ def _summary(folder: Path) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         _jobs(Path(folder))
+        _plateau(Path(folder))
         _summary(Path(folder))

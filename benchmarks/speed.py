@@ -1,5 +1,6 @@
 """The paper's estimators against other code, on the same trials."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -44,15 +45,22 @@ def main() -> None:
     np.testing.assert_allclose(_doa_py(y), soc().angles_deg, atol=0.08)
     np.testing.assert_allclose(loop(), foc().angles_deg, atol=1e-5)
 
-    tasks = {"soc": soc, "doa-py": partial(_doa_py, y), "covariance": lambda: y @ y.conj().mT}
+    tasks: dict[str, Callable[[], object]] = {
+        "soc": soc,
+        "doa-py": partial(_doa_py, y),
+        "covariance": lambda: y @ y.conj().mT,
+    }
+    tasks["covariance by vecdot"] = lambda: np.vecdot(y[:, None], y[:, :, None])
     seconds = side_by_side({**tasks, "foc": foc, "loop": loop})
     micro = {name: 1e6 * spent / NUM_TRIALS for name, spent in seconds.items()}
     print(", ".join(f"{name} {spent:.0f} µs" for name, spent in micro.items()))
-    print(f"doa-py / soc-newton-music: {micro['doa-py'] / micro['soc']:.1f} (target 10 or more)")
-    print(
-        f"soc-newton-music / covariance: {micro['soc'] / micro['covariance']:.2f} (target 2 or less)"
-    )
-    print(f"plain loop / foc-newton-music: {micro['loop'] / micro['foc']:.1f} (target 5 or more)")
+    for slow, fast, target in [
+        ("doa-py", "soc", "10 or more"),
+        ("soc", "covariance", "2 or less"),
+        ("soc", "covariance by vecdot", "2 or less"),
+        ("loop", "foc", "5 or more"),
+    ]:
+        print(f"{slow} / {fast}: {micro[slow] / micro[fast]:.2f} (target {target})")
 
     for order, data, array in [("soc", y, ula), ("foc", z, mra)]:
         methods = [f"{order}-newton-music", f"{order}-music"]
@@ -62,7 +70,7 @@ def main() -> None:
         ]
         newton, grid = 1e6 * np.median(rounds, axis=0) / NUM_TRIALS
         print(
-            f"{order} extraction: Newton {newton:.1f} µs, grid {grid:.1f} µs, ratio {newton / grid:.2f}"
+            f"{order} extraction, Newton / grid: {newton:.1f} / {grid:.1f} µs = {newton / grid:.2f}"
         )
 
     for num_chains, count in [(8, 100), (16, 20), (32, 2)]:

@@ -11,9 +11,6 @@ defaults:
   modulation: qpsk
   power_range: [1, 10]
 
-# These run in every scenario, beside the scenario's own.
-algorithms: [foc-music, foc-newton-music, foc-music-sum]
-
 scenarios:
   los_ula:
     ports: ula
@@ -24,31 +21,32 @@ scenarios:
     ports: mra
     angles_deg: [-25, -20]
     perturbation_deg: 0.5
-    algorithms: [soc-music, soc-newton-music, ls-sweep]
+    algorithms: [foc-music, foc-newton-music, foc-music-sum, ls-sweep]
   coherent:
     ports: mra
     angles_deg: [[-45, 0], 40]  # The first user has two paths.
     path_weights: [[1, 0.9], 1]
     perturbation_deg: 0.5
-    algorithms: [soc-music, soc-newton-music]
+    algorithms: [soc-music, soc-newton-music, foc-music, foc-newton-music, foc-music-sum]
   underdetermined:
     ports: mra
     angles_deg: [-55, -32, -10, 10, 32, 55]
     perturbation_deg: 0.5
+    algorithms: [foc-music, foc-newton-music, foc-music-sum]
   random_20deg:
     ports: ula
     num_users: 2
     angle_range_deg: [-60, 60]
     min_separation_deg: 20
-    algorithms: [soc-music, soc-newton-music]
+    algorithms: [soc-music, soc-newton-music, foc-music, foc-newton-music, foc-music-sum]
   random_3deg:
     ports: ula
     num_users: 2
     angle_range_deg: [-60, 60]
     min_separation_deg: 3
-    algorithms: [soc-music, soc-newton-music]
+    algorithms: [soc-music, soc-newton-music, foc-music, foc-newton-music, foc-music-sum]
 
-# Numbered as in the paper. Figures 7 and 8 hide what the paper leaves out; the tables have it all.
+# Numbered as in the paper.
 figures:
   fig3:
     kind: arrays
@@ -64,29 +62,24 @@ figures:
   fig7a:
     scenario: los_ula
     metric: doa_error_deg
-    hide: [foc-music, foc-newton-music, foc-music-sum]
     caption: Two users 5° apart, on the ULA.
   fig7b:
     scenario: los_mra
     metric: doa_error_deg
-    hide: [soc-music, soc-newton-music]
     caption: Two users 5° apart, on the MRA.
   fig8a:
     scenario: los_ula
     metric: nmse
-    hide: [foc-music, foc-newton-music, foc-music-sum]
     theory: true
     caption: The channel at all 40 ports, reconstructed from the ULA.
   fig8b:
     scenario: los_mra
     metric: nmse
-    hide: [soc-music, soc-newton-music]
     theory: true
     caption: The channel at all 40 ports, reconstructed from the MRA.
   fig8a_active:
     scenario: los_ula
     metric: nmse_active
-    hide: [foc-music, foc-newton-music, foc-music-sum]
     theory: true
     caption: Figure 8a again, scored only at the ports that each method listened on.
   fig9a:

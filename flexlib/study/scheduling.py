@@ -6,6 +6,8 @@ the store really holds. Losing .snakemake/ therefore loses nothing.
 """
 
 import os
+import shutil
+import sys
 import uuid
 from pathlib import Path
 from typing import Any
@@ -55,6 +57,12 @@ class Schedule:
         """Called when jobs will really run."""
         with exit_on_error():
             self.store.adopt(self.plan)
+
+    def explain_failure(self) -> None:
+        # A job cannot report a full disk in a log on that disk.
+        if shutil.disk_usage(self.store.root).free < 1e6:
+            print(f"error: the disk of {self.store.root} is full. Free some space.", file=sys.stderr)
+        print("Finished cells are kept. The same command resumes the study.", file=sys.stderr)
 
     def _mirror_store(self) -> None:
         if self.store.root.exists():
