@@ -18,6 +18,13 @@ def steer(positions: np.ndarray, sines: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * positions[:, None] * sines[..., None, :])
 
 
+def path_jacobian(positions: np.ndarray, sines: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Derivatives (..., N, 3K) of a sum of paths, by the sines and the gains' two parts."""
+    vectors = steer(positions, sines)
+    slopes = 2j * np.pi * positions[:, None] * vectors * gains[..., None, :]
+    return np.concatenate([slopes, vectors, 1j * vectors], axis=-1)
+
+
 def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ascending distinct positions among `values`, and the index of each value in them."""
     flat = values.ravel()
