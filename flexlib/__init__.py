@@ -10,6 +10,7 @@ from flexlib import theory
 from flexlib.arrays import AliasingWarning, LinearArray
 from flexlib.channel.blocks import Block, ChannelEstimate
 from flexlib.channel.estimate import estimate_channel
+from flexlib.checks import ModelWarning
 from flexlib.doa.estimate import DoaEstimate, estimate_doa, spatial_spectrum
 from flexlib.ports import choose_ports, hopping_plan, sweep_plan
 from flexlib.simulation.scenario import Scenario
@@ -27,6 +28,7 @@ __all__ = [
     "ChannelEstimate",
     "DoaEstimate",
     "LinearArray",
+    "ModelWarning",
     "Scenario",
     "Simulation",
     "choose_ports",

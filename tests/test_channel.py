@@ -28,7 +28,9 @@ def test_a_user_without_an_angle_gets_zeros(rng):
 @pytest.mark.parametrize(
     ("owners", "num_users"), [([0, 1, 0], 2), ([2, 0, 1], 3), ([1, 1, 0, 0], 2)]
 )
-def test_calibration_equals_brute_force_with_skewed_pilots(rng, owners, num_users):
+@pytest.mark.parametrize("enumerated", [0, 1024])
+def test_calibration_equals_brute_force(rng, monkeypatch, enumerated, owners, num_users):
+    monkeypatch.setattr("flexlib.channel.calibration._MAX_ENUMERATED", enumerated)
     angles, ports = np.linspace(-50, 45, len(owners)), [0, 1, 4, 7, 9]
     channel = steering(FULL, angles) * gaussian(rng, len(owners)) @ np.eye(num_users)[owners]
     block = make_block(rng, channel, ports, pilots=gaussian(rng, num_users, 6), noise=0.1)

@@ -169,3 +169,15 @@ def test_large_points_are_summarised_alike(store, monkeypatch):
     whole = summarize_store(store)
     monkeypatch.setattr("flexlib.study.summary._MAX_ROWS_AT_ONCE", 1)
     pd.testing.assert_frame_equal(summarize_store(store), whole)
+
+
+def test_a_swept_parameter_is_a_column_and_new_values_run_alone(tmp_path):
+    def swept(*values):
+        scenario = {**PAIR, "sweep": {"num_pilots": list(values)}}
+        return tiny(scenarios={"pair": scenario}, trials_per_seed=50, algorithms=["ls-sweep"])
+
+    before = file_times(run_in_process(tmp_path, swept(20)).trials)
+    store = run_in_process(tmp_path, swept(20, 200))
+    assert before.items() < file_times(store.trials).items()
+    means = pd.read_parquet(store.trials).query("snr_db == 0").groupby("num_pilots")["nmse"].mean()
+    assert means.to_dict() == pytest.approx({20: 0.5, 200: 0.05}, rel=0.05)

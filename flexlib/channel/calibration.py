@@ -9,6 +9,8 @@ from flexlib.assignment import best_assignment
 from flexlib.batching import Stopwatch, abs2, hermitian
 from flexlib.channel.blocks import ChannelEstimate, Visit
 
+_MAX_ENUMERATED = 1024
+
 
 class _PilotFit:
     """Least squares for one gain a path, once each path has an owner."""
@@ -71,18 +73,42 @@ def calibrate(visits: list[Visit], array: LinearArray, angles_deg: np.ndarray) -
 
 def _match(fit: _PilotFit) -> np.ndarray:
     """The owners (B, K) that explain most of the pilots, serving as many users as possible."""
-    score = abs2(fit.match) / fit.user_energy
-    num_trials, num_paths, num_users = score.shape
+    num_trials, num_paths, num_users = fit.match.shape
+    if num_paths == 0:
+        return np.zeros((num_trials, 0), dtype=int)
+    if num_paths <= num_users and fit.orthogonal:
+        # Each path then explains its own share, whoever owns the others.
+        return best_assignment(-abs2(fit.match) / fit.user_energy)
+    if num_users**num_paths <= _MAX_ENUMERATED:
+        return _best_of_all(fit)
+    return _improve(fit, _guess(fit), num_users)
+
+
+def _best_of_all(fit: _PilotFit) -> np.ndarray:
+    num_trials, num_paths, num_users = fit.match.shape
+    best, explained = np.zeros((num_trials, num_paths), dtype=int), np.full(num_trials, -np.inf)
+    most_served = np.minimum(fit.found.sum(axis=1), num_users)
+    for owners in itertools.product(range(num_users), repeat=num_paths):
+        if len(set(owners)) == min(num_paths, num_users):
+            candidate = np.broadcast_to(owners, best.shape)
+            energy = fit.solve(candidate)[1]
+            better = (energy > explained) & (fit.served(candidate) == most_served)
+            best[better], explained[better] = owners, energy[better]
+    return best
+
+
+def _guess(fit: _PilotFit) -> np.ndarray:
+    """Let every user have every path, and see whose gain is largest."""
+    num_trials, num_paths, num_users = fit.match.shape
+    unmixed = np.linalg.pinv(np.sum(fit.path_grams, axis=0), rtol=1e-6, hermitian=True) @ fit.match
+    score = abs2(unmixed) / fit.user_energy
     if num_paths <= num_users:
-        owners = best_assignment(-score)
-        if fit.orthogonal:
-            return owners  # Each path then explains its own score, so this is the optimum.
-    else:
-        owners = score.argmax(axis=2)
-        missed_last = np.where(fit.found[..., None], -score, score.sum(axis=(1, 2))[:, None, None])
-        first_paths = best_assignment(missed_last.swapaxes(1, 2))
-        owners[np.arange(num_trials)[:, None], first_paths] = np.arange(num_users)
-    return _improve(fit, owners, num_users)
+        return best_assignment(-score)
+    owners = score.argmax(axis=2)
+    missed_last = np.where(fit.found[..., None], -score, score.sum(axis=(1, 2))[:, None, None])
+    first_paths = best_assignment(missed_last.swapaxes(1, 2))
+    owners[np.arange(num_trials)[:, None], first_paths] = np.arange(num_users)
+    return owners
 
 
 def _improve(fit: _PilotFit, owners: np.ndarray, num_users: int) -> np.ndarray:

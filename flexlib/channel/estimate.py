@@ -8,7 +8,9 @@ import numpy as np
 
 from flexlib.arrays import LinearArray
 from flexlib.channel.blocks import Block, ChannelEstimate, as_visits
+from flexlib.channel.data_aided import data_aided
 from flexlib.channel.least_squares import ls_sweep
+from flexlib.channel.path_model import sweep_nomp
 from flexlib.channel.sensing import sense_and_calibrate
 from flexlib.checks import check_name, keyword_options
 from flexlib.doa.estimate import DoaEstimate
@@ -27,6 +29,10 @@ class ChannelMethod:
 
 CHANNEL_METHODS = {
     "ls-sweep": ChannelMethod("least squares at every port", ls_sweep, sweeps=True),
+    "sweep-nomp": ChannelMethod(
+        "least squares, then Newton-refined paths", sweep_nomp, sweeps=True
+    ),
+    "data-aided": ChannelMethod("pilots and detected data together", data_aided, sweeps=False),
 }
 
 

@@ -1,6 +1,7 @@
 """The public entry points for direction finding."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from flexlib.arrays import LinearArray
 from flexlib.batching import Stopwatch, slices
-from flexlib.checks import as_numbers, check_count, keyword_options
+from flexlib.checks import ModelWarning, as_numbers, check_count, check_name, keyword_options
 from flexlib.doa.cost import music_cost, steering_table
-from flexlib.doa.methods import DoaMethod, check_solvable, find_method
+from flexlib.doa.counting import count_sources
+from flexlib.doa.methods import DOA_METHODS, DoaMethod, check_solvable, find_method
 from flexlib.doa.sector import FULL_RANGE, Sector
 from flexlib.doa.subspace import Subspace
 
@@ -57,8 +59,9 @@ def estimate_doa(
         Snapshots at any scale, one row a port. Leading axes are trials.
     array : LinearArray
         The M ports, in the order of the rows. Steering is ``exp(+2j·π·x·sin θ)``.
-    num_sources : int
-        The number of paths.
+    num_sources : int or "auto"
+        The number of paths. "auto" counts up to M - 1 uncorrelated ones in white noise, by MDL;
+        K is then the largest count among the trials.
     method : str
         A name from ``flexlib methods``.
     **options
@@ -88,24 +91,42 @@ def estimate_doa(
     """
     solver = find_method(method, options)
     snapshots, shape = _as_trials(y, array)
-    count = check_count("num_sources", num_sources)
-    check_solvable(method, array, count, snapshots.shape[2])
+    sought = _check_sources(method, array, num_sources, snapshots.shape[2])
     sector = Sector.of(array, options.get("search_deg", FULL_RANGE))
 
-    watch, num_trials = Stopwatch(), snapshots.shape[0]
-    sines = np.empty((num_trials, count))
-    iterations = np.zeros(num_trials, dtype=int)
+    watch, num_trials, grid_points = Stopwatch(), snapshots.shape[0], 0
+    sines = np.full((num_trials, sought or array.num_ports - 1), np.nan)
+    counts, iterations = np.full(num_trials, sought or 0), np.zeros(num_trials, dtype=int)
     for part in slices(num_trials, _trials_per_pass(solver, array)):
         with watch.stage("statistic"):
             moments = solver.moments(snapshots, part, options)
-        with watch.stage("decomposition"):
-            decomposed = _call(solver.decompose, options, moments, array, count)
-        with watch.stage("extraction"):
-            peaks = _call(solver.extract, options, decomposed, count, sector)
-        sines[part], iterations[part] = peaks.sines, peaks.iterations
-    angles = np.sort(np.degrees(np.arcsin(sines)), axis=1).reshape(*shape, count)
+        if sought is None:
+            with watch.stage("decomposition"):
+                counts[part] = count_sources(moments.covariance, moments.num_snapshots)
+            check_solvable(method, array, counts[part].max(), moments.num_snapshots)
+        for count in sorted(set(counts[part].tolist()) - {0}):
+            rows = np.flatnonzero(counts[part] == count)
+            with watch.stage("decomposition"):
+                decomposed = _call(solver.decompose, options, moments.take(rows), array, count)
+            with watch.stage("extraction"):
+                peaks = _call(solver.extract, options, decomposed, count, sector)
+            sines[part][rows, :count], iterations[part][rows] = peaks.sines, peaks.iterations
+            grid_points = peaks.grid_points
+    if sought is None and counts.max() == array.num_ports - 1:
+        warnings.warn(
+            f"num_sources='auto' counted {counts.max()} sources, the most that {array.num_ports} "
+            "ports can show. There may be more, or the noise may not be white. Give the number "
+            "if you know it.",
+            ModelWarning,
+            stacklevel=2,
+        )
+    angles = np.sort(np.degrees(np.arcsin(sines)), axis=1)[:, : counts.max()]
     return DoaEstimate(
-        angles, np.full(shape, count), iterations.reshape(shape), peaks.grid_points, watch.seconds
+        angles.reshape(*shape, counts.max()),
+        counts.reshape(shape),
+        iterations.reshape(shape),
+        grid_points,
+        watch.seconds,
     )
 
 
@@ -180,6 +201,29 @@ def _as_trials(y: ArrayLike, array: LinearArray) -> tuple[Any, tuple[int, ...]]:
         snapshots = snapshots[:, None]
     check_rows("y", snapshots.shape, array.num_ports)
     return snapshots.reshape(-1, *snapshots.shape[-2:]), snapshots.shape[:-2]
+
+
+def _check_sources(
+    method: str, array: LinearArray, num_sources: int | str, length: int
+) -> int | None:
+    """The number of sources to seek, or None if they are to be counted."""
+    if not isinstance(num_sources, str):
+        count = check_count("num_sources", num_sources)
+        check_solvable(method, array, count, length)
+        return count
+    check_name("num_sources", num_sources, ["auto"])
+    if not DOA_METHODS[method].countable:
+        raise ValueError(
+            f"num_sources='auto' counts independent signals, and {method} is for coherent paths, "
+            "which count as one. Give the number of paths."
+        )
+    if length < 2 * array.num_ports:
+        raise ValueError(
+            f"num_sources='auto' needs at least {2 * array.num_ports} snapshots on "
+            f"{array.num_ports} ports, and there are {length}. Give the number of sources."
+        )
+    check_solvable(method, array, 1, length)
+    return None
 
 
 def _trials_per_pass(solver: DoaMethod, array: LinearArray) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 from flexlib.arrays import LinearArray
 from flexlib.checks import check_flag, check_name, format_bytes, keyword_options
+from flexlib.doa import baselines, separation
 from flexlib.doa.moments import Moments, sample_moments
 from flexlib.doa.search import Peaks, grid_search, newton_search
 from flexlib.doa.subspace import covariance_subspace, difference_subspace, sum_subspace
@@ -27,6 +28,8 @@ class DoaMethod:
     needs_rank: bool = True
     # Table I of the paper counts the operations of its own methods only.
     in_paper: bool = True
+    # Whether the paths are those that the covariance's rank counts, so that "auto" can work.
+    countable: bool = True
 
     @property
     def options(self) -> list[str]:
@@ -45,6 +48,9 @@ def _one_fewer(array: LinearArray) -> int:
 def _sum_freedom(array: LinearArray) -> int:
     return array.degrees_of_freedom("sum")
 
+
+_UNIFORM = "evenly spaced ports"
+_LATTICE = f"ports on a lattice of at most {baselines.MAX_LATTICE} pitches"
 
 DOA_METHODS = {
     "soc-music": DoaMethod(
@@ -69,6 +75,53 @@ DOA_METHODS = {
     ),
     "foc-music-sum": DoaMethod(
         "cumulants on the sum co-array, dense grid", 4, sum_subspace, grid_search, _sum_freedom
+    ),
+    "root-music": DoaMethod(
+        "covariance, roots of the MUSIC polynomial",
+        2,
+        covariance_subspace,
+        baselines.polynomial_roots,
+        baselines.root_capacity,
+        _LATTICE,
+        in_paper=False,
+    ),
+    "esprit": DoaMethod(
+        "covariance, rotation between shifted subarrays",
+        2,
+        covariance_subspace,
+        baselines.shift_rotation,
+        baselines.esprit_capacity,
+        _UNIFORM,
+        in_paper=False,
+    ),
+    "smoothed-music": DoaMethod(
+        "forward-backward smoothing, for coherent paths or a single snapshot",
+        2,
+        baselines.smoothed_subspace,
+        newton_search,
+        baselines.smoothing_capacity,
+        _UNIFORM,
+        needs_rank=False,
+        in_paper=False,
+        countable=False,
+    ),
+    "coarray-music": DoaMethod(
+        "covariance on the difference co-array, for more sources than ports",
+        2,
+        baselines.coarray_subspace,
+        newton_search,
+        baselines.coarray_capacity,
+        f"{_LATTICE}, two of them one pitch apart",
+        in_paper=False,
+    ),
+    "foc-separation": DoaMethod(
+        "blind separation of users, then each user's coherent paths",
+        4,
+        separation.separate_users,
+        separation.fit_user_paths,
+        separation.separation_capacity,
+        in_paper=False,
+        countable=False,
     ),
 }
 

@@ -29,6 +29,8 @@ def draw_curves(
             for name in (metric, f"{metric}_low", f"{metric}_high")
         )
         style = styles[str(label)]
+        if is_bound := (rows.get("kind", pd.Series()) == "bound").any():
+            style = style._replace(marker="")
         sns.lineplot(
             x=rows["_x"].to_numpy(),
             y=value,
@@ -36,7 +38,7 @@ def draw_curves(
             estimator=None,
             legend=False,
             label=escaping.figure(str(label)),
-            linewidth=1.1,
+            linewidth=0.8 if is_bound else 1.1,
             markersize=4.2,
             markerfacecolor="none",
             markeredgecolor=style.color,

@@ -39,6 +39,17 @@ _BUILT_IN = {
     "foc-newton-music": Style("#D55E00", "^"),
     "foc-music-sum": Style("#CC79A7", "v", "--"),
     "ls-sweep": Style("#555555", "P"),
+    "root-music": Style("#999933", "<"),
+    "esprit": Style("#44AA99", ">", "--"),
+    "smoothed-music": Style("#8C564B", "p"),
+    "coarray-music": Style("#332288", "h"),
+    "foc-separation": Style("#882255", "X"),
+    "sweep-nomp": Style("#9A9A9A", "x"),
+    "data-aided": Style("#007A3D", "*"),
+    "crb-known-symbols": Style("black", "", "-"),
+    "crb-stochastic": Style("black", "", "--"),
+    "crb-deterministic": Style("black", "", ":"),
+    "crb-uncorrelated": Style("black", "", "-."),
 }
 _SPARE_COLORS = ("#E7298A", "#66A61E", "#1B1B8F", "#A6761D", "#00A5B5", "#B2182B", "#8E6BD8")
 _SPARE_MARKERS = ("d", "*", "H", "8", "<", ">", "p", "X")

@@ -5,6 +5,7 @@ import pandas as pd
 from flexlib import theory
 from flexlib.report.results import Results, describe_point
 from flexlib.report.table import Table
+from flexlib.study.plan import Algorithm, Plan
 from flexlib.study.products import scenario_table
 from flexlib.study.statistics import decibels
 from flexlib.study.store import Store, write_text
@@ -20,7 +21,8 @@ _NMSE_MEASURES = {"nmse": "all ports (dB)", "nmse_active": "active ports (dB)"}
 
 
 def make_tables(results: Results) -> list[Table]:
-    tables = [complexity(results.summary), pilot_overhead(results.summary)]
+    estimators = results.summary[results.summary["kind"] != "bound"]
+    tables = [methods(results.plan), complexity(estimators), pilot_overhead(estimators)]
     for scenario in results.scenarios:
         rows, axes = results.of_scenario(scenario)
         in_db = rows.assign(**{name: decibels(rows[name]) for name in _NMSE_MEASURES})
@@ -44,6 +46,31 @@ def write_tables(store: Store) -> None:
     for table in make_tables(Results.read(store)):
         write_text(store.root / "tables" / f"{table.name}.csv", table.to_csv())
         write_text(store.root / "tables" / f"{table.name}.tex", table.to_latex())
+
+
+def methods(plan: Plan) -> Table:
+    switches: dict[tuple[str, ...], set[int]] = {}
+    for series in plan.series:
+        if series.algorithm.kind != "bound":
+            row = (series.algorithm.label, series.ports, *_side_information(series.algorithm))
+            switches.setdefault(row, set()).add(series.port_switches)
+    spans = (" to ".join(map(str, sorted({min(n), max(n)}))) for n in switches.values())
+    columns = ["algorithm", "ports", "pilots", "data", "modulation", "number of paths"]
+    return Table(
+        "methods",
+        "What each method is told, and how often it switches ports in a frame. All know the "
+        "number of users; none is told the noise level.",
+        pd.DataFrame(list(switches), columns=columns).assign(**{"port switches": list(spans)}),
+    )
+
+
+def _side_information(algorithm: Algorithm) -> tuple[str, str, str, str]:
+    """Whether it gets the pilots, the data, the modulation and the number of paths."""
+    if algorithm.kind == "doa":
+        counted = algorithm.options.get("num_sources") == "auto"
+        return "for gains only", "yes", "no", "no" if counted else "yes"
+    data = not algorithm.sweeps and algorithm.options.get("use_data", True)
+    return "yes", "yes" if data else "no", "yes" if data else "no", "no"
 
 
 def complexity(summary: pd.DataFrame) -> Table:

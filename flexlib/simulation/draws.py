@@ -5,10 +5,13 @@ so scenarios that differ only in the receiver or the frame share their users, tr
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from flexlib.batching import abs2
 from flexlib.modulation import alphabet
+from flexlib.simulation.path_table import read_path_table
 from flexlib.simulation.scenario import Scenario
 
 
@@ -23,7 +26,7 @@ class Paths:
 
     @property
     def sines(self) -> np.ndarray:
-        return np.sin(np.radians(self.angles_deg))
+        return np.sin(np.radians(np.nan_to_num(self.angles_deg)))  # Padding has no gain.
 
     @property
     def gains_by_user(self) -> np.ndarray:
@@ -80,6 +83,10 @@ def _draw_symbols(
 def _draw_paths(scenario: Scenario, generators: list[np.random.Generator]) -> Paths:
     count = scenario.num_paths
     place, strength, phase = np.stack([g.random((3, count)) for g in generators], axis=1)
+    powers = scenario.power_range[0] + strength * np.ptp(scenario.power_range)
+    gains = np.sqrt(powers) * np.exp(2j * np.pi * phase)
+    if scenario.path_table is not None:
+        return _draw_from_table(scenario, generators, gains)
     nominal = scenario.nominal_angles_deg
     if nominal is not None:
         angles = nominal + scenario.perturbation_deg * (2 * place - 1)
@@ -90,7 +97,20 @@ def _draw_paths(scenario: Scenario, generators: list[np.random.Generator]) -> Pa
         gap = scenario.min_separation_deg
         rank = place.argsort(axis=1).argsort(axis=1)
         angles = low + place * (high - low - (count - 1) * gap) + rank * gap
-    powers = scenario.power_range[0] + strength * np.ptp(scenario.power_range)
     weights = 1.0 if scenario.path_weights is None else np.concatenate(scenario.path_weights)
-    gains = weights * np.sqrt(powers) * np.exp(2j * np.pi * phase)
-    return Paths(angles, gains, scenario.path_users, powers.mean(axis=1))
+    return Paths(angles, weights * gains, scenario.path_users, powers.mean(axis=1))
+
+
+def _draw_from_table(
+    scenario: Scenario, generators: list[np.random.Generator], user_gains: np.ndarray
+) -> Paths:
+    """Distinct users, each scaled so that its mean power over the ports is the drawn one."""
+    table = read_path_table(Path(scenario.path_table))
+    rows = [g.choice(len(table.gains), scenario.num_users, replace=False) for g in generators]
+    angles, gains = table.angles_deg[rows], table.gains[rows]
+    vectors = scenario.array.steering(np.nan_to_num(angles))
+    powers = abs2(vectors @ gains[..., None]).mean(axis=(2, 3))
+    gains = gains * (user_gains / np.sqrt(powers))[..., None]
+    users = np.repeat(np.arange(scenario.num_users), angles.shape[2])
+    flat = (len(generators), -1)
+    return Paths(angles.reshape(flat), gains.reshape(flat), users, abs2(user_gains).mean(axis=1))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from flexlib.checks import (
 )
 from flexlib.modulation import alphabet
 from flexlib.ports import PORT_SETS, choose_ports, hopping_plan, sweep_plan
+from flexlib.simulation.path_table import read_path_table
 
 PortPlan = tuple[tuple[int, ...], ...]
 
@@ -30,8 +32,8 @@ _PLANS = {"sweep": sweep_plan, "hopping": hopping_plan}
 class Scenario:
     """A simulated uplink. The fields are the scenario keys of a config; see docs/studies.md.
 
-    Users are placed by `angles_deg` if it is given, evenly by `separation_deg` if that is, and
-    otherwise at random within `angle_range_deg`.
+    Users come from `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With
+    none of the three they are placed at random within `angle_range_deg`.
 
     Raises
     ------
@@ -63,6 +65,7 @@ class Scenario:
     paths_per_user: int = 1
     angle_range_deg: Any = (-60.0, 60.0)
     min_separation_deg: float = 0.0
+    path_table: Any = None
 
     def __post_init__(self) -> None:
         self._check_receiver()
@@ -84,7 +87,7 @@ class Scenario:
 
     @property
     def path_users(self) -> np.ndarray:
-        """The user who owns each path."""
+        """The user who owns each path. Of a path table, one path a user is counted."""
         counts = [len(paths) for paths in self.angles_deg or ()] or self.paths_per_user
         return np.repeat(np.arange(self.num_users), counts)
 
@@ -115,7 +118,8 @@ class Scenario:
 
     def _refuse_unused(self, names: list[str], reason: str) -> None:
         for name in names:
-            if getattr(self, name) != getattr(Scenario, name):
+            value, default = getattr(self, name), getattr(Scenario, name)
+            if value is not default and (default is None or value != default):
                 raise ValueError(f"{name} has no effect {reason}. Drop one of them.")
 
     def _check_receiver(self) -> None:
@@ -147,7 +151,11 @@ class Scenario:
         self._set("power_range", powers)
 
         random_only = ["angle_range_deg", "min_separation_deg"]
-        if self.angles_deg is not None:
+        fixed_only = ["separation_deg", "center_deg", "perturbation_deg"]
+        if self.path_table is not None:
+            unused = ["angles_deg", "path_weights", "paths_per_user", *fixed_only, *random_only]
+            self._refuse_unused(unused, "beside path_table")
+        elif self.angles_deg is not None:
             self._set("angles_deg", _by_user("angles_deg", self.angles_deg))
             unused = ["separation_deg", "center_deg", "paths_per_user", *random_only]
             self._refuse_unused(unused, "beside angles_deg")
@@ -155,9 +163,11 @@ class Scenario:
             self._set("separation_deg", check_positive("separation_deg", self.separation_deg))
             self._refuse_unused(random_only, "beside separation_deg")
         else:
-            self._refuse_unused(["perturbation_deg", "center_deg"], "on random angles")
+            self._refuse_unused(fixed_only, "on random angles")
         self._settle("num_users", self.angles_deg and len(self.angles_deg), "angles_deg", 2)
         self._check_angles_fit()
+        if self.path_table is not None:
+            self._check_table()
 
         if self.path_weights is not None:
             self._set("path_weights", _by_user("path_weights", self.path_weights))
@@ -169,6 +179,13 @@ class Scenario:
                     f"path_weights needs a number other than 0 for each path; the users have "
                     f"{counts} paths. Nest it like angles_deg."
                 )
+
+    def _check_table(self) -> None:
+        if not isinstance(self.path_table, str | Path):
+            raise ValueError(f"path_table must be the path of a CSV file, not {self.path_table!r}.")
+        self._set("path_table", str(self.path_table))
+        if (available := len(read_path_table(Path(self.path_table)).gains)) < self.num_users:
+            raise ValueError(f"num_users is {self.num_users}, and path_table has only {available}.")
 
     def _check_angles_fit(self) -> None:
         nominal = self.nominal_angles_deg
@@ -208,7 +225,10 @@ class Scenario:
     def samples_per_trial(self) -> int:
         """The size of a trial's largest array."""
         frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
-        return max(frame, self.num_ports * self.num_paths)
+        depth = (
+            1 if self.path_table is None else read_path_table(Path(self.path_table)).gains.shape[1]
+        )
+        return max(frame, self.num_ports * self.num_paths * depth)
 
 
 @lru_cache(maxsize=256)

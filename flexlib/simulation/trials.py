@@ -26,7 +26,8 @@ class Simulation:
         What an estimator may see.
     channel : ndarray, shape (..., N, U)
     angles_deg, gains : ndarray, shape (..., K)
-        Each path's angle, and its complex gain at position 0.
+        Each path's angle, and its complex gain at position 0. Users from a path table are
+        padded to equal length with NaN and 0.
     users : ndarray, shape (K,)
         The user who owns each path.
     symbols : ndarray, shape (..., U, T)

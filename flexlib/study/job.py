@@ -6,10 +6,9 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Frame
-from flexlib.study.plan import Cell, Plan
-from flexlib.study.provenance import trial_code
+from flexlib.study.plan import Cell, Series, locate
+from flexlib.study.provenance import file_digest, trial_code
 from flexlib.study.records import CellWriter, StoreError
 from flexlib.study.store import Store, exit_on_error
 from flexlib.study.trials import run_trials
@@ -18,15 +17,15 @@ _SAMPLES_PER_BATCH = 2**20
 _MAX_BATCH = 1024
 
 
-def batch_size(scenario: Scenario) -> int:
+def batch_size(series: Series) -> int:
     """Set by the scenario alone, so that no record depends on how the work was split."""
-    return min(max(_SAMPLES_PER_BATCH // scenario.samples_per_trial, 1), _MAX_BATCH)
+    return min(max(_SAMPLES_PER_BATCH // series.samples_per_trial, 1), _MAX_BATCH)
 
 
 def run_cells(store: Store, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
     series, seed = cells[0].series, cells[0].seed
-    scenario = series.build_scenario()
+    scenario = series.build_scenario(store.root)
     failures: list[str] = []
     with ExitStack() as cleanup:
         writers = []
@@ -34,7 +33,7 @@ def run_cells(store: Store, cells: list[Cell]) -> list[str]:
             if not store.path_of(cell).exists():
                 writers.append((cell, CellWriter(cell, store.path_of(cell))))
                 cleanup.callback(writers[-1][1].discard)
-        size = batch_size(scenario)
+        size = batch_size(series)
         for first in range(0, series.num_trials, size):
             if not writers:
                 break
@@ -62,21 +61,27 @@ def _describe(error: Exception, cell: Cell, trials: range, with_trace: bool) -> 
     )
 
 
-def _find_job(plan: Plan, name: str) -> list[Cell]:
+def _find_job(store: Store, name: str) -> list[Cell]:
+    """The job's cells, if what it would run is still what their names promise."""
+    plan = store.read_plan()
     candidates = (series for series in plan.series if name.endswith(series.fingerprint))
     cells = {key: cells for series in candidates for key, cells in plan.jobs_of(series)}.get(name)
     if cells is None or plan.trial_code != trial_code():
-        raise StoreError(
-            f"the study or flexlib's code has changed since job {name} was planned. Run the study "
-            "again."
+        changed = "the study or flexlib's code"
+    else:
+        files = {locate(store.root, file): plan.sources[file] for file in cells[0].series.files}
+        edited = (
+            str(f) for f, known in files.items() if not f.is_file() or file_digest(f) != known
         )
-    return cells
+        if not (changed := ", ".join(edited)):
+            return cells
+    raise StoreError(f"{changed} has changed since job {name} was planned. Run the study again.")
 
 
 def run_job(root: str, name: str) -> None:
     """Run a job of the store's plan, and exit with a message if it fails."""
     store = Store(root)
     with exit_on_error():
-        failures = run_cells(store, _find_job(store.read_plan(), name))
+        failures = run_cells(store, _find_job(store, name))
     if failures:
         sys.exit("\n".join(failures))

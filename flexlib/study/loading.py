@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flexlib.checks import check_name, unknown_name
-from flexlib.study.plan import Plan, place_of
+from flexlib.study.plan import Plan, locate, place_of
 from flexlib.study.provenance import file_digest, trial_code
 from flexlib.study.records import KEY_COLUMNS, SCHEMA, StoreError, read_cell, read_metadata
 from flexlib.study.store import Store, visible_files
@@ -117,7 +117,7 @@ def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:
     if plan.trial_code != trial_code():
         reasons.append("flexlib's estimators or simulator have changed since it ran")
     for name, recorded in plan.sources.items():
-        file = store.root / name
+        file = locate(store.root, name)
         if file.is_file() and file_digest(file) != recorded:
             reasons.append(f"{file.name} has changed since it ran")
     if reasons:

@@ -2,16 +2,21 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from flexlib.channel.estimate import CHANNEL_METHODS
 from flexlib.simulation.scenario import Scenario
+from flexlib.theory.bounds import KINDS
 
 FORMAT_VERSION = 1
+# A study lists bounds among its algorithms, so that they are taken on the same trials.
+BOUNDS = {f"crb-{kind}": kind for kind in KINDS}
 
 
 def digest(value: Any) -> str:
@@ -28,13 +33,22 @@ def slug(name: str) -> str:
     return f"{readable or 'x'}-{digest(name)[:6]}"
 
 
+def relative(store_root: Path, file: Path) -> str:
+    """How a plan names a user's file, so that a project can be moved with its results."""
+    return os.path.relpath(file.resolve(), store_root.resolve())
+
+
+def locate(store_root: Path, name: str) -> Path:
+    return Path(os.path.normpath(store_root.resolve() / name))
+
+
 @dataclass(frozen=True)
 class Algorithm:
     """A method with its options, under the label that records and figures show."""
 
     label: str
     method: str
-    kind: str  # "doa" or "channel"
+    kind: str  # "doa", "channel" or "bound"
     options: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -53,6 +67,8 @@ class Series:
     swept: dict[str, Any]
     algorithm: Algorithm
     parameters: dict[str, Any]  # Of the Scenario, with this algorithm's ports spelled out.
+    num_paths: int
+    samples_per_trial: int
     ports: str  # As the config named them.
     snr_db: list[float]
     num_trials: int
@@ -72,8 +88,14 @@ class Series:
     def port_switches(self) -> int:
         return len(self.parameters["ports"]) - 1
 
-    def build_scenario(self) -> Scenario:
-        return Scenario(**self.parameters)
+    @property
+    def files(self) -> list[str]:
+        """The user's files that the records depend on, relative to the store."""
+        return [name for name in [self.parameters["path_table"]] if name]
+
+    def build_scenario(self, store_root: Path) -> Scenario:
+        table = self.parameters["path_table"]
+        return Scenario(**{**self.parameters, "path_table": table and locate(store_root, table)})
 
 
 @dataclass(frozen=True)

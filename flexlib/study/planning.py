@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,8 +10,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from flexlib.channel.estimate import method_options
-from flexlib.checks import check_name
+from flexlib.channel.estimate import CHANNEL_METHODS, method_options
+from flexlib.checks import ModelWarning, check_name
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Frame
@@ -24,7 +23,7 @@ from flexlib.study.config import (
     StudyConfig,
     read_config,
 )
-from flexlib.study.plan import Algorithm, Plan, Series, digest, slug
+from flexlib.study.plan import BOUNDS, Algorithm, Plan, Series, digest, relative, slug
 from flexlib.study.products import list_products, plan_figures
 from flexlib.study.provenance import file_digest, report_code, trial_code
 from flexlib.study.store import Store, visible_files
@@ -65,10 +64,7 @@ def plan_study(
         products=list_products(series, figures),
         config_text=text,
         overrides=overrides,
-        sources={
-            os.path.relpath(file.resolve(), store.root.resolve()): file_digest(file)
-            for file in planner.files
-        },
+        sources=planner.sources,
         trial_code=trial_code(),
         report_code=report_code(),
     )
@@ -77,7 +73,8 @@ def plan_study(
 
 class _Planner:
     def __init__(self, config: StudyConfig, path: Path, store: Store) -> None:
-        self.config, self.path, self.files = config, path, [path]
+        self.config, self.path, self.store = config, path, store
+        self.sources = {relative(store.root, path): file_digest(path)}
         self.problems: dict[str, str] = {}
         self.warned: set[str] = set()
         # A series with a finished cell has been shown to run.
@@ -88,6 +85,7 @@ class _Planner:
         """Collect what the body raises or warns of, as a problem of `key`."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", ModelWarning)  # A study measures how methods fail.
             try:
                 yield
             except ValueError as error:
@@ -114,11 +112,21 @@ class _Planner:
             for values in itertools.product(*entry.sweep.values()):
                 swept = dict(zip(entry.sweep, values, strict=True))
                 parameters = {**self.config.defaults.parameters, **entry.parameters, **swept}
+                if isinstance(table := parameters.get("path_table"), str):
+                    parameters["path_table"] = self._find(table)
                 scenario = Scenario(**parameters)
                 for algorithm, listed in algorithms:
                     with self.at(f"{key}, algorithm {algorithm.label!r}"):
                         found.append(self._series(name, swept, scenario, algorithm, listed))
         return found
+
+    def _find(self, name: str) -> Path:
+        """A file that the config names, relative to the config."""
+        file = self.path.parent / Path(name).expanduser()
+        if not file.is_file():
+            raise ValueError(f"there is no file {file}. Paths are relative to the config's folder.")
+        self.sources[relative(self.store.root, file)] = file_digest(file)
+        return file
 
     def _algorithms(
         self, scenario: ScenarioEntry, key: str
@@ -139,10 +147,17 @@ class _Planner:
         return list(by_label.values())
 
     def _algorithm(self, entry: AlgorithmEntry) -> Algorithm:
-        known = method_options(entry.method)
+        check_name("method", entry.method, [*DOA_METHODS, *CHANNEL_METHODS, *BOUNDS])
+        known = [] if entry.method in BOUNDS else method_options(entry.method)
         for option in entry.options:
             check_name(f"option of {entry.method}", option, known)
-        kind = "doa" if entry.method in DOA_METHODS else "channel"
+        kind = (
+            "doa"
+            if entry.method in DOA_METHODS
+            else "bound"
+            if entry.method in BOUNDS
+            else "channel"
+        )
         return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
 
     def _series(
@@ -157,6 +172,8 @@ class _Planner:
         if ports is not None or algorithm.sweeps:
             scenario = replace(scenario, ports="sweep" if ports is None else ports)
         parameters = _plain({**asdict(scenario), "ports": scenario.port_plan})
+        if scenario.path_table is not None:
+            parameters["path_table"] = relative(self.store.root, Path(scenario.path_table))
         sets = parameters["ports"]
         listing = str(sets if len(sets) > 1 else sets[0])
         series = Series(
@@ -164,14 +181,19 @@ class _Planner:
             swept=_plain(swept),
             algorithm=algorithm,
             parameters=parameters,
+            num_paths=scenario.num_paths,
+            samples_per_trial=scenario.samples_per_trial,
             ports=scenario.ports if isinstance(scenario.ports, str) else listing,
             snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
             num_trials=entry.trials_per_seed or self.config.trials_per_seed,
             fingerprint="",
             seconds_per_trial=listed.seconds_per_trial,
         )
-        inputs = [name, series.setting, asdict(algorithm), parameters, series.ports]
-        series = replace(series, fingerprint=digest([*inputs, series.num_trials, trial_code()]))
+        # Files count by their content and not their place, so a study can be moved.
+        contents = [self.sources[file] for file in series.files]
+        inputs = [asdict(algorithm), {**parameters, "path_table": None}, contents, trial_code()]
+        labels = [name, series.setting, series.ports]
+        series = replace(series, fingerprint=digest([labels, inputs, series.num_trials]))
         if series.fingerprint not in self.proven:
             _rehearse(algorithm, scenario)
         return series

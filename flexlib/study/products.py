@@ -8,7 +8,7 @@ from flexlib.study.plan import Series, slug
 
 # The columns of a summary that have a confidence interval, and so can be drawn.
 METRICS = ("doa_error_deg", "doa_median_deg", "doa_rmse_deg", "miss_rate", "nmse", "nmse_active")
-STUDY_TABLES = ("complexity", "pilot_overhead")
+STUDY_TABLES = ("methods", "complexity", "pilot_overhead")
 SCENARIO_TABLES = ("rmse", "nmse")
 
 
@@ -20,7 +20,13 @@ def plan_figures(
     entries = dict(entries)
     shown = {entry.scenario for entry in entries.values()}
     for scenario in (name for name in scenarios if name not in shown):
-        for suffix, metric in [("doa", "doa_error_deg"), ("nmse", "nmse")]:
+        own = [one for one in series if one.scenario == scenario]
+        metrics = {"nmse": "nmse"}
+        if not all(one.parameters["path_table"] for one in own):
+            # Bounds hold for the usual RMSE, not for the paper's.
+            bounded = any(one.algorithm.kind == "bound" for one in own)
+            metrics["doa"] = "doa_rmse_deg" if bounded else "doa_error_deg"
+        for suffix, metric in metrics.items():
             default = FigureEntry(scenario=scenario, metric=metric)
             entries.setdefault(f"{slug(scenario)}_{suffix}", default)
     figures = {}

@@ -73,7 +73,7 @@ def series_constants(series: Series) -> dict[str, Any]:
         "ports": series.ports,
         "fingerprint": series.fingerprint,
         "port_switches": series.port_switches,
-        "num_paths": series.build_scenario().num_paths,
+        "num_paths": series.num_paths,
         **{name: series.parameters.get(name) for name in PARAMETER_COLUMNS},
     }
 

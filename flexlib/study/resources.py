@@ -5,7 +5,9 @@ The coefficients are rounded up from `make benchmark`; docs/slurm.md has the mea
 
 import math
 
+from flexlib.channel.detection import Detector
 from flexlib.doa.methods import DOA_METHODS
+from flexlib.modulation import alphabet
 from flexlib.study.job import batch_size
 from flexlib.study.plan import Cell, Plan, Series
 
@@ -19,12 +21,20 @@ def trial_seconds(series: Series) -> float:
     """CPU time of one trial at one SNR, with drawing and scoring."""
     if series.seconds_per_trial is not None:
         return series.seconds_per_trial
-    scenario, method = series.build_scenario(), series.algorithm.method
-    chains, length = scenario.num_chains, scenario.num_snapshots
-    seconds = 1e-4 + 4e-8 * scenario.samples_per_trial
+    sizes, method = series.parameters, series.algorithm.method
+    seconds = 1e-4 + 4e-8 * series.samples_per_trial
     if method in DOA_METHODS:
-        size = chains ** (DOA_METHODS[method].order // 2)
-        seconds += length * (4e-9 * size + 2e-10 * size**2) + 2e-7 * size**2 + 1e-9 * size**3
+        size = sizes["num_chains"] ** (DOA_METHODS[method].order // 2)
+        seconds += sizes["num_snapshots"] * (4e-9 * size + 2e-10 * size**2)
+        seconds += 2e-7 * size**2 + 1e-9 * size**3
+    if method in ("foc-separation", "sweep-nomp", "data-aided"):
+        several = sizes["path_table"] or series.num_paths > sizes["num_users"]
+        seconds += series.num_paths * (1e-2 if several else 1e-3)
+    if method == "data-aided":
+        # At low SNR, where it iterates longest.
+        detector = Detector(alphabet(sizes["modulation"]), sizes["num_users"])
+        levels = sizes["num_users"] if detector.vectors is None else 1
+        seconds += 2.5e-7 * sizes["num_snapshots"] * detector.depth * levels
     return seconds
 
 
@@ -35,9 +45,9 @@ def job_minutes(cells: list[Cell]) -> int:
 
 
 def job_memory_mb(cells: list[Cell]) -> int:
-    scenario = cells[0].series.build_scenario()
-    batch = 8 * 16 * batch_size(scenario) * scenario.samples_per_trial
-    statistic = 6 * 16 * min(scenario.num_chains, 32) ** 4
+    series = cells[0].series
+    batch = 12 * 16 * batch_size(series) * series.samples_per_trial
+    statistic = 6 * 16 * min(series.parameters["num_chains"], 32) ** 4
     # Each cell buffers one row group.
     return _BASE_MB + math.ceil((batch + statistic) / 1e6) + 5 * len(cells)
 

@@ -61,7 +61,9 @@ class Schedule:
     def explain_failure(self) -> None:
         # A job cannot report a full disk in a log on that disk.
         if shutil.disk_usage(self.store.root).free < 1e6:
-            print(f"error: the disk of {self.store.root} is full. Free some space.", file=sys.stderr)
+            print(
+                f"error: the disk of {self.store.root} is full. Free some space.", file=sys.stderr
+            )
         print("Finished cells are kept. The same command resumes the study.", file=sys.stderr)
 
     def _mirror_store(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from flexlib.study.plan import Plan, place_of
+from flexlib.study.plan import Plan, locate, place_of
 from flexlib.study.planning import plan_study
 from flexlib.study.records import StoreError, read_cell
 from flexlib.study.store import Store, visible_files
@@ -24,7 +24,7 @@ def plan_to_check(path: Path) -> tuple[Plan, Store]:
         return plan_study(path, {})
     store = Store(path)
     last = store.read_plan()
-    config = store.root / next(iter(last.sources))
+    config = locate(store.root, next(iter(last.sources)))
     if config.is_file():
         return plan_study(config, last.overrides, store)
     warnings.warn(

@@ -11,18 +11,22 @@ from flexlib.doa.search import MAX_ITERATIONS
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.study.metrics import angle_metrics, nmse
-from flexlib.study.plan import Algorithm
-from flexlib.theory import operation_counts
+from flexlib.study.plan import BOUNDS, Algorithm
+from flexlib.theory import cramer_rao, operation_counts
 
 Columns = dict[str, np.ndarray]
 
 
 def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation) -> Columns:
     """The measured columns of the records."""
+    if algorithm.kind == "bound":
+        return _bound_columns(algorithm, scenario, simulation)
     num_trials = len(simulation.channel)
     options = dict(algorithm.options)
     if algorithm.kind == "doa":
         options.setdefault("num_sources", scenario.num_paths)
+    if algorithm.method == "data-aided":
+        options.setdefault("modulation", scenario.modulation)
     start = time.process_time()
     estimate = estimate_channel(simulation.blocks, simulation.array, algorithm.method, **options)
     seconds = {**estimate.seconds, "total": time.process_time() - start}
@@ -33,7 +37,7 @@ def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation)
         "nmse": nmse(estimate.channel, simulation.channel),
         "nmse_active": nmse(estimate.channel[:, active], simulation.channel[:, active]),
         **{f"time_{stage}_s": spent / num_trials for stage, spent in seconds.items()},
-        **_angle_columns(estimate, simulation.angles_deg, algorithm),
+        **_angle_columns(estimate, simulation.angles_deg, algorithm, scenario),
         **_operation_columns(estimate, algorithm, scenario),
     }
     return {
@@ -42,17 +46,41 @@ def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation)
     }
 
 
-def _angle_columns(estimate: ChannelEstimate, true: np.ndarray, algorithm: Algorithm) -> Columns:
+def _bound_columns(algorithm: Algorithm, scenario: Scenario, truth: Simulation) -> Columns:
+    if scenario.path_table is not None:
+        raise ValueError("bounds need resolvable paths, which a path table does not promise.")
+    bound = cramer_rao(
+        BOUNDS[algorithm.method],
+        truth.array,
+        truth.angles_deg,
+        truth.gains,
+        truth.noise_variance,
+        num_snapshots=scenario.num_snapshots,
+        num_pilots=scenario.num_pilots,
+        ports=scenario.port_plan,
+        users=truth.users,
+    )
+    return {
+        "true_angles_deg": truth.angles_deg,
+        "squared_error_deg2": (bound.angles_deg**2).mean(axis=1),
+        "nmse": bound.nmse,
+        "nmse_active": bound.nmse_active,
+    }
+
+
+def _angle_columns(
+    estimate: ChannelEstimate, true: np.ndarray, algorithm: Algorithm, scenario: Scenario
+) -> Columns:
     angles = estimate.angles_deg
     if algorithm.kind != "doa" and angles.shape[1] == 0:
         return {}
+    columns = {"num_estimated": (~np.isnan(angles)).sum(axis=1)}
+    if scenario.path_table is not None:
+        return columns  # A table's weak and merged paths make an error in angle meaningless.
     # Of surplus paths the strongest are scored: to pick the nearest would use the truth.
     strength = np.where(np.isnan(angles), -1, np.abs(estimate.gains))
     strongest = np.argsort(-strength, axis=1, kind="stable")[:, : true.shape[1]]
-    return {
-        "num_estimated": (~np.isnan(angles)).sum(axis=1),
-        **angle_metrics(np.take_along_axis(angles, strongest, axis=1), true),
-    }
+    return columns | angle_metrics(np.take_along_axis(angles, strongest, axis=1), true)
 
 
 def _operation_columns(

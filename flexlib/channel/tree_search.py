@@ -1,0 +1,121 @@
+"""An approximate detector whose cost grows with the square of the number of users."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from flexlib.batching import abs2, hermitian
+from flexlib.channel.posterior import SymbolSums, likelihoods, symbol_precision
+
+
+def num_survivors(points: np.ndarray) -> int:
+    return 16 if len(points) <= 4 else 8
+
+
+@lru_cache(maxsize=64)
+def _lottery(piece: int, level: int, shape: tuple[int, int]) -> np.ndarray:
+    """Fixed Gumbel noise, so that the same input always gives the same estimate."""
+    return np.random.RandomState([piece, level]).gumbel(size=shape).astype(np.float32)
+
+
+def _clearest_first(precision: np.ndarray) -> np.ndarray:
+    """The order (B, U) in which each user is the least uncertain, given those before."""
+    errors, trials = np.linalg.inv(precision), np.arange(len(precision))
+    order = np.empty(precision.shape[:2], dtype=int)
+    taken = np.zeros(order.shape)
+    for level in range(precision.shape[1]):
+        user = order[:, level] = (np.einsum("buu->bu", errors).real + taken).argmin(axis=1)
+        column = errors[trials, :, user]
+        errors -= column[:, :, None] * column[:, None].conj() / column[trials, user, None, None]
+        taken[trials, user] = np.inf
+    return order
+
+
+def search_tree(
+    y: np.ndarray, channel: np.ndarray, noise: np.ndarray, points: np.ndarray, piece: int
+) -> SymbolSums:
+    """Sums over a few likely symbol vectors, found user by user."""
+    count, size, _ = y.shape
+    order = _clearest_first(symbol_precision(channel, noise))
+    ordered = np.take_along_axis(channel, order[:, None], axis=2)
+    upper = np.linalg.cholesky(symbol_precision(ordered[..., ::-1], noise), upper=True)
+    lower = upper[:, ::-1, ::-1]
+    targets = np.linalg.solve(hermitian(lower), hermitian(ordered) / noise) @ y
+    indices, costs = _survivors(lower, targets, points, piece)
+
+    weights = likelihoods(-costs.swapaxes(1, 2).copy(), axis=1)
+    weights /= weights.sum(axis=1, keepdims=True)
+    symbols = points[indices.transpose(1, 0, 3, 2)]
+    weighted = symbols * weights[:, None]
+    soft = weighted.sum(axis=2)
+    # Where the search lost the true vector, the rest do not explain the snapshot. It is left out.
+    kept = abs2(y - ordered @ soft).sum(axis=1, keepdims=True) < (size + 4 * size**0.5 + 4) * noise
+    weighted *= kept[:, None]
+    flat = (count, order.shape[1], -1)
+    gram = np.vecdot(symbols.reshape(flat)[:, None], weighted.reshape(flat)[:, :, None])
+    back = np.eye(order.shape[1])[order]
+    energy = (abs2(y) * kept).sum(axis=(1, 2))
+    cross = y @ hermitian(soft * kept)
+    return SymbolSums(
+        cross @ back, back.swapaxes(1, 2) @ gram @ back, energy, kept.sum(axis=(1, 2))
+    )
+
+
+def _survivors(
+    lower: np.ndarray, targets: np.ndarray, points: np.ndarray, piece: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (U, B, T, L) into `points`, and the negative log weights (B, T, L) of the vectors.
+
+    The cost of s is ``‖targets - lower·s‖² - ‖s‖²``. Its first terms treat the users not yet
+    reached as Gaussian. To keep just the best branches would bias the sums at low SNR. So they
+    are drawn by priority sampling: a likely one is sure to stay, and an unlikely one that wins
+    its lottery stands for those that lost.
+    """
+    count, num_users, length = targets.shape
+    limit, num_points = num_survivors(points), len(points)
+    lower, points = lower.astype(np.complex64), points.astype(np.complex64)
+    rests = targets.astype(np.complex64).swapaxes(0, 1).reshape(num_users, count, length, 1)
+    costs = np.zeros((count, length, 1), dtype=np.float32)
+    indices = np.zeros((0, count, length, 1), dtype=np.uint8)
+    rows = np.arange(count * length).reshape(count, length, 1)
+    for level in range(num_users):
+        ends = lower[:, level, level, None] * points
+        table = np.stack([-2 * ends.real, -2 * ends.imag, np.ones(ends.shape, np.float32)], axis=1)
+        offsets = (abs2(ends) - abs2(points))[:, None]
+        rest, width = rests[0], costs.shape[2]
+        parts = np.stack([rest.real, rest.imag, costs + abs2(rest), np.ones_like(costs)], axis=3)
+        branches = parts.reshape(count, -1, 4) @ np.concatenate([table, offsets], axis=1)
+        branches = branches.reshape(count, length, -1)
+        if branches.shape[2] <= limit:
+            kept, costs = np.broadcast_to(np.arange(branches.shape[2]), branches.shape), branches
+        else:
+            kept, bar = _lowest(branches - _lottery(piece % 4, level, branches.shape[1:]), limit)
+            costs = _reweighted(branches.take(rows * branches.shape[2] + kept), bar)
+        # The sizes of all alphabets are powers of two.
+        parents, chosen = (
+            rows * width + (kept >> num_points.bit_length() - 1),
+            kept & num_points - 1,
+        )
+        grown = indices.reshape(level, rest.size).take(parents, axis=1)
+        indices = np.concatenate([grown, chosen[None].astype(np.uint8)])
+        rests = rests[1:].reshape(-1, rest.size).take(parents, axis=1)
+        rests -= lower[:, level + 1 :, level].T[..., None, None] * points.take(chosen)
+    return indices, costs
+
+
+def _lowest(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis, the places of the `count` lowest keys, and the next key after them."""
+    # With each key's place in its last bits, a plain sort does, which is far faster than argsort.
+    mask = (1 << (keys.shape[-1] - 1).bit_length()) - 1
+    bits = keys.view(np.int32)
+    bits &= ~mask
+    bits |= np.arange(keys.shape[-1], dtype=np.int32)
+    keys.sort(axis=-1)
+    return bits[..., :count] & mask, keys[..., count : count + 1]
+
+
+def _reweighted(costs: np.ndarray, bar: np.ndarray) -> np.ndarray:
+    """Divide each weight by the chance that its branch had of passing `bar`."""
+    # The clip keeps 1 - exp accurate; expm1 would not need it, but is not vectorised.
+    odds = np.exp(np.clip(bar - costs, -8, 3))
+    return np.minimum(costs, bar + 8) + np.log(1 - np.exp(-odds))
