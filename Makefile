@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: env reproduce quick test test-slurm benchmark lint pins
+.PHONY: env reproduce quick test test-wheel test-slurm benchmark lint pins
 
 env: $(READY)
 
@@ -22,6 +22,10 @@ quick: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest
+
+# Installs a wheel in a clean environment, and runs the quick study outside the checkout.
+test-wheel: $(READY)
+	PYTHON=$(CURDIR)/$(BIN)/python tests/wheel.sh
 
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(READY)

@@ -18,7 +18,13 @@ if Path(workflow.basedir, "flexlib").is_dir():
         "PYTHONPATH",
 
 
-from flexlib.study.scheduling import Schedule
+from flexlib.study.scheduling import CONFIG_VARIABLE, Schedule
+
+if os.getenv(CONFIG_VARIABLE):
+
+    envvars:
+        CONFIG_VARIABLE,
+
 
 # There is no `configfile:` here: Snakemake would merge the paper's scenarios into every study.
 STUDY = Schedule(

@@ -12,11 +12,15 @@ from flexlib.study.planning import plan_study
 from flexlib.study.store import Store
 
 ROOT = Path(__file__).parent.parent
+SCRIPTS = ROOT / "workflow" / "scripts"
 # A child's ru_maxrss starts at its parent's, so the child reads its own peak.
 _MEASURED = """
 import pathlib, runpy, sys, time
 sys.argv.pop(0)
-runpy.run_path(sys.argv[0], run_name="__main__")
+try:
+    runpy.run_path(sys.argv[0], run_name="__main__")
+except SystemExit as end:
+    assert not end.code, end.code
 peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
 print(time.process_time(), int(peak) * 1024 / 1e6)
 """
@@ -33,9 +37,9 @@ def side_by_side(tasks: dict[str, Callable[[], object]], rounds: int = 9) -> dic
     return {name: statistics.median(times) for name, times in seconds.items()}
 
 
-def run_script(script: str, *arguments: object) -> tuple[float, float]:
-    """The CPU seconds and peak megabytes of a script of the workflow."""
-    command = [sys.executable, "-c", _MEASURED, ROOT / "workflow" / "scripts" / script, *arguments]
+def run_script(script: Path, *arguments: object) -> tuple[float, float]:
+    """The CPU seconds and peak megabytes of a Python script."""
+    command = [sys.executable, "-c", _MEASURED, script, *arguments]
     seconds, megabytes = subprocess.check_output(list(map(str, command)), text=True).split()[-2:]
     return float(seconds), float(megabytes)
 

@@ -17,7 +17,7 @@ def _in_one_process(folder: str) -> float:
     plan, store = plan_study(ROOT / "config" / "paper.yaml", {"results_dir": f"{folder}/plain"})
     store.adopt(plan)
     for cells in plan.jobs().values():
-        assert not run_cells(store, cells)
+        assert not run_cells(store, plan, cells)
     for stage in STAGES:
         run_stage(str(store.root), stage)
     return time.process_time() - start

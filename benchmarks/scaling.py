@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import prepare, run_script
+from benchmarks.measuring import SCRIPTS, prepare, run_script
 from flexlib.study.records import TRIAL_COLUMNS, CellWriter
 from flexlib.study.resources import trial_seconds
 
@@ -21,8 +21,10 @@ def _jobs(folder: Path) -> None:
             }
             plan, store = prepare(folder, f"{method}-{num_trials}-{length}", config)
             job = next(iter(plan.jobs()))
-            seconds, megabytes = run_script("run_trials.py", store.root, job)
-            start = run_script("run_trials.py", store.root, job)[0]  # Now there is nothing to do.
+            seconds, megabytes = run_script(SCRIPTS / "run_trials.py", store.root, job)
+            start = run_script(SCRIPTS / "run_trials.py", store.root, job)[
+                0
+            ]  # Now there is nothing to do.
             work = seconds - start
             base = base or work
             print(
@@ -39,7 +41,7 @@ def _plateau(folder: Path) -> None:
         scenario = {"num_snapshots": 20, "algorithms": ["soc-newton-music"]}
         config = {"snr_db": 10, "trials_per_seed": num_trials, "scenarios": {"s": scenario}}
         plan, store = prepare(folder, f"plateau-{num_trials}", config)
-        megabytes = run_script("run_trials.py", store.root, next(iter(plan.jobs())))[1]
+        megabytes = run_script(SCRIPTS / "run_trials.py", store.root, next(iter(plan.jobs())))[1]
         print(f"a job of {num_trials} short trials: {megabytes:.0f} MB")
 
 
@@ -56,7 +58,7 @@ def _summary(folder: Path) -> None:
             {name: rng.random((rows, 2) if "angles" in name else rows) for name in TRIAL_COLUMNS}
         )
         writer.commit()
-    seconds, megabytes = run_script("aggregate.py", store.root, "summary")
+    seconds, megabytes = run_script(SCRIPTS / "aggregate.py", store.root, "summary")
     print(f"summary of 10 million trials: {seconds:.0f} s, {megabytes:.0f} MB (target under 2000)")
 
 

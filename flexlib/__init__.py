@@ -18,7 +18,10 @@ from flexlib.simulation.trials import Simulation, simulate
 from flexlib.study.metrics import doa_error, nmse
 
 if TYPE_CHECKING:
+    from flexlib.recordings.blocks import read_blocks
+    from flexlib.recordings.snapshots import open_recording
     from flexlib.study.loading import load_trials
+    from flexlib.study.replay import rebuild_trial
 
 __version__ = "0.1.0"
 
@@ -38,15 +41,21 @@ __all__ = [
     "hopping_plan",
     "load_trials",
     "nmse",
+    "open_recording",
+    "read_blocks",
+    "rebuild_trial",
     "simulate",
     "spatial_spectrum",
     "sweep_plan",
     "theory",
 ]
 
-# These need pandas or matplotlib, whose import would double the start-up of every trial job.
+# These need pandas, matplotlib or SciPy, whose import would double the start-up of every trial job.
 _LAZY = {
     "load_trials": "flexlib.study.loading",
+    "open_recording": "flexlib.recordings.snapshots",
+    "read_blocks": "flexlib.recordings.blocks",
+    "rebuild_trial": "flexlib.study.replay",
 }
 
 

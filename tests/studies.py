@@ -35,7 +35,7 @@ def run_in_process(folder, config, name="study"):
     store.adopt(plan)
     try:
         failures = [
-            message for cells in plan.jobs().values() for message in run_cells(store, cells)
+            message for cells in plan.jobs().values() for message in run_cells(store, plan, cells)
         ]
     finally:
         store._lock.close()

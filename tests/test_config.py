@@ -61,3 +61,37 @@ def test_shipped_configs_are_valid(tmp_path, path):
     plan, store = plan_study(path, {"results_dir": str(tmp_path)})
     assert store.root.name == path.stem
     assert len(set(plan.products)) == len(plan.products) > 0
+
+
+YAML = """\
+snr_db: [0, 010]
+scenarios:
+  no:  # Müller's
+    doppler: 1e-3
+    algorithms: [ls-sweep]
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_yaml_as_people_save_it(tmp_path, encoding):
+    path = tmp_path / "mon étude.yaml"
+    path.write_text(YAML, encoding=encoding, newline="\r\n")
+    (series,) = plan_study(path, {"results_dir": str(tmp_path)})[0].series
+    assert (series.scenario, series.snr_db, series.parameters["doppler"]) == ("no", [0, 10], 0.001)
+
+
+@pytest.mark.parametrize(
+    ("saved", "cause"),
+    [
+        ((YAML + "    doppler: 0\n").encode(), 'line 6: found duplicate key "doppler"'),
+        (YAML.replace("    doppler", "\tdoppler").encode(), "line 4: not valid YAML"),
+        (YAML.replace("1e-3", "0,001").encode(), "doppler must be a finite number, not '0,001'"),
+        (YAML.encode("cp1252"), "line 3: the text is not UTF-8"),
+        (b"", "expected keys"),
+    ],
+)
+def test_bad_yaml(tmp_path, saved, cause):
+    path = tmp_path / "study.yaml"
+    path.write_bytes(saved)
+    with pytest.raises(ConfigError, match=cause):
+        plan_study(path, {})

@@ -7,6 +7,7 @@ from signals import FULL, QPSK, gaussian, make_block, steering
 from studies import ROOT
 
 from flexlib import (
+    Block,
     LinearArray,
     ModelWarning,
     Scenario,
@@ -154,7 +155,7 @@ def test_a_batch_equals_its_trials_at_any_scale(rng, num_users):
     block = make_block(rng, channel, ports, noise=0.4, points=QPSK)
     together = estimate_channel(block, array, "data-aided").channel
     for trial, scale in enumerate([1, 1e-150, 1e150]):
-        alone = type(block)(
+        alone = Block(
             ports=ports,
             data=scale * block.data[trial],
             pilots=block.pilots,

@@ -63,6 +63,17 @@ class Block:
                     f"{received.shape[:-2]}: both must hold the same trials."
                 )
 
+    def __getitem__(self, trials: int | slice) -> "Block":
+        """The block of one trial, or of a slice of them."""
+        if self.received_pilots.ndim == 2:
+            raise IndexError("this block has no axis of trials.")
+        return Block(
+            ports=self.ports,
+            data=None if self.data is None else self.data[trials],
+            pilots=self.pilots,
+            received_pilots=self.received_pilots[trials],
+        )
+
     def __repr__(self) -> str:
         data = None if self.data is None else self.data.shape
         return f"Block(ports={list(self.ports)}, data shape {data}, pilots {self.pilots.shape})"
@@ -94,6 +105,11 @@ class ChannelEstimate:
     users: np.ndarray
     seconds: dict[str, float]
     doa: DoaEstimate | None = None
+
+    @classmethod
+    def without_paths(cls, channel: np.ndarray, seconds: dict[str, float]) -> "ChannelEstimate":
+        none = np.zeros((*channel.shape[:-2], 0))
+        return cls(channel, none, none.astype(complex), none.astype(int), seconds)
 
 
 @dataclass(frozen=True)

@@ -22,17 +22,20 @@ _Estimate = TypeVar("_Estimate", ChannelEstimate, DoaEstimate)
 @dataclass(frozen=True)
 class ChannelMethod:
     summary: str
+    needs: str
     run: Callable[..., ChannelEstimate]
     # A sweep uses no data, and by default visits every port.
     sweeps: bool
 
 
 CHANNEL_METHODS = {
-    "ls-sweep": ChannelMethod("least squares at every port", ls_sweep, sweeps=True),
+    "ls-sweep": ChannelMethod("least squares at each port", "pilots on every port", ls_sweep, True),
     "sweep-nomp": ChannelMethod(
-        "least squares, then Newton-refined paths", sweep_nomp, sweeps=True
+        "least squares, then Newton-refined paths", "pilots, best on every port", sweep_nomp, True
     ),
-    "data-aided": ChannelMethod("pilots and detected data together", data_aided, sweeps=False),
+    "data-aided": ChannelMethod(
+        "pilots and detected data together", "pilots, data and its modulation", data_aided, False
+    ),
 }
 
 

@@ -51,7 +51,4 @@ def ls_sweep(visits: list[Visit], array: LinearArray) -> ChannelEstimate:
                 "path model."
             )
         channel = sums.solve()[0]
-    no_paths = np.zeros((len(channel), 0))
-    return ChannelEstimate(
-        channel, no_paths, no_paths.astype(complex), no_paths.astype(int), watch.seconds
-    )
+    return ChannelEstimate.without_paths(channel, watch.seconds)

@@ -2,11 +2,12 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 
 import flexlib
-from flexlib.cli import studies
+from flexlib.cli import channel, doa, studies
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -17,7 +18,13 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"flexlib {flexlib.__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     studies.add_commands(commands)
-    options = parser.parse_args(arguments)
+    doa.add_command(commands)
+    channel.add_command(commands)
+    words = sys.argv[1:] if arguments is None else arguments
+    if words[:1] != ["run"]:
+        # A leading space keeps argparse from taking a list such as -1,0,1 for a flag.
+        words = [f" {word}" if re.match(r"-\.?\d", word) else word for word in words]
+    options = parser.parse_args(words)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(

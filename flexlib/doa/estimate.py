@@ -16,6 +16,7 @@ from flexlib.doa.cost import music_cost, steering_table
 from flexlib.doa.counting import count_sources
 from flexlib.doa.methods import DOA_METHODS, DoaMethod, check_solvable, find_method
 from flexlib.doa.sector import FULL_RANGE, Sector
+from flexlib.doa.streaming import OneTrial, Recording
 from flexlib.doa.subspace import Subspace
 
 
@@ -55,7 +56,7 @@ def estimate_doa(
 
     Parameters
     ----------
-    y : array_like, shape (..., M, T)
+    y : array_like, shape (..., M, T), or the result of `open_recording`
         Snapshots at any scale, one row a port. Leading axes are trials.
     array : LinearArray
         The M ports, in the order of the rows. Steering is ``exp(+2j·π·x·sin θ)``.
@@ -196,6 +197,9 @@ def check_array(array: object) -> None:
 def _as_trials(y: ArrayLike, array: LinearArray) -> tuple[Any, tuple[int, ...]]:
     """Snapshots of shape (B, M, T), and the leading shape that B stands for."""
     check_array(array)
+    if isinstance(y, Recording):
+        check_rows("y", y.shape, array.num_ports)
+        return OneTrial(y), ()
     snapshots = as_numbers("y", y)
     if snapshots.shape == (array.num_ports,):
         snapshots = snapshots[:, None]

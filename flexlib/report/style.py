@@ -91,4 +91,13 @@ AXIS_LABELS = {
     "num_users": "Users",
     "separation_deg": "Separation (°)",
     "min_separation_deg": "Least separation (°)",
+    "gain_error_db": "Gain error (dB, standard deviation)",
+    "phase_error_deg": "Phase error (°, standard deviation)",
+    "position_error": "Position error (wavelengths, standard deviation)",
+    "coupling": "Coupling at half a wavelength",
+    "noise_correlation": "Noise correlation of neighbouring chains",
+    "adc_bits": "ADC bits",
+    "distance": "Distance (wavelengths)",
+    "doppler": "Largest Doppler shift (cycles a symbol)",
+    "frequency_offset": "Largest frequency offset (cycles a symbol)",
 }

@@ -6,7 +6,7 @@ from flexlib import theory
 from flexlib.report.results import Results, describe_point
 from flexlib.report.table import Table
 from flexlib.study.plan import Algorithm, Plan
-from flexlib.study.products import scenario_table
+from flexlib.study.products import BREAK_EVEN, scenario_table
 from flexlib.study.statistics import decibels
 from flexlib.study.store import Store, write_text
 
@@ -23,6 +23,8 @@ _NMSE_MEASURES = {"nmse": "all ports (dB)", "nmse_active": "active ports (dB)"}
 def make_tables(results: Results) -> list[Table]:
     estimators = results.summary[results.summary["kind"] != "bound"]
     tables = [methods(results.plan), complexity(estimators), pilot_overhead(estimators)]
+    if f"tables/{BREAK_EVEN}.csv" in results.plan.products:
+        tables.append(break_even(results))
     for scenario in results.scenarios:
         rows, axes = results.of_scenario(scenario)
         in_db = rows.assign(**{name: decibels(rows[name]) for name in _NMSE_MEASURES})
@@ -69,6 +71,8 @@ def _side_information(algorithm: Algorithm) -> tuple[str, str, str, str]:
     if algorithm.kind == "doa":
         counted = algorithm.options.get("num_sources") == "auto"
         return "for gains only", "yes", "no", "no" if counted else "yes"
+    if algorithm.files:
+        return "yes", "yes", "yes" if "modulation" in algorithm.options else "no", "no"
     data = not algorithm.sweeps and algorithm.options.get("use_data", True)
     return "yes", "yes" if data else "no", "yes" if data else "no", "no"
 
@@ -113,6 +117,35 @@ def pilot_overhead(summary: pd.DataFrame) -> Table:
         "Pilot overhead. Each port set needs one pilot for each user at the fewest. N/K is the "
         "gain in NMSE over least squares that the paper predicts for sensing.",
         _tidy(rows[_SERIES].assign(**columns)),
+    )
+
+
+def break_even(results: Results) -> Table:
+    records = []
+    for scenario in results.scenarios:
+        rows, (across, *others) = results.of_scenario(scenario)
+        for point, panel in rows.groupby(others, sort=False) if others else []:
+            sweep = panel[panel["method"] == "ls-sweep"].drop_duplicates(across).set_index(across)
+            rivals = panel[(panel["method"] != "ls-sweep") & (panel["kind"] != "bound")]
+            for algorithm, curve in rivals.groupby("algorithm", sort=False) if len(sweep) else []:
+                wins = curve["nmse_high"] < curve[across].map(sweep["nmse_low"])
+                levels = [describe_point([across], (x,)).partition(" = ")[2] for x in curve[across]]
+                streak = int(wins.cumprod().sum())
+                records.append(
+                    {
+                        "scenario": scenario,
+                        "swept": across,
+                        "at": describe_point(others, point),
+                        "algorithm": algorithm,
+                        "beats ls-sweep (up to)": levels[streak - 1] if streak else "not at first",
+                        "stops (at)": levels[streak] if streak < len(levels) else "not in range",
+                    }
+                )
+    return Table(
+        BREAK_EVEN,
+        "Where each method stops beating ls-sweep in NMSE, going through the swept values in the "
+        "config's order. It beats it while their 95% intervals lie apart.",
+        pd.DataFrame(records),
     )
 
 

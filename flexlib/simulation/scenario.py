@@ -25,6 +25,17 @@ PortPlan = tuple[tuple[int, ...], ...]
 # A trial's symbols, signal, noise and their sum are held whole.
 MAX_SAMPLES = 2**22
 _BYTES_PER_SAMPLE = 5 * 16
+# The largest level of each impairment that starts at 0.
+_LEVELS = {
+    "gain_error_db": 40,
+    "phase_error_deg": 360,
+    "position_error": 10,
+    "coupling": 1,
+    "noise_correlation": 0.9999,
+    "doppler": 0.5,
+    "frequency_offset": 0.5,
+}
+IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
 _PLANS = {"sweep": sweep_plan, "hopping": hopping_plan}
 
 
@@ -67,10 +78,21 @@ class Scenario:
     min_separation_deg: float = 0.0
     path_table: Any = None
 
+    gain_error_db: float = 0.0
+    phase_error_deg: float = 0.0
+    position_error: float = 0.0
+    coupling: float = 0.0
+    noise_correlation: float = 0.0
+    adc_bits: int | None = None
+    distance: float | None = None
+    doppler: float = 0.0
+    frequency_offset: float = 0.0
+
     def __post_init__(self) -> None:
         self._check_receiver()
         self._check_users()
         self._check_frame()
+        self._check_impairments()
 
     @property
     def array(self) -> LinearArray:
@@ -220,6 +242,19 @@ class Scenario:
                 f"samples would need {format_bytes(self.samples_per_trial * _BYTES_PER_SAMPLE)}. "
                 f"The limit is {MAX_SAMPLES:,} for chains × symbols and for ports × paths."
             )
+
+    def _check_impairments(self) -> None:
+        for name, largest in _LEVELS.items():
+            self._set(name, check_number(name, getattr(self, name), 0, largest))
+        if self.adc_bits is not None:
+            check_number("adc_bits", check_count("adc_bits", self.adc_bits), 1, 8)
+        if self.distance is not None:
+            self._set("distance", check_positive("distance", self.distance))
+            if self.distance <= self.array.aperture / 2:
+                raise ValueError(
+                    f"distance is {self.distance:g}, within the array's reach. It is in "
+                    f"wavelengths from the centre, and must exceed {self.array.aperture / 2:g}."
+                )
 
     @property
     def samples_per_trial(self) -> int:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, steer
+from flexlib.arrays import LinearArray
 from flexlib.batching import slices
 from flexlib.channel.blocks import Block
 from flexlib.checks import check_count, check_number
 from flexlib.simulation.draws import draw_trials
+from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.scenario import Scenario
 
 MAX_SNR_DB = 200
@@ -56,48 +57,66 @@ def share_out(total: int, num_blocks: int) -> list[slice]:
     return [slice(*edges[block : block + 2]) for block in range(num_blocks)]
 
 
+@dataclass(frozen=True)
+class _Stay:
+    """One block before the noise is scaled. Each pair is for the pilots, then the data."""
+
+    ports: tuple[int, ...]
+    pilots: np.ndarray
+    responses: np.ndarray
+    signals: tuple[np.ndarray, np.ndarray]
+    noises: tuple[np.ndarray, np.ndarray]
+
+
 class Frame:
     """The noise-free signals of some trials, so that every SNR can scale the same noise."""
 
     def __init__(
         self, scenario: Scenario, seed: int, trials: range, with_data: bool = True
     ) -> None:
-        self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
-        self.draws = draw_trials(scenario, seed, trials, with_data)
-        paths, num_blocks = self.draws.paths, len(scenario.port_plan)
-        self.channel = steer(self.array.positions, paths.sines) @ paths.gains_by_user
-        self._pilot_times = share_out(scenario.num_pilots, num_blocks)
-        self._data_times = share_out(self.draws.symbols.shape[2], num_blocks)
-        self._pilots = [
-            orthogonal_pilots(scenario.num_users, times.stop - times.start)
-            for times in self._pilot_times
-        ]
-        self._signals = [self._transmit(block) for block in range(num_blocks)]
+        self.array, self.with_data = scenario.array, with_data
+        self.draws = draws = draw_trials(scenario, seed, trials, with_data)
+        self.impairments = link = Impairments(scenario, seed, trials, draws.paths)
+        responses = link.responses()
+        self.channel = responses @ draws.paths.gains_by_user
+        pilot_noise, data_noise = link.colour(draws.pilot_noise), link.colour(draws.data_noise)
+        num_blocks, length = len(scenario.port_plan), draws.symbols.shape[2]
+        shares = (share_out(total, num_blocks) for total in (scenario.num_pilots, length))
+        self._stays = []
+        for ports, pilot_share, data_share in zip(scenario.port_plan, *shares, strict=True):
+            pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
+            pilot_times, data_times = _timing(pilot_share, data_share, scenario.num_pilots + length)
+            active = link.through_chains(responses, list(ports))
+            signals = (
+                link.transmit(active, pilots, pilot_times),
+                link.transmit(active, draws.symbols[..., data_share], data_times),
+            )
+            noises = (pilot_noise[..., pilot_share], data_noise[..., data_share])
+            self._stays.append(_Stay(ports, pilots, active, signals, noises))
 
     def observe(self, snr_db: float) -> Simulation:
-        draws, paths = self.draws, self.draws.paths
+        paths = self.draws.paths
         variance = paths.mean_power / 10 ** (snr_db / 10)
         blocks = []
-        for index, (pilot_signal, data_signal) in enumerate(self._signals):
-            received = _add(
-                pilot_signal, draws.pilot_noise[..., self._pilot_times[index]], variance
+        for stay in self._stays:
+            received, data = (
+                self.impairments.digitise(_add(signal, noise, variance), stay.responses, variance)
+                for signal, noise in zip(stay.signals, stay.noises, strict=True)
             )
-            data = _add(data_signal, draws.data_noise[..., self._data_times[index]], variance)
+            heard = data if self.with_data else None
             blocks.append(
-                Block(
-                    ports=self.scenario.port_plan[index],
-                    data=data if self.with_data else None,
-                    pilots=self._pilots[index],
-                    received_pilots=received,
-                )
+                Block(ports=stay.ports, data=heard, pilots=stay.pilots, received_pilots=received)
             )
         truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
-        return Simulation(self.array, blocks, *truth, draws.symbols, variance)
+        return Simulation(self.array, blocks, *truth, self.draws.symbols, variance)
 
-    def _transmit(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        channel = self.channel[:, list(self.scenario.port_plan[block])]
-        symbols = self.draws.symbols[..., self._data_times[block]]
-        return channel @ self._pilots[block], channel @ symbols
+
+def _timing(pilots: slice, data: slice, frame_length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times of a block's pilots and data. Pilots lie mid-block, and time 0 is mid-frame."""
+    times = np.arange(pilots.start + data.start, pilots.stop + data.stop) - (frame_length - 1) / 2
+    first = (data.stop - data.start) // 2
+    middle = slice(first, first + pilots.stop - pilots.start)
+    return times[middle], np.delete(times, middle)
 
 
 def _add(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:

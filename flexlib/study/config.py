@@ -83,6 +83,9 @@ class AlgorithmEntry(_Section):
     label: Name | None = None
     options: dict[str, Any] = {}
     ports: Any = None
+    kind: Literal["doa", "channel"] | None = None
+    batched: bool = False
+    depends_on: Annotated[list[str], BeforeValidator(_listed)] = []
     seconds_per_trial: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
 
@@ -147,11 +150,23 @@ def read_config(path: Path, overrides: dict[str, Any]) -> tuple[StudyConfig, str
     except (YAMLError, ValueError) as error:
         raise ConfigError(f"{path}{_yaml_problem(error)}") from None
     try:
-        merged = {**content, **overrides} if isinstance(content, dict) else content
+        merged = {**content, **_typed(overrides)} if isinstance(content, dict) else content
         return StudyConfig.model_validate(merged), text
     except ValidationError as error:
         problems = (f"{path}: {_key_problem(problem)}" for problem in error.errors())
         raise ConfigError("\n".join(problems)) from None
+
+
+def _typed(value: Any) -> Any:
+    """Snakemake's --config leaves the numbers inside a list as text."""
+    if isinstance(value, dict):
+        return {k: str(v) if k in ("name", "results_dir") else _typed(v) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    try:
+        return YAML(typ="safe", pure=True).load(value) if isinstance(value, str) else value
+    except YAMLError:
+        return value
 
 
 def _yaml_problem(error: Exception) -> str:

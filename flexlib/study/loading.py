@@ -60,7 +60,7 @@ def load_trials(
         name: list(v) if np.iterable(v) and not isinstance(v, str) else [v]
         for name, v in filters.items()
     }
-    cells = _list_cells(store, include_retired)
+    cells = list_cells(store, include_retired)
     for name in wanted.keys() & KEY_COLUMNS.keys():
         known = list(dict.fromkeys(keys[name] for _, keys, _ in cells))
         for value in wanted[name]:
@@ -89,7 +89,7 @@ def open_store(path: str | os.PathLike[str]) -> Store:
     return Store(root.parent if root.name == "trials" and not (root / "trials").is_dir() else root)
 
 
-def _list_cells(store: Store, include_retired: bool) -> list[tuple[Path, dict[str, Any], bool]]:
+def list_cells(store: Store, include_retired: bool) -> list[tuple[Path, dict[str, Any], bool]]:
     """Each file with its keys, and whether it is retired."""
     files = visible_files(store.trials)
     if files and not store.manifest.exists():

@@ -42,6 +42,11 @@ def locate(store_root: Path, name: str) -> Path:
     return Path(os.path.normpath(store_root.resolve() / name))
 
 
+def scenario_from(parameters: dict[str, Any], store_root: Path) -> Scenario:
+    table = parameters["path_table"]
+    return Scenario(**{**parameters, "path_table": table and locate(store_root, table)})
+
+
 @dataclass(frozen=True)
 class Algorithm:
     """A method with its options, under the label that records and figures show."""
@@ -50,6 +55,9 @@ class Algorithm:
     method: str
     kind: str  # "doa", "channel" or "bound"
     options: dict[str, Any] = field(default_factory=dict)
+    # For a user's method: its file, then the others that it reads, relative to the store.
+    files: list[str] = field(default_factory=list)
+    batched: bool = True
 
     @property
     def sweeps(self) -> bool:
@@ -91,11 +99,7 @@ class Series:
     @property
     def files(self) -> list[str]:
         """The user's files that the records depend on, relative to the store."""
-        return [name for name in [self.parameters["path_table"]] if name]
-
-    def build_scenario(self, store_root: Path) -> Scenario:
-        table = self.parameters["path_table"]
-        return Scenario(**{**self.parameters, "path_table": table and locate(store_root, table)})
+        return [name for name in [*self.algorithm.files, self.parameters["path_table"]] if name]
 
 
 @dataclass(frozen=True)

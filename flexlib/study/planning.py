@@ -24,6 +24,7 @@ from flexlib.study.config import (
     read_config,
 )
 from flexlib.study.plan import BOUNDS, Algorithm, Plan, Series, digest, relative, slug
+from flexlib.study.plugins import UserMethod, local_imports
 from flexlib.study.products import list_products, plan_figures
 from flexlib.study.provenance import file_digest, report_code, trial_code
 from flexlib.study.store import Store, visible_files
@@ -147,6 +148,10 @@ class _Planner:
         return list(by_label.values())
 
     def _algorithm(self, entry: AlgorithmEntry) -> Algorithm:
+        if ":" in entry.method or entry.method.endswith(".py"):
+            return self._own_algorithm(entry)
+        if only_own := {"kind", "batched", "depends_on"} & entry.model_fields_set:
+            raise ValueError(f"{min(only_own)} is for your own methods, named as FILE.py:FUNCTION.")
         check_name("method", entry.method, [*DOA_METHODS, *CHANNEL_METHODS, *BOUNDS])
         known = [] if entry.method in BOUNDS else method_options(entry.method)
         for option in entry.options:
@@ -159,6 +164,18 @@ class _Planner:
             else "channel"
         )
         return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
+
+    def _own_algorithm(self, entry: AlgorithmEntry) -> Algorithm:
+        name, _, function = entry.method.rpartition(":")
+        if not name or not function.isidentifier():
+            raise ValueError(f"name your method as FILE.py:FUNCTION, not {entry.method!r}.")
+        if entry.kind is None:
+            raise ValueError("add `kind: doa` if the function returns angles, or `kind: channel`.")
+        file = self._find(name)
+        others = [*(str(path) for path in local_imports(file.absolute())), *entry.depends_on]
+        files = [relative(self.store.root, path) for path in [file, *map(self._find, others)]]
+        method, options = f"{file.name}:{function}", _plain(entry.options)
+        return Algorithm(entry.label or function, method, entry.kind, options, files, entry.batched)
 
     def _series(
         self,
@@ -191,19 +208,27 @@ class _Planner:
         )
         # Files count by their content and not their place, so a study can be moved.
         contents = [self.sources[file] for file in series.files]
-        inputs = [asdict(algorithm), {**parameters, "path_table": None}, contents, trial_code()]
+        inputs = [
+            {**asdict(algorithm), "files": None},
+            {**parameters, "path_table": None},
+            contents,
+            trial_code(),
+        ]
         labels = [name, series.setting, series.ports]
         series = replace(series, fingerprint=digest([labels, inputs, series.num_trials]))
         if series.fingerprint not in self.proven:
-            _rehearse(algorithm, scenario)
+            _rehearse(algorithm, scenario, self.store)
         return series
 
 
-def _rehearse(algorithm: Algorithm, scenario: Scenario) -> None:
+def _rehearse(algorithm: Algorithm, scenario: Scenario, store: Store) -> None:
+    if algorithm.files:
+        UserMethod(algorithm, store.root)  # Only loaded: it may be slow, and fails cell by cell.
+        return
     length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 4 * scenario.num_ports))
     short = replace(scenario, num_snapshots=length)
     frame = Frame(short, seed=0, trials=range(1), with_data=not algorithm.sweeps)
-    run_trials(algorithm, short, frame.observe(snr_db=10))
+    run_trials(algorithm, short, frame.observe(snr_db=10), store.root)
 
 
 def _plain(value: Any) -> Any:

@@ -9,6 +9,7 @@ from flexlib.study.plan import Series, slug
 # The columns of a summary that have a confidence interval, and so can be drawn.
 METRICS = ("doa_error_deg", "doa_median_deg", "doa_rmse_deg", "miss_rate", "nmse", "nmse_active")
 STUDY_TABLES = ("methods", "complexity", "pilot_overhead")
+BREAK_EVEN = "break_even"
 SCENARIO_TABLES = ("rmse", "nmse")
 
 
@@ -56,6 +57,8 @@ def scenario_table(kind: str, scenario: str) -> str:
 def list_products(series: list[Series], figures: dict[str, Any]) -> list[str]:
     scenarios = dict.fromkeys(one.scenario for one in series)
     tables = [scenario_table(kind, name) for name in scenarios for kind in SCENARIO_TABLES]
+    if any(one.swept and one.algorithm.method == "ls-sweep" for one in series):
+        tables.append(BREAK_EVEN)
     return [
         "tables/summary.parquet",
         *(f"tables/{name}.{end}" for name in [*STUDY_TABLES, *tables] for end in ("csv", "tex")),

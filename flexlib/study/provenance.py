@@ -24,6 +24,7 @@ _NOT_TRIAL_CODE = (
     "study/config.py",
     "study/loading.py",
     "study/products.py",
+    "study/replay.py",
     "study/resources.py",
     "study/scheduling.py",
     "study/statistics.py",

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexlib.batching import STAGES
+from flexlib.simulation.scenario import IMPAIRMENTS
 from flexlib.study.plan import FORMAT_VERSION, Cell, Series
 from flexlib.study.provenance import machine, trial_code
 
@@ -47,6 +48,7 @@ PARAMETER_COLUMNS = {
     **dict.fromkeys(
         ["spacing", "perturbation_deg", "separation_deg", "center_deg", "min_separation_deg"], _REAL
     ),
+    **{name: _WHOLE if name == "adc_bits" else _REAL for name in IMPAIRMENTS},
 }
 SERIES_COLUMNS = {
     **dict.fromkeys(["method", "kind", "ports", "fingerprint"], _TEXT),

@@ -18,8 +18,8 @@ from flexlib.study.planning import plan_study, store_of
 from flexlib.study.records import read_metadata
 from flexlib.study.store import exit_on_error, visible_files
 
-# A way to name the config that bypasses Snakemake's own, stricter, YAML reader.
-CONFIG_KEY = "study"
+# `flexlib run` names the config here, as Snakemake's own reader takes only plain UTF-8.
+CONFIG_VARIABLE = "FLEXLIB_CONFIG"
 
 
 class Schedule:
@@ -28,14 +28,13 @@ class Schedule:
     def __init__(
         self, files: list[Path], overrides: dict[str, Any], default: Path, main: bool
     ) -> None:
-        overrides = dict(overrides)
-        named = [*files, *([overrides.pop(CONFIG_KEY)] if CONFIG_KEY in overrides else [])]
+        named = [*map(str, files), *filter(None, [os.getenv(CONFIG_VARIABLE)])]
         with exit_on_error(ConfigError):
             if len(set(named)) > 1:
                 raise ConfigError(f"a study has one config, not {len(named)}: {named}.")
-            path = Path(str(named[0])) if named else default
+            path = Path(named[0]) if named else default
             if main:
-                self.plan, self.store = plan_study(path, overrides)
+                self.plan, self.store = plan_study(path, dict(overrides))
             else:
                 self.store = store_of(read_config(path, overrides)[0], path)
                 self.plan = self.store.read_plan()

@@ -1,6 +1,7 @@
 """One algorithm on a batch of simulated trials, scored against the truth."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -8,16 +9,19 @@ from flexlib.channel.blocks import ChannelEstimate
 from flexlib.channel.estimate import estimate_channel
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.search import MAX_ITERATIONS
-from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.scenario import IMPAIRMENTS, Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.study.metrics import angle_metrics, nmse
 from flexlib.study.plan import BOUNDS, Algorithm
+from flexlib.study.plugins import UserMethod
 from flexlib.theory import cramer_rao, operation_counts
 
 Columns = dict[str, np.ndarray]
 
 
-def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation) -> Columns:
+def run_trials(
+    algorithm: Algorithm, scenario: Scenario, simulation: Simulation, store_root: Path
+) -> Columns:
     """The measured columns of the records."""
     if algorithm.kind == "bound":
         return _bound_columns(algorithm, scenario, simulation)
@@ -27,8 +31,14 @@ def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation)
         options.setdefault("num_sources", scenario.num_paths)
     if algorithm.method == "data-aided":
         options.setdefault("modulation", scenario.modulation)
+    own = UserMethod(algorithm, store_root) if algorithm.files else None
     start = time.process_time()
-    estimate = estimate_channel(simulation.blocks, simulation.array, algorithm.method, **options)
+    if own is None:
+        estimate = estimate_channel(
+            simulation.blocks, simulation.array, algorithm.method, **options
+        )
+    else:
+        estimate = own(simulation.blocks, simulation.array, scenario.num_paths)
     seconds = {**estimate.seconds, "total": time.process_time() - start}
 
     active = np.unique(scenario.port_plan)
@@ -49,6 +59,8 @@ def run_trials(algorithm: Algorithm, scenario: Scenario, simulation: Simulation)
 def _bound_columns(algorithm: Algorithm, scenario: Scenario, truth: Simulation) -> Columns:
     if scenario.path_table is not None:
         raise ValueError("bounds need resolvable paths, which a path table does not promise.")
+    if impaired := [name for name in IMPAIRMENTS if getattr(scenario, name)]:
+        raise ValueError(f"bounds hold for the ideal model only, and {impaired[0]} is set.")
     bound = cramer_rao(
         BOUNDS[algorithm.method],
         truth.array,

@@ -1,0 +1,106 @@
+"""`flexlib channel`: the channel at all ports, from a file of blocks."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays import LinearArray
+from flexlib.channel.blocks import Block
+from flexlib.channel.estimate import estimate_channel
+from flexlib.checks import check_count, check_name
+from flexlib.cli import receiver
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "channel",
+        help="reconstruct the channel from a file of blocks",
+        description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
+        "data (M, T) and, optionally, positions (N). For several blocks, add a first axis.",
+    )
+    add = parser.add_argument
+    add("file", type=Path, help=".npz or .mat")
+    add(
+        "--output", "-o", type=Path, help=".npz or .mat (default: NAME_channel, in the same format)"
+    )
+    add(
+        "--method",
+        help="default: data-aided with --modulation; else soc-newton-music or sweep-nomp",
+    )
+    add("--modulation", help="of the data, for data-aided: qpsk, 16qam...")
+    add("--sources", type=receiver.source_count, metavar="K", help="paths in all, for a DOA method")
+    add("--num-ports", type=int, metavar="N", help="of the full array, with --spacing")
+    add("--first-port", type=int, choices=[0, 1], help="how the file numbers its ports")
+    receiver.add_arguments(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    from flexlib.recordings.blocks import SUFFIXES, read_blocks, write_channel
+    from flexlib.study.store import writing
+
+    file = options.file
+    blocks = read_blocks(file, first_port=options.first_port)
+    output = options.output or Path(f"{file.stem}_channel{file.suffix}")
+    check_name("ending for --output", output.suffix.lower(), SUFFIXES)
+    if output.exists() and output.samefile(file):
+        raise ValueError(f"--output would overwrite the recording {file}. Choose another name.")
+    array = _array(options)
+    if max(max(block.ports) for block in blocks) == len(array) and not options.first_port:
+        raise ValueError(
+            f"{file} uses port {len(array)}, and ports run from 0 to {len(array) - 1}. If it "
+            "counts from 1, add --first-port 1."
+        )
+
+    keywords = receiver.method_keywords(options)
+    given = {"modulation": options.modulation, "num_sources": options.sources}
+    keywords |= {name: value for name, value in given.items() if value is not None}
+    method = options.method or _default_method(blocks, "modulation" in keywords)
+    gains = receiver.chain_gains(options, len(blocks[0].ports))
+    calibrated = [
+        Block(
+            ports=block.ports,
+            data=None if block.data is None else block.data / gains,
+            pilots=block.pilots,
+            received_pilots=block.received_pilots / gains,
+        )
+        for block in blocks
+    ]
+    estimate = estimate_channel(calibrated, receiver.steered(array, options), method, **keywords)
+    with writing(output) as partial:
+        write_channel(partial, output.suffix.lower(), estimate, array)
+
+    num_ports, num_users = estimate.channel.shape
+    print(f"{method}: {num_users} user(s) at {num_ports} ports, from {len(blocks)} block(s)")
+    for user in range(num_users if estimate.angles_deg.size else 0):
+        paths = ", ".join(f"{angle:.3f}°" for angle in estimate.angles_deg[estimate.users == user])
+        print(f"user {user}: {paths or 'no path found, so its channel is zero'}")
+    print(f"wrote {output}")
+
+
+def _default_method(blocks: list[Block], knows_modulation: bool) -> str:
+    if knows_modulation:
+        return "data-aided"
+    return "soc-newton-music" if len(blocks) == 1 and blocks[0].data is not None else "sweep-nomp"
+
+
+def _array(options: argparse.Namespace) -> LinearArray:
+    from flexlib.recordings.blocks import read_positions
+
+    stored = read_positions(options.file)
+    if stored is not None and not options.positions and options.spacing is None:
+        options.positions = [str(position) for position in stored.tolist()]
+    if not options.positions and options.num_ports is None:
+        raise ValueError(
+            "the full array is unknown. Give --num-ports (and --spacing), or --positions, or a "
+            "variable `positions` in the file."
+        )
+    indices = np.arange(0 if options.positions else check_count("--num-ports", options.num_ports))
+    array = receiver.build_array(options, indices)
+    if options.num_ports not in (None, len(array)):
+        raise ValueError(
+            f"--num-ports is {options.num_ports}, but there are {len(array)} positions."
+        )
+    return array

@@ -1,0 +1,135 @@
+"""The flags that `flexlib doa` and `flexlib channel` share: geometry, calibration, the method."""
+
+import argparse
+import json
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays import LinearArray
+from flexlib.checks import check_positive
+
+_SPEED_OF_LIGHT = 299_792_458.0
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--spacing", type=float, help="between neighbouring ports, in wavelengths (default: 0.5)")
+    add(
+        "--positions",
+        nargs="+",
+        metavar="X",
+        help="of the ports, in wavelengths, in place of --spacing",
+    )
+    add("--carrier", metavar="HZ", help="such as 28e9 or 28GHz; lengths are then in metres")
+    add("--search", nargs="+", metavar="DEG", help="LOW HIGH, from broadside (default: -90 90)")
+    add(
+        "--calibration",
+        nargs="+",
+        metavar="GAIN",
+        help="each RF chain's complex gain, or a file of them; the samples are divided by it",
+    )
+    add("--opposite-sign", action="store_true", help="the steering is exp(-2j·π·x·sin θ)")
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an option of the method, from `flexlib methods`; may be repeated",
+    )
+
+
+def _items(words: list[str]) -> list[str]:
+    return [item for item in re.split(r"[\s,;\[\]]+", " ".join(words)) if item]
+
+
+def numbers(flag: str, words: list[str], kind: type = float) -> list[Any]:
+    """Values that are separated by spaces or commas."""
+    try:
+        return [kind(item) for item in _items(words)]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise ValueError(f"{flag} takes {wanted}, not {' '.join(words).strip()!r}.") from None
+
+
+def source_count(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def build_array(options: argparse.Namespace, indices: np.ndarray) -> LinearArray:
+    """From --positions if it is given, and else at `indices` times the spacing."""
+    if options.positions and options.spacing is not None:
+        raise ValueError("give --spacing or --positions, not both.")
+    if options.carrier and not options.positions and options.spacing is None:
+        raise ValueError(
+            "--carrier turns metres into wavelengths: give --spacing or --positions too."
+        )
+    spacing = check_positive("--spacing", 0.5 if options.spacing is None else options.spacing)
+    lengths = numbers("--positions", options.positions) if options.positions else indices * spacing
+    array = LinearArray(
+        np.array(lengths) / (_wavelength(options.carrier) if options.carrier else 1)
+    )
+    if len(array) > 1 and (gap := array.aperture / (len(array) - 1)) < 0.1:
+        mend = "Check --carrier." if options.carrier else "If these are metres, add --carrier."
+        warnings.warn(f"the ports are only {gap:.3g} wavelengths apart. {mend}", stacklevel=2)
+    return array
+
+
+def steered(array: LinearArray, options: argparse.Namespace) -> LinearArray:
+    """The opposite sign of the phase is the same as a mirrored array."""
+    return LinearArray(-array.positions) if options.opposite_sign else array
+
+
+def _wavelength(carrier: str) -> float:
+    match = re.fullmatch(r"(\d*\.?\d+(?:e\+?\d+)?) ?([kmgt]?)(hz)?", carrier.strip().lower())
+    hertz = float(match[1]) * _PREFIXES[match[2]] if match else 0
+    if hertz < 1e4:
+        raise ValueError(
+            f"--carrier must be a radio frequency such as 28e9 or 28GHz, not {carrier!r}."
+        )
+    return _SPEED_OF_LIGHT / hertz
+
+
+def chain_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:
+    """A column to divide the samples by."""
+    from flexlib.recordings.csv_samples import parse_complex
+    from flexlib.recordings.snapshots import read_vector
+
+    if not options.calibration:
+        return np.ones((num_chains, 1))
+    text = " ".join(options.calibration).strip()
+    if None not in (typed := [parse_complex(item) for item in _items(options.calibration)]):
+        gains = np.array(typed)
+    elif Path(text).is_file():
+        gains = read_vector(Path(text))
+    else:
+        raise ValueError(
+            f"--calibration takes a file, or numbers such as 1,0.9+0.1j; not {text!r}."
+        )
+    if len(gains) != num_chains or not (np.isfinite(gains).all() and gains.all()):
+        raise ValueError(
+            f"--calibration needs one finite gain other than 0 for each of the {num_chains} "
+            f"antennas, and has {len(gains)}: {gains.tolist()}."
+        )
+    return gains[:, None]
+
+
+def method_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    for pair in options.option:
+        name, equals, text = pair.partition("=")
+        if not equals or name in ("method", "num_sources", "array", "y", "blocks"):
+            raise ValueError(
+                f"--option takes NAME=VALUE for an option of the method, not {pair!r}."
+            )
+        try:
+            keywords[name] = json.loads(text.lower())
+        except ValueError:
+            keywords[name] = text
+    if options.search:
+        keywords["search_deg"] = tuple(numbers("--search", options.search))
+    return keywords

@@ -1,0 +1,1 @@
+"""Users' own recordings, in the formats that they come in."""

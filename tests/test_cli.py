@@ -1,0 +1,41 @@
+import pandas as pd
+
+from flexlib.channel.estimate import CHANNEL_METHODS
+from flexlib.cli import main
+from flexlib.doa.methods import DOA_METHODS
+
+
+def test_init_overwrites_nothing(tmp_path):
+    (tmp_path / "my_method.py").write_text("mine")
+    assert main(["init", str(tmp_path)]) == 0
+    assert (tmp_path / "my_method.py").read_text() == "mine"
+    assert "scenarios:" in (tmp_path / "study.yaml").read_text()
+
+
+def test_the_study_that_init_writes_runs_even_as_utf_16(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    main(["init", "mon étude"])
+    config = tmp_path / "mon étude" / "study.yaml"
+    config.write_text(config.read_text(), encoding="utf-16", newline="\r\n")
+    flags = ["--config", "trials_per_seed=4", "seeds=[3]", "name=mine"]
+    assert main(["run", "mon étude/study.yaml", *flags]) == 0
+    shown = capfd.readouterr()
+    assert "steps (100%) done" in shown.err
+    assert shown.out.splitlines()[-1].startswith("Results are in results/mine")
+    for name in ("methods", "complexity", "pilot_overhead", "nmse_two_users"):
+        table = pd.read_csv(f"results/mine/tables/{name}.csv")
+        assert {"capon", "capon, loaded", "strongest_path"} < set(table["algorithm"])
+    assert main(["status", "results/mine"]) == 0
+    assert "30 done, 0 missing, 0 stale" in capfd.readouterr().out
+
+
+def test_an_unknown_study_suggests_the_nearest(capsys):
+    assert main(["run", "papr"]) == 1
+    assert "Did you mean 'paper'" in capsys.readouterr().err
+
+
+def test_methods_lists_them_all(capsys):
+    main(["methods"])
+    listed = capsys.readouterr().out
+    assert all(f"\n{name} " in listed for name in [*DOA_METHODS, *CHANNEL_METHODS])
+    assert listed.count("needs:") == 13
