@@ -22,9 +22,8 @@ def _jobs(folder: Path) -> None:
             plan, store = prepare(folder, f"{method}-{num_trials}-{length}", config)
             job = next(iter(plan.jobs()))
             seconds, megabytes = run_script(SCRIPTS / "run_trials.py", store.root, job)
-            start = run_script(SCRIPTS / "run_trials.py", store.root, job)[
-                0
-            ]  # Now there is nothing to do.
+            # A second run has nothing to do, and so measures the start.
+            start, _ = run_script(SCRIPTS / "run_trials.py", store.root, job)
             work = seconds - start
             base = base or work
             print(

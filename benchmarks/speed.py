@@ -29,9 +29,8 @@ def _doa_py(trials: np.ndarray) -> np.ndarray:
     for y in trials:
         spectrum = music(y, 2, array, 3e8, grid)  # At 300 MHz its wavelength is 1 m.
         peaks = find_peaks(spectrum)[0]
-        found.append(
-            np.sort(-grid[peaks[np.argsort(spectrum[peaks])[-2:]]])
-        )  # Its sign is opposite.
+        highest = peaks[np.argsort(spectrum[peaks])[-2:]]
+        found.append(np.sort(-grid[highest]))  # Its sign is opposite.
     return np.array(found)
 
 
@@ -49,8 +48,8 @@ def main() -> None:
         "soc": soc,
         "doa-py": partial(_doa_py, y),
         "covariance": lambda: y @ y.conj().mT,
+        "covariance by vecdot": lambda: np.vecdot(y[:, None], y[:, :, None]),
     }
-    tasks["covariance by vecdot"] = lambda: np.vecdot(y[:, None], y[:, :, None])
     seconds = side_by_side({**tasks, "foc": foc, "loop": loop})
     micro = {name: 1e6 * spent / NUM_TRIALS for name, spent in seconds.items()}
     print(", ".join(f"{name} {spent:.0f} µs" for name, spent in micro.items()))

@@ -2,6 +2,7 @@
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 1000
+claims: true  # Judge the paper's claims, in tables/claims.csv and the report.
 
 defaults:
   num_ports: 40

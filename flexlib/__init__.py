@@ -16,14 +16,15 @@ from flexlib.ports import choose_ports, hopping_plan, sweep_plan
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation, simulate
 from flexlib.study.metrics import doa_error, nmse
+from flexlib.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from flexlib.recordings.blocks import read_blocks
     from flexlib.recordings.snapshots import open_recording
-    from flexlib.study.loading import load_trials
+    from flexlib.report.plotting import plot_curves
+    from flexlib.study.analysis import compare, summarize
+    from flexlib.study.loading import StoreWarning, load_trials
     from flexlib.study.replay import rebuild_trial
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AliasingWarning",
@@ -34,7 +35,9 @@ __all__ = [
     "ModelWarning",
     "Scenario",
     "Simulation",
+    "StoreWarning",
     "choose_ports",
+    "compare",
     "doa_error",
     "estimate_channel",
     "estimate_doa",
@@ -42,16 +45,22 @@ __all__ = [
     "load_trials",
     "nmse",
     "open_recording",
+    "plot_curves",
     "read_blocks",
     "rebuild_trial",
     "simulate",
     "spatial_spectrum",
+    "summarize",
     "sweep_plan",
     "theory",
 ]
 
 # These need pandas, matplotlib or SciPy, whose import would double the start-up of every trial job.
 _LAZY = {
+    "compare": "flexlib.study.analysis",
+    "summarize": "flexlib.study.analysis",
+    "plot_curves": "flexlib.report.plotting",
+    "StoreWarning": "flexlib.study.loading",
     "load_trials": "flexlib.study.loading",
     "open_recording": "flexlib.recordings.snapshots",
     "read_blocks": "flexlib.recordings.blocks",

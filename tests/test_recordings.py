@@ -80,6 +80,8 @@ WRITERS = {
         text(Y, lambda v: f"{v.real:.9g} {'+-'[int(v.imag < 0)]} {abs(v.imag):.9g}i")
     ),
     "pairs.csv": lambda n: np.savetxt(n, PAIRS, delimiter=","),
+    "commented.csv": lambda n: np.savetxt(n, np.c_[Y.imag.T, Y.real.T], header="q q q q i i i i"),
+    "remarks.csv": lambda n: pd.DataFrame(Y, index=list("abcd")).assign(remark="fine").to_csv(n),
     "split.csv": lambda n: pd.DataFrame(
         np.c_[np.arange(128) / 50, Y.real.T, Y.imag.T],
         columns=["Time (s)", *(f"{p}{k}" for p in "IQ" for k in range(4))],
@@ -160,7 +162,9 @@ class Trap:
         ("a.npy", lambda n: Path(n).write_bytes(b""), "cannot be read"),
         ("a.mat", lambda n: Path(n).write_bytes(b"MATLAB" * 40), "cannot be read"),
         ("a.csv", lambda n: Path(n).write_text("1+2j,3j\n1+2j,oops\n1j,2j\n"), "line 2, column 2"),
-        ("a.csv", lambda n: Path(n).write_text("1,5;2,5\n1.5;2\n"), "decimal mark"),
+        ("a.csv", lambda n: Path(n).write_text("1,500;2\n1.5;2\n"), "decimal mark"),
+        ("a.csv", lambda n: Path(n).write_text("1,2\n(1.5),2\n3,4\n"), "line 2, column 1"),
+        ("a.csv", lambda n: Path(n).write_text("1,2\n#DIV/0!,2\n3,4\n"), "line 2, column 1"),
         ("a.sigmf-meta", lambda n: save_sigmf(n, Y[:1], "cf32_le", "<f4"), "one channel"),
         (
             "a.sigmf-meta",

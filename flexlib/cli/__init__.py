@@ -6,8 +6,8 @@ import re
 import sys
 import warnings
 
-import flexlib
 from flexlib.cli import channel, doa, studies
+from flexlib.version import __version__
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -15,7 +15,7 @@ def main(arguments: list[str] | None = None) -> int:
         prog="flexlib",
         description="Direction finding and channel estimation for flexible antennas.",
     )
-    parser.add_argument("--version", action="version", version=f"flexlib {flexlib.__version__}")
+    parser.add_argument("--version", action="version", version=f"flexlib {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     studies.add_commands(commands)
     doa.add_command(commands)

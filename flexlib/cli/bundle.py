@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-import flexlib
 from flexlib.checks import unknown_name
 
-_PACKAGE = Path(flexlib.__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 ROOT = _PACKAGE / "_bundle" if (_PACKAGE / "_bundle").is_dir() else _PACKAGE.parent
 
 

@@ -104,11 +104,11 @@ def _open(options: argparse.Namespace) -> tuple[Recording, LinearArray]:
         array = array.select(ports) if ports else array
     choices = {"variable": options.variable, "antennas": options.antennas}
     raw = open_recording(options.file, **choices, num_antennas=len(array) if array else None)
+    array = array or receiver.build_array(options, np.arange(raw.shape[0]))
+    if not options.calibration:
+        return raw, array
     gains = receiver.chain_gains(options, raw.shape[0])
-    y = Recording(raw.shape, lambda times: raw.read(times.start, times.stop) / gains)
-    return y if options.calibration else raw, array or receiver.build_array(
-        options, np.arange(raw.shape[0])
-    )
+    return Recording(raw.shape, lambda times: raw.read(times.start, times.stop) / gains), array
 
 
 def _describe(array: LinearArray) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ def parse_complex(text: str) -> complex | None:
     compact = re.sub(r"\s*([-+()*])\s*", r"\1", text.strip().lower()).replace("+-", "-")
     if not re.search(r"\d|nan|inf", compact) or "_" in compact:
         return None
+    if re.fullmatch(r"\([^ij]*\)", compact):
+        return None  # To a spreadsheet, (1.5) is negative.
     try:
         return complex(re.sub(r"\*?i(?=\)?$)", "j", compact))
     except ValueError:
@@ -31,8 +34,7 @@ def read_csv_samples(path: Path, pair_columns: bool = True) -> np.ndarray:
     width = max(map(_filled_width, rows))
     header += [""] * (width - len(header)) if header else []
     columns = [c for c in range(width) if not (header and _is_label(header, c))]
-    if not header and all(row.cells[0] and parse_complex(row.cells[0]) is None for row in rows):
-        columns = columns[1:]  # The rows' names.
+    columns = [column for column in columns if not _is_remark(rows, column)]
     values = np.array([[_number(path, row, column) for column in columns] for row in rows])
     is_complex = any(row.cells[c].rstrip(")")[-1] in "ijIJ" for row in rows for c in columns)
     counts_rows = len(rows) > 2 and set(np.diff(values[:, 0])) == {1} and values[0, 0] in (0, 1)
@@ -47,6 +49,15 @@ def _filled_width(row: Row) -> int:
     return max(index for index, cell in enumerate(row.cells) if cell) + 1
 
 
+def _is_remark(rows: list[Row], column: int) -> bool:
+    """Whether the column holds words alone, such as the rows' names."""
+    cells = (cell for row in rows for cell in row.cells[column : column + 1] if cell)
+    first = next(cells, "")
+    return first[:1].isalpha() and all(
+        parse_complex(cell) is None for cell in chain([first], cells)
+    )
+
+
 def _is_label(header: list[str], column: int) -> bool:
     # Only the first column may be nameless, as pandas writes its index.
     name = header[column].lower()
@@ -58,10 +69,11 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     width, header = _filled_width(rows[len(rows) // 2]), list[str]()
     for start, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
-        numbers = sum(parse_complex(cell) is not None for cell in filled)
-        # By default pandas heads its columns 0, 1, 2...
-        numbered = len(filled) > 1 and filled == [str(n) for n in range(len(filled))]
-        if 2 * numbers >= width and not numbered:
+        numbers = [cell for cell in filled if parse_complex(cell) is not None]
+        # Columns headed 0, 1, 2..., as pandas does by default, or 1, 2, 3...
+        counting = [str(n) for n in range(len(numbers) + 1)]
+        numbered = len(numbers) > 2 and numbers in (counting[:-1], counting[1:])
+        if 2 * len(numbers) >= width and not numbered:
             return header, [r for r in rows[start:] if r.cells != header]
         header = list(row.cells) if len(filled) >= width - 1 and len(filled) > 1 else header
     return header, []

@@ -10,7 +10,8 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from flexlib import theory
 from flexlib.report import escaping
-from flexlib.report.style import AXIS_LABELS, METRIC_LABELS, Style
+from flexlib.report.style import AXIS_LABELS, Style
+from flexlib.study.products import METRICS
 from flexlib.study.statistics import decibels
 
 
@@ -54,7 +55,7 @@ def draw_curves(
         _plain_numbers(ax.yaxis)
     if not lines:
         ax.text(0.5, 0.5, "No algorithm here has this measure", ha="center", transform=ax.transAxes)
-    ax.set(xlabel=AXIS_LABELS.get(x, escaping.figure(x)), ylabel=METRIC_LABELS[metric])
+    ax.set(xlabel=AXIS_LABELS.get(x, escaping.figure(x)), ylabel=METRICS[metric])
     return lines
 
 

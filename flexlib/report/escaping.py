@@ -1,5 +1,7 @@
 """Users' text stays text, in each format that would otherwise interpret it."""
 
+import unicodedata
+
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -21,48 +23,10 @@ _LATEX = str.maketrans(
         "×": r"\ensuremath{\times}",
     }
 )
-_GREEK = dict(
-    zip(
-        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
-        [
-            "alpha",
-            "beta",
-            "gamma",
-            "delta",
-            "epsilon",
-            "zeta",
-            "eta",
-            "theta",
-            "iota",
-            "kappa",
-            "lambda",
-            "mu",
-            "nu",
-            "xi",
-            "pi",
-            "rho",
-            "sigma",
-            "tau",
-            "upsilon",
-            "phi",
-            "chi",
-            "psi",
-            "omega",
-            "Gamma",
-            "Delta",
-            "Theta",
-            "Lambda",
-            "Xi",
-            "Pi",
-            "Sigma",
-            "Phi",
-            "Psi",
-            "Omega",
-        ],
-        strict=True,
-    )
-)
-_LATEX.update({ord(letter): rf"\ensuremath{{\{name}}}" for letter, name in _GREEK.items()})
+# The Greek letters that LaTeX has a command for, which is named as in Unicode but for one.
+for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
+    _name = unicodedata.name(_letter).split()[-1].lower().replace("lamda", "lambda")
+    _LATEX[ord(_letter)] = rf"\ensuremath{{\{_name.title() if _letter.isupper() else _name}}}"
 
 
 def latex(text: str) -> str:

@@ -28,7 +28,7 @@ def write_figures(store: Store) -> None:
     with mpl.rc_context(RC):
         for name, spec in results.plan.figures.items():
             kind = spec["kind"]
-            figure = _curves(results, spec) if kind == "curves" else _ILLUSTRATIONS[kind]()
+            figure = curve_figure(results, spec) if kind == "curves" else _ILLUSTRATIONS[kind]()
             for suffix in ("png", "pdf"):
                 with writing(store.root / "figures" / f"{name}.{suffix}") as partial:
                     undated = {"CreationDate": None} if suffix == "pdf" else None
@@ -36,7 +36,7 @@ def write_figures(store: Store) -> None:
                 figure.set_layout_engine("none")  # Laying out once is enough, and half the work.
 
 
-def _curves(results: Results, spec: dict[str, Any]) -> Figure:
+def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:
     """One panel for each combination of the axes that are not on x."""
     rows, axes = results.of_scenario(spec["scenario"])
     others = [axis for axis in axes if axis != spec["x"]]

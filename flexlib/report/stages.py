@@ -8,6 +8,7 @@ STAGES = {
     "summary": ("flexlib.study.summary", "write_summary"),
     "figures": ("flexlib.report.figures", "write_figures"),
     "tables": ("flexlib.report.tables", "write_tables"),
+    "page": ("flexlib.report.page", "write_page"),
 }
 
 

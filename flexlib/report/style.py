@@ -74,14 +74,6 @@ def assign_styles(labels: Iterable[str]) -> dict[str, Style]:
     return styles
 
 
-METRIC_LABELS = {
-    "doa_error_deg": "Mean DOA error ‖e‖/K (°)",
-    "doa_median_deg": "Median DOA error ‖e‖/K (°)",
-    "doa_rmse_deg": "DOA RMSE (°)",
-    "miss_rate": "Share of trials with a miss",
-    "nmse": "NMSE, all ports (dB)",
-    "nmse_active": "NMSE, active ports (dB)",
-}
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "num_ports": "Ports N",

@@ -3,10 +3,11 @@
 import pandas as pd
 
 from flexlib import theory
+from flexlib.report.claims import judge_store
 from flexlib.report.results import Results, describe_point
 from flexlib.report.table import Table
 from flexlib.study.plan import Algorithm, Plan
-from flexlib.study.products import BREAK_EVEN, scenario_table
+from flexlib.study.products import BREAK_EVEN, CLAIMS, scenario_table
 from flexlib.study.statistics import decibels
 from flexlib.study.store import Store, write_text
 
@@ -45,7 +46,11 @@ def make_tables(results: Results) -> list[Table]:
 
 
 def write_tables(store: Store) -> None:
-    for table in make_tables(Results.read(store)):
+    results = Results.read(store)
+    tables = make_tables(results)
+    if f"tables/{CLAIMS}.csv" in results.plan.products:
+        tables.append(Table(CLAIMS, "The claims of arXiv:2604.27626.", judge_store(store)))
+    for table in tables:
         write_text(store.root / "tables" / f"{table.name}.csv", table.to_csv())
         write_text(store.root / "tables" / f"{table.name}.tex", table.to_latex())
 

@@ -135,6 +135,7 @@ class StudyConfig(_Section):
     defaults: Parameters = Parameters()
     algorithms: Algorithms = []
     scenarios: Annotated[dict[Name, ScenarioEntry], Field(min_length=1)]
+    claims: bool = False
     figures: dict[Name, FigureEntry] = {}
 
 

@@ -50,7 +50,7 @@ def load_trials(
 
     Warns
     -----
-    UserWarning
+    StoreWarning
         If cells are missing, or if the config, a method's file or flexlib has changed since.
     """
     store = open_store(path)

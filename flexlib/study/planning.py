@@ -25,13 +25,18 @@ from flexlib.study.config import (
 )
 from flexlib.study.plan import BOUNDS, Algorithm, Plan, Series, digest, relative, slug
 from flexlib.study.plugins import UserMethod, local_imports
-from flexlib.study.products import list_products, plan_figures
+from flexlib.study.products import check_claims, list_products, plan_figures
 from flexlib.study.provenance import file_digest, report_code, trial_code
 from flexlib.study.store import Store, visible_files
 from flexlib.study.trials import run_trials
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
 _REHEARSAL_SNAPSHOTS = 256
+_KINDS = {
+    **dict.fromkeys(DOA_METHODS, "doa"),
+    **dict.fromkeys(CHANNEL_METHODS, "channel"),
+    **dict.fromkeys(BOUNDS, "bound"),
+}
 
 
 def store_of(config: StudyConfig, path: Path) -> Store:
@@ -53,6 +58,9 @@ def plan_study(
     planner = _Planner(config, path, store)
     series = [one for name in config.scenarios for one in planner.series_of(name)]
     planner.stop_at_problems()
+    if config.claims:
+        with planner.at("claims"):
+            check_claims(series)
     with planner.at("figures"):
         figures = plan_figures(config.figures, series)
     planner.stop_at_problems()
@@ -62,7 +70,7 @@ def plan_study(
         seeds=sorted(config.seeds),
         job_per_cell=config.job_per_cell,
         figures=figures,
-        products=list_products(series, figures),
+        products=list_products(series, figures, config.claims),
         config_text=text,
         overrides=overrides,
         sources=planner.sources,
@@ -152,17 +160,11 @@ class _Planner:
             return self._own_algorithm(entry)
         if only_own := {"kind", "batched", "depends_on"} & entry.model_fields_set:
             raise ValueError(f"{min(only_own)} is for your own methods, named as FILE.py:FUNCTION.")
-        check_name("method", entry.method, [*DOA_METHODS, *CHANNEL_METHODS, *BOUNDS])
+        check_name("method", entry.method, _KINDS)
         known = [] if entry.method in BOUNDS else method_options(entry.method)
         for option in entry.options:
             check_name(f"option of {entry.method}", option, known)
-        kind = (
-            "doa"
-            if entry.method in DOA_METHODS
-            else "bound"
-            if entry.method in BOUNDS
-            else "channel"
-        )
+        kind = _KINDS[entry.method]
         return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
 
     def _own_algorithm(self, entry: AlgorithmEntry) -> Algorithm:

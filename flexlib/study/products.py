@@ -7,10 +7,43 @@ from flexlib.study.config import FigureEntry
 from flexlib.study.plan import Series, slug
 
 # The columns of a summary that have a confidence interval, and so can be drawn.
-METRICS = ("doa_error_deg", "doa_median_deg", "doa_rmse_deg", "miss_rate", "nmse", "nmse_active")
+METRICS = {
+    "doa_error_deg": "Mean DOA error ‖e‖/K (°)",
+    "doa_median_deg": "Median DOA error ‖e‖/K (°)",
+    "doa_rmse_deg": "DOA RMSE (°)",
+    "miss_rate": "Share of trials with a miss",
+    "nmse": "NMSE, all ports (dB)",
+    "nmse_active": "NMSE, active ports (dB)",
+}
 STUDY_TABLES = ("methods", "complexity", "pilot_overhead")
-BREAK_EVEN = "break_even"
+BREAK_EVEN, CLAIMS, PAGE = "break_even", "claims", "report.html"
 SCENARIO_TABLES = ("rmse", "nmse")
+
+_SOC, _FOC = ["soc-music", "soc-newton-music"], ["foc-music", "foc-newton-music"]
+# What the paper's claims are judged on.
+CLAIM_SERIES = {
+    "los_ula": [*_SOC, "ls-sweep"],
+    "los_mra": [*_FOC, "ls-sweep"],
+    "coherent": [*_SOC, *_FOC, "foc-music-sum"],
+    "underdetermined": [*_FOC, "foc-music-sum"],
+    "random_3deg": [*_SOC, *_FOC],
+}
+
+
+def check_claims(series: list[Series]) -> None:
+    found = {(one.scenario, one.algorithm.label, one.algorithm.method): one for one in series}
+    for scenario, names in CLAIM_SERIES.items():
+        for name in names:
+            one = found.get((scenario, name, name))
+            usable = (
+                one and not one.swept and not one.parameters["path_table"] and one.num_paths > 1
+            )
+            if one is None or not usable or one.snr_db[-1] - one.snr_db[0] < 10:
+                raise ValueError(
+                    f"the paper's claims need {name} in the scenario {scenario}, with several "
+                    "paths, no sweep or path table, and SNRs that span 10 dB. Add it, or drop "
+                    "`claims`."
+                )
 
 
 def plan_figures(
@@ -45,6 +78,8 @@ def plan_figures(
 
 def _checked_axis(entry: FigureEntry, series: list[Series]) -> str:
     check_name("metric", entry.metric, METRICS)
+    for label in entry.hide:
+        check_name("algorithm to hide", label, dict.fromkeys(one.algorithm.label for one in series))
     axes = [*series[0].swept, "snr_db"]
     check_name("x axis", entry.x or axes[0], axes)
     return entry.x or axes[0]
@@ -54,12 +89,14 @@ def scenario_table(kind: str, scenario: str) -> str:
     return f"{kind}_{slug(scenario)}"
 
 
-def list_products(series: list[Series], figures: dict[str, Any]) -> list[str]:
+def list_products(series: list[Series], figures: dict[str, Any], claims: bool) -> list[str]:
     scenarios = dict.fromkeys(one.scenario for one in series)
     tables = [scenario_table(kind, name) for name in scenarios for kind in SCENARIO_TABLES]
     if any(one.swept and one.algorithm.method == "ls-sweep" for one in series):
         tables.append(BREAK_EVEN)
+    tables += [CLAIMS] if claims else []
     return [
+        PAGE,
         "tables/summary.parquet",
         *(f"tables/{name}.{end}" for name in [*STUDY_TABLES, *tables] for end in ("csv", "tex")),
         *(f"figures/{name}.{end}" for name in figures for end in ("pdf", "png")),

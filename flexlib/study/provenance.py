@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-import flexlib
 from flexlib.simulation.draws import trial_generator
 from flexlib.study.plan import digest
+from flexlib.version import __version__
 
-_PACKAGE = Path(flexlib.__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 # Code that cannot change a record. Any other file, a new one too, counts as trial code.
 _NOT_TRIAL_CODE = (
     "__init__.py",
@@ -31,6 +31,7 @@ _NOT_TRIAL_CODE = (
     "study/status.py",
     "study/store.py",
     "study/summary.py",
+    "version.py",
 )
 
 
@@ -71,7 +72,7 @@ def report_code() -> str:
 @cache
 def machine() -> dict[str, str]:
     return {
-        "flexlib": flexlib.__version__,
+        "flexlib": __version__,
         "python": platform.python_version(),
         "numpy": np.__version__,
         "pyarrow": pa.__version__,

@@ -15,6 +15,9 @@ class Interval(NamedTuple):
     low: float
     high: float
 
+    def as_columns(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
+
 
 UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
@@ -38,12 +41,28 @@ def _around(value: float, log_half_width: float) -> Interval:
     return Interval(value, value / factor, value * factor)
 
 
+def mean(values: np.ndarray, clusters: np.ndarray | None = None) -> Interval:
+    centre = float(values.mean())
+    reach = _half_width(values - centre, clusters)
+    return Interval(centre, centre - reach, centre + reach)
+
+
+def ratio_of_means(
+    first: np.ndarray, second: np.ndarray, clusters: np.ndarray | None = None
+) -> Interval:
+    """Of paired positive values, by the delta method on a log scale."""
+    top, bottom = float(first.mean()), float(second.mean())
+    if not (top > 0 and bottom > 0):
+        return Interval(top / bottom, math.nan, math.nan) if bottom else UNKNOWN
+    return _around(top / bottom, _half_width(first / top - second / bottom, clusters))
+
+
 def positive_mean(values: np.ndarray, clusters: np.ndarray | None = None) -> Interval:
     """The interval is formed on a log scale, so that heavy tails cannot make it negative."""
-    mean = float(values.mean())
-    if not 0 < mean < math.inf:
-        return Interval(mean, mean, mean)
-    return _around(mean, _half_width(values / mean - 1, clusters))
+    centre = float(values.mean())
+    if not 0 < centre < math.inf:
+        return Interval(centre, centre, centre)
+    return _around(centre, _half_width(values / centre - 1, clusters))
 
 
 def median(values: np.ndarray, num_independent: int) -> Interval:

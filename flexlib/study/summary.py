@@ -45,7 +45,7 @@ def summarize_group(column: Column, clusters: np.ndarray | None = None) -> dict[
     }
     row: dict[str, float] = {"num_trials": len(errors)}
     for name, interval in intervals.items():
-        row |= {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+        row |= interval.as_columns(name)
     return row | {name: float(column(name).mean()) for name in AVERAGED}
 
 

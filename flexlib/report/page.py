@@ -1,0 +1,67 @@
+"""report.html: a study's findings, figures, tables and provenance in one offline file."""
+
+import base64
+import json
+from collections import Counter
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from flexlib.report.claims import FAILS, HOLDS, PARTLY
+from flexlib.report.findings import best_methods
+from flexlib.report.results import Results
+from flexlib.report.tables import make_tables
+from flexlib.study.products import CLAIMS, METRICS, PAGE
+from flexlib.study.records import read_metadata
+from flexlib.study.store import Store, write_text
+
+_REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
+
+
+def write_page(store: Store) -> None:
+    results = Results.read(store)
+    plan, cells = results.plan, list(results.plan.cells())
+    claims = []
+    if f"tables/{CLAIMS}.csv" in plan.products:
+        claims = pd.read_csv(store.root / "tables" / f"{CLAIMS}.csv").to_dict("records")
+    machines = Counter(json.dumps(read_metadata(store.path_of(cell))["machine"]) for cell in cells)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html.jinja").render(
+        plan=plan,
+        num_records=int(results.summary["num_trials"].sum()),
+        num_scenarios=len(results.scenarios),
+        num_algorithms=results.summary["algorithm"].nunique(),
+        claims=claims,
+        verdict_classes={HOLDS: "holds", PARTLY: "partly", FAILS: "fails"},
+        best=best_methods(results),
+        figures=[_figure(results, name, spec) for name, spec in plan.figures.items()],
+        tables=make_tables(results),
+        machines=[(json.loads(machine), count) for machine, count in machines.items()],
+        libraries={name: version(name) for name in _REPORTING_LIBRARIES},
+    )
+    write_text(store.root / PAGE, page)
+
+
+def _figure(results: Results, name: str, spec: dict[str, Any]) -> dict[str, Any]:
+    picture = (results.store.root / "figures" / f"{name}.png").read_bytes()
+    caption, wide = spec["caption"], False
+    if spec["kind"] == "curves":
+        rows, axes = results.of_scenario(spec["scenario"])
+        wide = any(rows[axis].nunique() > 1 for axis in axes if axis != spec["x"])
+        lead = caption or f"{METRICS[spec['metric']]} in {spec['scenario']}."
+        caption = f"{lead} {rows['num_trials'].min():,} trials a point; bands are 95% intervals."
+    return {
+        "name": name,
+        "caption": caption,
+        "wide": wide,
+        "png": base64.b64encode(picture).decode(),
+    }
