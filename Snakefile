@@ -1,4 +1,4 @@
-"""Run a study: `snakemake --cores 32` for the paper, or add `--configfile config/quick.yaml`."""
+# Run a study: `snakemake --cores 32` for the paper, or add `--configfile config/quick.yaml`.
 
 import os
 import sys
