@@ -56,7 +56,7 @@ def test_what_reruns_after_edits_to_config_and_code(tmp_path):
 
     edit("report/curves.py")
     output = run(tiny(), "--dry-run")
-    assert "rule figures:" in output
+    assert "rule pdf_figures:" in output
     assert "rule run_trials:" not in output
 
     # Even when one table is asked for by name, and Snakemake has lost its memory.

@@ -23,17 +23,15 @@ _ILLUSTRATIONS = {
 _LEGEND_DENSITY = 19
 
 
-def write_figures(store: Store) -> None:
+def write_figures(store: Store, suffix: str) -> None:
     results = Results.read(store)
+    undated = {"CreationDate": None} if suffix == "pdf" else None
     with mpl.rc_context(RC):
         for name, spec in results.plan.figures.items():
             kind = spec["kind"]
             figure = curve_figure(results, spec) if kind == "curves" else _ILLUSTRATIONS[kind]()
-            for suffix in ("png", "pdf"):
-                with writing(store.root / "figures" / f"{name}.{suffix}") as partial:
-                    undated = {"CreationDate": None} if suffix == "pdf" else None
-                    figure.savefig(partial, format=suffix, metadata=undated)
-                figure.set_layout_engine("none")  # Laying out once is enough, and half the work.
+            with writing(store.root / "figures" / f"{name}.{suffix}") as partial:
+                figure.savefig(partial, format=suffix, metadata=undated)
 
 
 def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:

@@ -4,15 +4,16 @@ from importlib import import_module
 
 from flexlib.study.store import Store, exit_on_error
 
-STAGES = {
+STAGES: dict[str, tuple[str, ...]] = {
     "summary": ("flexlib.study.summary", "write_summary"),
-    "figures": ("flexlib.report.figures", "write_figures"),
+    "pdf_figures": ("flexlib.report.figures", "write_figures", "pdf"),
+    "png_figures": ("flexlib.report.figures", "write_figures", "png"),
     "tables": ("flexlib.report.tables", "write_tables"),
     "page": ("flexlib.report.page", "write_page"),
 }
 
 
 def run_stage(root: str, stage: str) -> None:
-    module, function = STAGES[stage]
+    module, function, *arguments = STAGES[stage]
     with exit_on_error():
-        getattr(import_module(module), function)(Store(root))
+        getattr(import_module(module), function)(Store(root), *arguments)

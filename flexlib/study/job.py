@@ -13,7 +13,7 @@ from flexlib.study.records import CellWriter, StoreError
 from flexlib.study.store import Store, exit_on_error
 from flexlib.study.trials import run_trials
 
-_SAMPLES_PER_BATCH = 2**20
+_SAMPLES_PER_BATCH = 2**21
 _MAX_BATCH = 1024
 
 

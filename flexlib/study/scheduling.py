@@ -9,7 +9,7 @@ import os
 import shutil
 import sys
 import uuid
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from flexlib.study.config import ConfigError, read_config
@@ -49,8 +49,10 @@ class Schedule:
     def receipts(self) -> list[Path]:
         return [self.state / f"{job}.done" for job in self.jobs]
 
-    def products(self, prefix: str = "") -> list[Path]:
-        return [self.store.root / name for name in self.plan.products if name.startswith(prefix)]
+    def products(self, *patterns: str) -> list[Path]:
+        """All products, or those that match one of `patterns`."""
+        names = (PurePosixPath(name) for name in self.plan.products)
+        return [self.store.root / n for n in names if not patterns or any(map(n.match, patterns))]
 
     def start(self) -> None:
         """Called when jobs will really run."""

@@ -17,23 +17,36 @@ rule summary:
         "{params.command:q} 2> {log:q}"
 
 
-# All figures in one job, since importing seaborn costs more than drawing one.
-use rule summary as figures with:
+# A job draws all figures, since importing seaborn costs more than drawing one. Embedding fonts
+# makes PDF the slowest stage, so it starts first and the others run beside it.
+use rule summary as pdf_figures with:
     input:
         STUDY.store.summary,
     output:
-        STUDY.products("figures/"),
+        STUDY.products("*.pdf"),
     log:
-        LOGS / "figures.log",
+        LOGS / "pdf_figures.log",
+    priority: 1
     params:
-        command=script("aggregate.py", "figures"),
+        command=script("aggregate.py", "pdf_figures"),
+
+
+use rule summary as png_figures with:
+    input:
+        STUDY.store.summary,
+    output:
+        STUDY.products("*.png"),
+    log:
+        LOGS / "png_figures.log",
+    params:
+        command=script("aggregate.py", "png_figures"),
 
 
 use rule summary as tables with:
     input:
         STUDY.store.summary,
     output:
-        [path for path in STUDY.products("tables/") if path != STUDY.store.summary],
+        STUDY.products("*.csv", "*.tex"),
     log:
         LOGS / "tables.log",
     params:
@@ -42,8 +55,7 @@ use rule summary as tables with:
 
 use rule summary as page with:
     input:
-        STUDY.products("tables/"),
-        STUDY.products("figures/"),
+        STUDY.products("*.csv", "*.png"),
     output:
         STUDY.products("report.html"),
     log:
