@@ -173,3 +173,11 @@ def test_bad_data_and_options(rng):
     block.data[2, 17] = np.nan
     with pytest.raises(ValueError, match="row 2, snapshot 17"):
         estimate_channel(block, FULL, "data-aided")
+
+
+def test_a_slight_gain_error_is_not_taken_for_a_pair_of_paths():
+    # On the MRA, two paths a third of the lattice's period to either side add up to one path.
+    scenario = Scenario(angles_deg=[-25, 20], ports="mra", gain_error_db=0.1)
+    truth = simulate(scenario, 10, num_trials=60)
+    estimate = estimate_channel(truth.blocks, truth.array, "data-aided")
+    assert mean_db(estimate, truth.channel) < -28

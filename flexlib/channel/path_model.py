@@ -80,7 +80,7 @@ class PathModel:
         if start is None:
             # An uncertain noise level raises the bar, as in an F test.
             threshold = freedom * math.expm1(self.threshold / freedom)
-            start = self.fitter.select(signatures, self.max_paths, threshold)
+            start = self.fitter.select(signatures, self.max_paths, threshold, self.array.positions)
         sines, gains = self.fitter.refit(signatures, start.reshape(-1, self.max_paths), max_steps=4)
         values = _sum_paths(self.array.positions[self.ports], sines, gains)
         misfit = np.zeros(len(values))
@@ -114,9 +114,7 @@ class PathModel:
             spectrum = abs2(hermitian(np.sqrt(precision) * (channel - paths)) @ table) / spare
             noise = np.median(spectrum, axis=(1, 2)) / (len(table) * math.log(2)) + NOISE_FLOOR
             fit = self.fit(sums, noise, channel[0].size)
-            paths = _sum_paths(self.array.positions[self.ports], fit.sines, fit.gains).swapaxes(
-                1, 2
-            )
+            paths = _sum_paths(self.array.positions[self.ports], fit.sines, fit.gains).mT
             spare = 1 - 1.5 * (~np.isnan(fit.sines)).sum(axis=2, keepdims=True) / len(table)
         return fit, noise
 
@@ -141,8 +139,8 @@ class PathModel:
         if (share := np.mean(fit.misfit > _GROSS_MISFIT * power)) > 0.05:
             warnings.warn(
                 f"for {share:.0%} of the users, no few plane waves explain the {len(self.ports)} "
-                "visited ports, so the other ports are unreliable. Visit them all, with the port "
-                "sets of flexlib.hopping_plan.",
+                "visited ports, so the other ports are unreliable. Calibrate the RF chains, or "
+                "visit all ports with the sets of flexlib.hopping_plan.",
                 ModelWarning,
                 stacklevel=5,
             )

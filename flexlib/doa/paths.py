@@ -18,6 +18,9 @@ _POINTS_PER_BEAM = 12
 _MAX_STEPS = 40
 _MAX_EXCHANGES = 3
 _CONVERGED = 1e-4
+# A higher cap bears larger calibration errors, and needs more SNR to split close paths.
+_MAX_LEVERAGE = 300
+_MAX_TARGETS = 64
 # With few ports the best pair need not contain the best single path, so several are followed.
 _FEW_PORTS, _BEAM_WIDTH = 12, 5
 
@@ -79,14 +82,19 @@ class PathFitter:
             fits.append((beam[:, 0], cost))
         return fits
 
-    def select(self, signatures: Signatures, max_paths: int, threshold: float) -> np.ndarray:
-        """Sines (S, max_paths), padded with NaN.
+    def select(
+        self, signatures: Signatures, max_paths: int, threshold: float, targets: np.ndarray
+    ) -> np.ndarray:
+        """Sines (S, max_paths), padded with NaN, of paths that will be summed at `targets`.
 
         After the first, a path is added only if it lowers the cost by `threshold`.
         """
         count = len(signatures.values)
         chosen = np.full((count, max_paths), np.nan)
         rows, beam, cost = np.arange(count), np.zeros((count, 1, 0)), np.full(count, np.inf)
+        sampled = targets[:: math.ceil(len(targets) / _MAX_TARGETS)]
+        places = np.concatenate([self.positions, sampled - self.centre])
+        fields = np.zeros((count, len(places)), dtype=complex)
         for order in range(1, max_paths + 1):
             starts, drops = self._propose(signatures.take(rows), beam)
             if order > 1:
@@ -100,14 +108,27 @@ class PathFitter:
             drop = cost - new_cost
             # If the model is wrong, what it leaves over is the noise that the prior must face.
             misfit = np.maximum(new_cost / (len(self.positions) - 1.5 * order), 1)
-            bulk = abs2(self._solve(part, beam[:, 0]).gains).sum(axis=1) / part.power
-            taken = (drop > threshold) & (drop > misfit * (bulk - 1))
+            gains = self._solve(part, beam[:, 0]).gains
+            bulk = abs2(gains).sum(axis=1) / part.power
+            field = (steer(places, beam[:, 0]) @ gains[..., None])[..., 0]
+            leverage = self._leverage(field - fields[rows])
+            fields[rows] = field
+            taken = (drop > threshold) & (drop > misfit * np.maximum(bulk - 1, leverage))
             chosen[rows[taken], :order] = beam[taken, 0]
             open_ = taken & (new_cost > threshold)
             rows, beam, cost = rows[open_], beam[open_], new_cost[open_]
             if not rows.size:
                 break
         return chosen
+
+    def _leverage(self, change: np.ndarray) -> np.ndarray:
+        """How much more a new fit moves the targets than the ports, which come first in `change`.
+
+        A slight gain error looks like two paths that nearly cancel on the ports and nowhere else,
+        so a fit of high leverage needs that much more evidence.
+        """
+        near, far = (x.mean(axis=1) for x in np.split(abs2(change), [len(self.positions)], axis=1))
+        return far / np.maximum(near, far / _MAX_LEVERAGE + np.finfo(float).tiny)
 
     def refit(
         self, signatures: Signatures, sines: np.ndarray, max_steps: int
