@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: env reproduce quick test test-wheel test-slurm benchmark lint pins
+.PHONY: env reproduce quick test test-wheel test-slurm benchmark lint docs-figures pins
 
 env: $(READY)
 
@@ -42,6 +42,17 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+DOCS_FIGURES := paper/figures/fig7a paper/figures/fig8a beyond/figures/port_choice_nmse \
+	beyond/figures/munich_nmse beyond/figures/nmse_against_ports \
+	realistic/figures/phase_errors realistic/figures/frequency_offset
+
+docs-figures: $(READY)
+	for study in paper beyond realistic; do \
+		$(BIN)/snakemake --cores $(CORES) --configfile config/$$study.yaml || exit; \
+	done
+	mkdir -p docs/figures
+	cp $(DOCS_FIGURES:%=results/%.png) docs/figures/
 
 # Needs uv.
 pins:

@@ -9,6 +9,7 @@ from flexlib.study.job import run_cells
 from flexlib.study.planning import plan_study
 
 ROOT = Path(__file__).parent.parent
+QUICK = ["--configfile", ROOT / "config" / "quick.yaml"]
 KEYS = ["scenario", "setting", "algorithm", "snr_db", "seed", "trial"]
 
 

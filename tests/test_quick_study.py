@@ -1,46 +1,37 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import ROOT, snakemake, without_times
+from studies import QUICK, snakemake, without_times
 
 from flexlib import load_trials
 
-QUICK = ["--configfile", ROOT / "config" / "quick.yaml"]
 
-
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("étude rapide")
-    snakemake(folder, *QUICK)
-    return folder / "results" / "quick"
-
-
-def test_records_open_with_flexlib_and_with_plain_pandas(store):
-    trials = load_trials(store)
+def test_records_open_with_flexlib_and_with_plain_pandas(quick_store):
+    trials = load_trials(quick_store)
     assert len(trials) == 4 * 3 * 2 * 50
     assert set(trials["scenario"]) == {"los_mra"}
-    plain = pd.read_parquet(store / "trials")
+    plain = pd.read_parquet(quick_store / "trials")
     pd.testing.assert_frame_equal(without_times(trials), without_times(plain))
 
 
-def test_tables_agree_with_the_records(store):
-    trials = load_trials(store, algorithm="soc-newton-music", snr_db=10)
+def test_tables_agree_with_the_records(quick_store):
+    trials = load_trials(quick_store, algorithm="soc-newton-music", snr_db=10)
     errors = np.stack(trials["estimated_angles_deg"]) - np.stack(trials["true_angles_deg"])
     papers = np.linalg.norm(errors, axis=1) / 2
-    table = pd.read_csv(store / "tables" / "rmse_los_mra.csv")
+    table = pd.read_csv(quick_store / "tables" / "rmse_los_mra.csv")
     shown = table.loc[table["algorithm"] == "soc-newton-music", "SNR (10 dB)"]
     expected = [papers.mean(), np.sqrt(np.mean(errors**2)), np.median(papers), 0]
     np.testing.assert_allclose(shown, expected, rtol=1e-8)
-    table = pd.read_csv(store / "tables" / "nmse_los_mra.csv")
+    table = pd.read_csv(quick_store / "tables" / "nmse_los_mra.csv")
     assert table.loc[table["algorithm"] == "ls-sweep", "SNR (10 dB)"].iloc[0] == pytest.approx(
         -16, abs=0.2
     )
 
 
-def test_figures_are_written(store):
-    assert (store / "figures" / "los_mra_nmse.pdf").read_bytes().startswith(b"%PDF")
-    assert (store / "figures" / "los_mra_doa.png").read_bytes().startswith(b"\x89PNG")
+def test_figures_are_written(quick_store):
+    assert (quick_store / "figures" / "los_mra_nmse.pdf").read_bytes().startswith(b"%PDF")
+    assert (quick_store / "figures" / "los_mra_doa.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_second_run_does_nothing(store):
-    assert "Nothing to be done" in snakemake(store.parent.parent, *QUICK)
+def test_a_second_run_does_nothing(quick_store):
+    assert "Nothing to be done" in snakemake(quick_store.parent.parent, *QUICK)

@@ -9,7 +9,7 @@ import numpy as np
 from flexlib.batching import hermitian, slices
 
 # By order. The many NumPy calls of fourth order want larger pieces.
-_SAMPLES_PER_PIECE = {2: 2**16, 4: 2**17}
+_SAMPLES_PER_PIECE = {2: 2**16, 4: 2**18}
 _SNAPSHOTS_PER_PIECE = 4096
 # Outside these powers, fourth moments would leave the range of a float.
 _SAFE_POWER = (1e-100, 1e100)

@@ -50,8 +50,9 @@ def draw_curves(
         ax.fill_between(rows["_x"], low, high, color=style.color, alpha=0.18, linewidth=0)
     if metric.startswith("doa") and (summary[metric] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-        if np.ptp(np.log10(ax.get_ylim())) < 2:
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        if (decades := np.ptp(np.log10(ax.get_ylim()))) < 2:
+            steps = (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+            ax.yaxis.set_major_locator(LogLocator(subs=steps))
         _plain_numbers(ax.yaxis)
     if not lines:
         ax.text(0.5, 0.5, "No algorithm here has this measure", ha="center", transform=ax.transAxes)

@@ -9,11 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import ROOT, snakemake, snakemake_command, without_times
+from studies import QUICK, ROOT, snakemake, snakemake_command, without_times
 
 from flexlib import load_trials
 
-CONFIG = ROOT / "config" / "quick.yaml"
 # This cluster has no accounting, and its jobs are short.
 TEST_CLUSTER = [
     *("--jobs", "4", "--slurm-status-command", "squeue"),
@@ -27,7 +26,7 @@ def queue(*arguments):
 
 def in_one_allocation(folder):
     script = ROOT / "profiles" / "slurm" / "study.sbatch"
-    command = ["sbatch", "--wait", "--cpus-per-task=2", script, CONFIG, "-s", ROOT / "Snakefile"]
+    command = ["sbatch", "--wait", "--cpus-per-task=2", script, QUICK[1], "-s", ROOT / "Snakefile"]
     subprocess.run(command, cwd=folder, check=True, timeout=300)
 
 
@@ -35,7 +34,7 @@ def job_by_job_with_one_cancelled(folder):
     profile = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER]
     log = folder / "snakemake.log"
     with log.open("w") as output:
-        command = snakemake_command("--configfile", CONFIG, *profile)
+        command = snakemake_command(*QUICK, *profile)
         run = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
         try:
             # A job that has just started, once some cells are done.
@@ -59,7 +58,7 @@ def job_by_job_with_one_cancelled(folder):
 
 def main():
     with tempfile.TemporaryDirectory() as scratch:
-        snakemake(scratch, "--configfile", CONFIG)
+        snakemake(scratch, *QUICK)
         local = without_times(load_trials(Path(scratch, "results", "quick")))
         for run in (job_by_job_with_one_cancelled, in_one_allocation):
             folder, start = Path(scratch, run.__name__), time.monotonic()

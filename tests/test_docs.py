@@ -1,0 +1,93 @@
+"""The manual's examples run, its links lead somewhere, and its references are complete."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from studies import ROOT
+
+import flexlib
+from flexlib.channel.estimate import CHANNEL_METHODS, method_options
+from flexlib.cli import main
+from flexlib.doa.methods import DOA_METHODS
+from flexlib.study import config
+from flexlib.study.records import PARAMETER_COLUMNS, SCHEMA
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+METHODS = [*DOA_METHODS, *CHANNEL_METHODS]
+# These need a cluster or the network, or would repeat what other tests run.
+NOT_RUN = re.compile(r"sbatch|pip |source |flexlib run (paper|quick)|.*--profile slurm")
+
+
+def run_command(line):
+    words = shlex.split(line, comments=True)
+    if words[0] == "make":
+        assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), re.MULTILINE), line
+    elif words[0] == "python":
+        subprocess.run([sys.executable, ROOT / words[1], *words[2:]], check=True)
+        assert Path(words[-1]).stat().st_size
+    elif not NOT_RUN.match(line):
+        assert words[0] == "flexlib", line
+        only_records = ["trials"] if words[1] == "run" else []
+        assert main([*words[1:2], *words[2:3], *only_records, *words[3:]]) == 0, line
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if re.search("```(python|sh)", page.read_text())],
+    ids=lambda page: page.name,
+)
+def test_examples_run(page, quick_store, tmp_path, monkeypatch):
+    shutil.copytree(quick_store, tmp_path / "results" / "quick")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(os.environ, "MPLBACKEND", "agg")
+    namespace = {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S):
+        if file := re.match(r"# (\w+\.(py|yaml))\n", code):
+            Path(file[1]).write_text(code)
+            if language == "yaml":
+                assert main(["status", file[1]]) == 0
+        elif language == "python":
+            exec(code, namespace)
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                run_command(line)
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, ROOT / "results" / "README.md", ROOT / "config" / "munich" / "README.md"]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme]
+
+
+SECTIONS = (config.StudyConfig, config.ScenarioEntry, config.AlgorithmEntry, config.FigureEntry)
+
+
+@pytest.mark.parametrize(
+    ("pages", "names"),
+    [
+        (["api"], [*flexlib.__all__, *flexlib.theory.__all__]),
+        (["api"], [option for method in METHODS for option in method_options(method)]),
+        (["methods"], METHODS),
+        (["store"], [name for name in SCHEMA.names if name not in PARAMETER_COLUMNS]),
+        (["studies", "own-method", "realistic"], [k for s in SECTIONS for k in s.known_keys()]),
+    ],
+)
+def test_the_reference_is_complete(pages, names):
+    text = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in pages)
+    assert not [name for name in names if f"`{name}`" not in text]
