@@ -65,7 +65,7 @@ def _run(options: argparse.Namespace) -> None:
     scarce = length < size and DOA_METHODS["smoothed-music"].capacity(array)
     method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
     keywords = receiver.method_keywords(options)
-    print(f"{size} antennas, {length} snapshots, {_describe(array)}, {method}", file=sys.stderr)
+    print(f"{size} antennas, {length} snapshot(s), {_describe(array)}, {method}", file=sys.stderr)
 
     steered = receiver.steered(array, options)
     angles = estimate_doa(y, steered, options.sources, method, **keywords).angles_deg
