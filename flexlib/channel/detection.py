@@ -10,7 +10,7 @@ from flexlib.channel.tree_search import num_survivors, search_tree
 
 # With more symbol vectors than this, a tree search is cheaper than summing over them all.
 MAX_ENUMERATED = 256
-_VALUES_PER_PIECE = 2**17
+_VALUES_PER_PIECE = 2**18
 # The mean squared error of linear detection above which symbols are best taken as Gaussian, for
 # alphabets of up to four points and for larger ones. These are the measured crossovers.
 _BLURRED_SPARSE, _BLURRED_DENSE = 0.65, 0.4
