@@ -18,7 +18,7 @@ if Path(workflow.basedir, "flexlib").is_dir():
         "PYTHONPATH",
 
 
-from flexlib.study.scheduling import CONFIG_VARIABLE, Schedule
+from flexlib.running.scheduling import CONFIG_VARIABLE, Schedule
 
 if os.getenv(CONFIG_VARIABLE):
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from flexlib.running.planner import plan_study
+from flexlib.store.folder import Store
 from flexlib.study.plan import Plan
-from flexlib.study.planning import plan_study
-from flexlib.study.store import Store
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = ROOT / "workflow" / "scripts"

@@ -8,8 +8,8 @@ import time
 
 from benchmarks.measuring import ROOT
 from flexlib.report.stages import STAGES, run_stage
-from flexlib.study.job import run_cells
-from flexlib.study.planning import plan_study
+from flexlib.running.job import run_cells
+from flexlib.running.planner import plan_study
 
 
 def _in_one_process(folder: str) -> float:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import SCRIPTS, prepare, run_script
-from flexlib.study.records import TRIAL_COLUMNS, CellWriter
-from flexlib.study.resources import trial_seconds
+from flexlib.running.resources import trial_seconds
+from flexlib.store.records import TRIAL_COLUMNS, CellWriter
 
 
 def _jobs(folder: Path) -> None:

@@ -7,24 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from flexlib import theory
-from flexlib.arrays import AliasingWarning, LinearArray
+from flexlib.arrays.linear import AliasingWarning, LinearArray
+from flexlib.arrays.port_sets import choose_ports, hopping_plan, sweep_plan
 from flexlib.channel.blocks import Block, ChannelEstimate
 from flexlib.channel.estimate import estimate_channel
-from flexlib.checks import ModelWarning
 from flexlib.doa.estimate import DoaEstimate, estimate_doa, spatial_spectrum
-from flexlib.ports import choose_ports, hopping_plan, sweep_plan
+from flexlib.metrics.errors import doa_error, nmse
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation, simulate
-from flexlib.study.metrics import doa_error, nmse
+from flexlib.support.checks import ModelWarning
 from flexlib.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from flexlib.analysis.frames import compare, summarize
+    from flexlib.analysis.replay import rebuild_trial
     from flexlib.recordings.blocks import read_blocks
     from flexlib.recordings.snapshots import open_recording
-    from flexlib.report.plotting import plot_curves
-    from flexlib.study.analysis import compare, summarize
-    from flexlib.study.loading import StoreWarning, load_trials
-    from flexlib.study.replay import rebuild_trial
+    from flexlib.report.user_axes import plot_curves
+    from flexlib.store.loading import StoreWarning, load_trials
 
 __all__ = [
     "AliasingWarning",
@@ -57,14 +57,14 @@ __all__ = [
 
 # These need pandas, matplotlib or SciPy, whose import would double the start-up of every trial job.
 _LAZY = {
-    "compare": "flexlib.study.analysis",
-    "summarize": "flexlib.study.analysis",
-    "plot_curves": "flexlib.report.plotting",
-    "StoreWarning": "flexlib.study.loading",
-    "load_trials": "flexlib.study.loading",
+    "compare": "flexlib.analysis.frames",
+    "summarize": "flexlib.analysis.frames",
+    "plot_curves": "flexlib.report.user_axes",
+    "StoreWarning": "flexlib.store.loading",
+    "load_trials": "flexlib.store.loading",
     "open_recording": "flexlib.recordings.snapshots",
     "read_blocks": "flexlib.recordings.blocks",
-    "rebuild_trial": "flexlib.study.replay",
+    "rebuild_trial": "flexlib.analysis.replay",
 }
 
 

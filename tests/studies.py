@@ -5,8 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from flexlib.study.job import run_cells
-from flexlib.study.planning import plan_study
+from flexlib.running.job import run_cells
+from flexlib.running.planner import plan_study
 
 ROOT = Path(__file__).parent.parent
 QUICK = ["--configfile", ROOT / "config" / "quick.yaml"]
@@ -39,7 +39,7 @@ def run_in_process(folder, config, name="study"):
             message for cells in plan.jobs().values() for message in run_cells(store, plan, cells)
         ]
     finally:
-        store._lock.close()
+        store.lock.release()
     assert not failures, failures
     return store
 

@@ -15,8 +15,8 @@ import flexlib
 from flexlib.channel.estimate import CHANNEL_METHODS, method_options
 from flexlib.cli import main
 from flexlib.doa.methods import DOA_METHODS
+from flexlib.store.records import PARAMETER_COLUMNS, SCHEMA
 from flexlib.study import config
-from flexlib.study.records import PARAMETER_COLUMNS, SCHEMA
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 METHODS = [*DOA_METHODS, *CHANNEL_METHODS]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays import LinearArray, check_ports
-from flexlib.checks import as_numbers
+from flexlib.arrays.linear import LinearArray, check_ports
 from flexlib.doa.estimate import DoaEstimate, check_array, check_rows
+from flexlib.support.checks import as_numbers
 
 
 class Block:

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, steer
-from flexlib.assignment import best_assignment
-from flexlib.batching import Stopwatch, abs2, hermitian
+from flexlib.arrays.linear import LinearArray, steer
 from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.support.assignment import best_assignment
+from flexlib.support.batching import Stopwatch, abs2, hermitian
 
 _MAX_ENUMERATED = 1024
 

@@ -6,16 +6,16 @@ squares on the visited ports, and fits each user's paths to the result.
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.batching import Stopwatch, abs2, slices
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import ChannelEstimate, Visit
 from flexlib.channel.detection import Detector
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.path_model import MAX_PATHS, NOISE_FLOOR, Fit, PathModel, normalised
-from flexlib.checks import check_count, check_flag
 from flexlib.doa.moments import checked_peak
-from flexlib.doa.sector import FULL_RANGE
-from flexlib.modulation import alphabet
+from flexlib.fitting.sector import FULL_RANGE
+from flexlib.support.batching import Stopwatch, abs2, slices
+from flexlib.support.checks import check_count, check_flag
+from flexlib.support.modulation import alphabet
 
 _MAX_SEARCHES = 3
 # For each user, in units of the error that known symbols would leave in one complex number.

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from flexlib.batching import abs2, hermitian, slices
 from flexlib.channel.posterior import SymbolSums, likelihoods, symbol_precision
 from flexlib.channel.tree_search import num_survivors, search_tree
+from flexlib.support.batching import abs2, hermitian, slices
 
 # With more symbol vectors than this, a tree search is cheaper than summing over them all.
 MAX_ENUMERATED = 256

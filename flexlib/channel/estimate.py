@@ -6,15 +6,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block, ChannelEstimate, as_visits
 from flexlib.channel.data_aided import data_aided
 from flexlib.channel.least_squares import ls_sweep
 from flexlib.channel.path_model import sweep_nomp
 from flexlib.channel.sensing import sense_and_calibrate
-from flexlib.checks import check_name, keyword_options
 from flexlib.doa.estimate import DoaEstimate
 from flexlib.doa.methods import DOA_METHODS
+from flexlib.support.checks import check_name, keyword_options
 
 _Estimate = TypeVar("_Estimate", ChannelEstimate, DoaEstimate)
 

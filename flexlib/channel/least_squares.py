@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.batching import Stopwatch, hermitian
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.support.batching import Stopwatch, hermitian
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, path_jacobian, steer
-from flexlib.batching import Stopwatch, abs2, hermitian
+from flexlib.arrays.linear import LinearArray, path_jacobian, steer
 from flexlib.channel.blocks import ChannelEstimate, Visit
 from flexlib.channel.least_squares import PortSums
-from flexlib.checks import ModelWarning, check_count
-from flexlib.doa.paths import PathFitter, Signatures, most_paths
-from flexlib.doa.sector import FULL_RANGE, Sector
+from flexlib.fitting.paths import PathFitter, Signatures, most_paths
+from flexlib.fitting.sector import FULL_RANGE, Sector
+from flexlib.support.batching import Stopwatch, abs2, hermitian
+from flexlib.support.checks import ModelWarning, check_count
 
 MAX_PATHS = 12
 _GROSS_MISFIT = 1e-3

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.batching import hermitian
+from flexlib.support.batching import hermitian
 
 
 @dataclass

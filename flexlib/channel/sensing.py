@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import ChannelEstimate, Visit
 from flexlib.channel.calibration import calibrate
 from flexlib.doa.estimate import estimate_doa

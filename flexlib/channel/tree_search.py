@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from flexlib.batching import abs2, hermitian
 from flexlib.channel.posterior import SymbolSums, likelihoods, symbol_precision
+from flexlib.support.batching import abs2, hermitian
 
 
 def num_survivors(points: np.ndarray) -> int:

@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 
-from flexlib.cli import channel, doa, studies
+from flexlib.cli import channel, doa, run, studies
 from flexlib.version import __version__
 
 
@@ -17,6 +17,7 @@ def main(arguments: list[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"flexlib {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    run.add_command(commands)
     studies.add_commands(commands)
     doa.add_command(commands)
     channel.add_command(commands)

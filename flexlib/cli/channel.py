@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.channel.estimate import estimate_channel
-from flexlib.checks import check_count, check_name
 from flexlib.cli import receiver
+from flexlib.support.checks import check_count, check_name
 
 
 def add_command(commands: Any) -> None:
@@ -39,7 +39,7 @@ def add_command(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     from flexlib.recordings.blocks import SUFFIXES, read_blocks, write_channel
-    from flexlib.study.store import writing
+    from flexlib.support.atomic_files import writing
 
     file = options.file
     blocks = read_blocks(file, first_port=options.first_port)

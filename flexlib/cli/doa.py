@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.checks import ModelWarning, check_name
+from flexlib.arrays.linear import LinearArray
 from flexlib.cli import receiver
 from flexlib.doa.counting import count_sources
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.moments import sample_moments
-from flexlib.doa.sector import FULL_RANGE
 from flexlib.doa.streaming import Recording
+from flexlib.fitting.sector import FULL_RANGE
+from flexlib.support.checks import ModelWarning, check_name
 
 # The checks of plausibility look at this many samples from the start.
 _CHECKED_SAMPLES = 2**20

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.checks import check_positive
+from flexlib.arrays.linear import LinearArray
+from flexlib.support.checks import check_positive
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}

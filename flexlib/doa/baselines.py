@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, lattice_pitch
-from flexlib.batching import hermitian
-from flexlib.checks import check_count
+from flexlib.arrays.linear import LinearArray, lattice_pitch
 from flexlib.doa.cost import PolynomialCost
 from flexlib.doa.moments import Moments
 from flexlib.doa.search import Peaks
-from flexlib.doa.sector import Sector
 from flexlib.doa.subspace import Subspace, dominant_eigenvectors
+from flexlib.fitting.sector import Sector
+from flexlib.support.batching import hermitian
+from flexlib.support.checks import check_count
 
 # The longest lattice, in pitches, that root-MUSIC and the co-array take.
 MAX_LATTICE = 256

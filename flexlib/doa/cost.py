@@ -1,41 +1,15 @@
 """The MUSIC cost and its analytic derivatives, as functions of the sine of the angle."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from flexlib.arrays import distinct, steer
-from flexlib.batching import abs2, hermitian
-from flexlib.checks import format_bytes
+from flexlib.arrays.linear import distinct, steer
 from flexlib.doa.subspace import Subspace
+from flexlib.support.batching import abs2, hermitian
 
-MAX_TABLE_BYTES = 200_000_000
 # A longer polynomial costs more than projecting on the subspace.
 _MAX_LAGS = 64
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def check_grid_size(num_points: float, num_elements: int) -> None:
-    needed = 16 * num_points * num_elements
-    if needed > MAX_TABLE_BYTES:
-        raise ValueError(
-            f"a grid of {num_points:,.0f} angles on {num_elements} array elements would need "
-            f"{format_bytes(needed)}, and the limit is {format_bytes(MAX_TABLE_BYTES)}. Use a "
-            "larger grid step or a narrower search_deg, and check that positions are in "
-            "wavelengths."
-        )
-
-
-@lru_cache(maxsize=2)
-def _cached_table(positions: bytes, sines: bytes) -> np.ndarray:
-    return steer(np.frombuffer(sines), np.frombuffer(positions))
-
-
-def steering_table(positions: np.ndarray, sines: np.ndarray) -> np.ndarray:
-    """Steering vectors as rows, shape (G, V), kept between calls. Do not write to it."""
-    check_grid_size(len(sines), len(positions))
-    return _cached_table(positions.tobytes(), sines.tobytes())
 
 
 class ProjectionCost:

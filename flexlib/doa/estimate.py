@@ -9,15 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays import LinearArray
-from flexlib.batching import Stopwatch, slices
-from flexlib.checks import ModelWarning, as_numbers, check_count, check_name, keyword_options
-from flexlib.doa.cost import music_cost, steering_table
+from flexlib.arrays.linear import LinearArray
+from flexlib.doa.cost import music_cost
 from flexlib.doa.counting import count_sources
 from flexlib.doa.methods import DOA_METHODS, DoaMethod, check_solvable, find_method
-from flexlib.doa.sector import FULL_RANGE, Sector
 from flexlib.doa.streaming import OneTrial, Recording
 from flexlib.doa.subspace import Subspace
+from flexlib.fitting.sector import FULL_RANGE, Sector
+from flexlib.fitting.tables import steering_table
+from flexlib.support.batching import Stopwatch, slices
+from flexlib.support.checks import (
+    ModelWarning,
+    as_numbers,
+    check_count,
+    check_name,
+    keyword_options,
+)
 
 
 @dataclass(frozen=True, eq=False)

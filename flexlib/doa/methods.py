@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from flexlib.arrays import LinearArray
-from flexlib.checks import check_flag, check_name, format_bytes, keyword_options
+from flexlib.arrays.linear import LinearArray
 from flexlib.doa import baselines, separation
 from flexlib.doa.moments import Moments, sample_moments
 from flexlib.doa.search import Peaks, grid_search, newton_search
 from flexlib.doa.subspace import covariance_subspace, difference_subspace, sum_subspace
+from flexlib.support.checks import check_flag, check_name, format_bytes, keyword_options
 
 # By the order of the statistic, whose matrix has M**order entries.
 MAX_PORTS = {2: 2048, 4: 32}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.batching import hermitian, slices
+from flexlib.support.batching import hermitian, slices
 
 # By order. The many NumPy calls of fourth order want larger pieces.
 _SAMPLES_PER_PIECE = {2: 2**16, 4: 2**18}

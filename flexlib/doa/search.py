@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.batching import slices
-from flexlib.checks import check_count, check_positive
-from flexlib.doa.cost import Cost, check_grid_size, music_cost, steering_table
-from flexlib.doa.sector import Sector
+from flexlib.doa.cost import Cost, music_cost
 from flexlib.doa.subspace import Subspace
+from flexlib.fitting.sector import Sector
+from flexlib.fitting.tables import check_grid_size, steering_table
+from flexlib.support.batching import slices
+from flexlib.support.checks import check_count, check_positive
 
 DENSE_STEP_DEG = 0.1
 COARSE_STEP_DEG = 0.5

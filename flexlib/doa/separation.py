@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.batching import hermitian
+from flexlib.arrays.linear import LinearArray
 from flexlib.doa.counting import count_sources
 from flexlib.doa.moments import Moments, port_pairs
-from flexlib.doa.paths import PathFitter, Signatures, most_paths
 from flexlib.doa.search import Peaks, newton_search
-from flexlib.doa.sector import Sector
 from flexlib.doa.subspace import Subspace, difference_subspace
+from flexlib.fitting.paths import PathFitter, Signatures, most_paths
+from flexlib.fitting.sector import Sector
+from flexlib.support.batching import hermitian
 
 _MAX_ITERATIONS = 100
 # Gaussian noise gives the whitened cumulant matrix eigenvalues up to about 2.5·M/√T.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, distinct
+from flexlib.arrays.linear import LinearArray, distinct
 from flexlib.doa.moments import Moments, port_pairs
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from flexlib.arrays import LinearArray
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block, ChannelEstimate
-from flexlib.checks import check_name
 from flexlib.recordings.containers import existing_file, list_variables
+from flexlib.support.checks import check_name
 
 SUFFIXES = (".npz", ".mat")
 _REQUIRED = ("ports", "pilots", "received_pilots")

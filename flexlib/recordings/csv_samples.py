@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flexlib.delimited import Row, read_rows
+from flexlib.support.delimited import Row, read_rows
 
 _NOT_SAMPLES = re.compile(r"(index|idx|n|t|time(stamp)?|sample|snapshot|unnamed: 0)([ _(].*)?|")
 _PARTS = {"re": 0, "real": 0, "i": 0, "im": 1, "imag": 1, "imaginary": 1, "q": 1}

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from flexlib import theory
-from flexlib.study import statistics
-from flexlib.study.loading import load_trials
+from flexlib.analysis import statistics
+from flexlib.analysis.statistics import Interval, decibels
+from flexlib.store.folder import Store
+from flexlib.store.loading import load_trials
 from flexlib.study.products import CLAIM_SERIES
-from flexlib.study.statistics import Interval, decibels
-from flexlib.study.store import Store
 
 HOLDS, PARTLY, FAILS = "holds", "partly holds", "does not hold"
 COLUMNS = [

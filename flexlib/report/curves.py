@@ -9,10 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
 from flexlib import theory
+from flexlib.analysis.statistics import decibels
 from flexlib.report import escaping
 from flexlib.report.style import AXIS_LABELS, Style
 from flexlib.study.products import METRICS
-from flexlib.study.statistics import decibels
 
 
 def draw_curves(

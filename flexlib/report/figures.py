@@ -12,7 +12,8 @@ from flexlib.report import escaping, illustrations
 from flexlib.report.curves import draw_curves, draw_theory
 from flexlib.report.results import Results, describe_point
 from flexlib.report.style import COLUMN_WIDTH, PAGE_WIDTH, RC, assign_styles
-from flexlib.study.store import Store, writing
+from flexlib.store.folder import Store
+from flexlib.support.atomic_files import writing
 
 _ILLUSTRATIONS = {
     "arrays": illustrations.arrays,

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from flexlib.analysis.statistics import decibels
 from flexlib.report.results import Results
-from flexlib.report.table import Table
-from flexlib.study.statistics import decibels
+from flexlib.report.table_formats import Table
 
 _REFERENCE_SNR_DB = 10
 

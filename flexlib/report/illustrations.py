@@ -4,9 +4,9 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from flexlib.arrays import LinearArray
+from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.port_sets import choose_ports
 from flexlib.doa.estimate import spatial_spectrum
-from flexlib.ports import choose_ports
 from flexlib.report.style import COLUMN_WIDTH, assign_styles
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import simulate

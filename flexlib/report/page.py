@@ -13,10 +13,11 @@ import pandas as pd
 from flexlib.report.claims import FAILS, HOLDS, PARTLY
 from flexlib.report.findings import best_methods
 from flexlib.report.results import Results
-from flexlib.report.tables import make_tables
+from flexlib.report.study_tables import make_tables
+from flexlib.store.folder import Store
+from flexlib.store.records import read_metadata
 from flexlib.study.products import CLAIMS, METRICS, PAGE
-from flexlib.study.records import read_metadata
-from flexlib.study.store import Store, write_text
+from flexlib.support.atomic_files import write_text
 
 _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from flexlib.store.folder import Store
 from flexlib.study.plan import Plan
-from flexlib.study.store import Store
 
 
 @dataclass(frozen=True)

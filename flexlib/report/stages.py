@@ -2,13 +2,14 @@
 
 from importlib import import_module
 
-from flexlib.study.store import Store, exit_on_error
+from flexlib.store.errors import exit_on_error
+from flexlib.store.folder import Store
 
 STAGES: dict[str, tuple[str, ...]] = {
-    "summary": ("flexlib.study.summary", "write_summary"),
+    "summary": ("flexlib.analysis.summary", "write_summary"),
     "pdf_figures": ("flexlib.report.figures", "write_figures", "pdf"),
     "png_figures": ("flexlib.report.figures", "write_figures", "png"),
-    "tables": ("flexlib.report.tables", "write_tables"),
+    "tables": ("flexlib.report.study_tables", "write_tables"),
     "page": ("flexlib.report.page", "write_page"),
 }
 

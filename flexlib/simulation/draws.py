@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from flexlib.batching import abs2
-from flexlib.modulation import alphabet
-from flexlib.simulation.path_table import read_path_table
+from flexlib.simulation.channels.path_table import read_path_table
 from flexlib.simulation.scenario import Scenario
+from flexlib.support.batching import abs2
+from flexlib.support.modulation import alphabet
 
 
 @dataclass(frozen=True)

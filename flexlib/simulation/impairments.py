@@ -6,10 +6,10 @@ receiver sees of it.
 
 import numpy as np
 
-from flexlib.arrays import steer
-from flexlib.batching import abs2
+from flexlib.arrays.linear import steer
 from flexlib.simulation.draws import Paths, trial_generator
 from flexlib.simulation.scenario import Scenario
+from flexlib.support.batching import abs2
 
 # By number of bits: the uniform step that best quantises a unit Gaussian (Max, 1960).
 ADC_STEPS = {1: 1.596, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays import LinearArray, check_ports
-from flexlib.checks import (
+from flexlib.arrays.linear import LinearArray, check_ports
+from flexlib.arrays.port_sets import PORT_SETS, choose_ports, hopping_plan, sweep_plan
+from flexlib.simulation.channels.path_table import read_path_table
+from flexlib.support.checks import (
     check_angle_range,
     check_count,
     check_name,
@@ -16,9 +18,7 @@ from flexlib.checks import (
     check_positive,
     format_bytes,
 )
-from flexlib.modulation import alphabet
-from flexlib.ports import PORT_SETS, choose_ports, hopping_plan, sweep_plan
-from flexlib.simulation.path_table import read_path_table
+from flexlib.support.modulation import alphabet
 
 PortPlan = tuple[tuple[int, ...], ...]
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays import LinearArray
-from flexlib.batching import slices
+from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
-from flexlib.checks import check_count, check_number
 from flexlib.simulation.draws import draw_trials
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.scenario import Scenario
+from flexlib.support.batching import slices
+from flexlib.support.checks import check_count, check_number
 
 MAX_SNR_DB = 200
 

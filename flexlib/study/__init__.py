@@ -1,1 +1,1 @@
-"""Configs, trial jobs, the store and its summaries."""
+"""What is to be run: the config, the resolved plan, and users' own functions."""

@@ -17,10 +17,10 @@ from ruamel.yaml import YAML
 from ruamel.yaml.constructor import DuplicateKeyError
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
-from flexlib.checks import check_name
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import MAX_SNR_DB
-from flexlib.text_files import read_text
+from flexlib.support.checks import check_name
+from flexlib.support.text_files import read_text
 
 SCENARIO_KEYS = [field.name for field in fields(Scenario)]
 _Item = TypeVar("_Item")

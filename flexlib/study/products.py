@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from flexlib.checks import check_name
 from flexlib.study.config import FigureEntry
 from flexlib.study.plan import Series, slug
+from flexlib.support.checks import check_name
 
 # The columns of a summary that have a confidence interval, and so can be drawn.
 METRICS = {

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays import LinearArray, check_ports, path_jacobian, steer
-from flexlib.batching import abs2, hermitian
-from flexlib.checks import as_numbers, check_count, check_name
+from flexlib.arrays.linear import LinearArray, check_ports, path_jacobian, steer
+from flexlib.support.batching import abs2, hermitian
+from flexlib.support.checks import as_numbers, check_count, check_name
 
 KINDS = ("stochastic", "deterministic", "uncorrelated", "known-symbols")
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.checks import check_count
+from flexlib.support.checks import check_count
 
 
 def ls_sweep_nmse(

@@ -2,6 +2,6 @@
 
 import sys
 
-from flexlib.study.job import run_job
+from flexlib.running.job import run_job
 
 run_job(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Where the ports are, and which of them the RF chains visit."""

@@ -1,0 +1,1 @@
+"""One user's port gains to paths, or to an angular spectrum."""

@@ -1,0 +1,1 @@
+"""From a config to finished cells: planning, jobs, scheduling, resources and status."""

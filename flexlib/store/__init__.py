@@ -1,0 +1,1 @@
+"""Record formats, fingerprints, the folder and its lock, and loading."""

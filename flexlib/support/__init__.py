@@ -1,0 +1,1 @@
+"""Argument checks, batching, assignment, and text and CSV files."""
