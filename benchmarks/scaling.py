@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import SCRIPTS, prepare, run_script
-from flexlib.running.resources import trial_seconds
-from flexlib.store.records import TRIAL_COLUMNS, CellWriter
+from flexlib.store.columns import TRIAL_COLUMNS
+from flexlib.store.records import CellWriter
 
 
 def _jobs(folder: Path) -> None:
@@ -30,7 +30,7 @@ def _jobs(folder: Path) -> None:
                 f"{method}, {num_trials} trials, T={length}: start {start:.2f} s, "
                 f"work {work:.1f} s (×{work / base:.1f}), "
                 f"{1e6 * work / (3 * num_trials):.0f} µs a record "
-                f"(budgeted {1e6 * trial_seconds(plan.series[0]):.0f}), {megabytes:.0f} MB"
+                f"(budgeted {1e6 * plan.series[0].seconds_per_trial:.0f}), {megabytes:.0f} MB"
             )
 
 
@@ -52,7 +52,7 @@ def _summary(folder: Path) -> None:
         folder, "large", {**config, "scenarios": {"s": {"algorithms": ["soc-music"]}}}
     )
     for cell in plan.cells():
-        writer = CellWriter(cell, store.path_of(cell))
+        writer = CellWriter(plan, cell, store.path_of(cell))
         writer.add(
             {name: rng.random((rows, 2) if "angles" in name else rows) for name in TRIAL_COLUMNS}
         )

@@ -1,77 +1,76 @@
 """Direction finding and channel estimation for flexible antennas.
 
-The names in ``__all__`` are the public interface, with those of `flexlib.theory`.
+The names in ``__all__`` are the public interface, with those of `flexlib.theory`. Each is imported
+when first used, so that a trial job starts quickly and depends only on the code that it runs.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from flexlib import theory
-from flexlib.arrays.linear import AliasingWarning, LinearArray
-from flexlib.arrays.port_sets import choose_ports, hopping_plan, sweep_plan
-from flexlib.channel.blocks import Block, ChannelEstimate
-from flexlib.channel.estimate import estimate_channel
-from flexlib.doa.estimate import DoaEstimate, estimate_doa, spatial_spectrum
-from flexlib.metrics.errors import doa_error, nmse
-from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import Simulation, simulate
-from flexlib.support.checks import ModelWarning
-from flexlib.version import __version__ as __version__
+from flexlib.support.registry import Registry
 
 if TYPE_CHECKING:
-    from flexlib.analysis.frames import compare, summarize
-    from flexlib.analysis.replay import rebuild_trial
-    from flexlib.recordings.blocks import read_blocks
-    from flexlib.recordings.snapshots import open_recording
-    from flexlib.report.user_axes import plot_curves
-    from flexlib.store.loading import StoreWarning, load_trials
+    from flexlib import theory as theory
+    from flexlib.analysis.frames import compare as compare
+    from flexlib.analysis.frames import summarize as summarize
+    from flexlib.analysis.replay import rebuild_trial as rebuild_trial
+    from flexlib.arrays.linear import AliasingWarning as AliasingWarning
+    from flexlib.arrays.linear import LinearArray as LinearArray
+    from flexlib.arrays.port_sets import choose_ports as choose_ports
+    from flexlib.arrays.port_sets import hopping_plan as hopping_plan
+    from flexlib.arrays.port_sets import sweep_plan as sweep_plan
+    from flexlib.channel.blocks import Block as Block
+    from flexlib.channel.estimate import estimate_channel as estimate_channel
+    from flexlib.channel.result import ChannelEstimate as ChannelEstimate
+    from flexlib.doa.estimate import estimate_doa as estimate_doa
+    from flexlib.doa.estimate import spatial_spectrum as spatial_spectrum
+    from flexlib.doa.result import DoaEstimate as DoaEstimate
+    from flexlib.metrics.errors import doa_error as doa_error
+    from flexlib.metrics.errors import nmse as nmse
+    from flexlib.recordings.blocks import read_blocks as read_blocks
+    from flexlib.recordings.snapshots import open_recording as open_recording
+    from flexlib.report.user_axes import plot_curves as plot_curves
+    from flexlib.simulation.scenario import Scenario as Scenario
+    from flexlib.simulation.trials import Simulation as Simulation
+    from flexlib.simulation.trials import simulate as simulate
+    from flexlib.store.loading import StoreWarning as StoreWarning
+    from flexlib.store.loading import load_trials as load_trials
+    from flexlib.support.checks import ModelWarning as ModelWarning
+    from flexlib.version import __version__ as __version__
 
-__all__ = [
-    "AliasingWarning",
-    "Block",
-    "ChannelEstimate",
-    "DoaEstimate",
-    "LinearArray",
-    "ModelWarning",
-    "Scenario",
-    "Simulation",
-    "StoreWarning",
-    "choose_ports",
-    "compare",
-    "doa_error",
-    "estimate_channel",
-    "estimate_doa",
-    "hopping_plan",
-    "load_trials",
-    "nmse",
-    "open_recording",
-    "plot_curves",
-    "read_blocks",
-    "rebuild_trial",
-    "simulate",
-    "spatial_spectrum",
-    "summarize",
-    "sweep_plan",
-    "theory",
-]
-
-# These need pandas, matplotlib or SciPy, whose import would double the start-up of every trial job.
-_LAZY = {
-    "compare": "flexlib.analysis.frames",
-    "summarize": "flexlib.analysis.frames",
-    "plot_curves": "flexlib.report.user_axes",
-    "StoreWarning": "flexlib.store.loading",
-    "load_trials": "flexlib.store.loading",
-    "open_recording": "flexlib.recordings.snapshots",
-    "read_blocks": "flexlib.recordings.blocks",
-    "rebuild_trial": "flexlib.analysis.replay",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(import_module(_LAZY[name]), name)
-    raise AttributeError(f"module 'flexlib' has no attribute {name!r}")
+_PUBLIC: Registry[Any] = Registry(
+    __name__,
+    {
+        "AliasingWarning": "flexlib.arrays.linear:AliasingWarning",
+        "LinearArray": "flexlib.arrays.linear:LinearArray",
+        "choose_ports": "flexlib.arrays.port_sets:choose_ports",
+        "hopping_plan": "flexlib.arrays.port_sets:hopping_plan",
+        "sweep_plan": "flexlib.arrays.port_sets:sweep_plan",
+        "Block": "flexlib.channel.blocks:Block",
+        "ChannelEstimate": "flexlib.channel.result:ChannelEstimate",
+        "estimate_channel": "flexlib.channel.estimate:estimate_channel",
+        "DoaEstimate": "flexlib.doa.result:DoaEstimate",
+        "estimate_doa": "flexlib.doa.estimate:estimate_doa",
+        "spatial_spectrum": "flexlib.doa.estimate:spatial_spectrum",
+        "ModelWarning": "flexlib.support.checks:ModelWarning",
+        "Scenario": "flexlib.simulation.scenario:Scenario",
+        "Simulation": "flexlib.simulation.trials:Simulation",
+        "simulate": "flexlib.simulation.trials:simulate",
+        "doa_error": "flexlib.metrics.errors:doa_error",
+        "nmse": "flexlib.metrics.errors:nmse",
+        "read_blocks": "flexlib.recordings.blocks:read_blocks",
+        "open_recording": "flexlib.recordings.snapshots:open_recording",
+        "StoreWarning": "flexlib.store.loading:StoreWarning",
+        "load_trials": "flexlib.store.loading:load_trials",
+        "compare": "flexlib.analysis.frames:compare",
+        "summarize": "flexlib.analysis.frames:summarize",
+        "rebuild_trial": "flexlib.analysis.replay:rebuild_trial",
+        "plot_curves": "flexlib.report.user_axes:plot_curves",
+        "__version__": "flexlib.version:__version__",
+        "theory": "flexlib.theory",
+    },
+)
+__all__ = [name for name in _PUBLIC if not name.startswith("_")]
+__getattr__ = _PUBLIC.attribute
 
 
 def __dir__() -> list[str]:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from flexlib.running.changes import review
 from flexlib.running.job import run_cells
 from flexlib.running.planner import plan_study
 
@@ -30,9 +31,15 @@ def write_config(folder, config, name="study"):
     return path
 
 
-def run_in_process(folder, config, name="study"):
+def run_in_process(folder, config, name="study", **flags):
+    return run_file(write_config(folder, config, name), **flags)
+
+
+def run_file(path, keep=False, take_over=False):
     """The trial jobs without Snakemake, which takes seconds to start."""
-    plan, store = plan_study(write_config(folder, config, name), {})
+    plan, store = plan_study(path, {})
+    plan, notice = review(store, plan, keep, take_over)
+    print(notice)
     store.adopt(plan)
     try:
         failures = [

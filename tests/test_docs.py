@@ -12,14 +12,13 @@ import pytest
 from studies import ROOT
 
 import flexlib
-from flexlib.channel.estimate import CHANNEL_METHODS, method_options
 from flexlib.cli import main
-from flexlib.doa.methods import DOA_METHODS
-from flexlib.store.records import PARAMETER_COLUMNS, SCHEMA
+from flexlib.metrics import METRICS
+from flexlib.store.columns import CORE_COLUMNS
 from flexlib.study import config
+from flexlib.study.methods import METHODS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-METHODS = [*DOA_METHODS, *CHANNEL_METHODS]
 # These need a cluster or the network, or would repeat what other tests run.
 NOT_RUN = re.compile(r"sbatch|pip |source |flexlib run (paper|quick)|.*--profile slurm")
 
@@ -82,9 +81,10 @@ SECTIONS = (config.StudyConfig, config.ScenarioEntry, config.AlgorithmEntry, con
     ("pages", "names"),
     [
         (["api"], [*flexlib.__all__, *flexlib.theory.__all__]),
-        (["api"], [option for method in METHODS for option in method_options(method)]),
-        (["methods"], METHODS),
-        (["store"], [name for name in SCHEMA.names if name not in PARAMETER_COLUMNS]),
+        (["api"], [option for method in METHODS.values() for option in method.options]),
+        (["methods", "bounds"], list(METHODS)),
+        (["studies"], list(METRICS)),
+        (["store"], list(CORE_COLUMNS)),
         (["studies", "own-method", "realistic"], [k for s in SECTIONS for k in s.known_keys()]),
     ],
 )

@@ -9,6 +9,11 @@ import pandas as pd
 
 from flexlib.analysis import statistics
 from flexlib.analysis.summary import summarize_group
+from flexlib.metrics import METRICS
+from flexlib.metrics.measures import Measure
+from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.simulation.scenario import scenario_keys
+from flexlib.store.columns import CORE_COLUMNS
 from flexlib.support.checks import check_name
 
 _POINT = ("scenario", "setting", "algorithm", "snr_db")
@@ -19,19 +24,22 @@ def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT) -> pd.Data
     """Statistics of `trials`, from `load_trials`, for each combination of the columns `by`.
 
     The columns are those of a study's summary.parquet: ``doa_error_deg`` (the mean of the paper's
-    error), ``doa_median_deg``, ``doa_rmse_deg``, ``miss_rate``, ``nmse`` and ``nmse_active``, each
-    with the ``_low`` and ``_high`` ends of a 95% interval; then mean times and counts. Rows with
-    the same seed and trial share their random draws, and count as one in the intervals.
+    error), ``doa_median_deg``, ``doa_rmse_deg``, ``miss_rate``, ``nmse`` and ``nmse_active``, and
+    the study's further metrics, each with the ``_low`` and ``_high`` ends of a 95% interval; then
+    mean times and counts. Rows with the same seed and trial share their random draws, and count as
+    one in the intervals.
 
     Raises
     ------
     ValueError
         For an unknown column, or if a group would mix two versions of one cell.
     """
-    rows = []
+    rows, measures = [], measures_in(trials, [by] if isinstance(by, str) else by)
     for keys, group in _groups(trials, by):
         _check_one_version(group)
-        rows.append({**keys, **summarize_group(partial(_floats, group), _clusters(group))})
+        rows.append(
+            {**keys, **summarize_group(partial(_floats, group), measures, _clusters(group))}
+        )
     return pd.DataFrame(rows)
 
 
@@ -90,6 +98,19 @@ def compare(
             }
         )
     return pd.DataFrame(rows)
+
+
+def measures_in(frame: pd.DataFrame, besides: Sequence[str] = ()) -> dict[str, Measure]:
+    """The standard measures, and one for each open column that is no parameter."""
+    measures = dict(STANDARD_MEASURES)
+    for name in METRICS:
+        if name in frame:
+            measures |= METRICS[name].measures(name)
+    known = {*CORE_COLUMNS, *scenario_keys(), *measures, *besides}
+    for name in frame.select_dtypes(float).columns:
+        if name not in known and not str(name).startswith("option_"):
+            measures[name] = Measure(str(name), name)
+    return measures
 
 
 def _groups(frame: pd.DataFrame, by: str | Sequence[str]) -> Iterator[tuple[dict[str, Any], Any]]:

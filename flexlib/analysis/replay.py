@@ -1,18 +1,26 @@
 """Any stored trial, made again."""
 
+import glob
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.trials import Frame, Simulation
+from flexlib.simulation.trials import Frame, Simulation, one_trial
+from flexlib.store.columns import KEY_COLUMNS
 from flexlib.store.errors import StoreError
+from flexlib.store.folder import Store
+from flexlib.store.format_1 import upgraded_algorithm
 from flexlib.store.loading import list_cells, open_store
-from flexlib.store.records import KEY_COLUMNS, read_cell, read_metadata
-from flexlib.study.plan import Algorithm, scenario_from
+from flexlib.store.records import read_cell, read_metadata
+from flexlib.study.entries import file_keys, scenario_of
+from flexlib.study.plan import locate
+from flexlib.support.batching import abs2
+from flexlib.support.bundle import ROOT
 from flexlib.support.checks import check_count, check_name
+from flexlib.support.digests import text_digest
 
 _KEYS = [*KEY_COLUMNS, "fingerprint", "trial"]
 
@@ -57,19 +65,45 @@ def rebuild_trial(
         raise ValueError(
             f"trial is {trial}, and the cell has trials 0 to {metadata['num_trials'] - 1}."
         )
-    scenario, cell = scenario_from(metadata["parameters"], store.root), metadata["keys"]
-    with_data = not Algorithm(**metadata["algorithm"]).sweeps
-    batch = Frame(scenario, cell["seed"], range(trial, trial + 1), with_data).observe(
-        cell["snr_db"]
-    )
-    stored = np.array(read_cell(matches[0], ["true_angles_deg"])[0][trial].as_py())
-    angles = batch.angles_deg[0]
-    if stored.shape != angles.shape or not np.allclose(stored, angles, atol=1e-9, equal_nan=True):
+    parameters, cell = _with_files(store, metadata["parameters"]), metadata["keys"]
+    with_data = upgraded_algorithm(metadata["algorithm"])["uses_data"]
+    frame = Frame(scenario_of(parameters, store.root), cell["seed"], [trial], with_data)
+    rebuilt = one_trial(frame.observe(cell["snr_db"]), 0)
+    truth = {"true_angles_deg": rebuilt.angles_deg, "channel_power": abs2(rebuilt.channel).mean()}
+    stored = read_cell(matches[0], list(truth)).slice(trial, 1).to_pylist()[0]
+    if not all(value is None or _same(value, truth[name]) for name, value in stored.items()):
         raise StoreError(
             f"{matches[0]}: trial {trial} no longer comes out as stored, because the simulator or "
-            f"the path table has changed. It was made by flexlib {metadata['machine']['flexlib']}; "
-            "go back to that, or run the study again."
+            f"a file that it reads has changed. It was made by flexlib "
+            f"{metadata['machine']['flexlib']}; go back to that, or run the study again."
         )
-    per_trial = ("channel", "angles_deg", "gains", "symbols", "noise_variance")
-    first = {name: getattr(batch, name)[0] for name in per_trial}
-    return replace(batch, blocks=[block[0] for block in batch.blocks], **first)
+    return rebuilt
+
+
+def _same(stored: Any, rebuilt: np.ndarray) -> bool:
+    return np.shape(stored) == rebuilt.shape and np.allclose(
+        stored, rebuilt, rtol=1e-9, atol=1e-9, equal_nan=True
+    )
+
+
+def _with_files(store: Store, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept no copies, so its files are looked for, and known by their content."""
+    digests = store.read_plan().sources if store.manifest.exists() else {}
+    found = dict(parameters)
+    for key in file_keys(parameters):
+        name, expected = Path(parameters[key]).name, digests.get(parameters[key])
+        near = [store.root, *store.root.resolve().parents[:2], Path()]
+        places = [locate(store.root, parameters[key]), *(folder / name for folder in near)]
+        files = (
+            file
+            for file in [*places, *(ROOT / "config").glob(f"*/{glob.escape(name)}")]
+            if file.is_file()
+        )
+        file = next((f for f in files if expected is None or text_digest(f) == expected), None)
+        if file is None:
+            raise StoreError(
+                f"{store.root} was made with the {key} {name}, which is gone or has changed. Put "
+                f"a copy of it, as it was, into {store.root}."
+            )
+        found[key] = str(file.resolve())
+    return found

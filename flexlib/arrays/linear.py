@@ -146,3 +146,11 @@ class LinearArray:
     def degrees_of_freedom(self, kind: str = "difference") -> int:
         """The most sources that fourth-order MUSIC resolves on that co-array: its size less 1."""
         return len(self.coarray(kind)) - 1
+
+
+def check_array(array: object) -> None:
+    if not isinstance(array, LinearArray):
+        raise ValueError(
+            f"array must be a LinearArray, not {type(array).__name__}. Wrap positions in "
+            "flexlib.LinearArray(positions)."
+        )

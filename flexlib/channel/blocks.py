@@ -1,14 +1,14 @@
-"""What channel estimators take and return."""
+"""What channel estimators take."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray, check_ports
-from flexlib.doa.estimate import DoaEstimate, check_array, check_rows
-from flexlib.support.checks import as_numbers
+from flexlib.arrays.linear import LinearArray, check_array, check_ports
+from flexlib.support.checks import as_numbers, check_rows
 
 
 class Block:
@@ -67,71 +67,38 @@ class Block:
         """The block of one trial, or of a slice of them."""
         if self.received_pilots.ndim == 2:
             raise IndexError("this block has no axis of trials.")
-        return Block(
-            ports=self.ports,
-            data=None if self.data is None else self.data[trials],
-            pilots=self.pilots,
-            received_pilots=self.received_pilots[trials],
-        )
+        return map_samples(self, lambda samples: samples[trials])
 
     def __repr__(self) -> str:
         data = None if self.data is None else self.data.shape
         return f"Block(ports={list(self.ports)}, data shape {data}, pilots {self.pilots.shape})"
 
 
-@dataclass(frozen=True, eq=False)
-class ChannelEstimate:
-    """The result of `estimate_channel`.
-
-    Attributes
-    ----------
-    channel : ndarray, shape (..., N, U)
-        At every port of the array, with users in the order of the pilots' rows.
-    angles_deg : ndarray, shape (..., P)
-        The paths of all users, ascending and padded with NaN. P is 0 without a path model.
-    gains : ndarray, shape (..., P)
-        Each path's complex gain at position 0; 0 for padding.
-    users : ndarray, shape (..., P)
-        The user who owns each path; -1 for padding.
-    seconds : dict
-        CPU time of each stage, for all trials together.
-    doa : DoaEstimate or None
-        The blind sensing stage, for methods that have one.
-    """
-
-    channel: np.ndarray
-    angles_deg: np.ndarray
-    gains: np.ndarray
-    users: np.ndarray
-    seconds: dict[str, float]
-    doa: DoaEstimate | None = None
-
-    @classmethod
-    def without_paths(cls, channel: np.ndarray, seconds: dict[str, float]) -> "ChannelEstimate":
-        none = np.zeros((*channel.shape[:-2], 0))
-        return cls(channel, none, none.astype(complex), none.astype(int), seconds)
+def changed(block: Block, **fields: Any) -> Block:
+    """A copy with other `fields`, which are not checked again."""
+    result = copy.copy(block)
+    vars(result).update(fields)
+    return result
 
 
-@dataclass(frozen=True)
-class Visit:
-    """A block with its trials on one axis: `received` is (B, M, Tp) and `data` (B, M, T)."""
-
-    ports: np.ndarray
-    pilots: np.ndarray
-    received: np.ndarray
-    data: np.ndarray | None
+def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Block:
+    data = None if block.data is None else change(block.data)
+    return changed(block, received_pilots=change(block.received_pilots), data=data)
 
 
-def as_visits(
+def visited_ports(blocks: list[Block]) -> np.ndarray:
+    return np.array(sorted({port for block in blocks for port in block.ports}))
+
+
+def as_batch(
     blocks: Block | Sequence[Block], array: LinearArray
-) -> tuple[list[Visit], tuple[int, ...]]:
-    """The checked blocks, and the leading shape of their trials."""
+) -> tuple[list[Block], tuple[int, ...]]:
+    """The checked blocks with their trials on one axis, and the shape that it stands for."""
     check_array(array)
     listed = [blocks] if isinstance(blocks, Block) else list(blocks)
     if not listed or not all(isinstance(block, Block) for block in listed):
         raise ValueError("blocks must be a list of at least one flexlib.Block.")
     shape, num_users = listed[0].received_pilots.shape[:-2], len(listed[0].pilots)
-    visits = []
     for index, block in enumerate(listed):
         check_ports(block.ports, array.num_ports)
         if (block.received_pilots.shape[:-2], len(block.pilots)) != (shape, num_users):
@@ -140,10 +107,7 @@ def as_visits(
                 f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
                 "All blocks must agree."
             )
-        received = block.received_pilots.reshape(-1, *block.received_pilots.shape[-2:])
-        data = None if block.data is None else block.data.reshape(-1, *block.data.shape[-2:])
-        visits.append(Visit(np.array(block.ports), block.pilots, received, data))
-    return visits, shape
+    return [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed], shape
 
 
 def _checked_pilots(pilots: ArrayLike) -> np.ndarray:

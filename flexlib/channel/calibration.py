@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray, steer
-from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.channel.blocks import Block
+from flexlib.channel.result import ChannelEstimate
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 
@@ -15,22 +16,22 @@ _MAX_ENUMERATED = 1024
 class _PilotFit:
     """Least squares for one gain a path, once each path has an owner."""
 
-    def __init__(self, visits: list[Visit], array: LinearArray, sines: np.ndarray) -> None:
+    def __init__(self, blocks: list[Block], array: LinearArray, sines: np.ndarray) -> None:
         self.found = ~np.isnan(sines)
-        self.scale = np.abs(visits[0].received).max(axis=(1, 2))
+        self.scale = np.abs(blocks[0].received_pilots).max(axis=(1, 2))
         vectors = [
-            steer(array.positions[visit.ports], np.nan_to_num(sines)) * self.found[:, None]
-            for visit in visits
+            steer(array.positions[list(block.ports)], np.nan_to_num(sines)) * self.found[:, None]
+            for block in blocks
         ]
         self.path_grams = [hermitian(a) @ a for a in vectors]
-        self.pilot_grams = [visit.pilots.conj() @ visit.pilots.T for visit in visits]
+        self.pilot_grams = [block.pilots.conj() @ block.pilots.T for block in blocks]
         # How well each path, sent with each user's pilots, matches what was received: (B, K, U).
         matches = [
-            hermitian(a) @ (visit.received @ hermitian(visit.pilots))
-            for a, visit in zip(vectors, visits, strict=True)
+            hermitian(a) @ (block.received_pilots @ hermitian(block.pilots))
+            for a, block in zip(vectors, blocks, strict=True)
         ]
         self.match = np.sum(matches, axis=0) / self.scale[:, None, None]
-        grams = [len(v.ports) * gram for v, gram in zip(visits, self.pilot_grams, strict=True)]
+        grams = [len(v.ports) * gram for v, gram in zip(blocks, self.pilot_grams, strict=True)]
         self.user_energy = np.sum(grams, axis=0).diagonal().real
 
     @property
@@ -57,12 +58,12 @@ class _PilotFit:
         return owns.any(axis=1).sum(axis=1)
 
 
-def calibrate(visits: list[Visit], array: LinearArray, angles_deg: np.ndarray) -> ChannelEstimate:
+def calibrate(blocks: list[Block], array: LinearArray, angles_deg: np.ndarray) -> ChannelEstimate:
     """The channel from sensed angles (B, K), which are ascending with NaN for misses."""
     watch = Stopwatch()
     with watch.stage("calibration"):
         sines = np.sin(np.radians(angles_deg))
-        fit = _PilotFit(visits, array, sines)
+        fit = _PilotFit(blocks, array, sines)
         owners = _match(fit)
         gains = fit.solve(owners)[0]
         users = np.where(fit.found, owners, -1)

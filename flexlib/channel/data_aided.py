@@ -7,14 +7,16 @@ squares on the visited ports, and fits each user's paths to the result.
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.channel.blocks import Block, changed
 from flexlib.channel.detection import Detector
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.path_model import MAX_PATHS, NOISE_FLOOR, Fit, PathModel, normalised
+from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.moments import checked_peak
 from flexlib.fitting.sector import FULL_RANGE
 from flexlib.support.batching import Stopwatch, abs2, slices
 from flexlib.support.checks import check_count, check_flag
+from flexlib.support.method import Method, Workload
 from flexlib.support.modulation import alphabet
 
 _MAX_SEARCHES = 3
@@ -24,7 +26,7 @@ _SAMPLES_PER_PASS = 2**21
 
 
 def data_aided(
-    visits: list[Visit],
+    blocks: list[Block],
     array: LinearArray,
     *,
     modulation: str = "qpsk",
@@ -33,35 +35,35 @@ def data_aided(
     max_iterations: int = 30,
     use_data: bool = True,
 ) -> ChannelEstimate:
-    detector = Detector(alphabet(modulation), len(visits[0].pilots))
+    detector = Detector(alphabet(modulation), len(blocks[0].pilots))
     max_iterations = check_count("max_iterations", max_iterations)
-    model, watch = PathModel(array, visits, search_deg, max_paths, fall_back=True), Stopwatch()
+    model, watch = PathModel(array, blocks, search_deg, max_paths, fall_back=True), Stopwatch()
     with watch.stage("calibration"):
-        visits, scale = normalised(visits)
-        pilot_sums = PortSums.of_pilots(visits)
+        blocks, scale = normalised(blocks)
+        pilot_sums = PortSums.of_pilots(blocks)
     with watch.stage("extraction"):
-        fit, noise = model.fit_pilots(visits, pilot_sums)
-    samples = sum(visit.data[0].size for visit in visits if visit.data is not None)
+        fit, noise = model.fit_pilots(blocks, pilot_sums)
+    samples = sum(block.data[0].size for block in blocks if block.data is not None)
     if check_flag("use_data", use_data) and samples:
         for part in slices(len(scale), _SAMPLES_PER_PASS // samples):
             with watch.stage("statistic"):
-                own = [_trials_of(visit, part, scale) for visit in visits]
+                own = [_trials_of(block, part, scale) for block in blocks]
             view = fit.view(part)
             _Iteration(own, model, detector, watch, view, noise[part]).run(max_iterations)
     return model.estimate(fit, scale, watch)
 
 
-def _trials_of(visit: Visit, part: slice, scale: np.ndarray) -> Visit:
-    if visit.data is None:
-        return Visit(visit.ports, visit.pilots, visit.received[part], None)
+def _trials_of(block: Block, part: slice, scale: np.ndarray) -> Block:
+    if block.data is None:
+        return block[part]
     with np.errstate(all="ignore"):
-        data = np.multiply(visit.data[part], 1 / scale[part, None, None], dtype=complex)
+        data = np.multiply(block.data[part], 1 / scale[part, None, None], dtype=complex)
         flat = data.reshape(len(data), -1)
         energy = np.vecdot(flat, flat).real
     for trial in np.flatnonzero(~(np.isfinite(energy) & (energy > 0))):
-        checked_peak(visit.data, part.start + trial)
+        checked_peak(block.data, part.start + trial)
         raise ValueError("data and received_pilots differ vastly in size: give both on one scale.")
-    return Visit(visit.ports, visit.pilots, visit.received[part], data)
+    return changed(block[part], data=data)
 
 
 class _Iteration:
@@ -69,19 +71,21 @@ class _Iteration:
 
     def __init__(
         self,
-        visits: list[Visit],
+        blocks: list[Block],
         model: PathModel,
         detector: Detector,
         watch: Stopwatch,
         fit: Fit,
         noise: np.ndarray,
     ) -> None:
-        self.visits, self.model, self.detector, self.watch = visits, model, detector, watch
+        self.blocks, self.model, self.detector, self.watch = blocks, model, detector, watch
         self.fit, self.noise = fit, noise
-        self.pilot_sums = pilots = PortSums.of_pilots(visits)
-        self.pilot_energy = np.sum([abs2(v.received).sum(axis=(1, 2)) for v in visits], axis=0)
-        self.pilot_samples = sum(visit.received[0].size for visit in visits)
-        self.freedom = sum(visit.data[0].size for visit in visits if visit.data is not None)
+        self.pilot_sums = pilots = PortSums.of_pilots(blocks)
+        self.pilot_energy = np.sum(
+            [abs2(v.received_pilots).sum(axis=(1, 2)) for v in blocks], axis=0
+        )
+        self.pilot_samples = sum(block.received_pilots[0].size for block in blocks)
+        self.freedom = sum(block.data[0].size for block in blocks if block.data is not None)
         self.sums = PortSums(pilots.ports, pilots.cross.copy(), pilots.gram.repeat(len(noise), 0))
 
     def run(self, max_iterations: int) -> None:
@@ -114,10 +118,10 @@ class _Iteration:
         pilots = self.pilot_sums
         cross, gram = pilots.cross[trials], pilots.gram.repeat(len(trials), axis=0)
         energy, samples = self.pilot_energy[trials], np.full(len(trials), float(self.pilot_samples))
-        for visit in self.visits:
-            if visit.data is not None:
-                rows = np.searchsorted(pilots.ports, visit.ports)
-                sums = self.detector.sums(visit.data, trials, channel[:, rows], self.noise[trials])
+        for block in self.blocks:
+            if block.data is not None:
+                rows = np.searchsorted(pilots.ports, block.ports)
+                sums = self.detector.sums(block.data, trials, channel[:, rows], self.noise[trials])
                 cross[:, rows] += sums.cross
                 gram[:, rows] += sums.gram[:, None]
                 energy += sums.energy
@@ -139,3 +143,21 @@ class _Iteration:
             )
             self.fit.put(trials, new)
         return moved
+
+
+def _cost(work: Workload) -> float:
+    """At low SNR, where it iterates longest."""
+    detector = Detector(alphabet(work.modulation), work.num_users)
+    levels = work.num_users if detector.vectors is None else 1
+    return 3e-3 * work.num_paths + 2.5e-7 * work.num_snapshots * detector.depth * levels
+
+
+METHOD = Method(
+    name="data-aided",
+    summary="pilots and detected data together",
+    kind="channel",
+    function=data_aided,
+    requires="pilots, data and its modulation",
+    needs=("modulation",),
+    cost=_cost,
+)

@@ -1,50 +1,15 @@
-"""The public entry point for channel estimation, and the table of its methods."""
+"""The public entry point for channel estimation."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
-
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block, ChannelEstimate, as_visits
-from flexlib.channel.data_aided import data_aided
-from flexlib.channel.least_squares import ls_sweep
-from flexlib.channel.path_model import sweep_nomp
-from flexlib.channel.sensing import sense_and_calibrate
-from flexlib.doa.estimate import DoaEstimate
+from flexlib.channel.blocks import Block, as_batch
+from flexlib.channel.methods import CHANNEL_METHODS, KINDS
+from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
-from flexlib.support.checks import check_name, keyword_options
-
-_Estimate = TypeVar("_Estimate", ChannelEstimate, DoaEstimate)
-
-
-@dataclass(frozen=True)
-class ChannelMethod:
-    summary: str
-    needs: str
-    run: Callable[..., ChannelEstimate]
-    # A sweep uses no data, and by default visits every port.
-    sweeps: bool
-
-
-CHANNEL_METHODS = {
-    "ls-sweep": ChannelMethod("least squares at each port", "pilots on every port", ls_sweep, True),
-    "sweep-nomp": ChannelMethod(
-        "least squares, then Newton-refined paths", "pilots, best on every port", sweep_nomp, True
-    ),
-    "data-aided": ChannelMethod(
-        "pilots and detected data together", "pilots, data and its modulation", data_aided, False
-    ),
-}
-
-
-def method_options(method: str) -> list[str]:
-    """The options that `estimate_channel` takes for `method`."""
-    check_name("method", method, [*DOA_METHODS, *CHANNEL_METHODS])
-    if method in DOA_METHODS:
-        return ["num_sources", *DOA_METHODS[method].options]
-    return keyword_options(CHANNEL_METHODS[method].run)
+from flexlib.support.batching import unflatten
+from flexlib.support.checks import check_name
 
 
 def estimate_channel(
@@ -80,6 +45,7 @@ def estimate_channel(
 
     Examples
     --------
+    >>> import numpy as np
     >>> array, ports = LinearArray.uniform(40), [0, 1, 4, 6]
     >>> channel = array.steering([30, -10]) * [1, 2j]
     >>> symbols = np.random.default_rng(0).choice([1, 1j, -1, -1j], size=(2, 100))
@@ -89,22 +55,8 @@ def estimate_channel(
     >>> np.allclose(estimate_channel([block], array).channel, channel)
     True
     """
-    known = method_options(method)
-    for option in options:
-        check_name(f"option of {method}", option, known)
-    visits, shape = as_visits(blocks, array)
-    if method in DOA_METHODS:
-        estimate = sense_and_calibrate(visits, array, method, **options)
-    else:
-        estimate = CHANNEL_METHODS[method].run(visits, array, **options)
-    doa = None if estimate.doa is None else _unflatten(estimate.doa, shape)
-    return replace(_unflatten(estimate, shape), doa=doa)
-
-
-def _unflatten(estimate: _Estimate, shape: tuple[int, ...]) -> _Estimate:
-    arrays: dict[str, Any] = {
-        name: value.reshape(shape + value.shape[1:])
-        for name, value in vars(estimate).items()
-        if isinstance(value, np.ndarray)
-    }
-    return replace(estimate, **arrays)
+    check_name("method", method, [*DOA_METHODS, *CHANNEL_METHODS])
+    entry = DOA_METHODS[method] if method in DOA_METHODS else CHANNEL_METHODS[method]
+    entry.check_options(options, also=entry.needs)
+    batch, shape = as_batch(blocks, array)
+    return unflatten(KINDS[entry.kind](entry, batch, array, **options), shape)

@@ -7,14 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray, path_jacobian, steer
-from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.channel.blocks import Block, changed, visited_ports
 from flexlib.channel.least_squares import PortSums
+from flexlib.channel.result import ChannelEstimate
+from flexlib.fitting.directions import DirectionGrid
 from flexlib.fitting.paths import PathFitter, Signatures, most_paths
-from flexlib.fitting.sector import FULL_RANGE, Sector
+from flexlib.fitting.responses import Response
+from flexlib.fitting.sector import Sector
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 from flexlib.support.checks import ModelWarning, check_count
 
 MAX_PATHS = 12
+_MAX_TARGETS = 64
 _GROSS_MISFIT = 1e-3
 # Relative to the received power. It keeps noise-free data from dividing by zero.
 NOISE_FLOOR = 1e-10
@@ -50,21 +54,25 @@ class PathModel:
     def __init__(
         self,
         array: LinearArray,
-        visits: list[Visit],
+        blocks: list[Block],
         search_deg: tuple[float, float],
         max_paths: int,
         fall_back: bool,
     ) -> None:
         self.array, self.fall_back = array, fall_back
-        self.ports = np.unique(np.concatenate([visit.ports for visit in visits]))
+        self.ports = visited_ports(blocks)
         if len(self.ports) < 2:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         visited = array.select(self.ports)
-        self.fitter = PathFitter(visited, Sector.of(visited, search_deg))
+        self.centre = visited.positions.mean()
+        grid = DirectionGrid(Sector.of(visited, search_deg), visited.aperture, len(visited))
+        self.fitter = PathFitter(Response(visited.positions[:, None] - self.centre), grid)
+        sampled = array.positions[:: math.ceil(len(array) / _MAX_TARGETS)]
+        self.targets = Response(sampled[:, None] - self.centre)
         self.max_paths = min(check_count("max_paths", max_paths), most_paths(len(self.ports)))
         # A false path costs little among visited ports, and much where it is extrapolated.
         false_alarms = 1e-3 if len(self.ports) == array.num_ports else 1e-5
-        self.threshold = math.log(3 * self.fitter.num_beams / false_alarms)
+        self.threshold = math.log(3 * grid.num_beams / false_alarms)
 
     def fit(
         self, sums: PortSums, noise: np.ndarray, freedom: float, start: np.ndarray | None = None
@@ -80,8 +88,10 @@ class PathModel:
         if start is None:
             # An uncertain noise level raises the bar, as in an F test.
             threshold = freedom * math.expm1(self.threshold / freedom)
-            start = self.fitter.select(signatures, self.max_paths, threshold, self.array.positions)
-        sines, gains = self.fitter.refit(signatures, start.reshape(-1, self.max_paths), max_steps=4)
+            start = self.fitter.select(signatures, self.max_paths, threshold, self.targets)
+        paths, gains = self.fitter.refit(signatures, start.reshape(-1, self.max_paths, 1), 4)
+        sines = paths[..., 0]
+        gains *= np.exp(-2j * np.pi * self.centre * np.nan_to_num(sines))
         values = _sum_paths(self.array.positions[self.ports], sines, gains)
         misfit = np.zeros(len(values))
         if self.fall_back:
@@ -98,17 +108,20 @@ class PathModel:
             sines.reshape(by_user), gains.reshape(by_user), visited, misfit.reshape(count, -1)
         )
 
-    def fit_pilots(self, visits: list[Visit], sums: PortSums) -> tuple[Fit, np.ndarray]:
+    def fit_pilots(self, blocks: list[Block], sums: PortSums) -> tuple[Fit, np.ndarray]:
         """The fit to the pilots alone, and the noise variance (B,)."""
-        freedom = sum(len(v.ports) * (v.pilots.shape[1] - len(v.pilots)) for v in visits)
+        freedom = sum(len(v.ports) * (v.pilots.shape[1] - len(v.pilots)) for v in blocks)
         if freedom:
-            left = (v.received - v.received @ np.linalg.pinv(v.pilots) @ v.pilots for v in visits)
+            left = (
+                v.received_pilots - v.received_pilots @ np.linalg.pinv(v.pilots) @ v.pilots
+                for v in blocks
+            )
             noise = sum(abs2(part).sum(axis=(1, 2)) for part in left) / freedom + NOISE_FLOOR
             return self.fit(sums, noise, freedom), noise
         # With no pilot to spare, the noise shows only between the paths. A long array's spectrum
         # shows it well once they are taken out; a short one's overstates it, which is safe.
         channel, precision = sums.solve()
-        table = steer(self.fitter.positions, self.fitter.grid)
+        table = self.fitter.response(self.fitter.grid.points)
         paths, spare = np.zeros(channel.shape), np.ones((len(channel), 1, 1))
         for _ in range(4 if len(self.ports) >= 16 else 1):
             spectrum = abs2(hermitian(np.sqrt(precision) * (channel - paths)) @ table) / spare
@@ -163,26 +176,9 @@ def _sum_paths(positions: np.ndarray, sines: np.ndarray, gains: np.ndarray) -> n
     return total
 
 
-def normalised(visits: list[Visit]) -> tuple[list[Visit], np.ndarray]:
-    """The visits with their received pilots, but not their data, scaled to 1; and the scales."""
-    scale = np.max([np.abs(visit.received).max(axis=(1, 2)) for visit in visits], axis=0)
+def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
+    """The blocks with their received pilots, but not their data, scaled to 1; and the scales."""
+    scale = np.max([np.abs(block.received_pilots).max(axis=(1, 2)) for block in blocks], axis=0)
     return [
-        Visit(v.ports, v.pilots, v.received / scale[:, None, None], v.data) for v in visits
+        changed(v, received_pilots=v.received_pilots / scale[:, None, None]) for v in blocks
     ], scale
-
-
-def sweep_nomp(
-    visits: list[Visit],
-    array: LinearArray,
-    *,
-    search_deg: tuple[float, float] = FULL_RANGE,
-    max_paths: int = MAX_PATHS,
-) -> ChannelEstimate:
-    """Least squares on the visited ports, then Newtonised orthogonal matching pursuit."""
-    model, watch = PathModel(array, visits, search_deg, max_paths, fall_back=False), Stopwatch()
-    with watch.stage("calibration"):
-        visits, scale = normalised(visits)
-        sums = PortSums.of_pilots(visits)
-    with watch.stage("extraction"):
-        fit = model.fit_pilots(visits, sums)[0]
-    return model.estimate(fit, scale, watch)

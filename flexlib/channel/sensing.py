@@ -7,32 +7,34 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import ChannelEstimate, Visit
+from flexlib.channel.blocks import Block
 from flexlib.channel.calibration import calibrate
-from flexlib.doa.estimate import estimate_doa
+from flexlib.channel.result import ChannelEstimate
+from flexlib.doa.result import DoaEstimate
+from flexlib.support.method import Method
 
 
 def sense_and_calibrate(
-    visits: list[Visit], array: LinearArray, method: str, **options: Any
+    method: Method, blocks: list[Block], array: LinearArray, /, **options: Any
 ) -> ChannelEstimate:
-    num_sources = options.pop("num_sources", len(visits[0].pilots))
-    doa = estimate_doa(*sensing_data(visits, array), num_sources, method, **options)
-    estimate = calibrate(visits, array, doa.angles_deg)
+    num_sources = options.pop("num_sources", len(blocks[0].pilots))
+    doa = DoaEstimate.of(method.function(*sensing_data(blocks, array), num_sources, **options))
+    estimate = calibrate(blocks, array, doa.angles_deg)
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
     return replace(estimate, seconds=seconds, doa=doa)
 
 
-def sensing_data(visits: list[Visit], array: LinearArray) -> tuple[np.ndarray, LinearArray]:
+def sensing_data(blocks: list[Block], array: LinearArray) -> tuple[np.ndarray, LinearArray]:
     """The snapshots to sense from, and their array.
 
     Port sets that are shifts of each other share a signal subspace, so their data are joined.
     Of several shapes, the one with the most snapshots is used.
     """
-    shapes: dict[tuple[float, ...], list[tuple[np.ndarray, np.ndarray]]] = {}
-    for visit in visits:
-        if visit.data is not None:
-            offsets = array.positions[visit.ports] - array.positions[visit.ports[0]]
-            shapes.setdefault(tuple(offsets.round(9)), []).append((visit.ports, visit.data))
+    shapes: dict[tuple[float, ...], list[tuple[tuple[int, ...], np.ndarray]]] = {}
+    for block in blocks:
+        if block.data is not None:
+            offsets = array.positions[list(block.ports)] - array.positions[block.ports[0]]
+            shapes.setdefault(tuple(offsets.round(9)), []).append((block.ports, block.data))
     if not shapes:
         raise ValueError(
             "sensing needs data snapshots, and no block has any. Pass Block(data=...), or use a "
@@ -43,7 +45,7 @@ def sensing_data(visits: list[Visit], array: LinearArray) -> tuple[np.ndarray, L
     if len(shapes) > 1:
         warnings.warn(
             f"the blocks' port sets have {len(shapes)} different shapes, and blind sensing uses "
-            f"only the data of those shaped like {ports.tolist()}. data-aided uses all of it.",
+            f"only the data of those shaped like {list(ports)}. data-aided uses all of it.",
             stacklevel=4,
         )
     if len(group) > 1:

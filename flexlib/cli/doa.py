@@ -13,6 +13,7 @@ from flexlib.arrays.linear import LinearArray
 from flexlib.cli import receiver
 from flexlib.doa.counting import count_sources
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
+from flexlib.doa.lattice import is_uniform
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.moments import sample_moments
 from flexlib.doa.streaming import Recording
@@ -62,7 +63,7 @@ def _run(options: argparse.Namespace) -> None:
         check_name("ending for --plot", picture.suffix.lower(), [".png", ".pdf", ".svg"])
     y, array = _open(options)
     size, length = y.shape
-    scarce = length < size and DOA_METHODS["smoothed-music"].capacity(array)
+    scarce = length < size and is_uniform(array)
     method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
     keywords = receiver.method_keywords(options)
     print(f"{size} antennas, {length} snapshot(s), {_describe(array)}, {method}", file=sys.stderr)
@@ -126,7 +127,7 @@ def _check_plausible(
         return
     count, (size, length) = len(angles), head.shape
     found = angles[~np.isnan(angles)]
-    if DOA_METHODS[method].countable and length >= 10 * size:
+    if getattr(DOA_METHODS[method].function, "countable", False) and length >= 10 * size:
         signals = count_sources(sample_moments(head[None], 2).covariance, length)[0]
         if signals < min(count, size - 1):
             warnings.warn(

@@ -1,17 +1,20 @@
 """Commands for studies. They import what they need late, so that the others start quickly."""
 
 import argparse
+import json
 import shlex
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from flexlib.channel.estimate import CHANNEL_METHODS, method_options
-from flexlib.doa.methods import DOA_METHODS
-from flexlib.study.plan import BOUNDS
 from flexlib.support.bundle import STUDY_HELP, find_config
 
 _SHOWN_BY_DEFAULT = 20
+_KINDS = {
+    "doa": "DOA methods. With pilots as well, each also reconstructs the channel.",
+    "channel": "Channel methods.",
+    "bound": "Bounds, to list beside them in a study.",
+}
 
 
 def add_commands(commands: Any) -> None:
@@ -19,6 +22,10 @@ def add_commands(commands: Any) -> None:
     status.add_argument("study", help=f"a results folder, {STUDY_HELP}")
     status.add_argument("--all", action="store_true", help="list every cell, finished ones too")
     status.set_defaults(run=_status)
+
+    report = commands.add_parser("report", help="redraw a store's tables, figures and page")
+    report.add_argument("store", help="a results folder, such as results/paper")
+    report.set_defaults(run=_report)
 
     init = commands.add_parser("init", help="write a commented study and an example method")
     init.add_argument("folder", type=Path)
@@ -45,13 +52,26 @@ def _status(options: argparse.Namespace) -> int:
     return 1 if counts["damaged"] else 0
 
 
+def _report(options: argparse.Namespace) -> None:
+    from flexlib.report.stages import redraw
+    from flexlib.store.loading import list_cells, open_store
+    from flexlib.study.products import PAGE
+
+    store = open_store(options.store)
+    list_cells(store, include_retired=False)  # It warns if they are incomplete or out of date.
+    redraw(store)
+    print(f"wrote {store.root / PAGE}, with its tables and figures")
+
+
 def _init(options: argparse.Namespace) -> None:
     options.folder.mkdir(parents=True, exist_ok=True)
     for name in ("study.yaml", "my_method.py"):
         target = options.folder / name
+        text = (Path(__file__).parent / "templates" / name).read_text(encoding="utf-8")
+        study_name = json.dumps(options.folder.resolve().name or "study", ensure_ascii=False)
         try:
-            with target.open("xb") as file:
-                file.write((Path(__file__).parent / "templates" / name).read_bytes())
+            with target.open("x", encoding="utf-8", errors="surrogateescape") as file:
+                file.write(text.replace("name: study ", f"name: {study_name} "))
             print(f"wrote {target}")
         except FileExistsError:
             print(f"kept {target}, which was already there")
@@ -59,16 +79,16 @@ def _init(options: argparse.Namespace) -> None:
 
 
 def _methods(_: argparse.Namespace) -> None:
-    print("DOA methods. With pilots as well, each also reconstructs the channel.\n")
-    for name, doa in DOA_METHODS.items():
-        symbols = "non-Gaussian symbols" if doa.order == 4 else "any symbols"
-        _describe(name, doa.summary, f"data of {symbols}, the number of paths, {doa.geometry}")
-    print("Channel methods.\n")
-    for name, channel in CHANNEL_METHODS.items():
-        _describe(name, channel.summary, channel.needs)
-    print(f"Bounds, to list beside them in a study: {', '.join(BOUNDS)}")
+    from flexlib.study.methods import METHODS
 
-
-def _describe(name: str, summary: str, needs: str) -> None:
-    options = ", ".join(method_options(name)) or "none"
-    print(f"{name:17} {summary}\n{'':17} needs: {needs}\n{'':17} options: {options}\n")
+    for kind, heading in _KINDS.items():
+        print(f"{heading}\n")
+        for method in (one for one in METHODS.values() if one.kind == kind):
+            facts = {
+                "needs": method.requires,
+                "told in a study": ", ".join(method.needs),
+                "default ports": method.ports,
+                "options": ", ".join(method.options),
+            }
+            print(f"{method.name:19} {method.summary}")
+            print("".join(f"{'':19} {key}: {text}\n" for key, text in facts.items() if text))

@@ -8,6 +8,8 @@ import numpy as np
 
 from flexlib.support.batching import hermitian, slices
 
+# By the order of the statistic, whose matrix has M**order entries.
+MAX_PORTS = {2: 2048, 4: 32}
 # By order. The many NumPy calls of fourth order want larger pieces.
 _SAMPLES_PER_PIECE = {2: 2**16, 4: 2**18}
 _SNAPSHOTS_PER_PIECE = 4096

@@ -6,10 +6,14 @@ import numpy as np
 
 from flexlib.arrays.linear import LinearArray
 from flexlib.doa.counting import count_sources
+from flexlib.doa.foc_music import difference_subspace
 from flexlib.doa.moments import Moments, port_pairs
+from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks, newton_search
-from flexlib.doa.subspace import Subspace, difference_subspace
+from flexlib.doa.subspace import Subspace
+from flexlib.fitting.directions import DirectionGrid
 from flexlib.fitting.paths import PathFitter, Signatures, most_paths
+from flexlib.fitting.responses import Response
 from flexlib.fitting.sector import Sector
 from flexlib.support.batching import hermitian
 
@@ -72,7 +76,9 @@ def separate_users(moments: Moments, array: LinearArray, num_sources: int) -> Se
 def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> Peaks:
     """Share the paths among the users so that the signatures are fitted best."""
     sines = np.full((separation.num_trials, num_sources), np.nan)
-    fitter = PathFitter(separation.array, sector)
+    array = separation.array
+    response = Response((array.positions - array.positions.mean())[:, None])
+    fitter = PathFitter(response, DirectionGrid(sector, array.aperture, len(array)))
     for trials, signatures in separation.groups:
         num_users = len(signatures.values) // len(trials)
         deepest = min(num_sources - num_users + 1, most_paths(separation.array.num_ports))
@@ -84,7 +90,7 @@ def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> 
             for used, (cost, chosen) in best.items():
                 for paths, path_cost in fits[: num_sources - used]:
                     total = cost + path_cost[user::num_users]
-                    joined = np.hstack([chosen, paths[user::num_users]])
+                    joined = np.hstack([chosen, paths[user::num_users, :, 0]])
                     rival_cost, rival = extended.get(joined.shape[1], (total, joined))
                     winner = np.where((total < rival_cost)[:, None], joined, rival)
                     extended[joined.shape[1]] = (np.minimum(total, rival_cost), winner)
@@ -147,3 +153,14 @@ def _iterate(tensor: np.ndarray, start: np.ndarray, orthogonal: bool) -> np.ndar
         if not rows.size:
             break
     return columns
+
+
+METHOD = Pipeline(
+    "foc-separation",
+    4,
+    separate_users,
+    fit_user_paths,
+    separation_capacity,
+    countable=False,
+    seconds_per_path=1e-2,
+).entry("blind separation of users, then each user's coherent paths")

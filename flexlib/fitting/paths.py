@@ -1,26 +1,23 @@
-"""Fitting a few plane waves to one user's spatial signature.
+"""Fitting a few paths to one user's spatial signature.
 
 Costs are in units of the noise: a weighted squared residual, plus a weak prior on the gains that
 keeps two close paths from cancelling each other with huge ones.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, steer
-from flexlib.fitting.sector import Sector
-from flexlib.fitting.tables import check_grid_size, steering_table
+from flexlib.fitting.directions import DirectionGrid
+from flexlib.fitting.responses import Response
+from flexlib.fitting.tables import steering_table
 from flexlib.support.batching import abs2, hermitian, slices
 
-_POINTS_PER_BEAM = 12
 _MAX_STEPS = 40
 _MAX_EXCHANGES = 3
 _CONVERGED = 1e-4
 # A higher cap bears larger calibration errors, and needs more SNR to split close paths.
 _MAX_LEVERAGE = 300
-_MAX_TARGETS = 64
 # With few ports the best pair need not contain the best single path, so several are followed.
 _FEW_PORTS, _BEAM_WIDTH = 12, 5
 
@@ -46,7 +43,7 @@ class Signatures:
 
 @dataclass
 class _Solution:
-    """The best gains for fixed sines, with everything weighted by the root of the precision."""
+    """The best gains for fixed parameters, with everything weighted by the root of the precision."""
 
     atoms: np.ndarray
     inverse: np.ndarray
@@ -55,46 +52,43 @@ class _Solution:
     cost: np.ndarray
 
 
-def most_paths(num_ports: int) -> int:
-    """A path has three real unknowns, and a fit needs a real equation to spare."""
-    return (2 * num_ports - 1) // 3
+def most_paths(num_ports: int, dimensions: int = 1) -> int:
+    """A path has a complex gain and a direction, and a fit needs a real equation to spare."""
+    return (2 * num_ports - 1) // (2 + dimensions)
 
 
 class PathFitter:
-    def __init__(self, array: LinearArray, sector: Sector) -> None:
-        self.sector, self.aperture = sector, array.aperture
-        self.centre = array.positions.mean()
-        self.positions = array.positions - self.centre
-        self.width = _BEAM_WIDTH if array.num_ports <= _FEW_PORTS else 1
-        low, high = sector.sines
-        self.num_beams = max(array.aperture * (high - low), 2.0)
-        num_points = math.ceil(_POINTS_PER_BEAM * self.num_beams)
-        check_grid_size(num_points, array.num_ports)
-        self.grid = np.linspace(low, high, num_points, endpoint=not sector.wraps)
+    """Paths are arrays (..., P, D) of the D parameters of `response`, the direction first."""
+
+    def __init__(self, response: Response, grid: DirectionGrid) -> None:
+        self.response, self.grid = response, grid
+        self.width = _BEAM_WIDTH if len(response) <= _FEW_PORTS else 1
+        self._starts = np.zeros((len(grid.points), response.size))
+        self._starts[:, : grid.points.shape[1]] = grid.points
+        # What a path takes of the ports' complex degrees of freedom.
+        self.freedom_per_path = 1 + grid.points.shape[1] / 2
 
     def by_order(
         self, signatures: Signatures, max_paths: int
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For 1 to `max_paths` paths, the best sines (S, paths) and their cost (S,)."""
-        beam, fits = np.zeros((len(signatures.values), 1, 0)), []
+        """For 1 to `max_paths` paths, the best ones (S, P, D) and their cost (S,)."""
+        beam, fits = np.zeros((len(signatures.values), 1, 0, self.response.size)), []
         for _ in range(max_paths):
             beam, cost = self._grow(signatures, *self._propose(signatures, beam))
             fits.append((beam[:, 0], cost))
         return fits
 
     def select(
-        self, signatures: Signatures, max_paths: int, threshold: float, targets: np.ndarray
+        self, signatures: Signatures, max_paths: int, threshold: float, targets: Response
     ) -> np.ndarray:
-        """Sines (S, max_paths), padded with NaN, of paths that will be summed at `targets`.
+        """Paths (S, max_paths, D), padded with NaN, that will be summed at `targets`.
 
         After the first, a path is added only if it lowers the cost by `threshold`.
         """
-        count = len(signatures.values)
-        chosen = np.full((count, max_paths), np.nan)
-        rows, beam, cost = np.arange(count), np.zeros((count, 1, 0)), np.full(count, np.inf)
-        sampled = targets[:: math.ceil(len(targets) / _MAX_TARGETS)]
-        places = np.concatenate([self.positions, sampled - self.centre])
-        fields = np.zeros((count, len(places)), dtype=complex)
+        count, size, num_ports = len(signatures.values), self.response.size, len(self.response)
+        chosen = np.full((count, max_paths, size), np.nan)
+        rows, beam, cost = np.arange(count), np.zeros((count, 1, 0, size)), np.full(count, np.inf)
+        fields = np.zeros((count, num_ports + len(targets)), dtype=complex)
         for order in range(1, max_paths + 1):
             starts, drops = self._propose(signatures.take(rows), beam)
             if order > 1:
@@ -107,10 +101,11 @@ class PathFitter:
             beam, new_cost = self._grow(part, starts, drops)
             drop = cost - new_cost
             # If the model is wrong, what it leaves over is the noise that the prior must face.
-            misfit = np.maximum(new_cost / (len(self.positions) - 1.5 * order), 1)
+            misfit = np.maximum(new_cost / (num_ports - self.freedom_per_path * order), 1)
             gains = self._solve(part, beam[:, 0]).gains
             bulk = abs2(gains).sum(axis=1) / part.power
-            field = (steer(places, beam[:, 0]) @ gains[..., None])[..., 0]
+            atoms = np.concatenate([self.response(beam[:, 0]), targets(beam[:, 0])], axis=1)
+            field = (atoms @ gains[..., None])[..., 0]
             leverage = self._leverage(field - fields[rows])
             fields[rows] = field
             taken = (drop > threshold) & (drop > misfit * np.maximum(bulk - 1, leverage))
@@ -127,45 +122,44 @@ class PathFitter:
         A slight gain error looks like two paths that nearly cancel on the ports and nowhere else,
         so a fit of high leverage needs that much more evidence.
         """
-        near, far = (x.mean(axis=1) for x in np.split(abs2(change), [len(self.positions)], axis=1))
+        near, far = (x.mean(axis=1) for x in np.split(abs2(change), [len(self.response)], axis=1))
         return far / np.maximum(near, far / _MAX_LEVERAGE + np.finfo(float).tiny)
 
     def refit(
-        self, signatures: Signatures, sines: np.ndarray, max_steps: int
+        self, signatures: Signatures, paths: np.ndarray, max_steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Padded `sines` after at most `max_steps`, and their gains at position 0."""
-        sines, gains = sines.copy(), np.zeros(sines.shape, dtype=complex)
-        orders = (~np.isnan(sines)).sum(axis=1)
-        for order in np.unique(orders):
+        """Padded `paths` after at most `max_steps`, and their gains."""
+        paths, gains = paths.copy(), np.zeros(paths.shape[:2], dtype=complex)
+        orders = (~np.isnan(paths[..., 0])).sum(axis=1)
+        for order in np.unique(orders[orders > 0]):
             rows = np.flatnonzero(orders == order)
-            moved, fit = self._refine(signatures.take(rows), sines[rows, :order], max_steps)
-            sines[rows, :order] = moved
-            gains[rows, :order] = fit.gains * np.exp(-2j * np.pi * self.centre * moved)
-        return sines, gains
+            moved, fit = self._refine(signatures.take(rows), paths[rows, :order], max_steps)
+            paths[rows, :order], gains[rows, :order] = moved, fit.gains
+        return paths, gains
 
-    def _solve(self, signatures: Signatures, sines: np.ndarray) -> _Solution:
+    def _solve(self, signatures: Signatures, paths: np.ndarray) -> _Solution:
         weights, prior = np.sqrt(signatures.precision), 1 / signatures.power
-        atoms = weights[..., None] * steer(self.positions, sines)
+        atoms = weights[..., None] * self.response(paths)
         adjoint, target = hermitian(atoms), weights * signatures.values
         loading = prior + 1e-13 * signatures.precision.sum(axis=1)
-        gram = adjoint @ atoms + loading[:, None, None] * np.eye(sines.shape[1])
-        inverse = 1 / gram if sines.shape[1] == 1 else np.linalg.inv(gram)
+        gram = adjoint @ atoms + loading[:, None, None] * np.eye(paths.shape[1])
+        inverse = 1 / gram if paths.shape[1] == 1 else np.linalg.inv(gram)
         gains = inverse @ (adjoint @ target[..., None])
         residual = target - (atoms @ gains)[..., 0]
         cost = abs2(residual).sum(axis=1) + prior * abs2(gains).sum(axis=(1, 2))
         return _Solution(atoms, inverse, gains[..., 0], residual, cost)
 
     def _propose(self, signatures: Signatures, beam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For sines (S, C, P): starts (S, C, D, P + 1), and the cost that each saves."""
-        count, width, order = beam.shape
-        repeated, sines = signatures.repeat(width), beam.reshape(count * width, order)
-        table = steering_table(self.positions, self.grid)
+        """For paths (S, C, P, D): starts (S, C, peaks, P + 1, D), and the cost that each saves."""
+        count, width, order, size = beam.shape
+        repeated, paths = signatures.repeat(width), beam.reshape(count * width, order, size)
+        table = steering_table(self.response.coordinates, self.grid.points)
         num_peaks = max(self.width, 3 if order == 0 else 1)
-        points = np.empty((len(sines), num_peaks), dtype=int)
+        points = np.empty((len(paths), num_peaks), dtype=int)
         drops = np.empty(points.shape)
-        for rows in slices(len(sines), 2**16 // (len(table) * (order + 1))):
+        for rows in slices(len(paths), 2**16 // (len(table) * (order + 1))):
             part = repeated.take(rows)
-            fit, weights = self._solve(part, sines[rows]), np.sqrt(part.precision)
+            fit, weights = self._solve(part, paths[rows]), np.sqrt(part.precision)
             vectors = np.concatenate([fit.residual[:, None], fit.atoms.swapaxes(1, 2)], axis=1)
             overlaps = (vectors * weights[:, None]).conj() @ table.T
             # Only the part of a new atom outside the span of the old ones can lower the cost.
@@ -173,21 +167,21 @@ class PathFitter:
             energy = part.precision.sum(axis=1)[:, None]
             outside = np.maximum(energy - inside, 1e-9 * energy) + 1 / part.power[:, None]
             drop = abs2(overlaps[:, 0]) / outside
-            padded = np.pad(drop, ((0, 0), (1, 1)), "wrap" if self.sector.wraps else "edge")
-            peaks = np.where((drop >= padded[:, :-2]) & (drop >= padded[:, 2:]), drop, 0)
+            peaks = np.where(self.grid.is_peak(drop), drop, 0)
             for rank in range(num_peaks):
                 points[rows, rank], drops[rows, rank] = peaks.argmax(axis=1), peaks.max(axis=1)
                 peaks[np.arange(len(peaks)), points[rows, rank]] = 0
-        old = np.broadcast_to(sines[:, None], (len(sines), num_peaks, order))
-        starts = np.concatenate([old, self.grid[points][..., None]], axis=2)
-        return starts.reshape(count, width, num_peaks, -1), drops.reshape(count, width, num_peaks)
+        old = np.broadcast_to(paths[:, None], (len(paths), num_peaks, order, size))
+        starts = np.concatenate([old, self._starts[points][:, :, None]], axis=2)
+        shape = (count, width, num_peaks)
+        return starts.reshape(*shape, order + 1, size), drops.reshape(shape)
 
     def _propose_pairs(self, signatures: Signatures) -> tuple[np.ndarray, np.ndarray]:
         """As `_propose`, for the best pairs whose first path lies anywhere."""
-        count, firsts = len(signatures.values), self.grid[:: max(2, len(self.grid) // 256)]
-        beam = np.tile(firsts, count).reshape(count, -1, 1)
+        count, firsts = len(signatures.values), self._starts[:: max(2, len(self._starts) // 256)]
+        beam = np.tile(firsts[:, None], (count, 1, 1, 1))
         starts, drops = (x[:, :, 0] for x in self._propose(signatures, beam))
-        alone = self._solve(signatures.repeat(len(firsts)), beam.reshape(-1, 1)).cost
+        alone = self._solve(signatures.repeat(len(firsts)), np.concatenate(beam)).cost
         best = np.argsort(alone.reshape(count, -1) - drops, axis=1)[:, : self.width**2]
         trials = np.arange(count)[:, None]
         return starts[trials, best, None], drops[trials, best, None]
@@ -195,10 +189,10 @@ class PathFitter:
     def _grow(
         self, signatures: Signatures, starts: np.ndarray, drops: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the starts, the best distinct fits (S, C, P), and the lowest cost (S,)."""
+        """From the starts, the best distinct fits (S, C, P, D), and the lowest cost (S,)."""
         beam, cost = self._refine_starts(signatures, starts, drops)
         order = beam.shape[2]
-        rows = np.flatnonzero(cost > 2 * len(self.positions) + 10)
+        rows = np.flatnonzero(cost > 2 * len(self.response) + 10)
         # On few ports an early path may be a sidelobe, so a poor fit gets a wider search.
         for _ in range(0 if self.width == 1 else min(order - 1, _MAX_EXCHANGES)):
             if not rows.size:
@@ -219,51 +213,58 @@ class PathFitter:
     def _refine_starts(
         self, signatures: Signatures, starts: np.ndarray, drops: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        count, width, num_peaks, order = starts.shape
+        count, width, num_peaks, order, size = starts.shape
         # A lone path far below the best cannot overtake it, and serves only as a later start.
         worthwhile = drops >= (0.9 * drops[..., :1] if order == 1 else 0)
-        flat = starts.reshape(-1, order)
+        flat = starts.reshape(-1, order, size)
         repeated = signatures.repeat(width * num_peaks)
-        sines, fit = self._refine(repeated, flat, _MAX_STEPS, np.flatnonzero(worthwhile))
-        sines, costs = sines.reshape(count, -1, order), fit.cost.reshape(count, -1)
+        paths, fit = self._refine(repeated, flat, _MAX_STEPS, np.flatnonzero(worthwhile))
+        paths, costs = paths.reshape(count, -1, order, size), fit.cost.reshape(count, -1)
         ranking = np.argsort(costs, axis=1, kind="stable")
         ranked = np.take_along_axis(costs, ranking, axis=1)
         twin = np.diff(ranked, axis=1, prepend=-np.inf) < 1e-2 + 1e-6 * ranked
         best = np.take_along_axis(ranking, np.argsort(twin, axis=1, kind="stable"), axis=1)
-        return np.take_along_axis(sines, best[:, : self.width, None], axis=1), ranked[:, 0]
+        return np.take_along_axis(paths, best[:, : self.width, None, None], axis=1), ranked[:, 0]
 
     def _refine(
         self,
         signatures: Signatures,
-        sines: np.ndarray,
+        paths: np.ndarray,
         max_steps: int,
         rows: np.ndarray | None = None,
     ) -> tuple[np.ndarray, _Solution]:
-        """Damped Gauss-Newton steps on the sines of `rows`, with the gains solved for at each."""
-        sines, fit = sines.copy(), self._solve(signatures, sines)
-        rows = np.arange(len(sines)) if rows is None else rows
-        damping, identity = np.full(len(sines), 1e-6), np.eye(sines.shape[1])
+        """Damped Gauss-Newton steps on the paths of `rows`, with the gains solved for at each."""
+        paths, fit = paths.copy(), self._solve(signatures, paths)
+        rows = np.arange(len(paths)) if rows is None else rows
+        damping, identity = np.full(len(paths), 1e-6), np.eye(paths[0].size)
         for _ in range(max_steps):
-            atoms = fit.atoms[rows]
-            slopes = 2j * np.pi * self.positions[:, None] * atoms * fit.gains[rows, None]
-            adjoint, shared = hermitian(slopes), hermitian(atoms) @ slopes
-            hessian = (adjoint @ slopes - hermitian(shared) @ fit.inverse[rows] @ shared).real
-            gradient = (adjoint @ fit.residual[rows, :, None]).real
-            scale = np.abs(hessian) * identity
-            hessian += damping[rows, None, None] * scale + 1e-9 * identity
-            step = np.linalg.solve(hessian, gradient)[..., 0]
-            going = np.vecdot(step, gradient[..., 0]) > _CONVERGED + 1e-5 * fit.cost[rows]
-            rows, step = rows[going], step[going]
+            hessian, gradient = self._normal_equations(fit, paths, rows)
+            hessian += (damping[rows, None, None] * np.abs(hessian) + 1e-9) * identity
+            step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+            going = np.vecdot(step, gradient) > _CONVERGED + 1e-5 * fit.cost[rows]
+            rows, step = rows[going], step[going].reshape(-1, *paths.shape[1:])
             if not rows.size:
                 break
-            step /= np.maximum(4 * self.aperture * np.abs(step).max(axis=1, keepdims=True), 1)
-            moved = self.sector.confine(sines[rows] + step)
+            # Beyond a quarter of a cycle the linear model says little.
+            cycles = np.abs(step * self.response.spans).max(axis=(1, 2), keepdims=True)
+            moved = self.grid.confine(paths[rows] + step / np.maximum(4 * cycles, 1))
             trial = self._solve(signatures.take(rows), moved)
             better = trial.cost < fit.cost[rows]
-            sines[rows[better]] = moved[better]
+            paths[rows[better]] = moved[better]
             for name, value in vars(trial).items():
                 getattr(fit, name)[rows[better]] = value[better]
             damping[rows] = np.where(
                 better, damping[rows] / 10, np.maximum(damping[rows] * 10, 1e-2)
             )
-        return sines, fit
+        return paths, fit
+
+    def _normal_equations(
+        self, fit: _Solution, paths: np.ndarray, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the P·D parameters of `rows`, with the gains eliminated."""
+        atoms = fit.atoms[rows]
+        slopes = self.response.rates(paths[rows]) * (atoms * fit.gains[rows, None])[..., None]
+        slopes = slopes.reshape(*atoms.shape[:2], paths[0].size)
+        adjoint, shared = hermitian(slopes), hermitian(atoms) @ slopes
+        hessian = (adjoint @ slopes - hermitian(shared) @ fit.inverse[rows] @ shared).real
+        return hessian, (adjoint @ fit.residual[rows, :, None]).real[..., 0]

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from flexlib.arrays.linear import steer
 from flexlib.support.checks import format_bytes
 
 MAX_TABLE_BYTES = 200_000_000
@@ -21,12 +20,16 @@ def check_grid_size(num_points: float, num_elements: int) -> None:
         )
 
 
-@lru_cache(maxsize=2)
-def _cached_table(positions: bytes, sines: bytes) -> np.ndarray:
-    return steer(np.frombuffer(sines), np.frombuffer(positions))
+@lru_cache(maxsize=6)
+def _cached_table(positions: bytes, directions: bytes, dimensions: int) -> np.ndarray:
+    rows, columns = (np.frombuffer(x).reshape(-1, dimensions) for x in (directions, positions))
+    return np.exp(2j * np.pi * rows @ columns.T)
 
 
-def steering_table(positions: np.ndarray, sines: np.ndarray) -> np.ndarray:
-    """Steering vectors as rows, shape (G, V), kept between calls. Do not write to it."""
-    check_grid_size(len(sines), len(positions))
-    return _cached_table(positions.tobytes(), sines.tobytes())
+def steering_table(positions: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Steering vectors as rows, shape (G, V), kept between calls. Do not write to it.
+
+    Both arguments are flat for a line, or have a column for each dimension.
+    """
+    check_grid_size(len(directions), len(positions))
+    return _cached_table(positions.tobytes(), directions.tobytes(), positions[0].size)

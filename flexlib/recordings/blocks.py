@@ -7,7 +7,8 @@ import numpy as np
 import scipy.io
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block, ChannelEstimate
+from flexlib.channel.blocks import Block
+from flexlib.channel.result import ChannelEstimate
 from flexlib.recordings.containers import existing_file, list_variables
 from flexlib.support.checks import check_name
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flexlib.doa.methods import MAX_PORTS
+from flexlib.doa.moments import MAX_PORTS
 from flexlib.doa.streaming import Recording
 from flexlib.recordings import sigmf_samples
 from flexlib.recordings.containers import Variable, existing_file, list_variables

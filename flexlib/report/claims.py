@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from flexlib import theory
 from flexlib.analysis import statistics
 from flexlib.analysis.statistics import Interval, decibels
 from flexlib.store.folder import Store
-from flexlib.store.loading import load_trials
+from flexlib.store.records import read_cell
+from flexlib.study.plan import Cell
 from flexlib.study.products import CLAIM_SERIES
 
 HOLDS, PARTLY, FAILS = "holds", "partly holds", "does not hold"
@@ -36,9 +38,15 @@ class Claim(NamedTuple):
 
 
 def judge_store(store: Store) -> pd.DataFrame:
+    plan = store.read_plan()
+
     @cache
     def trials(scenario: str, algorithm: str) -> pd.DataFrame:
-        return load_trials(store.root, columns=COLUMNS, scenario=scenario, algorithm=algorithm)
+        wanted = [
+            s for s in plan.series if (s.scenario, s.algorithm.label) == (scenario, algorithm)
+        ]
+        cells = (Cell(s, snr, seed) for s in wanted for snr in s.snr_db for seed in plan.seeds)
+        return pa.concat_tables(read_cell(store.path_of(c), COLUMNS) for c in cells).to_pandas()
 
     return judge(trials)
 

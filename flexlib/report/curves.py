@@ -10,16 +10,16 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from flexlib import theory
 from flexlib.analysis.statistics import decibels
+from flexlib.metrics.measures import Measure
 from flexlib.report import escaping
 from flexlib.report.style import AXIS_LABELS, Style
-from flexlib.study.products import METRICS
 
 
 def draw_curves(
-    ax: Axes, summary: pd.DataFrame, metric: str, x: str, styles: dict[str, Style]
+    ax: Axes, summary: pd.DataFrame, metric: str, measure: Measure, x: str, styles: dict[str, Style]
 ) -> list[Line2D]:
     """One labelled curve for each algorithm of `summary` that has `metric`."""
-    in_db, lines = metric.startswith("nmse"), []
+    in_db, lines = measure.scale == "db", []
     place = _set_x_axis(ax, summary[x], x)
     for label, rows in summary.assign(_x=place).groupby("algorithm", sort=False):
         rows = rows.dropna(subset=metric).sort_values("_x")
@@ -48,7 +48,7 @@ def draw_curves(
         )
         lines.append(ax.lines[-1])
         ax.fill_between(rows["_x"], low, high, color=style.color, alpha=0.18, linewidth=0)
-    if metric.startswith("doa") and (summary[metric] > 0).any():
+    if measure.scale == "log" and (summary[metric] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
         if (decades := np.ptp(np.log10(ax.get_ylim()))) < 2:
             steps = (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
@@ -56,7 +56,7 @@ def draw_curves(
         _plain_numbers(ax.yaxis)
     if not lines:
         ax.text(0.5, 0.5, "No algorithm here has this measure", ha="center", transform=ax.transAxes)
-    ax.set(xlabel=AXIS_LABELS.get(x, escaping.figure(x)), ylabel=METRICS[metric])
+    ax.set(xlabel=AXIS_LABELS.get(x, escaping.figure(x)), ylabel=escaping.figure(measure.label))
     return lines
 
 

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -28,11 +29,15 @@ def write_figures(store: Store, suffix: str) -> None:
     results = Results.read(store)
     undated = {"CreationDate": None} if suffix == "pdf" else None
     with mpl.rc_context(RC):
-        for name, spec in results.plan.figures.items():
+        for name, spec in results.figures.items():
             kind = spec["kind"]
             figure = curve_figure(results, spec) if kind == "curves" else _ILLUSTRATIONS[kind]()
-            with writing(store.root / "figures" / f"{name}.{suffix}") as partial:
-                figure.savefig(partial, format=suffix, metadata=undated)
+            with writing(store.root / "figures" / f"{name}.{suffix}") as path:
+                figure.savefig(path, format=suffix, metadata=undated)
+
+
+write_pdf_figures = partial(write_figures, suffix="pdf")
+write_png_figures = partial(write_figures, suffix="png")
 
 
 def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:
@@ -49,7 +54,9 @@ def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:
     for index, (point, panel) in enumerate(panels, start=1):
         ax = figure.add_subplot(num_rows, num_columns, index)
         shown = panel[~panel["algorithm"].isin(spec["hide"])]
-        drawn = draw_curves(ax, shown, spec["metric"], spec["x"], styles)
+        drawn = draw_curves(
+            ax, shown, spec["metric"], results.measures[spec["metric"]], spec["x"], styles
+        )
         drawn += draw_theory(ax, panel, spec["x"]) if spec["theory"] else []
         lines |= {str(line.get_label()): line for line in drawn}
         title = ", ".join(filter(None, [spec["scenario"], describe_point(others, point)]))

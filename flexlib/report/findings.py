@@ -45,3 +45,19 @@ def _leaders(point: pd.DataFrame, metric: str) -> str:
     best, second = ranked.iloc[0], ranked.iloc[1]
     clear = best[f"{metric}_high"] < second[f"{metric}_low"]
     return f"{named(best)}, {'ahead of' if clear else 'too close to call with'} {named(second)}"
+
+
+def kept_points(results: Results) -> Table:
+    kept = results.summary[results.summary["kept_trials"] > 0]
+    rows = kept.groupby(["scenario", "setting", "algorithm"], sort=False).agg(
+        **{
+            "SNR (dB)": ("snr_db", lambda values: ", ".join(f"{v:g}" for v in values)),
+            "trials kept": ("kept_trials", "sum"),
+        }
+    )
+    return Table(
+        "kept",
+        "These trials were made by an earlier version of flexlib's code, and kept with --keep: a "
+        "few trials of each cell were rerun, and came out as stored.",
+        rows.reset_index(),
+    )

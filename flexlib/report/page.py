@@ -11,12 +11,13 @@ import jinja2
 import pandas as pd
 
 from flexlib.report.claims import FAILS, HOLDS, PARTLY
-from flexlib.report.findings import best_methods
+from flexlib.report.findings import best_methods, kept_points
 from flexlib.report.results import Results
 from flexlib.report.study_tables import make_tables
 from flexlib.store.folder import Store
+from flexlib.store.loading import changes_since
 from flexlib.store.records import read_metadata
-from flexlib.study.products import CLAIMS, METRICS, PAGE
+from flexlib.study.products import CLAIMS, PAGE
 from flexlib.support.atomic_files import write_text
 
 _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
@@ -24,11 +25,12 @@ _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
 
 def write_page(store: Store) -> None:
     results = Results.read(store)
-    plan, cells = results.plan, list(results.plan.cells())
+    plan = results.plan
+    files = [file for file in map(store.path_of, plan.cells()) if file.exists()]
     claims = []
-    if f"tables/{CLAIMS}.csv" in plan.products:
+    if results.has_claims:
         claims = pd.read_csv(store.root / "tables" / f"{CLAIMS}.csv").to_dict("records")
-    machines = Counter(json.dumps(read_metadata(store.path_of(cell))["machine"]) for cell in cells)
+    machines = Counter(json.dumps(read_metadata(file)["machine"]) for file in files)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -41,10 +43,13 @@ def write_page(store: Store) -> None:
         num_records=int(results.summary["num_trials"].sum()),
         num_scenarios=len(results.scenarios),
         num_algorithms=results.summary["algorithm"].nunique(),
+        num_missing=results.num_missing,
+        changes=changes_since(store, plan),
+        kept=kept_points(results),
         claims=claims,
         verdict_classes={HOLDS: "holds", PARTLY: "partly", FAILS: "fails"},
         best=best_methods(results),
-        figures=[_figure(results, name, spec) for name, spec in plan.figures.items()],
+        figures=[_figure(results, name, spec) for name, spec in results.figures.items()],
         tables=make_tables(results),
         machines=[(json.loads(machine), count) for machine, count in machines.items()],
         libraries={name: version(name) for name in _REPORTING_LIBRARIES},
@@ -58,7 +63,7 @@ def _figure(results: Results, name: str, spec: dict[str, Any]) -> dict[str, Any]
     if spec["kind"] == "curves":
         rows, axes = results.of_scenario(spec["scenario"])
         wide = any(rows[axis].nunique() > 1 for axis in axes if axis != spec["x"])
-        lead = caption or f"{METRICS[spec['metric']]} in {spec['scenario']}."
+        lead = caption or f"{results.measures[spec['metric']].label} in {spec['scenario']}."
         caption = f"{lead} {rows['num_trials'].min():,} trials a point; bands are 95% intervals."
     return {
         "name": name,

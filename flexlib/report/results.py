@@ -5,8 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from flexlib.analysis.summary import measures_of
+from flexlib.metrics.measures import Measure
 from flexlib.store.folder import Store
 from flexlib.study.plan import Plan
+from flexlib.study.products import CLAIMS
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,27 @@ class Results:
     @classmethod
     def read(cls, store: Store) -> "Results":
         return cls(store, store.read_plan(), pd.read_parquet(store.summary))
+
+    @property
+    def measures(self) -> dict[str, Measure]:
+        return measures_of(self.plan)
+
+    @property
+    def num_missing(self) -> int:
+        return sum(not self.store.path_of(cell).exists() for cell in self.plan.cells())
+
+    @property
+    def has_claims(self) -> bool:
+        return f"tables/{CLAIMS}.csv" in self.plan.products and not self.num_missing
+
+    @property
+    def figures(self) -> dict[str, dict[str, Any]]:
+        """Those of the plan that have something to show."""
+        return {
+            name: spec
+            for name, spec in self.plan.figures.items()
+            if spec["kind"] != "curves" or spec["scenario"] in self.scenarios
+        }
 
     @property
     def scenarios(self) -> list[str]:

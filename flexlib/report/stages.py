@@ -1,20 +1,37 @@
-"""The workflow's aggregation jobs. Each imports only what it needs: seaborn is slow to load."""
+"""The steps from records to the report. Each imports only what it needs: seaborn is slow."""
 
-from importlib import import_module
+from collections.abc import Callable
 
-from flexlib.store.errors import exit_on_error
+from flexlib.store.errors import StoreError, exit_on_error
 from flexlib.store.folder import Store
+from flexlib.support.registry import Registry
 
-STAGES: dict[str, tuple[str, ...]] = {
-    "summary": ("flexlib.analysis.summary", "write_summary"),
-    "pdf_figures": ("flexlib.report.figures", "write_figures", "pdf"),
-    "png_figures": ("flexlib.report.figures", "write_figures", "png"),
-    "tables": ("flexlib.report.study_tables", "write_tables"),
-    "page": ("flexlib.report.page", "write_page"),
-}
+STAGES: Registry[Callable[..., None]] = Registry(
+    "stage",
+    {
+        "summary": "flexlib.analysis.summary:write_summary",
+        "pdf_figures": "flexlib.report.figures:write_pdf_figures",
+        "png_figures": "flexlib.report.figures:write_png_figures",
+        "tables": "flexlib.report.study_tables:write_tables",
+        "page": "flexlib.report.page:write_page",
+    },
+)
 
 
 def run_stage(root: str, stage: str) -> None:
-    module, function, *arguments = STAGES[stage]
     with exit_on_error():
-        getattr(import_module(module), function)(Store(root), *arguments)
+        STAGES[stage](Store(root))
+
+
+def redraw(store: Store) -> None:
+    """All products, from the cells that the store has."""
+    plan = store.read_plan()
+    if not any(store.path_of(cell).exists() for cell in plan.cells()):
+        raise StoreError(f"{store.root} has no finished cell to report on. Run the study first.")
+    store.lock.acquire()
+    try:
+        STAGES["summary"](store, allow_missing=True)
+        for stage in list(STAGES)[1:]:
+            STAGES[stage](store)
+    finally:
+        store.lock.release()

@@ -9,7 +9,7 @@ from flexlib.report.results import Results, describe_point
 from flexlib.report.table_formats import Table
 from flexlib.store.folder import Store
 from flexlib.study.plan import Algorithm, Plan
-from flexlib.study.products import BREAK_EVEN, CLAIMS, scenario_table
+from flexlib.study.products import BASELINE, BREAK_EVEN, CLAIMS, METRIC_TABLE, scenario_table
 from flexlib.support.atomic_files import write_text
 
 _SERIES = ["scenario", "setting", "algorithm"]
@@ -43,13 +43,18 @@ def make_tables(results: Results) -> list[Table]:
                 _along_first_axis(in_db, axes, _NMSE_MEASURES),
             ),
         ]
+        if asked := {name: results.measures[name] for name in results.plan.measures}:
+            shown = rows.assign(**{n: decibels(rows[n]) for n in asked if asked[n].scale == "db"})
+            frame = _along_first_axis(shown, axes, {n: one.label for n, one in asked.items()})
+            caption = f"The means of the study's further metrics in {scenario}."
+            tables.append(Table(scenario_table(METRIC_TABLE, scenario), caption, frame))
     return tables
 
 
 def write_tables(store: Store) -> None:
     results = Results.read(store)
     tables = make_tables(results)
-    if f"tables/{CLAIMS}.csv" in results.plan.products:
+    if results.has_claims:
         tables.append(Table(CLAIMS, "The claims of arXiv:2604.27626.", judge_store(store)))
     for table in tables:
         write_text(store.root / "tables" / f"{table.name}.csv", table.to_csv())
@@ -72,15 +77,15 @@ def methods(plan: Plan) -> Table:
     )
 
 
-def _side_information(algorithm: Algorithm) -> tuple[str, str, str, str]:
+def _side_information(algorithm: Algorithm) -> tuple[str, ...]:
     """Whether it gets the pilots, the data, the modulation and the number of paths."""
-    if algorithm.kind == "doa":
-        counted = algorithm.options.get("num_sources") == "auto"
-        return "for gains only", "yes", "no", "no" if counted else "yes"
-    if algorithm.files:
-        return "yes", "yes", "yes" if "modulation" in algorithm.options else "no", "no"
-    data = not algorithm.sweeps and algorithm.options.get("use_data", True)
-    return "yes", "yes" if data else "no", "yes" if data else "no", "no"
+    told = {*algorithm.needs, *algorithm.options}
+    data = algorithm.uses_data and algorithm.options.get("use_data", True)
+    counted = "num_sources" in told and algorithm.options.get("num_sources") != "auto"
+    answers = (data, data and "modulation" in told, counted)
+    return "for gains only" if algorithm.kind == "doa" else "yes", *(
+        "yes" if a else "no" for a in answers
+    )
 
 
 def complexity(summary: pd.DataFrame) -> Table:
@@ -131,8 +136,8 @@ def break_even(results: Results) -> Table:
     for scenario in results.scenarios:
         rows, (across, *others) = results.of_scenario(scenario)
         for point, panel in rows.groupby(others, sort=False) if others else []:
-            sweep = panel[panel["method"] == "ls-sweep"].drop_duplicates(across).set_index(across)
-            rivals = panel[(panel["method"] != "ls-sweep") & (panel["kind"] != "bound")]
+            sweep = panel[panel["method"] == BASELINE].drop_duplicates(across).set_index(across)
+            rivals = panel[(panel["method"] != BASELINE) & (panel["kind"] != "bound")]
             for algorithm, curve in rivals.groupby("algorithm", sort=False) if len(sweep) else []:
                 wins = curve["nmse_high"] < curve[across].map(sweep["nmse_low"])
                 levels = [describe_point([across], (x,)).partition(" = ")[2] for x in curve[across]]

@@ -3,10 +3,9 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from flexlib.analysis.frames import summarize
+from flexlib.analysis.frames import measures_in, summarize
 from flexlib.report.curves import draw_curves
 from flexlib.report.style import assign_styles
-from flexlib.study.products import METRICS
 from flexlib.support.checks import check_name
 
 
@@ -21,7 +20,7 @@ def plot_curves(
         Records of one scenario, or a result of `summarize` with one row an algorithm and x.
     metric : str
         ``nmse`` or ``nmse_active``, drawn in dB; ``doa_error_deg``, ``doa_median_deg``,
-        ``doa_rmse_deg`` or ``miss_rate``.
+        ``doa_rmse_deg``, ``miss_rate``, or one of the study's `metrics`.
     ax : matplotlib Axes, optional
         By default pyplot's current ones.
 
@@ -30,7 +29,8 @@ def plot_curves(
     ValueError
         For an unknown metric or column, or if `data` has several values for one point.
     """
-    check_name("metric", metric, METRICS)
+    measures = measures_in(data)
+    check_name("metric", metric, measures)
     for name in (x, "algorithm"):
         check_name("column", name, data.columns)
     labels = [name for name in ("scenario", "setting", "snr_db", "kind") if name in data]
@@ -48,7 +48,7 @@ def plot_curves(
         import matplotlib.pyplot as plt
 
         ax = plt.gca()
-    drawn = draw_curves(ax, data, metric, x, assign_styles(data["algorithm"]))
+    drawn = draw_curves(ax, data, metric, measures[metric], x, assign_styles(data["algorithm"]))
     others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in drawn]
     if handles := [*others, *drawn]:
         ax.legend(handles, [str(handle.get_label()) for handle in handles])

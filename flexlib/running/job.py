@@ -2,17 +2,21 @@
 
 import sys
 import traceback
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
 
-from flexlib.running.scoring import run_trials
+from flexlib.running.keeping import keep_if_unchanged
+from flexlib.running.scoring import Columns, Scorer
 from flexlib.simulation.trials import Frame
 from flexlib.store.errors import StoreError, exit_on_error
-from flexlib.store.fingerprints import file_digest, trial_code
+from flexlib.store.fingerprints import code_of
 from flexlib.store.folder import Store
+from flexlib.store.imports import restore_outlines
 from flexlib.store.records import CellWriter
-from flexlib.study.plan import Cell, Plan, Series, locate, scenario_from
+from flexlib.study.entries import scenario_of
+from flexlib.study.plan import Cell, Plan, Series, locate
 
 _SAMPLES_PER_BATCH = 2**21
 _MAX_BATCH = 1024
@@ -26,33 +30,48 @@ def batch_size(series: Series) -> int:
 def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
     series, seed = cells[0].series, cells[0].seed
-    _check_unchanged(store, series, plan.sources)
-    scenario = scenario_from(series.parameters, store.root)
+    _check_unchanged(store, series)
+    scenario = scenario_of(series.parameters, store.root)
+    scorer = Scorer(series, scenario, store.root)
+
+    def draw(trials: Sequence[int]) -> Frame:
+        return Frame(scenario, seed, trials, series.algorithm.uses_data)
+
+    def is_kept(cell: Cell) -> bool:
+        def rerun(trials: Sequence[int]) -> Columns:
+            return scorer.columns(draw(trials).observe(cell.snr_db))
+
+        try:
+            old = store.retired / plan.keep[cell.file_name]
+            return keep_if_unchanged(plan, cell, old, store.path_of(cell), rerun)
+        except Exception:  # The cell then runs in full, which reports any lasting fault.
+            return False
+
     failures: list[str] = []
     with ExitStack() as cleanup:
         writers = []
         for cell in cells:
-            if not store.path_of(cell).exists():
-                writers.append((cell, CellWriter(cell, store.path_of(cell))))
+            if not store.path_of(cell).exists() and not (
+                cell.file_name in plan.keep and is_kept(cell)
+            ):
+                writers.append((cell, CellWriter(plan, cell, store.path_of(cell))))
                 cleanup.callback(writers[-1][1].discard)
         size = batch_size(series)
         for first in range(0, series.num_trials, size):
             if not writers:
                 break
             trials = range(first, min(first + size, series.num_trials))
-            frame = Frame(scenario, seed, trials, with_data=not series.algorithm.sweeps)
+            frame = draw(trials)
             for cell, writer in list(writers):
                 try:
-                    columns = run_trials(
-                        series.algorithm, scenario, frame.observe(cell.snr_db), store.root
-                    )
+                    columns = scorer.columns(frame.observe(cell.snr_db))
                 except (Exception, SystemExit) as error:  # The other cells go on.
                     writers.remove((cell, writer))
                     failures.append(_describe(error, cell, trials, with_trace=not failures))
                 else:
                     writer.add({"trial": np.array(trials), **columns})
             del frame  # Before the next one is drawn, which would double the peak memory.
-        _check_unchanged(store, series, plan.sources)
+        _check_unchanged(store, series)
         for _, writer in writers:
             writer.commit()
     return failures
@@ -72,22 +91,27 @@ def _describe(error: BaseException, cell: Cell, trials: range, with_trace: bool)
     )
 
 
-def _check_unchanged(store: Store, series: Series, digests: dict[str, str]) -> None:
-    """A cell's name promises the files as they were planned."""
-    for name in series.files:
-        file = locate(store.root, name)
-        if not file.is_file() or file_digest(file) != digests[name]:
+def _check_unchanged(store: Store, series: Series) -> None:
+    """A cell's name promises the code as it was planned."""
+    try:
+        now = code_of(series, store.root)
+    except ValueError as error:
+        raise StoreError(f"{error}. Mend it, and run the study again.") from None
+    for name, planned in series.files.items():
+        if now.files.get(name) != planned:
+            file = locate(store.root, name)
             raise StoreError(f"{file} has changed since the job was planned. Run the study again.")
+    if now.library != series.code:
+        raise StoreError(
+            "flexlib's code has changed since the job was planned. Run the study again."
+        )
 
 
 def _find_job(plan: Plan, name: str) -> list[Cell]:
     candidates = (series for series in plan.series if name.endswith(series.fingerprint))
     cells = {key: cells for series in candidates for key, cells in plan.jobs_of(series)}.get(name)
-    if cells is None or plan.trial_code != trial_code():
-        raise StoreError(
-            f"the study or flexlib's code has changed since job {name} was planned. Run the study "
-            "again."
-        )
+    if cells is None:
+        raise StoreError(f"the study has changed since job {name} was planned. Run it again.")
     return cells
 
 
@@ -96,6 +120,7 @@ def run_job(root: str, name: str) -> None:
     store = Store(root)
     with exit_on_error():
         plan = store.read_plan()
+        restore_outlines(store.outlines)
         failures = run_cells(store, plan, _find_job(plan, name))
     if failures:
         sys.exit("\n".join(failures))

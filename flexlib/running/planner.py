@@ -1,7 +1,6 @@
 """From a config to its series, with every problem reported before any job starts."""
 
 import itertools
-import json
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,13 +9,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from flexlib.channel.estimate import CHANNEL_METHODS, method_options
-from flexlib.doa.methods import DOA_METHODS
-from flexlib.running.scoring import run_trials
+from flexlib.metrics.measures import Measure
+from flexlib.running.resolving import Resolver
+from flexlib.running.scoring import Scorer, workload
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Frame
-from flexlib.store.fingerprints import file_digest, report_code, trial_code
+from flexlib.store.fingerprints import code_of, report_code
 from flexlib.store.folder import Store, visible_files
+from flexlib.store.imports import restore_outlines
 from flexlib.study.config import (
     SCENARIO_KEYS,
     AlgorithmEntry,
@@ -25,18 +25,25 @@ from flexlib.study.config import (
     StudyConfig,
     read_config,
 )
-from flexlib.study.plan import BOUNDS, Algorithm, Plan, Series, digest, relative, slug
+from flexlib.study.entries import file_keys, given_parameters, method_of, metric_of
+from flexlib.study.plan import Algorithm, Plan, Series, as_stored, slug
 from flexlib.study.products import check_claims, list_products, plan_figures
-from flexlib.study.user_methods import UserMethod, local_imports
 from flexlib.support.checks import ModelWarning, check_name
+from flexlib.support.digests import digest
+from flexlib.version import __version__
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
 _REHEARSAL_SNAPSHOTS = 256
-_KINDS = {
-    **dict.fromkeys(DOA_METHODS, "doa"),
-    **dict.fromkeys(CHANNEL_METHODS, "channel"),
-    **dict.fromkeys(BOUNDS, "bound"),
-}
+# These keys take lists, or show in another column.
+_NOT_COLUMNS = (
+    "positions",
+    "ports",
+    "power_range",
+    "angles_deg",
+    "path_weights",
+    "angle_range_deg",
+    "path_table",
+)
 
 
 def store_of(config: StudyConfig, path: Path) -> Store:
@@ -55,14 +62,17 @@ def plan_study(
     """
     config, text = read_config(path, overrides)
     store = store or store_of(config, path)
+    restore_outlines(store.outlines)
     planner = _Planner(config, path, store)
+    measures = planner.resolve_metrics()
+    planner.stop_at_problems()
     series = [one for name in config.scenarios for one in planner.series_of(name)]
     planner.stop_at_problems()
     if config.claims:
         with planner.at("claims"):
             check_claims(series)
     with planner.at("figures"):
-        figures = plan_figures(config.figures, series)
+        figures = plan_figures(config.figures, series, list(measures))
     planner.stop_at_problems()
     plan = Plan(
         name=config.name or path.stem,
@@ -73,9 +83,11 @@ def plan_study(
         products=list_products(series, figures, config.claims),
         config_text=text,
         overrides=overrides,
-        sources=planner.sources,
-        trial_code=trial_code(),
+        sources=planner.resolver.sources,
         report_code=report_code(),
+        flexlib_version=__version__,
+        copies=planner.resolver.copies,
+        measures=measures,
     )
     return plan, store
 
@@ -83,7 +95,8 @@ def plan_study(
 class _Planner:
     def __init__(self, config: StudyConfig, path: Path, store: Store) -> None:
         self.config, self.path, self.store = config, path, store
-        self.sources = {relative(store.root, path): file_digest(path)}
+        self.resolver = Resolver(path, store.root)
+        self.metrics: dict[str, str] = {}
         self.problems: dict[str, str] = {}
         self.warned: set[str] = set()
         # A series with a finished cell has been shown to run.
@@ -108,6 +121,14 @@ class _Planner:
             lines = (f"{self.path}: {key}: {problem}" for problem, key in self.problems.items())
             raise ConfigError("\n".join(lines))
 
+    def resolve_metrics(self) -> dict[str, dict[str, str]]:
+        measures: dict[str, Measure] = {}
+        with self.at("metrics"):
+            self.metrics = self.resolver.metrics(self.config.metrics)
+            for name, reference in self.metrics.items():
+                measures |= metric_of(reference, self.store.root).measures(name)
+        return {name: asdict(measure) for name, measure in measures.items()}
+
     def series_of(self, name: str) -> list[Series]:
         entry, key, found = self.config.scenarios[name], f"scenarios.{name}", []
         with self.at(key):
@@ -121,21 +142,14 @@ class _Planner:
             for values in itertools.product(*entry.sweep.values()):
                 swept = dict(zip(entry.sweep, values, strict=True))
                 parameters = {**self.config.defaults.parameters, **entry.parameters, **swept}
-                if isinstance(table := parameters.get("path_table"), str):
-                    parameters["path_table"] = self._find(table)
+                for file_key in file_keys(parameters):
+                    if isinstance(parameters[file_key], str):
+                        parameters[file_key] = self.resolver.find(parameters[file_key])
                 scenario = Scenario(**parameters)
                 for algorithm, listed in algorithms:
                     with self.at(f"{key}, algorithm {algorithm.label!r}"):
                         found.append(self._series(name, swept, scenario, algorithm, listed))
         return found
-
-    def _find(self, name: str) -> Path:
-        """A file that the config names, relative to the config."""
-        file = self.path.parent / Path(name).expanduser()
-        if not file.is_file():
-            raise ValueError(f"there is no file {file}. Paths are relative to the config's folder.")
-        self.sources[relative(self.store.root, file)] = file_digest(file)
-        return file
 
     def _algorithms(
         self, scenario: ScenarioEntry, key: str
@@ -147,37 +161,13 @@ class _Planner:
         for list_key, entries in lists.items():
             for index, entry in enumerate(entries):
                 with self.at(f"{list_key}.{index}"):
-                    algorithm = self._algorithm(entry)
+                    algorithm = self.resolver.algorithm(entry)
                     if algorithm.label in by_label:
                         raise ValueError(
                             f"{algorithm.label!r} is listed twice. Give each a label of its own."
                         )
                     by_label[algorithm.label] = (algorithm, entry)
         return list(by_label.values())
-
-    def _algorithm(self, entry: AlgorithmEntry) -> Algorithm:
-        if ":" in entry.method or entry.method.endswith(".py"):
-            return self._own_algorithm(entry)
-        if only_own := {"kind", "batched", "depends_on"} & entry.model_fields_set:
-            raise ValueError(f"{min(only_own)} is for your own methods, named as FILE.py:FUNCTION.")
-        check_name("method", entry.method, _KINDS)
-        known = [] if entry.method in BOUNDS else method_options(entry.method)
-        for option in entry.options:
-            check_name(f"option of {entry.method}", option, known)
-        kind = _KINDS[entry.method]
-        return Algorithm(entry.label or entry.method, entry.method, kind, _plain(entry.options))
-
-    def _own_algorithm(self, entry: AlgorithmEntry) -> Algorithm:
-        name, _, function = entry.method.rpartition(":")
-        if not name or not function.isidentifier():
-            raise ValueError(f"name your method as FILE.py:FUNCTION, not {entry.method!r}.")
-        if entry.kind is None:
-            raise ValueError("add `kind: doa` if the function returns angles, or `kind: channel`.")
-        file = self._find(name)
-        others = [*(str(path) for path in local_imports(file.absolute())), *entry.depends_on]
-        files = [relative(self.store.root, path) for path in [file, *map(self._find, others)]]
-        method, options = f"{file.name}:{function}", _plain(entry.options)
-        return Algorithm(entry.label or function, method, entry.kind, options, files, entry.batched)
 
     def _series(
         self,
@@ -187,55 +177,63 @@ class _Planner:
         algorithm: Algorithm,
         listed: AlgorithmEntry,
     ) -> Series:
-        entry, ports = self.config.scenarios[name], listed.ports
-        if ports is not None or algorithm.sweeps:
-            scenario = replace(scenario, ports="sweep" if ports is None else ports)
-        parameters = _plain({**asdict(scenario), "ports": scenario.port_plan})
-        if scenario.path_table is not None:
-            parameters["path_table"] = relative(self.store.root, Path(scenario.path_table))
+        entry, method = self.config.scenarios[name], method_of(algorithm, self.store.root)
+        if (ports := method.ports if listed.ports is None else listed.ports) is not None:
+            scenario = replace(scenario, ports=ports)
+        parameters = as_stored({**scenario.keywords(), "ports": scenario.port_plan})
+        files = file_keys(parameters)
+        parameters |= {key: self.resolver.copy_of(Path(parameters[key])) for key in files}
         sets = parameters["ports"]
         listing = str(sets if len(sets) > 1 else sets[0])
+        drawing = 1e-4 + 4e-8 * scenario.samples_per_trial
         series = Series(
             scenario=name,
-            swept=_plain(swept),
+            swept=as_stored(swept),
             algorithm=algorithm,
             parameters=parameters,
             num_paths=scenario.num_paths,
             samples_per_trial=scenario.samples_per_trial,
             ports=scenario.ports if isinstance(scenario.ports, str) else listing,
+            port_switches=len(sets) - 1,
+            scores_angles=scenario.model.angles == "scored",
             snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
             num_trials=entry.trials_per_seed or self.config.trials_per_seed,
-            fingerprint="",
-            seconds_per_trial=listed.seconds_per_trial,
+            seconds_per_trial=listed.seconds_per_trial or drawing + method.cost(workload(scenario)),
+            metrics=self.metrics,
+            constants={
+                key: value
+                for key, value in {**parameters, "channel": scenario.model_name}.items()
+                if key not in (*_NOT_COLUMNS, *files) and not isinstance(value, list | dict)
+            },
         )
-        # Files count by their content and not their place, so a study can be moved.
-        contents = [self.sources[file] for file in series.files]
-        inputs = [
-            {**asdict(algorithm), "files": None},
-            {**parameters, "path_table": None},
-            contents,
-            trial_code(),
-        ]
-        labels = [name, series.setting, series.ports]
-        series = replace(series, fingerprint=digest([labels, inputs, series.num_trials]))
-        if series.fingerprint not in self.proven:
-            _rehearse(algorithm, scenario, self.store)
+        series = _with_fingerprint(series, self.store.root)
+        # A user's method is only loaded: it may be slow, and it fails cell by cell.
+        if series.fingerprint not in self.proven and not algorithm.files:
+            _rehearse(series, scenario, self.store.root)
         return series
 
 
-def _rehearse(algorithm: Algorithm, scenario: Scenario, store: Store) -> None:
-    if algorithm.files:
-        UserMethod(algorithm, store.root)  # Only loaded: it may be slow, and fails cell by cell.
-        return
+def _with_fingerprint(series: Series, store_root: Path) -> Series:
+    """Files count by their content and not their place, so a study can be moved."""
+    code, algorithm = code_of(series, store_root), series.algorithm
+    given = given_parameters(series.parameters)
+    own = [algorithm.kind, algorithm.batched, algorithm.needs] if algorithm.files else None
+    inputs = digest(
+        [
+            [series.scenario, series.setting, series.ports, algorithm.label],
+            [algorithm.method, algorithm.options, own],
+            [given, series.num_trials, sorted(series.metrics)],
+            sorted([Path(name).name, value] for name, value in code.files.items()),
+        ]
+    )
+    fingerprint = digest([inputs, code.library])
+    return replace(
+        series, files=code.files, inputs=inputs, code=code.library, fingerprint=fingerprint
+    )
+
+
+def _rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:
     length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 4 * scenario.num_ports))
     short = replace(scenario, num_snapshots=length)
-    frame = Frame(short, seed=0, trials=range(1), with_data=not algorithm.sweeps)
-    run_trials(algorithm, short, frame.observe(snr_db=10), store.root)
-
-
-def _plain(value: Any) -> Any:
-    """`value` as it comes back from the saved plan."""
-    try:
-        return json.loads(json.dumps(value))
-    except TypeError as error:
-        raise ValueError(f"only numbers, text, lists and keys are allowed: {error}.") from None
+    frame = Frame(short, seed=0, trials=range(1), with_data=series.algorithm.uses_data)
+    Scorer(series, short, store_root).columns(frame.observe(snr_db=10))

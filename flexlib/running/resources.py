@@ -1,15 +1,12 @@
 """The memory and time to ask a cluster for, from a job's size.
 
-The coefficients are rounded up from `make benchmark`; docs/slurm.md has the measured costs.
+Each method's entry states its cost; docs/slurm.md has the measured ones.
 """
 
 import math
 
-from flexlib.channel.detection import Detector
-from flexlib.doa.methods import DOA_METHODS
 from flexlib.running.job import batch_size
-from flexlib.study.plan import Cell, Plan, Series
-from flexlib.support.modulation import alphabet
+from flexlib.study.plan import Cell, Plan
 
 # On a cluster a job also holds two Snakemake processes.
 _BASE_MB = 500
@@ -17,30 +14,9 @@ _START_MINUTES = 3
 _SAFETY = 3
 
 
-def trial_seconds(series: Series) -> float:
-    """CPU time of one trial at one SNR, with drawing and scoring."""
-    if series.seconds_per_trial is not None:
-        return series.seconds_per_trial
-    sizes, method = series.parameters, series.algorithm.method
-    seconds = 1e-4 + 4e-8 * series.samples_per_trial
-    if method in DOA_METHODS:
-        size = sizes["num_chains"] ** (DOA_METHODS[method].order // 2)
-        seconds += sizes["num_snapshots"] * (4e-9 * size + 2e-10 * size**2)
-        seconds += 2e-7 * size**2 + 1e-9 * size**3
-    if method in ("foc-separation", "sweep-nomp", "data-aided"):
-        several = sizes["path_table"] or series.num_paths > sizes["num_users"]
-        seconds += series.num_paths * (1e-2 if several else 1e-3)
-    if method == "data-aided":
-        # At low SNR, where it iterates longest.
-        detector = Detector(alphabet(sizes["modulation"]), sizes["num_users"])
-        levels = sizes["num_users"] if detector.vectors is None else 1
-        seconds += 2.5e-7 * sizes["num_snapshots"] * detector.depth * levels
-    return seconds
-
-
 def job_minutes(cells: list[Cell]) -> int:
     series = cells[0].series
-    seconds = len(cells) * series.num_trials * trial_seconds(series)
+    seconds = len(cells) * series.num_trials * series.seconds_per_trial
     return _START_MINUTES + math.ceil(_SAFETY * seconds / 60)
 
 

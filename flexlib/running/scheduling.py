@@ -17,7 +17,7 @@ from flexlib.store.errors import exit_on_error
 from flexlib.store.folder import visible_files
 from flexlib.store.records import read_metadata
 from flexlib.study.config import ConfigError, read_config
-from flexlib.study.plan import digest
+from flexlib.support.digests import digest
 
 # `flexlib run` names the config here, as Snakemake's own reader takes only plain UTF-8.
 CONFIG_VARIABLE = "FLEXLIB_CONFIG"

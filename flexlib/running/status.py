@@ -25,7 +25,7 @@ def plan_to_check(path: Path) -> tuple[Plan, Store]:
         return plan_study(path, {})
     store = Store(path)
     last = store.read_plan()
-    config = locate(store.root, next(iter(last.sources)))
+    config = locate(store.root, last.config_file)
     if config.is_file():
         return plan_study(config, last.overrides, store)
     warnings.warn(

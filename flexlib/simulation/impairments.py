@@ -4,10 +4,13 @@ Position errors and curved wavefronts change the true channel. The others distor
 receiver sees of it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flexlib.arrays.linear import steer
-from flexlib.simulation.draws import Paths, trial_generator
+from flexlib.simulation.channels.model import Paths
+from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2
 
@@ -22,7 +25,7 @@ class Impairments:
     sees the same trials, with the same errors made larger.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, trials: range, paths: Paths) -> None:
+    def __init__(self, scenario: Scenario, seed: int, trials: Sequence[int], paths: Paths) -> None:
         self.scenario, self.paths, self._seed, self._trials = scenario, paths, seed, trials
         self.positions = scenario.array.positions
         chains = scenario.num_chains

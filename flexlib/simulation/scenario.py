@@ -1,22 +1,24 @@
 """Everything that defines a simulated link, apart from the SNR and the seed."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray, check_ports
 from flexlib.arrays.port_sets import PORT_SETS, choose_ports, hopping_plan, sweep_plan
-from flexlib.simulation.channels.path_table import read_path_table
+from flexlib.simulation.channels import CHANNEL_MODELS
+from flexlib.simulation.channels.model import ChannelModel
 from flexlib.support.checks import (
-    check_angle_range,
+    as_list,
     check_count,
     check_name,
     check_number,
     check_positive,
     format_bytes,
+    unknown_name,
 )
 from flexlib.support.modulation import alphabet
 
@@ -37,14 +39,22 @@ _LEVELS = {
 }
 IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
 _PLANS = {"sweep": sweep_plan, "hopping": hopping_plan}
+# A key that names a file chooses its model by itself.
+_IMPLIED_MODELS = {"path_table": "path-table"}
+# Fields that only some channel models read.
+_PLACEMENT = (
+    *("angles_deg", "path_weights", "perturbation_deg", "separation_deg", "center_deg"),
+    *("paths_per_user", "angle_range_deg", "min_separation_deg", "path_table"),
+)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, init=False)
 class Scenario:
-    """A simulated uplink. The fields are the scenario keys of a config; see docs/studies.md.
+    """A simulated uplink. Its keywords are the scenario keys of a config; see docs/studies.md.
 
-    Users come from `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With
-    none of the three they are placed at random within `angle_range_deg`.
+    `channel` names the channel model, whose own keys are keywords too. By default users come from
+    `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With none of the three
+    they are placed at random within `angle_range_deg`.
 
     Raises
     ------
@@ -67,6 +77,7 @@ class Scenario:
     modulation: str = "qpsk"
     power_range: Any = (1.0, 10.0)
 
+    channel: str = "paths"
     num_users: int = None  # type: ignore[assignment]  # 2, or as many as `angles_deg`.
     angles_deg: Any = None
     path_weights: Any = None
@@ -88,11 +99,35 @@ class Scenario:
     doppler: float = 0.0
     frequency_offset: float = 0.0
 
-    def __post_init__(self) -> None:
+    # The model's own keys, as pairs. Being a field, they survive `dataclasses.replace`.
+    model_keys: Any = ()
+
+    def __init__(self, **keywords: Any) -> None:
+        for field in fields(self):
+            self._set(field.name, keywords.pop(field.name, field.default))
+        self._set("model_keys", tuple({**dict(self.model_keys), **keywords}.items()))
+        self._check_channel()
         self._check_receiver()
-        self._check_users()
         self._check_frame()
         self._check_impairments()
+
+    def __getattr__(self, name: str) -> Any:
+        if "model_keys" in vars(self) and name in self.model.keys:
+            return dict(self.model_keys).get(name, self.model.keys[name])
+        raise AttributeError(f"a Scenario with this channel model has no {name!r}")
+
+    @property
+    def model_name(self) -> str:
+        return model_name({**vars(self), **dict(self.model_keys)})
+
+    @property
+    def model(self) -> ChannelModel:
+        return CHANNEL_MODELS.find(self.model_name)
+
+    def keywords(self) -> dict[str, Any]:
+        """Every key with its value, from which the same scenario is made again."""
+        names = [field.name for field in fields(self) if field.name != "model_keys"]
+        return {name: getattr(self, name) for name in [*names, *self.model.keys]}
 
     @property
     def array(self) -> LinearArray:
@@ -109,121 +144,65 @@ class Scenario:
 
     @property
     def path_users(self) -> np.ndarray:
-        """The user who owns each path. Of a path table, one path a user is counted."""
-        counts = [len(paths) for paths in self.angles_deg or ()] or self.paths_per_user
-        return np.repeat(np.arange(self.num_users), counts)
+        """The user who owns each path. Where paths are too many to find, one a user is counted."""
+        return np.repeat(np.arange(self.num_users), self.model.paths_by_user(self))
 
     @property
     def num_paths(self) -> int:
         return len(self.path_users)
 
     @property
-    def nominal_angles_deg(self) -> np.ndarray | None:
-        """Each path's angle before perturbation; None if the angles are random."""
-        if self.angles_deg is not None:
-            return np.concatenate(self.angles_deg)
-        if self.separation_deg is not None:
-            steps = np.arange(self.num_paths) - (self.num_paths - 1) / 2
-            return self.center_deg + self.separation_deg * steps
-        return None
+    def samples_per_trial(self) -> int:
+        """The size of a trial's largest array."""
+        frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
+        return max(frame, self.num_ports * self.model.num_rays(self))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
-    def _settle(self, name: str, implied: int | None, source: str, default: int) -> None:
-        """Set a count that another field may imply."""
-        given = getattr(self, name)
-        count = check_count(name, (implied or default) if given is None else given)
-        if implied is not None and count != implied:
-            raise ValueError(f"{name} is {count}, but {source} lists {implied}. Drop {name}.")
-        self._set(name, count)
-
-    def _refuse_unused(self, names: list[str], reason: str) -> None:
-        for name in names:
-            value, default = getattr(self, name), getattr(Scenario, name)
-            if value is not default and (default is None or value != default):
-                raise ValueError(f"{name} has no effect {reason}. Drop one of them.")
+    def _check_channel(self) -> None:
+        model, name = self.model, self.model_name
+        if self.channel not in (name, Scenario.channel):
+            raise ValueError(f"channel is {self.channel!r}, but a file implies {name!r}. Drop one.")
+        for key, _ in self.model_keys:
+            if key not in model.keys:
+                raise ValueError(_foreign_key(key, name))
+        implied_by = [key for key, implied in _IMPLIED_MODELS.items() if implied == name]
+        reason = f"beside {implied_by[0]}" if implied_by else f"with channel: {name}"
+        for key in (key for key in _PLACEMENT if key not in model.fields):
+            refuse_unused(self, [key], reason)
+            self._set(key, getattr(Scenario, key))
+        powers = tuple(check_positive("power_range", power) for power in as_list(self.power_range))
+        if len(powers) != 2 or powers[0] > powers[1]:
+            raise ValueError(f"power_range must be [low, high], not {self.power_range!r}.")
+        self._set("power_range", powers)
+        own = {}
+        for key, value in {**dict(self.model_keys), **model.check(self)}.items():
+            if key not in model.keys:
+                self._set(key, value)
+            elif value != model.keys[key]:
+                own[key] = value
+        self._set("model_keys", tuple(sorted(own.items())))
+        self._set("num_users", settled_count(self, "num_users", None, "", 2))
 
     def _check_receiver(self) -> None:
         self._set("spacing", check_positive("spacing", self.spacing))
         if self.positions is not None:
             self._set("positions", tuple(LinearArray(self.positions).positions.tolist()))
-            self._refuse_unused(["spacing"], "beside positions")
-        self._settle("num_ports", self.positions and len(self.positions), "positions", 40)
+            refuse_unused(self, ["spacing"], "beside positions")
+        count = self.positions and len(self.positions)
+        self._set("num_ports", settled_count(self, "num_ports", count, "positions", 40))
         listed = None
         if isinstance(self.ports, str):
             check_name("choice of ports", self.ports, [*PORT_SETS, *_PLANS])
         else:
-            sets = _as_list(self.ports)
+            sets = as_list(self.ports)
             sets = sets if sets and all(np.ndim(ports) for ports in sets) else [self.ports]
             self._set("ports", tuple(check_ports(ports, self.num_ports) for ports in sets))
             listed = len(self.ports[0])
             if any(len(ports) != listed for ports in self.ports):
                 raise ValueError("ports: every set needs the same length, one port an RF chain.")
-        self._settle("num_chains", listed, "ports", 4)
-
-    def _check_users(self) -> None:
-        for name, low in [("perturbation_deg", 0), ("min_separation_deg", 0), ("center_deg", -90)]:
-            self._set(name, check_number(name, getattr(self, name), low, 180))
-        self._set("paths_per_user", check_count("paths_per_user", self.paths_per_user))
-        self._set("angle_range_deg", check_angle_range("angle_range_deg", self.angle_range_deg))
-        powers = tuple(check_positive("power_range", power) for power in _as_list(self.power_range))
-        if len(powers) != 2 or powers[0] > powers[1]:
-            raise ValueError(f"power_range must be [low, high], not {self.power_range!r}.")
-        self._set("power_range", powers)
-
-        random_only = ["angle_range_deg", "min_separation_deg"]
-        fixed_only = ["separation_deg", "center_deg", "perturbation_deg"]
-        if self.path_table is not None:
-            unused = ["angles_deg", "path_weights", "paths_per_user", *fixed_only, *random_only]
-            self._refuse_unused(unused, "beside path_table")
-        elif self.angles_deg is not None:
-            self._set("angles_deg", _by_user("angles_deg", self.angles_deg))
-            unused = ["separation_deg", "center_deg", "paths_per_user", *random_only]
-            self._refuse_unused(unused, "beside angles_deg")
-        elif self.separation_deg is not None:
-            self._set("separation_deg", check_positive("separation_deg", self.separation_deg))
-            self._refuse_unused(random_only, "beside separation_deg")
-        else:
-            self._refuse_unused(fixed_only, "on random angles")
-        self._settle("num_users", self.angles_deg and len(self.angles_deg), "angles_deg", 2)
-        self._check_angles_fit()
-        if self.path_table is not None:
-            self._check_table()
-
-        if self.path_weights is not None:
-            self._set("path_weights", _by_user("path_weights", self.path_weights))
-            counts = np.bincount(self.path_users).tolist()
-            if [len(w) for w in self.path_weights] != counts or not all(
-                map(all, self.path_weights)
-            ):
-                raise ValueError(
-                    f"path_weights needs a number other than 0 for each path; the users have "
-                    f"{counts} paths. Nest it like angles_deg."
-                )
-
-    def _check_table(self) -> None:
-        if not isinstance(self.path_table, str | Path):
-            raise ValueError(f"path_table must be the path of a CSV file, not {self.path_table!r}.")
-        self._set("path_table", str(self.path_table))
-        if (available := len(read_path_table(Path(self.path_table)).gains)) < self.num_users:
-            raise ValueError(f"num_users is {self.num_users}, and path_table has only {available}.")
-
-    def _check_angles_fit(self) -> None:
-        nominal = self.nominal_angles_deg
-        if nominal is None:
-            width = self.angle_range_deg[1] - self.angle_range_deg[0]
-            if (self.num_paths - 1) * self.min_separation_deg >= width:
-                raise ValueError(
-                    f"min_separation_deg: {self.num_paths} paths {self.min_separation_deg:g}° "
-                    f"apart do not fit in the {width:g}° of angle_range_deg."
-                )
-        elif (reach := np.abs(nominal).max() + self.perturbation_deg) > 90:
-            source = "angles_deg" if self.angles_deg else "separation_deg"
-            raise ValueError(
-                f"{source} and perturbation_deg put a path {reach:g}° from broadside. Angles run "
-                "from -90° to 90°."
-            )
+        self._set("num_chains", settled_count(self, "num_chains", listed, "ports", 4))
 
     def _check_frame(self) -> None:
         alphabet(self.modulation)
@@ -256,14 +235,42 @@ class Scenario:
                     f"wavelengths from the centre, and must exceed {self.array.aperture / 2:g}."
                 )
 
-    @property
-    def samples_per_trial(self) -> int:
-        """The size of a trial's largest array."""
-        frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
-        depth = (
-            1 if self.path_table is None else read_path_table(Path(self.path_table)).gains.shape[1]
-        )
-        return max(frame, self.num_ports * self.num_paths * depth)
+
+def model_name(keywords: dict[str, Any]) -> str:
+    implied = (name for key, name in _IMPLIED_MODELS.items() if keywords.get(key) is not None)
+    return next(implied, keywords.get("channel", Scenario.channel))
+
+
+def scenario_keys() -> list[str]:
+    """Those of every channel model too."""
+    own = [field.name for field in fields(Scenario) if field.name != "model_keys"]
+    return list(
+        dict.fromkeys([*own, *(k for model in CHANNEL_MODELS.values() for k in model.keys)])
+    )
+
+
+def settled_count(
+    scenario: Scenario, name: str, implied: int | None, source: str, default: int
+) -> int:
+    """A count that the field `source` may imply."""
+    given = getattr(scenario, name)
+    count = check_count(name, (implied or default) if given is None else given)
+    if implied is not None and count != implied:
+        raise ValueError(f"{name} is {count}, but {source} lists {implied}. Drop {name}.")
+    return count
+
+
+def refuse_unused(scenario: Scenario, names: Iterable[str], reason: str) -> None:
+    for name in names:
+        value, default = getattr(scenario, name), getattr(Scenario, name)
+        if value is not default and (default is None or as_list(value) != as_list(default)):
+            raise ValueError(f"{name} has no effect {reason}. Drop one of them.")
+
+
+def _foreign_key(key: str, chosen: str) -> str:
+    if owners := [name for name, model in CHANNEL_MODELS.items() if key in model.keys]:
+        return f"{key} has no effect with channel: {chosen}. It is a key of {' and '.join(owners)}."
+    return unknown_name("key", key, scenario_keys())
 
 
 @lru_cache(maxsize=256)
@@ -272,16 +279,3 @@ def _named_plan(positions: tuple[float, ...], num_chains: int, name: str) -> Por
     if name in _PLANS:
         return tuple(map(tuple, _PLANS[name](array, num_chains)))
     return (tuple(choose_ports(array, num_chains, name)),)
-
-
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
-
-
-def _by_user(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
-    users = tuple(
-        tuple(check_number(name, number) for number in _as_list(user)) for user in _as_list(value)
-    )
-    if not users or not all(users):
-        raise ValueError(f"{name} needs a number, or a list of numbers, for each user.")
-    return users

@@ -1,6 +1,7 @@
 """From draws to what the receiver observes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +47,16 @@ class Simulation:
     noise_variance: np.ndarray
 
 
+def one_trial(batch: Simulation, index: int) -> Simulation:
+    """Without the axis of trials."""
+    own = {
+        name: value[index]
+        for name, value in vars(batch).items()
+        if isinstance(value, np.ndarray) and name != "users"
+    }
+    return replace(batch, blocks=[block[index] for block in batch.blocks], **own)
+
+
 def orthogonal_pilots(num_users: int, length: int) -> np.ndarray:
     """The first rows of a DFT matrix: (U, length), of unit modulus."""
     return np.exp(2j * np.pi * np.outer(np.arange(num_users), np.arange(length)) / length)
@@ -72,7 +83,7 @@ class Frame:
     """The noise-free signals of some trials, so that every SNR can scale the same noise."""
 
     def __init__(
-        self, scenario: Scenario, seed: int, trials: range, with_data: bool = True
+        self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
     ) -> None:
         self.array, self.with_data = scenario.array, with_data
         self.draws = draws = draw_trials(scenario, seed, trials, with_data)

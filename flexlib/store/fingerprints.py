@@ -1,80 +1,102 @@
-"""What made a record: the code, the user's files, the versions and the machine."""
+"""Digests of the code that a series' records depend on: the user's, and flexlib's."""
 
-import platform
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from flexlib.simulation.draws import trial_generator
-from flexlib.study.plan import digest
-from flexlib.version import __version__
+from flexlib.channel.methods import KINDS
+from flexlib.metrics import METRICS
+from flexlib.simulation.channels import CHANNEL_MODELS
+from flexlib.simulation.random_streams import trial_generator
+from flexlib.simulation.scenario import model_name
+from flexlib.store.imports import PACKAGE, library_files, outline_of, user_files
+from flexlib.study.methods import REFERENCES
+from flexlib.study.plan import Series, locate, relative
+from flexlib.study.user_code import names_a_file, split_reference
+from flexlib.support.digests import digest, file_digest, text_digest
 
-_PACKAGE = Path(__file__).parents[1]
-# Code that cannot change a record. Any other file, a new one too, counts as trial code.
-_NOT_TRIAL_CODE = (
-    "__init__.py",
-    "__main__.py",
-    "_bundle/",
-    "cli/",
-    "recordings/",
-    "report/",
-    "analysis/",
-    "study/config.py",
-    "study/products.py",
-    "version.py",
-)
+_JOB, _REPORT = "flexlib.running.job", "flexlib.report.stages"
 
 
-def file_digest(path: Path) -> str:
-    """Of the content, so that neither a touch nor a checkout's line endings change it."""
-    return digest(path.read_bytes().replace(b"\r\n", b"\n"))
+class Code(NamedTuple):
+    """`files` holds a digest for each of the user's files, and "" for one that is absent."""
+
+    files: dict[str, str]
+    library: str
 
 
-def _digests(pattern: str, left_out: tuple[str, ...]) -> dict[str, str]:
-    names = (path.relative_to(_PACKAGE).as_posix() for path in _PACKAGE.rglob(pattern))
-    return {
-        name: file_digest(_PACKAGE / name)
-        for name in names
-        if not name.startswith(left_out) and "/." not in f"/{name}"
-    }
+def code_of(series: Series, store_root: Path) -> Code:
+    """As the files are now."""
+    digests: dict[Path, list[str]] = {}
+    uses: set[str] = set()
+    for name, function in _user_code(series):
+        file = locate(store_root, name)
+        if not file.is_file():
+            found = {file: ""}
+        elif function is None and file.suffix != ".py":
+            found = {file: file_digest(file)}
+        else:
+            found, used = user_files(file, function)
+            uses |= {name for name in used if name.partition(".")[0] == "flexlib"}
+        for path, value in found.items():
+            digests.setdefault(path, []).append(value)
+    files = {relative(store_root, path): "".join(values) for path, values in digests.items()}
+    return Code(files, _library_digest(tuple(entries_of(series)), frozenset(uses)))
+
+
+def entries_of(series: Series) -> list[str]:
+    """Where the series' code starts in flexlib: the job, and its lines of each table."""
+    lines = [
+        REFERENCES.get(series.algorithm.method),
+        KINDS.references.get(series.algorithm.kind),
+        CHANNEL_MODELS.references.get(model_name(series.parameters)),
+        *map(METRICS.references.get, series.metrics.values()),
+    ]
+    return [_JOB, *(line.replace(":", ".") for line in lines if line)]
+
+
+def _user_code(series: Series) -> Iterator[tuple[str, str | None]]:
+    """Each file, with the one function of it that is called."""
+    algorithm = series.algorithm
+    for index, file in enumerate(algorithm.files):
+        yield file, None if index else split_reference(algorithm.method)[1]
+    yield from map(split_reference, filter(names_a_file, series.metrics.values()))
 
 
 @cache
-def trial_code() -> str:
-    """A fingerprint of the simulator, the estimators, the metrics and NumPy's random streams.
+def _library_digest(entries: tuple[str, ...], user_uses: frozenset[str]) -> str:
+    chosen_by_user = library_files(user_uses, any_entry=True)
+    files = library_files(entries) | chosen_by_user
+    # Where the user's code picks the entry, the table's lines decide what it gets.
+    tables = {
+        _name(file): outline_of(file).tables
+        for file in chosen_by_user
+        if not outline_of(file).has_getattr
+    }
+    return digest([entries, _digests(files), tables, _random_stream()])
 
-    NumPy may change a stream between versions, and algorithms would then see different trials.
-    """
+
+def _name(file: Path) -> str:
+    return file.relative_to(PACKAGE).as_posix()
+
+
+def _digests(files: set[Path]) -> dict[str, str]:
+    return {_name(file): outline_of(file).digest for file in files}
+
+
+def _random_stream() -> list[object]:
+    """NumPy may change a stream between versions, and algorithms would see different trials."""
     generator = trial_generator(0, 0)
-    stream = [
+    return [
         generator.random(),
         generator.integers(64, size=8, dtype=np.uint8).tolist(),
         generator.standard_normal(4).round(9).tolist(),
     ]
-    return digest([_digests("*.py", _NOT_TRIAL_CODE), stream])
 
 
 def report_code() -> str:
-    left_out = ("_bundle/", "cli/", "recordings/")
-    return digest([_digests("*.py", left_out), _digests("*.jinja", left_out)])
-
-
-@cache
-def machine() -> dict[str, str]:
-    return {
-        "flexlib": __version__,
-        "python": platform.python_version(),
-        "numpy": np.__version__,
-        "pyarrow": pa.__version__,
-        "system": f"{platform.system()} {platform.machine()}",
-        "cpu": _cpu(),
-    }
-
-
-def _cpu() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return models[0] if models else platform.processor() or platform.machine()
+    templates = {_name(file): text_digest(file) for file in (PACKAGE / "report").glob("*.jinja")}
+    return digest([_digests(library_files([_REPORT], any_entry=True)), templates])

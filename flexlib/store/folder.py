@@ -6,19 +6,32 @@ is never stale. trials/ holds the cells of the current plan, and retired/ all ot
 
 import json
 import os
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flexlib.store.columns import merged_schema, schema_of
 from flexlib.store.errors import StoreError
+from flexlib.store.format_1 import upgraded_plan
+from flexlib.store.imports import saved_outlines
 from flexlib.store.locks import StoreLock, remove_abandoned_files
-from flexlib.store.records import check_version, read_metadata
-from flexlib.study.plan import Cell, Plan
-from flexlib.support.atomic_files import write_text
+from flexlib.store.records import check_version, open_cell, read_metadata
+from flexlib.study.plan import Cell, Plan, locate
+from flexlib.support.atomic_files import write_text, writing
+from flexlib.support.digests import file_digest
+
+# pandas takes a folder's columns from the file that sorts first. Where cells from earlier runs lack
+# some, this file of no rows lists them all.
+_HEADER = "+columns"
 
 
 def visible_files(folder: Path) -> dict[str, Path]:
-    """The entries that pandas would read from `folder`, by name."""
+    """The entries that pandas would read from `folder` as cells, by name."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return {path.name: path for path in paths if not path.name.startswith((".", "_"))}
+    return {p.name: p for p in paths if not p.name.startswith((".", "_")) and p.name != _HEADER}
 
 
 class Store:
@@ -27,6 +40,7 @@ class Store:
         self.trials = self.root / "trials"
         self.retired = self.root / "retired"
         self.manifest = self.root / "study.json"
+        self.outlines = self.root / ".outlines.json"
         self.summary = self.root / "tables" / "summary.parquet"
         self.lock = StoreLock(self.root)
 
@@ -42,8 +56,8 @@ class Store:
             )
         try:
             fields = json.loads(self.manifest.read_text(encoding="utf-8"))
-            check_version(self.manifest, fields.pop("format_version"))
-            return Plan.from_fields(fields)
+            check_version(self.manifest, version := fields.pop("format_version"))
+            return Plan.from_fields(upgraded_plan(fields) if version == 1 else fields)
         except StoreError:
             raise
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -62,13 +76,15 @@ class Store:
         self.lock.acquire()
         self.trials.mkdir(exist_ok=True)
         remove_abandoned_files(self.root)
+        self._copy_inputs(plan)
         if not self.holds(plan):
             # Better no table than one of another config, should this run not finish.
             old_products = self.read_plan().products if self.manifest.exists() else []
             for product in {*old_products, *plan.products}:
                 if self.root.resolve() in (self.root / product).resolve().parents:
                     (self.root / product).unlink(missing_ok=True)
-            write_text(self.manifest, plan.to_json())
+        write_text(self.outlines, saved_outlines())
+        write_text(self.manifest, plan.to_json())
         wanted = {cell.file_name for cell in plan.cells()}
         for name, path in visible_files(self.trials).items():
             if name not in wanted:
@@ -77,6 +93,31 @@ class Store:
         for name, path in visible_files(self.retired).items():
             if name in wanted:
                 path.replace(self.trials / name)
+        self._list_columns(plan)
 
     def holds(self, plan: Plan) -> bool:
-        return self.manifest.exists() and self.read_plan().to_json() == plan.to_json()
+        """Whether the last run had the same cells and products."""
+        if not self.manifest.exists():
+            return False
+        return replace(self.read_plan(), keep={}).to_json() == replace(plan, keep={}).to_json()
+
+    def _copy_inputs(self, plan: Plan) -> None:
+        for name, source in plan.copies.items():
+            if not (self.root / name).exists():
+                with writing(self.root / name) as partial:
+                    shutil.copyfile(file := locate(self.root, source), partial)
+                    if file_digest(partial) != plan.sources[source]:
+                        raise StoreError(f"{file} changed while it was read. Run the study again.")
+
+    def _list_columns(self, plan: Plan) -> None:
+        planned = schema_of(plan)
+        stored = (open_cell(path)[0].schema_arrow for path in visible_files(self.trials).values())
+        if others := [schema for schema in stored if _types(schema) != _types(planned)]:
+            with writing(self.trials / _HEADER) as partial:
+                pq.write_table(merged_schema([planned, *others]).empty_table(), partial)
+        else:
+            (self.trials / _HEADER).unlink(missing_ok=True)
+
+
+def _types(schema: pa.Schema) -> dict[str, pa.DataType]:
+    return dict(zip(schema.names, schema.types, strict=True))

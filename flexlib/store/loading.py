@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from flexlib.store.columns import KEY_COLUMNS, conform, merged_schema, schema_of
 from flexlib.store.errors import StoreError
-from flexlib.store.fingerprints import file_digest, trial_code
+from flexlib.store.fingerprints import code_of
 from flexlib.store.folder import Store, visible_files
-from flexlib.store.records import KEY_COLUMNS, SCHEMA, read_cell, read_metadata
+from flexlib.store.imports import restore_outlines
+from flexlib.store.records import open_cell, read_cell, read_metadata
 from flexlib.study.plan import Plan, locate, place_of
 from flexlib.support.checks import check_name, unknown_name
+from flexlib.support.digests import file_digest, text_digest
 
 
 class StoreWarning(UserWarning):
@@ -55,8 +58,6 @@ def load_trials(
         If cells are missing, or if the config, a method's file or flexlib has changed since.
     """
     store = open_store(path)
-    for name in [*filters, *(columns or [])]:
-        check_name("column", name, SCHEMA.names)
     wanted = {
         name: list(v) if np.iterable(v) and not isinstance(v, str) else [v]
         for name, v in filters.items()
@@ -68,16 +69,24 @@ def load_trials(
             if value not in known:
                 raise ValueError(f"{store.root}: {unknown_name(name, value, map(str, known))}")
 
-    shown = SCHEMA.names if columns is None else list(columns)
-    tables = [SCHEMA.empty_table().select(shown)]
-    retired: list[bool] = []
-    for file, keys, is_retired in cells:
-        if all(keys[name] in values for name, values in wanted.items() if name in keys):
-            table = read_cell(file, list(dict.fromkeys([*shown, *wanted])))
-            for name in wanted.keys() - keys.keys():
-                table = table.filter(table[name].to_pandas().isin(wanted[name]).to_numpy())
-            tables.append(table.select(shown))
-            retired.append(is_retired)
+    chosen = [
+        (file, is_retired)
+        for file, keys, is_retired in cells
+        if all(keys[name] in values for name, values in wanted.items() if name in keys)
+    ]
+    planned = [schema_of(store.read_plan())] if store.manifest.exists() else []
+    schema = merged_schema([*planned, *(open_cell(file)[0].schema_arrow for file, _ in chosen)])
+    for name in [*filters, *(columns or [])]:
+        check_name("column", name, schema.names)
+    shown = schema.names if columns is None else list(columns)
+    read = pa.schema(schema.field(name) for name in dict.fromkeys([*shown, *wanted, "trial"]))
+    tables = [schema.empty_table().select(shown)]
+    for file, _ in chosen:
+        table = conform(read_cell(file, read.names), read)
+        for name in wanted.keys() - KEY_COLUMNS.keys():
+            table = table.filter(table[name].to_pandas().isin(wanted[name]).to_numpy())
+        tables.append(table.select(shown))
+    retired = [is_retired for _, is_retired in chosen]
     frame = pa.concat_tables(tables).to_pandas()
     if include_retired:
         frame["retired"] = np.repeat(retired, [len(table) for table in tables[1:]]).astype(bool)
@@ -113,15 +122,30 @@ def list_cells(store: Store, include_retired: bool) -> list[tuple[Path, dict[str
     return present + retired if include_retired else present
 
 
-def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:
-    reasons = [f"{num_missing} of its cells are missing"] if num_missing else []
-    if plan.trial_code != trial_code():
-        reasons.append("flexlib's estimators or simulator have changed since it ran")
+def changes_since(store: Store, plan: Plan) -> list[str]:
+    """What a run would now find changed. A user's file that is absent is taken as unchanged."""
+    changed, library = set(), False
     for name, recorded in plan.sources.items():
         file = locate(store.root, name)
-        if file.is_file() and file_digest(file) != recorded:
-            reasons.append(f"{file.name} has changed since it ran")
-    if reasons:
+        # Format 1 took every file for text.
+        if file.is_file() and recorded != file_digest(file) and recorded != text_digest(file):
+            changed.add(name)
+    restore_outlines(store.outlines)
+    for series in plan.series:
+        try:
+            now = code_of(series, store.root)
+        except ValueError:  # One of the user's files no longer parses.
+            changed.update(series.files)
+            continue
+        changed |= {k for k, v in series.files.items() if now.files.get(k, "") not in ("", v)}
+        library |= now.library != series.code and (all(now.files.values()) or not series.inputs)
+    reasons = ["flexlib's estimators or simulator have changed since it ran"] if library else []
+    return reasons + [f"{Path(name).name} has changed since it ran" for name in sorted(changed)]
+
+
+def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:
+    reasons = [f"{num_missing} of its cells are missing"] if num_missing else []
+    if reasons := reasons + changes_since(store, plan):
         warnings.warn(
             f"{store.root}: {'; '.join(reasons)}. These are the records as stored. Run the study "
             "again to bring it up to date.",

@@ -1,6 +1,5 @@
 """Reading a study's YAML file, and checking its structure."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -17,12 +16,12 @@ from ruamel.yaml import YAML
 from ruamel.yaml.constructor import DuplicateKeyError
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
-from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.scenario import scenario_keys
 from flexlib.simulation.trials import MAX_SNR_DB
 from flexlib.support.checks import check_name
 from flexlib.support.text_files import read_text
 
-SCENARIO_KEYS = [field.name for field in fields(Scenario)]
+SCENARIO_KEYS = scenario_keys()
 _Item = TypeVar("_Item")
 
 
@@ -132,6 +131,7 @@ class StudyConfig(_Section):
     seeds: Values[Annotated[int, Field(ge=0, lt=2**63)]] = [0]
     trials_per_seed: Count = 1000
     job_per_cell: bool = False
+    metrics: Annotated[list[str], BeforeValidator(_listed), AfterValidator(_distinct)] = []
     defaults: Parameters = Parameters()
     algorithms: Algorithms = []
     scenarios: Annotated[dict[Name, ScenarioEntry], Field(min_length=1)]

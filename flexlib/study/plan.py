@@ -1,6 +1,5 @@
 """A resolved study: its series, cells and jobs. It is saved in the store as plain JSON."""
 
-import hashlib
 import json
 import os
 import re
@@ -10,19 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from flexlib.channel.estimate import CHANNEL_METHODS
-from flexlib.simulation.scenario import Scenario
-from flexlib.theory.bounds import KINDS
+from flexlib.support.digests import digest
 
-FORMAT_VERSION = 1
-# A study lists bounds among its algorithms, so that they are taken on the same trials.
-BOUNDS = {f"crb-{kind}": kind for kind in KINDS}
-
-
-def digest(value: Any) -> str:
-    """A short hash of bytes, or of anything that JSON can hold."""
-    raw = value if isinstance(value, bytes) else json.dumps(value, sort_keys=True).encode()
-    return hashlib.sha256(raw).hexdigest()[:16]
+FORMAT_VERSION = 2
 
 
 def slug(name: str) -> str:
@@ -42,46 +31,55 @@ def locate(store_root: Path, name: str) -> Path:
     return Path(os.path.normpath(store_root.resolve() / name))
 
 
-def scenario_from(parameters: dict[str, Any], store_root: Path) -> Scenario:
-    table = parameters["path_table"]
-    return Scenario(**{**parameters, "path_table": table and locate(store_root, table)})
-
-
 @dataclass(frozen=True)
 class Algorithm:
-    """A method with its options, under the label that records and figures show."""
+    """A method with its options, under the label that records and figures show.
+
+    It repeats what the method's entry declares, so that a report needs no method's code.
+    """
 
     label: str
     method: str
-    kind: str  # "doa", "channel" or "bound"
+    kind: str
     options: dict[str, Any] = field(default_factory=dict)
-    # For a user's method: its file, then the others that it reads, relative to the store.
+    # For a user's method: its file, then those of `depends_on`, relative to the store.
     files: list[str] = field(default_factory=list)
     batched: bool = True
-
-    @property
-    def sweeps(self) -> bool:
-        return self.method in CHANNEL_METHODS and CHANNEL_METHODS[self.method].sweeps
+    needs: list[str] = field(default_factory=list)
+    uses_data: bool = True
 
 
 @dataclass(frozen=True)
 class Series:
     """One algorithm in one setting of one scenario, at all its SNRs and seeds.
 
-    `fingerprint` covers all that its records depend on, but for the SNR and the seed.
+    Its records depend on the SNR, the seed, `inputs` and `code`: the digests of all that the user
+    gave, and of flexlib's part. `fingerprint` covers those two.
     """
 
     scenario: str
     swept: dict[str, Any]
     algorithm: Algorithm
-    parameters: dict[str, Any]  # Of the Scenario, with this algorithm's ports spelled out.
+    # The Scenario's keywords, with this algorithm's ports spelled out, and with files as the
+    # store's copies.
+    parameters: dict[str, Any]
     num_paths: int
     samples_per_trial: int
     ports: str  # As the config named them.
+    port_switches: int
+    scores_angles: bool
     snr_db: list[float]
     num_trials: int
-    fingerprint: str
-    seconds_per_trial: float | None = None  # The user's own estimate, for a cluster's time limit.
+    seconds_per_trial: float
+    # Each metric's column, with its built-in name or the user's FILE:FUNCTION.
+    metrics: dict[str, str] = field(default_factory=dict)
+    # The scenario's parameters as columns of the records.
+    constants: dict[str, Any] = field(default_factory=dict)
+    # Digests of the user's code, and of the files that it reads, relative to the store.
+    files: dict[str, str] = field(default_factory=dict)
+    inputs: str = ""
+    code: str = ""
+    fingerprint: str = ""
 
     @cached_property
     def setting(self) -> str:
@@ -91,15 +89,6 @@ class Series:
     def stem(self) -> str:
         names = (self.scenario, self.setting, self.algorithm.label)
         return ".".join(slug(name) for name in names if name)
-
-    @property
-    def port_switches(self) -> int:
-        return len(self.parameters["ports"]) - 1
-
-    @property
-    def files(self) -> list[str]:
-        """The user's files that the records depend on, relative to the store."""
-        return [name for name in [*self.algorithm.files, self.parameters["path_table"]] if name]
 
 
 @dataclass(frozen=True)
@@ -147,9 +136,22 @@ class Plan:
     products: list[str]  # Tables, figures and the page, relative to the store.
     config_text: str
     overrides: dict[str, Any]
-    sources: dict[str, str]  # Digests of the user's files, config first, relative to the store.
-    trial_code: str
+    # Digests of the user's config, then of its data files, relative to the store.
+    sources: dict[str, str]
     report_code: str
+    flexlib_version: str
+    # The name of each data file's copy in the store, with its source.
+    copies: dict[str, str] = field(default_factory=dict)
+    # The fields of a Measure for each column that the study's metrics add.
+    measures: dict[str, dict[str, str]] = field(default_factory=dict)
+    # Points at which an algorithm cannot run: its scenario, setting, algorithm and reason.
+    gaps: list[dict[str, str]] = field(default_factory=list)
+    # With --keep: the file of an older cell that may stand in, for each cell that has one.
+    keep: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def config_file(self) -> str:
+        return next(iter(self.sources))
 
     def cells(self) -> Iterator[Cell]:
         for cells in self.jobs().values():
@@ -180,3 +182,11 @@ class Plan:
 
 def _number(value: float) -> str:
     return repr(value + 0.0).removesuffix(".0")
+
+
+def as_stored(value: Any) -> Any:
+    """`value` as it comes back from the saved plan."""
+    try:
+        return json.loads(json.dumps(value))
+    except TypeError as error:
+        raise ValueError(f"only numbers, text, lists and keys are allowed: {error}.") from None

@@ -2,22 +2,16 @@
 
 from typing import Any
 
+from flexlib.metrics.standard import STANDARD_MEASURES
 from flexlib.study.config import FigureEntry
 from flexlib.study.plan import Series, slug
 from flexlib.support.checks import check_name
 
-# The columns of a summary that have a confidence interval, and so can be drawn.
-METRICS = {
-    "doa_error_deg": "Mean DOA error ‖e‖/K (°)",
-    "doa_median_deg": "Median DOA error ‖e‖/K (°)",
-    "doa_rmse_deg": "DOA RMSE (°)",
-    "miss_rate": "Share of trials with a miss",
-    "nmse": "NMSE, all ports (dB)",
-    "nmse_active": "NMSE, active ports (dB)",
-}
 STUDY_TABLES = ("methods", "complexity", "pilot_overhead")
 BREAK_EVEN, CLAIMS, PAGE = "break_even", "claims", "report.html"
-SCENARIO_TABLES = ("rmse", "nmse")
+# What the table of break-even points compares with.
+BASELINE = "ls-sweep"
+SCENARIO_TABLES, METRIC_TABLE = ("rmse", "nmse"), "metrics"
 
 _SOC, _FOC = ["soc-music", "soc-newton-music"], ["foc-music", "foc-newton-music"]
 # What the paper's claims are judged on.
@@ -35,9 +29,7 @@ def check_claims(series: list[Series]) -> None:
     for scenario, names in CLAIM_SERIES.items():
         for name in names:
             one = found.get((scenario, name, name))
-            usable = (
-                one and not one.swept and not one.parameters["path_table"] and one.num_paths > 1
-            )
+            usable = one and not one.swept and one.scores_angles and one.num_paths > 1
             if one is None or not usable or one.snr_db[-1] - one.snr_db[0] < 10:
                 raise ValueError(
                     f"the paper's claims need {name} in the scenario {scenario}, with several "
@@ -47,16 +39,16 @@ def check_claims(series: list[Series]) -> None:
 
 
 def plan_figures(
-    entries: dict[str, FigureEntry], series: list[Series]
+    entries: dict[str, FigureEntry], series: list[Series], measures: list[str]
 ) -> dict[str, dict[str, Any]]:
-    """The config's figures, then two for each scenario that none of those shows."""
+    """The config's figures, then one a measure for each scenario that none of those shows."""
     scenarios = list(dict.fromkeys(one.scenario for one in series))
     entries = dict(entries)
     shown = {entry.scenario for entry in entries.values()}
     for scenario in (name for name in scenarios if name not in shown):
         own = [one for one in series if one.scenario == scenario]
-        metrics = {"nmse": "nmse"}
-        if not all(one.parameters["path_table"] for one in own):
+        metrics = {name: name for name in ["nmse", *own[0].metrics]}
+        if any(one.scores_angles for one in own):
             # Bounds hold for the usual RMSE, not for the paper's.
             bounded = any(one.algorithm.kind == "bound" for one in own)
             metrics["doa"] = "doa_rmse_deg" if bounded else "doa_error_deg"
@@ -69,6 +61,7 @@ def plan_figures(
         if entry.kind == "curves":
             try:
                 check_name("scenario", entry.scenario, scenarios)
+                check_name("metric", entry.metric, [*STANDARD_MEASURES, *measures])
                 own = [one for one in series if one.scenario == entry.scenario]
                 figures[slug(name)]["x"] = _checked_axis(entry, own)
             except ValueError as error:
@@ -77,7 +70,6 @@ def plan_figures(
 
 
 def _checked_axis(entry: FigureEntry, series: list[Series]) -> str:
-    check_name("metric", entry.metric, METRICS)
     for label in entry.hide:
         check_name("algorithm to hide", label, dict.fromkeys(one.algorithm.label for one in series))
     axes = [*series[0].swept, "snr_db"]
@@ -91,8 +83,9 @@ def scenario_table(kind: str, scenario: str) -> str:
 
 def list_products(series: list[Series], figures: dict[str, Any], claims: bool) -> list[str]:
     scenarios = dict.fromkeys(one.scenario for one in series)
-    tables = [scenario_table(kind, name) for name in scenarios for kind in SCENARIO_TABLES]
-    if any(one.swept and one.algorithm.method == "ls-sweep" for one in series):
+    kinds = [*SCENARIO_TABLES, *([METRIC_TABLE] if series[0].metrics else [])]
+    tables = [scenario_table(kind, name) for name in scenarios for kind in kinds]
+    if any(one.swept and one.algorithm.method == BASELINE for one in series):
         tables.append(BREAK_EVEN)
     tables += [CLAIMS] if claims else []
     return [

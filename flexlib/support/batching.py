@@ -1,12 +1,15 @@
 """Helpers for work on stacks of trials."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import is_dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 STAGES = ("statistic", "decomposition", "extraction", "calibration")
+_Result = TypeVar("_Result")
 
 
 def slices(count: int, size: int) -> Iterator[slice]:
@@ -35,3 +38,29 @@ class Stopwatch:
         start = time.process_time()
         yield
         self.seconds[name] += time.process_time() - start
+
+
+def map_arrays(result: _Result, change: Callable[[np.ndarray], Any]) -> _Result:
+    """A dataclass of results with `change` applied to its arrays, and to those of nested ones."""
+    changed: dict[str, Any] = {}
+    for name, value in vars(result).items():
+        if isinstance(value, np.ndarray):
+            changed[name] = change(value)
+        elif is_dataclass(value):
+            changed[name] = map_arrays(value, change)
+    return replace(result, **changed)  # type: ignore[type-var]
+
+
+def unflatten(result: _Result, shape: tuple[int, ...]) -> _Result:
+    """Give the one axis of trials the leading `shape` that the caller used."""
+    return map_arrays(result, lambda values: values.reshape(shape + values.shape[1:]))
+
+
+@contextmanager
+def blaming_trial(index: int) -> Iterator[None]:
+    """Mark an error with the place in its batch of the trial that raised it."""
+    try:
+        yield
+    except BaseException as error:
+        error.flexlib_trial = index  # type: ignore[attr-defined]
+        raise

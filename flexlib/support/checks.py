@@ -1,9 +1,8 @@
 """Argument checks whose errors name the argument, its value and the mend."""
 
 import difflib
-import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,12 +25,6 @@ def check_name(kind: str, name: object, known: Iterable[str]) -> None:
     choices = list(known)
     if name not in choices:
         raise ValueError(unknown_name(kind, name, choices))
-
-
-def keyword_options(function: Callable[..., Any]) -> list[str]:
-    """A method's options are the keyword-only parameters of its functions."""
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
@@ -74,6 +67,10 @@ def check_angle_range(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+
+
 def as_numbers(name: str, value: Any) -> np.ndarray:
     """`value` as an array of numbers, without a copy where it is one already."""
     try:
@@ -83,6 +80,23 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, not values of type {array.dtype}.")
     return array
+
+
+def check_rows(name: str, shape: tuple[int, ...], num_ports: int) -> None:
+    """Check that `shape` is (..., num_ports, T) and not empty."""
+    if len(shape) < 2 or shape[-2] != num_ports:
+        if len(shape) >= 2 and shape[-1] == num_ports:
+            mend = f"It looks transposed: pass {name}.swapaxes(-1, -2)."
+        elif shape == (num_ports,):
+            mend = f"For a single snapshot, pass {name}[:, None]."
+        else:
+            mend = "Give one row for each active port; array.select(ports) picks those ports."
+        raise ValueError(
+            f"{name} has shape {shape}, which does not match {num_ports} ports: it must be "
+            f"(..., {num_ports}, snapshots). {mend}"
+        )
+    if math.prod(shape) == 0:
+        raise ValueError(f"{name} is empty: its shape is {shape}.")
 
 
 def format_bytes(size: float) -> str:

@@ -1,8 +1,7 @@
 import pandas as pd
 
-from flexlib.channel.estimate import CHANNEL_METHODS
 from flexlib.cli import main
-from flexlib.doa.methods import DOA_METHODS
+from flexlib.study.methods import METHODS
 
 
 def test_init_overwrites_nothing(tmp_path):
@@ -37,5 +36,5 @@ def test_an_unknown_study_suggests_the_nearest(capsys):
 def test_methods_lists_them_all(capsys):
     main(["methods"])
     listed = capsys.readouterr().out
-    assert all(f"\n{name} " in listed for name in [*DOA_METHODS, *CHANNEL_METHODS])
-    assert listed.count("needs:") == 13
+    assert all(f"\n{name} " in listed for name in METHODS)
+    assert listed.count("needs:") == len(METHODS)

@@ -8,8 +8,9 @@ from signals import MRA, every_combination, gaussian, noisy_snapshots, steering
 
 from flexlib import LinearArray, estimate_doa, spatial_spectrum
 from flexlib.doa.cost import PolynomialCost, ProjectionCost
+from flexlib.doa.foc_music import difference_subspace, sum_subspace
 from flexlib.doa.moments import sample_moments
-from flexlib.doa.subspace import covariance_subspace, difference_subspace, sum_subspace
+from flexlib.doa.subspace import covariance_subspace
 
 IRREGULAR = LinearArray([1.93, 0, 0.37, 1.1])
 

@@ -15,6 +15,7 @@ from flexlib import load_trials
 from flexlib.analysis.summary import summarize_store
 from flexlib.cli import main
 from flexlib.running import job
+from flexlib.store.fingerprints import Code
 from flexlib.store.loading import StoreWarning
 
 PAIR = tiny()["scenarios"]["pair"]
@@ -134,7 +135,7 @@ def replace_by_another_cell(path):
 
 def make_newer(path):
     table = pq.read_table(path)
-    metadata = {**json.loads(table.schema.metadata[b"flexlib"]), "format_version": 2}
+    metadata = {**json.loads(table.schema.metadata[b"flexlib"]), "format_version": 3}
     pq.write_table(table.replace_schema_metadata({"flexlib": json.dumps(metadata)}), path)
 
 
@@ -160,8 +161,8 @@ def test_a_stray_file_is_reported_but_a_hidden_one_is_not(store):
 
 
 def test_a_job_refuses_to_run_other_code_than_was_planned(store, monkeypatch):
-    monkeypatch.setattr(job, "trial_code", lambda: "edited")
-    with pytest.raises(SystemExit, match="changed since job"):
+    monkeypatch.setattr(job, "code_of", lambda *_: Code({}, "edited"))
+    with pytest.raises(SystemExit, match="changed since the job"):
         job.run_job(str(store.root), next(iter(store.read_plan().jobs())))
 
 

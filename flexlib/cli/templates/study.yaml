@@ -1,6 +1,7 @@
-# Run this with `flexlib run study.yaml`. Results go to results/<this file's name>/.
+# Run this with `flexlib run study.yaml`.
 # Edit it and run again: only the cells that changed are made anew.
 
+name: study  # Results go to results/<name>/.
 snr_db: [-5, 0, 5, 10, 15, 20]
 seeds: [0, 1]          # Each seed is a job of its own. Add seeds for more trials.
 trials_per_seed: 100

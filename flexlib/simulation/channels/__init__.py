@@ -1,1 +1,12 @@
-"""One file for each channel model."""
+"""The table of channel models. Each has a file of its own."""
+
+from flexlib.simulation.channels.model import ChannelModel
+from flexlib.support.registry import Registry
+
+CHANNEL_MODELS: Registry[ChannelModel] = Registry(
+    "channel model",
+    {
+        "paths": "flexlib.simulation.channels.paths:MODEL",
+        "path-table": "flexlib.simulation.channels.path_table:MODEL",
+    },
+)

@@ -5,9 +5,14 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.random_streams import Generators
+from flexlib.simulation.scenario import Scenario, settled_count
+from flexlib.support.batching import abs2
 from flexlib.support.delimited import Row, read_rows
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
@@ -83,3 +88,36 @@ def _parse(path: Path, row: Row, header: list[str]) -> tuple[str, float, complex
             f"{where}: angle_deg is {numbers[0]:g}; it runs from -90 to 90 about broadside."
         )
     return cells["user"], numbers[0], complex(*numbers[1:])
+
+
+def _check(scenario: Scenario) -> dict[str, Any]:
+    if not isinstance(scenario.path_table, str | Path):
+        raise ValueError(f"path_table must be the path of a CSV file, not {scenario.path_table!r}.")
+    num_users = settled_count(scenario, "num_users", None, "", 2)
+    if (available := len(read_path_table(Path(scenario.path_table)).gains)) < num_users:
+        raise ValueError(f"num_users is {num_users}, and path_table has only {available}.")
+    return {"path_table": str(scenario.path_table)}
+
+
+def _draw(scenario: Scenario, generators: Generators) -> Paths:
+    """Distinct users, each scaled so that its mean power over the ports is the drawn one."""
+    user_gains = draw_places_and_gains(scenario, generators, scenario.num_users)[2]
+    table = read_path_table(Path(scenario.path_table))
+    rows = [g.choice(len(table.gains), scenario.num_users, replace=False) for g in generators]
+    angles, gains = table.angles_deg[rows], table.gains[rows]
+    vectors = scenario.array.steering(np.nan_to_num(angles))
+    powers = abs2(vectors @ gains[..., None]).mean(axis=(2, 3))
+    gains = gains * (user_gains / np.sqrt(powers))[..., None]
+    users = np.repeat(np.arange(scenario.num_users), angles.shape[2])
+    flat = (len(generators), -1)
+    return Paths(angles.reshape(flat), gains.reshape(flat), users, abs2(user_gains).mean(axis=1))
+
+
+MODEL = ChannelModel(
+    draw=_draw,
+    fields=("path_table",),
+    files=("path_table",),
+    check=_check,
+    num_rays=lambda s: s.num_users * read_path_table(Path(s.path_table)).gains.shape[1],
+    angles="recorded",  # Weak and merged paths make an error in angle meaningless.
+)

@@ -1,0 +1,44 @@
+"""MUSIC on the covariance of the difference co-array."""
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.doa.lattice import LATTICE, MAX_LATTICE, on_lattice
+from flexlib.doa.moments import Moments
+from flexlib.doa.pipeline import Pipeline
+from flexlib.doa.search import newton_search
+from flexlib.doa.subspace import Subspace
+
+
+def _unbroken_lags(indices: np.ndarray) -> int:
+    """The largest L for which every lag from 0 to L occurs."""
+    occurs = np.bincount(np.abs(indices[:, None] - indices).ravel()) > 0
+    return int(np.append(occurs, False).argmin()) - 1
+
+
+def coarray_capacity(array: LinearArray) -> int:
+    lattice = on_lattice(array.positions, MAX_LATTICE)
+    return 0 if lattice is None else _unbroken_lags(lattice[1])
+
+
+def coarray_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
+    """The covariance of a uniform array as long as the unbroken part of the co-array."""
+    lattice = on_lattice(array.positions, MAX_LATTICE)
+    assert lattice is not None
+    pitch, indices = lattice
+    size = _unbroken_lags(indices) + 1
+    lags = indices[:, None] - indices
+    means = [moments.covariance[:, lags == lag].mean(axis=1) for lag in range(1 - size, size)]
+    toeplitz = np.stack(means, axis=1)[:, np.arange(size)[:, None] - np.arange(size) + size - 1]
+    # The matrix may be indefinite, and a negative eigenvalue is noise however large it is.
+    return Subspace(pitch * np.arange(size), np.linalg.eigh(toeplitz)[1][..., -num_sources:], size)
+
+
+METHOD = Pipeline(
+    "coarray-music",
+    2,
+    coarray_subspace,
+    newton_search,
+    coarray_capacity,
+    f"{LATTICE}, two of them one pitch apart",
+).entry("covariance on the difference co-array, for more sources than ports")

@@ -1,0 +1,31 @@
+"""ESPRIT."""
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.doa.lattice import UNIFORM, is_uniform, visible_sines
+from flexlib.doa.pipeline import Pipeline
+from flexlib.doa.search import Peaks
+from flexlib.doa.subspace import Subspace, covariance_subspace
+from flexlib.fitting.sector import Sector
+from flexlib.support.batching import hermitian
+
+
+def esprit_capacity(array: LinearArray) -> int:
+    return array.num_ports - 1 if is_uniform(array) else 0
+
+
+def shift_rotation(subspace: Subspace, num_sources: int, sector: Sector) -> Peaks:
+    """Total-least-squares ESPRIT, between the array without its last port and without its first."""
+    basis = subspace.basis[:, np.argsort(subspace.positions)]
+    both = np.concatenate([basis[:, :-1], basis[:, 1:]], axis=2)
+    null = np.linalg.eigh(hermitian(both) @ both)[1][..., :num_sources]
+    rotations = np.linalg.eigvals(-null[:, :num_sources] @ np.linalg.pinv(null[:, num_sources:]))
+    pitch = np.ptp(subspace.positions) / (len(subspace.positions) - 1)
+    phases = np.where(np.abs(rotations) > 1e-9, np.angle(rotations), np.nan)
+    return Peaks(visible_sines(phases, pitch, sector))
+
+
+METHOD = Pipeline("esprit", 2, covariance_subspace, shift_rotation, esprit_capacity, UNIFORM).entry(
+    "covariance, rotation between shifted subarrays"
+)

@@ -1,0 +1,39 @@
+"""What direction finders return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class DoaEstimate:
+    """The result of `estimate_doa`.
+
+    Attributes
+    ----------
+    angles_deg : ndarray, shape (..., K)
+        Degrees from broadside, ascending, with NaN last for each source that was not found.
+    num_sources : ndarray, shape (...)
+        The number of sources sought in each trial.
+    iterations : ndarray, shape (...)
+        Newton steps of each trial's slowest source; 0 for other searches.
+    grid_points : int
+        The size of the search grid; 0 without one.
+    seconds : dict
+        CPU time of each stage, for all trials together.
+    """
+
+    angles_deg: np.ndarray
+    num_sources: np.ndarray
+    iterations: np.ndarray
+    grid_points: int
+    seconds: dict[str, float]
+
+    @classmethod
+    def of(cls, result: "DoaEstimate | np.ndarray") -> "DoaEstimate":
+        """A method may return just its angles (B, K), in any order."""
+        if isinstance(result, DoaEstimate):
+            return result
+        count, sought = result.shape
+        angles = np.sort(result.astype(float), axis=1)
+        return cls(angles, np.full(count, sought), np.zeros(count, dtype=int), 0, {})

@@ -1,0 +1,12 @@
+"""The paper's MUSIC on the covariance: Algorithm 1 of arXiv:2604.27626, and its grid twin."""
+
+from flexlib.doa.pipeline import Pipeline
+from flexlib.doa.search import grid_search, newton_search
+from flexlib.doa.subspace import covariance_subspace
+
+GRID = Pipeline("soc-music", 2, covariance_subspace, grid_search, in_paper=True).entry(
+    "covariance, dense grid"
+)
+NEWTON = Pipeline("soc-newton-music", 2, covariance_subspace, newton_search, in_paper=True).entry(
+    "covariance, Newton refinement"
+)

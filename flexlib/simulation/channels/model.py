@@ -1,0 +1,75 @@
+"""What a channel model declares, and what it draws."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flexlib.simulation.random_streams import Generators
+
+if TYPE_CHECKING:
+    from flexlib.simulation.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The paths of B trials. `mean_power` (B,) is the numerator of the SNR."""
+
+    angles_deg: np.ndarray
+    gains: np.ndarray
+    users: np.ndarray
+    mean_power: np.ndarray
+
+    @property
+    def sines(self) -> np.ndarray:
+        return np.sin(np.radians(np.nan_to_num(self.angles_deg)))  # Padding has no gain.
+
+    @property
+    def gains_by_user(self) -> np.ndarray:
+        """(B, K, U): each path's gain in its owner's column."""
+        return self.gains[..., None] * (self.users[:, None] == np.arange(self.users.max() + 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelModel:
+    """A way to draw channels.
+
+    Attributes
+    ----------
+    draw
+        The paths of one trial from each generator. It draws from nothing else.
+    keys
+        Its own scenario keys, with their defaults.
+    fields
+        Those of the scenario's keys for placing users that it reads. The others are refused.
+    files
+        The keys that name a file. A store keeps a copy, and is tied to its content.
+    check
+        Raises for a bad value, and returns the values that it has tidied or derived.
+    paths_by_user
+        How many paths a DOA method is told that each user has.
+    num_rays
+        How many paths a trial holds in memory.
+    angles
+        "scored" if estimated angles can be compared with the true ones. Else "recorded", or
+        "hidden" where they are too many to store.
+    """
+
+    draw: Callable[["Scenario", Generators], Paths]
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    fields: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+    check: Callable[["Scenario"], dict[str, Any]] = lambda _: {}
+    paths_by_user: Callable[["Scenario"], Any] = lambda _: 1
+    num_rays: Callable[["Scenario"], int] = lambda scenario: scenario.num_paths
+    angles: str = "hidden"
+
+
+def draw_places_and_gains(
+    scenario: "Scenario", generators: Generators, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each (B, count): numbers uniform in [0, 1), powers in `power_range`, and gains of those."""
+    place, strength, phase = np.stack([g.random((3, count)) for g in generators], axis=1)
+    powers = scenario.power_range[0] + strength * np.ptp(scenario.power_range)
+    return place, powers, np.sqrt(powers) * np.exp(2j * np.pi * phase)

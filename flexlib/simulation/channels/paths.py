@@ -1,0 +1,113 @@
+"""The paper's channel: a few plane waves, at fixed, evenly spaced or random angles."""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.random_streams import Generators
+from flexlib.simulation.scenario import Scenario, refuse_unused, settled_count
+from flexlib.support.checks import (
+    as_list,
+    check_angle_range,
+    check_count,
+    check_number,
+    check_positive,
+)
+
+_RANDOM_ONLY = ("angle_range_deg", "min_separation_deg")
+_FIXED_ONLY = ("separation_deg", "center_deg", "perturbation_deg")
+PLACEMENT = ("angles_deg", *_RANDOM_ONLY, *_FIXED_ONLY)
+
+
+def check_placement(scenario: Scenario) -> dict[str, Any]:
+    values: dict[str, Any] = {
+        name: check_number(name, getattr(scenario, name), low, 180)
+        for name, low in [("perturbation_deg", 0), ("min_separation_deg", 0), ("center_deg", -90)]
+    }
+    values["paths_per_user"] = check_count("paths_per_user", scenario.paths_per_user)
+    values["angle_range_deg"] = check_angle_range("angle_range_deg", scenario.angle_range_deg)
+    implied = None
+    if scenario.angles_deg is not None:
+        values["angles_deg"] = _by_user("angles_deg", scenario.angles_deg)
+        unused = ["separation_deg", "center_deg", "paths_per_user", *_RANDOM_ONLY]
+        refuse_unused(scenario, unused, "beside angles_deg")
+        implied = len(values["angles_deg"])
+    elif scenario.separation_deg is not None:
+        values["separation_deg"] = check_positive("separation_deg", scenario.separation_deg)
+        refuse_unused(scenario, _RANDOM_ONLY, "beside separation_deg")
+    else:
+        refuse_unused(scenario, _FIXED_ONLY, "on random angles")
+    users = values["num_users"] = settled_count(scenario, "num_users", implied, "angles_deg", 2)
+    counts = [len(paths) for paths in values.get("angles_deg", ())]
+    counts = counts or [values["paths_per_user"]] * users
+    _check_angles_fit({**vars(scenario), **values}, sum(counts))
+    if scenario.path_weights is not None:
+        weights = values["path_weights"] = _by_user("path_weights", scenario.path_weights)
+        if [len(own) for own in weights] != counts or not all(map(all, weights)):
+            raise ValueError(
+                f"path_weights needs a number other than 0 for each path; the users have "
+                f"{counts} paths. Nest it like angles_deg."
+            )
+    return values
+
+
+def nominal_angles(values: dict[str, Any], count: int) -> np.ndarray | None:
+    """Each path's angle before perturbation; None if the angles are random."""
+    if values["angles_deg"] is not None:
+        return np.concatenate(values["angles_deg"])
+    if values["separation_deg"] is not None:
+        steps = np.arange(count) - (count - 1) / 2
+        return values["center_deg"] + values["separation_deg"] * steps
+    return None
+
+
+def _check_angles_fit(values: dict[str, Any], count: int) -> None:
+    nominal, gap = nominal_angles(values, count), values["min_separation_deg"]
+    if nominal is None:
+        if (count - 1) * gap >= (width := np.ptp(values["angle_range_deg"])):
+            raise ValueError(
+                f"min_separation_deg: {count} paths {gap:g}° apart do not fit in the {width:g}° "
+                "of angle_range_deg."
+            )
+    elif (reach := np.abs(nominal).max() + values["perturbation_deg"]) > 90:
+        source = "angles_deg" if values["angles_deg"] else "separation_deg"
+        raise ValueError(
+            f"{source} and perturbation_deg put a path {reach:g}° from broadside. Angles run "
+            "from -90° to 90°."
+        )
+
+
+def _by_user(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    users = tuple(
+        tuple(check_number(name, number) for number in as_list(user)) for user in as_list(value)
+    )
+    if not users or not all(users):
+        raise ValueError(f"{name} needs a number, or a list of numbers, for each user.")
+    return users
+
+
+def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
+    count = scenario.num_paths
+    place, powers, gains = draw_places_and_gains(scenario, generators, count)
+    nominal = nominal_angles(vars(scenario), count)
+    if nominal is not None:
+        angles = nominal + scenario.perturbation_deg * (2 * place - 1)
+    else:
+        # Uniform on a range shortened by the gaps, with the gaps then put back: this is the
+        # distribution that rejection would give, at a cost that does not depend on the gaps.
+        low, high = scenario.angle_range_deg
+        gap = scenario.min_separation_deg
+        rank = place.argsort(axis=1).argsort(axis=1)
+        angles = low + place * (high - low - (count - 1) * gap) + rank * gap
+    weights = 1.0 if scenario.path_weights is None else np.concatenate(scenario.path_weights)
+    return Paths(angles, weights * gains, scenario.path_users, powers.mean(axis=1))
+
+
+MODEL = ChannelModel(
+    draw=draw_paths,
+    fields=(*PLACEMENT, "paths_per_user", "path_weights"),
+    check=check_placement,
+    paths_by_user=lambda s: [len(paths) for paths in s.angles_deg or ()] or s.paths_per_user,
+    angles="scored",
+)

@@ -1,0 +1,49 @@
+"""The Cramér-Rao bounds, as entries of a study."""
+
+import numpy as np
+
+from flexlib.simulation.scenario import IMPAIRMENTS, Scenario
+from flexlib.simulation.trials import Simulation
+from flexlib.support.method import Method
+from flexlib.theory.bounds import cramer_rao
+
+
+def _entry(kind: str, summary: str) -> Method:
+    def columns(truth: Simulation, scenario: Scenario) -> dict[str, np.ndarray]:
+        if scenario.model.angles != "scored":
+            raise ValueError(
+                f"bounds need resolvable paths, which the model {scenario.model_name} does not "
+                "promise."
+            )
+        if impaired := [name for name in IMPAIRMENTS if getattr(scenario, name)]:
+            raise ValueError(f"bounds hold for the ideal model only, and {impaired[0]} is set.")
+        bound = cramer_rao(
+            kind,
+            truth.array,
+            truth.angles_deg,
+            truth.gains,
+            truth.noise_variance,
+            num_snapshots=scenario.num_snapshots,
+            num_pilots=scenario.num_pilots,
+            ports=[block.ports for block in truth.blocks],
+            users=truth.users,
+        )
+        return {
+            "squared_error_deg2": (bound.angles_deg**2).mean(axis=1),
+            "nmse": bound.nmse,
+            "nmse_active": bound.nmse_active,
+        }
+
+    return Method(
+        name=f"crb-{kind}",
+        summary=summary,
+        kind="bound",
+        function=columns,
+        requires="a few paths and an ideal radio",
+    )
+
+
+STOCHASTIC = _entry("stochastic", "Cramér-Rao, for Gaussian symbols")
+DETERMINISTIC = _entry("deterministic", "Cramér-Rao, for unknown fixed symbols")
+UNCORRELATED = _entry("uncorrelated", "Cramér-Rao, for uncorrelated Gaussian symbols")
+KNOWN_SYMBOLS = _entry("known-symbols", "Cramér-Rao, if every symbol were known")

@@ -1,0 +1,47 @@
+"""Loading one function from a user's file."""
+
+import sys
+import types
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from flexlib.support.checks import check_name
+from flexlib.support.digests import digest
+
+
+def names_a_file(name: str) -> bool:
+    return ":" in name or name.endswith(".py")
+
+
+def split_reference(reference: str) -> tuple[str, str]:
+    """The two parts of FILE.py:FUNCTION."""
+    file, _, function = reference.rpartition(":")
+    if not file or not function.isidentifier():
+        raise ValueError(f"name your function as FILE.py:FUNCTION, not {reference!r}.")
+    return file, function
+
+
+def load_function(file: Path, name: str) -> Callable[..., Any]:
+    members = vars(_import(file, file.read_bytes()))
+    check_name(f"function in {file.name}", name, (k for k, v in members.items() if callable(v)))
+    return members[name]
+
+
+@lru_cache
+def _import(file: Path, source: bytes) -> types.ModuleType:
+    # From the source itself: cached bytecode can miss an edit made within the same second.
+    module = types.ModuleType(f"flexlib_method_{digest(str(file))}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))
+    writes_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        exec(compile(source, file, "exec"), module.__dict__)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
+    finally:
+        sys.dont_write_bytecode = writes_bytecode
+    return module

@@ -1,0 +1,76 @@
+"""The one kind of entry that describes a method, whether built in or a user's."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+from flexlib.support.checks import check_name
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The sizes of a trial that its cost depends on."""
+
+    num_ports: int
+    num_visited: int
+    num_chains: int
+    num_snapshots: int
+    num_users: int
+    num_paths: int
+    modulation: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An estimator or a bound.
+
+    Attributes
+    ----------
+    kind, function
+        With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
+        "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``. Keyword-only
+        parameters are the options.
+    requires
+        What its input must be like, in words.
+    needs
+        The keywords that a study fills in from the scenario, unless the options set them.
+    uses_data
+        Without data, a simulated frame is only as long as its pilots.
+    ports
+        Its own default plan, in place of the scenario's.
+    arrays
+        The geometries that it takes.
+    cost
+        CPU seconds of a trial, rounded up from `make benchmark`. SLURM's limits follow from it.
+    counts
+        Further columns of the records, from the estimate, the workload and the options.
+    """
+
+    name: str
+    summary: str
+    kind: str
+    function: Callable[..., Any]
+    requires: str = ""
+    needs: tuple[str, ...] = ()
+    uses_data: bool = True
+    ports: str | None = None
+    arrays: tuple[str, ...] = ("line",)
+    cost: Callable[[Workload], float] = lambda _: 0.0
+    counts: Callable[[Any, Workload, dict[str, Any]], dict[str, Any]] | None = None
+
+    @cached_property
+    def options(self) -> list[str]:
+        declared = getattr(self.function, "options", None)
+        return list(keyword_options(self.function) if declared is None else declared)
+
+    def check_options(self, given: Iterable[str], also: Iterable[str] = ()) -> None:
+        for option in given:
+            check_name(f"option of {self.name}", option, [*also, *self.options])
+
+
+@cache
+def keyword_options(function: Callable[..., Any]) -> tuple[str, ...]:
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
