@@ -8,8 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from studies import ROOT
+from studies import ROOT, tiny, write_config
 
 import flexlib
 from flexlib.cli import main
@@ -91,3 +92,28 @@ SECTIONS = (config.StudyConfig, config.ScenarioEntry, config.AlgorithmEntry, con
 def test_the_reference_is_complete(pages, names):
     text = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in pages)
     assert not [name for name in names if f"`{name}`" not in text]
+
+
+def test_a_method_a_model_and_a_metric_take_one_file_and_one_line(tmp_path):
+    shutil.copytree(ROOT / "flexlib", tmp_path / "flexlib")
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    for name, code in re.findall(r"```python\n# (flexlib/\S+)\n(.*?)```", text, re.S):
+        (tmp_path / name).write_text(code)
+    for name, line in re.findall(r"```text\n(flexlib/\S+) +(.*)", text):
+        (tmp_path / name).write_text(
+            (tmp_path / name).read_text().replace("    {\n", f"{{{line}", 1)
+        )
+    config = tiny(
+        algorithms=["flat"], scenarios={"s": {"channel": "mirror", "echo": 1}}, metrics="peak"
+    )
+    program = "import sys, pathlib, studies; studies.run_file(pathlib.Path(sys.argv[1]))"
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
+    subprocess.run(
+        [sys.executable, "-c", program, write_config(tmp_path, config)],
+        cwd=tmp_path,
+        env=environment,
+        check=True,
+    )
+    trials = pd.read_parquet(tmp_path / "results" / "study" / "trials")
+    assert set(trials["echo"]) == {1}
+    assert (trials["peak"] > 1).all()
