@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: env reproduce quick test test-wheel test-slurm benchmark lint docs-figures pins
+.PHONY: env reproduce quick test test-wheel test-oldest test-slurm benchmark lint docs-figures pins
 
 env: $(READY)
 
@@ -15,21 +15,25 @@ $(READY): requirements.txt pyproject.toml
 	@touch $@
 
 reproduce: $(READY)
-	$(BIN)/snakemake --cores $(CORES)
+	$(BIN)/flexlib run paper --cores $(CORES)
 
 quick: $(READY)
-	$(BIN)/snakemake --cores $(CORES) --configfile config/quick.yaml
+	$(BIN)/flexlib run quick --cores $(CORES)
 
 test: $(READY)
 	$(BIN)/pytest
 
 # Installs a wheel in a clean environment, and runs the quick study outside the checkout.
 test-wheel: $(READY)
-	PYTHON=$(CURDIR)/$(BIN)/python tests/wheel.sh
+	PYTHON=$(abspath $(BIN))/python tests/wheel.sh
+
+# Runs the tests on the lowest versions that pyproject.toml allows.
+test-oldest: $(READY)
+	PYTHON=$(abspath $(BIN))/python tests/oldest.sh
 
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(READY)
-	PATH="$(CURDIR)/$(BIN):$$PATH" tests/slurm/cluster.sh python tests/slurm/check.py
+	PATH="$(abspath $(BIN)):$$PATH" tests/slurm/cluster.sh python tests/slurm/check.py
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt doa-py==0.5.0
@@ -49,7 +53,7 @@ DOCS_FIGURES := paper/figures/fig7a paper/figures/fig8a beyond/figures/port_choi
 
 docs-figures: $(READY)
 	for study in paper beyond realistic; do \
-		$(BIN)/snakemake --cores $(CORES) --configfile config/$$study.yaml || exit; \
+		$(BIN)/flexlib run $$study --cores $(CORES) || exit; \
 	done
 	mkdir -p docs/figures
 	cp $(DOCS_FIGURES:%=results/%.png) docs/figures/

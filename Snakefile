@@ -18,21 +18,10 @@ if Path(workflow.basedir, "flexlib").is_dir():
         "PYTHONPATH",
 
 
-from flexlib.running.scheduling import CONFIG_VARIABLE, Schedule
-
-if os.getenv(CONFIG_VARIABLE):
-
-    envvars:
-        CONFIG_VARIABLE,
-
+from flexlib.running.snakemake_hooks import attach_study
 
 # There is no `configfile:` here: Snakemake would merge the paper's scenarios into every study.
-STUDY = Schedule(
-    files=workflow.config_settings.configfiles,
-    overrides=workflow.config_settings.config,
-    default=Path(workflow.basedir, "config", "paper.yaml"),
-    main=workflow.is_main_process,
-)
+STUDY = attach_study(workflow, default=Path(workflow.basedir, "config", "paper.yaml"))
 
 
 onstart:

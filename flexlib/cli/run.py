@@ -1,22 +1,22 @@
 """`flexlib run`: a study, through Snakemake."""
 
 import argparse
-import os
-import re
-import subprocess
+import csv
 import sys
 from pathlib import Path
 from typing import Any
 
-from flexlib.support.bundle import ROOT, STUDY_HELP, find_config
+from flexlib.support.bundle import STUDY_HELP, find_config
 
-# Lines of Snakemake that would bury the progress.
-_CHATTER = re.compile(rb"Select jobs|Execute \d+ jobs|Touching output|Finished jobid|\[\w{3} .*\]$")
+_OWN_FLAGS = {"--full-output": "full_output", "--keep": "keep", "--take-over": "take_over"}
 
 
 def add_command(commands: Any) -> None:
     run = commands.add_parser("run", help="run a study with Snakemake")
     run.add_argument("study", help=STUDY_HELP)
+    run.add_argument("--full-output", action="store_true", help="show all that Snakemake prints")
+    run.add_argument("--keep", action="store_true", help=argparse.SUPPRESS)
+    run.add_argument("--take-over", action="store_true", help=argparse.SUPPRESS)
     run.add_argument(
         "flags",
         nargs=argparse.REMAINDER,
@@ -26,36 +26,29 @@ def add_command(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from flexlib.running.planner import store_of
-    from flexlib.running.scheduling import CONFIG_VARIABLE
-    from flexlib.study.config import read_config
+    from flexlib.running.launch import RunError, launch
 
-    config = find_config(options.study).absolute()
-    flags = [flag for flag in options.flags if flag != "--"]
-    peek = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    peek.add_argument("--config", "-C", nargs="*", default=[])
-    peek.add_argument("--directory", "-d", default="")
-    peek.add_argument("--dry-run", "--dryrun", "-n", action="store_true")
-    peek.add_argument("--profile", "--executor", "-e", "--jobs", "-j", dest="elsewhere")
-    known = peek.parse_known_args(flags)[0]
-    overrides = dict(pair.partition("=")[::2] for pair in known.config)
-    store = Path(known.directory) / store_of(read_config(config, overrides)[0], config).root
+    # After the study's name, argparse leaves our own flags among Snakemake's.
+    own = {key: getattr(options, key) or flag in options.flags for flag, key in _OWN_FLAGS.items()}
+    flags = [flag for flag in options.flags if flag not in _OWN_FLAGS]
+    try:
+        root = launch(find_config(options.study), flags, **own)
+    except RunError as error:
+        return error.exit_code
+    if root is not None:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(_closing_words(root).encode(encoding, "backslashreplace").decode(encoding))
+    return 0
 
-    for index, flag in enumerate(flags):
-        if flag == "--profile=slurm" or (flag, flags[index - 1]) == ("slurm", "--profile"):
-            flags[index] = flag.replace("slurm", str(ROOT / "profiles" / "slurm"))
-    defaults = [] if known.dry_run else ["--quiet", "rules", "host"]
-    defaults += [] if known.elsewhere else ["--cores", "all"]
-    command = [sys.executable, "-m", "snakemake", *defaults, "--snakefile", str(ROOT / "Snakefile")]
-    environment = {**os.environ, CONFIG_VARIABLE: str(config)}
-    with subprocess.Popen([*command, *flags], env=environment, stderr=subprocess.PIPE) as run:
-        try:
-            for line in run.stderr or []:
-                if not _CHATTER.match(line):
-                    print(line.decode(errors="replace"), end="", file=sys.stderr, flush=True)
-        except KeyboardInterrupt:  # Snakemake got the same signal, and stops its jobs.
-            run.communicate()
-    if run.returncode == 0 and not known.dry_run and store.is_dir():
-        page = store / "report.html"
-        print(f"\nResults are in {store}" + (f"; start with {page}" if page.exists() else ""))
-    return run.returncode
+
+def _closing_words(root: Path) -> str:
+    if root.is_relative_to(Path.cwd()):
+        root = root.relative_to(Path.cwd())
+    claims, page, lines = root / "tables" / "claims.csv", root / "report.html", []
+    if claims.exists():
+        with claims.open(encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        width = max((len(row["verdict"]) for row in rows), default=0)
+        lines = [f"{row['verdict']:{width}}  {row['claim']}" for row in rows]
+    start = f"; start with {page}" if page.exists() else ""
+    return "\n".join([*lines, f"Results are in {root}{start}"])

@@ -2,9 +2,11 @@
 
 Snakemake deletes a job's outputs before it starts, and trusts file times. So cells are not its
 outputs. A job's output is an empty receipt, and before each run the receipts are set from what
-the store really holds. Losing .snakemake/ therefore loses nothing.
+the store really holds. Losing .snakemake/ therefore loses nothing. Each call of Snakemake has
+receipts of its own, so a dry run needs no lock and disturbs no run.
 """
 
+import atexit
 import os
 import shutil
 import sys
@@ -12,15 +14,18 @@ import uuid
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from flexlib.running.planner import plan_study, store_of
+from flexlib.running.planner import plan_study
+from flexlib.running.survivors import may_have_slurm_jobs, wait_for_survivors
 from flexlib.store.errors import exit_on_error
-from flexlib.store.folder import visible_files
+from flexlib.store.folder import Store, visible_files
 from flexlib.store.records import read_metadata
-from flexlib.study.config import ConfigError, read_config
+from flexlib.study.config import ConfigError
 from flexlib.study.plan import digest
 
 # `flexlib run` names the config here, as Snakemake's own reader takes only plain UTF-8.
 CONFIG_VARIABLE = "FLEXLIB_CONFIG"
+# Tells a cluster job where the store and the receipts are, so that it needs no config.
+RUN_VARIABLE = "FLEXLIB_RUN"
 
 
 class Schedule:
@@ -29,22 +34,30 @@ class Schedule:
     def __init__(
         self, files: list[Path], overrides: dict[str, Any], default: Path, main: bool
     ) -> None:
-        named = [*map(str, files), *filter(None, [os.getenv(CONFIG_VARIABLE)])]
         with exit_on_error(ConfigError):
-            if len(set(named)) > 1:
-                raise ConfigError(f"a study has one config, not {len(named)}: {named}.")
-            path = Path(named[0]) if named else default
             if main:
-                self.plan, self.store = plan_study(path, dict(overrides))
+                self.plan, self.store = plan_study(_one_config(files, default), dict(overrides))
+                self._run_id = uuid.uuid4().hex[:8]
             else:
-                self.store = store_of(read_config(path, overrides)[0], path)
+                self._run_id, root = os.environ[RUN_VARIABLE].split("-")
+                self.store = Store(os.fsdecode(bytes.fromhex(root)))
                 self.plan = self.store.read_plan()
             self.jobs = self.plan.jobs()
-            self.state = Path(".snakemake", "flexlib", digest(str(self.store.root.resolve())))
+            store_id = digest(str(self.store.root.resolve()))
+            self.state = Path(".snakemake", "flexlib", store_id, self._run_id)
             # Newer than every product exactly when the products are out of date.
             self.stamp = self.state / "stamp"
+            self.missing: list[str] = []
+            self._started = False
             if main:
+                self.store.check_files()
+                atexit.register(self._remove_receipts, self.state.absolute())
                 self._mirror_store()
+
+    @property
+    def address(self) -> str:
+        """The value of `RUN_VARIABLE`, in characters that pass through any shell."""
+        return f"{self._run_id}-{os.fsencode(self.store.root).hex()}"
 
     @property
     def receipts(self) -> list[Path]:
@@ -55,10 +68,25 @@ class Schedule:
         names = (PurePosixPath(name) for name in self.plan.products)
         return [self.store.root / n for n in names if not patterns or any(map(n.match, patterns))]
 
+    def claim(self) -> None:
+        """Become the store's one run, before Snakemake chooses the jobs."""
+        self.store.lock.acquire()
+        wait_for_survivors(self.store.root)
+        for mark in self.state.parent.glob("*/running"):  # Left by runs that were killed.
+            shutil.rmtree(mark.parent, ignore_errors=True)
+        self._mirror_store()
+
     def start(self) -> None:
-        """Called when jobs will really run."""
+        """Make the plan the store's, once Snakemake has accepted the targets."""
+        if self._started:
+            return
+        self._started = True
         with exit_on_error():
+            (self.state / "running").touch()
             self.store.adopt(self.plan)
+            if self.missing:  # The run may stop short of the tables, which must not look current.
+                for product in self.products():
+                    product.unlink(missing_ok=True)
 
     def explain_failure(self) -> None:
         # A job cannot report a full disk in a log on that disk.
@@ -68,14 +96,16 @@ class Schedule:
             )
         print("Finished cells are kept. The same command resumes the study.", file=sys.stderr)
 
+    def _remove_receipts(self, state: Path) -> None:
+        if not (self._started and may_have_slurm_jobs(self.store.root)):
+            shutil.rmtree(state, ignore_errors=True)
+
     def _mirror_store(self) -> None:
-        if self.store.root.exists():
-            self.store.lock.acquire()
-        self.store.check_files()
         wanted = {cell.file_name for cell in self.plan.cells()}
         current, retired = visible_files(self.store.trials), visible_files(self.store.retired)
         for name in wanted & retired.keys():
             read_metadata(retired[name])
+        self.missing = sorted(wanted - current.keys() - retired.keys())
         self.state.mkdir(parents=True, exist_ok=True)
         for receipt, cells in zip(self.receipts, self.jobs.values(), strict=True):
             if all(cell.file_name in current or cell.file_name in retired for cell in cells):
@@ -86,6 +116,13 @@ class Schedule:
             _backdate(self.stamp)
         else:
             self.stamp.write_text(uuid.uuid4().hex)  # Snakemake compares small inputs by content.
+
+
+def _one_config(files: list[Path], default: Path) -> Path:
+    named = [*map(str, files), *filter(None, [os.getenv(CONFIG_VARIABLE)])]
+    if len(set(named)) > 1:
+        raise ConfigError(f"a study has one config, not {len(named)}: {named}.")
+    return Path(named[0]) if named else default
 
 
 def _backdate(path: Path) -> None:

@@ -20,7 +20,8 @@ def test_the_study_that_init_writes_runs_even_as_utf_16(tmp_path, monkeypatch, c
     flags = ["--config", "trials_per_seed=4", "seeds=[3]", "name=mine"]
     assert main(["run", "mon étude/study.yaml", *flags]) == 0
     shown = capfd.readouterr()
-    assert "steps (100%) done" in shown.err
+    assert "30 of 30 cells done" in shown.err
+    assert len(shown.err.splitlines()) < 10
     assert shown.out.splitlines()[-1].startswith("Results are in results/mine")
     for name in ("methods", "complexity", "pilot_overhead", "nmse_two_users"):
         table = pd.read_csv(f"results/mine/tables/{name}.csv")

@@ -2,10 +2,14 @@
 
 import gc
 import sys
+from pathlib import Path
 
 from flexlib.report.stages import run_stage
+from flexlib.store.errors import exit_on_error
+from flexlib.store.locks import working_on
 
 # Searching the objects of pandas and matplotlib for garbage would take a fifth of the job.
 gc.set_threshold(100_000)
-run_stage(*sys.argv[1:])
+with exit_on_error(), working_on(Path(sys.argv[1])):
+    run_stage(*sys.argv[1:])
 gc.freeze()
