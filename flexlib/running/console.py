@@ -25,6 +25,7 @@ class Console:
         self._failures: Failures | None = None
         self._held: deque[str] = deque(maxlen=40)
         self._kinds: set[str] = set()
+        self._last = ""
         self._in_log = self._in_notice = self._explained = False
 
     def read(self, line: str) -> None:
@@ -35,6 +36,7 @@ class Console:
                 self._progress = Progress(self.root, news.num_cells, news.missing)
         elif self._failures is not None:
             self._sift(line, self._failures)
+            self._last = line
         elif self._full or not _GREETING.match(line):
             self._show(line)
 
@@ -56,7 +58,7 @@ class Console:
     def _sift(self, line: str, failures: Failures) -> None:
         self._in_notice = self._in_notice and line.startswith(" ")
         if re.fullmatch("={8,}", line):  # Snakemake frames the logs that it quotes.
-            self._in_log = not self._in_log
+            self._in_log = not self._in_log and self._last.startswith("Logfile ")
         elif self._in_log:
             self._held.append(line)
         elif self._in_notice or _NOTICE.match(line):

@@ -1,5 +1,6 @@
-"""Run the quick study on SLURM both ways, and compare with a local run: `make test-slurm`."""
+"""Run the quick study on SLURM in several ways, and compare with a local run: `make test-slurm`."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -56,11 +57,55 @@ def job_by_job_with_one_cancelled(folder):
     print(f"cancelled job {victim}; memory and time asked for: {limits}")
 
 
+def with_an_edited_config_and_a_killed_controller(folder):
+    config = Path(shutil.copy(QUICK[1], folder))
+    text, trials = config.read_text(), folder / "results" / "quick" / "trials"
+    flags = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER, "--retries", "0"]
+    earlier, log = set(queue("--states=all", "--format=%i")), folder / "snakemake.log"
+
+    def wait_until(condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert time.monotonic() < deadline, log.read_text()
+            time.sleep(0.2)
+
+    def set_partition(state):
+        subprocess.run(["scontrol", "update", "PartitionName=test", f"State={state}"], check=True)
+
+    set_partition("DOWN")  # Jobs stay queued, so all of them start after the edit.
+    with log.open("w") as output:
+        command = snakemake_command("--configfile", config, *flags)
+        run = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        try:
+            wait_until(lambda: len(queue("--format=%i")) == 4)
+            config.write_text("scenarios: [a typo")
+            run.kill()
+            set_partition("UP")
+            wait_until(lambda: list(trials.glob("*.parquet")))
+            set_partition("DOWN")
+            config.write_text(text)
+            command = [sys.executable, "-m", "flexlib", "run", config, *flags]
+            run = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+            wait_until(lambda: "SLURM jobs of an earlier run" in log.read_text())
+            set_partition("UP")
+            assert run.wait(timeout=600) == 0, log.read_text()
+        finally:
+            run.kill()
+    jobs = [line.split("/") for line in queue("--states=all", "--format=%i/%T/%k")]
+    jobs = [job for job in jobs if job[0] not in earlier]
+    assert {state for _, state, _ in jobs} == {"COMPLETED"}, jobs
+    assert len({name for _, _, name in jobs}) == len(jobs), jobs
+
+
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         snakemake(scratch, *QUICK)
         local = without_times(load_trials(Path(scratch, "results", "quick")))
-        for run in (job_by_job_with_one_cancelled, in_one_allocation):
+        for run in (
+            with_an_edited_config_and_a_killed_controller,
+            job_by_job_with_one_cancelled,
+            in_one_allocation,
+        ):
             folder, start = Path(scratch, run.__name__), time.monotonic()
             folder.mkdir()
             run(folder)
