@@ -20,8 +20,9 @@ class Progress:
         self._bar = None
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             layout = "{percentage:3.0f}%|{bar}| {desc}"
+            # Left to find the rows itself, tqdm hides the bar on a terminal that reports no size.
             self._bar = tqdm(
-                desc=self._text(), total=num_cells, initial=self._done, bar_format=layout
+                desc=self._text(), total=num_cells, initial=self._done, bar_format=layout, nrows=2
             )
         else:
             self.write(self._text())
