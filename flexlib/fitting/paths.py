@@ -43,7 +43,7 @@ class Signatures:
 
 @dataclass
 class _Solution:
-    """The best gains for fixed parameters, with everything weighted by the root of the precision."""
+    """The best gains for fixed parameters, all weighted by the root of the precision."""
 
     atoms: np.ndarray
     inverse: np.ndarray
