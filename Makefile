@@ -21,7 +21,7 @@ quick: $(READY)
 	$(BIN)/flexlib run quick --cores $(CORES)
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 # Installs a wheel in a clean environment, and runs the quick study outside the checkout.
 test-wheel: $(READY)

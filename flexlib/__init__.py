@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     from flexlib.analysis.replay import rebuild_trial as rebuild_trial
     from flexlib.arrays.linear import AliasingWarning as AliasingWarning
     from flexlib.arrays.linear import LinearArray as LinearArray
+    from flexlib.arrays.port_plans import hopping_plan as hopping_plan
+    from flexlib.arrays.port_plans import port_plan as port_plan
+    from flexlib.arrays.port_plans import sweep_plan as sweep_plan
     from flexlib.arrays.port_sets import choose_ports as choose_ports
-    from flexlib.arrays.port_sets import hopping_plan as hopping_plan
-    from flexlib.arrays.port_sets import sweep_plan as sweep_plan
     from flexlib.channel.blocks import Block as Block
     from flexlib.channel.estimate import estimate_channel as estimate_channel
     from flexlib.channel.result import ChannelEstimate as ChannelEstimate
@@ -43,8 +44,8 @@ _PUBLIC: Registry[Any] = Registry(
         "AliasingWarning": "flexlib.arrays.linear:AliasingWarning",
         "LinearArray": "flexlib.arrays.linear:LinearArray",
         "choose_ports": "flexlib.arrays.port_sets:choose_ports",
-        "hopping_plan": "flexlib.arrays.port_sets:hopping_plan",
-        "sweep_plan": "flexlib.arrays.port_sets:sweep_plan",
+        "hopping_plan": "flexlib.arrays.port_plans:hopping_plan",
+        "sweep_plan": "flexlib.arrays.port_plans:sweep_plan",
         "Block": "flexlib.channel.blocks:Block",
         "ChannelEstimate": "flexlib.channel.result:ChannelEstimate",
         "estimate_channel": "flexlib.channel.estimate:estimate_channel",
@@ -67,6 +68,7 @@ _PUBLIC: Registry[Any] = Registry(
         "plot_curves": "flexlib.report.user_axes:plot_curves",
         "__version__": "flexlib.version:__version__",
         "theory": "flexlib.theory",
+        "port_plan": "flexlib.arrays.port_plans:port_plan",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

@@ -50,6 +50,7 @@ def _interval(statistic: str, values: np.ndarray, clusters: np.ndarray | None) -
         "mean": lambda: statistics.mean(values, clusters),
         "positive_mean": lambda: statistics.positive_mean(values, clusters),
         "root_mean": lambda: Interval(*map(math.sqrt, statistics.positive_mean(values, clusters))),
+        "mean_db": lambda: statistics.mean(statistics.decibels(values.clip(1e-300)), clusters),
         "median": lambda: statistics.median(values, count),
         "share": lambda: statistics.proportion(float(np.mean(values > 0)), count),
     }

@@ -112,6 +112,11 @@ class LinearArray:
         return self._positions
 
     @property
+    def coordinates(self) -> np.ndarray:
+        """The positions with a column for each dimension: (N, 1)."""
+        return self._positions[:, None]
+
+    @property
     def num_ports(self) -> int:
         return len(self._positions)
 
@@ -136,6 +141,13 @@ class LinearArray:
         if sines.ndim == 0:
             return steer(self._positions, sines[None])[:, 0]
         return steer(self._positions, sines)
+
+    def isotropic_covariance(self, ports: ArrayLike | None = None) -> np.ndarray:
+        """``J0(2π·distance)`` between all ports and `ports`: (N, len(ports)), or (N, N)."""
+        from scipy.special import j0  # Slow to import, and few jobs need it.
+
+        others = self._positions if ports is None else self._positions[np.asarray(ports)]
+        return j0(2 * np.pi * (self._positions[:, None] - others))
 
     def coarray(self, kind: str = "difference") -> np.ndarray:
         """The distinct differences of positions, or with ``kind="sum"`` their sums, ascending."""

@@ -1,4 +1,4 @@
-"""Choice of the ports that the RF chains listen on."""
+"""One set of ports for the RF chains to stay on."""
 
 import itertools
 import math
@@ -55,7 +55,7 @@ def choose_ports(
     [0, 1, 4, 6]
     """
     check_name("kind of port set", kind, PORT_SETS)
-    count = _check_chains(array, num_chains)
+    count = check_chains(array, num_chains)
     if kind == "optimal":
         return _optimal(array, count, check_number("max_sidelobe", max_sidelobe, 0, 1))
     ports = {"ula": _ula, "mra": _mra, "nested": _nested, "coprime": _coprime}[kind](count)
@@ -67,32 +67,7 @@ def choose_ports(
     return ports
 
 
-def sweep_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
-    """Sets of neighbouring ports that cover the array; the last one overlaps if it must.
-
-    >>> sweep_plan(LinearArray.uniform(7), 3)
-    [[0, 1, 2], [3, 4, 5], [4, 5, 6]]
-    """
-    count = _check_chains(array, num_chains)
-    starts = (min(start, array.num_ports - count) for start in range(0, array.num_ports, count))
-    return [list(range(start, start + count)) for start in starts]
-
-
-def hopping_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
-    """As few sets as `sweep_plan`, covering the array, but each spread over the aperture.
-
-    Each chain visits its own stretch of ports in a fixed, shuffled order. With equal strides,
-    two users who look alike on one set would look alike on all of them.
-    """
-    count = _check_chains(array, num_chains)
-    num_blocks = math.ceil(array.num_ports / count)
-    shuffler = np.random.RandomState(0)  # Its stream is frozen, so the plan never changes.
-    stretches = np.array_split(np.argsort(array.positions), count)
-    visits = [np.resize(shuffler.permutation(stretch), num_blocks) for stretch in stretches]
-    return np.sort(np.transpose(visits)).tolist()
-
-
-def _check_chains(array: LinearArray, num_chains: int) -> int:
+def check_chains(array: LinearArray, num_chains: int) -> int:
     if check_count("num_chains", num_chains) > array.num_ports:
         raise ValueError(f"num_chains is {num_chains}, more than the {array.num_ports} ports.")
     return int(num_chains)

@@ -17,7 +17,8 @@ class Block:
     Parameters
     ----------
     ports : sequence of int, length M
-        Indices into the full array, from 0, in the order of the rows below.
+        Indices into the full array, from 0, in the order of the rows below. Where each trial
+        has ports of its own, an array of shape (..., M).
     data : array_like, shape (..., M, T), optional
         Snapshots of unknown data symbols. Leading axes are trials.
     pilots : array_like, shape (U, Tp)
@@ -40,12 +41,18 @@ class Block:
         pilots: ArrayLike,
         received_pilots: ArrayLike,
     ) -> None:
-        self.ports = check_ports(ports)
+        self.ports: Any = _checked_ports(ports)
         self.pilots = _checked_pilots(pilots)
         self.received_pilots = as_numbers("received_pilots", received_pilots).astype(complex)
         self.data = None if data is None else as_numbers("data", data)
         received = self.received_pilots
-        check_rows("received_pilots", received.shape, len(self.ports))
+        *trials, num_chains = np.shape(self.ports)
+        check_rows("received_pilots", received.shape, num_chains)
+        if trials and tuple(trials) != received.shape[:-2]:
+            raise ValueError(
+                f"ports has the shape {np.shape(self.ports)}. Give one list of ports, or one for "
+                f"each of the trials {received.shape[:-2]}."
+            )
         if received.shape[-1] != self.pilots.shape[1]:
             raise ValueError(
                 f"received_pilots has {received.shape[-1]} columns and pilots has "
@@ -56,7 +63,7 @@ class Block:
         if not received.any(axis=(-2, -1)).all():
             raise ValueError("received_pilots is all zero: there is no signal to estimate.")
         if self.data is not None:
-            check_rows("data", self.data.shape, len(self.ports))
+            check_rows("data", self.data.shape, num_chains)
             if self.data.shape[:-2] != received.shape[:-2]:
                 raise ValueError(
                     f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
@@ -67,11 +74,16 @@ class Block:
         """The block of one trial, or of a slice of them."""
         if self.received_pilots.ndim == 2:
             raise IndexError("this block has no axis of trials.")
-        return map_samples(self, lambda samples: samples[trials])
+        block = map_samples(self, lambda samples: samples[trials])
+        if has_varying_ports(self):
+            ports = self.ports[trials]
+            block.ports = tuple(ports.ravel().tolist()) if ports.size == ports.shape[-1] else ports
+        return block
 
     def __repr__(self) -> str:
         data = None if self.data is None else self.data.shape
-        return f"Block(ports={list(self.ports)}, data shape {data}, pilots {self.pilots.shape})"
+        ports = np.array(self.ports).tolist()
+        return f"Block(ports={ports}, data shape {data}, pilots {self.pilots.shape})"
 
 
 def changed(block: Block, **fields: Any) -> Block:
@@ -86,8 +98,29 @@ def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Blo
     return changed(block, received_pilots=change(block.received_pilots), data=data)
 
 
+def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
+    """The blocks with their received pilots, but not their data, scaled to 1; and the scales."""
+    scale = np.max([np.abs(b.received_pilots).max(axis=(1, 2)) for b in blocks], axis=0)
+    divisor = scale[:, None, None]
+    return [changed(b, received_pilots=b.received_pilots / divisor) for b in blocks], scale
+
+
+def has_varying_ports(block: Block) -> bool:
+    return isinstance(block.ports, np.ndarray)
+
+
 def visited_ports(blocks: list[Block]) -> np.ndarray:
     return np.array(sorted({port for block in blocks for port in block.ports}))
+
+
+def at_visited(channel: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """`channel` (B, N, U) without the ports that were not visited, or with zeros there."""
+    if not any(map(has_varying_ports, blocks)):
+        return channel[:, visited_ports(blocks)]
+    visited = np.zeros(channel.shape[:2], dtype=bool)
+    for block in blocks:
+        visited[np.arange(len(channel))[:, None], block.ports] = True
+    return channel * visited[..., None]
 
 
 def as_batch(
@@ -100,14 +133,27 @@ def as_batch(
         raise ValueError("blocks must be a list of at least one flexlib.Block.")
     shape, num_users = listed[0].received_pilots.shape[:-2], len(listed[0].pilots)
     for index, block in enumerate(listed):
-        check_ports(block.ports, array.num_ports)
+        if (last := int(np.max(block.ports))) >= len(array):
+            check_ports([last], len(array))
         if (block.received_pilots.shape[:-2], len(block.pilots)) != (shape, num_users):
             raise ValueError(
                 f"block {index} has {len(block.pilots)} users and trials of shape "
                 f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
                 "All blocks must agree."
             )
-    return [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed], shape
+    batch = [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed]
+    for block in filter(has_varying_ports, batch):
+        block.ports = block.ports.reshape(-1, block.ports.shape[-1])
+    return batch, shape
+
+
+def _checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:
+    values = as_numbers("ports", ports)
+    if values.ndim < 2 or not values.size:
+        return check_ports(ports)
+    return np.reshape(
+        [check_ports(row) for row in values.reshape(-1, values.shape[-1])], values.shape
+    )
 
 
 def _checked_pilots(pilots: ArrayLike) -> np.ndarray:

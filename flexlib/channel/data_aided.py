@@ -1,28 +1,32 @@
-"""Pilots and unknown data symbols together, by expectation maximisation.
-
-The E step detects the symbols softly, which makes them extra pilots. The M step solves least
-squares on the visited ports, and fits each user's paths to the result.
-"""
+"""Pilots and unknown data symbols together: the one estimator for every kind of channel."""
 
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block, changed
+from flexlib.channel.blocks import Block, normalised, visited_ports
 from flexlib.channel.detection import Detector
-from flexlib.channel.least_squares import PortSums
-from flexlib.channel.path_model import MAX_PATHS, NOISE_FLOOR, Fit, PathModel, normalised
+from flexlib.channel.frame import Frame, Layout
+from flexlib.channel.iteration import Iteration
+from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
-from flexlib.doa.moments import checked_peak
+from flexlib.fitting.field import FieldModel
 from flexlib.fitting.sector import FULL_RANGE
-from flexlib.support.batching import Stopwatch, abs2, slices
+from flexlib.fitting.uncertainty import Linearised
+from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
+from flexlib.support.batching import Stopwatch, abs2, join_trials, slices
 from flexlib.support.checks import check_count, check_flag
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method, Workload
 from flexlib.support.modulation import alphabet
 
-_MAX_SEARCHES = 3
-# For each user, in units of the error that known symbols would leave in one complex number.
-_CONVERGED = 0.02
-_SAMPLES_PER_PASS = 2**21
+_SAMPLES_PER_PASS = 2**20
+# Shares of a user's power: in the remainder, and in the expected error.
+_RICH, _LOST = 0.003, 0.03
+_TOO_FEW_PORTS = (
+    "no few plane waves explain the visited ports, and these are too far apart to interpolate, so "
+    "the other ports are unreliable. Visit more ports, as flexlib.hopping_plan does, or calibrate "
+    "the RF chains."
+)
 
 
 def data_aided(
@@ -37,112 +41,42 @@ def data_aided(
 ) -> ChannelEstimate:
     detector = Detector(alphabet(modulation), len(blocks[0].pilots))
     max_iterations = check_count("max_iterations", max_iterations)
-    model, watch = PathModel(array, blocks, search_deg, max_paths, fall_back=True), Stopwatch()
-    with watch.stage("calibration"):
-        blocks, scale = normalised(blocks)
-        pilot_sums = PortSums.of_pilots(blocks)
-    with watch.stage("extraction"):
-        fit, noise = model.fit_pilots(blocks, pilot_sums)
-    samples = sum(block.data[0].size for block in blocks if block.data is not None)
-    if check_flag("use_data", use_data) and samples:
-        for part in slices(len(scale), _SAMPLES_PER_PASS // samples):
-            with watch.stage("statistic"):
-                own = [_trials_of(block, part, scale) for block in blocks]
-            view = fit.view(part)
-            _Iteration(own, model, detector, watch, view, noise[part]).run(max_iterations)
-    return model.estimate(fit, scale, watch)
+    visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths)
+    blocks, scale = normalised(blocks)
+    layout = Layout(blocks)
+    with_data = check_flag("use_data", use_data) and bool(layout.lengths.any())
+    models = [FieldModel(visited, layout.ports, layout.weights(flag)) for flag in (False, True)]
+    noise, freedom, _ = pilot_noise(blocks, visited)
+    size = max(int(layout.sizes @ layout.lengths) * with_data, len(array), 16 * len(layout.ports))
+    parts = []
+    for trials in slices(len(scale), _SAMPLES_PER_PASS // size):
+        watch = Stopwatch()
+        with watch.stage("calibration"):
+            frame = Frame(blocks, layout, scale, trials, with_data)
+        iteration = Iteration(frame, layout, models[0], noise[trials], freedom, watch)
+        if with_data:
+            iteration.run(models[1], detector, max_iterations)
+        parts.append(_estimate(iteration, visited, scale[trials, None, None]))
+    return join_trials(parts)
 
 
-def _trials_of(block: Block, part: slice, scale: np.ndarray) -> Block:
-    if block.data is None:
-        return block[part]
-    with np.errstate(all="ignore"):
-        data = np.multiply(block.data[part], 1 / scale[part, None, None], dtype=complex)
-        flat = data.reshape(len(data), -1)
-        energy = np.vecdot(flat, flat).real
-    for trial in np.flatnonzero(~(np.isfinite(energy) & (energy > 0))):
-        checked_peak(block.data, part.start + trial)
-        raise ValueError("data and received_pilots differ vastly in size: give both on one scale.")
-    return changed(block[part], data=data)
-
-
-class _Iteration:
-    """Improves `fit` and `noise` in place. Each trial stops by itself."""
-
-    def __init__(
-        self,
-        blocks: list[Block],
-        model: PathModel,
-        detector: Detector,
-        watch: Stopwatch,
-        fit: Fit,
-        noise: np.ndarray,
-    ) -> None:
-        self.blocks, self.model, self.detector, self.watch = blocks, model, detector, watch
-        self.fit, self.noise = fit, noise
-        self.pilot_sums = pilots = PortSums.of_pilots(blocks)
-        self.pilot_energy = np.sum(
-            [abs2(v.received_pilots).sum(axis=(1, 2)) for v in blocks], axis=0
-        )
-        self.pilot_samples = sum(block.received_pilots[0].size for block in blocks)
-        self.freedom = sum(block.data[0].size for block in blocks if block.data is not None)
-        self.sums = PortSums(pilots.ports, pilots.cross.copy(), pilots.gram.repeat(len(noise), 0))
-
-    def run(self, max_iterations: int) -> None:
-        searching = np.arange(len(self.noise))
-        for _ in range(_MAX_SEARCHES):
-            self._converge(searching, max_iterations)
-            # The data may show paths, or a better lobe, that the pilots could not.
-            searching = searching[self._maximise(searching, search=True) > 1]
-            if not searching.size:
-                break
-
-    def _converge(self, trials: np.ndarray, max_iterations: int) -> None:
-        """Plain EM crawls where symbols are uncertain, so the steps gather Nesterov momentum."""
-        ahead, streak = self.fit.visited[trials], np.zeros(len(trials))
-        for _ in range(max_iterations):
-            with self.watch.stage("statistic"):
-                self._expect(trials, ahead)
-            before = self.fit.visited[trials]
-            moving = self._maximise(trials, search=False) > _CONVERGED
-            after = self.fit.visited[trials]
-            onward = ((after - ahead).conj() * (after - before)).real.sum(axis=(1, 2)) > 0
-            streak = np.where(onward, streak + 1, 0)
-            momentum = np.maximum(streak - 1, 0) / (streak + 2)
-            ahead = after + momentum[:, None, None] * (after - before)
-            trials, ahead, streak = trials[moving], ahead[moving], streak[moving]
-            if not trials.size:
-                break
-
-    def _expect(self, trials: np.ndarray, channel: np.ndarray) -> None:
-        pilots = self.pilot_sums
-        cross, gram = pilots.cross[trials], pilots.gram.repeat(len(trials), axis=0)
-        energy, samples = self.pilot_energy[trials], np.full(len(trials), float(self.pilot_samples))
-        for block in self.blocks:
-            if block.data is not None:
-                rows = np.searchsorted(pilots.ports, block.ports)
-                sums = self.detector.sums(block.data, trials, channel[:, rows], self.noise[trials])
-                cross[:, rows] += sums.cross
-                gram[:, rows] += sums.gram[:, None]
-                energy += sums.energy
-                samples += sums.count * len(rows)
-        self.sums.cross[trials], self.sums.gram[trials] = cross, gram
-        explained = (PortSums(pilots.ports, cross, gram).solve()[0] * cross.conj()).real.sum((1, 2))
-        freedom = np.maximum(samples - cross[0].size, 1)
-        self.noise[trials] = np.maximum((energy - explained) / freedom, NOISE_FLOOR)
-
-    def _maximise(self, trials: np.ndarray, search: bool) -> np.ndarray:
-        """Refit the paths, and return how far each trial's channel moved."""
-        with self.watch.stage("extraction"):
-            sums = PortSums(self.sums.ports, self.sums.cross[trials], self.sums.gram[trials])
-            start = None if search else self.fit.sines[trials]
-            new = self.model.fit(sums, self.noise[trials], self.freedom, start)
-            weights = np.einsum("bnuu->bnu", sums.gram).real / self.noise[trials, None, None]
-            moved = (
-                (weights * abs2(new.visited - self.fit.visited[trials])).sum(axis=1).mean(axis=1)
-            )
-            self.fit.put(trials, new)
-        return moved
+def _estimate(iteration: Iteration, visited: VisitedPorts, scale: np.ndarray) -> ChannelEstimate:
+    field, shape = iteration.field, (len(scale), iteration.num_users, -1)
+    with iteration.watch.stage("extraction"):
+        channel = iteration.model.at_all_ports(field, iteration.values, iteration.variances)
+        errors = Linearised(iteration.model, field, iteration.variances).errors()
+    power = abs2(field.fitted).mean(axis=1)
+    is_rich = field.white + field.spectrum.sum(axis=1) > _RICH * power
+    is_lost = is_rich & (errors.mean(axis=1) > _LOST * power + 10 * iteration.variances)
+    doubts = list_doubts(len(scale), {_TOO_FEW_PORTS: is_lost.reshape(len(scale), -1).any(axis=1)})
+    paths = field.paths.reshape(*shape, field.paths.shape[2])
+    listed = visited.listed(paths, field.gains.reshape(shape) * scale)
+    return ChannelEstimate(
+        channel.reshape(shape).swapaxes(1, 2) * scale,
+        *listed,
+        iteration.watch.seconds,
+        warnings=doubts,
+    )
 
 
 def _cost(work: Workload) -> float:

@@ -36,6 +36,7 @@ class Detector:
         total = SymbolSums(
             np.zeros(channel.shape, dtype=complex),
             np.zeros((count, num_users, num_users), dtype=complex),
+            np.zeros((count, num_users)),
             np.zeros(count),
             np.zeros(count),
         )
@@ -71,22 +72,32 @@ def _gaussian(y: np.ndarray, channel: np.ndarray, noise: np.ndarray) -> SymbolSu
     errors = np.linalg.inv(symbol_precision(channel, noise))
     soft = errors @ hermitian(channel) / noise @ y
     gram = soft @ hermitian(soft) + length * errors
-    return SymbolSums(y @ hermitian(soft), gram, abs2(y).sum(axis=(1, 2)), np.full(count, length))
+    return SymbolSums(
+        y @ hermitian(soft),
+        gram,
+        abs2(soft).sum(axis=2),
+        abs2(y).sum(axis=(1, 2)),
+        np.full(count, length),
+    )
 
 
 def _enumerate(
     y: np.ndarray, channel: np.ndarray, noise: np.ndarray, vectors: np.ndarray
 ) -> SymbolSums:
     """The exact posterior over all symbol `vectors` (Q, U)."""
-    count, size, length = y.shape
-    parts = np.concatenate([y.real, y.imag, np.ones((count, 1, length))], axis=1)
-    means = vectors @ channel.swapaxes(1, 2)
-    slopes = np.concatenate([2 * means.real, 2 * means.imag, -abs2(means).sum(2, keepdims=True)], 2)
-    weights = likelihoods((slopes / noise) @ parts, axis=1)
-    flat = parts[:, :-1].reshape(count, -1)
-    energy = np.vecdot(flat, flat)
-    parts *= 1 / (np.ones((1, len(vectors))) @ weights)
-    sums = parts @ weights.swapaxes(1, 2)
-    cross = (sums[:, :size] + 1j * sums[:, size:-1]) @ vectors.conj()
-    gram = (vectors.T * sums[:, -1:]) @ vectors.conj()
-    return SymbolSums(cross, gram, energy, np.full(count, length))
+    count, _, length = y.shape
+    num_users, adjoint = vectors.shape[1], hermitian(channel) / noise
+    matched = adjoint @ y
+    parts = np.concatenate([matched.real, matched.imag, np.ones((count, 1, length))], axis=1)
+    table = np.hstack([vectors.real, vectors.imag, np.ones((len(vectors), 1))])
+    slopes = np.repeat(2 * table[None], count, axis=0)
+    slopes[..., -1] = -abs2(channel @ vectors.T).sum(axis=1) / noise[:, 0]
+    weights = likelihoods(slopes @ parts, axis=1)
+    moments = table.T @ weights
+    share = 1 / moments[:, -1:]
+    soft = np.empty(matched.shape, dtype=complex)
+    soft.real, soft.imag = moments[:, :num_users] * share, moments[:, num_users:-1] * share
+    gram = (vectors.T * (weights @ share.mT).mT) @ vectors.conj()
+    flat = y.reshape(count, -1)
+    cross, energy = y @ hermitian(soft), np.vecdot(flat, flat).real
+    return SymbolSums(cross, gram, np.vecdot(soft, soft).real, energy, np.full(count, length))

@@ -5,11 +5,12 @@ from typing import Any
 
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block, as_batch
-from flexlib.channel.methods import CHANNEL_METHODS, KINDS
+from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS, run_method
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.support.batching import unflatten
-from flexlib.support.checks import check_name
+from flexlib.support.checks import check_name, per_trial
+from flexlib.support.doubts import warn_of
 
 
 def estimate_channel(
@@ -59,4 +60,9 @@ def estimate_channel(
     entry = DOA_METHODS[method] if method in DOA_METHODS else CHANNEL_METHODS[method]
     entry.check_options(options, also=entry.needs)
     batch, shape = as_batch(blocks, array)
-    return unflatten(KINDS[entry.kind](entry, batch, array, **options), shape)
+    for name in PER_TRIAL_OPTIONS:
+        if options.get(name) is not None:
+            options[name] = per_trial(name, options[name], shape)
+    estimate = run_method(entry, batch, array, options)
+    warn_of(estimate.warnings)
+    return unflatten(estimate, shape)

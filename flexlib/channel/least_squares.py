@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.channel.blocks import Block, visited_ports
-from flexlib.support.batching import hermitian
+from flexlib.fitting.levels import Known
+from flexlib.support.batching import abs2, hermitian
 
 
 @dataclass(frozen=True)
@@ -37,3 +38,17 @@ class PortSums:
         channel = np.einsum("...u,...uv->...v", self.cross, inverse)
         precision = 1 / np.einsum("...uu->...u", inverse).real
         return channel, np.broadcast_to(precision, channel.shape)
+
+
+def spare_pilots(blocks: list[Block]) -> Known:
+    """What least squares leaves of the received pilots, which is noise alone."""
+    energy, count = np.zeros(len(blocks[0].received_pilots)), 0
+    for block in blocks:
+        pilots, received = block.pilots, block.received_pilots
+        if spare := pilots.shape[1] - len(pilots):
+            fitted = (
+                received @ hermitian(pilots) @ np.linalg.solve(pilots @ hermitian(pilots), pilots)
+            )
+            energy += abs2(received - fitted).sum(axis=(1, 2))
+            count += spare * len(block.ports)
+    return Known(energy, count)

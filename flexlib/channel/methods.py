@@ -1,8 +1,14 @@
 """The table of channel methods, and how each kind of method leads to a channel."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.channel.blocks import Block, has_varying_ports
 from flexlib.channel.result import ChannelEstimate
+from flexlib.support.batching import blaming_trial, join_trials
 from flexlib.support.method import Method
 from flexlib.support.registry import Registry
 
@@ -12,8 +18,14 @@ CHANNEL_METHODS: Registry[Method] = Registry(
         "ls-sweep": "flexlib.channel.ls_sweep:METHOD",
         "sweep-nomp": "flexlib.channel.sweep_nomp:METHOD",
         "data-aided": "flexlib.channel.data_aided:METHOD",
+        "sbl": "flexlib.channel.sbl:METHOD",
+        "lmmse": "flexlib.channel.lmmse:METHOD",
+        "nearest-port": "flexlib.channel.nearest_port:METHOD",
+        "omp": "flexlib.channel.omp:METHOD",
     },
 )
+# Options that hold a value for each trial.
+PER_TRIAL_OPTIONS = ("noise_variance",)
 # Each is called as (method, blocks, array, **options).
 KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
     "kind of method",
@@ -24,7 +36,25 @@ KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
 )
 
 
-def run_directly(method: Method, /, *arguments: object, **options: object) -> ChannelEstimate:
+def run_method(
+    method: Method, blocks: list[Block], array: LinearArray, options: dict[str, Any]
+) -> ChannelEstimate:
+    """On blocks with one axis of trials. Trials with ports of their own run one at a time."""
+    run, count = KINDS[method.kind], len(blocks[0].received_pilots)
+    if not any(map(has_varying_ports, blocks)):
+        return run(method, blocks, array, **options)
+    estimates = []
+    for trial in range(count):
+        one = slice(trial, trial + 1)
+        own = {
+            k: v[one] if k in PER_TRIAL_OPTIONS and np.ndim(v) else v for k, v in options.items()
+        }
+        with blaming_trial(trial):
+            estimates.append(run(method, [block[one] for block in blocks], array, **own))
+    return join_trials(estimates)
+
+
+def run_directly(method: Method, /, *arguments: Any, **options: Any) -> ChannelEstimate:
     """A method may return just the channel."""
     result = method.function(*arguments, **options)
     return (

@@ -9,10 +9,14 @@ from flexlib.support.batching import hermitian
 
 @dataclass
 class SymbolSums:
-    """Posterior sums over the snapshots of B trials: y·sᴴ, s·sᴴ, ‖y‖², and how many there were."""
+    """Posterior sums over the snapshots of B blocks.
+
+    They are y·sᴴ, s·sᴴ, each user's ``|E s|²``, ‖y‖², and how many snapshots there were.
+    """
 
     cross: np.ndarray
     gram: np.ndarray
+    sure: np.ndarray
     energy: np.ndarray
     count: np.ndarray
 

@@ -25,6 +25,8 @@ class ChannelEstimate:
         CPU time of each stage, for all trials together.
     doa : DoaEstimate or None
         The blind sensing stage, for methods that have one.
+    warnings : ndarray of str, shape (...), or None
+        What the method doubts about each trial, one message a line. They are issued too.
     """
 
     channel: np.ndarray
@@ -33,6 +35,7 @@ class ChannelEstimate:
     users: np.ndarray
     seconds: dict[str, float]
     doa: DoaEstimate | None = None
+    warnings: np.ndarray | None = None
 
     @classmethod
     def without_paths(cls, channel: np.ndarray, seconds: dict[str, float]) -> "ChannelEstimate":

@@ -57,7 +57,11 @@ def search_tree(
     energy = (abs2(y) * kept).sum(axis=(1, 2))
     cross = y @ hermitian(soft * kept)
     return SymbolSums(
-        cross @ back, back.swapaxes(1, 2) @ gram @ back, energy, kept.sum(axis=(1, 2))
+        cross @ back,
+        back.swapaxes(1, 2) @ gram @ back,
+        (abs2(soft * kept).sum(axis=2)[:, None] @ back)[:, 0],
+        energy,
+        kept.sum(axis=(1, 2)),
     )
 
 

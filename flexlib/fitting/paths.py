@@ -5,6 +5,7 @@ keeps two close paths from cancelling each other with huge ones.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _CONVERGED = 1e-4
 # A higher cap bears larger calibration errors, and needs more SNR to split close paths.
 _MAX_LEVERAGE = 300
 # With few ports the best pair need not contain the best single path, so several are followed.
-_FEW_PORTS, _BEAM_WIDTH = 12, 5
+FEW_PORTS, _BEAM_WIDTH = 12, 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,23 @@ class _Solution:
     cost: np.ndarray
 
 
+class Order(NamedTuple):
+    """P paths for some `rows` of the signatures. `waves` (rows, n, P) are in units of the noise."""
+
+    rows: np.ndarray
+    paths: np.ndarray
+    gains: np.ndarray
+    waves: np.ndarray
+
+
+def longest(orders: list[Order], max_paths: int) -> np.ndarray:
+    """Each signature's last fit, padded with NaN: (S, max_paths, D)."""
+    paths = np.full((len(orders[0].rows), max_paths, orders[0].paths.shape[2]), np.nan)
+    for order in orders:
+        paths[order.rows, : order.paths.shape[1]] = order.paths
+    return paths
+
+
 def most_paths(num_ports: int, dimensions: int = 1) -> int:
     """A path has a complex gain and a direction, and a fit needs a real equation to spare."""
     return (2 * num_ports - 1) // (2 + dimensions)
@@ -62,7 +80,7 @@ class PathFitter:
 
     def __init__(self, response: Response, grid: DirectionGrid) -> None:
         self.response, self.grid = response, grid
-        self.width = _BEAM_WIDTH if len(response) <= _FEW_PORTS else 1
+        self.width = _BEAM_WIDTH if grid.num_ports <= FEW_PORTS else 1
         self._starts = np.zeros((len(grid.points), response.size))
         self._starts[:, : grid.points.shape[1]] = grid.points
         # What a path takes of the ports' complex degrees of freedom.
@@ -80,13 +98,14 @@ class PathFitter:
 
     def select(
         self, signatures: Signatures, max_paths: int, threshold: float, targets: Response
-    ) -> np.ndarray:
-        """Paths (S, max_paths, D), padded with NaN, that will be summed at `targets`.
+    ) -> list[Order]:
+        """The fits of 1, 2... paths, each for the signatures that go so far.
 
-        After the first, a path is added only if it lowers the cost by `threshold`.
+        The paths will be summed at `targets`. After the first, one is added only if it lowers the
+        cost by `threshold`.
         """
         count, size, num_ports = len(signatures.values), self.response.size, len(self.response)
-        chosen = np.full((count, max_paths, size), np.nan)
+        orders = []
         rows, beam, cost = np.arange(count), np.zeros((count, 1, 0, size)), np.full(count, np.inf)
         fields = np.zeros((count, num_ports + len(targets)), dtype=complex)
         for order in range(1, max_paths + 1):
@@ -102,19 +121,23 @@ class PathFitter:
             drop = cost - new_cost
             # If the model is wrong, what it leaves over is the noise that the prior must face.
             misfit = np.maximum(new_cost / (num_ports - self.freedom_per_path * order), 1)
-            gains = self._solve(part, beam[:, 0]).gains
+            fit = self._solve(part, beam[:, 0])
+            gains = fit.gains
             bulk = abs2(gains).sum(axis=1) / part.power
             atoms = np.concatenate([self.response(beam[:, 0]), targets(beam[:, 0])], axis=1)
             field = (atoms @ gains[..., None])[..., 0]
             leverage = self._leverage(field - fields[rows])
             fields[rows] = field
-            taken = (drop > threshold) & (drop > misfit * np.maximum(bulk - 1, leverage))
-            chosen[rows[taken], :order] = beam[taken, 0]
+            taken = (order == 1) | (drop > threshold) & (
+                drop > misfit * np.maximum(bulk - 1, leverage)
+            )
+            waves = fit.atoms[taken] * gains[taken, None]
+            orders.append(Order(rows[taken], beam[taken, 0], gains[taken], waves))
             open_ = taken & (new_cost > threshold)
             rows, beam, cost = rows[open_], beam[open_], new_cost[open_]
             if not rows.size:
                 break
-        return chosen
+        return orders
 
     def _leverage(self, change: np.ndarray) -> np.ndarray:
         """How much more a new fit moves the targets than the ports, which come first in `change`.

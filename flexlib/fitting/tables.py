@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from flexlib.support.batching import slices
 from flexlib.support.checks import format_bytes
 
 MAX_TABLE_BYTES = 200_000_000
@@ -33,3 +34,9 @@ def steering_table(positions: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """
     check_grid_size(len(directions), len(positions))
     return _cached_table(positions.tobytes(), directions.tobytes(), positions[0].size)
+
+
+def sum_waves(coordinates: np.ndarray, directions: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The field (S, N) of waves with `gains` (S, G), in pieces that keep the table small."""
+    pieces = slices(len(coordinates), 2**20 // max(len(directions), 1))
+    return np.hstack([gains @ steering_table(coordinates[k], directions) for k in pieces])

@@ -8,5 +8,6 @@ STANDARD_MEASURES = {
     "doa_rmse_deg": Measure("DOA RMSE (°)", "squared_error_deg2", "root_mean", "log"),
     "miss_rate": Measure("Share of trials with a miss", "missed", "share"),
     "nmse": Measure("NMSE, all ports (dB)", "nmse", "positive_mean", "db"),
+    "nmse_mean_db": Measure("NMSE, mean of the trials' dB", "nmse", "mean_db"),
     "nmse_active": Measure("NMSE, active ports (dB)", "nmse_active", "positive_mean", "db"),
 }

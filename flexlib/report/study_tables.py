@@ -20,6 +20,8 @@ _DOA_MEASURES = {
     "miss_rate": "miss rate",
 }
 _NMSE_MEASURES = {"nmse": "all ports (dB)", "nmse_active": "active ports (dB)"}
+_SIDE_INFORMATION = ("noise_variance", "covariance", "power", "training")
+_MEAN_DB = {"nmse_mean_db": "all ports (mean of dB)"}
 
 
 def make_tables(results: Results) -> list[Table]:
@@ -40,7 +42,7 @@ def make_tables(results: Results) -> list[Table]:
             Table(
                 scenario_table("nmse", scenario),
                 f"Mean NMSE of the channel in {scenario}.",
-                _along_first_axis(in_db, axes, _NMSE_MEASURES),
+                _along_first_axis(in_db, axes, _NMSE_MEASURES | _MEAN_DB),
             ),
         ]
         if asked := {name: results.measures[name] for name in results.plan.measures}:
@@ -68,24 +70,24 @@ def methods(plan: Plan) -> Table:
             row = (series.algorithm.label, series.ports, *_side_information(series.algorithm))
             switches.setdefault(row, set()).add(series.port_switches)
     spans = (" to ".join(map(str, sorted({min(n), max(n)}))) for n in switches.values())
-    columns = ["algorithm", "ports", "pilots", "data", "modulation", "number of paths"]
+    columns = ["algorithm", "ports", "pilots", "data", "modulation", "number of paths", "also told"]
     return Table(
         "methods",
         "What each method is told, and how often it switches ports in a frame. All know the "
-        "number of users; none is told the noise level.",
+        "number of users.",
         pd.DataFrame(list(switches), columns=columns).assign(**{"port switches": list(spans)}),
     )
 
 
 def _side_information(algorithm: Algorithm) -> tuple[str, ...]:
     """Whether it gets the pilots, the data, the modulation and the number of paths."""
-    told = {*algorithm.needs, *algorithm.options}
+    given = {*algorithm.needs, *algorithm.options}
     data = algorithm.uses_data and algorithm.options.get("use_data", True)
-    counted = "num_sources" in told and algorithm.options.get("num_sources") != "auto"
-    answers = (data, data and "modulation" in told, counted)
-    return "for gains only" if algorithm.kind == "doa" else "yes", *(
-        "yes" if a else "no" for a in answers
-    )
+    counted = "num_sources" in given and algorithm.options.get("num_sources") != "auto"
+    answers = ("yes" if told else "no" for told in (data, data and "modulation" in given, counted))
+    others = [name.replace("_", " ") for name in _SIDE_INFORMATION if name in given]
+    pilots = "for gains only" if algorithm.kind == "doa" else "yes"
+    return pilots, *answers, ", ".join(others) or "nothing"
 
 
 def complexity(summary: pd.DataFrame) -> Table:

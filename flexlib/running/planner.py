@@ -30,6 +30,7 @@ from flexlib.study.plan import Algorithm, Plan, Series, as_stored, slug
 from flexlib.study.products import check_claims, list_products, plan_figures
 from flexlib.support.checks import ModelWarning, check_name
 from flexlib.support.digests import digest
+from flexlib.support.method import Method
 from flexlib.version import __version__
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
@@ -178,9 +179,11 @@ class _Planner:
         listed: AlgorithmEntry,
     ) -> Series:
         entry, method = self.config.scenarios[name], method_of(algorithm, self.store.root)
-        if (ports := method.ports if listed.ports is None else listed.ports) is not None:
+        names_ports = "ports" in {**self.config.defaults.parameters, **entry.parameters, **swept}
+        if (ports := _own_ports(listed, method, scenario, names_ports)) is not None:
             scenario = replace(scenario, ports=ports)
-        parameters = as_stored({**scenario.keywords(), "ports": scenario.port_plan})
+        plan = scenario.ports if scenario.ports_vary else scenario.port_plan
+        parameters = as_stored({**scenario.keywords(), "ports": plan})
         files = file_keys(parameters)
         parameters |= {key: self.resolver.copy_of(Path(parameters[key])) for key in files}
         sets = parameters["ports"]
@@ -194,7 +197,7 @@ class _Planner:
             num_paths=scenario.num_paths,
             samples_per_trial=scenario.samples_per_trial,
             ports=scenario.ports if isinstance(scenario.ports, str) else listing,
-            port_switches=len(sets) - 1,
+            port_switches=scenario.num_port_sets - 1,
             scores_angles=scenario.model.angles == "scored",
             snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
             num_trials=entry.trials_per_seed or self.config.trials_per_seed,
@@ -202,7 +205,7 @@ class _Planner:
             metrics=self.metrics,
             constants={
                 key: value
-                for key, value in {**parameters, "channel": scenario.model_name}.items()
+                for key, value in {**parameters, **_derived(scenario)}.items()
                 if key not in (*_NOT_COLUMNS, *files) and not isinstance(value, list | dict)
             },
         )
@@ -211,6 +214,25 @@ class _Planner:
         if series.fingerprint not in self.proven and not algorithm.files:
             _rehearse(series, scenario, self.store.root)
         return series
+
+
+def _own_ports(entry: AlgorithmEntry, method: Method, scenario: Scenario, named: bool) -> Any:
+    """The ports that replace the scenario's, if any. `named` says whether the scenario has some."""
+    if entry.ports is not None:
+        return entry.ports
+    if method.ports == "sweep":  # It visits every port, unless the blocks are counted.
+        return None if scenario.num_blocks else "sweep"
+    return None if named else method.ports
+
+
+def _derived(scenario: Scenario) -> dict[str, Any]:
+    """Columns that other keys decide."""
+    pitch = {"spacing": scenario.aperture / (scenario.num_ports - 1)} if scenario.aperture else {}
+    return {
+        "channel": scenario.model_name,
+        "aperture": scenario.aperture or scenario.array.aperture,
+        **pitch,
+    }
 
 
 def _with_fingerprint(series: Series, store_root: Path) -> Series:
@@ -233,7 +255,7 @@ def _with_fingerprint(series: Series, store_root: Path) -> Series:
 
 
 def _rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:
-    length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 4 * scenario.num_ports))
+    length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 16 * scenario.num_port_sets))
     short = replace(scenario, num_snapshots=length)
     frame = Frame(short, seed=0, trials=range(1), with_data=series.algorithm.uses_data)
     Scorer(series, short, store_root).columns(frame.observe(snr_db=10))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.channel.blocks import visited_ports
-from flexlib.channel.methods import KINDS
+from flexlib.channel.blocks import at_visited
+from flexlib.channel.methods import run_method
 from flexlib.channel.result import ChannelEstimate
 from flexlib.metrics.errors import angle_metrics, nmse
 from flexlib.simulation.scenario import Scenario
@@ -24,7 +24,7 @@ Columns = dict[str, np.ndarray]
 def workload(scenario: Scenario) -> Workload:
     return Workload(
         num_ports=scenario.num_ports,
-        num_visited=len(np.unique(scenario.port_plan)),
+        num_visited=min(scenario.num_port_sets * scenario.num_chains, scenario.num_ports),
         num_chains=scenario.num_chains,
         num_snapshots=scenario.num_snapshots,
         num_users=scenario.num_users,
@@ -58,13 +58,12 @@ class Scorer:
         needs = [need for need in method.needs if need not in options]
         told = side_information(needs, self.scenario, truth)
         start = time.process_time()
-        estimate = KINDS[method.kind](method, truth.blocks, truth.array, **told, **options)
+        estimate = run_method(method, truth.blocks, truth.array, told | options)
         seconds = {**estimate.seconds, "total": time.process_time() - start}
 
-        active = visited_ports(truth.blocks)
         columns = {
             "nmse": nmse(estimate.channel, truth.channel),
-            "nmse_active": nmse(estimate.channel[:, active], truth.channel[:, active]),
+            "nmse_active": nmse(*(at_visited(x.channel, truth.blocks) for x in (estimate, truth))),
             **{f"time_{stage}_s": spent / len(truth.channel) for stage, spent in seconds.items()},
             **self._angle_columns(estimate, truth),
         }

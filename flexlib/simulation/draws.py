@@ -9,10 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexlib.arrays.port_plans import random_plan
 from flexlib.simulation.channels.model import Paths
 from flexlib.simulation.random_streams import draw_gaussian, trial_generator
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.modulation import alphabet
+
+# Streams 1 to 5 are the impairments'.
+_PORT_STREAM = 6
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,14 @@ def draw_trials(scenario: Scenario, seed: int, trials: Sequence[int], with_data:
     return Draws(
         paths, pilot_noise, symbols, draw_gaussian(generators, (scenario.num_chains, length))
     )
+
+
+def draw_port_plans(scenario: Scenario, seed: int, trials: Sequence[int]) -> np.ndarray:
+    """(B, blocks, M), or (1, blocks, M) where all trials have the same ports."""
+    if not scenario.ports_vary:
+        return np.array([scenario.port_plan])
+    sizes = (scenario.num_ports, scenario.num_chains, scenario.num_port_sets)
+    return np.stack([random_plan(*sizes, trial_generator(seed, t, _PORT_STREAM)) for t in trials])
 
 
 def _draw_symbols(

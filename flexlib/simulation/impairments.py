@@ -4,6 +4,8 @@ Position errors and curved wavefronts change the true channel. The others distor
 receiver sees of it.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,8 +13,8 @@ import numpy as np
 from flexlib.arrays.linear import steer
 from flexlib.simulation.channels.model import Paths
 from flexlib.simulation.random_streams import trial_generator
-from flexlib.simulation.scenario import Scenario
-from flexlib.support.batching import abs2
+from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
+from flexlib.support.batching import abs2, slices
 
 # By number of bits: the uniform step that best quantises a unit Gaussian (Max, 1960).
 ADC_STEPS = {1: 1.596, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}
@@ -36,8 +38,8 @@ class Impairments:
         headings = np.pi * self._draw(
             4, float(scenario.doppler > 0), len(paths.users), uniform=True
         )
-        offsets = self._draw(5, scenario.frequency_offset, scenario.num_users, uniform=True)
-        self.path_frequencies = scenario.doppler * np.cos(headings) + offsets[:, paths.users]
+        self.offsets = self._draw(5, scenario.frequency_offset, scenario.num_users, uniform=True)
+        self.dopplers = scenario.doppler * np.cos(headings)
 
     def _draw(self, stream: int, level: float, count: int, uniform: bool = False) -> np.ndarray:
         """(B, count) values: normal with deviation `level`, or uniform within ±`level`."""
@@ -49,12 +51,23 @@ class Impairments:
         ]
         return level * np.array(draws)
 
-    def responses(self) -> np.ndarray:
-        """(B, N, K): each path's true response at each port, for unit gain."""
-        distance, sines = self.scenario.distance, self.paths.sines
-        if distance is None and not self.scenario.position_error:
-            return steer(self.positions, sines)
-        positions, sines = (self.positions + self.shifts)[..., None], sines[:, None]
+    def channel(self) -> np.ndarray:
+        """(B, N, U): the true channel, at time 0."""
+        gains, every = self.paths.gains_by_user, np.arange(len(self.positions))[None]
+        if gains.shape[1] <= RAYS_AT_ONCE:
+            return self._responses(every, slice(None)) @ gains
+        is_ideal = self.scenario.distance is None and not self.scenario.position_error
+        if is_ideal and self.scenario.positions is None:
+            return _on_even_line(self.positions, self.paths.sines, gains)
+        pieces = slices(gains.shape[1], RAYS_AT_ONCE)
+        return functools.reduce(np.add, (self._responses(every, k) @ gains[:, k] for k in pieces))
+
+    def _responses(self, ports: np.ndarray, paths: slice | np.ndarray) -> np.ndarray:
+        """(B, n, K): the true response of `paths` at `ports` (B or 1, n), for unit gain."""
+        distance, sines = self.scenario.distance, self.paths.sines[:, None, paths]
+        positions = self.positions[ports][..., None]
+        if self.scenario.position_error:
+            positions = positions + np.take_along_axis(self.shifts, ports, axis=1)[..., None]
         if distance is None:
             return np.exp(2j * np.pi * positions * sines)
         centre = (self.positions.min() + self.positions.max()) / 2
@@ -65,26 +78,35 @@ class Impairments:
         detours = excess / (ranges + distance)
         return distance / ranges * np.exp(2j * np.pi * (centre * sines - detours))
 
-    def through_chains(self, responses: np.ndarray, ports: list[int]) -> np.ndarray:
-        """(B, M, K): the responses of `ports`, as the RF chains deliver them."""
-        active = responses[:, ports]
+    def through_chains(self, values: np.ndarray, ports: np.ndarray) -> np.ndarray:
+        """`values` (B, M, any) at `ports` (B or 1, M), as the RF chains deliver them."""
         if self.scenario.coupling:
-            gaps = np.abs(self.positions[ports, None] - self.positions[ports]) + np.eye(len(ports))
+            places, own = self.positions[ports], np.eye(ports.shape[1])
+            gaps = np.abs(places[..., None] - places[:, None]) + own
             leaks = self.scenario.coupling * 0.5 / gaps * np.exp(-2j * np.pi * (gaps - 0.5))
-            np.fill_diagonal(leaks, 1)
-            active = leaks @ active
-        return self.chain_gains[..., None] * active
+            values = np.where(own, 1, leaks) @ values
+        return self.chain_gains[..., None] * values
 
-    def transmit(self, responses: np.ndarray, symbols: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The signal (B, M, T) of `symbols` (..., U, T) that are sent at `times`, in symbols."""
-        if not (self.scenario.doppler or self.scenario.frequency_offset):
-            return responses @ self.paths.gains_by_user @ symbols
-        signal = np.zeros((*responses.shape[:2], len(times)), dtype=complex)
-        for path, user in enumerate(self.paths.users):
-            turns = np.exp(2j * np.pi * self.path_frequencies[:, path, None] * times)
-            wave = self.paths.gains[:, path, None] * turns * symbols[..., user, :]
-            signal += responses[:, :, path, None] * wave[:, None]
-        return signal
+    def transmit(
+        self, active: np.ndarray, ports: np.ndarray, symbols: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """The signal (B, M, T) of `symbols` (..., U, T) that are sent at `times`, in symbols.
+
+        `active` (B, M, U) is what the chains deliver of the channel at time 0.
+        """
+        if self.scenario.frequency_offset:
+            symbols = symbols * np.exp(2j * np.pi * self.offsets[..., None] * times)
+        if not self.scenario.doppler:
+            return active @ symbols
+        signal = np.zeros((*active.shape[:2], len(times)), dtype=complex)
+        for user in range(self.scenario.num_users):
+            own = np.flatnonzero(self.paths.users == user)
+            for part in slices(len(own), 2**21 // max(len(signal) * len(times), 1)):
+                paths = own[part]
+                turns = np.exp(2j * np.pi * self.dopplers[:, paths, None] * times)
+                waves = self._responses(ports, paths) * self.paths.gains[:, None, paths] @ turns
+                signal += waves * symbols[..., user, None, :]
+        return self.through_chains(signal, ports)
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """White noise (B, M, T) with the correlation ``ρ**|i - j|`` between chains i and j."""
@@ -94,14 +116,27 @@ class Impairments:
         correlation = self.scenario.noise_correlation ** np.abs(chains[:, None] - chains)
         return np.linalg.cholesky(correlation) @ noise
 
-    def digitise(
-        self, samples: np.ndarray, responses: np.ndarray, variance: np.ndarray
-    ) -> np.ndarray:
+    def digitise(self, samples: np.ndarray, active: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Quantise, with each chain's gain control settled on its mean power."""
         if self.scenario.adc_bits is None:
             return samples
-        power = abs2(responses @ self.paths.gains_by_user).sum(axis=2) + variance[:, None]
+        power = abs2(active).sum(axis=2) + variance[:, None]
         return quantise(samples, np.sqrt(power / 2)[..., None], self.scenario.adc_bits)
+
+
+def _on_even_line(positions: np.ndarray, sines: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Port a·W + b has the response of port a·W times that of port b: 2√N exponentials, not N."""
+    width = math.isqrt(len(positions) - 1) + 1
+    channel = np.empty((len(gains), len(positions), gains.shape[2]), dtype=complex)
+    for trial, user in np.ndindex(len(gains), gains.shape[2]):
+        own = gains[trial, :, user] != 0
+        coarse, fine = (
+            steer(x, sines[trial, own]) for x in (positions[::width], positions[:width])
+        )
+        channel[trial, :, user] = (coarse * gains[trial, own, user] @ fine.T).ravel()[
+            : len(positions)
+        ]
+    return channel
 
 
 def quantise(samples: np.ndarray, deviation: np.ndarray | float, bits: int) -> np.ndarray:

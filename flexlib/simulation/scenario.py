@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray, check_ports
-from flexlib.arrays.port_sets import PORT_SETS, choose_ports, hopping_plan, sweep_plan
+from flexlib.arrays.port_plans import PORT_PLANS, count_blocks, port_plan
+from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channels import CHANNEL_MODELS
 from flexlib.simulation.channels.model import ChannelModel
 from flexlib.support.checks import (
@@ -27,6 +28,8 @@ PortPlan = tuple[tuple[int, ...], ...]
 # A trial's symbols, signal, noise and their sum are held whole.
 MAX_SAMPLES = 2**22
 _BYTES_PER_SAMPLE = 5 * 16
+# More paths than this are summed in pieces.
+RAYS_AT_ONCE = 128
 # The largest level of each impairment that starts at 0.
 _LEVELS = {
     "gain_error_db": 40,
@@ -38,7 +41,6 @@ _LEVELS = {
     "frequency_offset": 0.5,
 }
 IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
-_PLANS = {"sweep": sweep_plan, "hopping": hopping_plan}
 # A key that names a file chooses its model by itself.
 _IMPLIED_MODELS = {"path_table": "path-table"}
 # Fields that only some channel models read.
@@ -69,9 +71,11 @@ class Scenario:
 
     num_ports: int = None  # type: ignore[assignment]  # 40, or as many as `positions`.
     spacing: float = 0.5
+    aperture: float | None = None
     positions: Any = None
     num_chains: int = None  # type: ignore[assignment]  # 4, or as many as `ports` lists.
-    ports: Any = "ula"
+    ports: Any = "ula"  # But "even", where `num_blocks` is given.
+    num_blocks: int | None = None
     num_snapshots: int = 2000
     num_pilots: int = 40
     modulation: str = "qpsk"
@@ -103,6 +107,8 @@ class Scenario:
     model_keys: Any = ()
 
     def __init__(self, **keywords: Any) -> None:
+        if keywords.get("num_blocks") is not None:
+            keywords.setdefault("ports", "even")
         for field in fields(self):
             self._set(field.name, keywords.pop(field.name, field.default))
         self._set("model_keys", tuple({**dict(self.model_keys), **keywords}.items()))
@@ -131,16 +137,34 @@ class Scenario:
 
     @property
     def array(self) -> LinearArray:
-        if self.positions is None:
-            return LinearArray.uniform(self.num_ports, self.spacing)
-        return LinearArray(self.positions)
+        if self.positions is not None:
+            return LinearArray(self.positions)
+        if self.aperture is not None:
+            return LinearArray.uniform(self.num_ports, self.aperture / (self.num_ports - 1))
+        return LinearArray.uniform(self.num_ports, self.spacing)
+
+    @property
+    def ports_vary(self) -> bool:
+        """Whether each trial has ports of its own."""
+        return self.ports == "random"
 
     @property
     def port_plan(self) -> PortPlan:
         """The ports of each block of the frame."""
+        if self.ports_vary:
+            raise ValueError(
+                f"{self.ports} ports differ from trial to trial: see a trial's blocks."
+            )
         if isinstance(self.ports, str):
-            return _named_plan(tuple(self.array.positions), self.num_chains, self.ports)
+            positions = tuple(self.array.positions)
+            return _named_plan(positions, self.num_chains, self.ports, self.num_blocks)
         return self.ports
+
+    @property
+    def num_port_sets(self) -> int:
+        if self.ports_vary:
+            return count_blocks(self.num_ports, self.num_chains, self.num_blocks)
+        return len(self.port_plan)
 
     @property
     def path_users(self) -> np.ndarray:
@@ -155,7 +179,8 @@ class Scenario:
     def samples_per_trial(self) -> int:
         """The size of a trial's largest array."""
         frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
-        return max(frame, self.num_ports * self.model.num_rays(self))
+        rays = self.model.num_rays(self)
+        return max(frame, rays, self.num_ports * max(min(rays, RAYS_AT_ONCE), self.num_users))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -189,12 +214,18 @@ class Scenario:
         self._set("spacing", check_positive("spacing", self.spacing))
         if self.positions is not None:
             self._set("positions", tuple(LinearArray(self.positions).positions.tolist()))
-            refuse_unused(self, ["spacing"], "beside positions")
+            refuse_unused(self, ["spacing", "aperture"], "beside positions")
         count = self.positions and len(self.positions)
         self._set("num_ports", settled_count(self, "num_ports", count, "positions", 40))
+        if self.aperture is not None:
+            self._set("aperture", check_positive("aperture", self.aperture))
+            refuse_unused(self, ["spacing"], "beside aperture")
+            check_count("num_ports, with an aperture,", self.num_ports, minimum=2)
+        if self.num_ports > MAX_SAMPLES:
+            raise ValueError(f"num_ports is too large: the limit is {MAX_SAMPLES:,}.")
         listed = None
         if isinstance(self.ports, str):
-            check_name("choice of ports", self.ports, [*PORT_SETS, *_PLANS])
+            check_name("choice of ports", self.ports, PORT_PLANS)
         else:
             sets = as_list(self.ports)
             sets = sets if sets and all(np.ndim(ports) for ports in sets) else [self.ports]
@@ -203,11 +234,16 @@ class Scenario:
             if any(len(ports) != listed for ports in self.ports):
                 raise ValueError("ports: every set needs the same length, one port an RF chain.")
         self._set("num_chains", settled_count(self, "num_chains", listed, "ports", 4))
+        check_chains(self.array, self.num_chains)
+        if self.num_blocks is not None:
+            self._set("num_blocks", count_blocks(self.num_ports, self.num_chains, self.num_blocks))
+            if listed and len(self.ports) > self.num_blocks:
+                raise ValueError(f"ports lists more sets than the {self.num_blocks} of num_blocks.")
 
     def _check_frame(self) -> None:
         alphabet(self.modulation)
         self._set("modulation", self.modulation.lower())
-        num_blocks = len(self.port_plan)
+        num_blocks = self.num_port_sets
         self._set("num_snapshots", check_count("num_snapshots", self.num_snapshots, num_blocks))
         self._set("num_pilots", check_count("num_pilots", self.num_pilots))
         if self.num_pilots < num_blocks * self.num_users:
@@ -274,8 +310,7 @@ def _foreign_key(key: str, chosen: str) -> str:
 
 
 @lru_cache(maxsize=256)
-def _named_plan(positions: tuple[float, ...], num_chains: int, name: str) -> PortPlan:
-    array = LinearArray(positions)
-    if name in _PLANS:
-        return tuple(map(tuple, _PLANS[name](array, num_chains)))
-    return (tuple(choose_ports(array, num_chains, name)),)
+def _named_plan(
+    positions: tuple[float, ...], num_chains: int, name: str, num_blocks: int | None
+) -> PortPlan:
+    return tuple(map(tuple, port_plan(LinearArray(positions), num_chains, name, num_blocks)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
-from flexlib.simulation.draws import draw_trials
+from flexlib.simulation.draws import draw_port_plans, draw_trials
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import slices
@@ -35,6 +35,8 @@ class Simulation:
     symbols : ndarray, shape (..., U, T)
         The data symbols of all blocks, in order.
     noise_variance : ndarray, shape (...)
+    powers : ndarray, shape (..., K) or (..., U)
+        What was drawn from `power_range`, for each path or each user.
     """
 
     array: LinearArray
@@ -45,6 +47,7 @@ class Simulation:
     users: np.ndarray
     symbols: np.ndarray
     noise_variance: np.ndarray
+    powers: np.ndarray | None = None
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
@@ -62,19 +65,18 @@ def orthogonal_pilots(num_users: int, length: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(np.arange(num_users), np.arange(length)) / length)
 
 
-def share_out(total: int, num_blocks: int) -> list[slice]:
-    """Consecutive slices whose lengths differ by at most 1."""
-    edges = [total * block // num_blocks for block in range(num_blocks + 1)]
-    return [slice(*edges[block : block + 2]) for block in range(num_blocks)]
+def share_of(total: int, block: int, num_blocks: int) -> slice:
+    """A block's part of `total` symbols. The parts' lengths differ by at most 1."""
+    return slice(total * block // num_blocks, total * (block + 1) // num_blocks)
 
 
 @dataclass(frozen=True)
 class _Stay:
     """One block before the noise is scaled. Each pair is for the pilots, then the data."""
 
-    ports: tuple[int, ...]
+    ports: np.ndarray  # (B or 1, M)
     pilots: np.ndarray
-    responses: np.ndarray
+    active: np.ndarray
     signals: tuple[np.ndarray, np.ndarray]
     noises: tuple[np.ndarray, np.ndarray]
 
@@ -85,41 +87,46 @@ class Frame:
     def __init__(
         self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
     ) -> None:
-        self.array, self.with_data = scenario.array, with_data
+        self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
         self.draws = draws = draw_trials(scenario, seed, trials, with_data)
         self.impairments = link = Impairments(scenario, seed, trials, draws.paths)
-        responses = link.responses()
-        self.channel = responses @ draws.paths.gains_by_user
-        pilot_noise, data_noise = link.colour(draws.pilot_noise), link.colour(draws.data_noise)
-        num_blocks, length = len(scenario.port_plan), draws.symbols.shape[2]
-        shares = (share_out(total, num_blocks) for total in (scenario.num_pilots, length))
-        self._stays = []
-        for ports, pilot_share, data_share in zip(scenario.port_plan, *shares, strict=True):
-            pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
-            pilot_times, data_times = _timing(pilot_share, data_share, scenario.num_pilots + length)
-            active = link.through_chains(responses, list(ports))
-            signals = (
-                link.transmit(active, pilots, pilot_times),
-                link.transmit(active, draws.symbols[..., data_share], data_times),
-            )
-            noises = (pilot_noise[..., pilot_share], data_noise[..., data_share])
-            self._stays.append(_Stay(ports, pilots, active, signals, noises))
+        self.channel = link.channel()
+        self._noises = (link.colour(draws.pilot_noise), link.colour(draws.data_noise))
+        plans = draw_port_plans(scenario, seed, trials)
+        self._stays = [self._stay(index, plans[:, index]) for index in range(plans.shape[1])]
 
     def observe(self, snr_db: float) -> Simulation:
         paths = self.draws.paths
-        variance = paths.mean_power / 10 ** (snr_db / 10)
-        blocks = []
-        for stay in self._stays:
-            received, data = (
-                self.impairments.digitise(_add(signal, noise, variance), stay.responses, variance)
-                for signal, noise in zip(stay.signals, stay.noises, strict=True)
-            )
-            heard = data if self.with_data else None
-            blocks.append(
-                Block(ports=stay.ports, data=heard, pilots=stay.pilots, received_pilots=received)
-            )
+        variance = paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
+        blocks = [self._block(stay, variance) for stay in self._stays]
         truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
-        return Simulation(self.array, blocks, *truth, self.draws.symbols, variance)
+        return Simulation(self.array, blocks, *truth, self.draws.symbols, variance, paths.powers)
+
+    def _stay(self, index: int, ports: np.ndarray) -> _Stay:
+        scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
+        totals = (scenario.num_pilots, symbols.shape[2])
+        pilot_share, data_share = (share_of(t, index, scenario.num_port_sets) for t in totals)
+        pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
+        pilot_times, data_times = _timing(pilot_share, data_share, sum(totals))
+        active = link.through_chains(np.take_along_axis(self.channel, ports[..., None], 1), ports)
+        signals = (
+            link.transmit(active, ports, pilots, pilot_times),
+            link.transmit(active, ports, symbols[..., data_share], data_times),
+        )
+        noises = (self._noises[0][..., pilot_share], self._noises[1][..., data_share])
+        return _Stay(ports, pilots, active, signals, noises)
+
+    def _block(self, stay: _Stay, variance: np.ndarray) -> Block:
+        received, data = (
+            self.impairments.digitise(_add(signal, noise, variance), stay.active, variance)
+            for signal, noise in zip(stay.signals, stay.noises, strict=True)
+        )
+        return Block(
+            ports=stay.ports if len(stay.ports) > 1 else stay.ports[0],
+            data=data if self.with_data else None,
+            pilots=stay.pilots,
+            received_pilots=received,
+        )
 
 
 def _timing(pilots: slice, data: slice, frame_length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +152,7 @@ def simulate(
 ) -> Simulation:
     """Draw trials 0 to ``num_trials - 1``, the same ones that a study draws for `seed`.
 
-    The SNR is each trial's mean path power over the noise variance at one port.
+    The SNR is the mean of a trial's `powers` over the noise variance at one port.
 
     Examples
     --------

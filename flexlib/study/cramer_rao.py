@@ -17,6 +17,8 @@ def _entry(kind: str, summary: str) -> Method:
             )
         if impaired := [name for name in IMPAIRMENTS if getattr(scenario, name)]:
             raise ValueError(f"bounds hold for the ideal model only, and {impaired[0]} is set.")
+        if scenario.ports_vary:
+            raise ValueError("these bounds need the same ports in every trial.")
         bound = cramer_rao(
             kind,
             truth.array,

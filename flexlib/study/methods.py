@@ -16,6 +16,8 @@ BOUNDS: Registry[Method] = Registry(
         "crb-deterministic": "flexlib.study.cramer_rao:DETERMINISTIC",
         "crb-uncorrelated": "flexlib.study.cramer_rao:UNCORRELATED",
         "crb-known-symbols": "flexlib.study.cramer_rao:KNOWN_SYMBOLS",
+        "lmmse-bound": "flexlib.study.linear_bounds:PILOTS",
+        "lmmse-known-symbols": "flexlib.study.linear_bounds:KNOWN_SYMBOLS",
     },
 )
 _TABLES = (BOUNDS, CHANNEL_METHODS, DOA_METHODS)

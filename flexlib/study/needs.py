@@ -9,6 +9,7 @@ from flexlib.simulation.trials import Simulation
 NEEDS: dict[str, Callable[[Scenario, Simulation], Any]] = {
     "num_sources": lambda scenario, _: scenario.num_paths,
     "modulation": lambda scenario, _: scenario.modulation,
+    "noise_variance": lambda _, truth: truth.noise_variance,
 }
 
 

@@ -64,3 +64,25 @@ def blaming_trial(index: int) -> Iterator[None]:
     except BaseException as error:
         error.flexlib_trial = index  # type: ignore[attr-defined]
         raise
+
+
+def join_trials(results: list[_Result]) -> _Result:
+    """Dataclasses of results, as one. Ragged arrays are padded with NaN, 0 or -1, by their type."""
+    joined: dict[str, Any] = {}
+    for name, first in vars(results[0]).items():
+        values = [getattr(result, name) for result in results]
+        if isinstance(first, np.ndarray):
+            shape = np.max([value.shape for value in values], axis=0)
+            filler = {"f": np.nan, "i": -1}.get(first.dtype.kind, 0)
+            gaps = ([(0, 0), *((0, gap) for gap in (shape - value.shape)[1:])] for value in values)
+            joined[name] = np.concatenate(
+                [
+                    np.pad(value, gap, constant_values=filler)
+                    for value, gap in zip(values, gaps, strict=True)
+                ]
+            )
+        elif isinstance(first, dict):
+            joined[name] = {key: sum(value[key] for value in values) for key in first}
+        elif is_dataclass(first):
+            joined[name] = join_trials(values)
+    return replace(results[0], **joined)  # type: ignore[type-var]

@@ -82,6 +82,18 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def per_trial(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """One number of at least 0 for each trial of `shape`, flat. One for all is repeated."""
+    values = as_numbers(name, value)
+    if values.dtype.kind == "c" or not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name} must be real, finite and at least 0, not {value!r}.")
+    if values.size != 1 and values.shape != shape:
+        raise ValueError(
+            f"{name} has the shape {values.shape}. Give one number, or one for each trial: {shape}."
+        )
+    return np.broadcast_to(values.ravel().astype(float), math.prod(shape))
+
+
 def check_rows(name: str, shape: tuple[int, ...], num_ports: int) -> None:
     """Check that `shape` is (..., num_ports, T) and not empty."""
     if len(shape) < 2 or shape[-2] != num_ports:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from flexlib.theory.formulas import ls_sweep_nmse as ls_sweep_nmse
     from flexlib.theory.formulas import nmse_gain as nmse_gain
     from flexlib.theory.formulas import sensing_nmse as sensing_nmse
+    from flexlib.theory.linear_bound import lmmse_error as lmmse_error
 
 _PUBLIC: Registry[Any] = Registry(
     __name__,
@@ -23,6 +24,7 @@ _PUBLIC: Registry[Any] = Registry(
         "nmse_gain": "flexlib.theory.formulas:nmse_gain",
         "sensing_nmse": "flexlib.theory.formulas:sensing_nmse",
         "operation_counts": "flexlib.doa.operations:operation_counts",
+        "lmmse_error": "flexlib.theory.linear_bound:lmmse_error",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

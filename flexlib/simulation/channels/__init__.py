@@ -8,5 +8,8 @@ CHANNEL_MODELS: Registry[ChannelModel] = Registry(
     {
         "paths": "flexlib.simulation.channels.paths:MODEL",
         "path-table": "flexlib.simulation.channels.path_table:MODEL",
+        "jakes": "flexlib.simulation.channels.jakes:MODEL",
+        "clustered": "flexlib.simulation.channels.clustered:MODEL",
+        "rician": "flexlib.simulation.channels.rician:MODEL",
     },
 )

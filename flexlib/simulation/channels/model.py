@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flexlib.simulation.random_streams import Generators
+from flexlib.simulation.random_streams import Generators, draw_gaussian
 
 if TYPE_CHECKING:
     from flexlib.simulation.scenario import Scenario
@@ -14,12 +14,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Paths:
-    """The paths of B trials. `mean_power` (B,) is the numerator of the SNR."""
+    """The paths of B trials. The mean of `powers`, one a path or a user, is the SNR's numerator."""
 
     angles_deg: np.ndarray
     gains: np.ndarray
     users: np.ndarray
-    mean_power: np.ndarray
+    powers: np.ndarray
 
     @property
     def sines(self) -> np.ndarray:
@@ -54,6 +54,9 @@ class ChannelModel:
     angles
         "scored" if estimated angles can be compared with the true ones. Else "recorded", or
         "hidden" where they are too many to store.
+    covariance
+        Where it has a closed form: ``h·hᴴ`` (N, N), expected of a user of unit power and averaged
+        over the users. Such a model draws one power for each user.
     """
 
     draw: Callable[["Scenario", Generators], Paths]
@@ -64,6 +67,7 @@ class ChannelModel:
     paths_by_user: Callable[["Scenario"], Any] = lambda _: 1
     num_rays: Callable[["Scenario"], int] = lambda scenario: scenario.num_paths
     angles: str = "hidden"
+    covariance: Callable[["Scenario"], np.ndarray] | None = None
 
 
 def draw_places_and_gains(
@@ -73,3 +77,12 @@ def draw_places_and_gains(
     place, strength, phase = np.stack([g.random((3, count)) for g in generators], axis=1)
     powers = scenario.power_range[0] + strength * np.ptp(scenario.power_range)
     return place, powers, np.sqrt(powers) * np.exp(2j * np.pi * phase)
+
+
+def scattered_paths(generators: Generators, bearings: np.ndarray, powers: np.ndarray) -> Paths:
+    """Rays of complex normal gain from `bearings` (B, U, K), in radians on the full circle."""
+    count, num_users, num_rays = bearings.shape
+    gains = draw_gaussian(generators, (num_users, num_rays)) * np.sqrt(powers / num_rays)[..., None]
+    angles = np.degrees(np.arcsin(np.sin(bearings)))  # A line cannot tell front from back.
+    users = np.repeat(np.arange(num_users), num_rays)
+    return Paths(angles.reshape(count, -1), gains.reshape(count, -1), users, powers)

@@ -110,7 +110,7 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     gains = gains * (user_gains / np.sqrt(powers))[..., None]
     users = np.repeat(np.arange(scenario.num_users), angles.shape[2])
     flat = (len(generators), -1)
-    return Paths(angles.reshape(flat), gains.reshape(flat), users, abs2(user_gains).mean(axis=1))
+    return Paths(angles.reshape(flat), gains.reshape(flat), users, abs2(user_gains))
 
 
 MODEL = ChannelModel(

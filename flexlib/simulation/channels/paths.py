@@ -101,7 +101,7 @@ def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
         rank = place.argsort(axis=1).argsort(axis=1)
         angles = low + place * (high - low - (count - 1) * gap) + rank * gap
     weights = 1.0 if scenario.path_weights is None else np.concatenate(scenario.path_weights)
-    return Paths(angles, weights * gains, scenario.path_users, powers.mean(axis=1))
+    return Paths(angles, weights * gains, scenario.path_users, powers)
 
 
 MODEL = ChannelModel(

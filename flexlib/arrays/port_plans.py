@@ -1,0 +1,159 @@
+"""Plans of several port sets, one for each block of a frame."""
+
+import math
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray, check_array
+from flexlib.arrays.port_sets import PORT_SETS, check_chains, choose_ports
+from flexlib.support.checks import check_count, check_name
+
+# These visit `num_blocks` sets. The others have a length of their own.
+BUDGETED_PLANS = ("even", "random", "greedy")
+PORT_PLANS = (*PORT_SETS, "sweep", "hopping", *BUDGETED_PLANS)
+MAX_BLOCKS = 4096
+# Planned once, so that every SNR sees the same ports.
+_GREEDY_NOISE = 0.01
+_MAX_GREEDY_PORTS = 2048
+_DEALS = 32
+
+
+def port_plan(
+    array: LinearArray, num_chains: int, kind: str, num_blocks: int | None = None, *, seed: int = 0
+) -> list[list[int]]:
+    """The ports of each block, in the order of the RF chains.
+
+    Parameters
+    ----------
+    kind : str
+        "even" spreads ``num_blocks · num_chains`` ports evenly, "random" draws them from `seed`,
+        and "greedy" takes each next port where isotropic scattering leaves the most doubt.
+        Also "sweep", "hopping", or a kind of `choose_ports`, which gives one set.
+    num_blocks : int, optional
+        By default as many as it takes to visit every port. For the kinds with a length of their
+        own it is only a limit.
+
+    Raises
+    ------
+    ValueError
+        For an unknown kind, or a plan that does not fit the array or `num_blocks`.
+
+    Examples
+    --------
+    >>> sorted(sum(port_plan(LinearArray.uniform(16), 2, "even", num_blocks=2), []))
+    [0, 5, 10, 15]
+    """
+    check_array(array)
+    check_name("choice of ports", kind, PORT_PLANS)
+    chains = check_chains(array, num_chains)
+    blocks = count_blocks(len(array), chains, num_blocks)
+    count = min(blocks * chains, len(array))
+    if kind == "random":
+        return random_plan(len(array), chains, blocks, np.random.default_rng(seed)).tolist()
+    if kind in BUDGETED_PLANS:
+        ports = _greedy(array, count) if kind == "greedy" else _even(array, count)
+        return _deal(array, ports, chains, blocks)
+    if kind in PORT_SETS:
+        return [choose_ports(array, chains, kind)]
+    plan = (sweep_plan if kind == "sweep" else hopping_plan)(array, chains)
+    if len(plan) > blocks:
+        raise ValueError(
+            f"{kind} takes {len(plan)} blocks to visit every port, and num_blocks is {blocks}. "
+            "Use the plan even, or drop num_blocks."
+        )
+    return plan
+
+
+def count_blocks(num_ports: int, num_chains: int, num_blocks: int | None) -> int:
+    if num_blocks is None:
+        return math.ceil(num_ports / num_chains)
+    if check_count("num_blocks", num_blocks) > MAX_BLOCKS:
+        raise ValueError(f"num_blocks is {num_blocks:,}, and the limit is {MAX_BLOCKS:,}.")
+    return int(num_blocks)
+
+
+def random_plan(
+    num_ports: int, num_chains: int, num_blocks: int, generator: np.random.Generator
+) -> np.ndarray:
+    """No port is visited twice before all were visited once."""
+    return np.resize(generator.permutation(num_ports), (num_blocks, num_chains))
+
+
+def sweep_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
+    """Sets of neighbouring ports that cover the array; the last one overlaps if it must.
+
+    >>> sweep_plan(LinearArray.uniform(7), 3)
+    [[0, 1, 2], [3, 4, 5], [4, 5, 6]]
+    """
+    count = check_chains(array, num_chains)
+    starts = (min(start, array.num_ports - count) for start in range(0, array.num_ports, count))
+    return [list(range(start, start + count)) for start in starts]
+
+
+def hopping_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
+    """As few sets as `sweep_plan`, covering the array, but each spread over the aperture.
+
+    Each chain visits its own stretch of ports in a fixed, shuffled order. With equal strides,
+    two users who look alike on one set would look alike on all of them.
+    """
+    count = check_chains(array, num_chains)
+    num_blocks = math.ceil(array.num_ports / count)
+    shuffler = np.random.RandomState(0)  # Its stream is frozen, so the plan never changes.
+    stretches = np.array_split(np.argsort(array.positions), count)
+    visits = [np.resize(shuffler.permutation(stretch), num_blocks) for stretch in stretches]
+    return np.sort(np.transpose(visits)).tolist()
+
+
+def _even(array: LinearArray, count: int) -> np.ndarray:
+    """The free ports nearest to evenly spaced places, from one end to the other."""
+    if count == len(array):
+        return np.arange(count)
+    low, high = array.positions.min(), array.positions.max()
+    places = np.linspace(low, high, count) if count > 1 else [(low + high) / 2]
+    taken = np.zeros(len(array), dtype=bool)
+    for place in places:
+        taken[np.where(taken, np.inf, np.abs(array.positions - place).round(9)).argmin()] = True
+    return np.flatnonzero(taken)
+
+
+def _greedy(array: LinearArray, count: int) -> np.ndarray:
+    """A pivoted Cholesky factorisation, whose pivots are the largest posterior variances."""
+    if count == len(array):
+        return np.arange(count)
+    if count > _MAX_GREEDY_PORTS:
+        raise ValueError(f"greedy picks at most {_MAX_GREEDY_PORTS} ports, not {count}. Use even.")
+    variance, factors = np.ones(len(array)), np.zeros((count, len(array)))
+    ports = np.zeros(count, dtype=int)
+    for step in range(count):
+        port = ports[step] = variance.round(9).argmax()  # Rounding must not break the ties.
+        column = array.isotropic_covariance([port])[:, 0] - factors[:step, port] @ factors[:step]
+        factors[step] = column / math.sqrt(variance[port] + _GREEDY_NOISE)
+        variance -= factors[step] ** 2
+        variance[port] = -np.inf
+    return ports
+
+
+def _deal(array: LinearArray, ports: np.ndarray, chains: int, blocks: int) -> list[list[int]]:
+    """Spread each block over the aperture, and let each chain range over all of it.
+
+    A chain that kept to one stretch would confuse its gain with the channel there, and ports that
+    advanced with time would confuse a frequency offset with an angle. Of several shuffles, the
+    one is taken in which position says least about the time and the chain.
+    """
+    shuffler = np.random.RandomState(0)  # Its stream is frozen, so the plans never change.
+    stretches = np.array_split(ports[np.argsort(array.positions[ports])], chains)
+
+    def shuffled() -> np.ndarray:
+        sets = np.transpose([np.resize(shuffler.permutation(own), blocks) for own in stretches])
+        for block in range(blocks):
+            if block % chains == 0:  # A Latin square: each chain gets each stretch once.
+                seats, shifts, names = (shuffler.permutation(chains) for _ in range(3))
+            sets[block] = sets[block, names[(seats + shifts[block % chains]) % chains]]
+        return sets
+
+    def confusion(sets: np.ndarray) -> float:
+        places = array.coordinates[sets] - array.coordinates[ports].mean(axis=0)
+        with_time = np.linspace(-1, 1, blocks) @ places.mean(axis=1) / blocks
+        return round(float(30 * (with_time**2).sum() + (places.mean(axis=0) ** 2).sum()), 9)
+
+    return min((shuffled() for _ in range(_DEALS)), key=confusion).tolist()

@@ -1,0 +1,73 @@
+"""Linear interpolation under a known covariance: S-BAR in arXiv:2312.06551."""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.channel.blocks import Block, normalised
+from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.result import ChannelEstimate
+from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
+from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
+from flexlib.support.batching import abs2
+from flexlib.support.checks import check_positive
+from flexlib.support.method import Method
+
+# The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
+_REFUTED = 20
+
+
+def lmmse(
+    blocks: list[Block],
+    array: LinearArray,
+    *,
+    covariance: Any = None,
+    noise_variance: Any = None,
+    power: float | None = None,
+) -> ChannelEstimate:
+    """Each user has the covariance ``power · covariance``.
+
+    The power is 1, unless the pilots plainly say otherwise. With no `noise_variance`, both the
+    noise and the power are estimated.
+    """
+    matrix = None if covariance is None else checked_covariance(covariance, len(array))
+    blocks, scale = normalised(blocks)
+    sums = PortSums.of_pilots(blocks)
+    values, precision = sums.solve()
+    spare = spare_pilots(blocks)
+    if noise_variance is not None:
+        noise = np.maximum(noise_variance / scale / scale, 1e-30)
+        spare = Known(CERTAIN * noise, CERTAIN)
+    channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
+    for user in range(values.shape[2]):
+        if not user or not np.allclose(precision[0, :, user], precision[0, :, user - 1]):
+            model = GaussianChannel(array, matrix, sums.ports, precision[0, :, user])
+        components = model.components(values[..., user])
+        energies = abs2(components)
+        own, level = power_and_noise(energies, model.strengths / model.strengths.mean(), spare)
+        own /= model.strengths.mean()
+        level = level if noise_variance is None else noise
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            stated = (1.0 if power is None else check_positive("power", power)) / scale / scale
+            if power is not None:
+                own = stated
+            elif noise_variance is not None:
+                variances = (p[:, None] * model.strengths + level[:, None] for p in (stated, own))
+                told, fitted = ((energies / v + np.log(v)).sum(axis=1) for v in variances)
+                own = np.where(told < fitted + _REFUTED, stated, own)
+        channel[..., user] = model.estimate(components, level / own)
+    return ChannelEstimate.without_paths(channel * scale[:, None, None], {})
+
+
+METHOD = Method(
+    name="lmmse",
+    summary="linear interpolation under a covariance, by default that of isotropic scattering",
+    kind="channel",
+    function=lmmse,
+    requires="pilots",
+    needs=("noise_variance",),
+    uses_data=False,
+    ports="greedy",
+    cost=lambda work: 2e-8 * work.num_ports * work.num_visited * work.num_users,
+)

@@ -1,0 +1,29 @@
+"""Least squares, copied from the nearest visited port: SeLMMSE in arXiv:2312.06551."""
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.channel.blocks import Block
+from flexlib.channel.least_squares import PortSums
+from flexlib.support.batching import slices
+from flexlib.support.method import Method
+
+
+def nearest_port(blocks: list[Block], array: LinearArray) -> np.ndarray:
+    sums, places = PortSums.of_pilots(blocks), array.coordinates
+    nearest = [
+        ((places[part, None] - places[sums.ports]) ** 2).sum(axis=2).round(12).argmin(axis=1)
+        for part in slices(len(array), 2**20 // len(sums.ports))
+    ]
+    return sums.solve()[0][:, np.concatenate(nearest)]
+
+
+METHOD = Method(
+    name="nearest-port",
+    summary="least squares, copied from the nearest visited port",
+    kind="channel",
+    function=nearest_port,
+    requires="pilots",
+    uses_data=False,
+    ports="even",
+)

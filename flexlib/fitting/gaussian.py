@@ -1,0 +1,89 @@
+"""The linear estimate of a channel whose covariance is known."""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.support.batching import abs2
+from flexlib.support.checks import as_numbers, format_bytes
+
+MAX_COVARIANCE_PORTS = 4096
+_MAX_ENTRIES = MAX_COVARIANCE_PORTS**2
+# Loose enough for a covariance that was saved in single precision.
+_TOLERANCE = 1e-5
+
+
+def check_covariance_size(rows: int, columns: int) -> None:
+    if rows * columns > _MAX_ENTRIES:
+        raise ValueError(
+            f"a covariance of {rows:,} by {columns:,} ports would need "
+            f"{format_bytes(48 * rows * columns)}. The limit is {MAX_COVARIANCE_PORTS:,} by "
+            f"{MAX_COVARIANCE_PORTS:,} entries: use fewer ports."
+        )
+
+
+def checked_covariance(covariance: Any, num_ports: int) -> np.ndarray:
+    matrix = as_numbers("covariance", covariance)
+    if matrix.shape != (num_ports, num_ports):
+        raise ValueError(
+            f"covariance has the shape {matrix.shape}. It must be ({num_ports}, {num_ports}): "
+            "a row and a column for every port of the array, visited or not."
+        )
+    check_covariance_size(num_ports, num_ports)
+    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    if not np.isfinite(matrix).all() or not (scale := np.abs(matrix).max()):
+        raise ValueError("covariance must hold finite numbers that are not all zero.")
+    if np.abs(matrix - matrix.conj().T).max() > _TOLERANCE * scale:
+        raise ValueError(
+            "covariance is not Hermitian. It must be the mean of h @ h.conj().T; check for a "
+            "missing conjugate."
+        )
+    try:
+        np.linalg.cholesky(matrix + _TOLERANCE * scale * num_ports**0.5 * np.eye(num_ports))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "covariance is not positive semidefinite: it has a negative eigenvalue. It must be "
+            "the mean of h @ h.conj().T."
+        ) from None
+    return matrix
+
+
+class GaussianChannel:
+    """A channel of covariance ``power · covariance``, seen at `ports` in noise ``noise / weights``.
+
+    Without a `covariance`, scattering is isotropic. It is diagonalised once, so that each trial
+    may have its own ratio of noise to power.
+    """
+
+    def __init__(
+        self,
+        array: LinearArray,
+        covariance: np.ndarray | None,
+        ports: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        check_covariance_size(len(array), len(ports))
+        cross = array.isotropic_covariance(ports) if covariance is None else covariance[:, ports]
+        self.variances = np.ones(len(array)) if covariance is None else covariance.diagonal().real
+        self._roots = np.sqrt(weights)
+        strengths, self._basis = np.linalg.eigh(cross[ports] * np.outer(self._roots, self._roots))
+        # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
+        self._floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)
+        self.strengths = strengths.clip(0)
+        self._spread = (cross * self._roots) @ self._basis
+
+    def components(self, values: np.ndarray) -> np.ndarray:
+        """Of `values` (S, n): independent, with the variances ``power · strengths + noise``."""
+        return (values * self._roots) @ self._basis.conj()
+
+    def estimate(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
+        return (components / self._total(noise_to_power)) @ self._spread.T
+
+    def errors(self, noise_to_power: np.ndarray) -> np.ndarray:
+        """The mean squared error (S, N) at each port, for unit power."""
+        explained = (1 / self._total(noise_to_power)) @ abs2(self._spread).T
+        return np.maximum(self.variances - explained, 0)
+
+    def _total(self, noise_to_power: np.ndarray) -> np.ndarray:
+        return self.strengths + np.maximum(noise_to_power, self._floor)[:, None]
