@@ -66,7 +66,7 @@ class GaussianChannel:
         check_covariance_size(len(array), len(ports))
         cross = array.isotropic_covariance(ports) if covariance is None else covariance[:, ports]
         self.variances = np.ones(len(array)) if covariance is None else covariance.diagonal().real
-        self._roots = np.sqrt(weights)
+        self._ports, self._roots = ports, np.sqrt(weights)
         strengths, self._basis = np.linalg.eigh(cross[ports] * np.outer(self._roots, self._roots))
         # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
         self._floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)
@@ -84,6 +84,11 @@ class GaussianChannel:
         """The mean squared error (S, N) at each port, for unit power."""
         explained = (1 / self._total(noise_to_power)) @ abs2(self._spread).T
         return np.maximum(self.variances - explained, 0)
+
+    def errors_on(self, channel: np.ndarray, noise: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """The same for given channels (S, N), averaged over the noise alone."""
+        bias = self.estimate(self.components(channel[:, self._ports]), noise / power) - channel
+        return abs2(bias) + noise[:, None] / self._total(noise / power) ** 2 @ abs2(self._spread).T
 
     def _total(self, noise_to_power: np.ndarray) -> np.ndarray:
         return self.strengths + np.maximum(noise_to_power, self._floor)[:, None]

@@ -32,8 +32,8 @@ def _errors(truth: Simulation, scenario: Scenario) -> dict[str, np.ndarray]:
         visited = np.flatnonzero(symbols)
         model = GaussianChannel(truth.array, covariance, visited, symbols[visited])
         for user, power in enumerate(truth.powers[trials].T):
-            ratio = truth.noise_variance[trials] / power
-            errors[trials, :, user] = power[:, None] * model.errors(ratio)
+            channel, noise = truth.channel[trials, :, user], truth.noise_variance[trials]
+            errors[trials, :, user] = model.errors_on(channel, noise, power)
     active, powers = (at_visited(x, truth.blocks) for x in (errors, abs2(truth.channel)))
     return {
         "nmse": errors.sum(axis=(1, 2)) / abs2(truth.channel).sum(axis=(1, 2)),
