@@ -89,13 +89,14 @@ scenarios:
       - &optimal {method: data-aided, label: "data-aided, optimal ports", ports: optimal}
       - &hopping {method: data-aided, label: "data-aided, hopping", ports: hopping}
       - {method: crb-known-symbols, label: "bound, optimal ports", ports: optimal}
+      - &shuffled {method: data-aided, label: "data-aided, shuffled", ports: shuffled}
       - &hopping_bound {method: crb-known-symbols, label: "bound, hopping", ports: hopping}
   munich:
     ports: mra
     path_table: munich/paths_28ghz.csv
     snr_db: [-10, 0, 10, 20, 30]
     trials_per_seed: 200
-    algorithms: [soc-newton-music, foc-newton-music, ls-sweep, sweep-nomp, data-aided, *hopping]
+    algorithms: [soc-newton-music, foc-newton-music, ls-sweep, sweep-nomp, data-aided, *hopping, *shuffled]
   pilots:
     ports: mra
     min_separation_deg: 20

@@ -1,61 +1,128 @@
-# What the paper leaves to future work, one effect at a time. Each sweep runs from mild to severe.
+# Real radios, one effect at a time and then all at once. Each sweep runs from none to severe.
 # docs/realistic.md defines the levels.
 snr_db: 10
-seeds: [0]
-trials_per_seed: 300
+seeds: [0, 1]
+trials_per_seed: 100
+metrics: [nmse_aligned]
 
 defaults:
-  ports: mra
+  ports: shuffled
 
-algorithms:
-  - soc-music
-  - soc-newton-music
-  - foc-music
-  - foc-newton-music
-  - foc-music-sum
-  - ls-sweep
-  - data-aided
-  - {method: data-aided, label: "data-aided, hopping", ports: hopping}
+algorithms: [data-aided]
 
 scenarios:
+  frequency_offset:
+    <<: &users {min_separation_deg: 3}  # Two users at random angles.
+    sweep: {frequency_offset: [0, 1e-5, 1e-4, 1e-3, 1e-2]}
+    algorithms: &with_effects_off
+      - &soc {method: soc-newton-music, ports: mra}
+      - &foc {method: foc-newton-music, ports: mra}
+      - ls-sweep
+      - method: data-aided
+        label: data-aided, effects off
+        options: {frequency_offsets: false, chain_gains: false, near_field: false, doppler: false}
   gain_errors:
-    <<: &users {angles_deg: [-25, 20], perturbation_deg: 0.5}  # Far apart: all start ahead.
-    sweep: {gain_error_db: [0, 0.03, 0.1, 0.3, 1, 3]}
+    <<: *users
+    sweep: {gain_error_db: [0, 0.1, 0.3, 1, 3]}
+    algorithms: *with_effects_off
   phase_errors:
     <<: *users
-    sweep: {phase_error_deg: [0, 0.3, 1, 3, 10, 30]}
+    gain_error_db: 1
+    sweep: {phase_error_deg: [0, 1, 3, 10, 30, 90]}
+    algorithms: *with_effects_off
+  near_field:
+    <<: *users
+    sweep: {distance: [10000, 1000, 300, 100, 50, 20]}
+    algorithms: *with_effects_off
+  doppler:
+    <<: *users
+    sweep: {doppler: [0, 1e-5, 1e-4, 1e-3]}
+    algorithms: *with_effects_off
   position_errors:
     <<: *users
-    sweep: {position_error: [0, 0.001, 0.003, 0.01, 0.03, 0.1]}
+    sweep: {position_error: [0, 0.003, 0.01, 0.03, 0.1]}
+    algorithms: &rivals [*soc, *foc, ls-sweep]
   mutual_coupling:
     <<: *users
-    sweep: {coupling: [0, 0.01, 0.03, 0.1, 0.3, 0.6]}
+    sweep: {coupling: [0, 0.01, 0.03, 0.1, 0.3]}
+    algorithms: *rivals
   coloured_noise:
     <<: *users
-    sweep: {noise_correlation: [0, 0.1, 0.3, 0.6, 0.9]}
+    sweep: {noise_correlation: [0, 0.3, 0.6, 0.9]}
+    algorithms: *rivals
   few_bit_adcs:
     <<: *users
     sweep: {adc_bits: [8, 4, 3, 2, 1]}
-  near_field:
+    algorithms: *rivals
+  offset_against_snr:
     <<: *users
-    sweep: {distance: [100000, 10000, 3000, 1000, 300, 100]}
-  doppler:
+    frequency_offset: 1e-3
+    snr_db: [-5, 0, 10, 20]
+    trials_per_seed: 250
+    algorithms: [*soc, ls-sweep, sweep-nomp]
+  offset_16qam:
     <<: *users
-    sweep: {doppler: [0, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3]}
-  frequency_offset:
-    <<: *users
-    sweep: {frequency_offset: [0, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3]}
-  munich:
+    modulation: 16qam
+    snr_db: 20
+    sweep: {frequency_offset: [0, 1e-3, 1e-2]}
+    algorithms: *rivals
+  usual_radio:
+    <<: [*users, &radio {frequency_offset: 1e-3, gain_error_db: 1, phase_error_deg: 10}]
+    distance: 100
+    snr_db: [0, 10, 20]
+    algorithms: *rivals
+  everything:
+    <<: [*users, *radio]
+    distance: 100
+    doppler: 1e-4
+    position_error: 0.003
+    coupling: 0.03
+    noise_correlation: 0.1
+    adc_bits: 6
+    snr_db: [0, 10, 20]
+    trials_per_seed: 50
+    algorithms: *rivals
+  munich_radio:
+    <<: *radio
     path_table: munich/paths_28ghz.csv
-    snr_db: [0, 10, 20, 30]
+    snr_db: [0, 10, 20]
+    trials_per_seed: 50
+    algorithms: *rivals
+  munich_doppler:
+    path_table: munich/paths_28ghz.csv
+    sweep: {doppler: [0, 1e-5, 1e-4, 3e-4]}
+    trials_per_seed: 50
+    algorithms: *rivals
+  dense_radio:
+    <<: &dense {channel: jakes, num_ports: 256, aperture: 10, num_blocks: 10, ports: even}
+    gain_error_db: 1
+    phase_error_deg: 10
+    sweep: {frequency_offset: [0, 1e-3, 1e-2]}
+    trials_per_seed: 50
+    algorithms: [sbl]
+  dense_ideal:
+    <<: *dense
+    snr_db: [10, 20]
+    trials_per_seed: 50
 
 figures:
+  frequency_offset:
+    scenario: frequency_offset
+    caption: Each user's carrier is off. ls-sweep's frame lasts 40 symbols, and the others' 2040.
   gain_errors:
     scenario: gain_errors
+    metric: nmse_aligned
     caption: Each RF chain has its own gain error.
   phase_errors:
     scenario: phase_errors
-    caption: Each RF chain has its own phase error.
+    metric: nmse_aligned
+    caption: Each RF chain has its own phase error, and a gain error of 1 dB.
+  near_field:
+    scenario: near_field
+    caption: Wavefronts are spherical. The Rayleigh distance of the array is 760 wavelengths.
+  doppler:
+    scenario: doppler
+    caption: Each path turns during the frame.
   position_errors:
     scenario: position_errors
     caption: Each port is off its nominal place.
@@ -68,15 +135,32 @@ figures:
   few_bit_adcs:
     scenario: few_bit_adcs
     caption: Each RF chain is quantised.
-  near_field:
-    scenario: near_field
-    caption: Wavefronts are spherical. The Rayleigh distance of the array is 760 wavelengths.
-  doppler:
-    scenario: doppler
-    caption: Each path rotates during the frame. A sweep takes 40 symbols, the others 2040.
-  frequency_offset:
-    scenario: frequency_offset
-    caption: Each user's carrier is off. A sweep takes 40 symbols, the others 2040.
-  munich:
-    scenario: munich
-    caption: Two ray-traced users with about 12 paths each. Paths © OpenStreetMap contributors, ODbL.
+  offset_against_snr:
+    scenario: offset_against_snr
+    caption: Offsets of up to 0.001 cycles a symbol.
+  offset_16qam:
+    scenario: offset_16qam
+    caption: Offsets with 16QAM data.
+  usual_radio:
+    scenario: usual_radio
+    metric: nmse_aligned
+    caption: Offsets, unequal chains and users 100 wavelengths away.
+  everything:
+    scenario: everything
+    metric: nmse_aligned
+    caption: Every effect at once.
+  munich_radio:
+    scenario: munich_radio
+    metric: nmse_aligned
+    caption: Ray-traced users, with offsets and unequal chains. Paths © OpenStreetMap contributors, ODbL.
+  munich_doppler:
+    scenario: munich_doppler
+    caption: Ray-traced users whose paths move. Paths © OpenStreetMap contributors, ODbL.
+  dense_radio:
+    scenario: dense_radio
+    metric: nmse_aligned
+    caption: Isotropic scattering on 256 dense ports, with unequal chains.
+  dense_ideal:
+    scenario: dense_ideal
+    metric: nmse_aligned
+    caption: The same with an ideal radio.

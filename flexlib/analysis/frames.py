@@ -13,7 +13,7 @@ from flexlib.metrics import METRICS
 from flexlib.metrics.measures import Measure
 from flexlib.metrics.standard import STANDARD_MEASURES
 from flexlib.simulation.scenario import scenario_keys
-from flexlib.store.columns import CORE_COLUMNS
+from flexlib.store.columns import CORE_COLUMNS, TEXT
 from flexlib.support.checks import check_name
 
 _POINT = ("scenario", "setting", "algorithm", "snr_db")
@@ -128,6 +128,8 @@ def _floats(group: pd.DataFrame, name: str) -> np.ndarray:
     """NaN for a column that was not loaded."""
     if name not in group:
         return np.full(len(group), np.nan)
+    if CORE_COLUMNS.get(name) == TEXT:
+        return group[name].notna().to_numpy(dtype=float)
     return group[name].to_numpy(dtype=float, na_value=np.nan)
 
 

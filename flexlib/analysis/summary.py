@@ -12,7 +12,7 @@ from flexlib.analysis import statistics
 from flexlib.analysis.statistics import UNKNOWN, Interval
 from flexlib.metrics.measures import Measure
 from flexlib.metrics.standard import STANDARD_MEASURES
-from flexlib.store.columns import OPERATION_COLUMNS, TIME_COLUMNS, series_constants
+from flexlib.store.columns import OPERATION_COLUMNS, TEXT, TIME_COLUMNS, series_constants
 from flexlib.store.folder import Store
 from flexlib.store.records import read_cell
 from flexlib.study.plan import Cell, Plan
@@ -99,7 +99,8 @@ def _reader(files: list[Path], rows_each: int, names: list[str]) -> Column:
     def floats(table: pa.Table, name: str) -> np.ndarray:
         if name not in table.column_names:
             return np.full(rows_each, np.nan)
-        return np.asarray(table[name], dtype=float)
+        is_text = table[name].type == TEXT
+        return np.asarray(table[name].is_valid() if is_text else table[name], dtype=float)
 
     whole = read(names) if len(files) * rows_each <= _MAX_ROWS_AT_ONCE else None
     return lambda name: np.concatenate([floats(table, name) for table in whole or read([name])])

@@ -10,7 +10,7 @@ from flexlib.support.checks import check_count, check_name
 
 # These visit `num_blocks` sets. The others have a length of their own.
 BUDGETED_PLANS = ("even", "random", "greedy")
-PORT_PLANS = (*PORT_SETS, "sweep", "hopping", *BUDGETED_PLANS)
+PORT_PLANS = (*PORT_SETS, "sweep", "hopping", "shuffled", *BUDGETED_PLANS)
 MAX_BLOCKS = 4096
 # Planned once, so that every SNR sees the same ports.
 _GREEDY_NOISE = 0.01
@@ -26,6 +26,7 @@ def port_plan(
     Parameters
     ----------
     kind : str
+        "shuffled" visits every port, with each chain ranging over the whole aperture.
         "even" spreads ``num_blocks · num_chains`` ports evenly, "random" draws them from `seed`,
         and "greedy" takes each next port where isotropic scattering leaves the most doubt.
         Also "sweep", "hopping", or a kind of `choose_ports`, which gives one set.
@@ -55,13 +56,14 @@ def port_plan(
         return _deal(array, ports, chains, blocks)
     if kind in PORT_SETS:
         return [choose_ports(array, chains, kind)]
-    plan = (sweep_plan if kind == "sweep" else hopping_plan)(array, chains)
-    if len(plan) > blocks:
+    if (needed := math.ceil(len(array) / chains)) > blocks:
         raise ValueError(
-            f"{kind} takes {len(plan)} blocks to visit every port, and num_blocks is {blocks}. "
+            f"{kind} takes {needed} blocks to visit every port, and num_blocks is {blocks}. "
             "Use the plan even, or drop num_blocks."
         )
-    return plan
+    if kind == "shuffled":
+        return _deal(array, np.arange(len(array)), chains, blocks)
+    return (sweep_plan if kind == "sweep" else hopping_plan)(array, chains)
 
 
 def count_blocks(num_ports: int, num_chains: int, num_blocks: int | None) -> int:

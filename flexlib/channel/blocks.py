@@ -25,13 +25,20 @@ class Block:
         The known symbols of U users, with linearly independent rows. They are on the scale of
         the data symbols, which have unit mean power.
     received_pilots : array_like, shape (..., M, Tp)
+    pilot_times, data_times : array_like, shapes (Tp,) and (T,), optional
+        When each symbol was sent, in symbols, on one clock for all blocks. With them `data-aided`
+        follows a turning phase, and returns the channel at time 0.
 
     Raises
     ------
     ValueError
-        For repeated ports, shapes that disagree, too few or rank-deficient pilots, or received
-        pilots that hold NaN or are all zero.
+        For repeated ports, shapes that disagree, too few or rank-deficient pilots, received
+        pilots that hold NaN or are all zero, or times that are not finite or repeat.
     """
+
+    # Not set on a block without times, so that np.savez(path, **vars(block)) pickles nothing.
+    pilot_times: np.ndarray | None = None
+    data_times: np.ndarray | None = None
 
     def __init__(
         self,
@@ -40,6 +47,8 @@ class Block:
         data: ArrayLike | None = None,
         pilots: ArrayLike,
         received_pilots: ArrayLike,
+        pilot_times: ArrayLike | None = None,
+        data_times: ArrayLike | None = None,
     ) -> None:
         self.ports: Any = _checked_ports(ports)
         self.pilots = _checked_pilots(pilots)
@@ -69,6 +78,11 @@ class Block:
                     f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
                     f"{received.shape[:-2]}: both must hold the same trials."
                 )
+        if pilot_times is not None or data_times is not None:
+            self.pilot_times = _checked_times("pilot_times", pilot_times, self.pilots)
+            if self.data is not None or data_times is not None:
+                self.data_times = _checked_times("data_times", data_times, self.data)
+            _check_distinct([self], "Give each pilot and each data symbol a time of its own.")
 
     def __getitem__(self, trials: int | slice) -> "Block":
         """The block of one trial, or of a slice of them."""
@@ -141,10 +155,45 @@ def as_batch(
                 f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
                 "All blocks must agree."
             )
+    if len(timed := {block.pilot_times is not None for block in listed}) > 1:
+        raise ValueError("some blocks have times and others not. Give them for all, or for none.")
+    if True in timed and len(listed) > 1:
+        _check_distinct(listed, "Count all blocks on one clock, and not each from its own start.")
     batch = [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed]
     for block in filter(has_varying_ports, batch):
         block.ports = block.ports.reshape(-1, block.ports.shape[-1])
     return batch, shape
+
+
+def _checked_times(name: str, times: ArrayLike | None, samples: np.ndarray | None) -> np.ndarray:
+    if times is None:
+        raise ValueError(f"{name} is missing. Give the times of both the pilots and the data.")
+    if samples is None:
+        raise ValueError(f"{name} is given, but the block has no data. Drop it.")
+    values = np.atleast_1d(as_numbers(name, times))
+    if values.shape != samples.shape[-1:] or values.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must be {samples.shape[-1]} real numbers, one for each symbol, and has the "
+            f"shape {values.shape} and type {values.dtype}."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give each symbol a finite time.")
+    return values.astype(float)
+
+
+def _check_distinct(blocks: list[Block], mend: str) -> None:
+    parts = [t for block in blocks for t in (block.pilot_times, block.data_times) if t is not None]
+    times = np.sort(np.concatenate(parts), kind="stable")
+    gaps = np.diff(times)
+    if not gaps.all():
+        raise ValueError(
+            f"the time {times[gaps.argmin()]:g} is repeated in pilot_times and data_times. {mend}"
+        )
+    if len(gaps) and gaps.min() < 0.1:
+        raise ValueError(
+            f"two of pilot_times and data_times are only {gaps.min():.3g} apart. Times count "
+            "symbols: multiply seconds by the symbol rate."
+        )
 
 
 def _checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:

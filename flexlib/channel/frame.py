@@ -5,85 +5,192 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.channel.blocks import Block
+from flexlib.channel.detection import Detector, phase_turns
+from flexlib.channel.posterior import Snapshots, SymbolSums
 from flexlib.doa.moments import checked_peak
 from flexlib.support.batching import abs2, hermitian
 
 
-@dataclass(frozen=True)
-class Stack:
-    """K blocks whose data (B, K, M, T) have one shape. `rows` (K, M) are their observations."""
-
-    blocks: np.ndarray
-    rows: np.ndarray
-    data: np.ndarray
-
-
-@dataclass
-class Sums:
-    """The normal equations of B trials: y·sᴴ (B, n, U), and s·sᴴ (B or 1, blocks, U, U)."""
-
-    cross: np.ndarray
-    gram: np.ndarray
-
-
 class Layout:
-    """An observation is one RF chain in one block. There are n, each with its port."""
+    """An observation is one RF chain in one block. There are n, each with its port and its time.
+
+    Times count from the frame's `centre`, and lags from each block's middle. Blocks without times
+    are taken to have their data symbols in a row, which is enough to notice a turning phase.
+    """
 
     def __init__(self, blocks: list[Block]) -> None:
-        self.sizes = [len(block.ports) for block in blocks]
+        self.sizes = np.array([len(block.ports) for block in blocks])
         self.ports = np.concatenate([block.ports for block in blocks])
         self.blocks = np.repeat(np.arange(len(blocks)), self.sizes)
-        self.pilot_gram = np.array([block.pilots @ hermitian(block.pilots) for block in blocks])
-        self.num_pilots = np.array([block.pilots.shape[1] for block in blocks])
+        self.chains = np.arange(len(self.ports)) - (np.cumsum(self.sizes) - self.sizes)[self.blocks]
+        self.num_users = len(blocks[0].pilots)
+        self.pilot_energy = np.array([abs2(block.pilots).sum(axis=1) for block in blocks])
         self.lengths = np.array([0 if b.data is None else b.data.shape[2] for b in blocks])
+        self.is_timed = blocks[0].pilot_times is not None
+        times = [
+            _times_of(block, length) for block, length in zip(blocks, self.lengths, strict=True)
+        ]
+        middles = np.array([np.concatenate(own).mean() for own in times])
+        self.pilot_lags, self.data_lags = (
+            [own[part] - middle for own, middle in zip(times, middles, strict=True)]
+            for part in (0, 1)
+        )
+        everything = np.concatenate([part for own in times for part in own])
+        self.centre, self.span = (everything.min() + everything.max()) / 2, np.ptp(everything) + 1
+        self.times = (middles - self.centre)[self.blocks]
+        # The sums of squared lags, which say how well a block shows an offset.
+        self.pilot_lever = np.array(
+            [abs2(b.pilots) @ lags**2 for b, lags in zip(blocks, self.pilot_lags, strict=True)]
+        )
+        self.data_lever = np.array([lags @ lags for lags in self.data_lags])
 
     def weights(self, with_data: bool) -> np.ndarray:
         """Each observation's share of the symbols' energy, with a mean of 1."""
-        energy = np.einsum("kuu->ku", self.pilot_gram).real.mean(axis=1) + with_data * self.lengths
+        energy = self.pilot_energy.mean(axis=1) + with_data * self.lengths
         return energy[self.blocks] / energy[self.blocks].mean()
 
-    def solve(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
-        """Least squares (B, n, U), and each entry's variance at unit noise (B or 1, n, U)."""
-        inverse = np.linalg.inv(sums.gram)[:, self.blocks]
-        channel = (sums.cross[:, :, None] @ inverse)[:, :, 0]
-        return channel, np.einsum("bnuu->bnu", inverse).real
+    def by_block(self, values: np.ndarray) -> np.ndarray:
+        """Sums (..., blocks) of `values` (..., n)."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+
+def _times_of(block: Block, length: int) -> tuple[np.ndarray, np.ndarray]:
+    if block.pilot_times is None:
+        return np.zeros(block.pilots.shape[1]), np.arange(length) - (length - 1) / 2
+    return block.pilot_times, block.data_times if length else np.zeros(0)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """K blocks whose `samples` (B, K, M, T) have one shape: their pilots, or their data.
+
+    `rows` (K, M) are their observations, and `outer` (B, K, M, M) is y·yᴴ.
+    """
+
+    blocks: np.ndarray
+    rows: np.ndarray
+    samples: np.ndarray
+    outer: np.ndarray
+    lags: np.ndarray
+    pilots: np.ndarray | None
+
+
+@dataclass
+class Look:
+    """What the symbols say of B trials, block by block.
+
+    `channel` (B, U, n) is least squares, and `spread` its variance at unit noise. `known` and
+    `sure` (B, U, blocks) are the symbols' energy, and the part of it that is beyond doubt.
+    `residuals` hold each stack's unexplained y·yᴴ, and `freedom` (B,) their number of samples.
+    """
+
+    channel: np.ndarray
+    spread: np.ndarray
+    known: np.ndarray
+    sure: np.ndarray
+    drift: np.ndarray
+    residuals: list[np.ndarray]
+    freedom: np.ndarray
+
+    @property
+    def noise(self) -> np.ndarray:
+        return sum(np.einsum("bkii->b", r).real for r in self.residuals) / np.maximum(
+            self.freedom, 1
+        )
 
 
 class Frame:
     """Some trials of `blocks`, whose received pilots were divided by `scale` and whose data not."""
 
     def __init__(
-        self, blocks: list[Block], layout: Layout, scale: np.ndarray, trials: slice, with_data: bool
+        self, blocks: list[Block], layout: Layout, scale: np.ndarray, trials: slice
     ) -> None:
-        received = [block.received_pilots[trials] for block in blocks]
-        crosses = [y @ hermitian(block.pilots) for y, block in zip(received, blocks, strict=True)]
-        self.pilots = Sums(np.concatenate(crosses, axis=1), layout.pilot_gram[None])
-        self.pilot_energy = np.sum([abs2(y).sum(axis=(1, 2)) for y in received], axis=0)
-        self.num_pilot_samples = sum(y[0].size for y in received)
-        shapes: dict[tuple[int, ...], list[int]] = {}
+        self.layout, starts = layout, np.cumsum(layout.sizes) - layout.sizes
+        groups: dict[tuple[int, ...], list[int]] = {}
         for index, block in enumerate(blocks):
-            if with_data and block.data is not None:
-                shapes.setdefault(block.data.shape[1:], []).append(index)
-        starts = np.cumsum([0, *layout.sizes])
-        self.stacks = [
-            Stack(
-                np.array(own),
-                starts[own, None] + np.arange(shape[0]),
-                _scaled([blocks[k].data for k in own], scale, trials),
+            groups.setdefault((False, *block.received_pilots.shape[1:]), []).append(index)
+            if block.data is not None:
+                groups.setdefault((True, *block.data.shape[1:]), []).append(index)
+        self.pilots: list[Stack] = []
+        self.data: list[Stack] = []
+        for (is_data, size, _), own in groups.items():
+            if is_data:
+                samples, outer = _scaled([blocks[k].data for k in own], scale, trials)
+            else:
+                samples = np.stack([blocks[k].received_pilots[trials] for k in own], axis=1)
+                outer = samples @ hermitian(samples)
+            lags = np.array([(layout.data_lags if is_data else layout.pilot_lags)[k] for k in own])
+            pilots = None if is_data else np.array([blocks[k].pilots for k in own])
+            stack = Stack(
+                np.array(own), starts[own, None] + np.arange(size), samples, outer, lags, pilots
             )
-            for shape, own in shapes.items()
-        ]
+            (self.data if is_data else self.pilots).append(stack)
+
+    def look(
+        self,
+        trials: np.ndarray,
+        offsets: np.ndarray,
+        guess: np.ndarray | None = None,
+        noise: np.ndarray | None = None,
+        detector: Detector | None = None,
+    ) -> Look:
+        """From the pilots; and from the data too, given a `detector` and a `guess` (B, U, n)."""
+        layout, (count, num_users) = self.layout, offsets.shape
+        shape = (count, len(layout.sizes), num_users)
+        guess = np.zeros((count, num_users, len(layout.ports))) if guess is None else guess
+        cross = np.zeros((count, len(layout.ports), num_users), dtype=complex)
+        gram, sure = np.zeros((*shape, num_users), dtype=complex), np.zeros(shape)
+        drift, freedom, parts = np.zeros(offsets.shape), np.full(count, -cross[0].size), []
+        for stack in self.pilots + (self.data if detector else []):
+            sums = _sums(stack, trials, offsets, guess, noise, detector)
+            cross[:, stack.rows.ravel()] += sums.cross.reshape(count, -1, num_users)
+            gram[:, stack.blocks] += sums.gram
+            sure[:, stack.blocks] += sums.sure
+            drift += sums.drift.sum(axis=1)
+            freedom += stack.rows.shape[1] * sums.count.sum(axis=1)
+            parts.append((stack, sums))
+        inverse = np.linalg.inv(gram)[:, layout.blocks]
+        channel, residuals = (cross[:, :, None] @ inverse)[:, :, 0], []
+        for stack, sums in parts:
+            own = channel[:, stack.rows]
+            fitted = (sums.cross - own @ sums.gram / 2) @ hermitian(own)
+            residuals.append(stack.outer[trials] - sums.lost - fitted - hermitian(fitted))
+        spread, known = (np.einsum("bkuu->buk", x).real for x in (inverse, gram))
+        return Look(channel.mT, spread, known, sure.mT, drift, residuals, freedom)
 
 
-def _scaled(sources: list, scale: np.ndarray, trials: slice) -> np.ndarray:
+def _sums(
+    stack: Stack,
+    trials: np.ndarray,
+    offsets: np.ndarray,
+    guess: np.ndarray,
+    noise: np.ndarray | None,
+    detector: Detector | None,
+) -> SymbolSums:
+    """With the axes (B, K, ...)."""
+    count, (num_blocks, size) = len(trials), stack.rows.shape
+    channel = guess.mT[:, stack.rows].reshape(count * num_blocks, size, -1)
+    samples = stack.samples.reshape(-1, *stack.samples.shape[2:])
+    rows = (trials[:, None] * num_blocks + np.arange(num_blocks)).ravel()
+    lags, offsets = np.tile(stack.lags, (count, 1)), offsets.repeat(num_blocks, axis=0)
+    if stack.pilots is not None:
+        given = Snapshots(samples[rows], channel, np.ones(1), lags, phase_turns(offsets, lags))
+        sums = SymbolSums.of_known(given, np.tile(stack.pilots, (count, 1, 1)))
+    else:
+        assert detector is not None and noise is not None
+        sums = detector.sums(samples, rows, channel, noise.repeat(num_blocks), lags, offsets)
+    return SymbolSums(*(x.reshape(count, num_blocks, *x.shape[1:]) for x in vars(sums).values()))
+
+
+def _scaled(sources: list, scale: np.ndarray, trials: slice) -> tuple[np.ndarray, np.ndarray]:
     factor = 1 / scale[trials, None, None]
     data = np.empty((len(factor), len(sources), *sources[0].shape[1:]), dtype=complex)
     with np.errstate(all="ignore"):
         for index, source in enumerate(sources):
             np.multiply(source[trials], factor, out=data[:, index])
-        flat = data.reshape(*data.shape[:2], -1)
-        energy = np.vecdot(flat, flat).real
+        outer = np.vecdot(data[:, :, None], data[:, :, :, None])
+        energy = np.einsum("bkii->bk", outer).real
     for trial, index in np.argwhere(~(np.isfinite(energy) & (energy > 0))):
         checked_peak(sources[index], trials.start + trial)
         raise ValueError("data and received_pilots differ vastly in size: give both on one scale.")
-    return data
+    return data, outer

@@ -7,15 +7,22 @@ import numpy as np
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 # The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
 _REFUTED = 20
+_SURPRISE = 4
+_UNFIT = (
+    "the pilots do not fit the covariance and the noise level. Check both, and that each block's "
+    "ports are in the order of its rows; or use sbl, which is told neither."
+)
 
 
 def lmmse(
@@ -40,6 +47,8 @@ def lmmse(
         noise = np.maximum(noise_variance / scale / scale, 1e-30)
         spare = Known(CERTAIN * noise, CERTAIN)
     channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
+    errors, noises = np.empty((2, len(scale), values.shape[2]))
+    is_odd = np.zeros(len(scale), dtype=bool)
     for user in range(values.shape[2]):
         if not user or not np.allclose(precision[0, :, user], precision[0, :, user - 1]):
             model = GaussianChannel(array, matrix, sums.ports, precision[0, :, user])
@@ -57,7 +66,17 @@ def lmmse(
                 told, fitted = ((energies / v + np.log(v)).sum(axis=1) for v in variances)
                 own = np.where(told < fitted + _REFUTED, stated, own)
         channel[..., user] = model.estimate(components, level / own)
-    return ChannelEstimate.without_paths(channel * scale[:, None, None], {})
+        errors[:, user], noises[:, user] = own * model.errors(level / own).mean(axis=1), level
+        measured = spare.energy / spare.freedom + 1e-9 if spare.freedom else level
+        surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
+        is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(sums.ports)
+    return ChannelEstimate.without_paths(
+        channel * scale[:, None, None],
+        {},
+        expected_nmse=relative_error(errors, channel),
+        noise_variance=rescaled_power(noises.mean(axis=1), scale),
+        warnings=list_doubts(len(scale), pilot_doubts(blocks) | {_UNFIT: is_odd}),
+    )
 
 
 METHOD = Method(
@@ -68,6 +87,7 @@ METHOD = Method(
     requires="pilots",
     needs=("noise_variance",),
     uses_data=False,
+    forecasts=True,
     ports="greedy",
     cost=lambda work: 2e-8 * work.num_ports * work.num_visited * work.num_users,
 )

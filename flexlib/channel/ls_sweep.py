@@ -1,10 +1,19 @@
 """Least squares at every port."""
 
-from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block
-from flexlib.channel.least_squares import PortSums
-from flexlib.channel.result import ChannelEstimate
+import warnings
+
+import numpy as np
+
+from flexlib.arrays.linear import AliasingWarning, LinearArray
+from flexlib.channel.blocks import Block, normalised, visited_ports
+from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.pilot_noise import pilot_noise
+from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.fitting.sector import FULL_RANGE
+from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.support.batching import Stopwatch
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
@@ -18,8 +27,34 @@ def ls_sweep(blocks: list[Block], array: LinearArray) -> ChannelEstimate:
                 f"{array.num_ports}. Use the port sets of flexlib.sweep_plan, or a method with a "
                 "path model."
             )
-        channel = sums.solve()[0]
-    return ChannelEstimate.without_paths(channel, watch.seconds)
+        channel, precision = sums.solve()
+    blocks, scale = normalised(blocks)
+    noise = _noise(blocks, array)
+    return ChannelEstimate.without_paths(
+        channel,
+        watch.seconds,
+        expected_nmse=relative_error(
+            noise[:, None] * (1 / precision).mean(axis=1),
+            channel / scale[:, None, None],
+            shrunk=False,
+        ),
+        noise_variance=rescaled_power(noise, scale),
+        warnings=list_doubts(len(scale), pilot_doubts(blocks)),
+    )
+
+
+def _noise(blocks: list[Block], array: LinearArray) -> np.ndarray:
+    """Only the forecast needs it, and without a spare pilot that needs the geometry."""
+    spare = spare_pilots(blocks)
+    if spare.freedom:
+        return spare.energy / spare.freedom
+    with warnings.catch_warnings(action="ignore", category=AliasingWarning):
+        try:
+            return pilot_noise(
+                blocks, VisitedPorts(array, visited_ports(blocks), FULL_RANGE, MAX_PATHS)
+            )[0]
+        except ValueError:  # The array is too small or too large to search.
+            return np.full(len(spare.energy), np.nan)
 
 
 METHOD = Method(
@@ -29,5 +64,6 @@ METHOD = Method(
     function=ls_sweep,
     requires="pilots on every port",
     uses_data=False,
+    forecasts=True,
     ports="sweep",
 )

@@ -5,17 +5,23 @@ import numpy as np
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.result import ChannelEstimate
 from flexlib.support.batching import slices
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
-def nearest_port(blocks: list[Block], array: LinearArray) -> np.ndarray:
+def nearest_port(blocks: list[Block], array: LinearArray) -> ChannelEstimate:
     sums, places = PortSums.of_pilots(blocks), array.coordinates
     nearest = [
         ((places[part, None] - places[sums.ports]) ** 2).sum(axis=2).round(12).argmin(axis=1)
         for part in slices(len(array), 2**20 // len(sums.ports))
     ]
-    return sums.solve()[0][:, np.concatenate(nearest)]
+    channel = sums.solve()[0][:, np.concatenate(nearest)]
+    return ChannelEstimate.without_paths(
+        channel, {}, warnings=list_doubts(len(channel), pilot_doubts(blocks))
+    )
 
 
 METHOD = Method(

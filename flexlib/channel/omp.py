@@ -5,11 +5,14 @@ import numpy as np
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.result import ChannelEstimate
 from flexlib.support.checks import check_count
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
-def omp(blocks: list[Block], array: LinearArray, *, num_atoms: int = 18) -> np.ndarray:
+def omp(blocks: list[Block], array: LinearArray, *, num_atoms: int = 18) -> ChannelEstimate:
     """The DFT runs over the ports in the order of their positions."""
     sums, size = PortSums.of_pilots(blocks), len(array)
     rank = array.positions.argsort().argsort()
@@ -31,7 +34,10 @@ def omp(blocks: list[Block], array: LinearArray, *, num_atoms: int = 18) -> np.n
     spread[:] = 0
     spread[rows, chosen] = gains[..., 0]
     channel = np.fft.ifft(spread, norm="forward")[:, rank]
-    return channel.reshape(len(sums.cross), -1, size).swapaxes(1, 2)
+    channel = channel.reshape(len(sums.cross), -1, size).swapaxes(1, 2)
+    return ChannelEstimate.without_paths(
+        channel, {}, warnings=list_doubts(len(channel), pilot_doubts(blocks))
+    )
 
 
 METHOD = Method(

@@ -1,10 +1,12 @@
 """What channel estimators return."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from flexlib.doa.result import DoaEstimate
+from flexlib.support.batching import abs2
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,16 @@ class ChannelEstimate:
         CPU time of each stage, for all trials together.
     doa : DoaEstimate or None
         The blind sensing stage, for methods that have one.
+    expected_nmse : ndarray, shape (...), or None
+        The method's own forecast of its NMSE, linear. With chain errors, of the aligned NMSE.
+    noise_variance : ndarray, shape (...), or None
+        Of one received sample, as the method estimated it.
+    frequency_offsets, chain_gains : ndarray, shapes (..., U) and (..., M), or None
+        What `data-aided` found: in cycles a symbol, and with a mean of 1. They are exactly 0 and 1
+        where it found none.
+    distances, dopplers : ndarray, shape (..., P), or None
+        Each path's distance in wavelengths from the centre of the visited ports, infinite for a
+        plane wave; and its Doppler shift in cycles a symbol, beyond its user's offset.
     warnings : ndarray of str, shape (...), or None
         What the method doubts about each trial, one message a line. They are issued too.
     """
@@ -35,9 +47,32 @@ class ChannelEstimate:
     users: np.ndarray
     seconds: dict[str, float]
     doa: DoaEstimate | None = None
+    expected_nmse: np.ndarray | None = None
+    noise_variance: np.ndarray | None = None
+    frequency_offsets: np.ndarray | None = None
+    chain_gains: np.ndarray | None = None
+    distances: np.ndarray | None = None
+    dopplers: np.ndarray | None = None
     warnings: np.ndarray | None = None
 
     @classmethod
-    def without_paths(cls, channel: np.ndarray, seconds: dict[str, float]) -> "ChannelEstimate":
+    def without_paths(
+        cls, channel: np.ndarray, seconds: dict[str, float], **more: Any
+    ) -> "ChannelEstimate":
         none = np.zeros((*channel.shape[:-2], 0))
-        return cls(channel, none, none.astype(complex), none.astype(int), seconds)
+        return cls(channel, none, none.astype(complex), none.astype(int), seconds, **more)
+
+
+def relative_error(errors: np.ndarray, channel: np.ndarray, shrunk: bool = True) -> np.ndarray:
+    """An NMSE (B,) from the mean squared error at a port (B, U) of the estimate `channel`.
+
+    The truth has more power than a `shrunk` estimate, by the error, and less than least squares.
+    """
+    error, power = errors.sum(axis=1), abs2(channel).mean(axis=1).sum(axis=1)
+    return error / (power + error if shrunk else np.maximum(power - error, 0.1 * power))
+
+
+def rescaled_power(power: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Samples may be on any scale, even one whose square a float cannot hold."""
+    with np.errstate(over="ignore", under="ignore"):
+        return power * scale**2

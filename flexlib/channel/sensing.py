@@ -9,8 +9,10 @@ import numpy as np
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.channel.calibration import calibrate
+from flexlib.channel.pilot_checks import pilot_doubts
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
@@ -21,7 +23,9 @@ def sense_and_calibrate(
     doa = DoaEstimate.of(method.function(*sensing_data(blocks, array), num_sources, **options))
     estimate = calibrate(blocks, array, doa.angles_deg)
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
-    return replace(estimate, seconds=seconds, doa=doa)
+    doubts = list_doubts(len(estimate.channel), pilot_doubts(blocks))
+    doubts = doubts if doa.warnings is None else doubts + doa.warnings
+    return replace(estimate, seconds=seconds, doa=doa, warnings=doubts)
 
 
 def sensing_data(blocks: list[Block], array: LinearArray) -> tuple[np.ndarray, LinearArray]:

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from flexlib.channel.posterior import SymbolSums, likelihoods, symbol_precision
+from flexlib.channel.posterior import Snapshots, SymbolSums, likelihoods, symbol_precision
 from flexlib.support.batching import abs2, hermitian
 
 
@@ -31,42 +31,41 @@ def _clearest_first(precision: np.ndarray) -> np.ndarray:
     return order
 
 
-def search_tree(
-    y: np.ndarray, channel: np.ndarray, noise: np.ndarray, points: np.ndarray, piece: int
-) -> SymbolSums:
+def search_tree(given: Snapshots, points: np.ndarray, piece: int) -> SymbolSums:
     """Sums over a few likely symbol vectors, found user by user."""
+    y, channel, noise, lags, turns = given
     count, size, _ = y.shape
     order = _clearest_first(symbol_precision(channel, noise))
     ordered = np.take_along_axis(channel, order[:, None], axis=2)
     upper = np.linalg.cholesky(symbol_precision(ordered[..., ::-1], noise), upper=True)
     lower = upper[:, ::-1, ::-1]
     targets = np.linalg.solve(hermitian(lower), hermitian(ordered) / noise) @ y
-    indices, costs = _survivors(lower, targets, points, piece)
+    turns = None if turns is None else np.take_along_axis(turns, order[..., None], axis=1)
+    indices, costs = _survivors(lower, targets, turns, points, piece)
 
     weights = likelihoods(-costs.swapaxes(1, 2).copy(), axis=1)
     weights /= weights.sum(axis=1, keepdims=True)
     symbols = points[indices.transpose(1, 0, 3, 2)]
+    if turns is not None:
+        symbols *= turns[:, :, None]
     weighted = symbols * weights[:, None]
     soft = weighted.sum(axis=2)
     # Where the search lost the true vector, the rest do not explain the snapshot. It is left out.
     kept = abs2(y - ordered @ soft).sum(axis=1, keepdims=True) < (size + 4 * size**0.5 + 4) * noise
     weighted *= kept[:, None]
     flat = (count, order.shape[1], -1)
-    gram = np.vecdot(symbols.reshape(flat)[:, None], weighted.reshape(flat)[:, :, None])
-    back = np.eye(order.shape[1])[order]
-    energy = (abs2(y) * kept).sum(axis=(1, 2))
-    cross = y @ hermitian(soft * kept)
-    return SymbolSums(
-        cross @ back,
-        back.swapaxes(1, 2) @ gram @ back,
-        (abs2(soft * kept).sum(axis=2)[:, None] @ back)[:, 0],
-        energy,
-        kept.sum(axis=(1, 2)),
+    adjoint, back = hermitian(symbols.reshape(flat)), np.eye(order.shape[1])[order]
+    grams = (
+        back.mT @ (x.reshape(flat) @ adjoint) @ back
+        for x in (weighted, weighted * lags[:, None, None])
     )
+    sums = SymbolSums.of(given, back.mT @ (soft * kept), *grams)
+    sums.count, sums.lost = kept.sum(axis=(1, 2)), (y * ~kept) @ hermitian(y)
+    return sums
 
 
 def _survivors(
-    lower: np.ndarray, targets: np.ndarray, points: np.ndarray, piece: int
+    lower: np.ndarray, targets: np.ndarray, turns: np.ndarray | None, points: np.ndarray, piece: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Indices (U, B, T, L) into `points`, and the negative log weights (B, T, L) of the vectors.
 
@@ -87,6 +86,8 @@ def _survivors(
         table = np.stack([-2 * ends.real, -2 * ends.imag, np.ones(ends.shape, np.float32)], axis=1)
         offsets = (abs2(ends) - abs2(points))[:, None]
         rest, width = rests[0], costs.shape[2]
+        turn = 1 if turns is None else turns[:, level, :, None].astype(np.complex64)
+        rest = rest if turns is None else rest * np.conj(turn)
         parts = np.stack([rest.real, rest.imag, costs + abs2(rest), np.ones_like(costs)], axis=3)
         branches = parts.reshape(count, -1, 4) @ np.concatenate([table, offsets], axis=1)
         branches = branches.reshape(count, length, -1)
@@ -95,15 +96,12 @@ def _survivors(
         else:
             kept, bar = _lowest(branches - _lottery(piece % 4, level, branches.shape[1:]), limit)
             costs = _reweighted(branches.take(rows * branches.shape[2] + kept), bar)
-        # The sizes of all alphabets are powers of two.
-        parents, chosen = (
-            rows * width + (kept >> num_points.bit_length() - 1),
-            kept & num_points - 1,
-        )
+        parents, chosen = np.divmod(kept, num_points)
+        parents = rows * width + parents
         grown = indices.reshape(level, rest.size).take(parents, axis=1)
         indices = np.concatenate([grown, chosen[None].astype(np.uint8)])
         rests = rests[1:].reshape(-1, rest.size).take(parents, axis=1)
-        rests -= lower[:, level + 1 :, level].T[..., None, None] * points.take(chosen)
+        rests -= lower[:, level + 1 :, level].T[..., None, None] * (points.take(chosen) * turn)
     return indices, costs
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block
+from flexlib.channel.blocks import Block, map_samples
 from flexlib.channel.estimate import estimate_channel
+from flexlib.channel.result import ChannelEstimate
 from flexlib.cli import receiver
 from flexlib.support.checks import check_count, check_name
 
@@ -18,7 +19,8 @@ def add_command(commands: Any) -> None:
         "channel",
         help="reconstruct the channel from a file of blocks",
         description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
-        "data (M, T) and, optionally, positions (N). For several blocks, add a first axis.",
+        "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N). For "
+        "several blocks, add a first axis.",
     )
     add = parser.add_argument
     add("file", type=Path, help=".npz or .mat")
@@ -29,7 +31,10 @@ def add_command(commands: Any) -> None:
         "--method",
         help="default: data-aided with --modulation; else soc-newton-music or sweep-nomp",
     )
-    add("--modulation", help="of the data, for data-aided: qpsk, 16qam...")
+    add(
+        "--modulation",
+        help="of the data, for data-aided: qpsk, 16qam..., or points such as 1,1j,-1,-1j",
+    )
     add("--sources", type=receiver.source_count, metavar="K", help="paths in all, for a DOA method")
     add("--num-ports", type=int, metavar="N", help="of the full array, with --spacing")
     add("--first-port", type=int, choices=[0, 1], help="how the file numbers its ports")
@@ -55,19 +60,11 @@ def _run(options: argparse.Namespace) -> None:
         )
 
     keywords = receiver.method_keywords(options)
-    given = {"modulation": options.modulation, "num_sources": options.sources}
+    given = {"modulation": _modulation(options.modulation), "num_sources": options.sources}
     keywords |= {name: value for name, value in given.items() if value is not None}
     method = options.method or _default_method(blocks, "modulation" in keywords)
     gains = receiver.chain_gains(options, len(blocks[0].ports))
-    calibrated = [
-        Block(
-            ports=block.ports,
-            data=None if block.data is None else block.data / gains,
-            pilots=block.pilots,
-            received_pilots=block.received_pilots / gains,
-        )
-        for block in blocks
-    ]
+    calibrated = [map_samples(block, lambda samples: samples / gains) for block in blocks]
     estimate = estimate_channel(calibrated, receiver.steered(array, options), method, **keywords)
     with writing(output) as partial:
         write_channel(partial, output.suffix.lower(), estimate, array)
@@ -77,7 +74,25 @@ def _run(options: argparse.Namespace) -> None:
     for user in range(num_users if estimate.angles_deg.size else 0):
         paths = ", ".join(f"{angle:.3f}°" for angle in estimate.angles_deg[estimate.users == user])
         print(f"user {user}: {paths or 'no path found, so its channel is zero'}")
+    _print_findings(estimate)
     print(f"wrote {output}")
+
+
+def _print_findings(estimate: ChannelEstimate) -> None:
+    if estimate.frequency_offsets is not None and estimate.frequency_offsets.any():
+        offsets = ", ".join(f"{offset:.3g}" for offset in estimate.frequency_offsets)
+        print(f"frequency offsets: {offsets} cycles a symbol")
+    if estimate.chain_gains is not None and (estimate.chain_gains != 1).any():
+        print(f"chain gains: {', '.join(f'{gain:.3f}' for gain in estimate.chain_gains)}")
+    if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
+        print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
+
+
+def _modulation(text: str | None) -> Any:
+    from flexlib.recordings.csv_samples import parse_complex
+
+    points = [parse_complex(item) for item in (text or "").split(",")]
+    return text if None in points else np.array(points)
 
 
 def _default_method(blocks: list[Block], knows_modulation: bool) -> str:

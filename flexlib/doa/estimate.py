@@ -19,6 +19,7 @@ from flexlib.support.checks import (
     check_count,
     check_rows,
 )
+from flexlib.support.doubts import warn_of
 
 
 def estimate_doa(
@@ -69,9 +70,9 @@ def estimate_doa(
     entry = DOA_METHODS.find(method)
     entry.check_options(options)
     snapshots, shape = _as_trials(y, array)
-    return unflatten(
-        DoaEstimate.of(entry.function(snapshots, array, num_sources, **options)), shape
-    )
+    estimate = DoaEstimate.of(entry.function(snapshots, array, num_sources, **options))
+    warn_of(estimate.warnings)
+    return unflatten(estimate, shape)
 
 
 def spatial_spectrum(

@@ -1,18 +1,19 @@
 """Sample moments of snapshots, gathered in pieces that fit the cache."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from flexlib.support.batching import hermitian, slices
+from flexlib.support.batching import abs2, hermitian, slices
 
 # By the order of the statistic, whose matrix has M**order entries.
 MAX_PORTS = {2: 2048, 4: 32}
 # By order. The many NumPy calls of fourth order want larger pieces.
 _SAMPLES_PER_PIECE = {2: 2**16, 4: 2**18}
 _SNAPSHOTS_PER_PIECE = 4096
+PROBED_SNAPSHOTS = 256
 # Outside these powers, fourth moments would leave the range of a float.
 _SAFE_POWER = (1e-100, 1e100)
 
@@ -39,6 +40,8 @@ class Moments:
     covariance: np.ndarray
     pair_gram: np.ndarray | None = None
     pair_mean: np.ndarray | None = None
+    # The squared norm (B,) of the pseudo-covariance of a few snapshots, on the same scale.
+    impropriety: np.ndarray | None = None
 
     def take(self, trials: np.ndarray) -> "Moments":
         parts = (self.pair_gram, self.pair_mean)
@@ -88,7 +91,20 @@ def sample_moments(
         power[row] = np.trace(sums[0][row]).real / (size * length)
     for total, degree in zip(sums, (1, 2, 1), strict=False):
         total *= (1 / (length * power**degree)).reshape(-1, *[1] * (total.ndim - 1))
-    return Moments(length, *sums)
+    moments = Moments(length, *sums)
+    return moments if order == 2 else replace(moments, impropriety=_impropriety(snapshots, indices))
+
+
+def _impropriety(snapshots: Any, trials: range) -> np.ndarray:
+    _, size, length = snapshots.shape
+    start = max(length - PROBED_SNAPSHOTS, 0) // 2
+    probe = np.asarray(snapshots[trials.start : trials.stop, :, start : start + PROBED_SNAPSHOTS])
+    probe = probe / (np.abs(probe[..., ::16]).max(axis=(1, 2), keepdims=True) + 1e-300)
+    with np.errstate(all="ignore"):
+        flat = probe.reshape(len(probe), -1)
+        return abs2(probe @ probe.mT * (size / np.vecdot(flat, flat).real)[:, None, None]).sum(
+            axis=(1, 2)
+        )
 
 
 def checked_peak(snapshots: Any, trial: int) -> float:

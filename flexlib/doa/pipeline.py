@@ -1,6 +1,5 @@
 """The steps that the built-in DOA methods share: moments, a decomposition, an extraction."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +13,11 @@ from flexlib.doa.moments import MAX_PORTS, Moments, sample_moments
 from flexlib.doa.operations import operation_counts
 from flexlib.doa.result import DoaEstimate
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
+from flexlib.doa.symbol_checks import symbol_doubts
 from flexlib.fitting.sector import FULL_RANGE, Sector
 from flexlib.support.batching import Stopwatch, slices
-from flexlib.support.checks import ModelWarning, check_count, check_flag, check_name, format_bytes
+from flexlib.support.checks import check_count, check_flag, check_name, format_bytes
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method, Workload, keyword_options
 
 
@@ -69,9 +70,13 @@ class Pipeline:
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
         sines = np.full((num_trials, sought or array.num_ports - 1), np.nan)
         counts, iterations = np.full(num_trials, sought or 0), np.zeros(num_trials, dtype=int)
+        doubts = list_doubts(num_trials, {})
         for part in slices(num_trials, self.trials_per_pass(array)):
             with watch.stage("statistic"):
                 moments = self.moments(y, part, options)
+            if self.order == 4:
+                found = symbol_doubts(moments, options.get("noncircular", False))
+                doubts[part] += list_doubts(len(moments.covariance), found)
             if sought is None:
                 with watch.stage("decomposition"):
                     counts[part] = count_sources(moments.covariance, moments.num_snapshots)
@@ -84,16 +89,15 @@ class Pipeline:
                     peaks = call(self.extract, options, decomposed, count, sector)
                 sines[part][rows, :count], iterations[part][rows] = peaks.sines, peaks.iterations
                 grid_points = peaks.grid_points
-        if sought is None and counts.max() == array.num_ports - 1:
-            warnings.warn(
-                f"num_sources='auto' counted {counts.max()} sources, the most that "
-                f"{array.num_ports} ports can show. There may be more, or the noise may not be "
-                "white. Give the number if you know it.",
-                ModelWarning,
-                stacklevel=3,
+        if sought is None:
+            full = (
+                f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
+                "ports can show. There may be more, or the noise may not be white. Give the "
+                "number if you know it."
             )
+            doubts += list_doubts(num_trials, {full: counts == len(array) - 1})
         angles = np.sort(np.degrees(np.arcsin(sines)), axis=1)[:, : counts.max()]
-        return DoaEstimate(angles, counts, iterations, grid_points, watch.seconds)
+        return DoaEstimate(angles, counts, iterations, grid_points, watch.seconds, doubts)
 
     def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
         noncircular = check_flag("noncircular", options.get("noncircular", False))

@@ -21,6 +21,8 @@ class DoaEstimate:
         The size of the search grid; 0 without one.
     seconds : dict
         CPU time of each stage, for all trials together.
+    warnings : ndarray of str, shape (...), or None
+        What the method doubts about each trial, one message a line. They are issued too.
     """
 
     angles_deg: np.ndarray
@@ -28,6 +30,7 @@ class DoaEstimate:
     iterations: np.ndarray
     grid_points: int
     seconds: dict[str, float]
+    warnings: np.ndarray | None = None
 
     @classmethod
     def of(cls, result: "DoaEstimate | np.ndarray") -> "DoaEstimate":

@@ -23,6 +23,7 @@ class DirectionGrid:
         num_points = math.ceil(_POINTS_PER_BEAM * self.num_beams)
         check_grid_size(num_points, num_ports)
         self.points = np.linspace(low, high, num_points, endpoint=not sector.wraps)[:, None]
+        self.coarse_points = self.points[::3].copy()
 
     def is_peak(self, values: np.ndarray) -> np.ndarray:
         """Where `values` (..., G) are no lower than their neighbours."""

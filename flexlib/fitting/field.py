@@ -9,21 +9,27 @@ from functools import cached_property
 
 import numpy as np
 
-from flexlib.fitting import levels
-from flexlib.fitting.levels import Known
+from flexlib.fitting.effects import (
+    CURVATURE,
+    EFFECT_PRICE,
+    NO_EFFECTS,
+    EffectFitter,
+    Effects,
+    Switches,
+    with_no_effects,
+)
+from flexlib.fitting.evidence import Reading, read_as_paths, read_as_spectrum
 from flexlib.fitting.paths import FEW_PORTS, Order, PathFitter, Signatures
 from flexlib.fitting.responses import Response
 from flexlib.fitting.spectrum import Band, band_of
 from flexlib.fitting.tables import sum_waves
 from flexlib.fitting.visited import VisitedPorts
-from flexlib.support.batching import abs2, hermitian
+from flexlib.support.batching import abs2
 
-# Prices in log likelihood: of a path's unknown strength, of any remainder, and of a spectrum.
-_PATH_PRICE, _REMAINDER_PRICE, _SPECTRUM_PRICE = 2, 6, 6
 # Paths that stand this far above the noise, and leave nothing over, need no rival.
 _PLAIN = 100
 _SLIGHT = 0.01
-_RATIOS = np.append(0, levels.RATIOS[::2])
+_FULL, _PATHS_AMID_SCATTERING = 0.55, 2
 
 
 @dataclass
@@ -32,7 +38,8 @@ class Field:
 
     `paths` (S, P, D) and `gains` are padded with NaN and 0, and count only where `is_sparse`.
     `spectrum` (S, G) is the diffuse part's, `white` (S,) the variance of the part with no
-    structure, and `fitted` (S, n) the estimate of what was observed.
+    structure, and `fitted` (S, n) the estimate of what was observed. `evidence` is the last
+    search's.
     """
 
     paths: np.ndarray
@@ -41,6 +48,7 @@ class Field:
     spectrum: np.ndarray
     white: np.ndarray
     fitted: np.ndarray
+    evidence: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Field":
         return Field(**{name: value[rows] for name, value in vars(self).items()})
@@ -53,19 +61,49 @@ class Field:
     def has_remainder(self) -> np.ndarray:
         return (self.white > 0) | self.spectrum.any(axis=1)
 
+    @property
+    def remainder(self) -> np.ndarray:
+        """The power at a port that the paths leave."""
+        return self.white + self.spectrum.sum(axis=1)
+
+    @property
+    def has_effects(self) -> np.ndarray:
+        return np.nan_to_num(self.paths[..., CURVATURE:]).any(axis=(1, 2)) & self.is_sparse
+
 
 class FieldModel:
-    """For n observations of `ports`, which may repeat, in noise of the variance noise / weights."""
+    """For n observations of `ports`, which may repeat, in noise of the variance noise / weights.
 
-    def __init__(self, visited: VisitedPorts, ports: np.ndarray, weights: np.ndarray) -> None:
-        self.visited, self.ports, self.weights = visited, ports, weights
-        self.response = Response(visited.coordinates[ports])
-        self.fitter = PathFitter(self.response, visited.grid)
+    They were made at `times`, and the channel is wanted at the time `now`.
+    """
+
+    def __init__(
+        self,
+        visited: VisitedPorts,
+        ports: np.ndarray,
+        weights: np.ndarray,
+        times: np.ndarray | None = None,
+        now: float = 0.0,
+        switches: Switches = NO_EFFECTS,
+    ) -> None:
+        self.visited, self.ports, self.weights, self.now = visited, ports, weights, now
+        coordinates = visited.coordinates[ports]
+        self.response = Effects(coordinates, np.zeros(len(ports)) if times is None else times)
+        self.targets = self.response_at(visited.targets.coordinates)
+        self.fitter = PathFitter(Response(coordinates), visited.grid)
+        self.switches, self.max_paths = switches, visited.max_paths
         self.directions = visited.directions(len(ports), visited.search_deg)
 
     @cached_property
     def band(self) -> Band:
         return band_of(self.response.coordinates, self.weights, self.directions)
+
+    @cached_property
+    def effect_fitter(self) -> EffectFitter:
+        return EffectFitter(self.response, self.visited.grid, self.switches)
+
+    def response_at(self, coordinates: np.ndarray) -> Effects:
+        return Effects(coordinates, np.full(len(coordinates), self.now))
 
     def search(self, values: np.ndarray, noise: np.ndarray, freedom: float) -> Field:
         """Fit `values` (S, n) afresh. `freedom` is that of the estimate of `noise` (S,)."""
@@ -77,24 +115,27 @@ class FieldModel:
             np.zeros((count, len(self.directions))),
             np.zeros(count),
             values,
+            np.full(count, -np.inf),
         )
         scaled = values / np.sqrt(noise)[:, None]
-        orders = self.fitter.select(
-            self._signatures(values, noise),
-            visited.max_paths,
-            visited.threshold(freedom),
-            visited.targets,
-        )
-        best, power = np.full(count, -np.inf), np.zeros(count)
-        for order in orders:
-            evidence, *remainder = self._weigh(order, scaled[order.rows], freedom)
+        best, power = field.evidence, np.zeros(count)
+        rival = _Rival(self.band, scaled, freedom)
+        for order in self._orders(self._signatures(values, noise), rival, freedom):
+            reading = read_as_paths(
+                self.band, order, scaled[order.rows], visited.grid.num_beams, freedom
+            )
+            freed = np.count_nonzero(order.paths[..., CURVATURE:], axis=(1, 2))
+            evidence = reading.evidence - EFFECT_PRICE * (freed + (freed > 0))
             better = evidence > best[order.rows]
             rows, length = order.rows[better], order.paths.shape[1]
+            field.paths[rows], field.gains[rows] = np.nan, 0
             field.paths[rows, :length], field.gains[rows, :length] = (
                 order.paths[better],
                 order.gains[better],
             )
-            best[rows], power[rows], field.white[rows] = (x[better] for x in (evidence, *remainder))
+            best[rows], power[rows], field.white[rows] = (
+                x[better] for x in (evidence, *reading[1:])
+            )
         field.spectrum = self.band.flat(power)
 
         is_strong = abs2(field.gains).max(axis=1) * len(self.ports) > _PLAIN * noise
@@ -102,28 +143,65 @@ class FieldModel:
         slight = _SLIGHT * abs2(scaled).mean(axis=1) * (len(visited.ports) <= FEW_PORTS)
         rows = np.flatnonzero((power + field.white > slight) | ~is_strong)
         if rows.size and len(self.directions):
-            evidence, spectrum, white = self._learn(scaled[rows], freedom)
-            better = evidence > best[rows]
+            reading = rival.read(rows)
+            better = reading.evidence > best[rows]
             rows = rows[better]
-            field.is_sparse[rows] = False
-            field.spectrum[rows], field.white[rows] = spectrum[better], white[better]
+            field.is_sparse[rows], best[rows] = False, reading.evidence[better]
+            field.spectrum[rows], field.white[rows] = reading.diffuse[better], reading.white[better]
         field.spectrum *= noise[:, None]
         field.white *= noise
         return self._smoothed(field, values, noise)
 
+    def _orders(self, signatures: Signatures, rival: "_Rival", freedom: float) -> list[Order]:
+        """Plane waves; and paths with effects, for the signatures that show signs of one."""
+        visited, threshold = self.visited, self.visited.threshold(freedom)
+        limits = np.full(len(signatures.values), self.max_paths)
+        if self.band.is_oversampled:
+            limits[rival.fills_the_band()] = min(_PATHS_AMID_SCATTERING, self.max_paths)
+        if True in self.switches:
+            return self.effect_fitter.select(signatures, limits, threshold, self.targets)
+        orders = [
+            order._replace(paths=with_no_effects(order.paths))
+            for order in self.fitter.select(signatures, limits, threshold, visited.targets)
+            if order.rows.size
+        ]
+        if None not in self.switches:
+            return orders
+        # An effect shows against the first few paths, or in what the last one leaves.
+        rest = signatures.values * np.sqrt(signatures.precision) - orders[0].waves[..., 0]
+        is_poor = abs2(rest).sum(axis=1) > len(self.ports) + len(self.ports) ** 0.5
+        suspect = np.zeros(len(is_poor), dtype=bool)
+        for order, later in zip(orders, [*orders[1:], None], strict=True):
+            tested = is_poor[order.rows] & ~suspect[order.rows]
+            if later is not None and order.paths.shape[1] not in (1, 3):
+                tested &= ~np.isin(order.rows, later.rows)
+            if (rows := order.rows[tested]).size:
+                suspect[rows] = self.effect_fitter.suspects(
+                    signatures.take(rows), order.paths[tested]
+                )
+        if (rows := np.flatnonzero(suspect)).size:
+            found = self.effect_fitter.select(
+                signatures.take(rows), limits[rows], threshold, self.targets
+            )
+            orders += [order._replace(rows=rows[order.rows]) for order in found]
+        return [order for order in orders if order.rows.size]
+
     def refine(self, field: Field, values: np.ndarray, noise: np.ndarray) -> Field:
         """Follow new `values` with the same structure. It changes `field`."""
-        if (rows := np.flatnonzero(field.is_sparse)).size:
-            signatures = self._signatures(values[rows], noise[rows])
-            field.paths[rows], field.gains[rows] = self.fitter.refit(
-                signatures, field.paths[rows], 4
-            )
+        has_effects = field.has_effects
+        for chosen in (field.is_sparse & ~has_effects, has_effects):
+            if (rows := np.flatnonzero(chosen)).size:
+                fitter = self.effect_fitter if chosen is has_effects else self.fitter
+                signatures, size = self._signatures(values[rows], noise[rows]), fitter.response.size
+                field.paths[rows, :, :size], field.gains[rows] = fitter.refit(
+                    signatures, field.paths[rows, :, :size], 4
+                )
         return self._smoothed(field, values, noise)
 
     def at_all_ports(self, field: Field, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The channel (S, N)."""
         coordinates = self.visited.coordinates
-        channel = self._sharp(field, Response(coordinates))
+        channel = self.sharp(field, self.response_at(coordinates))
         if (rows := np.flatnonzero(field.has_remainder)).size:
             gains, _, white = self._remainder(field.take(rows), values[rows], noise[rows])
             channel[rows] += sum_waves(coordinates, self.directions, gains)
@@ -134,11 +212,11 @@ class FieldModel:
     def _signatures(self, values: np.ndarray, noise: np.ndarray) -> Signatures:
         return Signatures(values, self.weights / noise[:, None])
 
-    def _sharp(self, field: Field, response: Response) -> np.ndarray:
+    def sharp(self, field: Field, response: Response) -> np.ndarray:
         return response.field(field.paths, field.gains * field.is_sparse[:, None])
 
     def _smoothed(self, field: Field, values: np.ndarray, noise: np.ndarray) -> Field:
-        field.fitted = self._sharp(field, self.response)
+        field.fitted = self.sharp(field, self.response)
         if (rows := np.flatnonzero(field.has_remainder)).size:
             _, diffuse, white = self._remainder(field.take(rows), values[rows], noise[rows])
             field.fitted[rows] += diffuse + white
@@ -149,56 +227,33 @@ class FieldModel:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The diffuse gains (S, G); and at the observations, the diffuse and the white part."""
         band, level = self.band, noise + field.white
-        rest = values - self._sharp(field, self.response)
+        rest = values - self.sharp(field, self.response)
         gains = band.gains(band.split(rest)[0], field.spectrum, level)
         diffuse = gains @ band.atoms.T @ band.basis.T / band.roots
         return gains, diffuse, (field.white / level)[:, None] * (rest - diffuse)
 
-    def _weigh(self, order: Order, scaled: np.ndarray, freedom: float) -> tuple[np.ndarray, ...]:
-        """The evidence for paths, with the remainder that suits them: its power and white part."""
-        length = order.paths.shape[1]
-        rest = scaled - order.waves.sum(axis=2) / self.band.roots
-        scores, level = self._remainder_scores(rest, self.fitter.freedom_per_path * length, freedom)
-        # A path costs less where a strong remainder blurs its gain and direction anyway.
-        strengths = self.band.strengths
-        in_beam = (strengths**2).sum() / max(strengths.sum(), 1e-300)
-        floor = level * (1 + _RATIOS * in_beam)
-        energies = np.linalg.eigvalsh(hermitian(order.waves) @ order.waves).clip(0)
-        volume = np.log1p(energies[:, None] / floor[..., None]).sum(axis=2)
-        scores -= self.fitter.freedom_per_path * volume
-        scores -= length * (np.log(self.visited.grid.num_beams) + _PATH_PRICE)
-        scores[:, 1:] -= _REMAINDER_PRICE
-        rows, chosen = np.arange(len(scores)), scores.argmax(axis=1)
-        level = level[rows, chosen]
-        return scores[rows, chosen], level * _RATIOS[chosen], level - 1
 
-    def _remainder_scores(
-        self, rest: np.ndarray, used: float, freedom: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each of `_RATIOS` of diffuse power to white level: the log likelihood, and the level.
+class _Rival:
+    """The signatures read as learned spectra, each worked out when it is first asked for."""
 
-        The level is 1, that of the noise, unless `rest` asks for more. Paths have `used` some of
-        its degrees of freedom.
-        """
-        components, outside = self.band.split(rest)
-        spread, size = 1 + _RATIOS[:, None] * self.band.strengths, len(self.ports)
-        misfit = abs2(components) @ (1 / spread).T + outside[:, None]
-        spare = max(size - used, 0.5)
-        raised = np.maximum(misfit / spare, 1)
-        gain = misfit - spare * np.log(raised) - misfit / raised
-        # What an error in the noise level could explain is no evidence for a white part.
-        level = np.where(gain > _REMAINDER_PRICE * (1 + spare / freedom), raised, 1)
-        scores = -misfit / level - size * np.log(level) - _REMAINDER_PRICE * (level > 1)
-        return scores - np.log(spread).sum(axis=1), level
-
-    def _learn(self, scaled: np.ndarray, freedom: float) -> tuple[np.ndarray, ...]:
-        """The evidence for a learned spectrum, the spectrum, and the white part."""
-        scores, level = self._remainder_scores(scaled, 0, freedom)
-        level = level[np.arange(len(level)), scores.argmax(axis=1)]
-        components, outside = self.band.split(scaled)
-        known = Known(levels.CERTAIN * level, levels.CERTAIN)
-        power = levels.power_and_noise(abs2(components), self.band.strengths, known)[0]
-        spectrum, _, evidence = self.band.learn(
-            components, Known(outside, self.band.num_outside), power, level
+    def __init__(self, band: Band, scaled: np.ndarray, freedom: float) -> None:
+        self.band, self.scaled, self.freedom = band, scaled, freedom
+        count = len(scaled)
+        self.reading = Reading(
+            np.full(count, np.nan), np.zeros((count, len(band.directions))), np.zeros(count)
         )
-        return evidence - _SPECTRUM_PRICE - _REMAINDER_PRICE * (level > 1), spectrum, level - 1
+
+    def read(self, rows: np.ndarray) -> Reading:
+        if (new := rows[np.isnan(self.reading.evidence[rows])]).size:
+            for kept, found in zip(
+                self.reading,
+                read_as_spectrum(self.band, self.scaled[new], self.freedom),
+                strict=True,
+            ):
+                kept[new] = found
+        return Reading(*(values[rows] for values in self.reading))
+
+    def fills_the_band(self) -> np.ndarray:
+        """Where so much is diffuse that a long search for paths could not gain on the spectrum."""
+        reading = self.read(np.arange(len(self.scaled)))
+        return self.band.freedom(reading.diffuse, 1 + reading.white) > _FULL * self.band.num_beams

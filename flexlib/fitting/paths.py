@@ -97,7 +97,11 @@ class PathFitter:
         return fits
 
     def select(
-        self, signatures: Signatures, max_paths: int, threshold: float, targets: Response
+        self,
+        signatures: Signatures,
+        max_paths: int | np.ndarray,
+        threshold: float,
+        targets: Response,
     ) -> list[Order]:
         """The fits of 1, 2... paths, each for the signatures that go so far.
 
@@ -108,7 +112,8 @@ class PathFitter:
         orders = []
         rows, beam, cost = np.arange(count), np.zeros((count, 1, 0, size)), np.full(count, np.inf)
         fields = np.zeros((count, num_ports + len(targets)), dtype=complex)
-        for order in range(1, max_paths + 1):
+        limits = np.broadcast_to(max_paths, count)
+        for order in range(1, limits.max() + 1):
             starts, drops = self._propose(signatures.take(rows), beam)
             if order > 1:
                 # Refinement seldom more than doubles what the grid promises.
@@ -133,7 +138,7 @@ class PathFitter:
             )
             waves = fit.atoms[taken] * gains[taken, None]
             orders.append(Order(rows[taken], beam[taken, 0], gains[taken], waves))
-            open_ = taken & (new_cost > threshold)
+            open_ = taken & (new_cost > threshold) & (order < limits[rows])
             rows, beam, cost = rows[open_], beam[open_], new_cost[open_]
             if not rows.size:
                 break
@@ -172,8 +177,13 @@ class PathFitter:
         cost = abs2(residual).sum(axis=1) + prior * abs2(gains).sum(axis=(1, 2))
         return _Solution(atoms, inverse, gains[..., 0], residual, cost)
 
-    def _propose(self, signatures: Signatures, beam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For paths (S, C, P, D): starts (S, C, peaks, P + 1, D), and the cost that each saves."""
+    def _propose(
+        self, signatures: Signatures, beam: np.ndarray, shape: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For paths (S, C, P, D): starts (S, C, peaks, P + 1, D), and the cost that each saves.
+
+        The new path is a plane wave, times `shape` (n,) if that is given.
+        """
         count, width, order, size = beam.shape
         repeated, paths = signatures.repeat(width), beam.reshape(count * width, order, size)
         table = steering_table(self.response.coordinates, self.grid.points)
@@ -184,6 +194,8 @@ class PathFitter:
             part = repeated.take(rows)
             fit, weights = self._solve(part, paths[rows]), np.sqrt(part.precision)
             vectors = np.concatenate([fit.residual[:, None], fit.atoms.swapaxes(1, 2)], axis=1)
+            if shape is not None:
+                vectors = vectors * shape.conj()
             overlaps = (vectors * weights[:, None]).conj() @ table.T
             # Only the part of a new atom outside the span of the old ones can lower the cost.
             inside = (overlaps[:, 1:].conj() * (fit.inverse @ overlaps[:, 1:])).real.sum(axis=1)
@@ -196,8 +208,8 @@ class PathFitter:
                 peaks[np.arange(len(peaks)), points[rows, rank]] = 0
         old = np.broadcast_to(paths[:, None], (len(paths), num_peaks, order, size))
         starts = np.concatenate([old, self._starts[points][:, :, None]], axis=2)
-        shape = (count, width, num_peaks)
-        return starts.reshape(*shape, order + 1, size), drops.reshape(shape)
+        lead = (count, width, num_peaks)
+        return starts.reshape(*lead, order + 1, size), drops.reshape(lead)
 
     def _propose_pairs(self, signatures: Signatures) -> tuple[np.ndarray, np.ndarray]:
         """As `_propose`, for the best pairs whose first path lies anywhere."""
@@ -261,7 +273,7 @@ class PathFitter:
         rows = np.arange(len(paths)) if rows is None else rows
         damping, identity = np.full(len(paths), 1e-6), np.eye(paths[0].size)
         for _ in range(max_steps):
-            hessian, gradient = self._normal_equations(fit, paths, rows)
+            hessian, gradient = self._normal_equations(fit, self.response.rates(paths[rows]), rows)
             hessian += (damping[rows, None, None] * np.abs(hessian) + 1e-9) * identity
             step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
             going = np.vecdot(step, gradient) > _CONVERGED + 1e-5 * fit.cost[rows]
@@ -282,12 +294,12 @@ class PathFitter:
         return paths, fit
 
     def _normal_equations(
-        self, fit: _Solution, paths: np.ndarray, rows: np.ndarray
+        self, fit: _Solution, rates: np.ndarray, rows: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
         """For the P·D parameters of `rows`, with the gains eliminated."""
         atoms = fit.atoms[rows]
-        slopes = self.response.rates(paths[rows]) * (atoms * fit.gains[rows, None])[..., None]
-        slopes = slopes.reshape(*atoms.shape[:2], paths[0].size)
+        slopes = rates * (atoms * fit.gains[rows, None])[..., None]
+        slopes = slopes.reshape(*atoms.shape[:2], atoms.shape[2] * self.response.size)
         adjoint, shared = hermitian(slopes), hermitian(atoms) @ slopes
         hessian = (adjoint @ slopes - hermitian(shared) @ fit.inverse[rows] @ shared).real
         return hessian, (adjoint @ fit.residual[rows, :, None]).real[..., 0]

@@ -29,11 +29,10 @@ class Response:
         return 2j * np.pi * self.coordinates[:, None]
 
     def field(self, parameters: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """The sum (..., n) of paths that are padded with NaN."""
+        """The sum (..., n) of paths that are padded with gains of 0."""
         total = np.zeros((*gains.shape[:-1], len(self)), dtype=complex)
-        for path in range(gains.shape[-1]):
-            real = ~np.isnan(parameters[..., path, 0])
-            if real.any():
-                own = self(parameters[..., path, None, :][real])[..., 0]
-                total[real] += own * gains[..., path, None][real]
+        for path in np.flatnonzero(gains.reshape(-1, gains.shape[-1]).any(axis=0)):
+            real = gains[..., path] != 0
+            own = self(parameters[..., path, None, :][real])[..., 0]
+            total[real] += own * gains[..., path, None][real]
         return total

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from flexlib.fitting.levels import Known
+from flexlib.fitting.tables import steering_table
 from flexlib.support.batching import abs2, hermitian, slices
 
 # Visited ports × directions. The time of a step grows with this, times the ports again.
@@ -45,6 +46,7 @@ class Band:
         self._adjoint = np.ascontiguousarray(hermitian(self.atoms))
         self.num_outside = len(coordinates) - len(self.strengths)
         self.num_beams = int((self.strengths > 0.02 * weights.mean()).sum())
+        self.is_oversampled = len(coordinates) > self.num_beams + 3 and len(directions) > 0
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The components (S, r) of `values` (S, n), and their energy outside the band (S,)."""
@@ -70,6 +72,32 @@ class Band:
             covariance = self.covariance(spectrum[part], level[part])
             solved[part] = np.linalg.solve(covariance, components[part, :, None])[..., 0]
         return spectrum * (solved @ self._adjoint.T)
+
+    def cross(self, spectrum: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """The covariance (S, T, r) between the field at `coordinates` and the components."""
+        waves = steering_table(self.directions, coordinates)
+        return np.stack([waves * own @ self._adjoint for own in spectrum])
+
+    def errors(
+        self, spectrum: np.ndarray, level: np.ndarray, coordinates: np.ndarray
+    ) -> np.ndarray:
+        """The posterior variance (S,), averaged over `coordinates`."""
+        explained = np.empty(len(level))
+        for part in self.pieces(len(level)):
+            cross, inverse = (
+                self.cross(spectrum[part], coordinates),
+                np.linalg.inv(self.covariance(spectrum[part], level[part])),
+            )
+            explained[part] = np.vecdot(cross, cross @ inverse).real.mean(axis=1)
+        return (spectrum.sum(axis=1) - explained).clip(0)
+
+    def freedom(self, spectrum: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """How many complex numbers the estimate under `spectrum` takes from the data: (S,)."""
+        inverses = (
+            np.linalg.inv(self.covariance(spectrum[k], level[k])) for k in self.pieces(len(level))
+        )
+        traces = np.concatenate([np.einsum("sii->s", inverse).real for inverse in inverses])
+        return len(self.strengths) - _CAUTION * level * traces
 
     def pieces(self, count: int) -> list[slice]:
         """Slices of signatures whose work fits the cache."""

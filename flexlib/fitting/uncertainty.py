@@ -6,7 +6,6 @@ import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel
 from flexlib.fitting.responses import Response
-from flexlib.fitting.tables import steering_table
 from flexlib.support.batching import hermitian
 
 
@@ -27,6 +26,7 @@ class Linearised:
                 for k in band.pieces(len(rows))
             )
             self.inverse = np.concatenate([np.linalg.inv(covariance) for covariance in pieces])
+        self._has_effects = field.has_effects.any()
         self.slopes = self._slopes(model.response)
         self.weighed_slopes = self._weigh(self.slopes)
         information = 2 * (hermitian(self.slopes) @ self.weighed_slopes).real
@@ -42,7 +42,7 @@ class Linearised:
     def effect(self, vectors: np.ndarray) -> np.ndarray:
         """What `vectors`, added to the observations, do to the sampled ports: (S, T, k)."""
         steps = self._absorbed(vectors)
-        moved = self._slopes(self.model.visited.targets) @ steps + self._carried(
+        moved = self._slopes(self.model.targets) @ steps + self._carried(
             vectors - self.slopes @ steps
         )
         share, averaging = self._white_share()
@@ -50,7 +50,7 @@ class Linearised:
 
     def errors(self) -> np.ndarray:
         """The mean squared error at the sampled ports: (S, T)."""
-        unexplained = self._slopes(self.model.visited.targets) - self._carried(self.slopes)
+        unexplained = self._slopes(self.model.targets) - self._carried(self.slopes)
         errors = np.vecdot(unexplained, unexplained @ self.covariance).real
         if self.diffuse.size:
             cross = self._cross
@@ -70,11 +70,12 @@ class Linearised:
     def _slopes(self, response: Response) -> np.ndarray:
         """(S, ports, q): by each path's parameters, and by its gain's size and phase."""
         field = self.field
-        length = int((field.gains != 0).sum(axis=1).max())
+        length = int(((field.gains != 0).sum(axis=1) * field.is_sparse).max())
         paths, gains = np.nan_to_num(field.paths[:, :length]), field.gains[:, :length]
         waves = (response(paths) * (gains * field.is_sparse[:, None])[:, None])[..., None]
-        slopes = np.concatenate([response.rates(paths) * waves, waves, 1j * waves], axis=3)
-        return slopes.reshape(*slopes.shape[:2], -1)
+        rates = response.rates(paths) if self._has_effects else Response.rates(response, paths)
+        slopes = np.concatenate([rates * waves, waves, 1j * waves], axis=3)
+        return slopes.reshape(*slopes.shape[:2], length * slopes.shape[3])
 
     def _weigh(self, vectors: np.ndarray) -> np.ndarray:
         """Times the inverse covariance of the noise and the remainder."""
@@ -93,9 +94,9 @@ class Linearised:
     @cached_property
     def _cross(self) -> np.ndarray:
         """The diffuse part's covariance between the sampled ports and the band: (rows, T, r)."""
-        model, spectra = self.model, self.field.spectrum[self.diffuse]
-        waves = steering_table(model.directions, model.visited.targets.coordinates)
-        return np.stack([waves * spectrum @ hermitian(model.band.atoms) for spectrum in spectra])
+        return self.model.band.cross(
+            self.field.spectrum[self.diffuse], self.model.targets.coordinates
+        )
 
     def _carried(self, vectors: np.ndarray) -> np.ndarray:
         """What the diffuse part makes of `vectors` at the sampled ports."""

@@ -1,11 +1,13 @@
 """What the fitters need to know of the visited ports and of the whole array."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
 from flexlib.fitting.directions import DirectionGrid, scattering_directions
+from flexlib.fitting.effects import CURVATURE, DOPPLER
 from flexlib.fitting.paths import most_paths
 from flexlib.fitting.responses import Response
 from flexlib.fitting.sector import Sector
@@ -14,6 +16,17 @@ from flexlib.support.checks import check_count
 
 MAX_PATHS = 12
 _MAX_SAMPLED = 64
+
+
+def sampled_ports(array: LinearArray) -> np.ndarray:
+    """Enough ports to judge an error over the whole array.
+
+    An even stride could miss a grid's rows.
+    """
+    if len(array) <= _MAX_SAMPLED:
+        return np.arange(len(array))
+    jitter = np.arange(_MAX_SAMPLED) * 0.618034 % 1
+    return ((np.arange(_MAX_SAMPLED) + jitter) * len(array) / _MAX_SAMPLED).astype(int)
 
 
 class VisitedPorts:
@@ -31,8 +44,7 @@ class VisitedPorts:
         self.grid = DirectionGrid(Sector.of(visited, search_deg), visited.aperture, len(ports))
         self.max_paths = min(check_count("max_paths", max_paths), most_paths(len(ports)))
         self.covers_all = len(ports) == len(array)
-        # Enough ports to judge an error over the whole array.
-        self.sampled = np.arange(0, len(array), math.ceil(len(array) / _MAX_SAMPLED))
+        self.sampled = sampled_ports(array)
         self.targets = Response(self.coordinates[self.sampled])
 
     def directions(self, num_observations: int, search_deg: tuple[float, float]) -> np.ndarray:
@@ -47,15 +59,19 @@ class VisitedPorts:
         # An uncertain noise level raises the bar, as in an F test.
         return freedom * math.expm1(math.log(3 * self.grid.num_beams / false_alarms) / freedom)
 
-    def listed(
-        self, paths: np.ndarray, gains: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Padded paths (B, U, P, D) as the angles, gains and users of a ChannelEstimate."""
-        sines = paths[..., 0].reshape(len(paths), -1)
-        gains = gains.reshape(sines.shape) * np.exp(
-            -2j * np.pi * self.centre[0] * np.nan_to_num(sines)
-        )
-        order = np.argsort(sines, axis=1)[:, : (~np.isnan(sines)).sum(axis=1).max()]
-        sines, gains = (np.take_along_axis(x, order, 1) for x in (sines, gains))
-        users = np.where(np.isnan(sines), -1, order // paths.shape[2])
-        return np.degrees(np.arcsin(sines)), gains, users
+    def listed(self, paths: np.ndarray, gains: np.ndarray, origin: Response) -> dict[str, Any]:
+        """Padded paths (B, U, P, D) as fields of a ChannelEstimate. `origin` is position 0."""
+        flat = paths.reshape(len(paths), -1, paths.shape[3])
+        order = np.argsort(flat[..., 0], axis=1)[:, : (~np.isnan(flat[..., 0])).sum(axis=1).max()]
+        flat = np.take_along_axis(flat, order[..., None], axis=1)
+        gains = np.take_along_axis(gains.reshape(len(paths), -1), order, axis=1)
+        fields = {
+            "angles_deg": np.degrees(np.arcsin(flat[..., 0])),
+            "gains": gains * origin(np.nan_to_num(flat))[:, 0],
+            "users": np.where(np.isnan(flat[..., 0]), -1, order // paths.shape[2]),
+        }
+        if origin.size > len(self.centre):
+            with np.errstate(divide="ignore"):
+                fields["distances"] = 1 / np.maximum(flat[..., CURVATURE], 0)
+            fields["dopplers"] = flat[..., DOPPLER]
+        return fields

@@ -10,4 +10,6 @@ STANDARD_MEASURES = {
     "nmse": Measure("NMSE, all ports (dB)", "nmse", "positive_mean", "db"),
     "nmse_mean_db": Measure("NMSE, mean of the trials' dB", "nmse", "mean_db"),
     "nmse_active": Measure("NMSE, active ports (dB)", "nmse_active", "positive_mean", "db"),
+    "expected_nmse": Measure("Expected NMSE (dB)", "expected_nmse", "positive_mean", "db"),
+    "warning_rate": Measure("Share of trials with a warning", "warning", "share"),
 }

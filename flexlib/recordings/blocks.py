@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -21,6 +22,7 @@ def read_blocks(path: str | os.PathLike[str], *, first_port: int | None = None) 
 
     The file holds ``ports`` (M), ``pilots`` (U, Tp), ``received_pilots`` (M, Tp) and, optionally,
     ``data`` (M, T). For B blocks each has a first axis of length B, which ``pilots`` may lack.
+    ``pilot_times`` (Tp) and ``data_times`` (T) are optional too.
 
     Parameters
     ----------
@@ -53,6 +55,15 @@ def read_blocks(path: str | os.PathLike[str], *, first_port: int | None = None) 
                 f"{file}: {name} has the shape {values.shape}, and ports lists {len(ports)} "
                 "block(s). Its axes must be block, row and symbol, in that order."
             )
+    for name in ("pilot_times", "data_times"):
+        if name in variables:
+            times = variables[name].whole()
+            if len(ports) > 1 and (times.ndim != 2 or len(times) != len(ports)):
+                raise ValueError(
+                    f"{file}: {name} has the shape {times.shape}, and needs a row for each of "
+                    f"the {len(ports)} blocks."
+                )
+            arrays[name] = times.reshape(len(ports), -1)
     try:
         return [
             Block(ports=own, **{name: values[index] for name, values in arrays.items()})
@@ -81,8 +92,9 @@ def _port_sets(file: Path, ports: np.ndarray, first_port: int | None) -> np.ndar
 
 
 def write_channel(path: Path, suffix: str, estimate: ChannelEstimate, array: LinearArray) -> None:
-    names = ("channel", "angles_deg", "gains", "users")
-    arrays = {name: getattr(estimate, name) for name in names}
+    arrays: dict[str, Any] = {
+        k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
+    }
     arrays["positions"] = array.positions
     with path.open("wb") as file:
         if suffix == ".mat":

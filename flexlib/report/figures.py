@@ -6,11 +6,14 @@ from functools import partial
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from flexlib.analysis.statistics import decibels
 from flexlib.report import escaping, illustrations
 from flexlib.report.curves import draw_curves, draw_theory
+from flexlib.report.forecasts import forecast_points
 from flexlib.report.results import Results, describe_point
 from flexlib.report.style import COLUMN_WIDTH, PAGE_WIDTH, RC, assign_styles
 from flexlib.store.folder import Store
@@ -31,7 +34,8 @@ def write_figures(store: Store, suffix: str) -> None:
     with mpl.rc_context(RC):
         for name, spec in results.figures.items():
             kind = spec["kind"]
-            figure = curve_figure(results, spec) if kind == "curves" else _ILLUSTRATIONS[kind]()
+            drawn = {"curves": curve_figure, "forecasts": forecast_figure}
+            figure = drawn[kind](results, spec) if kind in drawn else _ILLUSTRATIONS[kind]()
             with writing(store.root / "figures" / f"{name}.{suffix}") as path:
                 figure.savefig(path, format=suffix, metadata=undated)
 
@@ -62,6 +66,42 @@ def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:
         title = ", ".join(filter(None, [spec["scenario"], describe_point(others, point)]))
         ax.set_title(escaping.figure(textwrap.fill(title, int(15 * width / num_columns))))
 
+    _add_legend(figure, lines, width, 2.4 * num_rows)
+    return figure
+
+
+def forecast_figure(results: Results, _: dict[str, Any]) -> Figure:
+    points, styles = forecast_points(results.summary), assign_styles(results.summary["algorithm"])
+    figure = Figure(layout="constrained")
+    ax, handles = figure.subplots(), []
+    for label, rows in points.groupby("algorithm", sort=False):
+        color, marker, _dashes = styles[str(label)]
+        look: dict[str, Any] = {
+            "marker": marker,
+            "color": color,
+            "linestyle": "",
+            "markersize": 4,
+            "markeredgewidth": 0.6,
+        }
+        for warned, own in rows.groupby("warned"):
+            ax.plot(
+                decibels(own["real"]),
+                decibels(own["expected_nmse"]),
+                fillstyle="none" if warned else "full",
+                **look,
+            )
+        handles.append(Line2D([], [], label=escaping.figure(str(label)), **look))
+    ends = np.array(
+        [min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])]
+    )
+    ax.fill_between(ends, ends - 3, ends + 3, color="0.88", linewidth=0, zorder=0.9)
+    ax.set(xlim=ends, ylim=ends, xlabel="Real NMSE (dB)", ylabel="Expected NMSE (dB)")
+    _add_legend(figure, {str(handle.get_label()): handle for handle in handles}, COLUMN_WIDTH, 2.8)
+    return figure
+
+
+def _add_legend(figure: Figure, lines: dict[str, Line2D], width: float, height: float) -> None:
+    """Below the panels, whose size is `width` by `height` inches."""
     room = int(width * _LEGEND_DENSITY)
     labels = [textwrap.fill(label, room - 8) for label in lines]
     legend_columns = max(room // (max(map(len, labels), default=0) + 8), 1)
@@ -71,5 +111,4 @@ def curve_figure(results: Results, spec: dict[str, Any]) -> Figure:
         figure.legend(
             handles, labels, loc="outside lower center", ncols=legend_columns, columnspacing=1
         )
-    figure.set_size_inches(width, 2.4 * num_rows + 0.15 * legend_lines + 0.1)
-    return figure
+    figure.set_size_inches(width, height + 0.15 * legend_lines + 0.1)

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from flexlib.report import forecasts
 from flexlib.report.claims import FAILS, HOLDS, PARTLY
 from flexlib.report.findings import best_methods, kept_points
 from flexlib.report.results import Results
@@ -46,6 +47,9 @@ def write_page(store: Store) -> None:
         num_missing=results.num_missing,
         changes=changes_since(store, plan),
         kept=kept_points(results),
+        num_warned=int(
+            (results.summary["warning_rate"] * results.summary["num_trials"]).sum().round()
+        ),
         claims=claims,
         verdict_classes={HOLDS: "holds", PARTLY: "partly", FAILS: "fails"},
         best=best_methods(results),
@@ -60,6 +64,8 @@ def write_page(store: Store) -> None:
 def _figure(results: Results, name: str, spec: dict[str, Any]) -> dict[str, Any]:
     picture = (results.store.root / "figures" / f"{name}.png").read_bytes()
     caption, wide = spec["caption"], False
+    if spec["kind"] == "forecasts":
+        caption = caption or forecasts.CAPTION
     if spec["kind"] == "curves":
         rows, axes = results.of_scenario(spec["scenario"])
         wide = any(rows[axis].nunique() > 1 for axis in axes if axis != spec["x"])

@@ -5,6 +5,7 @@ import pandas as pd
 from flexlib import theory
 from flexlib.analysis.statistics import decibels
 from flexlib.report.claims import judge_store
+from flexlib.report.forecasts import warning_counts
 from flexlib.report.results import Results, describe_point
 from flexlib.report.table_formats import Table
 from flexlib.store.folder import Store
@@ -26,7 +27,12 @@ _MEAN_DB = {"nmse_mean_db": "all ports (mean of dB)"}
 
 def make_tables(results: Results) -> list[Table]:
     estimators = results.summary[results.summary["kind"] != "bound"]
-    tables = [methods(results.plan), complexity(estimators), pilot_overhead(estimators)]
+    tables = [
+        methods(results.plan),
+        complexity(estimators),
+        pilot_overhead(estimators),
+        warning_counts(results),
+    ]
     if f"tables/{BREAK_EVEN}.csv" in results.plan.products:
         tables.append(break_even(results))
     for scenario in results.scenarios:

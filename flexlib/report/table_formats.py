@@ -35,7 +35,7 @@ class Table:
         aligns = "".join("r" if numeric else "l" for numeric in self.numeric)
         # Long text gets a paragraph column, so that the table stays on the page.
         for index, name in reversed(list(enumerate(self.frame.columns))):
-            if not self.numeric[index] and self.frame[name].str.len().max() > 45:
+            if not self.numeric[index] and any(len(str(x)) > 45 for x in self.frame[name]):
                 aligns = f"{aligns[:index]}p{{0.27\\linewidth}}{aligns[index + 1 :]}"
         header = [_stacked(name) for name in self.frame.columns]
         body = [

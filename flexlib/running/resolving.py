@@ -52,6 +52,7 @@ class Resolver:
             options=as_stored(entry.options),
             needs=list(method.needs),
             uses_data=method.uses_data,
+            forecasts=method.forecasts,
         )
 
     def _own_algorithm(self, entry: AlgorithmEntry) -> Algorithm:

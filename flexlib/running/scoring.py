@@ -16,6 +16,7 @@ from flexlib.study.entries import method_of, metric_of
 from flexlib.study.needs import side_information
 from flexlib.study.plan import Series
 from flexlib.support.batching import abs2
+from flexlib.support.doubts import caught_doubts, list_doubts
 from flexlib.support.method import Workload
 
 Columns = dict[str, np.ndarray]
@@ -58,7 +59,8 @@ class Scorer:
         needs = [need for need in method.needs if need not in options]
         told = side_information(needs, self.scenario, truth)
         start = time.process_time()
-        estimate = run_method(method, truth.blocks, truth.array, told | options)
+        with caught_doubts() as issued:
+            estimate = run_method(method, truth.blocks, truth.array, told | options)
         seconds = {**estimate.seconds, "total": time.process_time() - start}
 
         columns = {
@@ -67,6 +69,11 @@ class Scorer:
             **{f"time_{stage}_s": spent / len(truth.channel) for stage, spent in seconds.items()},
             **self._angle_columns(estimate, truth),
         }
+        doubts = list_doubts(len(truth.channel), dict.fromkeys(issued, True))
+        doubts = doubts if estimate.warnings is None else doubts + estimate.warnings
+        columns["warning"] = np.array([text.rstrip() for text in doubts], dtype=object)
+        if estimate.expected_nmse is not None:
+            columns["expected_nmse"] = estimate.expected_nmse
         if method.counts is not None:
             columns |= method.counts(estimate, workload(self.scenario), options)
         for name, metric in self.metrics.items():

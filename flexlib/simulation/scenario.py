@@ -21,7 +21,7 @@ from flexlib.support.checks import (
     format_bytes,
     unknown_name,
 )
-from flexlib.support.modulation import alphabet
+from flexlib.support.modulation import alphabet, mean_power
 
 PortPlan = tuple[tuple[int, ...], ...]
 
@@ -78,7 +78,7 @@ class Scenario:
     num_blocks: int | None = None
     num_snapshots: int = 2000
     num_pilots: int = 40
-    modulation: str = "qpsk"
+    modulation: Any = "qpsk"
     power_range: Any = (1.0, 10.0)
 
     channel: str = "paths"
@@ -241,8 +241,16 @@ class Scenario:
                 raise ValueError(f"ports lists more sets than the {self.num_blocks} of num_blocks.")
 
     def _check_frame(self) -> None:
-        alphabet(self.modulation)
-        self._set("modulation", self.modulation.lower())
+        points = alphabet(self.modulation)
+        if isinstance(self.modulation, str):
+            self._set("modulation", self.modulation.lower())
+        elif points is not None:
+            if abs(mean_power(points) - 1) > 1e-2:
+                raise ValueError(
+                    f"the points of modulation have a mean power of {mean_power(points):.4g}. "
+                    "The simulator needs 1: divide them by its root."
+                )
+            self._set("modulation", tuple((p.real, p.imag) for p in points.tolist()))
         num_blocks = self.num_port_sets
         self._set("num_snapshots", check_count("num_snapshots", self.num_snapshots, num_blocks))
         self._set("num_pilots", check_count("num_pilots", self.num_pilots))

@@ -79,6 +79,7 @@ class _Stay:
     active: np.ndarray
     signals: tuple[np.ndarray, np.ndarray]
     noises: tuple[np.ndarray, np.ndarray]
+    times: tuple[np.ndarray, np.ndarray]
 
 
 class Frame:
@@ -114,7 +115,7 @@ class Frame:
             link.transmit(active, ports, symbols[..., data_share], data_times),
         )
         noises = (self._noises[0][..., pilot_share], self._noises[1][..., data_share])
-        return _Stay(ports, pilots, active, signals, noises)
+        return _Stay(ports, pilots, active, signals, noises, (pilot_times, data_times))
 
     def _block(self, stay: _Stay, variance: np.ndarray) -> Block:
         received, data = (
@@ -126,6 +127,8 @@ class Frame:
             data=data if self.with_data else None,
             pilots=stay.pilots,
             received_pilots=received,
+            pilot_times=stay.times[0],
+            data_times=stay.times[1] if self.with_data else None,
         )
 
 

@@ -115,7 +115,7 @@ class ScenarioEntry(Parameters):
 
 
 class FigureEntry(_Section):
-    kind: Literal["curves", "arrays", "coarrays", "spectrum"] = "curves"
+    kind: Literal["curves", "forecasts", "arrays", "coarrays", "spectrum"] = "curves"
     scenario: str | None = None
     metric: str = "nmse"
     x: str | None = None

@@ -47,6 +47,7 @@ class Algorithm:
     batched: bool = True
     needs: list[str] = field(default_factory=list)
     uses_data: bool = True
+    forecasts: bool = False
 
 
 @dataclass(frozen=True)

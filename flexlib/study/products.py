@@ -7,7 +7,7 @@ from flexlib.study.config import FigureEntry
 from flexlib.study.plan import Series, slug
 from flexlib.support.checks import check_name
 
-STUDY_TABLES = ("methods", "complexity", "pilot_overhead")
+STUDY_TABLES = ("methods", "complexity", "pilot_overhead", "warnings")
 BREAK_EVEN, CLAIMS, PAGE = "break_even", "claims", "report.html"
 # What the table of break-even points compares with.
 BASELINE = "ls-sweep"
@@ -55,6 +55,10 @@ def plan_figures(
         for suffix, metric in metrics.items():
             default = FigureEntry(scenario=scenario, metric=metric)
             entries.setdefault(f"{slug(scenario)}_{suffix}", default)
+    if any(one.algorithm.forecasts for one in series) and not any(
+        e.kind == "forecasts" for e in entries.values()
+    ):
+        entries.setdefault("forecasts", FigureEntry(kind="forecasts"))
     figures = {}
     for name, entry in entries.items():
         figures[slug(name)] = entry.model_dump()

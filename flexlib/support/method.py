@@ -19,7 +19,7 @@ class Workload:
     num_snapshots: int
     num_users: int
     num_paths: int
-    modulation: str
+    modulation: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +42,8 @@ class Method:
         Its own default plan, in place of the scenario's.
     arrays
         The geometries that it takes.
+    forecasts
+        Whether its estimates have an `expected_nmse`.
     cost
         CPU seconds of a trial, rounded up from `make benchmark`. SLURM's limits follow from it.
     counts
@@ -57,6 +59,7 @@ class Method:
     uses_data: bool = True
     ports: str | None = None
     arrays: tuple[str, ...] = ("line",)
+    forecasts: bool = False
     cost: Callable[[Workload], float] = lambda _: 0.0
     counts: Callable[[Any, Workload, dict[str, Any]], dict[str, Any]] | None = None
 

@@ -30,21 +30,26 @@ def mean_db(estimate, channel):
     ("modulation", "num_users", "noise", "tolerance"),
     [("qpsk", 2, 1, 1e-6), ("qpsk", 5, 0.1, 0.01), ("qpsk", 5, 2, 0.02), ("16qam", 3, 0.3, 0.02)],
 )
+@pytest.mark.parametrize("offset", [0, 1e-3])
 def test_detectors_agree_with_the_posterior_by_brute_force(
-    rng, modulation, num_users, noise, tolerance
+    rng, modulation, num_users, noise, tolerance, offset
 ):
     points, channel = alphabet(modulation), gaussian(rng, 4, num_users)
-    y = channel @ rng.choice(points, (num_users, 600)) + np.sqrt(noise) * gaussian(rng, 4, 600)
-    vectors = np.array(list(itertools.product(points, repeat=num_users))).T
-    distances = (np.abs(y[:, None] - (channel @ vectors)[..., None]) ** 2).sum(axis=0)
+    lags, offsets = np.arange(600) - 299.5, offset * np.linspace(-1, 2, num_users)
+    turns = np.exp(2j * np.pi * offsets[:, None] * lags)
+    y = channel @ (rng.choice(points, (num_users, 600)) * turns) + np.sqrt(noise) * gaussian(
+        rng, 4, 600
+    )
+    vectors = (
+        np.array(list(itertools.product(points, repeat=num_users))).T[..., None] * turns[:, None]
+    )
+    distances = (np.abs(y[:, None] - np.einsum("mu,uqt->mqt", channel, vectors)) ** 2).sum(axis=0)
     posterior = softmax(-distances / noise, axis=0)
     sums = Detector(points, num_users).sums(
-        y[None], np.array([0]), channel[None], np.array([noise])
+        y[None], np.array([0]), channel[None], np.array([noise]), lags[None], offsets[None]
     )
-    cross, gram = (
-        y @ (vectors @ posterior).conj().T,
-        vectors * posterior.sum(axis=1) @ vectors.conj().T,
-    )
+    cross = y @ (vectors * posterior).sum(axis=1).conj().T
+    gram = np.einsum("uqt,vqt->uv", vectors * posterior, vectors.conj())
     assert np.linalg.norm(sums.cross[0] - cross) < tolerance * np.linalg.norm(cross)
     assert np.linalg.norm(sums.gram[0] - gram) < 2 * tolerance * np.linalg.norm(gram)
 
@@ -98,6 +103,7 @@ def test_data_aided_comes_near_the_known_symbol_bound(fields, snr_db, count):
 @pytest.mark.parametrize(
     "fields", [{}, {"modulation": "gaussian"}, {"num_users": 4, "modulation": "16qam"}]
 )
+@pytest.mark.filterwarnings("ignore:.*SNR is too low")
 def test_the_data_helps_even_at_minus_ten_db(fields):
     scenario = Scenario(ports="hopping", min_separation_deg=3, **fields)
     truth = simulate(scenario, -10, num_trials=30)

@@ -13,7 +13,7 @@ from studies import ROOT, run_in_process, tiny
 from flexlib import load_trials
 from flexlib.report.figures import curve_figure
 from flexlib.report.results import Results
-from flexlib.report.stages import STAGES, run_stage
+from flexlib.report.stages import STAGES, redraw, run_stage
 from flexlib.study.config import read_config
 
 NAMES = ["a_b & <c> $5%", "=1+1", "_x $y^$ {z} \\ ~ # --- [1] | θ ../é"]
@@ -63,7 +63,7 @@ def test_the_page_shows_names_as_text_and_needs_no_network(store):
     assert {*NAMES, "<script>alert(1)</script>"} <= set(texts)
     assert any("<b>bold</b>" in text for text in texts)
     assert all(link.startswith(("#", "data:")) for link in links)
-    assert sum(link.startswith("data:image/png") for link in links) == 3
+    assert sum(link.startswith("data:image/png") for link in links) == 4
 
 
 def test_no_csv_cell_is_a_formula(store):
@@ -120,3 +120,15 @@ def test_the_papers_report_has_its_claims_and_figures(tmp_path):
     assert {claim[0] for claim in claims["claim"]} == set("12345678")
     page = (store.root / "report.html").read_text()
     assert page.index("8. FOC beats SOC") < page.index("<figure") < page.index("<pre>")
+
+
+def test_warnings_are_counted_and_forecasts_drawn(tmp_path):
+    scenarios = {"real": {"modulation": "bpsk", "num_snapshots": 1000, "min_separation_deg": 20}}
+    store = run_in_process(
+        tmp_path, tiny(scenarios=scenarios, algorithms=["foc-music", "ls-sweep"], snr_db=20)
+    )
+    redraw(store)
+    (row,) = pd.read_csv(store.root / "tables" / "warnings.csv").to_dict("records")
+    assert (row["algorithm"], row["warned"], row["trials"]) == ("foc-music", 6, 6)
+    assert "noncircular=True" in (store.root / "report.html").read_text()
+    assert (store.root / "figures" / "forecasts.png").exists()
