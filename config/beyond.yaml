@@ -3,6 +3,7 @@
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 500
+metrics: [rate]
 
 scenarios:
   los_ula:
@@ -170,3 +171,9 @@ figures:
     caption: >-
       The paper predicts a gain of N/K over least squares, so a flat curve. From fixed ports the
       error instead grows with the square of the distance extrapolated.
+  rate:
+    scenario: munich
+    metric: rate
+    caption: >-
+      What the link carries on the four ports and the combiner that the estimate picks. Paths ©
+      OpenStreetMap contributors, ODbL.

@@ -3,6 +3,7 @@
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 50
+metrics: [rate]
 
 defaults:
   num_ports: 256
@@ -88,3 +89,7 @@ figures:
   aperture:
     scenario: aperture
     caption: From 20 wavelengths on, the 40 visited ports are over half a wavelength apart.
+  rate:
+    scenario: with_data
+    metric: rate
+    caption: What the link carries on the four ports and the combiner that the estimate picks.

@@ -30,7 +30,10 @@ if TYPE_CHECKING:
     from flexlib.recordings.blocks import read_blocks as read_blocks
     from flexlib.recordings.snapshots import open_recording as open_recording
     from flexlib.report.user_axes import plot_curves as plot_curves
+    from flexlib.running.launch import RunError as RunError
+    from flexlib.running.run_study import run_study as run_study
     from flexlib.simulation.scenario import Scenario as Scenario
+    from flexlib.simulation.training import training_channels as training_channels
     from flexlib.simulation.trials import Simulation as Simulation
     from flexlib.simulation.trials import simulate as simulate
     from flexlib.store.loading import StoreWarning as StoreWarning
@@ -69,6 +72,9 @@ _PUBLIC: Registry[Any] = Registry(
         "__version__": "flexlib.version:__version__",
         "theory": "flexlib.theory",
         "port_plan": "flexlib.arrays.port_plans:port_plan",
+        "training_channels": "flexlib.simulation.training:training_channels",
+        "run_study": "flexlib.running.run_study:run_study",
+        "RunError": "flexlib.running.launch:RunError",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

@@ -57,7 +57,8 @@ def compare(
     DataFrame
         For each group in which both ran: ``num_trials``; the means ``first`` and ``second``;
         their ``difference`` and ``ratio``, each with the ``_low`` and ``_high`` ends of a paired
-        95% interval; and ``win_rate``, the share of trials in which `first` is lower.
+        95% interval; and ``win_rate``, the share of trials in which `first` is lower; of
+        ``rate``, higher.
 
     Raises
     ------
@@ -83,7 +84,7 @@ def compare(
     pairs = sides[0].merge(sides[1][shared].assign(_second=sides[1][metric]), on=shared)
     if pairs.empty:
         raise ValueError(f"{first!r} and {second!r} have no trial in common.")
-    rows = []
+    rows, higher_wins = [], metric in METRICS and METRICS[metric].higher_is_better
     for keys, group in _groups(pairs, by):
         a, b, clusters = _floats(group, metric), _floats(group, "_second"), _clusters(group)
         rows.append(
@@ -94,7 +95,7 @@ def compare(
                 "second": b.mean(),
                 **statistics.mean(a - b, clusters).as_columns("difference"),
                 **statistics.ratio_of_means(a, b, clusters).as_columns("ratio"),
-                "win_rate": np.mean(a < b),
+                "win_rate": np.mean(a > b if higher_wins else a < b),
             }
         )
     return pd.DataFrame(rows)

@@ -3,11 +3,13 @@
 import glob
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flexlib.simulation.probe import Probe
 from flexlib.simulation.trials import Frame, Simulation, one_trial
 from flexlib.store.columns import KEY_COLUMNS
 from flexlib.store.errors import StoreError
@@ -21,6 +23,7 @@ from flexlib.support.batching import abs2
 from flexlib.support.bundle import ROOT
 from flexlib.support.checks import check_count, check_name
 from flexlib.support.digests import text_digest
+from flexlib.support.user_code import names_a_file, split_reference
 
 _KEYS = [*KEY_COLUMNS, "fingerprint", "trial"]
 
@@ -69,6 +72,8 @@ def rebuild_trial(
     with_data = upgraded_algorithm(metadata["algorithm"])["uses_data"]
     frame = Frame(scenario_of(parameters, store.root), cell["seed"], [trial], with_data)
     rebuilt = one_trial(frame.observe(cell["snr_db"]), 0)
+    if metadata["algorithm"]["kind"] == "adaptive":
+        rebuilt = replace(rebuilt, blocks=[], probe=Probe(frame, cell["snr_db"]))
     truth = {"true_angles_deg": rebuilt.angles_deg, "channel_power": abs2(rebuilt.channel).mean()}
     stored = read_cell(matches[0], list(truth)).slice(trial, 1).to_pylist()[0]
     if not all(value is None or _same(value, truth[name]) for name, value in stored.items()):
@@ -106,4 +111,9 @@ def _with_files(store: Store, parameters: dict[str, Any]) -> dict[str, Any]:
                 f"a copy of it, as it was, into {store.root}."
             )
         found[key] = str(file.resolve())
+    if names_a_file(channel := parameters.get("channel", "")):
+        name, function = split_reference(channel)
+        if not locate(store.root, name).is_file():
+            copies = {source: copy for copy, source in store.read_plan().copies.items()}
+            found["channel"] = f"{copies.get(name, name)}:{function}"
     return found

@@ -86,7 +86,7 @@ def _stripped(symbols: np.ndarray, order: int, exponent: int) -> np.ndarray:
 def _spectra(
     stack: Stack, stripped: np.ndarray, frequencies: np.ndarray, centred: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """FFTs of `stripped` (B, K, U, T), put on an even grid of times; and the bins of `frequencies`."""
+    """FFTs of `stripped` (B, K, U, T) on an even grid of times, and `frequencies` in bins."""
     first = stack.lags.min(axis=1, keepdims=True)
     lags = stack.lags - first
     gaps = np.diff(np.sort(lags))

@@ -7,5 +7,9 @@ METRICS: Registry[Metric] = Registry(
     "metric",
     {
         "nmse_aligned": "flexlib.metrics.aligned:METRIC",
+        "nmse_worst_user": "flexlib.metrics.worst_user:METRIC",
+        "selection_loss_db": "flexlib.metrics.selection_loss:METRIC",
+        "rate": "flexlib.metrics.rate:METRIC",
+        "ber": "flexlib.metrics.bit_errors:METRIC",
     },
 )

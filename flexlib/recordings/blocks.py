@@ -10,8 +10,8 @@ import scipy.io
 from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.channel.result import ChannelEstimate
-from flexlib.recordings.containers import existing_file, list_variables
 from flexlib.support.checks import check_name
+from flexlib.support.containers import existing_file, list_variables
 
 SUFFIXES = (".npz", ".mat")
 _REQUIRED = ("ports", "pilots", "received_pilots")

@@ -8,7 +8,7 @@ import sigmf
 from sigmf.error import SigMFError
 
 from flexlib.doa.streaming import Recording
-from flexlib.recordings.containers import reading
+from flexlib.support.containers import reading
 
 SUFFIXES = (".sigmf", ".sigmf-meta", ".sigmf-data")
 

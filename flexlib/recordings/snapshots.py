@@ -8,9 +8,9 @@ import numpy as np
 from flexlib.doa.moments import MAX_PORTS
 from flexlib.doa.streaming import Recording
 from flexlib.recordings import sigmf_samples
-from flexlib.recordings.containers import Variable, existing_file, list_variables
 from flexlib.recordings.csv_samples import read_csv_samples
 from flexlib.support.checks import check_name
+from flexlib.support.containers import Variable, existing_file, list_variables
 
 _CONTAINERS = (".npy", ".npz", ".mat")
 _TEXT = (".csv", ".tsv", ".txt")

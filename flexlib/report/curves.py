@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
@@ -22,9 +21,10 @@ def draw_curves(
     in_db, lines = measure.scale == "db", []
     place = _set_x_axis(ax, summary[x], x)
     for label, rows in summary.assign(_x=place).groupby("algorithm", sort=False):
-        rows = rows.dropna(subset=metric).sort_values("_x")
-        if rows.empty:
+        if rows[metric].isna().all():
             continue
+        # A point at which the algorithm could not run leaves a gap.
+        rows = rows.set_index("_x").reindex(np.unique(place)).reset_index()
         value, low, high = (
             decibels(rows[name]) if in_db else rows[name].to_numpy(dtype=float)
             for name in (metric, f"{metric}_low", f"{metric}_high")
@@ -32,22 +32,20 @@ def draw_curves(
         style = styles[str(label)]
         if is_bound := (rows.get("kind", pd.Series()) == "bound").any():
             style = style._replace(marker="")
-        sns.lineplot(
-            x=rows["_x"].to_numpy(),
-            y=value,
-            ax=ax,
-            estimator=None,
-            legend=False,
+        lines += ax.plot(
+            rows["_x"].to_numpy(),
+            value,
             label=escaping.figure(str(label)),
             linewidth=0.8 if is_bound else 1.1,
             markersize=4.2,
             markerfacecolor="none",
-            markeredgecolor=style.color,
             markeredgewidth=0.8,
             **style._asdict(),
         )
-        lines.append(ax.lines[-1])
         ax.fill_between(rows["_x"], low, high, color=style.color, alpha=0.18, linewidth=0)
+    if lines and (ideal := f"{metric}_perfect") in summary:
+        best = summary[ideal].groupby(place).mean()
+        lines += ax.plot(best.index, best, "k:", linewidth=1, label="perfect knowledge")
     if measure.scale == "log" and (summary[metric] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
         if (decades := np.ptp(np.log10(ax.get_ylim()))) < 2:

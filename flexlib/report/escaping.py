@@ -14,6 +14,8 @@ _LATEX = str.maketrans(
         # After the \\ that ends a row, these two would start an argument.
         "[": "{[}",
         "*": "{*}",
+        "\u00a0": "~",
+        "\u202f": r"\,",
         "°": r"\textdegree{}",
         "µ": r"\textmu{}",
         "‖": r"\ensuremath{\|}",

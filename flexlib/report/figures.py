@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import warnings
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from flexlib.report.results import Results, describe_point
 from flexlib.report.style import COLUMN_WIDTH, PAGE_WIDTH, RC, assign_styles
 from flexlib.store.folder import Store
 from flexlib.support.atomic_files import writing
+from flexlib.support.fonts import fonts_for
 
 _ILLUSTRATIONS = {
     "arrays": illustrations.arrays,
@@ -31,7 +33,10 @@ _LEGEND_DENSITY = 19
 def write_figures(store: Store, suffix: str) -> None:
     results = Results.read(store)
     undated = {"CreationDate": None} if suffix == "pdf" else None
-    with mpl.rc_context(RC):
+    families, missing = fonts_for(results.texts)
+    with mpl.rc_context({**RC, "font.family": families}), warnings.catch_warnings():
+        if missing:  # The run and the page say so once, with the mend.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, spec in results.figures.items():
             kind = spec["kind"]
             drawn = {"curves": curve_figure, "forecasts": forecast_figure}

@@ -20,6 +20,7 @@ from flexlib.store.loading import changes_since
 from flexlib.store.records import read_metadata
 from flexlib.study.products import CLAIMS, PAGE
 from flexlib.support.atomic_files import write_text
+from flexlib.support.fonts import font_advice
 
 _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
 
@@ -50,6 +51,7 @@ def write_page(store: Store) -> None:
         num_warned=int(
             (results.summary["warning_rate"] * results.summary["num_trials"]).sum().round()
         ),
+        remarks=font_advice(results.texts),
         claims=claims,
         verdict_classes={HOLDS: "holds", PARTLY: "partly", FAILS: "fails"},
         best=best_methods(results),

@@ -44,6 +44,11 @@ class Results:
         }
 
     @property
+    def texts(self) -> list[str]:
+        """The user's words that figures show."""
+        return [t for s in self.plan.series for t in (s.scenario, s.algorithm.label, s.setting)]
+
+    @property
     def scenarios(self) -> list[str]:
         return list(self.summary["scenario"].unique())
 

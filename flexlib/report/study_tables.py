@@ -21,7 +21,16 @@ _DOA_MEASURES = {
     "miss_rate": "miss rate",
 }
 _NMSE_MEASURES = {"nmse": "all ports (dB)", "nmse_active": "active ports (dB)"}
-_SIDE_INFORMATION = ("noise_variance", "covariance", "power", "training")
+_SIDE_INFORMATION = (
+    "noise_variance",
+    "covariance",
+    "power",
+    "training",
+    "snr_db",
+    "scenario",
+    "frequency_offsets",
+    "chain_gains",
+)
 _MEAN_DB = {"nmse_mean_db": "all ports (mean of dB)"}
 
 
@@ -91,7 +100,11 @@ def _side_information(algorithm: Algorithm) -> tuple[str, ...]:
     data = algorithm.uses_data and algorithm.options.get("use_data", True)
     counted = "num_sources" in given and algorithm.options.get("num_sources") != "auto"
     answers = ("yes" if told else "no" for told in (data, data and "modulation" in given, counted))
-    others = [name.replace("_", " ") for name in _SIDE_INFORMATION if name in given]
+    others = [
+        name.replace("_", " ")
+        for name in _SIDE_INFORMATION
+        if name in given and not isinstance(algorithm.options.get(name), bool | str)
+    ]
     pilots = "for gains only" if algorithm.kind == "doa" else "yes"
     return pilots, *answers, ", ".join(others) or "nothing"
 
@@ -111,6 +124,8 @@ def complexity(summary: pd.DataFrame) -> Table:
         "time_calibration_s": "calibration (µs)",
         "time_total_s": "total (µs)",
     }
+    if summary["time_training_s"].notna().any():
+        counts["time_training_s"] = "training, once (s)"
     means = summary.groupby(_SERIES, sort=False)[[*counts, *times]].mean()
     means[list(times)] *= 1e6
     return Table(
@@ -147,6 +162,8 @@ def break_even(results: Results) -> Table:
             sweep = panel[panel["method"] == BASELINE].drop_duplicates(across).set_index(across)
             rivals = panel[(panel["method"] != BASELINE) & (panel["kind"] != "bound")]
             for algorithm, curve in rivals.groupby("algorithm", sort=False) if len(sweep) else []:
+                if (curve := curve[curve[across].isin(sweep.index)]).empty:
+                    continue
                 wins = curve["nmse_high"] < curve[across].map(sweep["nmse_low"])
                 levels = [describe_point([across], (x,)).partition(" = ")[2] for x in curve[across]]
                 streak = int(wins.cumprod().sum())
@@ -185,7 +202,9 @@ def _along_first_axis(
                 values = zip(curve[across], curve[metric], strict=True)
                 cells = {_heading(across, x): value for x, value in values}
                 records.append({**labels, "algorithm": algorithm, **cells})
-    return pd.DataFrame(records) if records else pd.DataFrame(columns=["measure", "algorithm"])
+    headings = list(dict.fromkeys(_heading(across, x) for x in rows[across]))
+    columns = ["measure", *others, "algorithm", *headings] if records else ["measure", "algorithm"]
+    return pd.DataFrame(records, columns=columns)
 
 
 def _heading(axis: str, value: object) -> str:

@@ -58,26 +58,49 @@ _BUILT_IN = {
     "crb-uncorrelated": Style("black", "", "-."),
 }
 _SPARE_COLORS = ("#E7298A", "#66A61E", "#1B1B8F", "#A6761D", "#00A5B5", "#B2182B", "#8E6BD8")
-_SPARE_MARKERS = ("d", "*", "H", "8", "<", ">", "p", "X")
+_SPARE_MARKERS = (
+    "D",
+    "v",
+    "s",
+    "<",
+    ">",
+    "p",
+    "X",
+    "h",
+    "^",
+    "o",
+    "d",
+    "P",
+    "1",
+    "2",
+    "+",
+    "x",
+    "*",
+    "3",
+    "4",
+    "|",
+)
 
 
 def assign_styles(labels: Iterable[str]) -> dict[str, Style]:
-    """Other labels get a style from their own text, so it holds from one study to the next."""
+    """No two labels share a marker, so that they differ in grey print too.
+
+    Other labels than the built-in ones start from a place that their own text gives, so a style
+    mostly holds from one study to the next.
+    """
     styles: dict[str, Style] = {}
-    taken: set[int] = set()
-    for label in sorted(set(labels)):
-        if label in _BUILT_IN:
-            styles[label] = _BUILT_IN[label]
-            continue
-        slot = zlib.crc32(label.encode())
-        if len(taken) == len(_SPARE_COLORS):
-            taken.clear()
-        while slot % len(_SPARE_COLORS) in taken:
-            slot += 1
-        taken.add(slot % len(_SPARE_COLORS))
-        color, marker = (pool[slot % len(pool)] for pool in (_SPARE_COLORS, _SPARE_MARKERS))
-        styles[label] = Style(color, marker, "-.")
+    for label in sorted(set(labels), key=lambda name: (name not in _BUILT_IN, name)):
+        slot, markers = zlib.crc32(label.encode()), [s.marker for s in styles.values()]
+        color = _first_free(_SPARE_COLORS, slot, [style.color for style in styles.values()])
+        style = _BUILT_IN.get(label, Style(color, "?", "-."))
+        if style.marker == "?" or (style.marker and style.marker in markers):
+            style = style._replace(marker=_first_free(_SPARE_MARKERS, slot % 8, markers))
+        styles[label] = style
     return styles
+
+
+def _first_free(pool: tuple[str, ...], slot: int, taken: list[str]) -> str:
+    return min((pool[(slot + step) % len(pool)] for step in range(len(pool))), key=taken.count)
 
 
 AXIS_LABELS = {

@@ -10,6 +10,7 @@ import numpy as np
 
 from flexlib.store.errors import StoreError
 from flexlib.store.folder import Store, visible_files
+from flexlib.store.format_1 import upgraded_algorithm
 from flexlib.store.records import read_cell, read_metadata
 from flexlib.study.entries import given_parameters
 from flexlib.study.plan import Cell, Plan, Series, locate, place_of
@@ -70,7 +71,11 @@ def _reason(store: Store, plan: Plan, cells: dict[str, Cell], path: Path) -> str
 def _same_inputs_in_format_1(store: Store, plan: Plan, series: Series, old: dict[str, Any]) -> bool:
     """Whether release 1's fingerprint, from today's inputs and the cell's code, is the cell's."""
     parameters, algorithm = series.parameters, series.algorithm
-    if series.metrics or (algorithm.files and {*algorithm.needs} - {"num_sources"}):
+    if (
+        series.metrics
+        or algorithm.train
+        or algorithm.needs != upgraded_algorithm(old["algorithm"])["needs"]
+    ):
         return False
     if given_parameters(parameters).keys() - old["parameters"].keys():
         return False

@@ -1,5 +1,6 @@
-"""A trial job: the missing cells of one series and seed, from one draw."""
+"""A trial job: the missing cells of one series. Those of one seed come from one draw."""
 
+import itertools
 import sys
 import traceback
 from collections.abc import Sequence
@@ -29,17 +30,22 @@ def batch_size(series: Series) -> int:
 
 def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
-    series, seed = cells[0].series, cells[0].seed
+    series = cells[0].series
     _check_unchanged(store, series)
-    scenario = scenario_of(series.parameters, store.root)
-    scorer = Scorer(series, scenario, store.root)
+    scorer = Scorer(series, scenario_of(series.parameters, store.root), store.root, plan.seeds)
+    by_seed = itertools.groupby(cells, key=lambda cell: cell.seed)
+    return [text for _, own in by_seed for text in _run_seed(store, plan, scorer, list(own))]
+
+
+def _run_seed(store: Store, plan: Plan, scorer: Scorer, cells: list[Cell]) -> list[str]:
+    series, seed, scenario = cells[0].series, cells[0].seed, scorer.scenario
 
     def draw(trials: Sequence[int]) -> Frame:
         return Frame(scenario, seed, trials, series.algorithm.uses_data)
 
     def is_kept(cell: Cell) -> bool:
         def rerun(trials: Sequence[int]) -> Columns:
-            return scorer.columns(draw(trials).observe(cell.snr_db))
+            return scorer.columns(draw(trials), cell.snr_db)
 
         try:
             old = store.retired / plan.keep[cell.file_name]
@@ -61,16 +67,16 @@ def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
             if not writers:
                 break
             trials = range(first, min(first + size, series.num_trials))
-            frame = draw(trials)
+            frame = None  # Dropped before the next is drawn, which would double the peak memory.
             for cell, writer in list(writers):
                 try:
-                    columns = scorer.columns(frame.observe(cell.snr_db))
+                    frame = frame or draw(trials)
+                    columns = scorer.columns(frame, cell.snr_db)
                 except (Exception, SystemExit) as error:  # The other cells go on.
                     writers.remove((cell, writer))
                     failures.append(_describe(error, cell, trials, with_trace=not failures))
                 else:
                     writer.add({"trial": np.array(trials), **columns})
-            del frame  # Before the next one is drawn, which would double the peak memory.
         _check_unchanged(store, series)
         for _, writer in writers:
             writer.commit()

@@ -19,7 +19,7 @@ from flexlib.support.bundle import ROOT
 _SECONDS_TO_STOP = 5
 
 
-class RunError(RuntimeError):
+class RunError(RuntimeError, ValueError):
     """A run was refused or failed. The message repeats what standard error has shown."""
 
     def __init__(self, message: str, exit_code: int = 1) -> None:

@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from flexlib.metrics.measures import Measure
 from flexlib.running.resolving import Resolver
-from flexlib.running.scoring import Scorer, workload
+from flexlib.running.series import describe, rehearse, with_fingerprint, with_own_ports
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import Frame
-from flexlib.store.fingerprints import code_of, report_code
+from flexlib.store.fingerprints import report_code
 from flexlib.store.folder import Store, visible_files
 from flexlib.store.imports import restore_outlines
 from flexlib.study.config import (
@@ -25,26 +24,12 @@ from flexlib.study.config import (
     StudyConfig,
     read_config,
 )
-from flexlib.study.entries import file_keys, given_parameters, method_of, metric_of
-from flexlib.study.plan import Algorithm, Plan, Series, as_stored, slug
+from flexlib.study.entries import method_of, metric_of
+from flexlib.study.plan import Algorithm, Plan, Series, as_stored, setting_of, slug
 from flexlib.study.products import check_claims, list_products, plan_figures
-from flexlib.support.checks import ModelWarning, check_name
-from flexlib.support.digests import digest
-from flexlib.support.method import Method
+from flexlib.support.checks import ModelWarning, unknown_name, whole
+from flexlib.support.fonts import font_advice
 from flexlib.version import __version__
-
-# A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
-_REHEARSAL_SNAPSHOTS = 256
-# These keys take lists, or show in another column.
-_NOT_COLUMNS = (
-    "positions",
-    "ports",
-    "power_range",
-    "angles_deg",
-    "path_weights",
-    "angle_range_deg",
-    "path_table",
-)
 
 
 def store_of(config: StudyConfig, path: Path) -> Store:
@@ -75,6 +60,12 @@ def plan_study(
     with planner.at("figures"):
         figures = plan_figures(config.figures, series, list(measures))
     planner.stop_at_problems()
+    texts = [name for one in series for name in (one.scenario, one.algorithm.label, one.setting)]
+    for remark in [*config.remarks, *font_advice(texts)]:
+        print(f"warning: {path}: {remark}", file=sys.stderr)
+    for gap in planner.gaps:
+        where = f"{gap['algorithm']} cannot run in {gap['scenario']} at {gap['setting']}"
+        print(f"note: {where}, so its curve has a gap: {gap['reason']}", file=sys.stderr)
     plan = Plan(
         name=config.name or path.stem,
         series=series,
@@ -89,6 +80,7 @@ def plan_study(
         flexlib_version=__version__,
         copies=planner.resolver.copies,
         measures=measures,
+        gaps=planner.gaps,
     )
     return plan, store
 
@@ -96,7 +88,8 @@ def plan_study(
 class _Planner:
     def __init__(self, config: StudyConfig, path: Path, store: Store) -> None:
         self.config, self.path, self.store = config, path, store
-        self.resolver = Resolver(path, store.root)
+        self.resolver = Resolver(path, config.files_dir, store.root)
+        self.gaps: list[dict[str, str]] = []
         self.metrics: dict[str, str] = {}
         self.problems: dict[str, str] = {}
         self.warned: set[str] = set()
@@ -135,22 +128,68 @@ class _Planner:
         with self.at(key):
             if (entry.snr_db or self.config.snr_db) is None:
                 raise ValueError("snr_db is required, here or at the top of the file.")
-            for parameter in entry.sweep:
-                check_name("parameter to sweep", parameter, SCENARIO_KEYS)
-                if parameter in entry.parameters:
-                    raise ValueError(f"{parameter} is both set and swept. Drop one of the two.")
             algorithms = self._algorithms(entry, key)
+            options = self._swept_options(entry, [algorithm for algorithm, _ in algorithms])
+            gaps = []
             for values in itertools.product(*entry.sweep.values()):
                 swept = dict(zip(entry.sweep, values, strict=True))
-                parameters = {**self.config.defaults.parameters, **entry.parameters, **swept}
-                for file_key in file_keys(parameters):
-                    if isinstance(parameters[file_key], str):
-                        parameters[file_key] = self.resolver.find(parameters[file_key])
-                scenario = Scenario(**parameters)
+                scenario = self._scenario(entry, swept, options)
                 for algorithm, listed in algorithms:
+                    own = {
+                        option: swept[k]
+                        for k, option in options.items()
+                        if self.resolver.takes_option(algorithm, option)
+                    }
+                    algorithm = replace(algorithm, options=algorithm.options | as_stored(own))
                     with self.at(f"{key}, algorithm {algorithm.label!r}"):
-                        found.append(self._series(name, swept, scenario, algorithm, listed))
+                        try:
+                            found.append(self._series(name, swept, scenario, algorithm, listed))
+                        except ValueError as error:
+                            gaps.append(
+                                Gap(name, setting_of(as_stored(swept)), algorithm.label, str(error))
+                            )
+            runs = {series.algorithm.label for series in found}
+            self.gaps += [gap._asdict() for gap in gaps]
+            for gap in (gap for gap in gaps if gap.algorithm not in runs):
+                self.problems.setdefault(gap.reason, f"{key}, algorithm {gap.algorithm!r}")
         return found
+
+    def _swept_options(self, entry: ScenarioEntry, algorithms: list[Algorithm]) -> dict[str, str]:
+        """Each key of the sweep that is no scenario key, with the option that it stands for."""
+        options = {}
+        for key in entry.sweep:
+            if key in entry.parameters:
+                raise ValueError(f"{key} is both set and swept. Drop one of the two.")
+            if key not in SCENARIO_KEYS:
+                options[key] = option = key.removeprefix("options.")
+                takers = [one for one in algorithms if self.resolver.takes_option(one, option)]
+                if not takers:
+                    raise ValueError(
+                        unknown_name("parameter or option to sweep", key, SCENARIO_KEYS)
+                    )
+                if clash := [one.label for one in takers if option in one.options]:
+                    raise ValueError(f"{option} is swept, and {clash[0]!r} also sets it. Drop one.")
+        return options
+
+    def _scenario(
+        self, entry: ScenarioEntry, swept: dict[str, Any], options: dict[str, str]
+    ) -> Scenario:
+        own = {key: value for key, value in swept.items() if key not in options}
+        parameters = {**self.config.defaults.parameters, **entry.parameters, **own}
+        scenario = Scenario(**self.resolver.with_files(parameters))
+        # A count that was typed as 1e3 is labelled 1000.
+        swept |= {key: whole(own[key]) for key in own if isinstance(getattr(scenario, key), int)}
+        num_trials = len(self.config.seeds) * (entry.trials_per_seed or self.config.trials_per_seed)
+        if scenario.model.num_draws and num_trials > (
+            draws := scenario.model.num_draws(scenario)[0]
+        ):
+            warnings.warn(
+                f"{num_trials:,} trials come from only {draws:,} distinct draws of the channel, so "
+                "the intervals are too narrow for the source of those. Use more channels or fewer "
+                "trials.",
+                stacklevel=1,
+            )
+        return scenario
 
     def _algorithms(
         self, scenario: ScenarioEntry, key: str
@@ -160,14 +199,16 @@ class _Planner:
             raise ValueError("no algorithms: list some here, or at the top of the file.")
         by_label: dict[str, tuple[Algorithm, AlgorithmEntry]] = {}
         for list_key, entries in lists.items():
-            for index, entry in enumerate(entries):
+            for index, listed in enumerate(entries):
                 with self.at(f"{list_key}.{index}"):
-                    algorithm = self.resolver.algorithm(entry)
-                    if algorithm.label in by_label:
-                        raise ValueError(
-                            f"{algorithm.label!r} is listed twice. Give each a label of its own."
-                        )
-                    by_label[algorithm.label] = (algorithm, entry)
+                    for entry in _variants(listed):
+                        algorithm = self.resolver.algorithm(entry)
+                        if algorithm.label in by_label:
+                            raise ValueError(
+                                f"{algorithm.label!r} is listed twice. Give each a label of its "
+                                "own."
+                            )
+                        by_label[algorithm.label] = (algorithm, entry)
         return list(by_label.values())
 
     def _series(
@@ -180,82 +221,46 @@ class _Planner:
     ) -> Series:
         entry, method = self.config.scenarios[name], method_of(algorithm, self.store.root)
         names_ports = "ports" in {**self.config.defaults.parameters, **entry.parameters, **swept}
-        if (ports := _own_ports(listed, method, scenario, names_ports)) is not None:
-            scenario = replace(scenario, ports=ports)
-        plan = scenario.ports if scenario.ports_vary else scenario.port_plan
-        parameters = as_stored({**scenario.keywords(), "ports": plan})
-        files = file_keys(parameters)
-        parameters |= {key: self.resolver.copy_of(Path(parameters[key])) for key in files}
-        sets = parameters["ports"]
-        listing = str(sets if len(sets) > 1 else sets[0])
-        drawing = 1e-4 + 4e-8 * scenario.samples_per_trial
+        scenario = with_own_ports(scenario, listed, method, names_ports)
+        fields = describe(scenario, self.resolver.as_in_store(scenario), method)
+        fields["seconds_per_trial"] = listed.seconds_per_trial or fields["seconds_per_trial"]
+        options = {
+            k.removeprefix("options."): v for k, v in swept.items() if k not in SCENARIO_KEYS
+        }
+        for option, value in (options | {k: algorithm.options[k] for k in listed.sweep}).items():
+            is_number = isinstance(value, int | float) and not isinstance(value, bool)
+            fields["constants"][f"option_{option}"] = value if is_number else str(value)
         series = Series(
             scenario=name,
             swept=as_stored(swept),
             algorithm=algorithm,
-            parameters=parameters,
-            num_paths=scenario.num_paths,
-            samples_per_trial=scenario.samples_per_trial,
-            ports=scenario.ports if isinstance(scenario.ports, str) else listing,
-            port_switches=scenario.num_port_sets - 1,
-            scores_angles=scenario.model.angles == "scored",
             snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
             num_trials=entry.trials_per_seed or self.config.trials_per_seed,
-            seconds_per_trial=listed.seconds_per_trial or drawing + method.cost(workload(scenario)),
             metrics=self.metrics,
-            constants={
-                key: value
-                for key, value in {**parameters, **_derived(scenario)}.items()
-                if key not in (*_NOT_COLUMNS, *files) and not isinstance(value, list | dict)
-            },
+            **fields,
         )
-        series = _with_fingerprint(series, self.store.root)
-        # A user's method is only loaded: it may be slow, and it fails cell by cell.
-        if series.fingerprint not in self.proven and not algorithm.files:
-            _rehearse(series, scenario, self.store.root)
+        series = with_fingerprint(series, self.store.root)
+        if series.fingerprint not in self.proven:
+            rehearse(series, scenario, self.store.root)
         return series
 
 
-def _own_ports(entry: AlgorithmEntry, method: Method, scenario: Scenario, named: bool) -> Any:
-    """The ports that replace the scenario's, if any. `named` says whether the scenario has some."""
-    if entry.ports is not None:
-        return entry.ports
-    if method.ports == "sweep":  # It visits every port, unless the blocks are counted.
-        return None if scenario.num_blocks else "sweep"
-    return None if named else method.ports
+class Gap(NamedTuple):
+    scenario: str
+    setting: str
+    algorithm: str
+    reason: str
 
 
-def _derived(scenario: Scenario) -> dict[str, Any]:
-    """Columns that other keys decide."""
-    pitch = {"spacing": scenario.aperture / (scenario.num_ports - 1)} if scenario.aperture else {}
-    return {
-        "channel": scenario.model_name,
-        "aperture": scenario.aperture or scenario.array.aperture,
-        **pitch,
-    }
-
-
-def _with_fingerprint(series: Series, store_root: Path) -> Series:
-    """Files count by their content and not their place, so a study can be moved."""
-    code, algorithm = code_of(series, store_root), series.algorithm
-    given = given_parameters(series.parameters)
-    own = [algorithm.kind, algorithm.batched, algorithm.needs] if algorithm.files else None
-    inputs = digest(
-        [
-            [series.scenario, series.setting, series.ports, algorithm.label],
-            [algorithm.method, algorithm.options, own],
-            [given, series.num_trials, sorted(series.metrics)],
-            sorted([Path(name).name, value] for name, value in code.files.items()),
-        ]
-    )
-    fingerprint = digest([inputs, code.library])
-    return replace(
-        series, files=code.files, inputs=inputs, code=code.library, fingerprint=fingerprint
-    )
-
-
-def _rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:
-    length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 16 * scenario.num_port_sets))
-    short = replace(scenario, num_snapshots=length)
-    frame = Frame(short, seed=0, trials=range(1), with_data=series.algorithm.uses_data)
-    Scorer(series, short, store_root).columns(frame.observe(snr_db=10))
+def _variants(entry: AlgorithmEntry) -> Iterator[AlgorithmEntry]:
+    """An entry's own sweep gives a labelled curve for each value of its options."""
+    if clash := entry.sweep.keys() & entry.options.keys():
+        raise ValueError(f"{min(clash)} is both set and swept. Drop one of the two.")
+    for values in itertools.product(*entry.sweep.values()):
+        own = dict(zip(entry.sweep, values, strict=True))
+        label = f"{entry.label or entry.method.rpartition(':')[2]}, {setting_of(own)}"
+        yield (
+            entry.model_copy(update={"label": label, "options": entry.options | own})
+            if own
+            else entry
+        )

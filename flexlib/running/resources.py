@@ -6,6 +6,7 @@ Each method's entry states its cost; docs/slurm.md has the measured ones.
 import math
 
 from flexlib.running.job import batch_size
+from flexlib.simulation.training import NUM_DRAWS
 from flexlib.study.plan import Cell, Plan
 
 # On a cluster a job also holds two Snakemake processes.
@@ -25,6 +26,10 @@ def job_memory_mb(cells: list[Cell]) -> int:
     batch = 12 * 16 * batch_size(series) * series.samples_per_trial
     statistic = 6 * 16 * min(series.parameters["num_chains"], 32) ** 4
     # Each cell buffers one row group.
+    draws = series.algorithm.training_draws or NUM_DRAWS
+    # A method may hold a few copies of its training set.
+    training = 4 * 16 * draws * series.parameters["num_ports"] * series.parameters["num_users"]
+    batch += training * ("training" in series.algorithm.needs)
     return _BASE_MB + math.ceil((batch + statistic) / 1e6) + 5 * len(cells)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from flexlib.arrays.port_plans import random_plan
 from flexlib.simulation.channels.model import Paths
-from flexlib.simulation.random_streams import draw_gaussian, trial_generator
+from flexlib.simulation.random_streams import Generators, draw_gaussian, trial_generator
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.modulation import alphabet
 
@@ -33,12 +33,21 @@ def draw_trials(scenario: Scenario, seed: int, trials: Sequence[int], with_data:
     """Without data, the truth and the pilots' noise are the same, and T is 0."""
     generators = [trial_generator(seed, trial) for trial in trials]
     length = scenario.num_snapshots if with_data else 0
-    paths = scenario.model.draw(scenario, generators)
+    paths = draw_channels(scenario, seed, trials, generators)
     pilot_noise = draw_gaussian(generators, (scenario.num_chains, scenario.num_pilots))
     symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, length))
     return Draws(
         paths, pilot_noise, symbols, draw_gaussian(generators, (scenario.num_chains, length))
     )
+
+
+def draw_channels(
+    scenario: Scenario, seed: int, trials: Sequence[int], generators: Generators
+) -> Paths:
+    model = scenario.model
+    if seed < 0 and model.held_out is not None:
+        return model.held_out(scenario, generators, trials)
+    return model.draw(scenario, generators)
 
 
 def draw_port_plans(scenario: Scenario, seed: int, trials: Sequence[int]) -> np.ndarray:

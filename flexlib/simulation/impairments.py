@@ -53,6 +53,8 @@ class Impairments:
 
     def channel(self) -> np.ndarray:
         """(B, N, U): the true channel, at time 0."""
+        if self.paths.matrix is not None:
+            return self.paths.matrix
         gains, every = self.paths.gains_by_user, np.arange(len(self.positions))[None]
         if gains.shape[1] <= RAYS_AT_ONCE:
             return self._responses(every, slice(None)) @ gains

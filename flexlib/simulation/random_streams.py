@@ -5,7 +5,18 @@ import numpy as np
 Generators = list[np.random.Generator]
 
 
+# Trials use only streams far below this one.
+_TRAINING_STREAMS = 1000
+
+
+def training_seed(seed: int) -> int:
+    """Trials have seeds from 0 up, so a negative one stands for draws that no trial makes."""
+    return -1 - seed
+
+
 def trial_generator(seed: int, trial: int, stream: int = 0) -> np.random.Generator:
+    if seed < 0:
+        seed, stream = -1 - seed, stream + _TRAINING_STREAMS
     return np.random.Generator(
         np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(trial, stream)))
     )

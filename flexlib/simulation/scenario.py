@@ -22,6 +22,7 @@ from flexlib.support.checks import (
     unknown_name,
 )
 from flexlib.support.modulation import alphabet, mean_power
+from flexlib.support.user_code import names_a_file
 
 PortPlan = tuple[tuple[int, ...], ...]
 
@@ -42,7 +43,7 @@ _LEVELS = {
 }
 IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
 # A key that names a file chooses its model by itself.
-_IMPLIED_MODELS = {"path_table": "path-table"}
+_IMPLIED_MODELS = {"path_table": "path-table", "channel_file": "file"}
 # Fields that only some channel models read.
 _PLACEMENT = (
     *("angles_deg", "path_weights", "perturbation_deg", "separation_deg", "center_deg"),
@@ -187,7 +188,7 @@ class Scenario:
 
     def _check_channel(self) -> None:
         model, name = self.model, self.model_name
-        if self.channel not in (name, Scenario.channel):
+        if self.channel not in (name, Scenario.channel) and name != "function":
             raise ValueError(f"channel is {self.channel!r}, but a file implies {name!r}. Drop one.")
         for key, _ in self.model_keys:
             if key not in model.keys:
@@ -269,8 +270,12 @@ class Scenario:
     def _check_impairments(self) -> None:
         for name, largest in _LEVELS.items():
             self._set(name, check_number(name, getattr(self, name), 0, largest))
+        if not self.model.has_paths:
+            reason = "on channels that are given as matrices, which have no paths"
+            refuse_unused(self, ["position_error", "distance", "doppler"], reason)
         if self.adc_bits is not None:
-            check_number("adc_bits", check_count("adc_bits", self.adc_bits), 1, 8)
+            self._set("adc_bits", check_count("adc_bits", self.adc_bits))
+            check_number("adc_bits", self.adc_bits, 1, 8)
         if self.distance is not None:
             self._set("distance", check_positive("distance", self.distance))
             if self.distance <= self.array.aperture / 2:
@@ -282,7 +287,8 @@ class Scenario:
 
 def model_name(keywords: dict[str, Any]) -> str:
     implied = (name for key, name in _IMPLIED_MODELS.items() if keywords.get(key) is not None)
-    return next(implied, keywords.get("channel", Scenario.channel))
+    channel = keywords.get("channel", Scenario.channel)
+    return next(implied, "function" if names_a_file(str(channel)) else channel)
 
 
 def scenario_keys() -> list[str]:

@@ -1,7 +1,11 @@
 """From draws to what the receiver observes."""
 
+import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +13,14 @@ from flexlib.arrays.linear import LinearArray
 from flexlib.channel.blocks import Block
 from flexlib.simulation.draws import draw_port_plans, draw_trials
 from flexlib.simulation.impairments import Impairments
+from flexlib.simulation.random_streams import training_seed
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import slices
-from flexlib.support.checks import check_count, check_number
+from flexlib.support.checks import ModelWarning, check_count, check_flag, check_number
 
 MAX_SNR_DB = 200
+# While a study runs a method.
+SEEDS_UNDER_TEST: ContextVar[Sequence[int]] = ContextVar("seeds_under_test", default=())
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,10 @@ class Simulation:
     noise_variance : ndarray, shape (...)
     powers : ndarray, shape (..., K) or (..., U)
         What was drawn from `power_range`, for each path or each user.
+    modulation
+        As in the scenario.
+    probe
+        From `rebuild_trial`, for an adaptive method: what to call it with, in place of `blocks`.
     """
 
     array: LinearArray
@@ -48,6 +59,8 @@ class Simulation:
     symbols: np.ndarray
     noise_variance: np.ndarray
     powers: np.ndarray | None = None
+    modulation: Any = None
+    probe: Any = None
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
@@ -89,6 +102,7 @@ class Frame:
         self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
     ) -> None:
         self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
+        self.seed, self.trials = seed, trials
         self.draws = draws = draw_trials(scenario, seed, trials, with_data)
         self.impairments = link = Impairments(scenario, seed, trials, draws.paths)
         self.channel = link.channel()
@@ -98,10 +112,29 @@ class Frame:
 
     def observe(self, snr_db: float) -> Simulation:
         paths = self.draws.paths
-        variance = paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
+        variance = self._variance(snr_db)
         blocks = [self._block(stay, variance) for stay in self._stays]
         truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
-        return Simulation(self.array, blocks, *truth, self.draws.symbols, variance, paths.powers)
+        return Simulation(
+            self.array,
+            blocks,
+            *truth,
+            self.draws.symbols,
+            variance,
+            paths.powers,
+            self.scenario.modulation,
+        )
+
+    def listen(self, index: int, ports: Sequence[int], snr_db: float) -> Block:
+        """Block `index` on other ports, with the same symbols and noise."""
+        return self._block(self._stay(index, np.array([ports])), self._variance(snr_db))
+
+    @cached_property
+    def each_alone(self) -> list["Frame"]:
+        return [Frame(self.scenario, self.seed, [trial], self.with_data) for trial in self.trials]
+
+    def _variance(self, snr_db: float) -> np.ndarray:
+        return self.draws.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
 
     def _stay(self, index: int, ports: np.ndarray) -> _Stay:
         scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
@@ -151,11 +184,12 @@ def _add(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndar
 
 
 def simulate(
-    scenario: Scenario, snr_db: float, *, num_trials: int = 1, seed: int = 0
+    scenario: Scenario, snr_db: float, *, num_trials: int = 1, seed: int = 0, training: bool = False
 ) -> Simulation:
     """Draw trials 0 to ``num_trials - 1``, the same ones that a study draws for `seed`.
 
-    The SNR is the mean of a trial's `powers` over the noise variance at one port.
+    The SNR is the mean of a trial's `powers` over the noise variance at one port. With
+    `training`, they are draws that no study makes for any seed, to fit a learned method on.
 
     Examples
     --------
@@ -165,4 +199,14 @@ def simulate(
     """
     snr_db = check_number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
     trials = range(check_count("num_trials", num_trials))
-    return Frame(scenario, check_count("seed", seed, minimum=0), trials).observe(snr_db)
+    seed = check_count("seed", seed, minimum=0)
+    if check_flag("training", training):
+        seed = training_seed(seed)
+    elif seed in SEEDS_UNDER_TEST.get():
+        warnings.warn(
+            f"simulate(seed={seed}) draws the very trials that this study tests on. For a training "
+            "set, pass training=True.",
+            ModelWarning,
+            stacklevel=2,
+        )
+    return Frame(scenario, seed, trials).observe(snr_db)

@@ -15,8 +15,8 @@ from flexlib.simulation.scenario import model_name
 from flexlib.store.imports import PACKAGE, library_files, outline_of, user_files
 from flexlib.study.methods import REFERENCES
 from flexlib.study.plan import Series, locate, relative
-from flexlib.study.user_code import names_a_file, split_reference
 from flexlib.support.digests import digest, file_digest, text_digest
+from flexlib.support.user_code import names_a_file, split_reference
 
 _JOB, _REPORT = "flexlib.running.job", "flexlib.report.stages"
 
@@ -63,7 +63,10 @@ def _user_code(series: Series) -> Iterator[tuple[str, str | None]]:
     algorithm = series.algorithm
     for index, file in enumerate(algorithm.files):
         yield file, None if index else split_reference(algorithm.method)[1]
-    yield from map(split_reference, filter(names_a_file, series.metrics.values()))
+    if algorithm.train:
+        yield algorithm.files[0], algorithm.train
+    others = [*series.metrics.values(), series.parameters.get("channel", "")]
+    yield from map(split_reference, filter(names_a_file, others))
 
 
 @cache

@@ -13,12 +13,15 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flexlib.simulation.channels import CHANNEL_MODELS
+from flexlib.simulation.scenario import model_name
 from flexlib.store.columns import merged_schema, schema_of
 from flexlib.store.errors import StoreError
 from flexlib.store.format_1 import upgraded_plan
 from flexlib.store.imports import saved_outlines
 from flexlib.store.locks import StoreLock, remove_abandoned_files
 from flexlib.store.records import check_version, open_cell, read_metadata
+from flexlib.study.entries import file_keys
 from flexlib.study.plan import Cell, Plan, locate
 from flexlib.support.atomic_files import write_text, writing
 from flexlib.support.digests import file_digest
@@ -102,12 +105,22 @@ class Store:
         return replace(self.read_plan(), keep={}).to_json() == replace(plan, keep={}).to_json()
 
     def _copy_inputs(self, plan: Plan) -> None:
+        users = {
+            series.parameters[key]: series.parameters
+            for series in plan.series
+            for key in file_keys(series.parameters)
+        }
         for name, source in plan.copies.items():
-            if not (self.root / name).exists():
-                with writing(self.root / name) as partial:
-                    shutil.copyfile(file := locate(self.root, source), partial)
-                    if file_digest(partial) != plan.sources[source]:
-                        raise StoreError(f"{file} changed while it was read. Run the study again.")
+            if (self.root / name).exists():
+                continue
+            file = locate(self.root, source)
+            with writing(self.root / name) as partial:
+                if name in users and (convert := CHANNEL_MODELS[model_name(users[name])].convert):
+                    convert(file, users[name], partial)
+                else:
+                    shutil.copyfile(file, partial)
+                if source in plan.sources and file_digest(file) != plan.sources[source]:
+                    raise StoreError(f"{file} changed while it was read. Run the study again.")
 
     def _list_columns(self, plan: Plan) -> None:
         planned = schema_of(plan)

@@ -1,5 +1,6 @@
 """Reading a study's YAML file, and checking its structure."""
 
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -9,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     model_validator,
 )
@@ -18,11 +20,12 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from flexlib.simulation.scenario import scenario_keys
 from flexlib.simulation.trials import MAX_SNR_DB
-from flexlib.support.checks import check_name
+from flexlib.support.checks import check_name, check_number, whole
 from flexlib.support.text_files import read_text
 
 SCENARIO_KEYS = scenario_keys()
 _Item = TypeVar("_Item")
+_MAX_RANGE = 10_000
 
 
 class ConfigError(ValueError):
@@ -37,7 +40,10 @@ def _distinct(values: list[Any]) -> list[Any]:
 
 
 def _one_line(name: str) -> str:
-    if not name.strip() or not name.isprintable():
+    # Any kind of space will do, such as the no-break one that word processors insert.
+    if not name.strip() or not all(
+        c.isprintable() or unicodedata.category(c) == "Zs" for c in name
+    ):
         raise ValueError(f"a name must be one line of visible text, not {name!r}.")
     return name
 
@@ -52,12 +58,34 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _spelled_out(value: Any) -> Any:
+    """One value, a list, or a range such as {from: 0, to: 30, step: 5}, with both of its ends."""
+    if not (isinstance(value, dict) and value.keys() & {"from", "to", "step"}):
+        return _listed(value)
+    for key in value:
+        check_name("key of a range", key, ["from", "to", "step"])
+    first, last, step = (
+        check_number(k, {"step": 1, **value}.get(k)) for k in ("from", "to", "step")
+    )
+    if not step or not 0 <= (last - first) / step <= _MAX_RANGE:
+        raise ValueError(
+            f"a step of {step:g} must lead from {first:g} to {last:g}, in at most {_MAX_RANGE:,} "
+            "steps."
+        )
+    values = (
+        float(f"{round(first + k * step, 15):.12g}")
+        for k in range(int((last - first) / step + 1e-9) + 1)
+    )
+    return [whole(x) if first.is_integer() and step.is_integer() else x for x in values]
+
+
 Name = Annotated[str, AfterValidator(_one_line)]
 Values = Annotated[
-    list[_Item], Field(min_length=1), BeforeValidator(_listed), AfterValidator(_distinct)
+    list[_Item], Field(min_length=1), BeforeValidator(_spelled_out), AfterValidator(_distinct)
 ]
 Snr = Annotated[float, Field(ge=-MAX_SNR_DB, le=MAX_SNR_DB)]
-Count = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(whole)]
+Names = Annotated[list[str], BeforeValidator(_listed), AfterValidator(_distinct)]
 
 
 class _Section(BaseModel):
@@ -82,7 +110,11 @@ class AlgorithmEntry(_Section):
     label: Name | None = None
     options: dict[str, Any] = {}
     ports: Any = None
-    kind: Literal["doa", "channel"] | None = None
+    kind: Literal["doa", "channel", "adaptive"] | None = None
+    needs: Names = []
+    train: str | None = None
+    training_draws: Count | None = None
+    sweep: dict[str, Values[Any]] = {}
     batched: bool = False
     depends_on: Annotated[list[str], BeforeValidator(_listed)] = []
     seconds_per_trial: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
@@ -113,6 +145,21 @@ class ScenarioEntry(Parameters):
     snr_db: Values[Snr] | None = None
     trials_per_seed: Count | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _take_swept_snr(cls, value: Any) -> Any:
+        """The SNR is always swept, so it may stand under `sweep` too."""
+        if not (
+            isinstance(value, dict)
+            and isinstance(value.get("sweep"), dict)
+            and "snr_db" in value["sweep"]
+        ):
+            return value
+        if "snr_db" in value:
+            raise ValueError("snr_db is both set and swept. Drop one of the two.")
+        sweep = dict(value["sweep"])
+        return {**value, "snr_db": sweep.pop("snr_db"), "sweep": sweep}
+
 
 class FigureEntry(_Section):
     kind: Literal["curves", "forecasts", "arrays", "coarrays", "spectrum"] = "curves"
@@ -127,16 +174,34 @@ class FigureEntry(_Section):
 class StudyConfig(_Section):
     name: Name | None = None
     results_dir: Annotated[Name, AfterValidator(_without_braces)] = "results"
+    files_dir: str = "."
     snr_db: Values[Snr] | None = None
-    seeds: Values[Annotated[int, Field(ge=0, lt=2**63)]] = [0]
+    seeds: Values[Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(whole)]] = [0]
     trials_per_seed: Count = 1000
     job_per_cell: bool = False
-    metrics: Annotated[list[str], BeforeValidator(_listed), AfterValidator(_distinct)] = []
+    metrics: Names = []
     defaults: Parameters = Parameters()
     algorithms: Algorithms = []
     scenarios: Annotated[dict[Name, ScenarioEntry], Field(min_length=1)]
     claims: bool = False
     figures: dict[Name, FigureEntry] = {}
+    _remarks: list[str] = PrivateAttr(default_factory=list)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _remark_on_seeds(cls, value: Any, handler: Any) -> Any:
+        config = handler(value)
+        if isinstance(seed := value.get("seeds"), int | float) and seed > 1:
+            config._remarks.append(
+                f"seeds: {seed} means the one seed {seed}. For that many, write "
+                f"seeds: {{from: 0, to: {int(seed) - 1}}}; to keep it and silence this, seeds: "
+                f"[{seed}]."
+            )
+        return config
+
+    @property
+    def remarks(self) -> list[str]:
+        return self._remarks
 
 
 def read_config(path: Path, overrides: dict[str, Any]) -> tuple[StudyConfig, str]:

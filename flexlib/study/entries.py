@@ -9,10 +9,10 @@ from flexlib.simulation.channels import CHANNEL_MODELS
 from flexlib.simulation.scenario import Scenario, model_name
 from flexlib.study.methods import METHODS
 from flexlib.study.plan import Algorithm, as_stored, locate
-from flexlib.study.user_code import names_a_file
 from flexlib.study.user_methods import user_method
 from flexlib.study.user_metrics import user_metric
 from flexlib.support.method import Method
+from flexlib.support.user_code import names_a_file, split_reference
 
 
 def method_of(algorithm: Algorithm, store_root: Path) -> Method:
@@ -33,6 +33,9 @@ def file_keys(parameters: dict[str, Any]) -> list[str]:
 
 def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
     files = {key: locate(store_root, parameters[key]) for key in file_keys(parameters)}
+    if names_a_file(channel := parameters.get("channel", "")):
+        file, function = split_reference(channel)
+        return Scenario(**{**parameters, "channel": f"{locate(store_root, file)}:{function}"})
     return Scenario(**{**parameters, **files})
 
 

@@ -3,15 +3,37 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import Simulation
+import numpy as np
 
-NEEDS: dict[str, Callable[[Scenario, Simulation], Any]] = {
+from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.training import channel_covariance, training_channels
+
+# Each from the scenario and the number of training draws.
+_OF_THE_SCENARIO: dict[str, Callable[[Scenario, int | None], Any]] = {
     "num_sources": lambda scenario, _: scenario.num_paths,
     "modulation": lambda scenario, _: scenario.modulation,
-    "noise_variance": lambda _, truth: truth.noise_variance,
+    "covariance": channel_covariance,
+    "training": training_channels,
+    "scenario": lambda scenario, _: scenario,
 }
+NEEDS = ("noise_variance", "snr_db", *_OF_THE_SCENARIO)
 
 
-def side_information(needs: Iterable[str], scenario: Scenario, truth: Simulation) -> dict[str, Any]:
-    return {need: NEEDS[need](scenario, truth) for need in needs}
+class SideInformation:
+    """What does not change with the trial is worked out once, and is read-only."""
+
+    def __init__(self, needs: Iterable[str], scenario: Scenario, num_draws: int | None) -> None:
+        self.needs, self.scenario = list(needs), scenario
+        self._fixed = {
+            n: _OF_THE_SCENARIO[n](scenario, num_draws) for n in self.needs if n in _OF_THE_SCENARIO
+        }
+        for value in self._fixed.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def at(self, snr_db: float, noise_variance: np.ndarray | None = None) -> dict[str, Any]:
+        """Without the trials' `noise_variance`, as for training, it is their mean."""
+        typical = float(np.mean(self.scenario.power_range)) / 10 ** (snr_db / 10)
+        noise = typical if noise_variance is None else noise_variance.copy()
+        known = {**self._fixed, "snr_db": snr_db, "noise_variance": noise}
+        return {need: known[need] for need in self.needs}

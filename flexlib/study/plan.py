@@ -22,6 +22,10 @@ def slug(name: str) -> str:
     return f"{readable or 'x'}-{digest(name)[:6]}"
 
 
+def setting_of(swept: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in swept.items())
+
+
 def relative(store_root: Path, file: Path) -> str:
     """How a plan names a user's file, so that a project can be moved with its results."""
     return os.path.relpath(file.resolve(), store_root.resolve())
@@ -48,6 +52,9 @@ class Algorithm:
     needs: list[str] = field(default_factory=list)
     uses_data: bool = True
     forecasts: bool = False
+    # The function, in the method's file, that is fitted once for each SNR.
+    train: str | None = None
+    training_draws: int | None = None
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class Series:
 
     @cached_property
     def setting(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.swept.items())
+        return setting_of(self.swept)
 
     @cached_property
     def stem(self) -> str:
@@ -162,6 +169,11 @@ class Plan:
         return {name: cells for series in self.series for name, cells in self.jobs_of(series)}
 
     def jobs_of(self, series: Series) -> Iterator[tuple[str, list[Cell]]]:
+        if series.algorithm.train:  # All seeds share one fit.
+            for snr_db in series.snr_db:
+                cells = [Cell(series, snr_db, seed) for seed in self.seeds]
+                yield f"{series.stem}.snr{_number(snr_db)}.{series.fingerprint}", cells
+            return
         for seed in self.seeds:
             cells = [Cell(series, snr_db, seed) for snr_db in series.snr_db]
             if self.job_per_cell:

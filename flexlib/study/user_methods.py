@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,47 +16,90 @@ from flexlib.channel.blocks import Block
 from flexlib.channel.methods import PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
+from flexlib.simulation.probe import Probe
 from flexlib.study.plan import Algorithm, locate
-from flexlib.study.user_code import load_function, split_reference
 from flexlib.support.batching import blaming_trial
 from flexlib.support.checks import as_numbers, check_count
 from flexlib.support.doubts import caught_doubts, list_doubts
 from flexlib.support.method import Method
+from flexlib.support.user_code import load_function, split_reference
 
-_ARGUMENTS = {"doa": ("y", "array", "num_sources"), "channel": ("blocks", "array")}
+_ARGUMENTS = {
+    "doa": ("y", "array", "num_sources"),
+    "channel": ("blocks", "array"),
+    "adaptive": ("probe", "array"),
+}
 
 
 def user_method(algorithm: Algorithm, store_root: Path) -> Method:
-    name, arguments = split_reference(algorithm.method)[1], _ARGUMENTS[algorithm.kind]
-    function = load_function(locate(store_root, algorithm.files[0]), name)
-    keywords = dict.fromkeys({*algorithm.options, *algorithm.needs} - {*arguments[2:]})
-    try:
-        inspect.signature(function).bind(*arguments, **keywords)
-    except TypeError as error:
-        raise ValueError(
-            f"{name} cannot be called with these options ({error}). A {algorithm.kind} method "
-            f"takes ({', '.join(arguments)}), then its options and its needs as keywords."
-        ) from None
+    """With a step to train, each option and need goes to each of the two that names it."""
+    file, arguments = locate(store_root, algorithm.files[0]), _ARGUMENTS[algorithm.kind]
+    function = load_function(file, split_reference(algorithm.method)[1])
+    keywords = {*algorithm.options, *algorithm.needs} - {*arguments[2:]}
+    train, for_training = None, set()
+    if algorithm.train:
+        fit = load_function(file, algorithm.train)
+        for_training = {name for name in keywords if takes(fit, name)}
+        _check_call(fit, ("array",), for_training, "A step to train")
+        keywords = {n for n in keywords if takes(function, n) or n not in for_training} | {"model"}
+        train = partial(_train, fit, for_training)
+    _check_call(function, arguments, keywords, f"A method of the kind {algorithm.kind}")
     return Method(
         name=algorithm.method,
         summary=algorithm.label,
         kind=algorithm.kind,
-        function=getattr(_Adapter(function, algorithm), algorithm.kind),
+        function=getattr(_Adapter(function, algorithm, keywords), algorithm.kind),
         needs=tuple(algorithm.needs),
+        train=train,
     )
+
+
+def takes(function: Callable[..., Any], keyword: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _train(fit: Callable[..., Any], names: set[str], array: LinearArray, /, **keywords: Any) -> Any:
+    return fit(array, **{name: keywords[name] for name in names})
+
+
+def _check_call(
+    function: Callable[..., Any], arguments: tuple[str, ...], keywords: set[str], role: str
+) -> None:
+    try:
+        inspect.signature(function).bind(*arguments, **dict.fromkeys(keywords))
+    except TypeError as error:
+        raise ValueError(
+            f"{getattr(function, '__name__', function)} cannot be called with these options "
+            f"({error}). {role} "
+            f"takes ({', '.join(arguments)}), then its options and its needs as keywords."
+        ) from None
 
 
 class _Adapter:
     """Gives the function a batch or one trial at a time, and checks what comes back."""
 
-    def __init__(self, function: Callable[..., Any], algorithm: Algorithm) -> None:
-        self.function, self.algorithm = function, algorithm
+    def __init__(
+        self, function: Callable[..., Any], algorithm: Algorithm, keywords: set[str]
+    ) -> None:
+        self.function, self.algorithm, self.keywords = function, algorithm, keywords
 
     def channel(
         self, blocks: list[Block], array: LinearArray, /, **options: Any
     ) -> ChannelEstimate:
         shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
-        channel, remarks = self._gather(lambda at: ([b[at] for b in blocks], array), options, shape)
+        return self._channel(lambda at: ([b[at] for b in blocks], array), options, shape)
+
+    def adaptive(self, probe: Probe, array: LinearArray, /, **options: Any) -> ChannelEstimate:
+        return self._channel(lambda _: (probe, array), options, (1, len(array), probe.num_users))
+
+    def _channel(
+        self,
+        arguments: Callable[[Any], tuple[Any, ...]],
+        options: dict[str, Any],
+        shape: tuple[int, ...],
+    ) -> ChannelEstimate:
+        channel, remarks = self._gather(arguments, options, shape)
         if not np.isfinite(channel).all():
             raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
         return ChannelEstimate.without_paths(channel.astype(complex), {}, **remarks)
@@ -76,14 +120,7 @@ class _Adapter:
         """The results; and what flexlib's own result objects, or warnings, say of each trial."""
         results, doubts, forecasts = [], list_doubts(shape[0], {}), np.full(shape[0], np.nan)
         for at in [slice(None)] if self.algorithm.batched else range(shape[0]):
-            own = {
-                k: copy.deepcopy(v)
-                if k in self.algorithm.options
-                else v[at]
-                if k in PER_TRIAL_OPTIONS
-                else v
-                for k, v in options.items()
-            }
+            own = {name: self._value(name, options[name], at) for name in self.keywords}
             with (
                 nullcontext() if isinstance(at, slice) else blaming_trial(at),
                 caught_doubts() as issued,
@@ -99,6 +136,11 @@ class _Adapter:
             if (forecast := getattr(returned, "expected_nmse", None)) is not None:
                 forecasts[at] = forecast
         return np.reshape(results, shape), {"warnings": doubts, "expected_nmse": forecasts}
+
+    def _value(self, name: str, value: Any, trials: int | slice) -> Any:
+        if name in self.algorithm.options:
+            return copy.deepcopy(value)
+        return value[trials] if name in PER_TRIAL_OPTIONS else value
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         # flexlib's own result objects are unwrapped, so a method may just pass one on.

@@ -10,8 +10,8 @@ from flexlib.channel.result import ChannelEstimate
 from flexlib.metrics.measures import Metric
 from flexlib.simulation.trials import Simulation, one_trial
 from flexlib.study.plan import locate
-from flexlib.study.user_code import load_function, split_reference
 from flexlib.support.batching import blaming_trial, map_arrays
+from flexlib.support.user_code import load_function, split_reference
 
 
 def user_metric(reference: str, store_root: Path) -> Metric:

@@ -27,7 +27,13 @@ def check_name(kind: str, name: object, known: Iterable[str]) -> None:
         raise ValueError(unknown_name(kind, name, choices))
 
 
+def whole(value: Any) -> Any:
+    """1e3 as 1000. Anything else stays as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    value = whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

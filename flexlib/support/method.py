@@ -30,8 +30,9 @@ class Method:
     ----------
     kind, function
         With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
-        "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``. Keyword-only
-        parameters are the options.
+        "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an "
+        ""adaptive"
+        method is ``f(probe, array)`` for one trial. Keyword-only parameters are the options.
     requires
         What its input must be like, in words.
     needs
@@ -42,6 +43,9 @@ class Method:
         Its own default plan, in place of the scenario's.
     arrays
         The geometries that it takes.
+    train
+        ``train(array, **keywords)`` runs once for a scenario and an SNR. Its result is the method's
+        keyword `model`.
     forecasts
         Whether its estimates have an `expected_nmse`.
     cost
@@ -60,6 +64,7 @@ class Method:
     ports: str | None = None
     arrays: tuple[str, ...] = ("line",)
     forecasts: bool = False
+    train: Callable[..., Any] | None = None
     cost: Callable[[Workload], float] = lambda _: 0.0
     counts: Callable[[Any, Workload, dict[str, Any]], dict[str, Any]] | None = None
 

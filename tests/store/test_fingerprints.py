@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from studies import ROOT, tiny, write_config
 
@@ -66,6 +67,9 @@ def first(blocks, array):
 def second(blocks, array):
     return 3 * helper(blocks, array)
 
+def ones(rng, array, num_users):
+    return [[1] * num_users] * len(array)
+
 def peak(estimate, truth):
     return abs(estimate.channel - truth.channel).max()
 '''
@@ -91,12 +95,20 @@ def replace_in(file, old, new):
 
 
 def test_an_edit_to_any_module_that_a_cell_runs_changes_its_fingerprint(project):
-    files = {"path-table": {"path_table": str(ROOT / "tests/data/release_1/paths.csv")}}
+    files = {
+        "path-table": {"path_table": str(ROOT / "tests/data/release_1/paths.csv")},
+        "file": {"channel_file": "h.npy"},
+        "function": {"channel": "mine.py:ones"},
+    }
+    np.save(project / "h.npy", np.arange(1, 33).reshape(4, 8) * 1j)
     scenarios = {
-        name: {**files.get(name, {"channel": name}), "algorithms": ["ls-sweep"]}
+        name: {**files.get(name, {"channel": name}), "algorithms": ["nearest-port"]}
         for name in CHANNEL_MODELS
     }
-    scenarios["all"] = {"angles_deg": [-20, 30], "algorithms": [*METHODS, *own("first")]}
+    linear = [name for name in METHODS if name.startswith("lmmse-")]
+    others = [name for name in METHODS if name not in linear]
+    scenarios["paths"] = {"angles_deg": [-20, 30], "algorithms": [*others, *own("first")]}
+    scenarios["jakes"]["algorithms"] = linear
     config = tiny(scenarios=scenarios, algorithms=[], snr_db=10, trials_per_seed=1)
     plan, store = plan_study(write_config(project, {**config, "metrics": [*METRICS]}), {})
     store.adopt(plan)

@@ -11,5 +11,7 @@ CHANNEL_MODELS: Registry[ChannelModel] = Registry(
         "jakes": "flexlib.simulation.channels.jakes:MODEL",
         "clustered": "flexlib.simulation.channels.clustered:MODEL",
         "rician": "flexlib.simulation.channels.rician:MODEL",
+        "file": "flexlib.simulation.channels.channel_file:MODEL",
+        "function": "flexlib.simulation.channels.function:MODEL",
     },
 )

@@ -1,7 +1,8 @@
 """What a channel model declares, and what it draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,16 @@ class Paths:
     gains: np.ndarray
     users: np.ndarray
     powers: np.ndarray
+    # (B, N, U), from a model that has no paths.
+    matrix: np.ndarray | None = None
+
+    @classmethod
+    def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
+        """Channels of unit mean power, with each user scaled to its drawn one."""
+        none = np.zeros((len(matrix), 0))
+        return cls(
+            none, none.astype(complex), np.zeros(0, int), powers, matrix * np.sqrt(powers)[:, None]
+        )
 
     @property
     def sines(self) -> np.ndarray:
@@ -57,6 +68,13 @@ class ChannelModel:
     covariance
         Where it has a closed form: ``h·hᴴ`` (N, N), expected of a user of unit power and averaged
         over the users. Such a model draws one power for each user.
+    has_paths
+        Without them, the impairments that act on each path are refused.
+    num_draws, held_out
+        For a model with finitely many channels: how many distinct ones there are for trials and
+        for training, and the training draws of the given indices.
+    convert
+        Writes the store's copy of a file as .npy, from the source and the scenario's keys.
     """
 
     draw: Callable[["Scenario", Generators], Paths]
@@ -68,6 +86,10 @@ class ChannelModel:
     num_rays: Callable[["Scenario"], int] = lambda scenario: scenario.num_paths
     angles: str = "hidden"
     covariance: Callable[["Scenario"], np.ndarray] | None = None
+    has_paths: bool = True
+    num_draws: Callable[["Scenario"], tuple[int, int]] | None = None
+    held_out: Callable[["Scenario", Generators, Sequence[int]], Paths] | None = None
+    convert: Callable[[Path, dict[str, Any], Path], None] | None = None
 
 
 def draw_places_and_gains(

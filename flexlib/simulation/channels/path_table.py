@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -16,6 +17,7 @@ from flexlib.support.batching import abs2
 from flexlib.support.delimited import Row, read_rows
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
+_TOTAL = re.compile(r"(.+_)?(sub)?totals?|sum|mean|average")
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,15 @@ def _read(path: Path, _version: object) -> PathTable:
                 f"{header.count(name)}. A path table has the columns {', '.join(COLUMNS)}."
             )
     users: dict[str, list[tuple[float, complex]]] = {}
-    for row in rows[start + 1 :]:
-        if [_normal(cell) for cell in row.cells] != header:  # Joined files repeat their header.
+    # Joined files repeat their header.
+    body = [row for row in rows[start + 1 :] if [_normal(cell) for cell in row.cells] != header]
+    for row in body:
+        if _is_total(row, body, header):
+            warnings.warn(
+                f"{path}, line {row.line}: this is a total, and no user. It is left out.",
+                stacklevel=2,
+            )
+        else:
             user, angle, gain = _parse(path, row, header)
             users.setdefault(user, []).append((angle, gain))
     if not users:
@@ -63,6 +72,25 @@ def _read(path: Path, _version: object) -> PathTable:
 
 def _normal(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
+
+
+def _is_total(row: Row, body: list[Row], header: list[str]) -> bool:
+    """By its name; or in any language, as a last row that holds the sums of the others."""
+    at = [header.index(name) for name in COLUMNS]
+    names = (_normal(cell) for cell in [*row.cells[:1], *row.cells[at[0] : at[0] + 1]])
+    if any(_TOTAL.fullmatch(name) for name in names):
+        return True
+    if (
+        row is not body[-1]
+        or len(body) < 3
+        or row.cells[at[0] : at[0] + 1] == body[-2].cells[at[0] : at[0] + 1]
+    ):
+        return False
+    try:
+        numbers = np.array([[float(one.cells[column]) for column in at[1:]] for one in body])
+    except (IndexError, ValueError):
+        return False
+    return bool(np.allclose(numbers[:-1].sum(axis=0), numbers[-1], rtol=1e-3, atol=0))
 
 
 def _parse(path: Path, row: Row, header: list[str]) -> tuple[str, float, complex]:

@@ -1,0 +1,178 @@
+"""Channels from a user's file: a row for each channel, and a column for each port."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.random_streams import Generators
+from flexlib.simulation.scenario import Scenario, settled_count
+from flexlib.support.batching import abs2, slices
+from flexlib.support.checks import check_name, check_number
+from flexlib.support.containers import Variable, existing_file, list_variables
+
+_VALUES_PER_PIECE = 2**20
+
+
+@dataclass(frozen=True)
+class _Channels:
+    """`scale` makes the mean power at a port 1. Equal rows have equal `marks`."""
+
+    variable: Variable
+    scale: float
+    marks: np.ndarray
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """(len(rows), N), or (len(rows), N, U)."""
+        distinct, places = np.unique(rows, return_inverse=True)
+        at = (distinct, *[slice(None)] * (len(self.variable.shape) - 1))
+        return self.scale * self.variable.read(at).astype(complex)[places]
+
+
+def _variable(file: Path, name: str | None) -> Variable:
+    check_name("ending of channel_file", file.suffix.lower(), [".npy", ".npz", ".mat"])
+    variables = {
+        k: v for k, v in list_variables(file).items() if len(v.shape) > 1 and max(v.shape) > 1
+    }
+    if name is not None and file.suffix.lower() != ".npy":
+        check_name(f"matrix of {file.name}", name, variables)
+        return variables[name]
+    matrices = {k: v for k, v in variables.items() if min(v.shape[:2]) > 1} or variables
+    if len(matrices) != 1:
+        found = ", ".join(f"{key} {one.shape}" for key, one in matrices.items()) or "none"
+        raise ValueError(
+            f"{file} must hold one matrix, with a row for each channel; it has {found}."
+            + (" Name one with channel_variable." if matrices else "")
+        )
+    return next(iter(matrices.values()))
+
+
+def _pieces(variable: Variable) -> Iterator[tuple[slice, np.ndarray]]:
+    rest = [slice(None)] * (len(variable.shape) - 1)
+    for rows in slices(variable.shape[0], _VALUES_PER_PIECE // int(np.prod(variable.shape[1:]))):
+        yield rows, variable.read((rows, *rest))
+
+
+@lru_cache(maxsize=2)
+def _scan(file: Path, name: str | None, _version: object) -> _Channels:
+    variable = _variable(file, name)
+    if len(variable.shape) > 3 or not all(variable.shape):
+        raise ValueError(
+            f"{file} has the shape {variable.shape}. It must be (channels, ports), or (draws, "
+            "ports, users)."
+        )
+    norms, marks = np.empty(variable.shape[0]), np.empty(variable.shape[0], dtype=np.int64)
+    for rows, piece in _pieces(variable):
+        if piece.dtype.kind != "c":
+            raise ValueError(f"{file} holds real numbers. Save the channels as complex ones.")
+        piece = np.ascontiguousarray(piece, dtype=complex)
+        energy = abs2(piece).sum(axis=1).reshape(len(piece), -1)
+        if (bad := np.flatnonzero(~(np.isfinite(energy) & (energy > 0)).all(axis=1))).size:
+            raise ValueError(
+                f"{file}: row {rows.start + bad[0]}, counting from 0, holds NaN or infinity or a "
+                "channel of zeros. Drop it."
+            )
+        norms[rows], marks[rows] = energy.mean(axis=1), [hash(row.tobytes()) for row in piece]
+    return _Channels(variable, float(np.sqrt(variable.shape[1] / norms.mean())), marks)
+
+
+def _open(scenario: Scenario) -> _Channels:
+    file = existing_file(scenario.channel_file)
+    status = file.stat()
+    return _scan(file, scenario.channel_variable, (status.st_ctime_ns, status.st_size))
+
+
+def _layout(scenario: Scenario) -> tuple[_Channels, int, int]:
+    """The channels, how many rows are for trials, and how many rows a draw takes."""
+    channels = _open(scenario)
+    num_rows, _, *users = channels.variable.shape
+    held = round(num_rows * scenario.training_share)
+    return channels, num_rows - held, 1 if users else scenario.num_users or 2
+
+
+def _check(scenario: Scenario) -> dict[str, Any]:
+    if not isinstance(scenario.channel_file, str | Path):
+        raise ValueError(f"channel_file must be the path of a file, not {scenario.channel_file!r}.")
+    share = check_number("training_share", scenario.training_share, 0, 1)
+    file, (num_rows, num_ports, *users) = scenario.channel_file, _open(scenario).variable.shape
+    given = scenario.num_ports if scenario.positions is None else len(scenario.positions)
+    if given not in (None, num_ports):
+        hint = " It looks transposed." if given == num_rows else ""
+        raise ValueError(
+            f"{file} has {num_ports} columns, one for each port, and the scenario has {given} "
+            f"ports.{hint}"
+        )
+    num_users = settled_count(scenario, "num_users", users[0] if users else None, "channel_file", 2)
+    channels, tested, each = _layout(scenario)
+    if tested < each or (share and num_rows - tested < each):
+        raise ValueError(
+            f"{file} has {tested} row(s) for trials and {num_rows - tested} for training, and a "
+            f"draw takes {each}. Use more channels, or change training_share."
+        )
+    if np.isin(channels.marks[tested:], channels.marks[:tested]).any():
+        warnings.warn(
+            f"{file}: some rows for training also stand among those for trials.", stacklevel=2
+        )
+    return {
+        "channel_file": str(file),
+        "training_share": share,
+        "num_ports": num_ports,
+        "num_users": num_users,
+    }
+
+
+def _paths(scenario: Scenario, generators: Generators, rows: np.ndarray) -> Paths:
+    powers = draw_places_and_gains(scenario, generators, scenario.num_users)[1]
+    values = _open(scenario).read(rows.ravel())
+    return Paths.of_matrix(
+        values if values.ndim == 3 else values.reshape(*rows.shape, -1).mT, powers
+    )
+
+
+def _draw(scenario: Scenario, generators: Generators) -> Paths:
+    _, tested, each = _layout(scenario)
+    return _paths(
+        scenario, generators, np.array([g.choice(tested, each, replace=False) for g in generators])
+    )
+
+
+def _held_out(scenario: Scenario, generators: Generators, draws: Sequence[int]) -> Paths:
+    channels, tested, each = _layout(scenario)
+    if not (count := (len(channels.marks) - tested) // each):
+        raise ValueError("channel_file has no rows for training. Set training_share, such as 0.5.")
+    return _paths(
+        scenario, generators, tested + np.array(draws)[:, None] % count * each + np.arange(each)
+    )
+
+
+def _num_draws(scenario: Scenario) -> tuple[int, int]:
+    channels, tested, each = _layout(scenario)
+    return len(np.unique(channels.marks[:tested])) // each, (len(channels.marks) - tested) // each
+
+
+def _convert(source: Path, parameters: dict[str, Any], target: Path) -> None:
+    """Jobs then read single rows, which the other formats do not allow."""
+    variable = _variable(source, parameters["channel_variable"])
+    with target.open("wb") as file:
+        for rows, piece in _pieces(variable):
+            if not rows.start:
+                header = {"descr": piece.dtype.str, "fortran_order": False, "shape": variable.shape}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(np.ascontiguousarray(piece).tobytes())
+
+
+MODEL = ChannelModel(
+    draw=_draw,
+    keys={"channel_file": None, "channel_variable": None, "training_share": 0.0},
+    files=("channel_file",),
+    check=_check,
+    has_paths=False,
+    num_draws=_num_draws,
+    held_out=_held_out,
+    convert=_convert,
+)

@@ -1,0 +1,78 @@
+"""The further metrics, against closed forms and brute force."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.special import exp1, ndtr
+from signals import gaussian
+
+from flexlib.metrics import METRICS
+from flexlib.metrics.link import equalised_link
+from flexlib.support.modulation import alphabet
+
+
+def link(channel, noise=0.1, chains=1, modulation="qpsk"):
+    channel = np.asarray(channel, dtype=complex)
+    block = SimpleNamespace(received_pilots=np.zeros((1, chains, 1)))
+    return SimpleNamespace(
+        channel=channel,
+        noise_variance=np.full(len(channel), noise),
+        blocks=[block],
+        modulation=modulation,
+    )
+
+
+def score(name, estimate, truth):
+    return METRICS[name].function(link(estimate), truth)
+
+
+def test_worst_user_selection_loss_and_alignment():
+    truth, estimate = link([[[10, 1], [20, 0.5]]]), [[[10, 0], [20, 1.5]]]
+    assert score("nmse_worst_user", estimate, truth) == pytest.approx(2 / 1.25)
+    assert score("selection_loss_db", estimate, truth) == pytest.approx(10 * np.log10(4) / 2)
+    assert score("nmse_aligned", 3j * truth.channel, truth) == pytest.approx(0)
+    assert score("nmse_aligned", [[[1], [0]]], link([[[1], [1]]])) == pytest.approx(0.5)
+
+
+def test_one_user_gets_its_best_ports_combined():
+    truth = link([[[1], [3j], [0.5], [-2]]], noise=2, chains=2)
+    assert score("rate", truth.channel, truth) == pytest.approx(np.log2(1 + 13 / 2))
+    assert score("ber", truth.channel, truth) == pytest.approx(ndtr(-np.sqrt(13 / 2)))
+    assert score("rate", [[[1], [0], [0], [0]]], truth) == pytest.approx(np.log2(1.5))
+    assert (score("rate", 0 * truth.channel, truth), score("ber", 0 * truth.channel, truth)) == (
+        0,
+        0.5,
+    )
+
+
+def test_rayleigh_fading(rng):
+    truth = link(gaussian(rng, 40_000, 1, 1), modulation="bpsk")
+    assert score("rate", truth.channel, truth).mean() == pytest.approx(
+        np.exp(0.1) * exp1(0.1) / np.log(2), rel=0.01
+    )
+    assert score("ber", truth.channel, truth).mean() == pytest.approx(
+        (1 - np.sqrt(10 / 11)) / 2, rel=0.04
+    )
+
+
+def test_the_rate_of_several_users_is_that_of_the_mmse_receiver(rng):
+    truth = link(gaussian(rng, 5, 3, 2), chains=3)
+    errors = np.linalg.inv(np.eye(2) + truth.channel.conj().mT @ truth.channel / 0.1)
+    np.testing.assert_allclose(
+        score("rate", truth.channel, truth), -np.log2(np.einsum("buu->bu", errors).real).sum(axis=1)
+    )
+
+
+@pytest.mark.parametrize("modulation", ["8psk", "16qam"])
+def test_bit_errors_from_a_wrong_estimate_equal_a_count(rng, modulation):
+    truth = link(gaussian(rng, 1, 3, 2), noise=0.2, chains=3, modulation=modulation)
+    estimate, points = truth.channel + 0.2 * gaussian(rng, 1, 3, 2), alphabet(modulation)
+    gains, noise = equalised_link(link(estimate), truth)
+    sent = rng.integers(len(points), size=(2, 40_000))
+    heard = gains[0] @ points[sent] + np.sqrt(noise[0, :, None]) * gaussian(rng, *sent.shape)
+    decided, index = np.abs(heard[..., None] - points).argmin(axis=2), np.arange(len(points))
+    gray = index ^ (index >> 1)
+    codes = gray if modulation == "8psk" else 4 * gray[index // 4] + gray[index % 4]
+    counted = np.bitwise_count(codes[sent] ^ codes[decided]).mean() / np.log2(len(points))
+    assert score("ber", estimate, truth) == pytest.approx(counted, rel=0.04)
