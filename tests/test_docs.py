@@ -84,7 +84,7 @@ SECTIONS = (config.StudyConfig, config.ScenarioEntry, config.AlgorithmEntry, con
         (["api"], [*flexlib.__all__, *flexlib.theory.__all__]),
         (["api"], [option for method in METHODS.values() for option in method.options]),
         (["methods", "bounds"], list(METHODS)),
-        (["studies"], list(METRICS)),
+        (["own-method"], list(METRICS)),
         (["store"], list(CORE_COLUMNS)),
         (["studies", "own-method", "realistic"], [k for s in SECTIONS for k in s.known_keys()]),
     ],

@@ -45,8 +45,13 @@ class Acquisition:
         self.waves = hermitian(table) * model.weights[:, None]
         self.is_dense = model.band.is_oversampled
 
-    def offsets(self, values: np.ndarray, grid: np.ndarray, tones: np.ndarray) -> np.ndarray:
-        """The most likely of `grid` for each user, given the data's scores `tones` (B, U, F)."""
+    def offsets(
+        self, values: np.ndarray, grid: np.ndarray, tones: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The most likely of `grid` for each user, and the chance that it is far off: both (B, U).
+
+        `tones` (B, U, F) are the data's scores.
+        """
         # Every order of magnitude is as likely, which also settles the aliases of evenly timed
         # blocks.
         prior = 1 / (np.abs(grid) + 1 / self.layout.span)
@@ -62,7 +67,10 @@ class Acquisition:
                 scores[rows[part], candidates[part]] += self._score(
                     signatures[rows[part]] * turns, self.seeks_gains
                 )
-        return grid[scores.argmax(axis=1)].reshape(values.shape[:2])
+        best, odds = grid[scores.argmax(axis=1)], np.exp(scores - scores.max(axis=1, keepdims=True))
+        is_far = (np.abs(grid - best[:, None]) * np.ptp(self.layout.times)) > 0.5
+        doubt = (odds * is_far).sum(axis=1) / odds.sum(axis=1)
+        return best.reshape(values.shape[:2]), doubt.reshape(values.shape[:2])
 
     def gains(self, values: np.ndarray) -> np.ndarray:
         """Each chain's phase factor (B, M), or ones where those do as well."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flexlib.channel.acquisition import offset_grid
+from flexlib.channel.forecast import UNSURE_OFFSET
 from flexlib.channel.iteration import Iteration
 from flexlib.channel.pilot_checks import NOT_A_FIELD, SLIPPED, TOO_FEW_PORTS, is_scrambled
 from flexlib.channel.tones import symmetry, tone_scores
@@ -34,6 +35,10 @@ _BLURRED = (
     "the SNR is too low for the data symbols to be detected, so the error may be well above "
     "expected_nmse. More pilots would help."
 )
+_WEAK_USER = (
+    "a user is too weak for its frequency offset to be sure, and a wrong one turns its whole "
+    "channel. Send more pilots, or pass the offsets as frequency_offsets."
+)
 # Standard deviations, so that a sound frame passes every check all but always.
 _SURE = 5
 _LOWEST_SHARE = 0.45
@@ -48,6 +53,9 @@ def doubts_about(state: Iteration, errors: np.ndarray) -> dict[str, np.ndarray]:
     """
     trials = np.arange(len(state.noise))
     doubts = _structure_doubts(state, errors)
+    doubts[_WEAK_USER] = (state.radio.fits_offset & (state.offset_doubt > UNSURE_OFFSET)).any(
+        axis=1
+    )
     if not state.frame.data:
         return doubts
     fitted = state.fitted(trials)

@@ -10,6 +10,7 @@ from flexlib.fitting.uncertainty import Linearised
 from flexlib.support.batching import abs2, hermitian
 
 _MAX_GROUPS = 16
+UNSURE_OFFSET = 0.02
 
 
 @lru_cache(maxsize=8)
@@ -69,7 +70,23 @@ def expected_errors(state: Iteration) -> np.ndarray:
         here = fit.effect(field.fitted[..., None])[..., 0] if model.now else 0
         effects[..., 0] -= 2j * np.pi * model.now * is_fitted[:, :1] * here
         errors += np.vecdot(effects, effects @ np.linalg.inv(information)).real.mean(axis=1)
-    return errors + _unfollowed_motion(state)
+    # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
+    doubt = np.minimum(state.offset_doubt, UNSURE_OFFSET) * radio.fits_offset
+    errors += doubt.ravel() * abs2(field.fitted).mean(axis=1)
+    return errors + _unfollowed_motion(state) + _slight_misfit(state)
+
+
+def _slight_misfit(state: Iteration) -> np.ndarray:
+    """What stands out of the noise, but too little for the fit to take it up."""
+    field, noise, size = state.field, state.variances.ravel(), len(state.layout.ports)
+    cost = (
+        abs2(state.values(np.arange(len(state.noise))) - field.fitted) @ state.model.weights / noise
+    )
+    spare = np.maximum(
+        size - state.model.fitter.freedom_per_path * (field.gains != 0).sum(axis=1), 0.5
+    )
+    stands_out = ~field.has_remainder & (cost > spare + 2 * np.sqrt(spare))
+    return stands_out * (cost - spare) * noise / size
 
 
 def _weak_directions(state: Iteration, phase_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

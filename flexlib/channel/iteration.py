@@ -52,7 +52,7 @@ class Iteration:
         self.seen, self.guess, self.from_pilots = np.zeros(
             (3, *shape, len(self.layout.ports)), complex
         )
-        self.variances, self.pilot_variances, self.drift = np.zeros((3, *shape))
+        self.variances, self.pilot_variances, self.drift, self.offset_doubt = np.zeros((4, *shape))
         self.shares, self.block_shares = np.ones(shape), np.ones((*shape, len(self.layout.sizes)))
         self.residuals = [
             np.zeros(stack.outer.shape, complex) for stack in frame.pilots + frame.data
@@ -127,7 +127,8 @@ class Iteration:
             scaled = self.from_pilots[trials] / np.sqrt(self.pilot_variances[trials, :, None])
             if self.radio.gain_rule.switch is False:
                 scaled = scaled / self.radio.gains[trials][:, None, self.layout.chains]
-            return self.acquisition.offsets(scaled, self.grid, tones)
+            offsets, self.offset_doubt[trials] = self.acquisition.offsets(scaled, self.grid, tones)
+        return offsets
 
     def _start(self, trials: np.ndarray) -> None:
         """Fit the pilots alone, from the offsets that were acquired."""
