@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from flexlib.channel.blocks import Block as Block
     from flexlib.channel.estimate import estimate_channel as estimate_channel
     from flexlib.channel.result import ChannelEstimate as ChannelEstimate
+    from flexlib.doa.chain_gains import estimate_chain_gains as estimate_chain_gains
     from flexlib.doa.estimate import estimate_doa as estimate_doa
     from flexlib.doa.estimate import spatial_spectrum as spatial_spectrum
     from flexlib.doa.result import DoaEstimate as DoaEstimate
@@ -75,6 +76,7 @@ _PUBLIC: Registry[Any] = Registry(
         "training_channels": "flexlib.simulation.training:training_channels",
         "run_study": "flexlib.running.run_study:run_study",
         "RunError": "flexlib.running.launch:RunError",
+        "estimate_chain_gains": "flexlib.doa.chain_gains:estimate_chain_gains",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

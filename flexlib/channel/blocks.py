@@ -21,7 +21,7 @@ class Block:
         has ports of its own, an array of shape (..., M).
     data : array_like, shape (..., M, T), optional
         Snapshots of unknown data symbols. Leading axes are trials.
-    pilots : array_like, shape (U, Tp)
+    pilots : array_like, shape (U, Tp), or (Tp,) for one user
         The known symbols of U users, with linearly independent rows. They are on the scale of
         the data symbols, which have unit mean power.
     received_pilots : array_like, shape (..., M, Tp)
@@ -206,7 +206,7 @@ def _checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:
 
 
 def _checked_pilots(pilots: ArrayLike) -> np.ndarray:
-    values = as_numbers("pilots", pilots).astype(complex)
+    values = np.atleast_2d(as_numbers("pilots", pilots).astype(complex))
     if values.ndim != 2 or values.size == 0:
         raise ValueError(f"pilots must have shape (users, pilot symbols), not {values.shape}.")
     if not np.isfinite(values).all():

@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 
-from flexlib.cli import channel, doa, run, studies
+from flexlib.cli import calibrate, channel, doa, run, studies
 from flexlib.version import __version__
 
 
@@ -21,6 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     studies.add_commands(commands)
     doa.add_command(commands)
     channel.add_command(commands)
+    calibrate.add_command(commands)
     words = sys.argv[1:] if arguments is None else arguments
     if words[:1] != ["run"]:
         # A leading space keeps argparse from taking a list such as -1,0,1 for a flag.

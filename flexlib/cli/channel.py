@@ -38,7 +38,10 @@ def add_command(commands: Any) -> None:
     add("--sources", type=receiver.source_count, metavar="K", help="paths in all, for a DOA method")
     add("--num-ports", type=int, metavar="N", help="of the full array, with --spacing")
     add("--first-port", type=int, choices=[0, 1], help="how the file numbers its ports")
-    receiver.add_arguments(parser)
+    add("--block-axis", choices=["first", "last"], help="if the shapes fit both")
+    add("--remove-dc", action="store_true", help="subtract each chain's mean over the data")
+    receiver.add_geometry(parser)
+    receiver.add_method_flags(parser)
     parser.set_defaults(run=_run)
 
 
@@ -47,7 +50,7 @@ def _run(options: argparse.Namespace) -> None:
     from flexlib.support.atomic_files import writing
 
     file = options.file
-    blocks = read_blocks(file, first_port=options.first_port)
+    blocks = read_blocks(file, first_port=options.first_port, block_axis=options.block_axis)
     output = options.output or Path(f"{file.stem}_channel{file.suffix}")
     check_name("ending for --output", output.suffix.lower(), SUFFIXES)
     if output.exists() and output.samefile(file):
@@ -64,6 +67,7 @@ def _run(options: argparse.Namespace) -> None:
     keywords |= {name: value for name, value in given.items() if value is not None}
     method = options.method or _default_method(blocks, "modulation" in keywords)
     gains = receiver.chain_gains(options, len(blocks[0].ports))
+    blocks = _without_dc(blocks) if options.remove_dc else blocks
     calibrated = [map_samples(block, lambda samples: samples / gains) for block in blocks]
     estimate = estimate_channel(calibrated, receiver.steered(array, options), method, **keywords)
     with writing(output) as partial:
@@ -71,6 +75,12 @@ def _run(options: argparse.Namespace) -> None:
 
     num_ports, num_users = estimate.channel.shape
     print(f"{method}: {num_users} user(s) at {num_ports} ports, from {len(blocks)} block(s)")
+    snapshots = sum(block.data.shape[-1] for block in blocks if block.data is not None)
+    pilots = sum(block.pilots.shape[1] for block in blocks)
+    print(
+        f"read {file}: {len(blocks[0].ports)} RF chains, {pilots} pilots, {snapshots} data "
+        "snapshots"
+    )
     for user in range(num_users if estimate.angles_deg.size else 0):
         paths = ", ".join(f"{angle:.3f}°" for angle in estimate.angles_deg[estimate.users == user])
         print(f"user {user}: {paths or 'no path found, so its channel is zero'}")
@@ -86,6 +96,15 @@ def _print_findings(estimate: ChannelEstimate) -> None:
         print(f"chain gains: {', '.join(f'{gain:.3f}' for gain in estimate.chain_gains)}")
     if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
         print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
+
+
+def _without_dc(blocks: list[Block]) -> list[Block]:
+    if blocks[0].data is None:
+        raise ValueError("--remove-dc takes the mean of the data, and the file has none.")
+    mean = np.hstack([block.data for block in blocks if block.data is not None]).mean(
+        axis=1, keepdims=True
+    )
+    return [map_samples(block, lambda samples: samples - mean) for block in blocks]
 
 
 def _modulation(text: str | None) -> Any:

@@ -4,24 +4,19 @@ import argparse
 import json
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.cli import receiver
-from flexlib.doa.counting import count_sources
+from flexlib.cli import receiver, recording
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
 from flexlib.doa.lattice import is_uniform
-from flexlib.doa.methods import DOA_METHODS
-from flexlib.doa.moments import sample_moments
 from flexlib.doa.streaming import Recording
 from flexlib.fitting.sector import FULL_RANGE
-from flexlib.support.checks import ModelWarning, check_name
-
-# The checks of plausibility look at this many samples from the start.
-_CHECKED_SAMPLES = 2**20
+from flexlib.support.checks import check_name
 
 
 def add_command(commands: Any) -> None:
@@ -31,7 +26,7 @@ def add_command(commands: Any) -> None:
         description="Angles are in degrees from broadside, and grow towards larger positions.",
     )
     add = parser.add_argument
-    add("file", type=Path, help=".npy, .npz, .mat, SigMF or CSV")
+    recording.add_arguments(parser)
     add(
         "--sources",
         required=True,
@@ -40,10 +35,7 @@ def add_command(commands: Any) -> None:
         help="a number, or auto",
     )
     add("--method", help="default: soc-newton-music, or smoothed-music for very few snapshots")
-    add("--ports", nargs="+", metavar="PORT", help="each antenna's port, in the file's order")
-    receiver.add_arguments(parser)
-    add("--variable", metavar="NAME", help="the array to read, if the file holds several")
-    add("--antennas", choices=["rows", "columns"], help="if the shape does not settle it")
+    receiver.add_method_flags(parser)
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--plot",
@@ -57,16 +49,19 @@ def add_command(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     picture = (
-        None if options.plot is None else Path(options.plot or f"{options.file.stem}_spectrum.png")
+        None
+        if options.plot is None
+        else Path(options.plot or f"{options.files[0].stem}_spectrum.png")
     )
     if picture is not None:
         check_name("ending for --plot", picture.suffix.lower(), [".png", ".pdf", ".svg"])
-    y, array = _open(options)
+    y, array = recording.open_with_array(options)
+    if options.calibration:
+        y = replace(y, gains=receiver.chain_gains(options, len(array)))
     size, length = y.shape
     scarce = length < size and is_uniform(array)
     method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
     keywords = receiver.method_keywords(options)
-    print(f"{size} antennas, {length} snapshot(s), {_describe(array)}, {method}", file=sys.stderr)
 
     steered = receiver.steered(array, options)
     angles = estimate_doa(y, steered, options.sources, method, **keywords).angles_deg
@@ -77,75 +72,24 @@ def _run(options: argparse.Namespace) -> None:
             "close together, outside --search, or not there.",
             stacklevel=1,
         )
-    if found.size:
-        _check_plausible(y.read(0, _CHECKED_SAMPLES // size), steered, angles, method, keywords)
     if picture is not None:
         _plot(picture, y, steered, angles, method, keywords)
     if options.json:
         result = {
             "angles_deg": [None if np.isnan(angle) else angle for angle in angles.tolist()],
             "method": method,
-            "num_snapshots": length,
+            "num_snapshots": length if y.num_averaged is None else y.num_averaged or None,
+            "source": y.source,
             "positions": array.positions.tolist(),
         }
         print(json.dumps(result))
     else:
-        print("Degrees from broadside, positive towards larger positions:", file=sys.stderr)
+        print(
+            f"Degrees from broadside, positive towards larger positions, by {method}:",
+            file=sys.stderr,
+        )
         lines = [f"{round(angle, 3) + 0.0:.3f}" for angle in angles.tolist()]
         print("\n".join(lines) or "no source found")
-
-
-def _open(options: argparse.Namespace) -> tuple[Recording, LinearArray]:
-    from flexlib.recordings.snapshots import open_recording
-
-    ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
-    array = None
-    if ports or options.positions:
-        array = receiver.build_array(options, np.arange(max(ports or [0]) + 1))
-        array = array.select(ports) if ports else array
-    choices = {"variable": options.variable, "antennas": options.antennas}
-    raw = open_recording(options.file, **choices, num_antennas=len(array) if array else None)
-    array = array or receiver.build_array(options, np.arange(raw.shape[0]))
-    if not options.calibration:
-        return raw, array
-    gains = receiver.chain_gains(options, raw.shape[0])
-    return Recording(raw.shape, lambda times: raw.read(times.start, times.stop) / gains), array
-
-
-def _describe(array: LinearArray) -> str:
-    gaps = np.diff(array.positions)
-    if len(gaps) and np.allclose(gaps, gaps[0]):
-        return f"{gaps[0]:.4g} wavelengths apart"
-    return f"at {', '.join(f'{x:.4g}' for x in array.positions)} wavelengths"
-
-
-def _check_plausible(
-    head: np.ndarray, array: LinearArray, angles: np.ndarray, method: str, keywords: dict[str, Any]
-) -> None:
-    """Warn of the usual mistakes, which give angles that look as good as any."""
-    if not head.any() or method == "foc-separation":
-        return
-    count, (size, length) = len(angles), head.shape
-    found = angles[~np.isnan(angles)]
-    if getattr(DOA_METHODS[method].function, "countable", False) and length >= 10 * size:
-        signals = count_sources(sample_moments(head[None], 2).covariance, length)[0]
-        if signals < min(count, size - 1):
-            warnings.warn(
-                f"the data shows {signals} independent signal(s), and --sources is {count}, so "
-                "some angles may be false. If there are coherent reflections, use --method "
-                "smoothed-music or foc-separation.",
-                ModelWarning,
-                stacklevel=1,
-            )
-            return
-    if spatial_spectrum(head, array, count, method, angles_deg=found, **keywords).min() < 10:
-        warnings.warn(
-            "a peak is under 10 dB, so plane waves fit this geometry poorly. Check that --ports or "
-            "--positions follows the order of the antennas in the file, then --calibration and "
-            "--sources.",
-            ModelWarning,
-            stacklevel=1,
-        )
 
 
 def _plot(

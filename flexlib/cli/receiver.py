@@ -1,4 +1,4 @@
-"""The flags that `flexlib doa` and `flexlib channel` share: geometry, calibration, the method."""
+"""The flags that the commands for recordings share: geometry, calibration, the method."""
 
 import argparse
 import json
@@ -16,7 +16,7 @@ _SPEED_OF_LIGHT = 299_792_458.0
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_geometry(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--spacing", type=float, help="between neighbouring ports, in wavelengths (default: 0.5)")
     add(
@@ -26,6 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the ports, in wavelengths, in place of --spacing",
     )
     add("--carrier", metavar="HZ", help="such as 28e9 or 28GHz; lengths are then in metres")
+    add("--opposite-sign", action="store_true", help="the steering is exp(-2j·π·x·sin θ)")
+
+
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--search", nargs="+", metavar="DEG", help="LOW HIGH, from broadside (default: -90 90)")
     add(
         "--calibration",
@@ -33,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="GAIN",
         help="each RF chain's complex gain, or a file of them; the samples are divided by it",
     )
-    add("--opposite-sign", action="store_true", help="the steering is exp(-2j·π·x·sin θ)")
+    add("--calibration-variable", metavar="NAME", help="if that file holds several arrays")
     add(
         "--option",
         action="append",
@@ -97,7 +102,7 @@ def _wavelength(carrier: str) -> float:
 def chain_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:
     """A column to divide the samples by."""
     from flexlib.recordings.csv_samples import parse_complex
-    from flexlib.recordings.snapshots import read_vector
+    from flexlib.recordings.gains import read_gains
 
     if not options.calibration:
         return np.ones((num_chains, 1))
@@ -105,7 +110,7 @@ def chain_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:
     if None not in (typed := [parse_complex(item) for item in _items(options.calibration)]):
         gains = np.array(typed)
     elif Path(text).is_file():
-        gains = read_vector(Path(text))
+        gains = read_gains(Path(text), options.calibration_variable)
     else:
         raise ValueError(
             f"--calibration takes a file, or numbers such as 1,0.9+0.1j; not {text!r}."

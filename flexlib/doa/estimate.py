@@ -48,13 +48,15 @@ def estimate_doa(
     Raises
     ------
     ValueError
-        If `y` does not match `array`, holds NaN or is all zero, if the method cannot resolve
-        that many sources on the array, or for an unknown method or option.
+        If `y` does not match `array`, is real, all zero or an array with NaN, if the method cannot
+        resolve that many sources on the array, or for an unknown method or option.
 
     Warns
     -----
     AliasingWarning
         If the array cannot tell all angles of the search range apart.
+    ModelWarning
+        For a DC offset, a dead antenna, coherent sources or a poor fit. A batch gives each once.
 
     References
     ----------
@@ -69,7 +71,7 @@ def estimate_doa(
     """
     entry = DOA_METHODS.find(method)
     entry.check_options(options)
-    snapshots, shape = _as_trials(y, array)
+    snapshots, shape = as_trials(y, array)
     estimate = DoaEstimate.of(entry.function(snapshots, array, num_sources, **options))
     warn_of(estimate.warnings)
     return unflatten(estimate, shape)
@@ -104,7 +106,7 @@ def spatial_spectrum(
     )
     if not isinstance(solver, Pipeline):
         raise ValueError(refusal)
-    snapshots, shape = _as_trials(y, array)
+    snapshots, shape = as_trials(y, array)
     count = check_count("num_sources", num_sources)
     solver.check_solvable(array, count, snapshots.shape[2])
     sines = np.sin(np.radians(as_numbers("angles_deg", angles_deg).astype(float))).ravel()
@@ -120,7 +122,7 @@ def spatial_spectrum(
     return spectrum.reshape(*shape, len(sines))
 
 
-def _as_trials(y: ArrayLike, array: LinearArray) -> tuple[Any, tuple[int, ...]]:
+def as_trials(y: ArrayLike, array: LinearArray) -> tuple[Any, tuple[int, ...]]:
     """Snapshots of shape (B, M, T), and the leading shape that B stands for."""
     check_array(array)
     if isinstance(y, Recording):

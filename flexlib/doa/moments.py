@@ -1,7 +1,7 @@
 """Sample moments of snapshots, gathered in pieces that fit the cache."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,17 @@ class Moments:
     pair_mean: np.ndarray | None = None
     # The squared norm (B,) of the pseudo-covariance of a few snapshots, on the same scale.
     impropriety: np.ndarray | None = None
+    # The mean power (B,) that the moments were divided by.
+    power: np.ndarray | None = None
+
+    @cached_property
+    def eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance's ascending eigenvalues, and its eigenvectors."""
+        return np.linalg.eigh(self.covariance)
 
     def take(self, trials: np.ndarray) -> "Moments":
+        if len(trials) == len(self.covariance):
+            return self
         parts = (self.pair_gram, self.pair_mean)
         fourth = [None if part is None else part[trials] for part in parts]
         return Moments(self.num_snapshots, self.covariance[trials], *fourth)
@@ -81,6 +90,11 @@ def sample_moments(
     indices = range(num_trials)[trials]
     with np.errstate(all="ignore"):
         sums = _sum_products(snapshots, indices, order, noncircular)
+    length -= getattr(snapshots, "num_left_out", 0)
+    if not length:
+        raise ValueError(
+            "every snapshot holds NaN or infinity. If one antenna does throughout, drop it."
+        )
     power = np.einsum("bii->b", sums[0]).real / (size * length)
     # Bad data shows in the power, so good data needs no pass of its own to be checked.
     for row in np.flatnonzero(~((power > _SAFE_POWER[0]) & (power < _SAFE_POWER[1]))):
@@ -92,6 +106,7 @@ def sample_moments(
     for total, degree in zip(sums, (1, 2, 1), strict=False):
         total *= (1 / (length * power**degree)).reshape(-1, *[1] * (total.ndim - 1))
     moments = Moments(length, *sums)
+    moments = replace(moments, power=power)
     return moments if order == 2 else replace(moments, impropriety=_impropriety(snapshots, indices))
 
 

@@ -1,23 +1,31 @@
 """The steps that the built-in DOA methods share: moments, a decomposition, an extraction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.linear import LinearArray
-from flexlib.doa.counting import count_sources
+from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.moments import MAX_PORTS, Moments, sample_moments
 from flexlib.doa.operations import operation_counts
 from flexlib.doa.result import DoaEstimate
+from flexlib.doa.sample_checks import (
+    about_count,
+    about_fit,
+    about_samples,
+    dead_antennas,
+)
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
+from flexlib.doa.streaming import OneTrial
+from flexlib.doa.subspace import Subspace
 from flexlib.doa.symbol_checks import symbol_doubts
 from flexlib.fitting.sector import FULL_RANGE, Sector
 from flexlib.support.batching import Stopwatch, slices
 from flexlib.support.checks import check_count, check_flag, check_name, format_bytes
-from flexlib.support.doubts import list_doubts
+from flexlib.support.doubts import add_doubts, list_doubts
 from flexlib.support.method import Method, Workload, keyword_options
 
 
@@ -65,7 +73,17 @@ class Pipeline:
     def __call__(
         self, y: Any, array: LinearArray, num_sources: int | str, **options: Any
     ) -> DoaEstimate:
-        sought = self._check_sources(array, num_sources, y.shape[2])
+        return self._estimate(y, array, num_sources, options, np.arange(len(array)))
+
+    def _estimate(
+        self,
+        y: Any,
+        array: LinearArray,
+        num_sources: int | str,
+        options: dict[str, Any],
+        labels: np.ndarray,
+    ) -> DoaEstimate:
+        sought = self._check_sources(array, num_sources, self._length(y, num_sources))
         sector = Sector.of(array, options.get("search_deg", FULL_RANGE))
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
         sines = np.full((num_trials, sought or array.num_ports - 1), np.nan)
@@ -74,14 +92,15 @@ class Pipeline:
         for part in slices(num_trials, self.trials_per_pass(array)):
             with watch.stage("statistic"):
                 moments = self.moments(y, part, options)
-            if self.order == 4:
-                found = symbol_doubts(moments, options.get("noncircular", False))
-                doubts[part] += list_doubts(len(moments.covariance), found)
+            if num_trials == 1 and (is_dead := dead_antennas(moments)).any():
+                rest = array.select(np.flatnonzero(~is_dead))
+                if len(rest) > 1 and not self._problem(rest, sought or 1, moments.num_snapshots):
+                    return self._without(is_dead, y, rest, num_sources, options)
             if sought is None:
                 with watch.stage("decomposition"):
-                    counts[part] = count_sources(moments.covariance, moments.num_snapshots)
+                    counts[part] = count_in_real_noise(moments, y, part)
                 self.check_solvable(array, counts[part].max(), moments.num_snapshots)
-            for count in sorted(set(counts[part].tolist()) - {0}):
+            for count in [sought] if sought else sorted(set(counts[part].tolist()) - {0}):
                 rows = np.flatnonzero(counts[part] == count)
                 with watch.stage("decomposition"):
                     decomposed = call(self.decompose, options, moments.take(rows), array, count)
@@ -89,19 +108,77 @@ class Pipeline:
                     peaks = call(self.extract, options, decomposed, count, sector)
                 sines[part][rows, :count], iterations[part][rows] = peaks.sines, peaks.iterations
                 grid_points = peaks.grid_points
+                if isinstance(decomposed, Subspace):
+                    add_doubts(doubts, part.start + rows, about_fit(decomposed, peaks.sines))
+            add_doubts(doubts, part, self._doubts(moments, y, part, array, sought, options, labels))
         if sought is None:
             full = (
                 f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
                 "ports can show. There may be more, or the noise may not be white. Give the "
                 "number if you know it."
             )
-            doubts += list_doubts(num_trials, {full: counts == len(array) - 1})
+            add_doubts(doubts, slice(None), {full: counts == len(array) - 1})
         angles = np.sort(np.degrees(np.arcsin(sines)), axis=1)[:, : counts.max()]
         return DoaEstimate(angles, counts, iterations, grid_points, watch.seconds, doubts)
 
+    def _doubts(
+        self,
+        moments: Moments,
+        y: Any,
+        part: slice,
+        array: LinearArray,
+        sought: int | None,
+        options: dict[str, Any],
+        labels: np.ndarray,
+    ) -> dict[str, Any]:
+        doubts = about_samples(moments, y, part, labels)
+        if left_out := getattr(y, "num_left_out", 0):
+            doubts[
+                f"{left_out} of {y.shape[2]} snapshots hold NaN or infinity, and were left out."
+            ] = True
+        if self.order == 4:
+            doubts |= symbol_doubts(moments, options.get("noncircular", False))
+        return doubts | (about_count(moments, array, sought) if sought and self.countable else {})
+
+    def _without(
+        self,
+        is_dead: np.ndarray,
+        y: Any,
+        rest: LinearArray,
+        num_sources: int | str,
+        options: dict[str, Any],
+    ) -> DoaEstimate:
+        alive = np.flatnonzero(~is_dead)
+        y = OneTrial(y.recording, alive) if isinstance(y, OneTrial) else y[:, alive]
+        estimate = self._estimate(y, rest, num_sources, options, alive)
+        listed = ", ".join(map(str, np.flatnonzero(is_dead)))
+        message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
+        assert estimate.warnings is not None
+        add_doubts(estimate.warnings, slice(None), {message: True})
+        return estimate
+
+    def _length(self, y: Any, num_sources: int | str) -> int:
+        """The number of snapshots; of a covariance matrix, those that made it."""
+        if not getattr(y, "is_covariance", False):
+            return y.shape[2]
+        if self.order == 4:
+            raise ValueError(
+                f"{self.name} needs snapshots, and this is a covariance matrix. Use "
+                "soc-newton-music."
+            )
+        if num_sources == "auto" and not y.recording.num_averaged:
+            raise ValueError(
+                "to count the sources of a covariance matrix, say how many snapshots made it, with "
+                "--num-snapshots. Or give the number of sources."
+            )
+        return y.recording.num_averaged or y.shape[2]
+
     def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
         noncircular = check_flag("noncircular", options.get("noncircular", False))
-        return sample_moments(snapshots, self.order, trials, noncircular)
+        moments = sample_moments(snapshots, self.order, trials, noncircular)
+        if getattr(snapshots, "is_covariance", False):
+            return replace(moments, num_snapshots=self._length(snapshots, 1))
+        return moments
 
     def trials_per_pass(self, array: LinearArray) -> int:
         return min(1024, 2**17 // array.num_ports**self.order)

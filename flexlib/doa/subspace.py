@@ -29,5 +29,5 @@ def dominant_eigenvectors(matrices: np.ndarray, count: int) -> np.ndarray:
 
 
 def covariance_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
-    basis = dominant_eigenvectors(moments.covariance, num_sources)
+    basis = np.ascontiguousarray(moments.eigen[1][..., : -num_sources - 1 : -1])
     return Subspace(array.positions, basis, array.num_ports)

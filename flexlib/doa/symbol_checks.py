@@ -26,7 +26,7 @@ def symbol_doubts(moments: Moments, noncircular: bool) -> dict[str, Any]:
     pairs = rows[0][..., first] * rows[1][..., second] + rows[0][..., second] * rows[1][..., first]
     counts = np.where(first == second, 1, 2)
     mean_square = ((moments.pair_gram * pairs.conj()).real @ counts) @ counts / 2
-    values = np.linalg.eigvalsh(covariance)
+    values = moments.eigen[0]
     variance = (values**4).sum(axis=1)
     kurtosis = mean_square - (values**2).sum(axis=1) ** 2 - variance
     chance = np.sqrt(2 * (variance**2 + (values**8).sum(axis=1)) / length)

@@ -4,13 +4,20 @@ import re
 import warnings
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.recordings.csv_headers import (
+    Heading,
+    by_antenna_column,
+    complex_by_header,
+    paired_by_header,
+    parse_heading,
+)
 from flexlib.support.delimited import Row, read_rows
 
 _NOT_SAMPLES = re.compile(r"(index|idx|n|t|time(stamp)?|sample|snapshot|unnamed: 0)([ _(].*)?|")
-_PARTS = {"re": 0, "real": 0, "i": 0, "im": 1, "imag": 1, "imaginary": 1, "q": 1}
 
 
 def parse_complex(text: str) -> complex | None:
@@ -26,23 +33,84 @@ def parse_complex(text: str) -> complex | None:
         return None
 
 
-def read_csv_samples(path: Path, pair_columns: bool = True) -> np.ndarray:
-    """The file's matrix. If no cell is complex, neighbouring columns are real and imaginary."""
+class Samples(NamedTuple):
+    """`is_by_antenna` if the header says that each column is an antenna."""
+
+    values: np.ndarray
+    is_by_antenna: bool = False
+    remark: str = ""
+
+
+def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
+    """The file's matrix, as its header describes it.
+
+    Without one, and if no cell is complex, neighbouring columns are real and imaginary.
+    """
     header, rows = _split_header(read_rows(path))
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers. Write samples like 1+2j, or as pairs.")
     width = max(map(_filled_width, rows))
-    header += [""] * (width - len(header)) if header else []
-    columns = [c for c in range(width) if not (header and _is_label(header, c))]
-    columns = [column for column in columns if not _is_remark(rows, column)]
+    names = (header + [""] * width)[:width]
+    columns = [
+        c for c in range(width) if not (header and _is_label(names, c)) and not _is_remark(rows, c)
+    ]
+    headings = [parse_heading(names[column]) for column in columns]
+    is_complex = [
+        any(_is_complex(cell) for row in rows for cell in row.cells[c : c + 1]) for c in columns
+    ]
+    is_named = any(
+        h.role or (h.rest and flag) for h, flag in zip(headings, is_complex, strict=True)
+    )
+    if is_named:
+        return _by_header(path, rows, columns, headings, is_complex)
     values = np.array([[_number(path, row, column) for column in columns] for row in rows])
-    is_complex = any(row.cells[c].rstrip(")")[-1] in "ijIJ" for row in rows for c in columns)
     counts_rows = len(rows) > 2 and set(np.diff(values[:, 0])) == {1} and values[0, 0] in (0, 1)
-    if counts_rows and (is_complex or len(columns) % 2):
-        values, columns = values[:, 1:], columns[1:]
-    if is_complex or not pair_columns:
-        return values
-    return _paired(path, values.real, [header[column] for column in columns] if header else [])
+    if counts_rows and (any(is_complex) or len(columns) % 2):
+        values, headings = values[:, 1:], headings[1:]
+    if any(is_complex) and all(heading.numbers for heading in headings):
+        values = values[:, complex_by_header(headings, [True] * len(headings))]
+    return Samples(values if any(is_complex) or not pair_columns else _paired(path, values.real))
+
+
+def _by_header(
+    path: Path, rows: list[Row], columns: list[int], headings: list[Heading], is_complex: list[bool]
+) -> Samples:
+    used = (
+        complex_by_header(headings, is_complex)
+        if any(is_complex)
+        else [c for c, h in enumerate(headings) if h.role]
+    )
+    labels = [
+        c for c, heading in enumerate(headings) if heading.names_the_antenna and c not in used
+    ]
+    values = np.full((len(rows), len(columns)), np.nan, dtype=complex)
+    for c in used:
+        values[:, c] = [_number(path, row, columns[c]) for row in rows]
+    samples, used = (
+        (values[:, used], used)
+        if any(is_complex)
+        else paired_by_header(path, headings, values.real)
+    )
+    if samples.shape[1] == 1 and labels:
+        numbers = np.array([[_number(path, row, columns[c]).real for row in rows] for c in labels])
+        varying = np.flatnonzero(np.ptp(numbers, axis=1))
+        if len(varying) > 1:
+            found = " and ".join(repr(headings[labels[k]].text) for k in varying)
+            raise ValueError(f"{path}: both {found} could number the antennas. Drop or rename one.")
+        if len(varying):
+            samples, used = (
+                by_antenna_column(path, numbers[varying[0]], samples[:, 0]),
+                [*used, labels[varying[0]]],
+            )
+    others = [heading.text for c, heading in enumerate(headings) if c not in used and heading.text]
+    is_of_time = any(_NOT_SAMPLES.fullmatch(word) for c in used for word in headings[c].rest)
+    return Samples(
+        samples, not is_of_time, f" (without the columns {', '.join(others)})" if others else ""
+    )
+
+
+def _is_complex(cell: str) -> bool:
+    return cell.rstrip(")")[-1:] in ("i", "j", "I", "J") and parse_complex(cell) is not None
 
 
 def _filled_width(row: Row) -> int:
@@ -61,7 +129,12 @@ def _is_remark(rows: list[Row], column: int) -> bool:
 def _is_label(header: list[str], column: int) -> bool:
     # Only the first column may be nameless, as pandas writes its index.
     name = header[column].lower()
-    return bool(_NOT_SAMPLES.fullmatch(name)) and (bool(name) or (column == 0 and any(header)))
+    is_side = (
+        _NOT_SAMPLES.fullmatch(name)
+        and not parse_heading(header[column]).role
+        and not (name and re.search(r"\d", name) and "unnamed" not in name)
+    )
+    return bool(is_side) and (bool(name) or (column == 0 and any(header)))
 
 
 def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -81,30 +154,21 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 def _number(path: Path, row: Row, column: int) -> complex:
     text = row.cells[column] if column < len(row.cells) else ""
-    if (value := parse_complex(text)) is None or not np.isfinite(value):
+    if (value := parse_complex(text)) is None:
         found = repr(text) if text else "nothing"
         raise ValueError(
-            f"{path}, line {row.line}, column {column + 1}: expected a finite number such as 0.5 "
+            f"{path}, line {row.line}, column {column + 1}: expected a number such as 0.5 "
             f"or 1+2j, and found {found}. Mend or delete that row."
         )
     return value
 
 
-def _paired(path: Path, values: np.ndarray, names: list[str]) -> np.ndarray:
+def _paired(path: Path, values: np.ndarray) -> np.ndarray:
     if values.shape[1] % 2:
         raise ValueError(
             f"{path} has {values.shape[1]} columns of real numbers. Samples must be complex: write "
             "them like 1+2j, or as pairs of columns, real then imaginary. With decimal commas, "
             "separate the columns by semicolons."
-        )
-    words = [re.findall(r"[a-z]+", name.lower()) for name in names]
-    parts = [next((_PARTS[word] for word in name if word in _PARTS), None) for name in words]
-    if parts.count(0) == parts.count(1) == values.shape[1] // 2:
-        real, imag = ([c for c, part in enumerate(parts) if part == which] for which in (0, 1))
-        return values[:, real] + 1j * values[:, imag]
-    if any(re.match("mag|abs|amp|phase|angle|arg", word) for name in words for word in name):
-        raise ValueError(
-            f"{path} seems to hold magnitudes and phases. Save real and imaginary parts."
         )
     warnings.warn(
         f"{path} holds real numbers, which are read as pairs of columns: real, imaginary, real... "

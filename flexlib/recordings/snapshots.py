@@ -1,133 +1,193 @@
-"""A file of snapshots, whatever its format and orientation."""
+"""Files of snapshots, whatever their format and shape."""
 
+import math
 import os
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from flexlib.doa.moments import MAX_PORTS
+from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.doa.streaming import Recording
 from flexlib.recordings import sigmf_samples
 from flexlib.recordings.csv_samples import read_csv_samples
-from flexlib.support.checks import check_name
+from flexlib.recordings.raw_samples import Extent, component_type, open_interleaved
+from flexlib.recordings.shapes import as_recording
+from flexlib.support.checks import check_count, check_flag, check_name, unknown_name
 from flexlib.support.containers import Variable, existing_file, list_variables
 
-_CONTAINERS = (".npy", ".npz", ".mat")
-_TEXT = (".csv", ".tsv", ".txt")
+CONTAINERS = (".npy", ".npz", ".mat")
+TEXT = (".csv", ".tsv", ".txt")
+PathLike = str | os.PathLike[str]
 
 
 def open_recording(
-    path: str | os.PathLike[str],
+    path: PathLike | Sequence[PathLike],
     *,
-    variable: str | None = None,
-    antennas: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    antennas: str | int | None = None,
     num_antennas: int | None = None,
+    raw: str | None = None,
+    remove_dc: bool = False,
+    num_snapshots: int | None = None,
 ) -> Recording:
-    """Open a .npy, .npz, .mat, SigMF or CSV file of complex snapshots, for `estimate_doa`.
+    """Open complex snapshots for `estimate_doa`: .npy, .npz, .mat, SigMF, CSV or raw IQ.
 
-    .npy, SigMF and MATLAB 7.3 files stay on disk. ``numpy.asarray`` of the result is (M, T).
+    .npy, SigMF, raw and MATLAB 7.3 files stay on disk. ``numpy.asarray`` of the result is (M, T),
+    and its ``source`` says what was read. The keywords are the flags of ``flexlib doa``.
 
     Parameters
     ----------
-    variable : str, optional
-        Which array to read, if the file holds several.
-    antennas : {"rows", "columns"}, optional
-        Needed only if neither `num_antennas` nor the shape settles it.
+    path : path, or list of paths
+        Several files hold the antennas in turn.
+    variable : str, or list of str, optional
+        Which array to read, such as "rx.iq"; or one for each antenna. Of a SigMF archive, which
+        recording.
+    antennas : {"rows", "columns"} or int, optional
+        The axis of the antennas, if neither `num_antennas` nor the shape settles it. All other
+        axes are snapshots.
     num_antennas : int, optional
+    raw : str, optional
+        For a file of interleaved I and Q: their type, such as "cf32", "ci16" or "cu8".
+    remove_dc : bool
+        Subtract each antenna's mean.
+    num_snapshots : int, optional
+        How many snapshots made a covariance matrix.
 
     Raises
     ------
     ValueError
         If the file is unreadable or pickled, its samples are real, or a choice is ambiguous.
     """
-    file = existing_file(path)
-    check_name("value of antennas", antennas or "rows", ["rows", "columns"])
-    if file.suffix.lower() in sigmf_samples.SUFFIXES:
-        recording = sigmf_samples.open_sigmf(file)
-    else:
-        recording = _oriented(file, _matrix(file, variable), antennas, num_antennas)
-    if num_antennas not in (None, recording.shape[0]):
+    files = [
+        existing_file(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)
+    ]
+    names = variable.split(",") if isinstance(variable, str) else list(variable or [])
+    count = None if num_antennas is None else check_count("num_antennas", num_antennas)
+    is_split = len(files) > 1 or len(names) > 1
+    each = None if is_split else count
+    parts = [part for file in files for part in _open(file, names, antennas, each, raw, is_split)]
+    for part in parts:
+        if not part.shape[1]:
+            raise ValueError(f"{part.source} holds no snapshots.")
+        if not part.is_complex:
+            raise ValueError(f"{part.source} holds {REAL_SAMPLES}")
+    _check_order([file.name for file in files])
+    recording = parts[0] if len(parts) == 1 else _stacked(parts)
+    if recording.shape[0] < 2 and count is None:
         raise ValueError(
-            f"{file} has {recording.shape[0]} antennas, and the geometry has {num_antennas}. "
+            f"{recording.source} has one channel, and directions need several. Name a file for "
+            "each antenna, or a SigMF collection; or set core:num_channels if they are interleaved."
+        )
+    if count not in (None, recording.shape[0]):
+        raise ValueError(
+            f"{recording.source} has {recording.shape[0]} antennas, and the geometry has {count}. "
             "Check --ports or --positions, and --antennas."
         )
-    if recording.shape[1] == 0:
-        raise ValueError(f"{file} holds no snapshots.")
-    if not recording.is_complex:
+    is_covariance = recording.num_averaged is not None
+    if check_flag("remove_dc", remove_dc) and is_covariance:
         raise ValueError(
-            f"{file} holds real numbers, which cannot tell an angle from its mirror image. Save "
-            "the complex baseband samples, I + jQ."
+            "a DC offset cannot be removed from a covariance matrix. Use the snapshots."
         )
-    return recording
+    if num_snapshots is not None:
+        if not is_covariance:
+            raise ValueError(
+                f"--num-snapshots is for a covariance matrix, and {recording.source} is none."
+            )
+        recording = replace(recording, num_averaged=check_count("num_snapshots", num_snapshots))
+    return recording.without_dc() if remove_dc else recording
 
 
-def read_vector(path: Path) -> np.ndarray:
-    """The one list of numbers in a file."""
-    if path.suffix.lower() in _TEXT:
-        values = read_csv_samples(path, pair_columns=False)
-        if values.shape[1] == 2 and len(values) > 1 and not values.imag.any():
-            values = values @ [[1], [1j]]
-    else:
-        values = _matrix(path, None).whole()
-    if sum(length > 1 for length in values.shape) > 1:
-        raise ValueError(f"{path} must hold one row or column of numbers, not {values.shape}.")
-    return values.ravel()
-
-
-def _matrix(file: Path, name: str | None) -> Variable:
-    check_name("file ending", file.suffix.lower(), [*_CONTAINERS, *_TEXT, *sigmf_samples.SUFFIXES])
-    if file.suffix.lower() not in _CONTAINERS:
-        return Variable.of(read_csv_samples(file))
+def _open(
+    file: Path,
+    names: list[str],
+    antennas: str | int | None,
+    count: int | None,
+    raw: str | None,
+    is_split: bool,
+) -> list[Recording]:
+    if raw is not None:
+        if count is None and not is_split:
+            raise ValueError(f"{file}: say how many antennas are interleaved, with --num-antennas.")
+        extent = Extent(file, 0, file.stat().st_size)
+        return [open_interleaved([extent], component_type(raw), count or 1, f"{file} as {raw}")]
+    if sigmf_samples.is_sigmf(file):
+        return sigmf_samples.open_sigmf(file, names)
+    if file.suffix.lower() in TEXT:
+        table = read_csv_samples(file)
+        if table.is_by_antenna and antennas is None and min(table.values.shape) > 1:
+            antennas = None if count == len(table.values) != table.values.shape[1] else "columns"
+        return [
+            as_recording(
+                Variable.of(table.values), f"{file}{table.remark}", antennas, count, is_split
+            )
+        ]
+    if file.suffix.lower() not in CONTAINERS:
+        known = [*CONTAINERS, *TEXT, *sigmf_samples.SUFFIXES]
+        raise ValueError(
+            f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I "
+            "and Q, "
+            "give their type, as in --raw cf32, --raw ci16 or --raw cu8."
+        )
     variables = list_variables(file)
-    if name is not None:
+    for name in names:
         check_name(f"numeric variable of {file.name}", name, variables)
-        return variables[name]
-    arrays = {name: one for name, one in variables.items() if np.prod(one.shape) > 1}
-    if not arrays:
-        raise ValueError(
-            f"{file} holds no numeric array. Save the samples as a variable of their own: structs, "
-            "cells and pickled objects are not read."
+    return [
+        as_recording(
+            variables[name],
+            str(file) if file.suffix.lower() == ".npy" else f"{name} in {file}",
+            antennas,
+            count,
+            is_split,
         )
-    if len(arrays) > 1:
-        listed = ", ".join(f"{name} {one.shape}" for name, one in arrays.items())
-        raise ValueError(f"{file} holds several arrays: {listed}. Choose one with --variable NAME.")
-    return next(iter(arrays.values()))
+        for name in names or [_only_candidate(file, variables)]
+    ]
 
 
-def _oriented(file: Path, matrix: Variable, antennas: str | None, count: int | None) -> Recording:
-    shape = matrix.shape
-    axes = [axis for axis, length in enumerate(shape) if length > 1 or len(shape) == 2]
-    if len(axes) == 1:
-        return Recording((shape[axes[0]], 1), lambda _: matrix.whole().reshape(-1, 1))
-    if len(axes) != 2:
+def _only_candidate(file: Path, variables: dict[str, Variable]) -> str:
+    """The one array, or the one matrix beside smaller vectors."""
+    sizes = {name: size for name, one in variables.items() if (size := math.prod(one.shape)) > 1}
+    if not sizes:
         raise ValueError(
-            f"{file} has the shape {shape}. Save one matrix of antennas and snapshots."
+            f"{file} holds no numeric array. Pickled objects are never read: save the samples as "
+            "a plain array."
         )
-    rows, columns = (shape[axis] for axis in axes)
-    by_rows = (antennas or _antenna_axis(file, rows, columns, count)) == "rows"
+    matrices = [name for name in sizes if max(variables[name].shape) < sizes[name]]
+    if len(sizes) == 1 or (len(matrices) == 1 and sizes[matrices[0]] == max(sizes.values())):
+        return next(iter(matrices or sizes))
+    longest = [name for name in sizes if sizes[name] == max(sizes.values())]
+    mend = f"Choose one, as in --variable {longest[0]}."
+    if len(longest) > 1 and not set(longest) & set(matrices):
+        mend = f"If each is an antenna, list them in order: --variable {','.join(longest)}."
+    listed = ", ".join(f"{name} {variables[name].shape}" for name in list(sizes)[:20])
+    raise ValueError(f"{file} holds several arrays: {listed}. {mend}")
 
-    def read(times: slice) -> np.ndarray:
-        at = tuple(times if axis == axes[by_rows] else slice(None) for axis in range(len(shape)))
-        piece = matrix.read(at)
-        return piece.reshape(rows, -1) if by_rows else piece.reshape(-1, columns).T
 
-    return Recording((rows, columns) if by_rows else (columns, rows), read)
-
-
-def _antenna_axis(file: Path, rows: int, columns: int, count: int | None) -> str:
-    fewer, more = sorted((rows, columns))
-    if count is not None and count not in (rows, columns):
+def _check_order(names: list[str]) -> None:
+    numbers = [[int(digits) for digits in re.findall(r"\d+", name)] for name in names]
+    if names == sorted(names) and numbers != sorted(numbers):
         raise ValueError(
-            f"{file} is {rows} × {columns}, and the geometry has {count} antennas. Check --ports "
-            "or --positions."
+            "the files come in the order of their letters, not of their numbers: "
+            f"{', '.join(names)}. "
+            "Name them in the order of the antennas; a pattern such as * puts 10 before 2."
         )
-    if count is None and fewer == 1:
-        count = more  # One antenna tells no direction, so this is one snapshot.
-    elif count is None and (more > MAX_PORTS[2] or (fewer <= 32 and more >= max(8 * fewer, 100))):
-        count = fewer
-    if count is None or rows == columns:
-        raise ValueError(
-            f"{file} is {rows} × {columns}, and the antennas could be either. Say which with "
-            "--antennas rows or --antennas columns."
+
+
+def _stacked(parts: list[Recording]) -> Recording:
+    if any(part.num_averaged is not None for part in parts):
+        raise ValueError("covariance matrices cannot be joined. Give one, or the snapshots.")
+    lengths = [part.shape[1] for part in parts]
+    if min(lengths) < max(lengths):
+        warnings.warn(
+            f"the antennas have {min(lengths)} to {max(lengths)} samples. They are taken to start "
+            "together, and are cut to the shortest.",
+            stacklevel=3,
         )
-    return "rows" if count == rows else "columns"
+    return Recording(
+        (sum(part.shape[0] for part in parts), min(lengths)),
+        lambda times: np.vstack([part.read_stored(times) for part in parts]),
+        ", ".join(part.source for part in parts),
+    )

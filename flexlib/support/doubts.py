@@ -15,10 +15,17 @@ from flexlib.support.checks import ModelWarning
 def list_doubts(count: int, doubts: Mapping[str, Any]) -> np.ndarray:
     """For each trial, the messages that apply to it, one a line."""
     texts = np.full(count, "", dtype=object)
-    for message, applies in doubts.items():
-        if np.any(applies):
-            texts[np.broadcast_to(applies, count)] += message + "\n"
+    add_doubts(texts, slice(None), doubts)
     return texts
+
+
+def add_doubts(texts: np.ndarray, rows: Any, doubts: Mapping[str, Any]) -> None:
+    """To the `rows` of `texts`, which the masks of `doubts` are about."""
+    for message, applies in doubts.items():
+        if applies is True or (applies is not False and applies.any()):
+            texts[np.arange(len(texts))[rows][applies if np.ndim(applies) else slice(None)]] += (
+                message + "\n"
+            )
 
 
 def warn_of(doubts: np.ndarray | None) -> None:

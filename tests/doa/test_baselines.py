@@ -109,6 +109,7 @@ def test_separation_finds_out_who_has_which_paths(rng, array, users, points, opt
     np.testing.assert_allclose(found, np.sort(angles), atol=1e-5, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*(a peak is under 10 dB|independent signal)")
 def test_separation_has_no_error_floor_where_foc_music_has():
     truth = simulate(Scenario(angles_deg=[[-45, 0], 40], ports="mra"), 30, num_trials=30)
     errors = [
@@ -144,6 +145,7 @@ def test_auto_on_noise_alone_gives_a_zero_channel(rng):
     np.testing.assert_array_equal(csi.channel, np.zeros((40, 1)))
 
 
+@pytest.mark.filterwarnings("ignore:.*(a peak is under 10 dB|independent signal)")
 def test_auto_states_its_limits(rng):
     y = noisy_snapshots(rng, MRA, [-50, -20, 0, 20, 50])
     with pytest.warns(ModelWarning, match="There may be more"):

@@ -38,6 +38,7 @@ def test_a_gaussian_source_is_cancelled_but_not_by_the_printed_formula(rng):
     assert np.abs(matrix + np.kron(r, r.conj()) - np.kron(r, r)).max() > 1
 
 
+@pytest.mark.filterwarnings("ignore:.*(a peak is under 10 dB|independent signal)")
 def test_the_pseudo_covariance_term_matters_for_bpsk():
     y = steering(MRA, [-30, -10, 40]) @ every_combination(3, [-1, 1])
     for method, tolerance in [("foc-newton-music", 1e-6), ("foc-music-sum", 1e-9)]:

@@ -60,6 +60,7 @@ def test_newton_ends_at_the_peaks_of_a_very_fine_grid(rng):
 
 
 @pytest.mark.parametrize("method", PAPER_METHODS)
+@pytest.mark.filterwarnings("ignore:.*(a peak is under 10 dB|independent signal)")
 def test_a_batch_equals_its_trials_one_by_one(rng, method):
     y = noisy_snapshots(rng, ULA, [-25, -20], trials=(4, 5), noise=1.5)
     single = [[estimate_doa(trial, ULA, 2, method).angles_deg for trial in row] for row in y]

@@ -10,25 +10,10 @@ import scipy.io
 from signals import FULL, MRA, ULA, exact_snapshots, make_block, noisy_snapshots, steering
 
 from flexlib import LinearArray, estimate_doa, hopping_plan, open_recording
-from flexlib.cli import main
 
 ANGLES = [-22.5, 13.25]
 Y = np.tile(exact_snapshots(ULA, ANGLES), 8)
 RADAR = Path(__file__).parents[3] / "shared" / "data" / "radar" / "realData_demo.mat"
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def run(capsys):
-    def call(command, ok=True):
-        assert (main(command.split()) == 0) == ok, capsys.readouterr()
-        return capsys.readouterr()
-
-    return call
 
 
 def angles(run, arguments):
@@ -157,7 +142,7 @@ class Trap:
         ("a.npy", lambda n: np.save(n, np.array([Trap()])), "never unpickles"),
         ("a.npz", lambda n: np.savez(n, y=np.array([Trap(), Trap()])), "no numeric array"),
         ("a.npy", lambda n: np.save(n, Y.real), "real numbers"),
-        ("a.npy", lambda n: np.save(n, np.stack([Y, Y])), "one matrix"),
+        ("a.npy", lambda n: np.save(n, np.stack([Y, Y])), "--antennas 1"),
         ("a.npy", lambda n: np.save(n, Y * np.nan), "NaN"),
         ("a.npy", lambda n: Path(n).write_bytes(b""), "cannot be read"),
         ("a.mat", lambda n: Path(n).write_bytes(b"MATLAB" * 40), "cannot be read"),

@@ -1,0 +1,72 @@
+"""The flags that say how to read a recording, for `flexlib doa` and `flexlib calibrate`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray
+from flexlib.cli import receiver
+from flexlib.doa.streaming import Recording
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help=".npy, .npz, .mat, SigMF, CSV or raw; or one for each antenna",
+    )
+    add("--ports", nargs="+", metavar="PORT", help="each antenna's port, in the file's order")
+    receiver.add_geometry(parser)
+    add(
+        "--variable",
+        action="append",
+        metavar="NAME",
+        help="the array to read; or one for each antenna, with commas",
+    )
+    add("--antennas", metavar="AXIS", help="rows, columns, or the number of their axis, from 0")
+    add("--num-antennas", type=int, metavar="M", help="if no geometry says so")
+    add("--raw", metavar="TYPE", help="the file is interleaved I and Q: cf32, ci16, cu8...")
+    add("--remove-dc", action="store_true", help="subtract each antenna's mean")
+    add("--num-snapshots", type=int, metavar="T", help="how many made a covariance matrix")
+
+
+def open_with_array(options: argparse.Namespace) -> tuple[Recording, LinearArray]:
+    """It says what was read."""
+    from flexlib.recordings.snapshots import open_recording
+
+    ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
+    array, count = None, options.num_antennas
+    if ports or options.positions:
+        array = receiver.build_array(options, np.arange(max(ports or [0]) + 1))
+        array = array.select(ports) if ports else array
+        if count not in (None, len(array)):
+            raise ValueError(f"--num-antennas is {count}, but the geometry has {len(array)}.")
+        count = len(array)
+    recording = open_recording(
+        options.files,
+        variable=",".join(options.variable) if options.variable else None,
+        antennas=options.antennas and options.antennas.strip(),
+        num_antennas=count,
+        raw=options.raw,
+        remove_dc=options.remove_dc,
+        num_snapshots=options.num_snapshots,
+    )
+    size, length = recording.shape
+    array = array or receiver.build_array(options, np.arange(size))
+    snapshots = "" if recording.num_averaged is not None else f"{length} snapshot(s), "
+    print(
+        f"read {recording.source}: {size} antennas, {snapshots}{_describe(array)}", file=sys.stderr
+    )
+    return recording, array
+
+
+def _describe(array: LinearArray) -> str:
+    gaps = np.diff(array.positions)
+    if len(gaps) and np.allclose(gaps, gaps[0]):
+        return f"{gaps[0]:.4g} wavelengths apart"
+    return f"at {', '.join(f'{x:.4g}' for x in array.positions)} wavelengths"

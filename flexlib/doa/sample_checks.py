@@ -1,0 +1,129 @@
+"""The usual mistakes with snapshots, which give angles that look as good as any.
+
+Every check is made here, for the command and for Python alike. Each gives its message with the
+trials that it applies to.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.linear import LinearArray, steer
+from flexlib.doa.counting import count_sources
+from flexlib.doa.lattice import is_uniform
+from flexlib.doa.moments import Moments
+from flexlib.doa.streaming import OneTrial
+from flexlib.doa.subspace import Subspace
+from flexlib.support.batching import abs2
+
+REAL_SAMPLES = (
+    "real numbers, which cannot tell an angle from its mirror image. Use the complex baseband "
+    "samples, I + jQ."
+)
+_CONSTANT = (
+    "a constant stands out in the samples and is taken for a source, as a DC offset or unsigned "
+    "ADC codes are. Remove it with --remove-dc, or open_recording(remove_dc=True), or by "
+    "subtracting each antenna's mean."
+)
+_POOR_FIT = (
+    "a peak is under 10 dB, so plane waves fit this geometry poorly. Check that the positions "
+    "(--ports or --positions) follow the order of the antennas in the data, and the number of "
+    "sources. If the RF chains differ, measure them with `flexlib calibrate` and pass "
+    "--calibration."
+)
+_WEAK_ANTENNA = (
+    "antenna {}, counting from 0, is far weaker than the others. Unless coherent paths cancel "
+    "there, check its cable and its gain."
+)
+_CLIPPING = (
+    "antenna(s) {}, counting from 0, clip: many samples sit at their largest value. That can add "
+    "false sources. Record with a lower gain."
+)
+_PROBED = 64
+# Of the median antenna's power.
+_DEAD, _WEAK = 1e-8, 0.05
+
+
+def dead_antennas(moments: Moments) -> np.ndarray:
+    """Those that are silent in every trial: (M,)."""
+    return np.einsum("bii->bi", moments.covariance).real.max(axis=0) < _DEAD
+
+
+def about_samples(
+    moments: Moments, snapshots: Any, trials: slice, labels: np.ndarray
+) -> dict[str, Any]:
+    """`labels` are the antennas' numbers in the user's data."""
+    covariance, values = moments.covariance, moments.eigen[0]
+    doubts: dict[str, Any] = {}
+    is_noisy = values[:, 0] > 1e-7
+    if not covariance[:, 0, -1].imag.all():
+        # Only a noise-free source at broadside, the same at every port, is rightly real.
+        if (
+            isinstance(snapshots, np.ndarray)
+            and snapshots.dtype.kind != "c"
+            and not np.allclose(covariance, 1)
+        ):
+            raise ValueError(f"the snapshots are {REAL_SAMPLES}")
+        doubts[f"the snapshots are {REAL_SAMPLES}"] = is_noisy & ~covariance.imag.any(axis=(1, 2))
+    if snapshots.shape[2] < 2 * _PROBED or getattr(snapshots, "is_covariance", False):
+        return doubts
+    doubts[_CONSTANT] = _has_constant(moments, snapshots, trials)
+    powers = np.einsum("bii->bi", covariance).real
+    if powers.min() < _WEAK:
+        is_weak = powers < _WEAK * np.median(powers, axis=1, keepdims=True)
+        for antenna in np.flatnonzero(is_weak.any(axis=0)):
+            doubts[_WEAK_ANTENNA.format(labels[antenna])] = is_weak[:, antenna]
+    # Without noise, the symbols themselves repeat.
+    if isinstance(snapshots, OneTrial) and is_noisy[0]:
+        clipped = labels[snapshots.clipped > 0.005]
+        doubts[_CLIPPING.format(", ".join(map(str, clipped)))] = bool(clipped.size)
+    return doubts
+
+
+def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray:
+    """Whether the mean holds 3% of the power or more, and more than chance would give it."""
+    assert moments.power is not None
+    size, length = snapshots.shape[1], moments.num_snapshots
+    with np.errstate(all="ignore"):
+        if isinstance(snapshots, OneTrial):
+            means, rows = snapshots.mean[None], np.arange(1)
+        else:  # A few snapshots say which trials are worth a pass.
+            sums = snapshots[trials, :, :_PROBED] @ np.ones(_PROBED)
+            rows = np.flatnonzero(
+                np.vecdot(sums, sums).real > 0.08 * size * _PROBED**2 * moments.power
+            )
+            if not rows.size:
+                return np.zeros(len(sums), dtype=bool)
+            means = snapshots[trials][rows].mean(axis=2)
+        energy = abs2(means).sum(axis=1) / moments.power[rows]
+    found = np.zeros(len(moments.power), dtype=bool)
+    found[rows] = energy > size * max(0.03, 30 / length)
+    return found
+
+
+def about_count(moments: Moments, array: LinearArray, num_sources: int) -> dict[str, Any]:
+    """Whether the covariance shows fewer signals than are sought."""
+    values, size, length = moments.eigen[0], len(array), moments.num_snapshots
+    if num_sources >= size or length < 10 * size:
+        return {}
+    # Far above the noise, no count is needed.
+    noise = values[:, size - num_sources - 1]
+    rows = np.flatnonzero(values[:, -num_sources] < noise * (1 + 8 * (size / length) ** 0.5) + 1e-9)
+    if not rows.size:
+        return {}
+    signals = np.full(len(values), num_sources)
+    signals[rows] = count_sources(moments.covariance[rows], length)
+    can_smooth = is_uniform(array) and num_sources <= 2 * size // 3
+    method = "smoothed-music" if can_smooth else "foc-separation"
+    return {
+        f"the data shows {count} independent signal(s), and {num_sources} are sought, so some "
+        "angles "
+        f"may be false. If there are coherent reflections, use --method {method}.": signals == count
+        for count in set(signals[signals < num_sources].tolist())
+    }
+
+
+def about_fit(subspace: Subspace, sines: np.ndarray) -> dict[str, Any]:
+    """Whether the steering vectors of the `sines` (B, K) lie in the signal subspace."""
+    overlaps = subspace.basis.conj().mT @ steer(subspace.positions, sines)
+    return {_POOR_FIT: (np.vecdot(overlaps.mT, overlaps.mT).real < 0.9 * subspace.norm).any(axis=1)}

@@ -1,0 +1,166 @@
+"""From an array of any shape to antennas and snapshots."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexlib.doa.moments import MAX_PORTS
+from flexlib.doa.streaming import Recording
+from flexlib.recordings.raw_samples import centred
+from flexlib.support.containers import Variable
+
+_AXES = {"rows": 0, "columns": 1}
+# A lone vector that is longer is more likely one antenna's samples than one snapshot.
+_LONGEST_SNAPSHOT = 128
+
+
+def as_recording(
+    variable: Variable, source: str, antennas: str | int | None, count: int | None, is_part: bool
+) -> Recording:
+    """`antennas` names their axis, and `count` is their number. A vector that `is_part` is one."""
+    if not all(variable.shape):
+        raise ValueError(f"{source} holds no snapshots.")
+    variable, source, axes = _complex(variable, source)
+    shape = variable.shape
+    long = [axis for axis, length in enumerate(shape) if length > 1]
+    if len(long) <= 1 and (is_part or antennas is None or len(shape) < 2):
+        return _vector(variable, source, count, is_part)
+    if (recording := _covariance(variable, source, long)) is not None:
+        return recording
+    if antennas is None:
+        axis = _antenna_axis(source, shape, long, count, axes)
+    elif antennas in _AXES and len(plane := long if len(long) > 1 else range(len(shape))) == 2:
+        axis = plane[_AXES[str(antennas)]]
+    elif str(antennas).lstrip("-").isdigit() and int(antennas) in axes:
+        axis = axes[int(antennas)]
+    else:
+        raise ValueError(
+            f"{source} has the shape {shape}. --antennas takes the number of one of its axes, from "
+            f"0, or for a matrix rows or columns; not {antennas!r}."
+        )
+    others = [other for other in range(len(shape)) if other != axis][
+        :: -1 if variable.fortran else 1
+    ]
+
+    def read(times: slice) -> np.ndarray:
+        pieces = []
+        for box in _boxes([shape[other] for other in others], times.start, times.stop):
+            at = dict(zip(others, box, strict=True))
+            piece = variable.read(tuple(at.get(own, slice(None)) for own in range(len(shape))))
+            pieces.append(piece.transpose(axis, *others).reshape(shape[axis], -1))
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces or [np.zeros((shape[axis], 0))])
+
+    where = f"{source}, axis {axis} of {shape}" if len(long) > 2 else source
+    return Recording((shape[axis], math.prod(shape) // shape[axis]), read, where)
+
+
+def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """Rectangular pieces that hold elements `start` up to `stop` of `shape`, in C order."""
+    inner = math.prod(shape[1:])
+    while start < stop:
+        row, within = divmod(start, inner)
+        if whole := (stop - start) // inner * (not within):
+            yield (slice(row, row + whole), *[slice(None)] * (len(shape) - 1))
+            start += whole * inner
+        else:
+            end = min(inner, within + stop - start)
+            yield from ((slice(row, row + 1), *box) for box in _boxes(shape[1:], within, end))
+            start += end - within
+
+
+def _complex(variable: Variable, source: str) -> tuple[Variable, str, dict[int, int]]:
+    """A real array's last or first axis of length 2 is I and Q.
+
+    Also the number that each of the file's axes then has.
+    """
+    shape, rank = variable.shape, len(variable.shape)
+    pair = next((axis for axis in (rank - 1, 0) if rank > 2 and shape[axis] == 2), None)
+    if pair is not None and np.iscomplexobj(variable.read((slice(0, 1),) * rank)):
+        pair = None
+    kept = [axis for axis in range(rank) if axis != pair]
+    axes = {alias: new for new, axis in enumerate(kept) for alias in (axis, axis - rank)}
+    if pair is None:
+        return variable, source, axes
+
+    def read(at: tuple[Any, ...]) -> np.ndarray:
+        return centred(np.moveaxis(variable.read((*at[:pair], slice(None), *at[pair:])), pair, -1))
+
+    joined = replace(variable, shape=tuple(shape[axis] for axis in kept), read=read)
+    return joined, f"{source} (with I and Q on axis {pair})", axes
+
+
+def _vector(variable: Variable, source: str, count: int | None, is_part: bool) -> Recording:
+    length = math.prod(variable.shape)
+    if is_part:
+
+        def read(times: slice) -> np.ndarray:
+            at = tuple(times if size == length else slice(None) for size in variable.shape)
+            return variable.read(at).reshape(1, -1)
+
+        return Recording((1, length), read, source)
+    if count is None and length > _LONGEST_SNAPSHOT:
+        problem = (
+            f"{source} is one vector, which could be a snapshot of {length} antennas, or the "
+            "samples of one. If each antenna has its own file, name them all; if its own variable, "
+            "list them all, as in --variable rx0,rx1. If it is one snapshot, confirm that with "
+            f"--num-antennas {length}."
+        )
+        if length > MAX_PORTS[2]:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=5)
+    return Recording((length, 1), lambda _: variable.whole().reshape(-1, 1), source)
+
+
+def _covariance(variable: Variable, source: str, long: list[int]) -> Recording | None:
+    """A Hermitian matrix with no negative eigenvalue, as snapshots that have that covariance."""
+    sizes = [variable.shape[axis] for axis in long]
+    if len(sizes) != 2 or sizes[0] != sizes[1] or sizes[0] > MAX_PORTS[2]:
+        return None
+    matrix = variable.whole().reshape(sizes)
+    # Loose enough for a matrix that was printed with four digits.
+    if not np.abs(matrix - matrix.conj().T).max() < 1e-3 * np.abs(matrix).max():
+        return None
+    values, vectors = np.linalg.eigh(matrix.astype(np.result_type(matrix, float)))
+    if values[0] < -1e-2 * values[-1]:
+        raise ValueError(
+            f"{source} is Hermitian, so it holds no snapshots, but it has negative eigenvalues, so "
+            "it is no covariance either. Save y @ y.conj().T, or the snapshots y."
+        )
+    roots = vectors * np.sqrt(values.clip(0))
+    return Recording(
+        roots.shape, lambda times: roots[:, times], f"{source}, a covariance matrix", num_averaged=0
+    )
+
+
+def _antenna_axis(
+    source: str, shape: tuple[int, ...], long: list[int], count: int | None, axes: dict[int, int]
+) -> int:
+    sizes = " × ".join(str(shape[axis]) for axis in long)
+    fitting = [axis for axis in long if count in (None, shape[axis])]
+    if not fitting:
+        raise ValueError(
+            f"{source} is {sizes}, and the geometry has {count} antennas. Check --ports or "
+            "--positions."
+        )
+    if len(long) == 2 and count is None:
+        fewer, more = sorted(shape[axis] for axis in long)
+        if more > MAX_PORTS[2] or (fewer <= 32 and more >= max(8 * fewer, 100)):
+            fitting = [axis for axis in long if shape[axis] == fewer]
+    if len(fitting) == 1:
+        return fitting[0]
+    if len(long) == 2:
+        raise ValueError(
+            f"{source} is {sizes}, and the antennas could be either. Say which with "
+            "--antennas rows or --antennas columns."
+        )
+    numbers = {new: axis for axis, new in axes.items() if axis >= 0}
+    choices = " or ".join(
+        f"--antennas {numbers[axis]} ({shape[axis]} antennas)" for axis in fitting
+    )
+    raise ValueError(
+        f"{source} is {sizes}, and several axes could be the antennas. Say which: {choices}."
+    )
