@@ -2,8 +2,10 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
+TRACERS := .venv-ray-tracers
 
-.PHONY: env reproduce quick test test-wheel test-oldest test-slurm benchmark lint docs-figures pins
+.PHONY: env reproduce quick test test-wheel test-oldest test-slurm test-ray-tracers benchmark \
+	lint docs-figures pins
 
 env: $(READY)
 
@@ -34,6 +36,15 @@ test-oldest: $(READY)
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" tests/slurm/cluster.sh python tests/slurm/check.py
+
+# Compares channels with Sionna RT's and DeepMIMO's own. Without a GPU, it needs Debian's libllvm19.
+test-ray-tracers: $(READY) $(TRACERS)/.ready
+	$(BIN)/python tests/ray_tracers/check.py $(TRACERS)/bin/python
+
+$(TRACERS)/.ready: tests/ray_tracers/requirements.txt | $(READY)
+	$(BIN)/python -m venv $(TRACERS)
+	$(TRACERS)/bin/python -m pip install --quiet --requirement $<
+	@touch $@
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt doa-py==0.5.0

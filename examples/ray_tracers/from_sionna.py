@@ -19,6 +19,8 @@ def path_table(scene: rt.Scene, paths: rt.Paths) -> pd.DataFrame:
     """
     if len(scene.transmitters) != 1 or not paths.synthetic_array:
         raise ValueError("Trace from one transmitter, with synthetic_array=True.")
+    if paths.tau.shape[-1] == 0:
+        raise ValueError("Sionna found no path to any user.")
     (station,) = scene.transmitters.values()
     valid = paths.valid.numpy()[:, 0]
     # Unlike `paths.a`, these gains hold the carrier's phase.

@@ -1,0 +1,2 @@
+# These scripts need the tracers' environment, and `--doctest-modules` would import them.
+collect_ignore = ["check.py", "references.py"]
