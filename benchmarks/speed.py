@@ -10,12 +10,13 @@ from scipy.signal import find_peaks
 
 from benchmarks import plain_loop
 from benchmarks.measuring import side_by_side
-from flexlib import LinearArray, Scenario, estimate_doa, simulate
+from flexlib import Scenario, estimate_doa, simulate
+from flexlib.arrays.geometry import Array
 
 NUM_TRIALS = 500
 
 
-def _trials(ports: str, num_chains: int, num_trials: int) -> tuple[np.ndarray, LinearArray]:
+def _trials(ports: str, num_chains: int, num_trials: int) -> tuple[np.ndarray, Array]:
     scenario = Scenario(
         angles_deg=[-25, -20], perturbation_deg=0.5, ports=ports, num_chains=num_chains
     )

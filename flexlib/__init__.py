@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from flexlib.analysis.frames import compare as compare
     from flexlib.analysis.frames import summarize as summarize
     from flexlib.analysis.replay import rebuild_trial as rebuild_trial
-    from flexlib.arrays.linear import AliasingWarning as AliasingWarning
+    from flexlib.arrays.geometry import AliasingWarning as AliasingWarning
     from flexlib.arrays.linear import LinearArray as LinearArray
+    from flexlib.arrays.planar import PlanarArray as PlanarArray
     from flexlib.arrays.port_plans import hopping_plan as hopping_plan
     from flexlib.arrays.port_plans import port_plan as port_plan
     from flexlib.arrays.port_plans import sweep_plan as sweep_plan
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 _PUBLIC: Registry[Any] = Registry(
     __name__,
     {
-        "AliasingWarning": "flexlib.arrays.linear:AliasingWarning",
+        "AliasingWarning": "flexlib.arrays.geometry:AliasingWarning",
         "LinearArray": "flexlib.arrays.linear:LinearArray",
         "choose_ports": "flexlib.arrays.port_sets:choose_ports",
         "hopping_plan": "flexlib.arrays.port_plans:hopping_plan",
@@ -77,6 +78,7 @@ _PUBLIC: Registry[Any] = Registry(
         "run_study": "flexlib.running.run_study:run_study",
         "RunError": "flexlib.running.launch:RunError",
         "estimate_chain_gains": "flexlib.doa.chain_gains:estimate_chain_gains",
+        "PlanarArray": "flexlib.arrays.planar:PlanarArray",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

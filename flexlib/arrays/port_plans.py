@@ -4,22 +4,20 @@ import math
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, check_array
+from flexlib.arrays.geometry import Array, check_array
 from flexlib.arrays.port_sets import PORT_SETS, check_chains, choose_ports
+from flexlib.arrays.spreading import even_ports, greedy_ports
 from flexlib.support.checks import check_count, check_name
 
 # These visit `num_blocks` sets. The others have a length of their own.
 BUDGETED_PLANS = ("even", "random", "greedy")
 PORT_PLANS = (*PORT_SETS, "sweep", "hopping", "shuffled", *BUDGETED_PLANS)
 MAX_BLOCKS = 4096
-# Planned once, so that every SNR sees the same ports.
-_GREEDY_NOISE = 0.01
-_MAX_GREEDY_PORTS = 2048
 _DEALS = 32
 
 
 def port_plan(
-    array: LinearArray, num_chains: int, kind: str, num_blocks: int | None = None, *, seed: int = 0
+    array: Array, num_chains: int, kind: str, num_blocks: int | None = None, *, seed: int = 0
 ) -> list[list[int]]:
     """The ports of each block, in the order of the RF chains.
 
@@ -41,6 +39,7 @@ def port_plan(
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> sorted(sum(port_plan(LinearArray.uniform(16), 2, "even", num_blocks=2), []))
     [0, 5, 10, 15]
     """
@@ -52,7 +51,7 @@ def port_plan(
     if kind == "random":
         return random_plan(len(array), chains, blocks, np.random.default_rng(seed)).tolist()
     if kind in BUDGETED_PLANS:
-        ports = _greedy(array, count) if kind == "greedy" else _even(array, count)
+        ports = (greedy_ports if kind == "greedy" else even_ports)(array, count)
         return _deal(array, ports, chains, blocks)
     if kind in PORT_SETS:
         return [choose_ports(array, chains, kind)]
@@ -81,9 +80,10 @@ def random_plan(
     return np.resize(generator.permutation(num_ports), (num_blocks, num_chains))
 
 
-def sweep_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
+def sweep_plan(array: Array, num_chains: int) -> list[list[int]]:
     """Sets of neighbouring ports that cover the array; the last one overlaps if it must.
 
+    >>> from flexlib import LinearArray
     >>> sweep_plan(LinearArray.uniform(7), 3)
     [[0, 1, 2], [3, 4, 5], [4, 5, 6]]
     """
@@ -92,7 +92,7 @@ def sweep_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
     return [list(range(start, start + count)) for start in starts]
 
 
-def hopping_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
+def hopping_plan(array: Array, num_chains: int) -> list[list[int]]:
     """As few sets as `sweep_plan`, covering the array, but each spread over the aperture.
 
     Each chain visits its own stretch of ports in a fixed, shuffled order. With equal strides,
@@ -101,41 +101,24 @@ def hopping_plan(array: LinearArray, num_chains: int) -> list[list[int]]:
     count = check_chains(array, num_chains)
     num_blocks = math.ceil(array.num_ports / count)
     shuffler = np.random.RandomState(0)  # Its stream is frozen, so the plan never changes.
-    stretches = np.array_split(np.argsort(array.positions), count)
+    stretches = _stretches(array, np.arange(len(array)), count)
     visits = [np.resize(shuffler.permutation(stretch), num_blocks) for stretch in stretches]
     return np.sort(np.transpose(visits)).tolist()
 
 
-def _even(array: LinearArray, count: int) -> np.ndarray:
-    """The free ports nearest to evenly spaced places, from one end to the other."""
-    if count == len(array):
-        return np.arange(count)
-    low, high = array.positions.min(), array.positions.max()
-    places = np.linspace(low, high, count) if count > 1 else [(low + high) / 2]
-    taken = np.zeros(len(array), dtype=bool)
-    for place in places:
-        taken[np.where(taken, np.inf, np.abs(array.positions - place).round(9)).argmin()] = True
-    return np.flatnonzero(taken)
+def _stretches(array: Array, ports: np.ndarray, count: int) -> list[np.ndarray]:
+    """`count` compact groups of nearly equal size, by cuts across the longer side."""
+    places = array.coordinates[ports].round(9)
+    ports = ports[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
+    if count == 1:
+        return [ports]
+    cut = sum(map(len, np.array_split(ports, count)[: count // 2]))
+    return _stretches(array, ports[:cut], count // 2) + _stretches(
+        array, ports[cut:], count - count // 2
+    )
 
 
-def _greedy(array: LinearArray, count: int) -> np.ndarray:
-    """A pivoted Cholesky factorisation, whose pivots are the largest posterior variances."""
-    if count == len(array):
-        return np.arange(count)
-    if count > _MAX_GREEDY_PORTS:
-        raise ValueError(f"greedy picks at most {_MAX_GREEDY_PORTS} ports, not {count}. Use even.")
-    variance, factors = np.ones(len(array)), np.zeros((count, len(array)))
-    ports = np.zeros(count, dtype=int)
-    for step in range(count):
-        port = ports[step] = variance.round(9).argmax()  # Rounding must not break the ties.
-        column = array.isotropic_covariance([port])[:, 0] - factors[:step, port] @ factors[:step]
-        factors[step] = column / math.sqrt(variance[port] + _GREEDY_NOISE)
-        variance -= factors[step] ** 2
-        variance[port] = -np.inf
-    return ports
-
-
-def _deal(array: LinearArray, ports: np.ndarray, chains: int, blocks: int) -> list[list[int]]:
+def _deal(array: Array, ports: np.ndarray, chains: int, blocks: int) -> list[list[int]]:
     """Spread each block over the aperture, and let each chain range over all of it.
 
     A chain that kept to one stretch would confuse its gain with the channel there, and ports that
@@ -143,7 +126,7 @@ def _deal(array: LinearArray, ports: np.ndarray, chains: int, blocks: int) -> li
     one is taken in which position says least about the time and the chain.
     """
     shuffler = np.random.RandomState(0)  # Its stream is frozen, so the plans never change.
-    stretches = np.array_split(ports[np.argsort(array.positions[ports])], chains)
+    stretches = _stretches(array, ports, chains)
 
     def shuffled() -> np.ndarray:
         sets = np.transpose([np.resize(shuffler.permutation(own), blocks) for own in stretches])

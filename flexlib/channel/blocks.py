@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray, check_array, check_ports
+from flexlib.arrays.geometry import Array, check_array, check_ports
 from flexlib.support.checks import as_numbers, check_rows
 
 
@@ -137,9 +137,7 @@ def at_visited(channel: np.ndarray, blocks: list[Block]) -> np.ndarray:
     return channel * visited[..., None]
 
 
-def as_batch(
-    blocks: Block | Sequence[Block], array: LinearArray
-) -> tuple[list[Block], tuple[int, ...]]:
+def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block], tuple[int, ...]]:
     """The checked blocks with their trials on one axis, and the shape that it stands for."""
     check_array(array)
     listed = [blocks] if isinstance(blocks, Block) else list(blocks)

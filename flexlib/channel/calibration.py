@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, steer
+from flexlib.arrays.geometry import Array, directions_of, steer
 from flexlib.channel.blocks import Block
 from flexlib.channel.result import ChannelEstimate
+from flexlib.doa.result import DoaEstimate
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 
@@ -16,11 +17,12 @@ _MAX_ENUMERATED = 1024
 class _PilotFit:
     """Least squares for one gain a path, once each path has an owner."""
 
-    def __init__(self, blocks: list[Block], array: LinearArray, sines: np.ndarray) -> None:
-        self.found = ~np.isnan(sines)
+    def __init__(self, blocks: list[Block], array: Array, directions: np.ndarray) -> None:
+        self.found = ~np.isnan(directions[..., 0])
         self.scale = np.abs(blocks[0].received_pilots).max(axis=(1, 2))
         vectors = [
-            steer(array.positions[list(block.ports)], np.nan_to_num(sines)) * self.found[:, None]
+            steer(array.coordinates[list(block.ports)], np.nan_to_num(directions))
+            * self.found[:, None]
             for block in blocks
         ]
         self.path_grams = [hermitian(a) @ a for a in vectors]
@@ -58,18 +60,20 @@ class _PilotFit:
         return owns.any(axis=1).sum(axis=1)
 
 
-def calibrate(blocks: list[Block], array: LinearArray, angles_deg: np.ndarray) -> ChannelEstimate:
-    """The channel from sensed angles (B, K), which are ascending with NaN for misses."""
+def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEstimate:
+    """The channel from sensed angles."""
     watch = Stopwatch()
     with watch.stage("calibration"):
-        sines = np.sin(np.radians(angles_deg))
-        fit = _PilotFit(blocks, array, sines)
+        directions = directions_of(doa.angles_deg, doa.elevations_deg)
+        fit = _PilotFit(blocks, array, directions)
         owners = _match(fit)
         gains = fit.solve(owners)[0]
         users = np.where(fit.found, owners, -1)
         by_user = gains[..., None] * (users[..., None] == np.arange(len(fit.user_energy)))
-        channel = steer(array.positions, np.nan_to_num(sines)) @ by_user
-    return ChannelEstimate(channel, angles_deg, gains, users, watch.seconds)
+        channel = steer(array.coordinates, np.nan_to_num(directions)) @ by_user
+    return ChannelEstimate(
+        channel, doa.angles_deg, gains, users, watch.seconds, elevations_deg=doa.elevations_deg
+    )
 
 
 def _match(fit: _PilotFit) -> np.ndarray:

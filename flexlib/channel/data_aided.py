@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, changed, normalised, visited_ports
 from flexlib.channel.detection import Detector
 from flexlib.channel.diagnosis import doubts_about
@@ -34,10 +34,10 @@ _PATHS_TO_START = 4
 
 def data_aided(
     blocks: list[Block],
-    array: LinearArray,
+    array: Array,
     *,
     modulation: Any = "qpsk",
-    search_deg: tuple[float, float] = FULL_RANGE,
+    search_deg: Any = FULL_RANGE,
     max_paths: int = MAX_PATHS,
     max_iterations: int = 30,
     use_data: bool = True,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, as_batch
 from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS, run_method
 from flexlib.channel.result import ChannelEstimate
@@ -15,7 +15,7 @@ from flexlib.support.doubts import warn_of
 
 def estimate_channel(
     blocks: Block | Sequence[Block],
-    array: LinearArray,
+    array: Array,
     method: str = "soc-newton-music",
     **options: Any,
 ) -> ChannelEstimate:
@@ -25,7 +25,7 @@ def estimate_channel(
     ----------
     blocks : sequence of Block
         One block, or several for a sweep or for hopping. The channel is the same in all.
-    array : LinearArray
+    array : LinearArray or PlanarArray
         The full array of N ports, which the blocks' `ports` index.
     method : str
         A name from ``flexlib methods``. A DOA method senses angles from the data. The pilots
@@ -46,6 +46,7 @@ def estimate_channel(
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> import numpy as np
     >>> array, ports = LinearArray.uniform(40), [0, 1, 4, 6]
     >>> channel = array.steering([30, -10]) * [1, 2j]

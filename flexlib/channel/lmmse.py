@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -27,7 +27,7 @@ _UNFIT = (
 
 def lmmse(
     blocks: list[Block],
-    array: LinearArray,
+    array: Array,
     *,
     covariance: Any = None,
     noise_variance: Any = None,

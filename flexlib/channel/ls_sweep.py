@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from flexlib.arrays.linear import AliasingWarning, LinearArray
+from flexlib.arrays.geometry import AliasingWarning, Array
 from flexlib.channel.blocks import Block, normalised, visited_ports
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -17,7 +17,7 @@ from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
-def ls_sweep(blocks: list[Block], array: LinearArray) -> ChannelEstimate:
+def ls_sweep(blocks: list[Block], array: Array) -> ChannelEstimate:
     watch = Stopwatch()
     with watch.stage("calibration"):
         sums = PortSums.of_pilots(blocks)
@@ -43,7 +43,7 @@ def ls_sweep(blocks: list[Block], array: LinearArray) -> ChannelEstimate:
     )
 
 
-def _noise(blocks: list[Block], array: LinearArray) -> np.ndarray:
+def _noise(blocks: list[Block], array: Array) -> np.ndarray:
     """Only the forecast needs it, and without a spare pilot that needs the geometry."""
     spare = spare_pilots(blocks)
     if spare.freedom:

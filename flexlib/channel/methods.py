@@ -1,14 +1,18 @@
 """The table of channel methods, and how each kind of method leads to a channel."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
-from flexlib.channel.blocks import Block, has_varying_ports
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block, has_varying_ports, visited_ports
 from flexlib.channel.result import ChannelEstimate
+from flexlib.doa.methods import DOA_METHODS
+from flexlib.fitting.patch import ON_ONE_LINE
 from flexlib.support.batching import blaming_trial, join_trials
+from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 from flexlib.support.registry import Registry
 
@@ -37,12 +41,20 @@ KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
 
 
 def run_method(
-    method: Method, blocks: list[Block], array: LinearArray, options: dict[str, Any]
+    method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
 ) -> ChannelEstimate:
     """On blocks with one axis of trials. Trials with ports of their own run one at a time."""
     run, count = KINDS[method.kind], len(blocks[0].received_pilots)
+    if array.geometry not in method.arrays:
+        able = [
+            name
+            for table in (CHANNEL_METHODS, DOA_METHODS)
+            for name in table
+            if array.geometry in table[name].arrays
+        ]
+        raise ValueError(f"{method.name} needs ports on a line. On a plane use {', '.join(able)}.")
     if not any(map(has_varying_ports, blocks)):
-        return run(method, blocks, array, **options)
+        return _checked(run(method, blocks, array, **options), blocks, array)
     estimates = []
     for trial in range(count):
         one = slice(trial, trial + 1)
@@ -50,8 +62,19 @@ def run_method(
             k: v[one] if k in PER_TRIAL_OPTIONS and np.ndim(v) else v for k, v in options.items()
         }
         with blaming_trial(trial):
-            estimates.append(run(method, [block[one] for block in blocks], array, **own))
+            alone = [block[one] for block in blocks]
+            estimates.append(_checked(run(method, alone, array, **own), alone, array))
     return join_trials(estimates)
+
+
+def _checked(estimate: ChannelEstimate, blocks: list[Block], array: Array) -> ChannelEstimate:
+    """Methods that search for directions refuse such ports. The others can only warn."""
+    if array.dimensions == 1 or array.is_flat or not array.select(visited_ports(blocks)).is_flat:
+        return estimate
+    doubts = list_doubts(len(estimate.channel), {ON_ONE_LINE: True})
+    return replace(
+        estimate, warnings=doubts if estimate.warnings is None else doubts + estimate.warnings
+    )
 
 
 def run_directly(method: Method, /, *arguments: Any, **options: Any) -> ChannelEstimate:

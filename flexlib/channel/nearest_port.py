@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -12,7 +12,7 @@ from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
-def nearest_port(blocks: list[Block], array: LinearArray) -> ChannelEstimate:
+def nearest_port(blocks: list[Block], array: Array) -> ChannelEstimate:
     sums, places = PortSums.of_pilots(blocks), array.coordinates
     nearest = [
         ((places[part, None] - places[sums.ports]) ** 2).sum(axis=2).round(12).argmin(axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -12,7 +12,7 @@ from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 
-def omp(blocks: list[Block], array: LinearArray, *, num_atoms: int = 18) -> ChannelEstimate:
+def omp(blocks: list[Block], array: Array, *, num_atoms: int = 18) -> ChannelEstimate:
     """The DFT runs over the ports in the order of their positions."""
     sums, size = PortSums.of_pilots(blocks), len(array)
     rank = array.positions.argsort().argsort()
@@ -48,5 +48,6 @@ METHOD = Method(
     requires="pilots",
     uses_data=False,
     ports="random",
+    arrays=("line",),
     cost=lambda work: 3e-3 * work.num_users,
 )

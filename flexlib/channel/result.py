@@ -39,6 +39,8 @@ class ChannelEstimate:
         plane wave; and its Doppler shift in cycles a symbol, beyond its user's offset.
     warnings : ndarray of str, shape (...), or None
         What the method doubts about each trial, one message a line. They are issued too.
+    elevations_deg : ndarray, shape (..., P), or None
+        On a plane, where `angles_deg` are the azimuths.
     """
 
     channel: np.ndarray
@@ -54,6 +56,7 @@ class ChannelEstimate:
     distances: np.ndarray | None = None
     dopplers: np.ndarray | None = None
     warnings: np.ndarray | None = None
+    elevations_deg: np.ndarray | None = None
 
     @classmethod
     def without_paths(

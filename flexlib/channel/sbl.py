@@ -1,8 +1,10 @@
 """Interpolation under an angular spectrum that is learned from the pilots."""
 
+from typing import Any
+
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import NOT_A_FIELD, is_scrambled, pilot_doubts
@@ -23,9 +25,7 @@ _ENOUGH_NOISE = 8
 _FAR_OUTSIDE = 4
 
 
-def sbl(
-    blocks: list[Block], array: LinearArray, *, search_deg: tuple[float, float] = FULL_RANGE
-) -> ChannelEstimate:
+def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> ChannelEstimate:
     blocks, scale = normalised(blocks)
     sums, spare = PortSums.of_pilots(blocks), spare_pilots(blocks)
     directions = scattering_directions(array.select(sums.ports), array, search_deg)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.calibration import calibrate
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -17,18 +17,18 @@ from flexlib.support.method import Method
 
 
 def sense_and_calibrate(
-    method: Method, blocks: list[Block], array: LinearArray, /, **options: Any
+    method: Method, blocks: list[Block], array: Array, /, **options: Any
 ) -> ChannelEstimate:
     num_sources = options.pop("num_sources", len(blocks[0].pilots))
     doa = DoaEstimate.of(method.function(*sensing_data(blocks, array), num_sources, **options))
-    estimate = calibrate(blocks, array, doa.angles_deg)
+    estimate = calibrate(blocks, array, doa)
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
     doubts = list_doubts(len(estimate.channel), pilot_doubts(blocks))
     doubts = doubts if doa.warnings is None else doubts + doa.warnings
     return replace(estimate, seconds=seconds, doa=doa, warnings=doubts)
 
 
-def sensing_data(blocks: list[Block], array: LinearArray) -> tuple[np.ndarray, LinearArray]:
+def sensing_data(blocks: list[Block], array: Array) -> tuple[np.ndarray, Array]:
     """The snapshots to sense from, and their array.
 
     Port sets that are shifts of each other share a signal subspace, so their data are joined.
@@ -38,7 +38,7 @@ def sensing_data(blocks: list[Block], array: LinearArray) -> tuple[np.ndarray, L
     for block in blocks:
         if block.data is not None:
             offsets = array.positions[list(block.ports)] - array.positions[block.ports[0]]
-            shapes.setdefault(tuple(offsets.round(9)), []).append((block.ports, block.data))
+            shapes.setdefault(tuple(offsets.round(9).ravel()), []).append((block.ports, block.data))
     if not shapes:
         raise ValueError(
             "sensing needs data snapshots, and no block has any. Pass Block(data=...), or use a "

@@ -1,8 +1,10 @@
 """A few paths, fitted to the pilots."""
 
+from typing import Any
+
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.pilot_checks import NOT_A_FIELD, is_scrambled, pilot_doubts
@@ -34,9 +36,9 @@ _NO_SPARE_PILOT = (
 
 def sweep_nomp(
     blocks: list[Block],
-    array: LinearArray,
+    array: Array,
     *,
-    search_deg: tuple[float, float] = FULL_RANGE,
+    search_deg: Any = FULL_RANGE,
     max_paths: int = MAX_PATHS,
 ) -> ChannelEstimate:
     """Least squares on the visited ports, then Newtonised orthogonal matching pursuit."""

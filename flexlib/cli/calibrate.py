@@ -22,6 +22,7 @@ def add_command(commands: Any) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--angle", type=float, metavar="DEG", help="of the source, from broadside")
     source.add_argument("--reference", action="store_true", help="all chains had the same signal")
+    parser.add_argument("--elevation", type=float, metavar="DEG", help="of the source, on a plane")
     parser.add_argument(
         "--output", "-o", type=Path, help=".npy, .npz, .mat or .csv (default: NAME_calibration.npy)"
     )
@@ -36,7 +37,9 @@ def _run(options: argparse.Namespace) -> None:
     y, array = recording.open_with_array(options)
     if output.exists() and any(map(output.samefile, options.files)):
         raise ValueError(f"--output would overwrite the recording {output}. Choose another name.")
-    gains = estimate_chain_gains(y, receiver.steered(array, options), options.angle)
+    gains = estimate_chain_gains(
+        y, receiver.steered(array, options), options.angle, options.elevation
+    )
     write_gains(output, gains)
     for chain, gain in enumerate(gains):
         print(

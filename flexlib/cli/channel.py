@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, map_samples
 from flexlib.channel.estimate import estimate_channel
 from flexlib.channel.result import ChannelEstimate
@@ -19,7 +19,8 @@ def add_command(commands: Any) -> None:
         "channel",
         help="reconstruct the channel from a file of blocks",
         description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
-        "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N). For "
+        "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N, or N "
+        "by 2). For "
         "several blocks, add a first axis.",
     )
     add = parser.add_argument
@@ -82,7 +83,14 @@ def _run(options: argparse.Namespace) -> None:
         "snapshots"
     )
     for user in range(num_users if estimate.angles_deg.size else 0):
-        paths = ", ".join(f"{angle:.3f}°" for angle in estimate.angles_deg[estimate.users == user])
+        own = (
+            x[estimate.users == user]
+            for x in (estimate.angles_deg, estimate.elevations_deg)
+            if x is not None
+        )
+        paths = ", ".join(
+            " at elevation ".join(f"{x:.3f}°" for x in path) for path in zip(*own, strict=True)
+        )
         print(f"user {user}: {paths or 'no path found, so its channel is zero'}")
     _print_findings(estimate)
     print(f"wrote {output}")
@@ -120,18 +128,27 @@ def _default_method(blocks: list[Block], knows_modulation: bool) -> str:
     return "soc-newton-music" if len(blocks) == 1 and blocks[0].data is not None else "sweep-nomp"
 
 
-def _array(options: argparse.Namespace) -> LinearArray:
+def _array(options: argparse.Namespace) -> Array:
     from flexlib.recordings.blocks import read_positions
 
     stored = read_positions(options.file)
-    if stored is not None and not options.positions and options.spacing is None:
-        options.positions = [str(position) for position in stored.tolist()]
-    if not options.positions and options.num_ports is None:
+    if (
+        stored is not None
+        and not options.positions
+        and not options.grid
+        and options.spacing is None
+    ):
+        options.positions = [
+            ",".join(map(str, row)) for row in stored.reshape(len(stored), -1).tolist()
+        ]
+    is_given = options.positions or options.grid
+    if not is_given and options.num_ports is None:
         raise ValueError(
-            "the full array is unknown. Give --num-ports (and --spacing), or --positions, or a "
+            "the full array is unknown. Give --num-ports or --grid (and --spacing), or "
+            "--positions, or a "
             "variable `positions` in the file."
         )
-    indices = np.arange(0 if options.positions else check_count("--num-ports", options.num_ports))
+    indices = np.arange(0 if is_given else check_count("--num-ports", options.num_ports))
     array = receiver.build_array(options, indices)
     if options.num_ports not in (None, len(array)):
         raise ValueError(

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.cli import receiver, recording
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
 from flexlib.doa.lattice import is_uniform
+from flexlib.doa.result import DoaEstimate
 from flexlib.doa.streaming import Recording
+from flexlib.fitting.patch import angle_ranges
 from flexlib.fitting.sector import FULL_RANGE
 from flexlib.support.checks import check_name
 
@@ -64,7 +66,11 @@ def _run(options: argparse.Namespace) -> None:
     keywords = receiver.method_keywords(options)
 
     steered = receiver.steered(array, options)
-    angles = estimate_doa(y, steered, options.sources, method, **keywords).angles_deg
+    estimate = estimate_doa(y, steered, options.sources, method, **keywords)
+    angles, elevations = estimate.angles_deg, estimate.elevations_deg
+    columns = {"angles_deg": angles} | (
+        {} if elevations is None else {"elevations_deg": elevations}
+    )
     found = angles[~np.isnan(angles)]
     if found.size < angles.size:
         warnings.warn(
@@ -73,10 +79,13 @@ def _run(options: argparse.Namespace) -> None:
             stacklevel=1,
         )
     if picture is not None:
-        _plot(picture, y, steered, angles, method, keywords)
+        _plot(picture, y, steered, estimate, method, keywords)
     if options.json:
         result = {
-            "angles_deg": [None if np.isnan(angle) else angle for angle in angles.tolist()],
+            **{
+                name: [None if np.isnan(x) else x for x in own.tolist()]
+                for name, own in columns.items()
+            },
             "method": method,
             "num_snapshots": length if y.num_averaged is None else y.num_averaged or None,
             "source": y.source,
@@ -85,33 +94,51 @@ def _run(options: argparse.Namespace) -> None:
         print(json.dumps(result))
     else:
         print(
-            f"Degrees from broadside, positive towards larger positions, by {method}:",
+            f"{'Degrees' if elevations is None else 'Azimuth and elevation in degrees'} from "
+            f"broadside, positive towards larger positions, by {method}:",
             file=sys.stderr,
         )
-        lines = [f"{round(angle, 3) + 0.0:.3f}" for angle in angles.tolist()]
+        rows = np.transpose(list(columns.values())).round(3) + 0.0
+        lines = [" ".join(f"{x:.3f}" for x in row) for row in rows]
         print("\n".join(lines) or "no source found")
 
 
 def _plot(
     picture: Path,
     y: Recording,
-    array: LinearArray,
-    angles: np.ndarray,
+    array: Array,
+    estimate: DoaEstimate,
     method: str,
     keywords: dict[str, Any],
 ) -> None:
     import matplotlib as mpl
 
-    from flexlib.report.illustrations import spectrum_figure
+    from flexlib.report.illustrations import spectrum_figure, spectrum_map
     from flexlib.report.style import RC
 
-    # These three have no spectrum of their own, so that of their statistic is drawn.
-    stand_ins = {"foc-separation": "foc-music", "root-music": "soc-music", "esprit": "soc-music"}
-    method, found = stand_ins.get(method, method), angles[~np.isnan(angles)]
-    low, high = keywords.get("search_deg", FULL_RANGE)
-    grid = np.union1d(np.linspace(low, high, 3601), found)
-    power = spatial_spectrum(y, array, max(len(angles), 1), method, angles_deg=grid, **keywords)
+    # These have no spectrum of their own, so that of their statistic is drawn.
+    stand_ins = {
+        "foc-separation": "foc-music",
+        "root-music": "soc-music",
+        "esprit": "soc-music",
+        "ml": "bartlett",
+    }
+    method, is_found = stand_ins.get(method, method), ~np.isnan(estimate.angles_deg)
+    found = [x[is_found] for x in (estimate.angles_deg, estimate.elevations_deg) if x is not None]
+    ranges, size = (
+        angle_ranges(keywords.get("search_deg", FULL_RANGE)),
+        3601 if len(found) == 1 else 361,
+    )
+    axes = [
+        np.union1d(np.linspace(*ends, size), own) for ends, own in zip(ranges, found, strict=False)
+    ]
+    grid = dict(zip(("angles_deg", "elevations_deg"), axes, strict=False))
+    power = spatial_spectrum(y, array, max(len(is_found), 1), method, **grid, **keywords)
     picture.parent.mkdir(parents=True, exist_ok=True)
     with mpl.rc_context(RC):
-        spectrum_figure(grid, power, method, {"estimates": found.tolist()}).savefig(picture)
+        if len(axes) == 1:
+            figure = spectrum_figure(axes[0], power, method, {"estimates": found[0].tolist()})
+        else:
+            figure = spectrum_map(axes, power, method, found)
+        figure.savefig(picture)
     print(f"wrote {picture}", file=sys.stderr)

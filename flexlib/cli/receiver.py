@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
+from flexlib.arrays.planar import PlanarArray, array_of
 from flexlib.support.checks import check_positive
 
 _SPEED_OF_LIGHT = 299_792_458.0
@@ -23,7 +24,14 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
         "--positions",
         nargs="+",
         metavar="X",
-        help="of the ports, in wavelengths, in place of --spacing",
+        help="of the ports, in wavelengths, in place of --spacing: X..., or X,Y... or a file",
+    )
+    add(
+        "--grid",
+        nargs=2,
+        type=int,
+        metavar=("COLUMNS", "ROWS"),
+        help="a plane of ports, numbered along each row",
     )
     add("--carrier", metavar="HZ", help="such as 28e9 or 28GHz; lengths are then in metres")
     add("--opposite-sign", action="store_true", help="the steering is exp(-2j·π·x·sin θ)")
@@ -31,7 +39,12 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--search", nargs="+", metavar="DEG", help="LOW HIGH, from broadside (default: -90 90)")
+    add(
+        "--search",
+        nargs="+",
+        metavar="DEG",
+        help="LOW HIGH, from broadside (default: -90 90); on a plane, two more give the elevation",
+    )
     add(
         "--calibration",
         nargs="+",
@@ -65,7 +78,7 @@ def source_count(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def build_array(options: argparse.Namespace, indices: np.ndarray) -> LinearArray:
+def build_array(options: argparse.Namespace, indices: np.ndarray) -> Array:
     """From --positions if it is given, and else at `indices` times the spacing."""
     if options.positions and options.spacing is not None:
         raise ValueError("give --spacing or --positions, not both.")
@@ -74,19 +87,48 @@ def build_array(options: argparse.Namespace, indices: np.ndarray) -> LinearArray
             "--carrier turns metres into wavelengths: give --spacing or --positions too."
         )
     spacing = check_positive("--spacing", 0.5 if options.spacing is None else options.spacing)
-    lengths = numbers("--positions", options.positions) if options.positions else indices * spacing
-    array = LinearArray(
-        np.array(lengths) / (_wavelength(options.carrier) if options.carrier else 1)
-    )
-    if len(array) > 1 and (gap := array.aperture / (len(array) - 1)) < 0.1:
+    if options.positions and options.grid:
+        raise ValueError("give --grid or --positions, not both.")
+    if options.positions:
+        lengths = _positions(options.positions)
+    else:
+        lengths = (
+            PlanarArray.uniform(options.grid[0], options.grid[1], spacing).positions
+            if options.grid
+            else indices * spacing
+        )
+    array = array_of(lengths / (_wavelength(options.carrier) if options.carrier else 1))
+    if (
+        len(array) > 1
+        and (gap := array.aperture / (len(array) ** (1 / array.dimensions) - 1)) < 0.1
+    ):
         mend = "Check --carrier." if options.carrier else "If these are metres, add --carrier."
         warnings.warn(f"the ports are only {gap:.3g} wavelengths apart. {mend}", stacklevel=2)
     return array
 
 
-def steered(array: LinearArray, options: argparse.Namespace) -> LinearArray:
+def _positions(words: list[str]) -> np.ndarray:
+    """Pairs stand apart, by spaces, brackets or semicolons. Anything else is a line."""
+    from flexlib.recordings.positions import read_position_file
+
+    text = " ".join(words).strip()
+    if not re.fullmatch(r"[-+.,;\deE\s()\[\]]*", text) and Path(text).is_file():
+        return read_position_file(Path(text))
+    groups = [
+        group.strip(",")
+        for group in re.split(r"[\s;()\[\]]+", re.sub(r"(?<=[\d.]),\s+", ",", text))
+    ]
+    rows = [numbers("--positions", [group]) for group in groups if group]
+    if len(rows) > 2 and all(len(row) == 2 for row in rows):
+        return np.array(rows)
+    if len(rows) > 1 and any(len(row) > 1 for row in rows) and len(rows) != 2:
+        raise ValueError("--positions takes one number for each port, or one pair X,Y for each.")
+    return np.array(numbers("--positions", words))
+
+
+def steered(array: Array, options: argparse.Namespace) -> Array:
     """The opposite sign of the phase is the same as a mirrored array."""
-    return LinearArray(-array.positions) if options.opposite_sign else array
+    return type(array)(-array.positions) if options.opposite_sign else array
 
 
 def _wavelength(carrier: str) -> float:
@@ -136,5 +178,6 @@ def method_keywords(options: argparse.Namespace) -> dict[str, Any]:
         except ValueError:
             keywords[name] = text
     if options.search:
-        keywords["search_deg"] = tuple(numbers("--search", options.search))
+        edges = tuple(numbers("--search", options.search))
+        keywords["search_deg"] = (edges[:2], edges[2:]) if len(edges) == 4 else edges
     return keywords

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.cli import receiver
 from flexlib.doa.streaming import Recording
 
@@ -35,13 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--num-snapshots", type=int, metavar="T", help="how many made a covariance matrix")
 
 
-def open_with_array(options: argparse.Namespace) -> tuple[Recording, LinearArray]:
+def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     """It says what was read."""
     from flexlib.recordings.snapshots import open_recording
 
     ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
     array, count = None, options.num_antennas
-    if ports or options.positions:
+    if ports or options.positions or options.grid:
         array = receiver.build_array(options, np.arange(max(ports or [0]) + 1))
         array = array.select(ports) if ports else array
         if count not in (None, len(array)):
@@ -65,7 +65,9 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, LinearArray
     return recording, array
 
 
-def _describe(array: LinearArray) -> str:
+def _describe(array: Array) -> str:
+    if array.dimensions == 2:
+        return "on a plane of {:.4g} × {:.4g} wavelengths".format(*array.extents)
     gaps = np.diff(array.positions)
     if len(gaps) and np.allclose(gaps, gaps[0]):
         return f"{gaps[0]:.4g} wavelengths apart"

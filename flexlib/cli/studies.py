@@ -86,6 +86,7 @@ def _methods(_: argparse.Namespace) -> None:
         for method in (one for one in METHODS.values() if one.kind == kind):
             facts = {
                 "needs": method.requires,
+                "arrays": " or ".join(f"a {geometry}" for geometry in method.arrays),
                 "told in a study": ", ".join(method.needs),
                 "default ports": method.ports,
                 "options": ", ".join(method.options),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.estimate import as_trials
 from flexlib.doa.moments import sample_moments
 from flexlib.doa.sample_checks import REAL_SAMPLES, about_samples, dead_antennas
@@ -18,17 +18,21 @@ _NOT_ONE_SOURCE = (
 )
 
 
-def estimate_chain_gains(y: ArrayLike, array: LinearArray, angle_deg: Any = None) -> np.ndarray:
+def estimate_chain_gains(
+    y: ArrayLike, array: Array, angle_deg: Any = None, elevation_deg: Any = None
+) -> np.ndarray:
     """The gains (..., M) to divide later snapshots by: of mean size 1, and the first real.
 
     Parameters
     ----------
     y : array_like, shape (..., M, T), or the result of `open_recording`
-    angle_deg : float, optional
-        Of the source. Without it, every chain was fed the same reference signal.
+    angle_deg, elevation_deg : float, optional
+        Of the source; the second on a plane. Without them, every chain was fed the same reference
+        signal.
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> array = LinearArray.uniform(2)
     >>> y = np.outer([1, 1j] * array.steering(20), [1, -1])
     >>> estimate_chain_gains(y, array, 20).imag.round(6) + 0
@@ -47,7 +51,10 @@ def estimate_chain_gains(y: ArrayLike, array: LinearArray, angle_deg: Any = None
     values, vectors = np.linalg.eigh(moments.covariance / (sizes[:, :, None] * sizes[:, None]))
     gains = vectors[..., -1] * sizes
     if angle_deg is not None:
-        gains = gains / array.steering(check_number("angle_deg", angle_deg, -90, 90))
+        if array.dimensions == 2 and elevation_deg is None:
+            raise ValueError("on a plane, give the source's elevation too, as in --elevation 0.")
+        elevation = check_number("elevation_deg", elevation_deg or 0, -90, 90)
+        gains = gains / array.steering(check_number("angle_deg", angle_deg, -90, 90), elevation)
     doubts = about_samples(moments, snapshots, slice(None), np.arange(len(array)))
     is_mixed = values[:, -2:-1].sum(axis=1) > 2 * values[:, 0] + 0.003 * values[:, -1]
     is_weak = values[:, 0] > 0.2 * values[:, -1]

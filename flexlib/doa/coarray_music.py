@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.lattice import LATTICE, MAX_LATTICE, on_lattice
 from flexlib.doa.moments import Moments
 from flexlib.doa.pipeline import Pipeline
@@ -16,12 +16,12 @@ def _unbroken_lags(indices: np.ndarray) -> int:
     return int(np.append(occurs, False).argmin()) - 1
 
 
-def coarray_capacity(array: LinearArray) -> int:
+def coarray_capacity(array: Array) -> int:
     lattice = on_lattice(array.positions, MAX_LATTICE)
     return 0 if lattice is None else _unbroken_lags(lattice[1])
 
 
-def coarray_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
+def coarray_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
     """The covariance of a uniform array as long as the unbroken part of the co-array."""
     lattice = on_lattice(array.positions, MAX_LATTICE)
     assert lattice is not None
@@ -31,7 +31,9 @@ def coarray_subspace(moments: Moments, array: LinearArray, num_sources: int) -> 
     means = [moments.covariance[:, lags == lag].mean(axis=1) for lag in range(1 - size, size)]
     toeplitz = np.stack(means, axis=1)[:, np.arange(size)[:, None] - np.arange(size) + size - 1]
     # The matrix may be indefinite, and a negative eigenvalue is noise however large it is.
-    return Subspace(pitch * np.arange(size), np.linalg.eigh(toeplitz)[1][..., -num_sources:], size)
+    return Subspace(
+        pitch * np.arange(size)[:, None], np.linalg.eigh(toeplitz)[1][..., -num_sources:], size
+    )
 
 
 METHOD = Pipeline(
@@ -41,4 +43,5 @@ METHOD = Pipeline(
     newton_search,
     coarray_capacity,
     f"{LATTICE}, two of them one pitch apart",
+    arrays=("line",),
 ).entry("covariance on the difference co-array, for more sources than ports")

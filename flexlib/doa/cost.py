@@ -1,15 +1,31 @@
-"""The MUSIC cost and its analytic derivatives, as functions of the sine of the angle."""
+"""The MUSIC cost and its analytic derivatives, as functions of the direction's cosines."""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.arrays.linear import distinct, steer
+from flexlib.arrays.geometry import distinct
 from flexlib.doa.subspace import Subspace
+from flexlib.fitting.mesh import Mesh
 from flexlib.support.batching import abs2, hermitian
 
 # A longer polynomial costs more than projecting on the subspace.
 _MAX_LAGS = 64
 
+# The value (n,), the slope (n, d) and the curvature (n, d, d).
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _factors(frequencies: np.ndarray) -> np.ndarray:
+    """What a wave (V,) is multiplied by: for itself, and its first and second derivatives."""
+    rates = 2j * np.pi * frequencies
+    products = (rates[:, :, None] * rates[:, None]).reshape(len(rates), -1)
+    return np.hstack([np.ones((len(rates), 1)), rates, products])
+
+
+def _split(columns: np.ndarray, size: int) -> Derivatives:
+    return columns[:, 0], columns[:, 1 : size + 1], columns[:, size + 1 :].reshape(-1, size, size)
 
 
 class ProjectionCost:
@@ -17,62 +33,75 @@ class ProjectionCost:
 
     def __init__(self, subspace: Subspace) -> None:
         self.norm = subspace.norm
-        self.frequencies = subspace.positions - subspace.positions.mean()
-        self._rows = hermitian(subspace.basis)
+        self.frequencies = subspace.coordinates - subspace.coordinates.mean(axis=0)
+        self._rows, self._factors = hermitian(subspace.basis), _factors(self.frequencies)
 
-    def on_grid(self, table: np.ndarray, trials: slice) -> np.ndarray:
-        """The cost (trials, G) on the `steering_table` of `frequencies`."""
-        return self.norm - abs2(self._rows[trials] @ table.T).sum(axis=1)
+    def on_mesh(self, mesh: Mesh, trials: slice) -> np.ndarray:
+        """The cost (trials, G)."""
+        rows = self._rows[trials].swapaxes(0, 1)
+        return np.subtract(self.norm, sum(abs2(mesh.sums(row, self.frequencies)) for row in rows))
 
-    def derivatives(self, trials: np.ndarray, sines: np.ndarray) -> Derivatives:
-        """The value, slope and curvature of trial ``trials[i]`` at ``sines[i]``."""
-        rate = 2j * np.pi * self.frequencies[:, None]
-        vectors = steer(self.frequencies, sines[:, None]) * rate ** np.arange(3)
-        value, slope, bend = np.moveaxis(self._rows[trials] @ vectors, 2, 0)
-        return (
-            self.norm - abs2(value).sum(axis=1),
-            -2 * np.vecdot(value, slope).real,
-            -2 * (np.vecdot(value, bend).real + abs2(slope).sum(axis=1)),
-        )
+    def derivatives(self, trials: np.ndarray, directions: np.ndarray) -> Derivatives:
+        """Of trial ``trials[i]`` at ``directions[i]``."""
+        size, waves = directions.shape[1], np.exp(2j * np.pi * directions @ self.frequencies.T)
+        parts = np.empty((len(trials), self._rows.shape[1], self._factors.shape[1]), dtype=complex)
+        for column in range(parts.shape[1]):
+            parts[:, column] = self._rows[trials, column] * waves @ self._factors
+        value, slope, bend = _split((parts[..., :1].conj() * parts).real.sum(axis=1), size)
+        slopes = parts[..., 1 : size + 1]
+        return self.norm - value, -2 * slope, -2 * (bend + (hermitian(slopes) @ slopes).real)
+
+
+class _Lags(NamedTuple):
+    """The positive lags. A projector's flat `entries`, summed from the `starts`, belong to them."""
+
+    frequencies: np.ndarray
+    entries: np.ndarray
+    starts: np.ndarray
+    rates: np.ndarray
+    factors: np.ndarray
+
+
+@lru_cache(maxsize=32)
+def _lags(places: bytes, dimensions: int) -> _Lags:
+    coordinates = np.frombuffer(places).reshape(-1, dimensions)
+    lags, index = distinct((coordinates - coordinates[:, None]).reshape(-1, dimensions))
+    positive = np.arange(len(lags) // 2 + 1, len(lags))
+    entries = np.argsort(index, kind="stable")[(index < positive[0]).sum() :]
+    starts, frequencies = np.searchsorted(index[entries], positive), lags[positive]
+    return _Lags(frequencies, entries, starts, 2j * np.pi * frequencies.T, _factors(frequencies))
 
 
 class PolynomialCost:
-    """The same cost as ``constant + Re Σ coefficient·exp(2j·π·lag·sine)``, over positive lags."""
+    """The same as ``constant + Re Σ coefficient·exp(2j·π·lag·direction)``, over positive lags."""
 
     def __init__(self, subspace: Subspace) -> None:
-        self.norm = subspace.norm
-        lags = subspace.positions - subspace.positions[:, None]
-        rows, columns = np.nonzero(lags > 0)
-        self.frequencies, index = distinct(lags[rows, columns])
-        order = np.argsort(index, kind="stable")
-        starts = np.searchsorted(index[order], np.arange(len(self.frequencies)))
-        projector = subspace.basis @ hermitian(subspace.basis)
-        self.constant = subspace.norm - np.einsum("bii->b", projector).real
-        entries = projector[:, rows[order], columns[order]]
-        self.coefficients = np.ascontiguousarray(-2 * np.add.reduceat(entries, starts, axis=1))
+        size, dimensions = subspace.coordinates.shape
+        self.norm, self._lags = subspace.norm, _lags(subspace.coordinates.tobytes(), dimensions)
+        self.frequencies = self._lags.frequencies
+        projector = (subspace.basis @ hermitian(subspace.basis)).reshape(-1, size * size)
+        self.constant = subspace.norm - projector.real[:, :: size + 1].sum(axis=1)
+        entries = projector.take(self._lags.entries, axis=1)
+        self.coefficients = -2 * np.add.reduceat(entries, self._lags.starts, axis=1)
 
-    def on_grid(self, table: np.ndarray, trials: slice) -> np.ndarray:
-        values = self.coefficients[trials].conj().view(float) @ table.view(float).T
+    def on_mesh(self, mesh: Mesh, trials: slice) -> np.ndarray:
+        values = mesh.sums(self.coefficients[trials], self.frequencies, real=True)
         values += self.constant[trials, None]
         return values
 
-    def derivatives(self, trials: np.ndarray, sines: np.ndarray) -> Derivatives:
-        rate = 2 * np.pi * self.frequencies
-        terms = self.coefficients[trials] * np.exp(1j * (sines[:, None] * rate))
-        return (
-            self.constant[trials] + np.einsum("il->i", terms.real),
-            -np.einsum("il,l->i", terms.imag, rate),
-            -np.einsum("il,l->i", terms.real, rate**2),
-        )
+    def derivatives(self, trials: np.ndarray, directions: np.ndarray) -> Derivatives:
+        terms = self.coefficients.take(trials, axis=0) * np.exp(directions.dot(self._lags.rates))
+        value, slope, bend = _split(terms.dot(self._lags.factors).real, directions.shape[1])
+        return value + self.constant[trials], slope, bend
 
 
 Cost = PolynomialCost | ProjectionCost
 
 
 def music_cost(subspace: Subspace) -> Cost:
-    positions = subspace.positions
-    if len(positions) <= _MAX_LAGS:
-        num_lags = len(distinct(positions[:, None] - positions)[0]) // 2
-        if num_lags <= _MAX_LAGS:
-            return PolynomialCost(subspace)
-    return ProjectionCost(subspace)
+    size, dimensions = subspace.coordinates.shape
+    is_short = (
+        size <= _MAX_LAGS
+        and len(_lags(subspace.coordinates.tobytes(), dimensions).starts) <= _MAX_LAGS
+    )
+    return PolynomialCost(subspace) if is_short else ProjectionCost(subspace)

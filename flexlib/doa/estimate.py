@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray, check_array
-from flexlib.doa.cost import music_cost
+from flexlib.arrays.geometry import Array, check_array, directions_of, steer
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.pipeline import Pipeline, call
 from flexlib.doa.result import DoaEstimate
 from flexlib.doa.streaming import OneTrial, Recording
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.tables import steering_table
-from flexlib.support.batching import slices, unflatten
+from flexlib.support.batching import abs2, hermitian, slices, unflatten
 from flexlib.support.checks import (
     as_numbers,
     check_count,
@@ -24,7 +22,7 @@ from flexlib.support.doubts import warn_of
 
 def estimate_doa(
     y: ArrayLike,
-    array: LinearArray,
+    array: Array,
     num_sources: int | str,
     method: str = "soc-newton-music",
     **options: Any,
@@ -35,7 +33,7 @@ def estimate_doa(
     ----------
     y : array_like, shape (..., M, T), or the result of `open_recording`
         Snapshots at any scale, one row a port. Leading axes are trials.
-    array : LinearArray
+    array : LinearArray or PlanarArray
         The M ports, in the order of the rows. Steering is ``exp(+2j·π·x·sin θ)``.
     num_sources : int or "auto"
         The number of paths. "auto" counts up to M - 1 uncorrelated ones in white noise, by MDL;
@@ -43,7 +41,8 @@ def estimate_doa(
     method : str
         A name from ``flexlib methods``.
     **options
-        ``search_deg=(low, high)``, and the method's own options.
+        The method's own, and ``search_deg=(low, high)``. On a plane that is the azimuth's range,
+        and a pair of ranges gives the elevation's too.
 
     Raises
     ------
@@ -64,6 +63,7 @@ def estimate_doa(
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> array = LinearArray.uniform(4)
     >>> symbols = np.random.default_rng(0).choice([1, 1j, -1, -1j], size=(2, 100))
     >>> estimate_doa(array.steering([-20, 35]) @ symbols, array, 2).angles_deg.round(3)
@@ -79,20 +79,23 @@ def estimate_doa(
 
 def spatial_spectrum(
     y: ArrayLike,
-    array: LinearArray,
+    array: Array,
     num_sources: int,
     method: str = "soc-music",
     *,
     angles_deg: ArrayLike,
+    elevations_deg: ArrayLike | None = None,
     **options: Any,
 ) -> np.ndarray:
     """The MUSIC spectrum of the method's signal subspace, shape (..., len(angles_deg)).
 
-    It is ``‖a‖² / (aᴴ Uₙ Uₙᴴ a)``, a power ratio of at least 1 that peaks at the sources. The other
-    arguments, and the errors, are those of `estimate_doa`.
+    It is ``‖a‖² / (aᴴ Uₙ Uₙᴴ a)``, a power ratio of at least 1 that peaks at the sources. A
+    beamformer gives its own power, on any scale. On a plane the shape is (..., len(elevations_deg),
+    len(angles_deg)). The other arguments, and the errors, are those of `estimate_doa`.
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> array = LinearArray.uniform(4)
     >>> y = array.steering([20]) @ np.ones((1, 10))
     >>> int(spatial_spectrum(y, array, 1, angles_deg=np.arange(90)).argmax())
@@ -109,20 +112,30 @@ def spatial_spectrum(
     snapshots, shape = as_trials(y, array)
     count = check_count("num_sources", num_sources)
     solver.check_solvable(array, count, snapshots.shape[2])
-    sines = np.sin(np.radians(as_numbers("angles_deg", angles_deg).astype(float))).ravel()
-    spectrum = np.empty((snapshots.shape[0], len(sines)))
+    if (elevations_deg is None) != (array.dimensions == 1):
+        raise ValueError("a plane's spectrum needs elevations_deg, and a line's takes none.")
+    elevations = (
+        None
+        if elevations_deg is None
+        else as_numbers("elevations_deg", elevations_deg).reshape(-1, 1)
+    )
+    grid = directions_of(as_numbers("angles_deg", angles_deg).astype(float).ravel(), elevations)
+    directions = grid.reshape(-1, array.dimensions)
+    spectrum = np.empty((snapshots.shape[0], len(directions)))
     for part in slices(len(spectrum), min(solver.trials_per_pass(array), 64)):
         moments = solver.moments(snapshots, part, options)
         subspace = call(solver.decompose, options, moments, array, count)
         if not isinstance(subspace, Subspace):
             raise ValueError(refusal)
-        cost = music_cost(subspace)
-        values = cost.on_grid(steering_table(cost.frequencies, sines), slice(None))
-        spectrum[part] = 1 / np.maximum(values / cost.norm, np.finfo(float).eps)
-    return spectrum.reshape(*shape, len(sines))
+        for piece in slices(
+            len(directions), 2**20 // (len(array) ** 2 + subspace.basis[:, 0].size)
+        ):
+            overlaps = hermitian(subspace.basis) @ steer(subspace.coordinates, directions[piece])
+            spectrum[part, piece] = subspace.spectrum(subspace.norm - abs2(overlaps).sum(axis=1))
+    return spectrum.reshape(*shape, *grid.shape[:-1])
 
 
-def as_trials(y: ArrayLike, array: LinearArray) -> tuple[Any, tuple[int, ...]]:
+def as_trials(y: ArrayLike, array: Array) -> tuple[Any, tuple[int, ...]]:
     """Snapshots of shape (B, M, T), and the leading shape that B stands for."""
     check_array(array)
     if isinstance(y, Recording):

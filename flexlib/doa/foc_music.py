@@ -2,46 +2,46 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, distinct
+from flexlib.arrays.geometry import Array, distinct
 from flexlib.doa.moments import Moments, port_pairs
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import grid_search, newton_search
 from flexlib.doa.subspace import Subspace, dominant_eigenvectors
 
 
-def difference_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
+def difference_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
     """From the cumulants of ``z = y ⊗ conj(y)``, whose steering is ``a ⊗ conj(a)``."""
     size = array.num_ports
     swap = np.arange(size**2).reshape(size, size).T.ravel()
     cumulants = moments.cumulant_matrix()
     # Re z + Im z is a unitary image of z. Its cumulant matrix is real, so it decomposes faster.
     vectors = dominant_eigenvectors(cumulants.real + cumulants.imag[:, :, swap], num_sources)
-    positions, fold = _folding(array.positions[:, None] - array.positions)
+    positions, fold = _folding(array.coordinates[:, None] - array.coordinates)
     return Subspace(positions, ((1 + 1j) * fold + (1 - 1j) * fold[:, swap]) / 2 @ vectors, size**2)
 
 
-def sum_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
+def sum_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
     """From the cumulants of ``y ⊗ y``, whose steering is ``a ⊗ a``."""
     first, second, _ = port_pairs(array.num_ports)
     # A product of two different ports stands twice in y ⊗ y.
     weights = np.where(first == second, 1.0, np.sqrt(2))
     cumulants = moments.pair_cumulants()
     vectors = dominant_eigenvectors(cumulants * np.outer(weights, weights), num_sources)
-    positions, fold = _folding(array.positions[first] + array.positions[second])
+    positions, fold = _folding(array.coordinates[first] + array.coordinates[second])
     return Subspace(positions, (fold * weights) @ vectors, array.num_ports**2)
 
 
 def _folding(virtual_positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct positions, and the matrix that sums the elements at each."""
-    positions, index = distinct(virtual_positions.ravel())
-    return positions, (index == np.arange(len(positions))[:, None]).astype(float)
+    positions, index = distinct(virtual_positions)
+    return positions, (index.ravel() == np.arange(len(positions))[:, None]).astype(float)
 
 
-def _sum_freedom(array: LinearArray) -> int:
+def _sum_freedom(array: Array) -> int:
     return array.degrees_of_freedom("sum")
 
 
-_FREEDOM = LinearArray.degrees_of_freedom
+_FREEDOM = Array.degrees_of_freedom
 GRID = Pipeline("foc-music", 4, difference_subspace, grid_search, _FREEDOM, in_paper=True).entry(
     "cumulants on the difference co-array, dense grid"
 )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, lattice_pitch
+from flexlib.arrays.geometry import Array
+from flexlib.arrays.linear import lattice_pitch
 from flexlib.fitting.sector import Sector
 
 # The longest lattice, in pitches, that root-MUSIC and the co-array take.
@@ -20,8 +21,8 @@ def on_lattice(positions: np.ndarray, longest: int) -> tuple[float, np.ndarray] 
     return pitch, np.rint((positions - positions.min()) / pitch).astype(int)
 
 
-def is_uniform(array: LinearArray) -> bool:
-    return on_lattice(array.positions, array.num_ports - 1) is not None
+def is_uniform(array: Array) -> bool:
+    return array.dimensions == 1 and on_lattice(array.positions, len(array) - 1) is not None
 
 
 def visible_sines(phases: np.ndarray, pitch: float, sector: Sector) -> np.ndarray:

@@ -16,5 +16,8 @@ DOA_METHODS: Registry[Method] = Registry(
         "smoothed-music": "flexlib.doa.smoothed_music:METHOD",
         "coarray-music": "flexlib.doa.coarray_music:METHOD",
         "foc-separation": "flexlib.doa.separation:METHOD",
+        "bartlett": "flexlib.doa.beamformers:BARTLETT",
+        "mvdr": "flexlib.doa.beamformers:MVDR",
+        "ml": "flexlib.doa.likelihood:METHOD",
     },
 )

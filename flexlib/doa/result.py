@@ -23,6 +23,8 @@ class DoaEstimate:
         CPU time of each stage, for all trials together.
     warnings : ndarray of str, shape (...), or None
         What the method doubts about each trial, one message a line. They are issued too.
+    elevations_deg : ndarray, shape (..., K), or None
+        On a plane, where `angles_deg` are the azimuths.
     """
 
     angles_deg: np.ndarray
@@ -31,12 +33,21 @@ class DoaEstimate:
     grid_points: int
     seconds: dict[str, float]
     warnings: np.ndarray | None = None
+    elevations_deg: np.ndarray | None = None
 
     @classmethod
     def of(cls, result: "DoaEstimate | np.ndarray") -> "DoaEstimate":
-        """A method may return just its angles (B, K), in any order."""
+        """A method may return just its angles (B, K), in any order; on a plane, pairs (B, K, 2)."""
         if isinstance(result, DoaEstimate):
             return result
-        count, sought = result.shape
-        angles = np.sort(result.astype(float), axis=1)
-        return cls(angles, np.full(count, sought), np.zeros(count, dtype=int), 0, {})
+        count, sought = result.shape[:2]
+        pairs = result.astype(float).reshape(count, sought, -1)
+        pairs = np.take_along_axis(pairs, pairs[..., :1].argsort(axis=1), axis=1)
+        return cls(
+            pairs[..., 0],
+            np.full(count, sought),
+            np.zeros(count, dtype=int),
+            0,
+            {},
+            elevations_deg=pairs[..., 1] if result.ndim == 3 else None,
+        )

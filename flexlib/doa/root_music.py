@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.cost import PolynomialCost
 from flexlib.doa.lattice import LATTICE, MAX_LATTICE, on_lattice, visible_sines
 from flexlib.doa.pipeline import Pipeline
@@ -11,19 +11,19 @@ from flexlib.doa.subspace import Subspace, covariance_subspace
 from flexlib.fitting.sector import Sector
 
 
-def root_capacity(array: LinearArray) -> int:
+def root_capacity(array: Array) -> int:
     return 0 if on_lattice(array.positions, MAX_LATTICE) is None else array.num_ports - 1
 
 
 def polynomial_roots(subspace: Subspace, num_sources: int, sector: Sector) -> Peaks:
     """The roots of the MUSIC cost that lie nearest the unit circle."""
-    lattice = on_lattice(subspace.positions, MAX_LATTICE)
+    lattice = on_lattice(subspace.coordinates[:, 0], MAX_LATTICE)
     assert lattice is not None
     pitch, indices = lattice
-    cost = PolynomialCost(Subspace(indices.astype(float), subspace.basis, subspace.norm))
+    cost = PolynomialCost(Subspace(indices.astype(float)[:, None], subspace.basis, subspace.norm))
     degree, trials = indices.max(), np.arange(len(subspace.basis))
     positive = np.zeros((len(trials), degree), dtype=complex)
-    positive[:, cost.frequencies.astype(int) - 1] = cost.coefficients / 2
+    positive[:, cost.frequencies[:, 0].astype(int) - 1] = cost.coefficients / 2
     polynomials = np.hstack([positive[:, ::-1], cost.constant[:, None], positive.conj()])
     # A root stands for log|z| + 1j·phase. Those lost with a vanishing coefficient are infinite.
     logs = np.full((len(trials), 2 * degree), np.inf, dtype=complex)
@@ -44,9 +44,9 @@ def polynomial_roots(subspace: Subspace, num_sources: int, sector: Sector) -> Pe
         turn = turns[trials, twin]
         logs[trials, twin] = np.inf
         phases[found, source] = (root.imag + np.where(np.abs(turn) < 1e-3, turn / 2, 0))[found]
-    return Peaks(visible_sines(phases, pitch, sector))
+    return Peaks(visible_sines(phases, pitch, sector)[..., None])
 
 
 METHOD = Pipeline(
-    "root-music", 2, covariance_subspace, polynomial_roots, root_capacity, LATTICE
+    "root-music", 2, covariance_subspace, polynomial_roots, root_capacity, LATTICE, arrays=("line",)
 ).entry("covariance, roots of the MUSIC polynomial")

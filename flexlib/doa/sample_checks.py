@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, steer
+from flexlib.arrays.geometry import Array, steer
 from flexlib.doa.counting import count_sources
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.moments import Moments
+from flexlib.doa.search import Peaks
 from flexlib.doa.streaming import OneTrial
-from flexlib.doa.subspace import Subspace
+from flexlib.doa.subspace import Subspace, covariance_subspace
 from flexlib.support.batching import abs2
 
 REAL_SAMPLES = (
@@ -25,12 +26,14 @@ _CONSTANT = (
     "ADC codes are. Remove it with --remove-dc, or open_recording(remove_dc=True), or by "
     "subtracting each antenna's mean."
 )
-_POOR_FIT = (
-    "a peak is under 10 dB, so plane waves fit this geometry poorly. Check that the positions "
-    "(--ports or --positions) follow the order of the antennas in the data, and the number of "
-    "sources. If the RF chains differ, measure them with `flexlib calibrate` and pass "
-    "--calibration."
+_CHECK_GEOMETRY = (
+    "plane waves fit this geometry poorly. Check that the positions (--ports or --positions) "
+    "follow "
+    "the order of the antennas in the data, and the number of sources. If the RF chains differ, "
+    "measure them with `flexlib calibrate` and pass --calibration."
 )
+_POOR_FIT = f"a peak is under 10 dB, so {_CHECK_GEOMETRY}"
+_UNEXPLAINED = f"over a tenth of the signal is left unexplained, so {_CHECK_GEOMETRY}"
 _WEAK_ANTENNA = (
     "antenna {}, counting from 0, is far weaker than the others. Unless coherent paths cancel "
     "there, check its cable and its gain."
@@ -101,7 +104,7 @@ def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray
     return found
 
 
-def about_count(moments: Moments, array: LinearArray, num_sources: int) -> dict[str, Any]:
+def about_count(moments: Moments, array: Array, num_sources: int) -> dict[str, Any]:
     """Whether the covariance shows fewer signals than are sought."""
     values, size, length = moments.eigen[0], len(array), moments.num_snapshots
     if num_sources >= size or length < 10 * size:
@@ -114,7 +117,7 @@ def about_count(moments: Moments, array: LinearArray, num_sources: int) -> dict[
     signals = np.full(len(values), num_sources)
     signals[rows] = count_sources(moments.covariance[rows], length)
     can_smooth = is_uniform(array) and num_sources <= 2 * size // 3
-    method = "smoothed-music" if can_smooth else "foc-separation"
+    method = "smoothed-music" if can_smooth else "foc-separation" if array.dimensions == 1 else "ml"
     return {
         f"the data shows {count} independent signal(s), and {num_sources} are sought, so some "
         "angles "
@@ -123,7 +126,15 @@ def about_count(moments: Moments, array: LinearArray, num_sources: int) -> dict[
     }
 
 
-def about_fit(subspace: Subspace, sines: np.ndarray) -> dict[str, Any]:
-    """Whether the steering vectors of the `sines` (B, K) lie in the signal subspace."""
-    overlaps = subspace.basis.conj().mT @ steer(subspace.positions, sines)
-    return {_POOR_FIT: (np.vecdot(overlaps.mT, overlaps.mT).real < 0.9 * subspace.norm).any(axis=1)}
+def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> dict[str, Any]:
+    """Whether the steering vectors of the peaks lie in the signal subspace."""
+    if not isinstance(decomposed, Subspace):
+        return {} if peaks.fit_poorly is None else {_UNEXPLAINED: peaks.fit_poorly}
+    count = peaks.directions.shape[1]
+    if not decomposed.spans_signals and moments.num_snapshots < count:
+        return {}
+    subspace = (
+        decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
+    )
+    overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
+    return {_POOR_FIT: (np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm).any(axis=1)}

@@ -1,63 +1,69 @@
 """The two searches for the minima of the MUSIC cost: a dense grid, and Newton's method."""
 
 import math
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.doa.cost import Cost, music_cost
+from flexlib.doa.newton import refine
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.sector import Sector
-from flexlib.fitting.tables import check_grid_size, steering_table
+from flexlib.fitting.directions import Region
+from flexlib.fitting.mesh import Mesh
+from flexlib.fitting.tables import check_grid_size
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count, check_positive
 
-DENSE_STEP_DEG = 0.1
-COARSE_STEP_DEG = 0.5
+# For a line, where they are the paper's, and for a plane.
+DENSE_STEPS_DEG, COARSE_STEPS_DEG = (0.1, 0.25), (0.5, 1.0)
+_POINTS_PER_RIPPLE = (16, 8)
 MAX_ITERATIONS = 200
-_POINTS_PER_RIPPLE = 16
 _VALUES_PER_PIECE = 2**15
 
 
-@dataclass(frozen=True)
-class Peaks:
-    """Sines (B, K) of the angles found, NaN for a miss, and the work that it took."""
+class Peaks(NamedTuple):
+    """The directions (B, K, d) found, NaN for a miss, and the work that it took."""
 
-    sines: np.ndarray
+    directions: np.ndarray
     iterations: np.ndarray | int = 0
     grid_points: int = 0
+    # The trials whose data the directions do not explain, where the search itself can tell.
+    fit_poorly: np.ndarray | None = None
 
 
-@dataclass(frozen=True)
-class _Minima:
-    """The local minima of all trials on a grid, ordered by trial."""
+class _Minima(NamedTuple):
+    """The local minima of all trials on a mesh, ordered by trial."""
 
     trials: np.ndarray
     points: np.ndarray
     depths: np.ndarray
-    rises: np.ndarray  # To the higher of the two neighbours.
+    rises: np.ndarray  # To the highest neighbour.
 
-
-def default_step(subspace: Subspace, paper_step_deg: float) -> float:
-    """The paper's step, or a finer one where a wide aperture makes the cost ripple faster."""
-    ripple_deg = math.degrees(1 / np.ptp(subspace.positions))
-    return min(paper_step_deg, ripple_deg / _POINTS_PER_RIPPLE)
+    def take(self, rows: np.ndarray) -> "_Minima":
+        return _Minima(*(column[rows] for column in self))
 
 
 def grid_search(
-    subspace: Subspace, num_sources: int, sector: Sector, *, grid_step_deg: float | None = None
+    subspace: Subspace, num_sources: int, region: Region, *, grid_step_deg: float | None = None
 ) -> Peaks:
-    step = _step(subspace, sector, grid_step_deg, DENSE_STEP_DEG)
-    grid, num_trials = sector.grid(step), len(subspace.basis)
-    minima = _grid_minima(music_cost(subspace), grid, num_trials)
-    sines = _deepest(minima.trials, minima.depths, grid[minima.points], num_trials, num_sources)
-    return Peaks(sines, grid_points=sector.num_points(step))
+    mesh, size = _mesh(subspace, region, grid_step_deg, DENSE_STEPS_DEG)
+    cost, num_trials = music_cost(subspace), len(subspace.basis)
+    minima = _mesh_minima(cost, mesh, num_trials)
+    if region.crowding > 1:  # Only descent shows which points belong to one source.
+        minima = _promising(minima, num_trials, num_sources * region.crowding)
+        minima = minima.take(np.lexsort((minima.depths, minima.trials)))
+        floors = refine(cost, minima.trials, mesh, minima.points, 1e-8, MAX_ITERATIONS)[0]
+        minima = minima.take(region.sources(minima.trials, floors, 1e-8))
+    points = mesh.points[minima.points]
+    found = _deepest(minima.trials, minima.depths, points, num_trials, num_sources)
+    return Peaks(region.confine(found), grid_points=size)
 
 
 def newton_search(
     subspace: Subspace,
     num_sources: int,
-    sector: Sector,
+    region: Region,
     *,
     grid_step_deg: float | None = None,
     tolerance_deg: float = 1e-7,
@@ -65,91 +71,85 @@ def newton_search(
 ) -> Peaks:
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    step = _step(subspace, sector, grid_step_deg, COARSE_STEP_DEG)
-    cost, grid, num_trials = music_cost(subspace), sector.grid(step), len(subspace.basis)
-    minima = _grid_minima(cost, grid, num_trials)
-
-    # The grid samples each trough off its floor, so refine all that may be among the deepest.
-    bar = _deepest(minima.trials, minima.depths, minima.depths, num_trials, num_sources)[:, -1]
-    promising = ~(minima.depths - minima.rises / 2 > bar[minima.trials])
-    trials, points = minima.trials[promising], minima.points[promising]
-    sines, depths, steps = _refine(cost, trials, grid, points, tolerance, max_iterations)
-
-    merged = (np.diff(trials, prepend=-1) == 0) & (np.diff(sines, prepend=-2) <= tolerance)
-    found = _deepest(trials[~merged], depths[~merged], sines[~merged], num_trials, num_sources)
+    mesh, size = _mesh(subspace, region, grid_step_deg, COARSE_STEPS_DEG)
+    cost, num_trials = music_cost(subspace), len(subspace.basis)
+    minima = _mesh_minima(cost, mesh, num_trials)
+    trials, points, _, _ = _promising(minima, num_trials, num_sources * region.crowding)
+    directions, depths, steps = refine(cost, trials, mesh, points, tolerance, max_iterations)
+    kept = region.sources(trials, directions, tolerance)
+    found = _deepest(trials[kept], depths[kept], directions[kept], num_trials, num_sources)
     iterations = np.zeros(num_trials, dtype=int)
     np.maximum.at(iterations, trials, steps)
-    return Peaks(sector.confine(found), iterations, sector.num_points(step))
+    return Peaks(region.confine(found), iterations, size)
 
 
-def _step(subspace: Subspace, sector: Sector, chosen: float | None, paper_step: float) -> float:
-    if chosen is None:
-        step = default_step(subspace, paper_step)
-    else:
-        step = check_positive("grid_step_deg", chosen)
-    check_grid_size(sector.num_points(step), len(subspace.positions))
-    return step
+def _mesh(
+    subspace: Subspace, region: Region, chosen: float | None, usual: tuple[float, float]
+) -> tuple[Mesh, int]:
+    """And the number of its points that are searched."""
+    step = None if chosen is None else check_positive("grid_step_deg", chosen)
+    return _cached_mesh(
+        subspace.coordinates.tobytes(), subspace.coordinates.shape[1], region, step, usual
+    )
 
 
-def _grid_minima(cost: Cost, grid: np.ndarray, num_trials: int) -> _Minima:
-    table = steering_table(cost.frequencies, grid)
-    pieces = []
-    for part in slices(num_trials, _VALUES_PER_PIECE // len(grid)):
-        values = cost.on_grid(table, part).ravel()
+@lru_cache(maxsize=4)
+def _cached_mesh(
+    places: bytes, size: int, region: Region, step: float | None, usual: tuple[float, float]
+) -> tuple[Mesh, int]:
+    coordinates = np.frombuffer(places).reshape(-1, size)
+    # A wide aperture makes the cost ripple faster.
+    ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
+    step = step or min(usual[size - 1], ripple_deg / _POINTS_PER_RIPPLE[size - 1])
+    check_grid_size(region.num_points(step) ** (1 / size), len(coordinates))
+    return region.mesh(step), region.num_points(step)
+
+
+def _mesh_minima(cost: Cost, mesh: Mesh, num_trials: int) -> _Minima:
+    size, pieces = len(mesh), []
+    for part in slices(num_trials, _VALUES_PER_PIECE // size):
+        values = cost.on_mesh(mesh, part).ravel()
         falls = values[1:] < values[:-1]
-        at = np.flatnonzero(falls[:-1] > falls[1:]) + 1
-        higher = np.maximum(values[at - 1], values[at + 1])
-        pieces.append((at + part.start * len(grid), values[at], higher - values[at]))
-    at, depths, rises = (np.concatenate(column) for column in zip(*pieces, strict=True))
-    trials, points = np.divmod(at, len(grid))
-    real = (points > 0) & (points < len(grid) - 1)
+        at = (falls[:-1] > falls[1:]).nonzero()[0] + 1
+        at = at[mesh.inner[at % size]]
+        around, depths = values[mesh.neighbours[:, None] + at], values[at]
+        if len(mesh.axes) > 1:
+            is_lowest = depths <= around.min(axis=0)
+            at, around, depths = at[is_lowest], around[:, is_lowest], depths[is_lowest]
+        pieces.append(
+            (*np.divmod(at + part.start * size, size), depths, around.max(axis=0) - depths)
+        )
+    minima = _Minima(
+        *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))
+    )
     # Rounding makes ripples where the cost is flat; a true trough has a slope or a curvature.
-    faint = np.flatnonzero(real & (rises < 1e-12 * cost.norm))
-    if faint.size:
-        real[faint] = cost.derivatives(trials[faint], grid[points[faint]])[2] > 1e-9 * cost.norm
-        near = np.abs(np.diff(grid[points[faint]])) < 1e-7
-        real[faint[1:][near & (np.diff(trials[faint]) == 0)]] = False
-    return _Minima(trials[real], points[real], depths[real], rises[real])
+    if not (faint := (minima.rises < 1e-12 * cost.norm).nonzero()[0]).size:
+        return minima
+    trials, directions = minima.trials[faint], mesh.points[minima.points[faint]]
+    is_real = np.ones(len(minima.trials), dtype=bool)
+    is_real[faint] = (
+        np.linalg.eigvalsh(cost.derivatives(trials, directions)[2])[:, 0] > 1e-9 * cost.norm
+    )
+    is_near = np.abs(np.diff(directions, axis=0)).max(axis=1) < 1e-7
+    is_real[faint[1:][is_near & (np.diff(trials) == 0)]] = False
+    return minima.take(is_real)
+
+
+def _promising(minima: _Minima, num_trials: int, count: int) -> _Minima:
+    """The mesh samples each trough off its floor: these may be among the `count` deepest."""
+    if len(minima.trials) <= count:
+        return minima
+    bar = _deepest(minima.trials, minima.depths, minima.depths, num_trials, count)[:, -1]
+    return minima.take(~(minima.depths - minima.rises / 2 > bar[minima.trials]))
 
 
 def _deepest(
     trials: np.ndarray, depths: np.ndarray, values: np.ndarray, num_trials: int, count: int
 ) -> np.ndarray:
     """The `values` of each trial's `count` lowest `depths`, deepest first, padded with NaN."""
-    column = np.arange(len(trials)) - np.searchsorted(trials, np.arange(num_trials))[trials]
-    shape = (num_trials, max(count, column.max(initial=0) + 1))
-    depth_table, value_table = np.full(shape, np.inf), np.full(shape, np.nan)
-    depth_table[trials, column], value_table[trials, column] = depths, values
-    order = np.argsort(depth_table, axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(value_table, order, axis=1)
-
-
-def _refine(
-    cost: Cost,
-    trials: np.ndarray,
-    grid: np.ndarray,
-    points: np.ndarray,
-    tolerance: float,
-    max_iterations: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Newton's method from all starts at once: the sines, their depths and the steps taken.
-
-    A start's grid neighbours bracket its minimum. A step that would climb or leave the bracket
-    is replaced by bisection.
-    """
-    sines, low, high = grid[points], grid[points - 1], grid[points + 1]
-    depths, steps = np.zeros(len(sines)), np.zeros(len(sines), dtype=int)
-    active = np.arange(len(sines))
-    for iteration in range(1, max_iterations + 1):
-        here = sines[active]
-        depths[active], slope, curvature = cost.derivatives(trials[active], here)
-        low, high = np.where(slope < 0, here, low), np.where(slope > 0, here, high)
-        target = here - slope / np.where(curvature > 0, curvature, np.nan)
-        target = np.where((target >= low) & (target <= high), target, (low + high) / 2)
-        sines[active], steps[active] = target, iteration
-        # A step in the sine is a step in the angle times its cosine.
-        moving = np.abs(target - here) > tolerance * np.sqrt(np.maximum(1 - here**2, 1e-8))
-        active, low, high = active[moving], low[moving], high[moving]
-        if not active.size:
-            break
-    return sines, depths, steps
+    ranks = np.arange(len(trials)) - trials.searchsorted(trials)
+    is_kept, order = ranks < count, np.lexsort((depths, trials))
+    table = np.empty((num_trials, count, *values.shape[1:]))
+    table.fill(np.nan)
+    table[trials[is_kept], ranks[is_kept]] = values[order[is_kept]]
+    return table

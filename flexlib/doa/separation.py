@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.counting import count_sources
 from flexlib.doa.foc_music import difference_subspace
 from flexlib.doa.moments import Moments, port_pairs
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks, newton_search
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.directions import DirectionGrid
+from flexlib.fitting.directions import direction_grid
 from flexlib.fitting.paths import PathFitter, Signatures, most_paths
 from flexlib.fitting.responses import Response
 from flexlib.fitting.sector import Sector
@@ -29,19 +29,19 @@ class Separation:
     `crowded` trials have too many users to separate, and keep their cumulant subspace.
     """
 
-    array: LinearArray
+    array: Array
     num_trials: int
     groups: list[tuple[np.ndarray, Signatures]]
     crowded: np.ndarray
     subspace: Subspace | None
 
 
-def separation_capacity(array: LinearArray) -> int:
+def separation_capacity(array: Array) -> int:
     by_users = (array.num_ports - 1) * most_paths(array.num_ports)
     return min(by_users, array.degrees_of_freedom())
 
 
-def separate_users(moments: Moments, array: LinearArray, num_sources: int) -> Separation:
+def separate_users(moments: Moments, array: Array, num_sources: int) -> Separation:
     size, length = array.num_ports, moments.num_snapshots
     fewest = -(-num_sources // most_paths(size))
     counts = np.clip(count_sources(moments.covariance, length), fewest, num_sources)
@@ -78,7 +78,7 @@ def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> 
     sines = np.full((separation.num_trials, num_sources), np.nan)
     array = separation.array
     response = Response((array.positions - array.positions.mean())[:, None])
-    fitter = PathFitter(response, DirectionGrid(sector, array.aperture, len(array)))
+    fitter = PathFitter(response, direction_grid(sector, array))
     for trials, signatures in separation.groups:
         num_users = len(signatures.values) // len(trials)
         deepest = min(num_sources - num_users + 1, most_paths(separation.array.num_ports))
@@ -97,10 +97,12 @@ def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> 
             best = extended
         sines[trials] = best[num_sources][1]
     if separation.subspace is not None:
-        sines[separation.crowded] = newton_search(separation.subspace, num_sources, sector).sines
+        sines[separation.crowded] = newton_search(
+            separation.subspace, num_sources, sector
+        ).directions[..., 0]
     # A path that is pinned to an edge of the range comes from outside it.
     edges = [edge for edge in sector.sines if abs(edge) < 1 and not sector.wraps]
-    return Peaks(np.where(np.isin(sines, edges), np.nan, sines))
+    return Peaks(np.where(np.isin(sines, edges), np.nan, sines)[..., None])
 
 
 def _transform(tensor: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -162,5 +164,6 @@ METHOD = Pipeline(
     fit_user_paths,
     separation_capacity,
     countable=False,
+    arrays=("line",),
     seconds_per_path=1e-2,
 ).entry("blind separation of users, then each user's coherent paths")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.lattice import UNIFORM, is_uniform
 from flexlib.doa.moments import Moments
 from flexlib.doa.pipeline import Pipeline
@@ -11,12 +11,12 @@ from flexlib.doa.subspace import Subspace, dominant_eigenvectors
 from flexlib.support.checks import check_count
 
 
-def smoothing_capacity(array: LinearArray) -> int:
+def smoothing_capacity(array: Array) -> int:
     return 2 * array.num_ports // 3 if is_uniform(array) else 0
 
 
 def smoothed_subspace(
-    moments: Moments, array: LinearArray, num_sources: int, *, subarray_size: int | None = None
+    moments: Moments, array: Array, num_sources: int, *, subarray_size: int | None = None
 ) -> Subspace:
     """Averaging over shifted and mirrored subarrays restores the rank that coherence takes."""
     total = array.num_ports
@@ -34,7 +34,7 @@ def smoothed_subspace(
     covariance = moments.covariance[:, order][:, :, order]
     forward = sum(covariance[:, s : s + size, s : s + size] for s in range(total - size + 1))
     both = forward + np.flip(np.conj(forward), axis=(1, 2))
-    return Subspace(array.positions[order][:size], dominant_eigenvectors(both, num_sources), size)
+    return Subspace(array.coordinates[order][:size], dominant_eigenvectors(both, num_sources), size)
 
 
 METHOD = Pipeline(
@@ -44,6 +44,7 @@ METHOD = Pipeline(
     newton_search,
     smoothing_capacity,
     UNIFORM,
+    arrays=("line",),
     needs_rank=False,
     countable=False,
 ).entry("forward-backward smoothing, for coherent paths or a single snapshot")

@@ -1,10 +1,11 @@
 """Signal subspaces."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.doa.moments import Moments
 
 
@@ -12,13 +13,18 @@ from flexlib.doa.moments import Moments
 class Subspace:
     """Signal subspaces of B trials, on a real or virtual array.
 
-    With e the steering vector of `positions` (V,), and `basis` (B, V, K), the MUSIC cost is
-    ``norm - ‖basisᴴ e‖²``. Virtual elements that share a position are summed into one row.
+    With e the steering vector of `coordinates` (V, d), and `basis` (B, V, K), the MUSIC cost is
+    ``norm - ‖basisᴴ e‖²``. Virtual elements that share a position are summed into one row. A
+    beamformer has the same form, with a weighted basis that `spans_signals` no longer.
     """
 
-    positions: np.ndarray
+    coordinates: np.ndarray
     basis: np.ndarray
     norm: float
+    spans_signals: ClassVar[bool] = True
+
+    def spectrum(self, cost: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(cost / self.norm, np.finfo(float).eps)
 
 
 def dominant_eigenvectors(matrices: np.ndarray, count: int) -> np.ndarray:
@@ -28,6 +34,6 @@ def dominant_eigenvectors(matrices: np.ndarray, count: int) -> np.ndarray:
     return np.take_along_axis(vectors, strongest[:, None], axis=2)
 
 
-def covariance_subspace(moments: Moments, array: LinearArray, num_sources: int) -> Subspace:
+def covariance_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
     basis = np.ascontiguousarray(moments.eigen[1][..., : -num_sources - 1 : -1])
-    return Subspace(array.positions, basis, array.num_ports)
+    return Subspace(array.coordinates, basis, array.num_ports)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.support.batching import abs2
 from flexlib.support.checks import as_numbers, format_bytes
 
@@ -58,7 +58,7 @@ class GaussianChannel:
 
     def __init__(
         self,
-        array: LinearArray,
+        array: Array,
         covariance: np.ndarray | None,
         ports: np.ndarray,
         weights: np.ndarray,

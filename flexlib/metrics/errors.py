@@ -1,5 +1,7 @@
 """The error of one trial."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,20 +30,52 @@ def _penalised(matched: np.ndarray, true: np.ndarray) -> np.ndarray:
 def angle_metrics(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.ndarray]:
     """The record's columns on angles."""
     matched = match_angles(estimated, true)
-    squared = _penalised(matched, true) ** 2
+    return _columns(matched, _penalised(matched, true) ** 2)
+
+
+def _columns(matched: np.ndarray, squared: np.ndarray) -> dict[str, np.ndarray]:
     return {
         "estimated_angles_deg": matched,
         "missed": np.isnan(matched).sum(axis=1),
-        "doa_error_deg": np.sqrt(squared.sum(axis=1)) / true.shape[1],
+        "doa_error_deg": np.sqrt(squared.sum(axis=1)) / matched.shape[1],
         "squared_error_deg2": squared.mean(axis=1),
     }
 
 
-def doa_error(estimated_deg: ArrayLike, true_deg: ArrayLike) -> np.ndarray:
+def direction_metrics(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.ndarray]:
+    """The same for pairs (B, P <= K, 2) of azimuth and elevation, by the angle between two."""
+    padded = np.full(true.shape, np.nan)
+    padded[:, : estimated.shape[1]] = estimated
+    chords = np.linalg.norm(_unit(padded)[:, None] - _unit(true)[:, :, None], axis=3)
+    errors = np.nan_to_num(
+        2 * np.degrees(np.arcsin(np.minimum(chords / 2, 1))), nan=MISS_PENALTY_DEG
+    )
+    order = best_assignment(errors**2)[..., None]
+    matched, squared = (
+        np.take_along_axis(padded, order, axis=1),
+        np.take_along_axis(errors, order, axis=2)[..., 0] ** 2,
+    )
+    return _columns(matched[..., 0], squared) | {"estimated_elevations_deg": matched[..., 1]}
+
+
+def _unit(pairs: np.ndarray) -> np.ndarray:
+    azimuth, tilt = np.moveaxis(np.radians(pairs), -1, 0)
+    return np.stack(
+        [np.cos(tilt) * np.sin(azimuth), np.sin(tilt), np.cos(tilt) * np.cos(azimuth)], axis=-1
+    )
+
+
+def doa_error(
+    estimated_deg: ArrayLike,
+    true_deg: ArrayLike,
+    *,
+    elevations_deg: tuple[ArrayLike, ArrayLike] | None = None,
+) -> np.ndarray:
     """The paper's error ``‖e‖/K`` of each trial, in degrees, under the best permutation.
 
     `true_deg` is (..., K) and `estimated_deg` has at most K columns. Each NaN or absent
-    estimate counts as an error of 180°.
+    estimate counts as an error of 180°. On a plane, `elevations_deg` are the estimated and the true
+    ones, and an error is the angle between two directions.
 
     >>> float(doa_error([24.0, 7.0], [10.0, 20.0]))
     2.5
@@ -52,8 +86,16 @@ def doa_error(estimated_deg: ArrayLike, true_deg: ArrayLike) -> np.ndarray:
             f"estimated_deg has shape {estimated.shape} and true_deg {true.shape}: they need the "
             "same trials, and no more estimates than sources."
         )
-    rows = true.reshape(-1, true.shape[-1])
-    errors = angle_metrics(estimated.reshape(len(rows), estimated.shape[-1]), rows)
+    lead, shapes = math.prod(true.shape[:-1]), (estimated.shape, true.shape)
+    if elevations_deg is None:
+        errors = angle_metrics(*(x.reshape(lead, x.shape[-1]) for x in (estimated, true)))
+    elif tuple(map(np.shape, elevations_deg)) == shapes:
+        pairs = (
+            np.stack(pair, axis=-1) for pair in zip((estimated, true), elevations_deg, strict=True)
+        )
+        errors = direction_metrics(*(x.reshape(lead, x.shape[-2], 2) for x in pairs))
+    else:
+        raise ValueError(f"elevations_deg must be (estimated, true), of the shapes {shapes}.")
     return errors["doa_error_deg"].reshape(true.shape[:-1])
 
 

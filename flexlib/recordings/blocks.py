@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.result import ChannelEstimate
+from flexlib.recordings.positions import as_positions
 from flexlib.support.checks import check_name
 from flexlib.support.containers import Variable, existing_file, list_variables
 
@@ -144,7 +145,7 @@ def _without_gaps(file: Path, blocks: list[dict[str, np.ndarray]]) -> list[dict[
 def read_positions(path: Path) -> np.ndarray | None:
     """The file's optional ``positions`` of all ports."""
     variable = _by_field_name(path).get("positions")
-    return None if variable is None else np.squeeze(variable.whole())
+    return None if variable is None else as_positions(path, variable.whole())
 
 
 def _port_numbers(file: Path, ports: np.ndarray, first_port: int | None) -> np.ndarray:
@@ -158,7 +159,7 @@ def _port_numbers(file: Path, ports: np.ndarray, first_port: int | None) -> np.n
     return ports.real.astype(int) - (first_port or 0)
 
 
-def write_channel(path: Path, suffix: str, estimate: ChannelEstimate, array: LinearArray) -> None:
+def write_channel(path: Path, suffix: str, estimate: ChannelEstimate, array: Array) -> None:
     arrays: dict[str, Any] = {
         k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
     }

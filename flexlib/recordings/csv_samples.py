@@ -148,8 +148,19 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
         numbered = len(numbers) > 2 and numbers in (counting[:-1], counting[1:])
         if 2 * len(numbers) >= width and not numbered:
             return header, [r for r in rows[start:] if r.cells != header]
-        header = list(row.cells) if len(filled) >= width - 1 and len(filled) > 1 else header
+        if any(parse_heading(cell).role for cell in header) and not any(
+            parse_heading(cell).role for cell in filled
+        ):
+            header = _with_units(header, list(row.cells))
+        elif len(filled) >= width - 1 and len(filled) > 1:
+            header = list(row.cells)
     return header, []
+
+
+def _with_units(header: list[str], below: list[str]) -> list[str]:
+    """A row between the names and the numbers holds their units, or a remark."""
+    units = [cell if parse_heading(cell).unit else "" for cell in below] + [""] * len(header)
+    return [f"{name} {unit}".strip() for name, unit in zip(header, units, strict=False)]
 
 
 def _number(path: Path, row: Row, column: int) -> complex:

@@ -65,6 +65,22 @@ def spectrum_figure(
     return figure
 
 
+def spectrum_map(
+    axes: list[np.ndarray], power: np.ndarray, method: str, found: list[np.ndarray]
+) -> Figure:
+    """`axes` and `found` each hold azimuths, then elevations."""
+    figure = Figure(figsize=(COLUMN_WIDTH, 3), layout="constrained")
+    ax = figure.subplots()
+    level = 10 * np.log10(power / power.max())
+    image = ax.pcolormesh(*axes, level, vmin=max(level.min(), -60), cmap="viridis", rasterized=True)
+    ax.plot(*found, "o", mfc="none", mec="#D55E00", ms=9, label="estimates")
+    ax.set(xlabel="Azimuth (°)", ylabel="Elevation (°)", aspect="equal")
+    ax.grid(False)
+    figure.colorbar(image, label=f"Spectrum of {method} (dB)", shrink=0.85)
+    figure.legend(loc="outside lower center")
+    return figure
+
+
 def _dot_rows(
     rows: dict[str, np.ndarray], slots: np.ndarray, xlabel: str, legend: tuple[str, str]
 ) -> Figure:

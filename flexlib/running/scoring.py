@@ -13,7 +13,7 @@ import numpy as np
 from flexlib.channel.blocks import as_batch, at_visited
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
-from flexlib.metrics.errors import angle_metrics, nmse
+from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
 from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
@@ -73,6 +73,8 @@ class Scorer:
         columns: dict[str, Any] = {"channel_power": abs2(truth.channel).mean(axis=(1, 2))}
         if self.scenario.model.angles != "hidden":
             columns["true_angles_deg"] = truth.angles_deg
+            if truth.elevations_deg is not None:
+                columns["true_elevations_deg"] = truth.elevations_deg
         if self.method.kind == "bound":
             columns |= self.method.function(truth, self.scenario, **self.algorithm.options)
         else:
@@ -148,4 +150,9 @@ class Scorer:
         # Of surplus paths the strongest are scored: to pick the nearest would use the truth.
         strength = np.where(np.isnan(angles), -1, np.abs(estimate.gains))
         strongest = np.argsort(-strength, axis=1, kind="stable")[:, : true.shape[1]]
-        return columns | angle_metrics(np.take_along_axis(angles, strongest, axis=1), true)
+        if estimate.elevations_deg is None or truth.elevations_deg is None:
+            return columns | angle_metrics(np.take_along_axis(angles, strongest, axis=1), true)
+        pairs = np.take_along_axis(
+            np.dstack([angles, estimate.elevations_deg]), strongest[..., None], axis=1
+        )
+        return columns | direction_metrics(pairs, np.dstack([true, truth.elevations_deg]))

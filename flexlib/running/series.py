@@ -26,6 +26,7 @@ _NOT_COLUMNS = (
     "path_weights",
     "angle_range_deg",
     "path_table",
+    *("grid", "elevations_deg", "elevation_range_deg"),
 )
 
 
@@ -57,7 +58,7 @@ def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> 
         "aperture": scenario.aperture or scenario.array.aperture,
     }
     if scenario.aperture:
-        derived["spacing"] = scenario.aperture / (scenario.num_ports - 1)
+        derived["spacing"] = scenario.pitch
     drawing = 1e-4 + 4e-8 * scenario.samples_per_trial + 2e-3 * scenario.ports_vary
     return {
         "parameters": parameters,

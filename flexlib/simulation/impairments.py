@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flexlib.arrays.linear import steer
+from flexlib.arrays.geometry import project, steer
 from flexlib.simulation.channels.model import Paths
 from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
@@ -29,12 +29,13 @@ class Impairments:
 
     def __init__(self, scenario: Scenario, seed: int, trials: Sequence[int], paths: Paths) -> None:
         self.scenario, self.paths, self._seed, self._trials = scenario, paths, seed, trials
-        self.positions = scenario.array.positions
+        self.coordinates = scenario.array.coordinates
         chains = scenario.num_chains
         size_db = self._draw(1, scenario.gain_error_db, chains)
         phase_deg = self._draw(2, scenario.phase_error_deg, chains)
         self.chain_gains = 10 ** (size_db / 20) * np.exp(1j * np.radians(phase_deg))
-        self.shifts = self._draw(3, scenario.position_error, scenario.num_ports)
+        shifts = self._draw(3, scenario.position_error, self.coordinates.size)
+        self.shifts = shifts.reshape(-1, *self.coordinates.shape)
         headings = np.pi * self._draw(
             4, float(scenario.doppler > 0), len(paths.users), uniform=True
         )
@@ -55,36 +56,37 @@ class Impairments:
         """(B, N, U): the true channel, at time 0."""
         if self.paths.matrix is not None:
             return self.paths.matrix
-        gains, every = self.paths.gains_by_user, np.arange(len(self.positions))[None]
+        gains, every = self.paths.gains_by_user, np.arange(len(self.coordinates))[None]
         if gains.shape[1] <= RAYS_AT_ONCE:
             return self._responses(every, slice(None)) @ gains
         is_ideal = self.scenario.distance is None and not self.scenario.position_error
         if is_ideal and self.scenario.positions is None:
-            return _on_even_line(self.positions, self.paths.sines, gains)
+            width = self.scenario.grid[0] if self.scenario.grid else math.isqrt(every.size - 1) + 1
+            return _on_even_ports(self.coordinates, width, self.paths.directions, gains)
         pieces = slices(gains.shape[1], RAYS_AT_ONCE)
         return functools.reduce(np.add, (self._responses(every, k) @ gains[:, k] for k in pieces))
 
     def _responses(self, ports: np.ndarray, paths: slice | np.ndarray) -> np.ndarray:
         """(B, n, K): the true response of `paths` at `ports` (B or 1, n), for unit gain."""
-        distance, sines = self.scenario.distance, self.paths.sines[:, None, paths]
-        positions = self.positions[ports][..., None]
+        distance, directions = self.scenario.distance, self.paths.directions[:, paths]
+        places = self.coordinates[ports]
         if self.scenario.position_error:
-            positions = positions + np.take_along_axis(self.shifts, ports, axis=1)[..., None]
+            places = places + np.take_along_axis(self.shifts, ports[..., None], axis=1)
         if distance is None:
-            return np.exp(2j * np.pi * positions * sines)
-        centre = (self.positions.min() + self.positions.max()) / 2
-        offsets = positions - centre
-        excess = offsets**2 - 2 * distance * offsets * sines
+            return steer(places, directions)
+        centre = (self.coordinates.min(axis=0) + self.coordinates.max(axis=0))[None] / 2
+        offsets = places - centre
+        excess = (offsets**2).sum(axis=2)[..., None] - project(2 * distance * offsets, directions)
         ranges = np.sqrt(distance**2 + excess)
         # ranges - distance, in a form that keeps its digits when the user is far away.
         detours = excess / (ranges + distance)
-        return distance / ranges * np.exp(2j * np.pi * (centre * sines - detours))
+        return distance / ranges * np.exp(2j * np.pi * (project(centre, directions) - detours))
 
     def through_chains(self, values: np.ndarray, ports: np.ndarray) -> np.ndarray:
         """`values` (B, M, any) at `ports` (B or 1, M), as the RF chains deliver them."""
         if self.scenario.coupling:
-            places, own = self.positions[ports], np.eye(ports.shape[1])
-            gaps = np.abs(places[..., None] - places[:, None]) + own
+            places, own = self.coordinates[ports], np.eye(ports.shape[1])
+            gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=3) + own
             leaks = self.scenario.coupling * 0.5 / gaps * np.exp(-2j * np.pi * (gaps - 0.5))
             values = np.where(own, 1, leaks) @ values
         return self.chain_gains[..., None] * values
@@ -126,18 +128,18 @@ class Impairments:
         return quantise(samples, np.sqrt(power / 2)[..., None], self.scenario.adc_bits)
 
 
-def _on_even_line(positions: np.ndarray, sines: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Port a·W + b has the response of port a·W times that of port b: 2√N exponentials, not N."""
-    width = math.isqrt(len(positions) - 1) + 1
-    channel = np.empty((len(gains), len(positions), gains.shape[2]), dtype=complex)
+def _on_even_ports(
+    coordinates: np.ndarray, width: int, directions: np.ndarray, gains: np.ndarray
+) -> np.ndarray:
+    """Port a·width + b has the response of port a·width times that of port b: few exponentials."""
+    size = len(coordinates)
+    channel = np.empty((len(gains), size, gains.shape[2]), dtype=complex)
     for trial, user in np.ndindex(len(gains), gains.shape[2]):
         own = gains[trial, :, user] != 0
         coarse, fine = (
-            steer(x, sines[trial, own]) for x in (positions[::width], positions[:width])
+            steer(x, directions[trial, own]) for x in (coordinates[::width], coordinates[:width])
         )
-        channel[trial, :, user] = (coarse * gains[trial, own, user] @ fine.T).ravel()[
-            : len(positions)
-        ]
+        channel[trial, :, user] = (coarse * gains[trial, own, user] @ fine.T).ravel()[:size]
     return channel
 
 

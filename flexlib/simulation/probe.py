@@ -4,7 +4,7 @@ import time
 
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import check_ports
+from flexlib.arrays.geometry import check_ports
 from flexlib.channel.blocks import Block
 from flexlib.simulation.trials import Frame
 

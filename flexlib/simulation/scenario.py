@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray, check_ports
+from flexlib.arrays.geometry import Array, check_ports
+from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.planar import PlanarArray, array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks, port_plan
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channels import CHANNEL_MODELS
@@ -48,6 +50,7 @@ _IMPLIED_MODELS = {"path_table": "path-table", "channel_file": "file"}
 _PLACEMENT = (
     *("angles_deg", "path_weights", "perturbation_deg", "separation_deg", "center_deg"),
     *("paths_per_user", "angle_range_deg", "min_separation_deg", "path_table"),
+    *("elevations_deg", "elevation_range_deg"),
 )
 
 
@@ -74,8 +77,9 @@ class Scenario:
     spacing: float = 0.5
     aperture: float | None = None
     positions: Any = None
+    grid: Any = None
     num_chains: int = None  # type: ignore[assignment]  # 4, or as many as `ports` lists.
-    ports: Any = "ula"  # But "even", where `num_blocks` is given.
+    ports: Any = "ula"  # But "even", on a plane or where `num_blocks` is given.
     num_blocks: int | None = None
     num_snapshots: int = 2000
     num_pilots: int = 40
@@ -92,6 +96,8 @@ class Scenario:
     paths_per_user: int = 1
     angle_range_deg: Any = (-60.0, 60.0)
     min_separation_deg: float = 0.0
+    elevations_deg: Any = None
+    elevation_range_deg: Any = (-30.0, 30.0)
     path_table: Any = None
 
     gain_error_db: float = 0.0
@@ -108,13 +114,14 @@ class Scenario:
     model_keys: Any = ()
 
     def __init__(self, **keywords: Any) -> None:
-        if keywords.get("num_blocks") is not None:
+        if keywords.get("num_blocks") is not None or _is_planar(keywords):
             keywords.setdefault("ports", "even")
         for field in fields(self):
             self._set(field.name, keywords.pop(field.name, field.default))
         self._set("model_keys", tuple({**dict(self.model_keys), **keywords}.items()))
         self._check_channel()
-        self._check_receiver()
+        self._check_array()
+        self._check_ports()
         self._check_frame()
         self._check_impairments()
 
@@ -137,12 +144,19 @@ class Scenario:
         return {name: getattr(self, name) for name in [*names, *self.model.keys]}
 
     @property
-    def array(self) -> LinearArray:
-        if self.positions is not None:
-            return LinearArray(self.positions)
-        if self.aperture is not None:
-            return LinearArray.uniform(self.num_ports, self.aperture / (self.num_ports - 1))
-        return LinearArray.uniform(self.num_ports, self.spacing)
+    def is_planar(self) -> bool:
+        return _is_planar(vars(self))
+
+    @property
+    def pitch(self) -> float:
+        """Between neighbours, unless `positions` are given. An aperture is a grid's longer side."""
+        if self.aperture is None:
+            return self.spacing
+        return self.aperture / (max(self.grid or [self.num_ports]) - 1)
+
+    @property
+    def array(self) -> Array:
+        return _array(self.positions, self.grid, self.num_ports, self.pitch)
 
     @property
     def ports_vary(self) -> bool:
@@ -157,8 +171,7 @@ class Scenario:
                 f"{self.ports} ports differ from trial to trial: see a trial's blocks."
             )
         if isinstance(self.ports, str):
-            positions = tuple(self.array.positions)
-            return _named_plan(positions, self.num_chains, self.ports, self.num_blocks)
+            return _named_plan(self.array, self.num_chains, self.ports, self.num_blocks)
         return self.ports
 
     @property
@@ -211,19 +224,28 @@ class Scenario:
         self._set("model_keys", tuple(sorted(own.items())))
         self._set("num_users", settled_count(self, "num_users", None, "", 2))
 
-    def _check_receiver(self) -> None:
+    def _check_array(self) -> None:
         self._set("spacing", check_positive("spacing", self.spacing))
+        count, source = None, "positions"
         if self.positions is not None:
-            self._set("positions", tuple(LinearArray(self.positions).positions.tolist()))
-            refuse_unused(self, ["spacing", "aperture"], "beside positions")
-        count = self.positions and len(self.positions)
-        self._set("num_ports", settled_count(self, "num_ports", count, "positions", 40))
+            listed = array_of(self.positions).positions.tolist()
+            self._set("positions", tuple(map(tuple, listed) if self.is_planar else listed))
+            refuse_unused(self, ["spacing", "aperture", "grid"], "beside positions")
+            count = len(listed)
+        elif self.grid is not None:
+            if len(as_list(self.grid)) != 2:
+                raise ValueError(f"grid must be [columns, rows], not {self.grid!r}.")
+            self._set("grid", tuple(check_count("grid", side) for side in self.grid))
+            count, source = self.grid[0] * self.grid[1], "grid"
+        self._set("num_ports", settled_count(self, "num_ports", count, source, 40))
         if self.aperture is not None:
             self._set("aperture", check_positive("aperture", self.aperture))
             refuse_unused(self, ["spacing"], "beside aperture")
             check_count("num_ports, with an aperture,", self.num_ports, minimum=2)
         if self.num_ports > MAX_SAMPLES:
             raise ValueError(f"num_ports is too large: the limit is {MAX_SAMPLES:,}.")
+
+    def _check_ports(self) -> None:
         listed = None
         if isinstance(self.ports, str):
             check_name("choice of ports", self.ports, PORT_PLANS)
@@ -278,10 +300,10 @@ class Scenario:
             check_number("adc_bits", self.adc_bits, 1, 8)
         if self.distance is not None:
             self._set("distance", check_positive("distance", self.distance))
-            if self.distance <= self.array.aperture / 2:
+            if self.distance <= self.array.diagonal / 2:
                 raise ValueError(
                     f"distance is {self.distance:g}, within the array's reach. It is in "
-                    f"wavelengths from the centre, and must exceed {self.array.aperture / 2:g}."
+                    f"wavelengths from the centre, and must exceed {self.array.diagonal / 2:g}."
                 )
 
 
@@ -323,8 +345,18 @@ def _foreign_key(key: str, chosen: str) -> str:
     return unknown_name("key", key, scenario_keys())
 
 
+def _is_planar(keywords: dict[str, Any]) -> bool:
+    first = as_list(keywords.get("positions"))[:1]
+    return keywords.get("grid") is not None or (bool(first) and np.ndim(first[0]) > 0)
+
+
+@lru_cache(maxsize=64)
+def _array(positions: Any, grid: tuple[int, int] | None, num_ports: int, pitch: float) -> Array:
+    if positions is not None:
+        return array_of(positions)
+    return PlanarArray.uniform(*grid, pitch) if grid else LinearArray.uniform(num_ports, pitch)
+
+
 @lru_cache(maxsize=256)
-def _named_plan(
-    positions: tuple[float, ...], num_chains: int, name: str, num_blocks: int | None
-) -> PortPlan:
-    return tuple(map(tuple, port_plan(LinearArray(positions), num_chains, name, num_blocks)))
+def _named_plan(array: Array, num_chains: int, name: str, num_blocks: int | None) -> PortPlan:
+    return tuple(map(tuple, port_plan(array, num_chains, name, num_blocks)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.simulation.draws import draw_port_plans, draw_trials
 from flexlib.simulation.impairments import Impairments
@@ -29,7 +29,7 @@ class Simulation:
 
     Attributes
     ----------
-    array : LinearArray
+    array : LinearArray or PlanarArray
         All N ports.
     blocks : list of Block
         What an estimator may see.
@@ -48,9 +48,11 @@ class Simulation:
         As in the scenario.
     probe
         From `rebuild_trial`, for an adaptive method: what to call it with, in place of `blocks`.
+    elevations_deg : ndarray, shape (..., K), or None
+        On a plane, where `angles_deg` are the azimuths.
     """
 
-    array: LinearArray
+    array: Array
     blocks: list[Block]
     channel: np.ndarray
     angles_deg: np.ndarray
@@ -61,6 +63,7 @@ class Simulation:
     powers: np.ndarray | None = None
     modulation: Any = None
     probe: Any = None
+    elevations_deg: np.ndarray | None = None
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
@@ -123,6 +126,7 @@ class Frame:
             variance,
             paths.powers,
             self.scenario.modulation,
+            elevations_deg=paths.elevations_deg,
         )
 
     def listen(self, index: int, ports: Sequence[int], snr_db: float) -> Block:

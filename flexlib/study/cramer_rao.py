@@ -29,9 +29,11 @@ def _entry(kind: str, summary: str) -> Method:
             num_pilots=scenario.num_pilots,
             ports=[block.ports for block in truth.blocks],
             users=truth.users,
+            elevations_deg=truth.elevations_deg,
         )
+        assert bound.directions_deg is not None
         return {
-            "squared_error_deg2": (bound.angles_deg**2).mean(axis=1),
+            "squared_error_deg2": (bound.directions_deg**2).mean(axis=1),
             "nmse": bound.nmse,
             "nmse_active": bound.nmse_active,
         }

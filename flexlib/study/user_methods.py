@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.methods import PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
@@ -59,7 +59,7 @@ def takes(function: Callable[..., Any], keyword: str) -> bool:
     return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
-def _train(fit: Callable[..., Any], names: set[str], array: LinearArray, /, **keywords: Any) -> Any:
+def _train(fit: Callable[..., Any], names: set[str], array: Array, /, **keywords: Any) -> Any:
     return fit(array, **{name: keywords[name] for name in names})
 
 
@@ -84,13 +84,11 @@ class _Adapter:
     ) -> None:
         self.function, self.algorithm, self.keywords = function, algorithm, keywords
 
-    def channel(
-        self, blocks: list[Block], array: LinearArray, /, **options: Any
-    ) -> ChannelEstimate:
+    def channel(self, blocks: list[Block], array: Array, /, **options: Any) -> ChannelEstimate:
         shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
         return self._channel(lambda at: ([b[at] for b in blocks], array), options, shape)
 
-    def adaptive(self, probe: Probe, array: LinearArray, /, **options: Any) -> ChannelEstimate:
+    def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
         return self._channel(lambda _: (probe, array), options, (1, len(array), probe.num_users))
 
     def _channel(
@@ -104,8 +102,8 @@ class _Adapter:
             raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
         return ChannelEstimate.without_paths(channel.astype(complex), {}, **remarks)
 
-    def doa(self, y: np.ndarray, array: LinearArray, count: int, /, **options: Any) -> DoaEstimate:
-        shape = (len(y), check_count("num_sources", count))
+    def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
+        shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions - 1))
         angles, remarks = self._gather(lambda at: (y[at], array, count), options, shape)
         if angles.dtype.kind == "c" or (np.abs(angles) > 90).any():
             raise ValueError("it must return real degrees from broadside, between -90 and 90.")
@@ -144,18 +142,37 @@ class _Adapter:
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         # flexlib's own result objects are unwrapped, so a method may just pass one on.
-        field = "angles_deg" if self.algorithm.kind == "doa" else "channel"
-        result = np.array(as_numbers("its result", getattr(returned, field, returned)))
-        if (
-            self.algorithm.kind == "doa"
-            and result.ndim == len(shape)
-            and result.shape[-1] < shape[-1]
-        ):
-            misses = np.full((*result.shape[:-1], shape[-1] - result.shape[-1]), np.nan)
-            result = np.concatenate([result, misses], axis=-1)
+        if self.algorithm.kind == "doa":
+            result = _padded_angles(
+                returned, shape, is_planar=len(shape) - self.algorithm.batched == 2
+            )
+        else:
+            result = np.array(as_numbers("its result", getattr(returned, "channel", returned)))
         if result.shape != shape:
             raise ValueError(
                 f"it returned the shape {result.shape}, and {shape} is expected of a "
                 f"{self.algorithm.kind} method with batched: {str(self.algorithm.batched).lower()}."
             )
         return result
+
+
+def _padded_angles(returned: Any, shape: tuple[int, ...], is_planar: bool) -> np.ndarray:
+    """With NaN for each source that is missing; on a plane, as pairs."""
+    parts = [getattr(returned, "angles_deg", returned)]
+    if is_planar:
+        if getattr(returned, "elevations_deg", None) is not None:
+            returned = (returned.angles_deg, returned.elevations_deg)
+        if (
+            not isinstance(returned, tuple)
+            or len(returned) != 2
+            or np.shape(returned[0]) != np.shape(returned[1])
+        ):
+            raise ValueError(
+                "on a plane it must return the tuple (angles_deg, elevations_deg), of equal shapes."
+            )
+        parts, shape = list(returned), shape[:-1]
+    angles = np.array([as_numbers("its result", part) for part in parts])
+    if angles.ndim == len(shape) + 1 and angles.shape[-1] < shape[-1]:
+        misses = np.full((*angles.shape[:-1], shape[-1] - angles.shape[-1]), np.nan)
+        angles = np.concatenate([angles, misses], axis=-1)
+    return np.moveaxis(angles, 0, -1) if is_planar else angles[0]

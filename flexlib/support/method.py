@@ -30,9 +30,9 @@ class Method:
     ----------
     kind, function
         With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
-        "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an "
-        ""adaptive"
-        method is ``f(probe, array)`` for one trial. Keyword-only parameters are the options.
+        "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an
+        "adaptive" method is ``f(probe, array)`` for one trial. Keyword-only parameters are the
+        options.
     requires
         What its input must be like, in words.
     needs
@@ -62,7 +62,7 @@ class Method:
     needs: tuple[str, ...] = ()
     uses_data: bool = True
     ports: str | None = None
-    arrays: tuple[str, ...] = ("line",)
+    arrays: tuple[str, ...] = ("line", "plane")
     forecasts: bool = False
     train: Callable[..., Any] | None = None
     cost: Callable[[Workload], float] = lambda _: 0.0

@@ -1,15 +1,16 @@
 """Cramér-Rao bounds on the angles, and the bound on the NMSE that follows from them.
 
-Information is worked out for the sines of the angles, which stays finite at endfire.
+Information is worked out for the direction cosines, which stays finite at endfire.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray, check_ports, path_jacobian, steer
+from flexlib.arrays.geometry import Array, check_ports, directions_of, steer
 from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, check_count, check_name
 
@@ -26,16 +27,22 @@ class Bound:
         On the standard deviation of each path's angle.
     nmse, nmse_active : ndarray, shape (...)
         On the NMSE at all ports and at the visited ones. NaN for a blind kind without pilots.
+    elevations_deg : ndarray, shape (..., K), or None
+        On a plane, where `angles_deg` is about the azimuth.
+    directions_deg : ndarray, shape (..., K)
+        On the root mean square of the angle between the true and the estimated direction.
     """
 
     angles_deg: np.ndarray
     nmse: np.ndarray
     nmse_active: np.ndarray
+    elevations_deg: np.ndarray | None = None
+    directions_deg: np.ndarray | None = None
 
 
 def cramer_rao(
     kind: str,
-    array: LinearArray,
+    array: Array,
     angles_deg: ArrayLike,
     gains: ArrayLike,
     noise_variance: ArrayLike,
@@ -44,6 +51,7 @@ def cramer_rao(
     num_pilots: int = 0,
     ports: Sequence[int] | Sequence[Sequence[int]] | None = None,
     users: ArrayLike | None = None,
+    elevations_deg: ArrayLike | None = None,
 ) -> Bound:
     """The Cramér-Rao bound for paths of unit-power symbols in white noise.
 
@@ -55,7 +63,7 @@ def cramer_rao(
         and the NMSE of methods that take nothing but angles from the data. As they ignore the
         alphabet, a cumulant or data-aided method may fall below them. "known-symbols" treats all
         data as pilots, and holds for every unbiased method.
-    array : LinearArray
+    array : LinearArray or PlanarArray
         The full array.
     angles_deg, gains : array_like, shape (..., K)
     noise_variance : array_like, shape (...)
@@ -63,6 +71,8 @@ def cramer_rao(
         The visited ports; all by default. Several sets share the symbols equally.
     users : array_like, shape (K,), optional
         The user who owns each path. By default each has its own.
+    elevations_deg : array_like, shape (..., K)
+        For a plane.
 
     Raises
     ------
@@ -71,6 +81,7 @@ def cramer_rao(
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> bound = cramer_rao("stochastic", LinearArray.uniform(4), [-25, -20], [1, 1], 0.1,
     ...                    num_snapshots=2000)
     >>> bound.angles_deg.round(3)
@@ -95,36 +106,73 @@ def cramer_rao(
         raise ValueError(f"users must name the owner of each of the {count} paths, not {users!r}.")
     listed = range(array.num_ports) if ports is None else ports
     sets = [check_ports(s, array.num_ports) for s in (listed if np.ndim(listed[0]) else [listed])]
-    sines, same_user = np.sin(np.radians(angles)), owners[:, None] == owners
+    if (elevations_deg is None) != (array.dimensions == 1):
+        raise ValueError("a plane's bound needs elevations_deg, and a line's takes none.")
+    elevations = None if elevations_deg is None else as_numbers("elevations_deg", elevations_deg)
+    directions, same_user = directions_of(angles, elevations), owners[:, None] == owners
+    size = count * array.dimensions
 
     def sensitivity(ports: np.ndarray) -> np.ndarray:
-        jacobian = path_jacobian(array.positions[ports], sines, gains)
-        return (hermitian(jacobian) @ jacobian).real * np.tile(same_user, (3, 3))
+        """For the cosines, axis by axis, and the gains' two parts."""
+        vectors, slopes = _with_slopes(array.coordinates[ports], directions)
+        scaled = slopes * np.tile(gains, array.dimensions)[..., None, :]
+        jacobian = np.concatenate([scaled, vectors, 1j * vectors], axis=-1)
+        return (hermitian(jacobian) @ jacobian).real * np.tile(
+            same_user, (array.dimensions + 2,) * 2
+        )
 
     per_symbol = 2 / noise * sensitivity(np.concatenate(sets)) / len(sets)
     if kind == "known-symbols":
         information = (num_snapshots + num_pilots) * per_symbol
-        angle_covariance = _inverse(information)[..., :count, :count]
+        angle_covariance = _inverse(information)[..., :size, :size]
     else:
-        positions = array.positions[list(sets[0])]
-        _check_blind(kind, len(sets), len(positions), same_user)
+        coordinates = array.coordinates[list(sets[0])]
+        _check_blind(kind, len(sets), len(coordinates), same_user)
         sources = gains[..., :, None] * gains[..., None, :].conj() * same_user
-        blind = num_snapshots * _blind_information(kind, positions, sines, sources, noise)
+        blind = num_snapshots * _blind_information(kind, coordinates, directions, sources, noise)
         angle_covariance, information = _inverse(blind), num_pilots * per_symbol
-        information[..., :count, :count] += blind
-    deviation = np.sqrt(np.einsum("...kk->...k", angle_covariance)) / np.cos(np.radians(angles))
+        information[..., :size, :size] += blind
+    azimuth, *others = _deviations(angle_covariance, angles, elevations)
     if kind != "known-symbols" and not num_pilots:
-        return Bound(np.degrees(deviation), *np.full((2, *deviation.shape[:-1]), np.nan))
+        return Bound(azimuth, *np.full((2, *azimuth.shape[:-1]), np.nan), *others)
 
     covariance, errors = _inverse(information), []
     for scored in (np.arange(array.num_ports), np.unique(np.concatenate(sets))):
-        channel = steer(array.positions[scored], sines) @ (
-            gains[..., None] * (owners[:, None] == np.unique(owners))
-        )
+        by_user = gains[..., None] * (owners[:, None] == np.unique(owners))
+        channel = steer(array.coordinates[scored], directions) @ by_user
         errors.append(
             (covariance * sensitivity(scored)).sum((-2, -1)) / abs2(channel).sum((-2, -1))
         )
-    return Bound(np.degrees(deviation), *errors)
+    return Bound(azimuth, *errors, *others)
+
+
+def _with_slopes(coordinates: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The steering vectors (..., n, K), and their derivatives (..., n, d·K)."""
+    vectors = steer(coordinates, directions)
+    return vectors, np.concatenate(
+        [2j * np.pi * x[:, None] * vectors for x in coordinates.T], axis=-1
+    )
+
+
+def _deviations(
+    covariance: np.ndarray, angles: np.ndarray, elevations: np.ndarray | None
+) -> tuple[Any, ...]:
+    """From the cosines' covariance: degrees of azimuth, of elevation, and of the direction."""
+    count, azimuth = angles.shape[-1], np.radians(angles)
+    variances = np.einsum("...kk->...k", covariance)
+    if elevations is None:
+        deviation = np.degrees(np.sqrt(variances) / np.cos(azimuth))
+        return deviation, None, deviation
+    tilt, across, up = np.radians(elevations), variances[..., :count], variances[..., count:]
+    shared, lean = (
+        np.einsum("...kk->...k", covariance[..., :count, count:]),
+        np.tan(tilt) * np.sin(azimuth),
+    )
+    sideways = (across + 2 * lean * shared + lean**2 * up) / np.cos(azimuth) ** 2
+    upwards = up / np.cos(tilt) ** 2
+    return tuple(
+        np.degrees(np.sqrt(x)) for x in (sideways / np.cos(tilt) ** 2, upwards, sideways + upwards)
+    )
 
 
 def _check_blind(kind: str, num_sets: int, num_ports: int, same_user: np.ndarray) -> None:
@@ -141,20 +189,26 @@ def _check_blind(kind: str, num_sets: int, num_ports: int, same_user: np.ndarray
 
 
 def _blind_information(
-    kind: str, positions: np.ndarray, sines: np.ndarray, sources: np.ndarray, noise: np.ndarray
+    kind: str,
+    coordinates: np.ndarray,
+    directions: np.ndarray,
+    sources: np.ndarray,
+    noise: np.ndarray,
 ) -> np.ndarray:
-    """One snapshot's information on the sines, with the other unknowns eliminated."""
-    vectors, identity = steer(positions, sines), np.eye(len(positions))
-    slopes = 2j * np.pi * positions[:, None] * vectors
+    """One snapshot's information on the cosines, with the other unknowns eliminated."""
+    (vectors, slopes), identity = _with_slopes(coordinates, directions), np.eye(len(coordinates))
+    size = coordinates.shape[1]
     inverse = np.linalg.inv(vectors @ sources @ hermitian(vectors) + noise * identity)
     if kind != "uncorrelated":
         outside = hermitian(slopes) @ (identity - vectors @ np.linalg.pinv(vectors)) @ slopes
         if kind == "stochastic":
             sources = sources @ hermitian(vectors) @ inverse @ vectors @ sources
-        return 2 / noise * (outside * sources.conj()).real
-    # The Slepian-Bangs formula, over the sines, the powers and the noise variance.
-    count, powers = sines.shape[-1], np.einsum("...kk->...k", sources).real
-    by_sine = np.einsum("...k,...mk,...nk->...kmn", powers, slopes, vectors.conj())
+        return 2 / noise * (outside * np.tile(sources.conj(), (size, size))).real
+    # The Slepian-Bangs formula, over the cosines, the powers and the noise variance.
+    count, powers = slopes.shape[-1], np.einsum("...kk->...k", sources).real
+    by_sine = np.einsum(
+        "...k,...mk,...nk->...kmn", np.tile(powers, size), slopes, np.tile(vectors.conj(), size)
+    )
     by_power = np.einsum("...mk,...nk->...kmn", vectors, vectors.conj())
     by_noise = np.broadcast_to(identity, by_power[..., :1, :, :].shape)
     changes = np.concatenate([by_sine + hermitian(by_sine), by_power, by_noise], axis=-3)

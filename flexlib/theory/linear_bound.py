@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.linear import LinearArray, check_array, check_ports
+from flexlib.arrays.geometry import Array, check_array, check_ports
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.support.checks import as_numbers, check_count, per_trial
 
 
 def lmmse_error(
-    array: LinearArray,
+    array: Array,
     ports: Sequence[int] | Sequence[Sequence[int]],
     noise_variance: ArrayLike,
     *,
@@ -32,6 +32,7 @@ def lmmse_error(
 
     Examples
     --------
+    >>> from flexlib import LinearArray
     >>> lmmse_error(LinearArray([0]), [0], noise_variance=1, num_symbols=3)
     array([0.25])
     """

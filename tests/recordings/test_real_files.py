@@ -42,6 +42,13 @@ def test_a_header_is_believed(columns):
     assert is_y(open_recording("y.csv"))
 
 
+def test_a_row_of_units_below_the_header():
+    polar = np.stack([np.abs(Y.T), np.angle(Y.T, deg=True)], axis=2).reshape(600, 8)
+    names = ",".join(f"mag{k},phase{k}" for k in range(4))
+    np.savetxt("y.csv", polar, delimiter=",", header=f"{names}\n{'V,deg,' * 3}V,deg", comments="")
+    assert is_y(open_recording("y.csv"))
+
+
 def test_a_row_for_each_sample():
     rows = [(t, k, Y[k, t].real, Y[k, t].imag) for t in range(600) for k in (3, 2, 1, 0)]
     pd.DataFrame(rows, columns=["time", "antenna", "I", "Q"]).to_csv("y.csv", index=False)

@@ -1,5 +1,6 @@
 """Channels from a user's file: a row for each channel, and a column for each port."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_a
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario, settled_count
 from flexlib.support.batching import abs2, slices
-from flexlib.support.checks import check_name, check_number
+from flexlib.support.checks import as_list, check_count, check_name, check_number
 from flexlib.support.containers import Variable, existing_file, list_variables
 
 _VALUES_PER_PIECE = 2**20
@@ -101,6 +102,11 @@ def _check(scenario: Scenario) -> dict[str, Any]:
     share = check_number("training_share", scenario.training_share, 0, 1)
     file, (num_rows, num_ports, *users) = scenario.channel_file, _open(scenario).variable.shape
     given = scenario.num_ports if scenario.positions is None else len(scenario.positions)
+    given = (
+        math.prod(check_count("grid", side) for side in as_list(scenario.grid))
+        if scenario.grid is not None
+        else given
+    )
     if given not in (None, num_ports):
         hint = " It looks transposed." if given == num_rows else ""
         raise ValueError(

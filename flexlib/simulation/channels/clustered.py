@@ -26,10 +26,25 @@ def _check(scenario: Scenario) -> dict[str, Any]:
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
     powers = draw_places_and_gains(scenario, generators, scenario.num_users)[1]
     shape = (scenario.num_users, scenario.num_clusters)
-    centres = np.stack([g.uniform(-np.pi, np.pi, (*shape, 1)) for g in generators])
-    offsets = np.stack([g.uniform(-1, 1, (*shape, scenario.rays_per_cluster)) for g in generators])
-    bearings = centres + np.radians(scenario.ray_spread_deg) * offsets
-    return scattered_paths(generators, bearings.reshape(*powers.shape, -1), powers)
+    spread, rays = np.radians(scenario.ray_spread_deg), (*shape, scenario.rays_per_cluster)
+    if scenario.is_planar:
+        directions = np.stack([_in_space(generator, rays, spread) for generator in generators])
+    else:
+        centres = np.stack([g.uniform(-np.pi, np.pi, (*shape, 1)) for g in generators])
+        offsets = np.stack([g.uniform(-1, 1, rays) for g in generators])
+        directions = np.sin(centres + spread * offsets)[..., None]
+    return scattered_paths(
+        generators, directions.reshape(*powers.shape, -1, directions.shape[-1]), powers
+    )
+
+
+def _in_space(generator: np.random.Generator, shape: tuple[int, ...], spread: float) -> np.ndarray:
+    """Each cluster is a square of rays, turned into a direction that is uniform on the sphere."""
+    frames, triangles = np.linalg.qr(generator.standard_normal((*shape[:2], 3, 3)))
+    frames = frames * np.sign(np.einsum("...ii->...i", triangles))[..., None, :]
+    across, up = generator.uniform(-spread, spread, (2, *shape))
+    rays = np.stack([np.cos(up) * np.sin(across), np.sin(up), np.cos(up) * np.cos(across)], axis=-1)
+    return (rays @ frames.mT)[..., :2]
 
 
 MODEL = ChannelModel(
@@ -37,6 +52,6 @@ MODEL = ChannelModel(
     keys={"num_clusters": 9, "rays_per_cluster": 100, "ray_spread_deg": 2.5},
     check=_check,
     num_rays=lambda s: s.num_users * s.num_clusters * s.rays_per_cluster,
-    # Over all draws, each ray is uniform on the circle.
+    # Over all draws, each ray is uniform on the circle, or the sphere.
     covariance=lambda scenario: scenario.array.isotropic_covariance(),
 )

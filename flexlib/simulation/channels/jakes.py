@@ -1,4 +1,4 @@
-"""Isotropic scattering: a Gaussian channel with the covariance J0(2π·distance)."""
+"""Isotropic scattering: a Gaussian channel with the array's `isotropic_covariance`."""
 
 import math
 
@@ -14,17 +14,30 @@ from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 
 
-def rays_per_user(scenario: Scenario) -> int:
+def num_bearings(scenario: Scenario) -> int:
     """K evenly spaced bearings give J0(z) up to a term 2·J_K(z), which this K makes negligible."""
-    z = 2 * math.pi * scenario.array.aperture
-    return math.ceil(z + 9 * z ** (1 / 3)) + 32
+    z = 2 * math.pi * scenario.array.diagonal
+    return math.ceil(z + 9 * z ** (1 / 3)) + (8 if scenario.is_planar else 32)
+
+
+def rays_per_user(scenario: Scenario) -> int:
+    count = num_bearings(scenario)
+    return count * (count // 2 if scenario.is_planar else 1)
 
 
 def isotropic_paths(scenario: Scenario, generators: Generators, powers: np.ndarray) -> Paths:
-    count = rays_per_user(scenario)
+    """A ring of rays; in space, rings at the heights of a Gauss-Legendre rule."""
+    count = num_bearings(scenario)
+    shape = (scenario.num_users, rays_per_user(scenario) // count, 1)
     # Turned at random, so that the rays lie on no estimator's grid.
-    turns = np.stack([generator.random((scenario.num_users, 1)) for generator in generators])
-    return scattered_paths(generators, 2 * np.pi * (np.arange(count) + turns) / count, powers)
+    turns = np.stack([generator.random(shape) for generator in generators])
+    sines = np.sin(2 * np.pi * (np.arange(count) + turns) / count)
+    if not scenario.is_planar:
+        return scattered_paths(generators, sines[:, :, 0, :, None], powers)
+    heights, weights = np.polynomial.legendre.leggauss(shape[1])
+    cosines = np.broadcast_arrays(sines * np.sqrt(1 - heights**2)[:, None], heights[:, None])
+    directions = np.stack(cosines, axis=-1).reshape(*powers.shape, -1, 2)
+    return scattered_paths(generators, directions, powers, weights.repeat(count) / (2 * count))
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:

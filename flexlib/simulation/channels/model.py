@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import angles_of, directions_of
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ class Paths:
     powers: np.ndarray
     # (B, N, U), from a model that has no paths.
     matrix: np.ndarray | None = None
+    elevations_deg: np.ndarray | None = None
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
@@ -32,9 +35,11 @@ class Paths:
             none, none.astype(complex), np.zeros(0, int), powers, matrix * np.sqrt(powers)[:, None]
         )
 
-    @property
-    def sines(self) -> np.ndarray:
-        return np.sin(np.radians(np.nan_to_num(self.angles_deg)))  # Padding has no gain.
+    @cached_property
+    def directions(self) -> np.ndarray:
+        return np.nan_to_num(
+            directions_of(self.angles_deg, self.elevations_deg)
+        )  # Padding has no gain.
 
     @property
     def gains_by_user(self) -> np.ndarray:
@@ -101,10 +106,20 @@ def draw_places_and_gains(
     return place, powers, np.sqrt(powers) * np.exp(2j * np.pi * phase)
 
 
-def scattered_paths(generators: Generators, bearings: np.ndarray, powers: np.ndarray) -> Paths:
-    """Rays of complex normal gain from `bearings` (B, U, K), in radians on the full circle."""
-    count, num_users, num_rays = bearings.shape
-    gains = draw_gaussian(generators, (num_users, num_rays)) * np.sqrt(powers / num_rays)[..., None]
-    angles = np.degrees(np.arcsin(np.sin(bearings)))  # A line cannot tell front from back.
+def scattered_paths(
+    generators: Generators,
+    directions: np.ndarray,
+    powers: np.ndarray,
+    shares: np.ndarray | None = None,
+) -> Paths:
+    """Rays of complex normal gain from `directions` (B, U, K, d), with equal or given `shares`
+    (K,).
+
+    A ray from behind is the same to the ports as its mirror image in front.
+    """
+    count, num_users, num_rays, size = directions.shape
+    variances = (powers / num_rays)[..., None] if shares is None else powers[..., None] * shares
+    gains = draw_gaussian(generators, (num_users, num_rays)) * np.sqrt(variances)
+    angles, elevations = angles_of(directions.reshape(count, -1, size))
     users = np.repeat(np.arange(num_users), num_rays)
-    return Paths(angles.reshape(count, -1), gains.reshape(count, -1), users, powers)
+    return Paths(angles, gains.reshape(count, -1), users, powers, elevations_deg=elevations)

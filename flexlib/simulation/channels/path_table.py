@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import directions_of, steer
 from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario, settled_count
@@ -17,6 +18,7 @@ from flexlib.support.batching import abs2
 from flexlib.support.delimited import Row, read_rows
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
+_ELEVATION = "elevation_deg"
 _TOTAL = re.compile(r"(.+_)?(sub)?totals?|sum|mean|average")
 
 
@@ -26,28 +28,39 @@ class PathTable:
 
     angles_deg: np.ndarray
     gains: np.ndarray
+    elevations_deg: np.ndarray | None = None
 
 
-def read_path_table(path: Path) -> PathTable:
-    """Users keep the order in which they first appear. Other columns are ignored."""
+def read_path_table(path: Path, is_planar: bool = False) -> PathTable:
+    """Users keep the order in which they first appear.
+
+    Other columns are ignored, and on a line so is the elevation.
+    """
     status = path.stat() if path.is_file() else None
-    return _read(path, status and (status.st_ctime_ns, status.st_size))
+    return _read(path, is_planar, status and (status.st_ctime_ns, status.st_size))
 
 
 @lru_cache(maxsize=4)
-def _read(path: Path, _version: object) -> PathTable:
+def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
     rows = read_rows(path)
     start, header = max(
         ((index, [_normal(cell) for cell in row.cells]) for index, row in enumerate(rows[:20])),
         key=lambda candidate: len(set(candidate[1]) & set(COLUMNS)),
     )
-    for name in COLUMNS:
+    columns = (*COLUMNS, *[_ELEVATION] * is_planar)
+    if _ELEVATION in header and not is_planar:
+        warnings.warn(
+            f"{path}: a line ignores {_ELEVATION}, and takes angle_deg as the whole angle from "
+            "broadside. To use it, give the scenario a grid or pairs of positions.",
+            stacklevel=2,
+        )
+    for name in columns:
         if header.count(name) != 1:
             raise ValueError(
                 f"{path}, line {rows[start].line}: the header needs one column {name!r}, and has "
-                f"{header.count(name)}. A path table has the columns {', '.join(COLUMNS)}."
+                f"{header.count(name)}. This path table needs the columns {', '.join(columns)}."
             )
-    users: dict[str, list[tuple[float, complex]]] = {}
+    users: dict[str, list[list[float]]] = {}
     # Joined files repeat their header.
     body = [row for row in rows[start + 1 :] if [_normal(cell) for cell in row.cells] != header]
     for row in body:
@@ -57,17 +70,17 @@ def _read(path: Path, _version: object) -> PathTable:
                 stacklevel=2,
             )
         else:
-            user, angle, gain = _parse(path, row, header)
-            users.setdefault(user, []).append((angle, gain))
+            user, numbers = _parse(path, row, header, columns)
+            users.setdefault(user, []).append(numbers)
     if not users:
         raise ValueError(f"{path} has a header but no paths.")
-    shape = (len(users), max(map(len, users.values())))
-    angles, gains = np.full(shape, np.nan), np.zeros(shape, dtype=complex)
+    table = np.full((len(users), max(map(len, users.values())), len(columns) - 1), np.nan)
     for index, (user, paths) in enumerate(users.items()):
-        angles[index, : len(paths)], gains[index, : len(paths)] = zip(*paths, strict=True)
-        if not gains[index].any():
+        table[index, : len(paths)] = paths
+        if not table[index, : len(paths), 1:3].any():
             raise ValueError(f"{path}: all gains of user {user} are 0. Drop that user.")
-    return PathTable(angles, gains)
+    gains = np.nan_to_num(table[..., 1] + 1j * table[..., 2])
+    return PathTable(table[..., 0], gains, table[..., 3] if is_planar else None)
 
 
 def _normal(heading: str) -> str:
@@ -93,7 +106,9 @@ def _is_total(row: Row, body: list[Row], header: list[str]) -> bool:
     return bool(np.allclose(numbers[:-1].sum(axis=0), numbers[-1], rtol=1e-3, atol=0))
 
 
-def _parse(path: Path, row: Row, header: list[str]) -> tuple[str, float, complex]:
+def _parse(
+    path: Path, row: Row, header: list[str], columns: tuple[str, ...]
+) -> tuple[str, list[float]]:
     where = f"{path}, line {row.line}"
     if any(row.cells[len(header) :]):
         raise ValueError(
@@ -102,27 +117,31 @@ def _parse(path: Path, row: Row, header: list[str]) -> tuple[str, float, complex
         )
     cells = dict(zip(header, row.cells, strict=False))
     numbers = []
-    for name in COLUMNS[1:]:
+    for name in columns[1:]:
         try:
             numbers.append(float(cells.get(name, "")))
         except ValueError:
             numbers.append(math.nan)
         if not math.isfinite(numbers[-1]):
             raise ValueError(f"{where}: {name} must be a number, not {cells.get(name, '')!r}.")
+        if name.endswith("_deg") and abs(numbers[-1]) > 90:
+            raise ValueError(
+                f"{where}: {name} is {numbers[-1]:g}; it runs from -90 to 90 about broadside."
+            )
     if not cells.get("user"):
         raise ValueError(f"{where}: the user is blank. Name it on each of its rows.")
-    if abs(numbers[0]) > 90:
-        raise ValueError(
-            f"{where}: angle_deg is {numbers[0]:g}; it runs from -90 to 90 about broadside."
-        )
-    return cells["user"], numbers[0], complex(*numbers[1:])
+    return cells["user"], numbers
+
+
+def _table(scenario: Scenario) -> PathTable:
+    return read_path_table(Path(scenario.path_table), scenario.is_planar)
 
 
 def _check(scenario: Scenario) -> dict[str, Any]:
     if not isinstance(scenario.path_table, str | Path):
         raise ValueError(f"path_table must be the path of a CSV file, not {scenario.path_table!r}.")
     num_users = settled_count(scenario, "num_users", None, "", 2)
-    if (available := len(read_path_table(Path(scenario.path_table)).gains)) < num_users:
+    if (available := len(_table(scenario).gains)) < num_users:
         raise ValueError(f"num_users is {num_users}, and path_table has only {available}.")
     return {"path_table": str(scenario.path_table)}
 
@@ -130,15 +149,22 @@ def _check(scenario: Scenario) -> dict[str, Any]:
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
     """Distinct users, each scaled so that its mean power over the ports is the drawn one."""
     user_gains = draw_places_and_gains(scenario, generators, scenario.num_users)[2]
-    table = read_path_table(Path(scenario.path_table))
+    table = _table(scenario)
     rows = [g.choice(len(table.gains), scenario.num_users, replace=False) for g in generators]
     angles, gains = table.angles_deg[rows], table.gains[rows]
-    vectors = scenario.array.steering(np.nan_to_num(angles))
+    elevations = None if table.elevations_deg is None else table.elevations_deg[rows]
+    vectors = steer(scenario.array.coordinates, np.nan_to_num(directions_of(angles, elevations)))
     powers = abs2(vectors @ gains[..., None]).mean(axis=(2, 3))
     gains = gains * (user_gains / np.sqrt(powers))[..., None]
     users = np.repeat(np.arange(scenario.num_users), angles.shape[2])
     flat = (len(generators), -1)
-    return Paths(angles.reshape(flat), gains.reshape(flat), users, abs2(user_gains))
+    return Paths(
+        angles.reshape(flat),
+        gains.reshape(flat),
+        users,
+        abs2(user_gains),
+        elevations_deg=None if elevations is None else elevations.reshape(flat),
+    )
 
 
 MODEL = ChannelModel(
@@ -146,6 +172,6 @@ MODEL = ChannelModel(
     fields=("path_table",),
     files=("path_table",),
     check=_check,
-    num_rays=lambda s: s.num_users * read_path_table(Path(s.path_table)).gains.shape[1],
+    num_rays=lambda s: s.num_users * _table(s).gains.shape[1],
     angles="recorded",  # Weak and merged paths make an error in angle meaningless.
 )

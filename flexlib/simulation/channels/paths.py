@@ -15,9 +15,9 @@ from flexlib.support.checks import (
     check_positive,
 )
 
-_RANDOM_ONLY = ("angle_range_deg", "min_separation_deg")
+_RANDOM_ONLY = ("angle_range_deg", "min_separation_deg", "elevation_range_deg")
 _FIXED_ONLY = ("separation_deg", "center_deg", "perturbation_deg")
-PLACEMENT = ("angles_deg", *_RANDOM_ONLY, *_FIXED_ONLY)
+PLACEMENT = ("angles_deg", "elevations_deg", *_RANDOM_ONLY, *_FIXED_ONLY)
 
 
 def check_placement(scenario: Scenario) -> dict[str, Any]:
@@ -42,6 +42,7 @@ def check_placement(scenario: Scenario) -> dict[str, Any]:
     counts = [len(paths) for paths in values.get("angles_deg", ())]
     counts = counts or [values["paths_per_user"]] * users
     _check_angles_fit({**vars(scenario), **values}, sum(counts))
+    values |= _check_elevations(scenario, counts, values["perturbation_deg"])
     if scenario.path_weights is not None:
         weights = values["path_weights"] = _by_user("path_weights", scenario.path_weights)
         if [len(own) for own in weights] != counts or not all(map(all, weights)):
@@ -50,6 +51,39 @@ def check_placement(scenario: Scenario) -> dict[str, Any]:
                 f"{counts} paths. Nest it like angles_deg."
             )
     return values
+
+
+def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float) -> dict[str, Any]:
+    if not scenario.is_planar:
+        refuse_unused(
+            scenario,
+            ["elevations_deg", "elevation_range_deg"],
+            "without a grid or pairs of positions",
+        )
+    span = check_angle_range("elevation_range_deg", scenario.elevation_range_deg)
+    if scenario.elevations_deg is None:
+        return {"elevation_range_deg": span}
+    refuse_unused(scenario, ["elevation_range_deg"], "beside elevations_deg")
+    elevations = _by_user("elevations_deg", scenario.elevations_deg)
+    if [len(own) for own in elevations] != counts:
+        raise ValueError(
+            f"elevations_deg needs a number for each path; the users have {counts} paths. Nest "
+            "it like angles_deg."
+        )
+    if (reach := np.abs(np.concatenate(elevations)).max() + perturbation) > 90:
+        raise ValueError(
+            f"elevations_deg and perturbation_deg reach {reach:g}°. Elevations run from -90° to "
+            "90°."
+        )
+    return {"elevations_deg": elevations, "elevation_range_deg": span}
+
+
+def elevations_at(scenario: Scenario, place: np.ndarray) -> np.ndarray:
+    """Each path's elevation, for numbers (..., K) that are uniform in [0, 1)."""
+    if scenario.elevations_deg is None and nominal_angles(vars(scenario), 1) is None:
+        return scenario.elevation_range_deg[0] + place * np.ptp(scenario.elevation_range_deg)
+    nominal = 0 if scenario.elevations_deg is None else np.concatenate(scenario.elevations_deg)
+    return nominal + scenario.perturbation_deg * (2 * place - 1)
 
 
 def nominal_angles(values: dict[str, Any], count: int) -> np.ndarray | None:
@@ -101,7 +135,10 @@ def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
         rank = place.argsort(axis=1).argsort(axis=1)
         angles = low + place * (high - low - (count - 1) * gap) + rank * gap
     weights = 1.0 if scenario.path_weights is None else np.concatenate(scenario.path_weights)
-    return Paths(angles, weights * gains, scenario.path_users, powers)
+    elevations = None
+    if scenario.is_planar:
+        elevations = elevations_at(scenario, np.stack([g.random(count) for g in generators]))
+    return Paths(angles, weights * gains, scenario.path_users, powers, elevations_deg=elevations)
 
 
 MODEL = ChannelModel(

@@ -5,9 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channels.jakes import isotropic_paths, rays_per_user
+from flexlib.simulation.channels.jakes import isotropic_paths, num_bearings, rays_per_user
 from flexlib.simulation.channels.model import ChannelModel, Paths
-from flexlib.simulation.channels.paths import PLACEMENT, check_placement, draw_paths, nominal_angles
+from flexlib.simulation.channels.paths import (
+    PLACEMENT,
+    check_placement,
+    draw_paths,
+    elevations_at,
+    nominal_angles,
+)
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import check_number
@@ -32,13 +38,16 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
         np.hstack([math.sqrt(share) * direct.gains, math.sqrt(1 - share) * rest.gains]),
         np.concatenate([direct.users, rest.users]),
         direct.powers,
+        elevations_deg=np.hstack([direct.elevations_deg, rest.elevations_deg])
+        if direct.elevations_deg is not None and rest.elevations_deg is not None
+        else None,
     )
 
 
 def _covariance(scenario: Scenario) -> np.ndarray:
     """The direct path's part is an integral over its angle, by Gauss-Legendre quadrature."""
     count, array = scenario.num_users, scenario.array
-    nodes, weights = np.polynomial.legendre.leggauss(rays_per_user(scenario) + count)
+    nodes, weights = np.polynomial.legendre.leggauss(num_bearings(scenario) + count)
     if (nominal := nominal_angles(vars(scenario), count)) is not None:
         angles = nominal[:, None] + scenario.perturbation_deg * nodes
         density = np.ones(angles.shape)
@@ -49,8 +58,14 @@ def _covariance(scenario: Scenario) -> np.ndarray:
         angles = low + place * (high - low - (count - 1) * gap) + ranks * gap
         density = place**ranks * (1 - place) ** (count - 1 - ranks)
     mass = density * weights / (density @ weights)[:, None] / count
-    vectors = array.steering(angles.ravel())
-    direct, share = (vectors * mass.ravel()) @ vectors.conj().T, _direct_share(scenario)
+    rings: Any = [(None, 1.0)]
+    if scenario.is_planar:
+        heights = elevations_at(scenario, np.tile((nodes[:, None] + 1) / 2, count))
+        rings = zip(heights.repeat(len(nodes), axis=1), weights / 2, strict=True)
+    direct, share = np.zeros((len(array), len(array)), dtype=complex), _direct_share(scenario)
+    for elevations, weight in rings:
+        vectors = array.steering(angles.ravel(), elevations)
+        direct += weight * (vectors * mass.ravel()) @ vectors.conj().T
     return share * direct + (1 - share) * array.isotropic_covariance()
 
 
