@@ -23,6 +23,7 @@ _MAX_SEARCHES = 4
 _CONVERGED = 0.02
 # Below this share of certain symbols, the pilots may have separated the users too poorly.
 _DOUBTFUL = 0.9
+_SLIGHTLY_UNEQUAL = 0.3
 
 
 class Iteration:
@@ -86,9 +87,11 @@ class Iteration:
             self._mend_slips(trials)
             trials = trials[self._maximise(trials, search=True) > 1]
             if not trials.size:
-                return
+                break
             self._converge(trials, max_iterations)
         self.variances[trials] /= self.shares[trials]
+        if self.radio.gain_rule.switch is None:
+            self._try_equal_chains(np.arange(len(self.noise)))
 
     def rows(self, trials: np.ndarray) -> np.ndarray:
         num_users = self.layout.num_users
@@ -153,16 +156,35 @@ class Iteration:
         with self.watch.stage("extraction"):
             phases = self.acquisition.gains(values / np.sqrt(self.variances[trials, :, None]))
         is_new = (phases != 1).any(axis=1)
-        if (trials := trials[is_new]).size:
-            rows = self.rows(trials)
-            plain, radio.gains[trials] = self.field.take(rows), phases[is_new]
-            self._search(trials)
-            gain = (self.field.evidence[rows] - plain.evidence).reshape(len(trials), -1).sum(axis=1)
-            loses = gain < PHASE_PRICE * phases.shape[1]
-            self.field.put(
-                self.rows(trials[loses]), plain.take(loses.repeat(self.layout.num_users))
-            )
-            radio.gains[trials[loses]], radio.fits_gains[trials[~loses]] = 1, True
+        won = self._contest(trials[is_new], phases[is_new], PHASE_PRICE * phases.shape[1])
+        radio.fits_gains[won] = True
+
+    def _try_equal_chains(self, trials: np.ndarray) -> None:
+        """Paths that are too close to split look like slightly unequal chains."""
+        radio = self.radio
+        spread = np.abs(radio.gains[trials] / radio.gains[trials, :1] - 1).max(axis=1)
+        trials = trials[radio.fits_gains[trials] & (spread < _SLIGHTLY_UNEQUAL)]
+        # Each gain costs the log of how much more finely the data fix it than it is known before.
+        energy = (abs2(self.seen[trials]) @ self.model.weights / self.variances[trials]).sum(axis=1)
+        size = radio.gains.shape[1]
+        price = (size - 1) * np.log1p(_SLIGHTLY_UNEQUAL**2 * energy / size)
+        won = self._contest(trials, np.ones(radio.gains[trials].shape), -price)
+        radio.fits_gains[won] = False
+
+    def _contest(
+        self, trials: np.ndarray, gains: np.ndarray, price: np.ndarray | float
+    ) -> np.ndarray:
+        """Fit afresh with other chain `gains`. Returns the trials where they earn their `price`."""
+        if not trials.size:
+            return trials
+        rows, held = self.rows(trials), self.radio.gains[trials]
+        before, self.radio.gains[trials] = self.field.take(rows), gains
+        self._search(trials)
+        gain = (self.field.evidence[rows] - before.evidence).reshape(len(trials), -1).sum(axis=1)
+        loses = gain < price
+        self.field.put(self.rows(trials[loses]), before.take(loses.repeat(self.layout.num_users)))
+        self.radio.gains[trials[loses]] = held[loses]
+        return trials[~loses]
 
     def _converge(self, trials: np.ndarray, max_iterations: int) -> None:
         """Where symbols are uncertain the steps are short, so they gather Nesterov momentum."""
