@@ -11,6 +11,7 @@ from flexlib.channel.diagnosis import doubts_about
 from flexlib.channel.forecast import expected_errors
 from flexlib.channel.frame import Frame, Layout
 from flexlib.channel.iteration import Iteration
+from flexlib.channel.pilot_checks import TOO_FEW_PORTS
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.radio import Radio, Rule
 from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
@@ -148,6 +149,9 @@ def _estimate(state: Iteration, scale: np.ndarray, symbol_power: float) -> Chann
     )
     errors = expected_errors(state)
     doubts = doubts_about(state, errors)
+    expected = relative_error(errors.reshape(shape[:2]), channel.mT)
+    if len(model.visited.ports) <= FEW_PORTS:
+        channel *= _reach(model.visited, expected * doubts[TOO_FEW_PORTS])[:, None]
     common = np.where(radio.fits_gains, radio.gains.mean(axis=1), 1)[:, None]
     factors = (
         np.exp(2j * np.pi * radio.offsets * model.now) * common * scale[:, None] / symbol_power**0.5
@@ -158,12 +162,21 @@ def _estimate(state: Iteration, scale: np.ndarray, symbol_power: float) -> Chann
         channel=(channel * factors[..., None]).mT,
         **model.visited.listed(paths, field.gains.reshape(shape) * factors[..., None], origin),
         seconds=state.watch.seconds,
-        expected_nmse=relative_error(errors.reshape(shape[:2]), channel.mT),
+        expected_nmse=expected,
         noise_variance=rescaled_power(state.noise, scale),
         frequency_offsets=radio.offsets,
         chain_gains=radio.gains / common,
         warnings=list_doubts(len(scale), doubts),
     )
+
+
+def _reach(visited: VisitedPorts, doubt: np.ndarray) -> np.ndarray:
+    """(B, N). Where few ports fit poorly, a path is a bundle, which fades with distance from them.
+
+    Its width grows with the expected error, up to an eighth of the beam.
+    """
+    width = np.minimum(doubt, 0.5)[:, None] / (4 * visited.subarray.aperture)
+    return np.exp(-2 * (np.pi * width * visited.array.distances(visited.ports).min(axis=1)) ** 2)
 
 
 def _cost(work: Workload) -> float:

@@ -24,7 +24,7 @@ _STARTS = 3
 class Roots(NamedTuple):
     """`values` (B, M, r) times their adjoint are the covariance, less a multiple of the identity.
 
-    That moves no maximum. `floor` (B,) is what the best subspace of any shape would leave.
+    That moves no maximum. `floor` (B,) is what the best subspace would leave, and chance add.
     """
 
     array: Array
@@ -36,7 +36,8 @@ def covariance_roots(moments: Moments, array: Array, num_sources: int) -> Roots:
     values, vectors = moments.eigen
     excess, rank = (values - values[:, :1]).clip(0), min(len(array) - 1, moments.num_snapshots)
     roots = (vectors * np.sqrt(excess)[:, None])[..., -rank:]
-    return Roots(array, roots, excess[:, :-num_sources].sum(axis=1))
+    chance = 4 * values[:, 0] * len(array) / moments.num_snapshots**0.5
+    return Roots(array, roots, excess[:, :-num_sources].sum(axis=1) + chance)
 
 
 def most_likely(roots: Roots, num_sources: int, region: Region) -> Peaks:

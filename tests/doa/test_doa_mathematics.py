@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from signals import MRA, every_combination, gaussian, noisy_snapshots, steering
 
-from flexlib import LinearArray, estimate_doa, spatial_spectrum
+from flexlib import LinearArray, PlanarArray, estimate_doa, spatial_spectrum
 from flexlib.doa.cost import PolynomialCost, ProjectionCost
 from flexlib.doa.foc_music import difference_subspace, sum_subspace
 from flexlib.doa.moments import sample_moments
@@ -75,13 +75,14 @@ def test_spectrum_equals_the_kronecker_formulas(rng, array, method):
 
 @pytest.mark.parametrize("form", [PolynomialCost, ProjectionCost])
 @pytest.mark.parametrize("decompose", [covariance_subspace, difference_subspace, sum_subspace])
-def test_derivatives_equal_finite_differences(rng, form, decompose):
-    y = noisy_snapshots(rng, IRREGULAR, [-20, 33], trials=(3,))
-    cost = form(decompose(sample_moments(y, 4), IRREGULAR, 2))
-    trials, sines, step = np.arange(12) % 3, rng.uniform(-1, 1, 12), 1e-5
-    before, here, after = (cost.derivatives(trials, sines + k * step)[0] for k in (-1, 0, 1))
-    _, slope, curvature = cost.derivatives(trials, sines)
-    np.testing.assert_allclose(slope, (after - before) / (2 * step), rtol=1e-6, atol=1e-6)
-    np.testing.assert_allclose(
-        curvature, (after - 2 * here + before) / step**2, rtol=1e-5, atol=1e-3
-    )
+@pytest.mark.parametrize(
+    "array", [IRREGULAR, PlanarArray([[0, 0], [0.4, 0.1], [0, 0.7], [1, 0.7]])]
+)
+def test_derivatives_equal_finite_differences(rng, form, decompose, array):
+    cost = form(decompose(sample_moments(gaussian(rng, 3, len(array), 50), 4), array, 2))
+    trials, here = np.arange(12) % 3, rng.uniform(-1, 1, (12, array.dimensions))
+    _, slope, curvature = cost.derivatives(trials, here)
+    for axis, step in enumerate(1e-6 * np.eye(array.dimensions)):
+        before, after = (cost.derivatives(trials, here + k * step) for k in (-1, 1))
+        np.testing.assert_allclose(slope[:, axis], (after[0] - before[0]) / 2e-6, atol=1e-5)
+        np.testing.assert_allclose(curvature[:, axis], (after[1] - before[1]) / 2e-6, atol=1e-4)
