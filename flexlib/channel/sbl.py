@@ -7,7 +7,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.channel.pilot_checks import NOT_A_FIELD, is_scrambled, pilot_doubts
+from flexlib.channel.pilot_checks import NOT_A_FIELD, TOO_FEW_PORTS, is_scrambled, pilot_doubts
 from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
 from flexlib.fitting.directions import scattering_directions
 from flexlib.fitting.levels import Known, power_and_noise
@@ -23,6 +23,8 @@ from flexlib.support.method import Method
 _ENOUGH_NOISE = 8
 # More than this times the noise, outside the band of dense ports, is no field of waves.
 _FAR_OUTSIDE = 4
+# An expected error of this share of the power, not due to noise, is itself too hopeful.
+_LOST = 0.2
 
 
 def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> ChannelEstimate:
@@ -39,6 +41,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
     channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
     errors, noises = np.empty((2, len(scale), values.shape[2]))
     is_odd, sampled = np.zeros(len(scale), dtype=bool), array.coordinates[sampled_ports(array)]
+    is_lost = is_odd.copy()
     for user in range(values.shape[2]):
         unit = precision[0, :, user].mean()
         band = band_of(array.coordinates[sums.ports], precision[0, :, user] / unit, directions)
@@ -50,6 +53,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
         gains = band.gains(components, spectrum, level)
         channel[..., user] = sum_waves(array.coordinates, directions, gains)
         errors[:, user], noises[:, user] = band.errors(spectrum, level, sampled), level * unit
+        is_lost |= errors[:, user] > _LOST * power + 10 * level
         if spare.freedom:
             noise = spare.energy / spare.freedom / unit
             strongest = abs2(components @ band.atoms.conj()).max(axis=1) / len(sums.ports) ** 2
@@ -65,7 +69,10 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
         {},
         expected_nmse=relative_error(errors, channel),
         noise_variance=rescaled_power(noises.mean(axis=1), scale),
-        warnings=list_doubts(len(scale), pilot_doubts(blocks) | {NOT_A_FIELD: is_odd}),
+        warnings=list_doubts(
+            len(scale),
+            pilot_doubts(blocks) | {NOT_A_FIELD: is_odd, TOO_FEW_PORTS: is_lost & ~is_odd},
+        ),
     )
 
 

@@ -19,6 +19,8 @@ from flexlib.support.batching import abs2, hermitian, slices
 _MAX_STEPS, _MAX_EXCHANGES = 60, 4
 # Sidelobes rival the main lobe on sparse ports, so several peaks are followed.
 _STARTS = 3
+# On a grid of up to this size, all pairs are tried.
+_MAX_PAIRED = 512
 
 
 class Roots(NamedTuple):
@@ -59,6 +61,9 @@ class _Fit:
         found = np.zeros((len(data), 0, len(self.spans)))
         for _ in range(count):
             found, left = self._with_one_more(data, found)
+            if found.shape[1] == 2 and len(self.table) <= _MAX_PAIRED:
+                rival, rest = self._refine(data, self._best_pairs(data))
+                found[rest < left], left = rival[rest < left], np.minimum(rest, left)
         rows = np.arange(len(data))
         for _ in range(_MAX_EXCHANGES * (count > 1)):
             before, kept = left[rows], found[rows]
@@ -79,6 +84,15 @@ class _Fit:
         refined, left = self._refine(data.repeat(_STARTS, axis=0), starts)
         best = left.reshape(-1, _STARTS).argmin(axis=1) + _STARTS * np.arange(len(data))
         return refined[best], left[best]
+
+    def _best_pairs(self, data: np.ndarray) -> np.ndarray:
+        """Where two coherent sources cancel, the best pair need not hold the best single one."""
+        size, overlaps, pairs = len(self.coordinates), self.table.conj() @ self.table.T, []
+        for matches in self.table.conj() @ data:
+            shared, own = matches @ hermitian(matches), abs2(matches).sum(axis=1)
+            held = size * (own[:, None] + own) - 2 * (overlaps.conj() * shared).real
+            pairs.append(divmod((held / (size**2 + 1e-6 - abs2(overlaps))).argmax(), len(own)))
+        return self.grid.points[np.array(pairs)]
 
     def _project(self, data: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, ...]:
         """An orthonormal basis of the steering vectors, those vectors, and what they leave."""

@@ -38,5 +38,16 @@ def steering_table(positions: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 def sum_waves(coordinates: np.ndarray, directions: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """The field (S, N) of waves with `gains` (S, G), in pieces that keep the table small."""
+    axes = [np.unique(axis, return_inverse=True) for axis in coordinates.T]
+    if len(axes) == 2 and len(axes[0][0]) * len(axes[1][0]) <= 2 * len(coordinates):
+        # On a grid, a wave is a product of its columns' and its rows'.
+        field = np.zeros((len(gains), len(axes[0][0]), len(axes[1][0])), dtype=complex)
+        for part in slices(len(directions), 2**20 // field[..., 0].size):
+            across, up = (
+                np.exp(2j * np.pi * np.outer(places, cosines))
+                for (places, _), cosines in zip(axes, directions[part].T, strict=True)
+            )
+            field += (across * gains[:, None, part]) @ up.T
+        return field[:, axes[0][1], axes[1][1]]
     pieces = slices(len(coordinates), 2**20 // max(len(directions), 1))
     return np.hstack([gains @ steering_table(coordinates[k], directions) for k in pieces])
