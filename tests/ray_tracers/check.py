@@ -30,7 +30,7 @@ def compare(table):
     theirs = theirs[theirs.any(axis=(1, 2))]
     num_users, rows, columns = theirs.shape
     scenario = Scenario(
-        grid=[columns, rows], spacing=spacing, path_table=table, num_users=num_users, ports="sweep"
+        grid=[columns, rows], spacing=spacing, path_table=table, num_users=num_users, num_blocks=1
     )
     ours = simulate(scenario, snr_db=10).channel[0].T
     error = worst_error_db(ours, theirs.reshape(num_users, -1))
