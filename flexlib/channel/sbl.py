@@ -23,8 +23,9 @@ from flexlib.support.method import Method
 _ENOUGH_NOISE = 8
 # More than this times the noise, outside the band of dense ports, is no field of waves.
 _FAR_OUTSIDE = 4
-# An expected error of this share of the power, not due to noise, is itself too hopeful.
-_LOST = 0.2
+# Ports that would miss this share of isotropic scattering need a spectrum that is sparse. One that
+# takes this share of their freedom has only followed the data.
+_LOST, _FULL = 0.3, 0.7
 
 
 def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> ChannelEstimate:
@@ -53,7 +54,8 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
         gains = band.gains(components, spectrum, level)
         channel[..., user] = sum_waves(array.coordinates, directions, gains)
         errors[:, user], noises[:, user] = band.errors(spectrum, level, sampled), level * unit
-        is_lost |= errors[:, user] > _LOST * power + 10 * level
+        if band.errors(band.flat(np.ones(1)), np.full(1, 1e-3), sampled)[0] > _LOST:
+            is_lost |= band.freedom(spectrum, level) > _FULL * len(sums.ports)
         if spare.freedom:
             noise = spare.energy / spare.freedom / unit
             strongest = abs2(components @ band.atoms.conj()).max(axis=1) / len(sums.ports) ** 2
