@@ -47,7 +47,7 @@ def estimate_chain_gains(
             f"antenna {dead[0]}, counting from 0, is all zero, so it has no gain to measure."
         )
     # At equal powers, a chain's gain no longer weighs its noise.
-    sizes = np.sqrt(np.einsum("bii->bi", moments.covariance).real)
+    sizes = np.sqrt(moments.antenna_powers)
     values, vectors = np.linalg.eigh(moments.covariance / (sizes[:, :, None] * sizes[:, None]))
     gains = vectors[..., -1] * sizes
     if angle_deg is not None:

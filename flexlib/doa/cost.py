@@ -80,7 +80,7 @@ class PolynomialCost:
         self.norm, self._lags = subspace.norm, _lags(subspace.coordinates.tobytes(), dimensions)
         self.frequencies = self._lags.frequencies
         projector = (subspace.basis @ hermitian(subspace.basis)).reshape(-1, size * size)
-        self.constant = subspace.norm - projector.real[:, :: size + 1].sum(axis=1)
+        self.constant = subspace.norm - np.add.reduce(projector.real[:, :: size + 1], axis=1)
         entries = projector.take(self._lags.entries, axis=1)
         self.coefficients = -2 * np.add.reduceat(entries, self._lags.starts, axis=1)
 

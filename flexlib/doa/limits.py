@@ -47,6 +47,11 @@ class Limits:
             )
             raise ValueError(f"{self.name} {problem}. {mend}")
 
+    def _can_solve(self, array: Array, num_sources: int, num_snapshots: int) -> bool:
+        return len(array) > 1 and not (
+            array.is_flat or self._problem(array, num_sources, num_snapshots)
+        )
+
     def _problem(self, array: Array, num_sources: int, num_snapshots: int) -> str | None:
         size, limit = array.num_ports, MAX_PORTS[self.order]
         if array.geometry not in self.arrays:

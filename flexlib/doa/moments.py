@@ -1,6 +1,6 @@
 """Sample moments of snapshots, gathered in pieces that fit the cache."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -50,6 +50,10 @@ class Moments:
         """The covariance's ascending eigenvalues, and its eigenvectors."""
         return np.linalg.eigh(self.covariance)
 
+    @property
+    def antenna_powers(self) -> np.ndarray:
+        return self.covariance.diagonal(0, 1, 2).real
+
     def take(self, trials: np.ndarray) -> "Moments":
         if len(trials) == len(self.covariance):
             return self
@@ -95,19 +99,27 @@ def sample_moments(
         raise ValueError(
             "every snapshot holds NaN or infinity. If one antenna does throughout, drop it."
         )
-    power = np.einsum("bii->b", sums[0]).real / (size * length)
+    power = np.add.reduce(sums[0].diagonal(0, 1, 2).real, axis=1) / (size * length)
     # Bad data shows in the power, so good data needs no pass of its own to be checked.
-    for row in np.flatnonzero(~((power > _SAFE_POWER[0]) & (power < _SAFE_POWER[1]))):
+    for row in [
+        k for k, own in enumerate(power.tolist()) if not _SAFE_POWER[0] < own < _SAFE_POWER[1]
+    ]:
         peak = checked_peak(snapshots, indices[row])
         rescaled = _sum_products(snapshots, indices[row : row + 1], order, noncircular, peak)
         for total, part in zip(sums, rescaled, strict=True):
             total[row] = part[0]
         power[row] = np.trace(sums[0][row]).real / (size * length)
-    for total, degree in zip(sums, (1, 2, 1), strict=False):
-        total *= (1 / (length * power**degree)).reshape(-1, *[1] * (total.ndim - 1))
-    moments = Moments(length, *sums)
-    moments = replace(moments, power=power)
-    return moments if order == 2 else replace(moments, impropriety=_impropriety(snapshots, indices))
+    covariance, weight = sums[0], 1 / (length * power[:, None, None])
+    covariance *= weight
+    if order == 2:
+        return Moments(length, covariance, power=power)
+    pair_gram, pair_mean = (
+        sums[1] * (weight / power[:, None, None]),
+        sums[2] * weight[:, 0] if noncircular else None,
+    )
+    return Moments(
+        length, covariance, pair_gram, pair_mean, _impropriety(snapshots, indices), power
+    )
 
 
 def _impropriety(snapshots: Any, trials: range) -> np.ndarray:
@@ -166,12 +178,21 @@ class _SecondOrder:
         if piece.shape[1] > 12:
             self.gram[rows] += piece @ hermitian(piece)
             return
-        # For few ports dot products win: only a triangle is needed, and no conjugated copy.
+        # For few ports dot products win, as they need no conjugated copy.
+        if piece.shape[0] * piece.shape[1] <= 6:
+            self.gram[rows] += np.vecdot(piece[:, None], piece[:, :, None])
+            return
         for port in range(piece.shape[1]):
             self.gram[rows, port:, port] += np.vecdot(piece[:, port : port + 1], piece[:, port:])
 
     def totals(self) -> list[np.ndarray]:
-        return [np.tril(self.gram) + hermitian(np.tril(self.gram, -1))]
+        np.copyto(self.gram, self.gram.conj().mT, where=_above_diagonal(self.gram.shape[1]))
+        return [self.gram]
+
+
+@cache
+def _above_diagonal(size: int) -> np.ndarray:
+    return ~np.tri(size, dtype=bool)
 
 
 class _FourthOrder:

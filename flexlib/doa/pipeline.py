@@ -79,35 +79,32 @@ class Pipeline(Limits):
         sought = self._check_sources(array, num_sources, self._length(y, num_sources))
         region = region_of(array, options.get("search_deg", FULL_RANGE))
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
-        directions = np.full((num_trials, sought or len(array) - 1, array.dimensions), np.nan)
-        counts, iterations = np.full(num_trials, sought or 0), np.zeros(num_trials, dtype=int)
+        directions = np.empty((num_trials, sought or len(array) - 1, array.dimensions))
+        directions.fill(np.nan)
+        counts, iterations = np.array([sought or 0] * num_trials), np.zeros(num_trials, dtype=int)
         doubts = list_doubts(num_trials, {})
         for part in slices(num_trials, self.trials_per_pass(array)):
             with watch.stage("statistic"):
                 moments = self.moments(y, part, options)
-            if num_trials == 1 and (is_dead := dead_antennas(moments)).any():
+            if num_trials == 1 and np.count_nonzero(is_dead := dead_antennas(moments)):
                 rest = array.select(np.flatnonzero(~is_dead))
-                if (
-                    len(rest) > 1
-                    and not rest.is_flat
-                    and not self._problem(rest, sought or 1, moments.num_snapshots)
-                ):
+                if self._can_solve(rest, sought or 1, moments.num_snapshots):
                     return self._without(is_dead, y, rest, num_sources, options)
+            groups: list[tuple[int, Any, Moments]] = [(sought, part, moments)] if sought else []
             if sought is None:
                 with watch.stage("decomposition"):
                     counts[part] = count_in_real_noise(moments, y, part)
                 self.check_solvable(array, counts[part].max(), moments.num_snapshots)
-            for count in [sought] if sought else sorted(set(counts[part].tolist()) - {0}):
-                rows = np.flatnonzero(counts[part] == count)
+                for count in sorted(set(counts[part].tolist()) - {0}):
+                    rows = np.flatnonzero(counts[part] == count)
+                    groups.append((count, part.start + rows, moments.take(rows)))
+            for count, at, own in groups:
                 with watch.stage("decomposition"):
-                    own = moments.take(rows)
                     decomposed = call(self.decompose, options, own, array, count)
                 with watch.stage("extraction"):
                     peaks = call(self.extract, options, decomposed, count, region)
-                directions[part][rows, :count] = peaks.directions
-                iterations[part][rows] = peaks.iterations
-                grid_points = peaks.grid_points
-                add_doubts(doubts, part.start + rows, about_fit(decomposed, peaks, own, array))
+                directions[at, :count], iterations[at], grid_points = peaks[:3]
+                add_doubts(doubts, at, about_fit(decomposed, peaks, own, array))
             add_doubts(doubts, part, self._doubts(moments, y, part, array, sought, options, labels))
         if sought is None:
             full = (
@@ -186,4 +183,5 @@ class Pipeline(Limits):
 
 def call(step: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
     """Run a step with those of `options` that are its own."""
-    return step(*arguments, **{k: options[k] for k in keyword_options(step) if k in options})
+    own = {k: options[k] for k in keyword_options(step) if k in options} if options else {}
+    return step(*arguments, **own)

@@ -49,7 +49,7 @@ _DEAD, _WEAK = 1e-8, 0.05
 
 def dead_antennas(moments: Moments) -> np.ndarray:
     """Those that are silent in every trial: (M,)."""
-    return np.einsum("bii->bi", moments.covariance).real.max(axis=0) < _DEAD
+    return np.maximum.reduce(moments.antenna_powers) < _DEAD
 
 
 def about_samples(
@@ -59,7 +59,7 @@ def about_samples(
     covariance, values = moments.covariance, moments.eigen[0]
     doubts: dict[str, Any] = {}
     is_noisy = values[:, 0] > 1e-7
-    if not covariance[:, 0, -1].imag.all():
+    if np.count_nonzero(covariance[:, 0, -1].imag) < len(covariance):
         # Only a noise-free source at broadside, the same at every port, is rightly real.
         if (
             isinstance(snapshots, np.ndarray)
@@ -71,8 +71,8 @@ def about_samples(
     if snapshots.shape[2] < 2 * _PROBED or getattr(snapshots, "is_covariance", False):
         return doubts
     doubts[_CONSTANT] = _has_constant(moments, snapshots, trials)
-    powers = np.einsum("bii->bi", covariance).real
-    if powers.min() < _WEAK:
+    powers = moments.antenna_powers
+    if np.count_nonzero(powers < _WEAK):
         is_weak = powers < _WEAK * np.median(powers, axis=1, keepdims=True)
         for antenna in np.flatnonzero(is_weak.any(axis=0)):
             doubts[_WEAK_ANTENNA.format(labels[antenna])] = is_weak[:, antenna]
@@ -83,7 +83,7 @@ def about_samples(
     return doubts
 
 
-def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray:
+def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray | bool:
     """Whether the mean holds 3% of the power or more, and more than chance would give it."""
     assert moments.power is not None
     size, length = snapshots.shape[1], moments.num_snapshots
@@ -91,12 +91,12 @@ def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray
         if isinstance(snapshots, OneTrial):
             means, rows = snapshots.mean[None], np.arange(1)
         else:  # A few snapshots say which trials are worth a pass.
-            sums = snapshots[trials, :, :_PROBED] @ np.ones(_PROBED)
-            rows = np.flatnonzero(
+            sums = np.add.reduce(snapshots[trials, :, :_PROBED], axis=2)
+            rows = (
                 np.vecdot(sums, sums).real > 0.08 * size * _PROBED**2 * moments.power
-            )
+            ).nonzero()[0]
             if not rows.size:
-                return np.zeros(len(sums), dtype=bool)
+                return False
             means = snapshots[trials][rows].mean(axis=2)
         energy = abs2(means).sum(axis=1) / moments.power[rows]
     found = np.zeros(len(moments.power), dtype=bool)
@@ -111,7 +111,7 @@ def about_count(moments: Moments, array: Array, num_sources: int) -> dict[str, A
         return {}
     # Far above the noise, no count is needed.
     noise = values[:, size - num_sources - 1]
-    rows = np.flatnonzero(values[:, -num_sources] < noise * (1 + 8 * (size / length) ** 0.5) + 1e-9)
+    rows = (values[:, -num_sources] < noise * (1 + 8 * (size / length) ** 0.5) + 1e-9).nonzero()[0]
     if not rows.size:
         return {}
     signals = np.full(len(values), num_sources)
@@ -137,4 +137,8 @@ def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> 
         decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
     )
     overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
-    return {_POOR_FIT: (np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm).any(axis=1)}
+    return {
+        _POOR_FIT: np.logical_or.reduce(
+            np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm, axis=1
+        )
+    }

@@ -117,7 +117,7 @@ def _mesh_minima(cost: Cost, mesh: Mesh, num_trials: int) -> _Minima:
             is_lowest = depths <= around.min(axis=0)
             at, around, depths = at[is_lowest], around[:, is_lowest], depths[is_lowest]
         pieces.append(
-            (*np.divmod(at + part.start * size, size), depths, around.max(axis=0) - depths)
+            (*np.divmod(at + part.start * size, size), depths, np.maximum.reduce(around) - depths)
         )
     minima = _Minima(
         *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))

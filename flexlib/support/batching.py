@@ -1,7 +1,7 @@
 """Helpers for work on stacks of trials."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
@@ -12,11 +12,12 @@ STAGES = ("statistic", "decomposition", "extraction", "calibration")
 _Result = TypeVar("_Result")
 
 
-def slices(count: int, size: int) -> Iterator[slice]:
+def slices(count: int, size: int) -> Iterable[slice]:
     """Consecutive slices of at most `size` (at least 1) that cover range(count)."""
+    if 0 < count <= size:
+        return [slice(0, count)]
     size = max(size, 1)
-    for start in range(0, count, size):
-        yield slice(start, min(start + size, count))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def hermitian(matrices: np.ndarray) -> np.ndarray:
@@ -33,22 +34,27 @@ class Stopwatch:
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(STAGES, 0.0)
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        start = time.process_time()
-        yield
-        self.seconds[name] += time.process_time() - start
+    def stage(self, name: str) -> "Stopwatch":
+        """For a `with` block. Stages do not nest."""
+        self._name = name
+        return self
+
+    def __enter__(self) -> None:
+        self._start = time.process_time()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds[self._name] += time.process_time() - self._start
 
 
 def map_arrays(result: _Result, change: Callable[[np.ndarray], Any]) -> _Result:
     """A dataclass of results with `change` applied to its arrays, and to those of nested ones."""
-    changed: dict[str, Any] = {}
-    for name, value in vars(result).items():
+    fields = vars(result).copy()
+    for name, value in fields.items():
         if isinstance(value, np.ndarray):
-            changed[name] = change(value)
-        elif is_dataclass(value):
-            changed[name] = map_arrays(value, change)
-    return replace(result, **changed)  # type: ignore[type-var]
+            fields[name] = change(value)
+        elif hasattr(value, "__dataclass_fields__"):
+            fields[name] = map_arrays(value, change)
+    return type(result)(**fields)
 
 
 def unflatten(result: _Result, shape: tuple[int, ...]) -> _Result:

@@ -33,6 +33,8 @@ def whole(value: Any) -> Any:
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if type(value) is int and value >= minimum:  # The general test is slow.
+        return value
     value = whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
@@ -49,6 +51,8 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 
 
 def check_positive(name: str, value: Any) -> float:
+    if type(value) is float and 0 < value < math.inf:
+        return value
     if check_number(name, value) <= 0:
         raise ValueError(f"{name} must be greater than 0, not {value!r}.")
     return float(value)

@@ -14,7 +14,7 @@ from flexlib.support.checks import ModelWarning
 
 def list_doubts(count: int, doubts: Mapping[str, Any]) -> np.ndarray:
     """For each trial, the messages that apply to it, one a line."""
-    texts = np.full(count, "", dtype=object)
+    texts = np.array([""] * count, dtype=object)
     add_doubts(texts, slice(None), doubts)
     return texts
 
@@ -22,7 +22,7 @@ def list_doubts(count: int, doubts: Mapping[str, Any]) -> np.ndarray:
 def add_doubts(texts: np.ndarray, rows: Any, doubts: Mapping[str, Any]) -> None:
     """To the `rows` of `texts`, which the masks of `doubts` are about."""
     for message, applies in doubts.items():
-        if applies is True or (applies is not False and applies.any()):
+        if np.count_nonzero(applies):
             texts[np.arange(len(texts))[rows][applies if np.ndim(applies) else slice(None)]] += (
                 message + "\n"
             )
