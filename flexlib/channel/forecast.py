@@ -44,6 +44,11 @@ def expected_errors(state: Iteration) -> np.ndarray:
     trials = np.arange(len(state.noise))
     fit = Linearised(model, field, state.variances.ravel())
     errors = fit.errors().mean(axis=1)
+    if (rows := np.flatnonzero(~field.is_sparse)).size and not model.visited.covers_all:
+        hidden = model.band.unlearned_errors(
+            field.spectrum[rows], fit.level[rows], model.targets.coordinates
+        )
+        errors[rows] = np.maximum(errors[rows], hidden)
     shares = (
         phase_shares(state.detector.points, state.block_shares)
         if state.frame.data
@@ -85,7 +90,7 @@ def _slight_misfit(state: Iteration) -> np.ndarray:
     spare = np.maximum(
         size - state.model.fitter.freedom_per_path * (field.gains != 0).sum(axis=1), 0.5
     )
-    stands_out = ~field.has_remainder & (cost > spare + 2 * np.sqrt(spare))
+    stands_out = ~field.has_remainder & (cost > spare + 3 * np.sqrt(spare))
     return stands_out * (cost - spare) * noise / size
 
 

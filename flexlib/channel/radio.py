@@ -89,7 +89,8 @@ class Radio:
             ]
         )
         was_free = self._free(trials)
-        self._decide(trials, now, hessian, gradient, may_drop)
+        has_white = fit.field.white.reshape(count, -1).any(axis=1)
+        self._decide(trials, now, hessian, gradient, may_drop, has_white)
         free = self._free(trials)
         changed = (free | was_free).any(axis=1)
         if changed.any():
@@ -136,6 +137,7 @@ class Radio:
         hessian: np.ndarray,
         gradient: np.ndarray,
         may_drop: bool,
+        has_white: np.ndarray,
     ) -> None:
         """Wald tests, on the fit with every allowed effect."""
         num_users = self.offsets.shape[1]
@@ -151,7 +153,9 @@ class Radio:
         if self.gain_rule.switch is None and self._basis.size:
             logs, own = best[:, num_users:], covariance[:, num_users:, num_users:]
             gain = np.vecdot(logs, np.linalg.solve(own, logs[..., None])[..., 0]) / 2
-            earns = gain > _GAINS_PRICE + _PRICE_PER_CHAIN * (self.gains.shape[1] - 1)
+            # A white part that stands in for the gains caps what they can show, and has its price.
+            price = _GAINS_PRICE * ~has_white + _PRICE_PER_CHAIN * (self.gains.shape[1] - 1)
+            earns = gain > price
             self.fits_gains[trials] = earns | (self.fits_gains[trials] & (not may_drop))
 
 

@@ -27,6 +27,7 @@ from flexlib.support.batching import Stopwatch, slices
 from flexlib.support.checks import check_flag
 from flexlib.support.doubts import add_doubts, list_doubts
 from flexlib.support.method import Method, Workload, keyword_options
+from flexlib.support.sharing import shared
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Pipeline(Limits):
             requires=f"data of {symbols}, the number of paths, {self.geometry}",
             needs=("num_sources",),
             arrays=self.arrays,
+            shares=f"moments of order {self.order}",
             cost=self._cost,
             counts=self._counts,
         )
@@ -90,6 +92,7 @@ class Pipeline(Limits):
                 rest = array.select(np.flatnonzero(~is_dead))
                 if self._can_solve(rest, sought or 1, moments.num_snapshots):
                     return self._without(is_dead, y, rest, num_sources, options)
+            add_doubts(doubts, part, self._doubts(moments, y, part, array, sought, options, labels))
             groups: list[tuple[int, Any, Moments]] = [(sought, part, moments)] if sought else []
             if sought is None:
                 with watch.stage("decomposition"):
@@ -105,7 +108,6 @@ class Pipeline(Limits):
                     peaks = call(self.extract, options, decomposed, count, region)
                 directions[at, :count], iterations[at], grid_points = peaks[:3]
                 add_doubts(doubts, at, about_fit(decomposed, peaks, own, array))
-            add_doubts(doubts, part, self._doubts(moments, y, part, array, sought, options, labels))
         if sought is None:
             full = (
                 f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
@@ -156,7 +158,12 @@ class Pipeline(Limits):
 
     def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
         noncircular = check_flag("noncircular", options.get("noncircular", False))
-        moments = sample_moments(snapshots, self.order, trials, noncircular)
+        moments = shared(
+            snapshots,
+            (self.order, trials.start, trials.stop, noncircular),
+            lambda: sample_moments(snapshots, self.order, trials, noncircular),
+        )
+        vars(moments).pop("eigen", None)  # Each method pays for its own decomposition.
         if getattr(snapshots, "is_covariance", False):
             return replace(moments, num_snapshots=self._length(snapshots, 1))
         return moments

@@ -91,6 +91,18 @@ class Band:
             explained[part] = np.vecdot(cross, cross @ inverse).real.mean(axis=1)
         return (spectrum.sum(axis=1) - explained).clip(0)
 
+    def unlearned_errors(
+        self, spectrum: np.ndarray, level: np.ndarray, coordinates: np.ndarray
+    ) -> np.ndarray:
+        """What a learned spectrum may hide (S,): a share of the error under a flat one.
+
+        Learning thins out even a flat spectrum, and then promises too much between the ports. The
+        share is near 1 only if the spectrum takes nearly as much freedom as a flat one.
+        """
+        flat = self.flat(spectrum.sum(axis=1))
+        fullness = self.freedom(spectrum, level) / np.maximum(self.freedom(flat, level), 1e-9)
+        return np.clip(4 * fullness - 3, 0, 1) * self.errors(flat, level, coordinates)
+
     def freedom(self, spectrum: np.ndarray, level: np.ndarray) -> np.ndarray:
         """How many complex numbers the estimate under `spectrum` takes from the data: (S,)."""
         inverses = (

@@ -1,10 +1,10 @@
-"""A trial job: the missing cells of one series. Those of one seed come from one draw."""
+"""A trial job: the missing cells of a team of series. Those of one seed come from one draw."""
 
 import itertools
 import sys
 import traceback
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from flexlib.store.imports import restore_outlines
 from flexlib.store.records import CellWriter
 from flexlib.study.entries import scenario_of
 from flexlib.study.plan import Cell, Plan, Series, locate
+from flexlib.support.batching import slices
+from flexlib.support.sharing import sharing
+from flexlib.support.user_code import names_a_file
 
 _SAMPLES_PER_BATCH = 2**21
 _MAX_BATCH = 1024
@@ -30,22 +33,28 @@ def batch_size(series: Series) -> int:
 
 def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
-    series = cells[0].series
-    _check_unchanged(store, series)
-    scorer = Scorer(series, scenario_of(series.parameters, store.root), store.root, plan.seeds)
+    scorers = {}
+    for series in _team_of(cells):
+        _check_unchanged(store, series)
+        scenario = scenario_of(series.parameters, store.root)
+        scorers[series.stem] = Scorer(series, scenario, store.root, plan.seeds)
     by_seed = itertools.groupby(cells, key=lambda cell: cell.seed)
-    return [text for _, own in by_seed for text in _run_seed(store, plan, scorer, list(own))]
+    return [text for _, own in by_seed for text in _run_seed(store, plan, scorers, list(own))]
 
 
-def _run_seed(store: Store, plan: Plan, scorer: Scorer, cells: list[Cell]) -> list[str]:
-    series, seed, scenario = cells[0].series, cells[0].seed, scorer.scenario
+def _team_of(cells: list[Cell]) -> list[Series]:
+    return list({cell.series.stem: cell.series for cell in cells}.values())
+
+
+def _run_seed(store: Store, plan: Plan, scorers: dict[str, Scorer], cells: list[Cell]) -> list[str]:
+    series, seed = cells[0].series, cells[0].seed
 
     def draw(trials: Sequence[int]) -> Frame:
-        return Frame(scenario, seed, trials, series.algorithm.uses_data)
+        return Frame(scorers[series.stem].scenario, seed, trials, series.algorithm.uses_data)
 
     def is_kept(cell: Cell) -> bool:
         def rerun(trials: Sequence[int]) -> Columns:
-            return scorer.columns(draw(trials), cell.snr_db)
+            return scorers[cell.series.stem].columns(draw(trials), cell.snr_db)
 
         try:
             old = store.retired / plan.keep[cell.file_name]
@@ -54,31 +63,33 @@ def _run_seed(store: Store, plan: Plan, scorer: Scorer, cells: list[Cell]) -> li
             return False
 
     failures: list[str] = []
+    has_own_code = any(map(names_a_file, series.metrics.values()))  # It might write to the samples.
     with ExitStack() as cleanup:
-        writers = []
+        writers: dict[float, list[tuple[Cell, CellWriter]]] = {}
         for cell in cells:
-            if not store.path_of(cell).exists() and not (
-                cell.file_name in plan.keep and is_kept(cell)
+            if not (
+                store.path_of(cell).exists() or (cell.file_name in plan.keep and is_kept(cell))
             ):
-                writers.append((cell, CellWriter(plan, cell, store.path_of(cell))))
-                cleanup.callback(writers[-1][1].discard)
-        size = batch_size(series)
-        for first in range(0, series.num_trials, size):
-            if not writers:
-                break
-            trials = range(first, min(first + size, series.num_trials))
+                writer = CellWriter(plan, cell, store.path_of(cell))
+                cleanup.callback(writer.discard)
+                writers.setdefault(cell.snr_db, []).append((cell, writer))
+        for part in slices(series.num_trials, batch_size(series)):
+            trials = range(part.start, part.stop)
             frame = None  # Dropped before the next is drawn, which would double the peak memory.
-            for cell, writer in list(writers):
-                try:
-                    frame = frame or draw(trials)
-                    columns = scorer.columns(frame, cell.snr_db)
-                except (Exception, SystemExit) as error:  # The other cells go on.
-                    writers.remove((cell, writer))
-                    failures.append(_describe(error, cell, trials, with_trace=not failures))
-                else:
-                    writer.add({"trial": np.array(trials), **columns})
-        _check_unchanged(store, series)
-        for _, writer in writers:
+            for own in writers.values():
+                with sharing() if len(own) > 1 and not has_own_code else nullcontext():
+                    for cell, writer in list(own):
+                        try:
+                            frame = frame or draw(trials)
+                            columns = scorers[cell.series.stem].columns(frame, cell.snr_db)
+                        except (Exception, SystemExit) as error:  # The other cells go on.
+                            own.remove((cell, writer))
+                            failures.append(_describe(error, cell, trials, with_trace=not failures))
+                        else:
+                            writer.add({"trial": np.array(trials), **columns})
+        for member in _team_of(cells):
+            _check_unchanged(store, member)
+        for _, writer in itertools.chain(*writers.values()):
             writer.commit()
     return failures
 
@@ -114,8 +125,8 @@ def _check_unchanged(store: Store, series: Series) -> None:
 
 
 def _find_job(plan: Plan, name: str) -> list[Cell]:
-    candidates = (series for series in plan.series if name.endswith(series.fingerprint))
-    cells = {key: cells for series in candidates for key, cells in plan.jobs_of(series)}.get(name)
+    candidates = (team for team in plan.teams() if name.endswith(team[0].fingerprint))
+    cells = {key: cells for team in candidates for key, cells in plan.jobs_of(team)}.get(name)
     if cells is None:
         raise StoreError(f"the study has changed since job {name} was planned. Run it again.")
     return cells

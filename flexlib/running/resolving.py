@@ -125,6 +125,7 @@ class Resolver:
             training_draws=entry.training_draws,
             uses_data=method.uses_data,
             forecasts=method.forecasts,
+            shares=method.shares,
         )
 
     def _own_algorithm(self, entry: AlgorithmEntry) -> Algorithm:

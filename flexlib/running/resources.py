@@ -16,8 +16,7 @@ _SAFETY = 3
 
 
 def job_minutes(cells: list[Cell]) -> int:
-    series = cells[0].series
-    seconds = len(cells) * series.num_trials * series.seconds_per_trial
+    seconds = sum(cell.series.num_trials * cell.series.seconds_per_trial for cell in cells)
     return _START_MINUTES + math.ceil(_SAFETY * seconds / 60)
 
 

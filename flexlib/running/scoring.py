@@ -1,7 +1,6 @@
 """One algorithm on a batch of simulated trials, scored against the truth."""
 
 import copy
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,6 +22,7 @@ from flexlib.study.plan import Series
 from flexlib.support.batching import abs2, blaming_trial
 from flexlib.support.doubts import caught_doubts, list_doubts
 from flexlib.support.method import Workload
+from flexlib.support.sharing import cpu_time, shared
 
 Columns = dict[str, np.ndarray]
 
@@ -62,7 +62,7 @@ class Scorer:
     def columns(self, frame: Frame, snr_db: float) -> Columns:
         """The measured columns of the records."""
         if self.method.kind != "adaptive":
-            return self._columns(frame.observe(snr_db), snr_db)
+            return self._columns(shared(frame, snr_db, lambda: frame.observe(snr_db)), snr_db)
         parts = []
         for trial, alone in enumerate(frame.each_alone):
             with blaming_trial(trial):
@@ -96,17 +96,17 @@ class Scorer:
     def _train(self, snr_db: float) -> _Trained:
         if snr_db not in self._trained and self.method.train is not None:
             keywords = self.told.at(snr_db) | copy.deepcopy(self.algorithm.options)
-            start = time.process_time()
+            start = cpu_time()
             with self._watching() as issued:
                 model = self.method.train(self.scenario.array, **keywords)
-            seconds = {"time_training_s": time.process_time() - start}
+            seconds = {"time_training_s": cpu_time() - start}
             self._trained[snr_db] = _Trained({"model": model}, seconds, issued)
         return self._trained.get(snr_db, _Trained({}, {}, []))
 
     def _estimate(self, truth: Simulation, snr_db: float, probe: Probe | None) -> dict[str, Any]:
         method, options, trained = self.method, self.algorithm.options, self._train(snr_db)
         keywords = self.told.at(snr_db, truth.noise_variance) | options | trained.keywords
-        start = time.process_time()
+        start = cpu_time()
         with self._watching() as issued:
             if probe is None:
                 estimate = run_method(method, truth.blocks, truth.array, keywords)
@@ -118,7 +118,7 @@ class Scorer:
                 raise ValueError("it never called probe(ports), so it has seen nothing.")
             start += probe.seconds
             truth = replace(truth, blocks=as_batch(probe.blocks, truth.array)[0])
-        seconds = {**estimate.seconds, "total": time.process_time() - start}
+        seconds = {**estimate.seconds, "total": cpu_time() - start}
 
         columns = {
             "nmse": nmse(estimate.channel, truth.channel),

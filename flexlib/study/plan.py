@@ -55,6 +55,7 @@ class Algorithm:
     # The function, in the method's file, that is fitted once for each SNR.
     train: str | None = None
     training_draws: int | None = None
+    shares: str | None = None
 
 
 @dataclass(frozen=True)
@@ -162,24 +163,43 @@ class Plan:
         return next(iter(self.sources))
 
     def cells(self) -> Iterator[Cell]:
-        for cells in self.jobs().values():
-            yield from cells
+        for series in self.series:
+            yield from (Cell(series, snr, seed) for seed in self.seeds for snr in series.snr_db)
 
     def jobs(self) -> dict[str, list[Cell]]:
-        return {name: cells for series in self.series for name, cells in self.jobs_of(series)}
+        return {name: cells for team in self.teams() for name, cells in self.jobs_of(team)}
 
-    def jobs_of(self, series: Series) -> Iterator[tuple[str, list[Cell]]]:
-        if series.algorithm.train:  # All seeds share one fit.
-            for snr_db in series.snr_db:
-                cells = [Cell(series, snr_db, seed) for seed in self.seeds]
-                yield f"{series.stem}.snr{_number(snr_db)}.{series.fingerprint}", cells
+    def teams(self) -> list[list[Series]]:
+        """The series that run together, as they share their trials and some work on them."""
+        teams: dict[Any, list[Series]] = {}
+        for index, series in enumerate(self.series):
+            shares = None if self.job_per_cell else series.algorithm.shares
+            trials = (
+                series.scenario,
+                series.setting,
+                series.num_trials,
+                json.dumps(series.parameters),
+            )
+            teams.setdefault((shares, trials) if shares else index, []).append(series)
+        return list(teams.values())
+
+    def jobs_of(self, team: list[Series]) -> Iterator[tuple[str, list[Cell]]]:
+        """A name ends with the fingerprint of the team's first."""
+        first = team[0]
+        if first.algorithm.train:  # All seeds share one fit.
+            for snr_db in first.snr_db:
+                cells = [Cell(first, snr_db, seed) for seed in self.seeds]
+                yield f"{first.stem}.snr{_number(snr_db)}.{first.fingerprint}", cells
             return
+        others = f"+{len(team) - 1}.{digest([one.fingerprint for one in team])[:6]}" * (
+            len(team) > 1
+        )
         for seed in self.seeds:
-            cells = [Cell(series, snr_db, seed) for snr_db in series.snr_db]
+            cells = [Cell(series, snr_db, seed) for series in team for snr_db in series.snr_db]
             if self.job_per_cell:
-                yield from ((f"{cell.place}.{series.fingerprint}", [cell]) for cell in cells)
+                yield from ((f"{cell.place}.{first.fingerprint}", [cell]) for cell in cells)
             else:
-                yield f"{series.stem}.seed{seed}.{series.fingerprint}", cells
+                yield f"{first.stem}{others}.seed{seed}.{first.fingerprint}", cells
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)

@@ -1,12 +1,13 @@
 """Helpers for work on stacks of trials."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+
+from flexlib.support.sharing import cpu_time
 
 STAGES = ("statistic", "decomposition", "extraction", "calibration")
 _Result = TypeVar("_Result")
@@ -40,10 +41,10 @@ class Stopwatch:
         return self
 
     def __enter__(self) -> None:
-        self._start = time.process_time()
+        self._start = cpu_time()
 
     def __exit__(self, *_: object) -> None:
-        self.seconds[self._name] += time.process_time() - self._start
+        self.seconds[self._name] += cpu_time() - self._start
 
 
 def map_arrays(result: _Result, change: Callable[[np.ndarray], Any]) -> _Result:

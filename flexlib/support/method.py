@@ -48,6 +48,8 @@ class Method:
         keyword `model`.
     forecasts
         Whether its estimates have an `expected_nmse`.
+    shares
+        Methods that name the same work here run in one job, which does it once.
     cost
         CPU seconds of a trial, rounded up from `make benchmark`. SLURM's limits follow from it.
     counts
@@ -64,6 +66,7 @@ class Method:
     ports: str | None = None
     arrays: tuple[str, ...] = ("line", "plane")
     forecasts: bool = False
+    shares: str | None = None
     train: Callable[..., Any] | None = None
     cost: Callable[[Workload], float] = lambda _: 0.0
     counts: Callable[[Any, Workload, dict[str, Any]], dict[str, Any]] | None = None

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from signals import FULL, gaussian, make_block, steering
 
-from flexlib import Block, Scenario, estimate_channel, nmse, simulate, sweep_plan, theory
+from flexlib import (
+    Block,
+    DoaEstimate,
+    Scenario,
+    estimate_channel,
+    nmse,
+    simulate,
+    sweep_plan,
+    theory,
+)
 from flexlib.channel.blocks import as_batch
 from flexlib.channel.calibration import calibrate
 
@@ -39,7 +48,7 @@ def test_calibration_equals_brute_force(rng, monkeypatch, enumerated, owners, nu
         model = np.einsum("mk,kt->mtk", a[ports], block.pilots[list(guess)]).reshape(30, -1)
         gains, residual, *_ = np.linalg.lstsq(model, block.received_pilots.ravel())
         fits.append((residual[0], a * gains @ np.eye(num_users)[list(guess)]))
-    found = calibrate(as_batch(block, FULL)[0], FULL, angles[None]).channel[0]
+    found = calibrate(as_batch(block, FULL)[0], FULL, DoaEstimate.of(angles[None])).channel[0]
     np.testing.assert_allclose(found, min(fits, key=lambda fit: fit[0])[1], atol=1e-9)
 
 
@@ -55,7 +64,9 @@ def test_ls_sweep_follows_its_formula(snr_db):
 def test_known_angles_give_a_line_k_times_below_the_papers():
     scenario = Scenario(angles_deg=[-25, 20], num_snapshots=1)
     simulation = simulate(scenario, 10, num_trials=3000)
-    csi = calibrate(as_batch(simulation.blocks, FULL)[0], FULL, simulation.angles_deg)
+    csi = calibrate(
+        as_batch(simulation.blocks, FULL)[0], FULL, DoaEstimate.of(simulation.angles_deg)
+    )
     measured = nmse(csi.channel, simulation.channel).mean()
     assert measured == pytest.approx(theory.known_doa_nmse(10, 4, 40), rel=0.05)
     assert measured == pytest.approx(theory.sensing_nmse(10, 2, 4, 40) / 2, rel=0.05)

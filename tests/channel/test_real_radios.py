@@ -104,7 +104,13 @@ def test_options_pin_and_forbid(rng):
         (replace(LINK, frequency_offset=1e-3), 0, -33),
         (replace(LINK, frequency_offset=3e-3, modulation="16qam", num_users=3), 22, -56),
         (replace(LINK, frequency_offset=3e-3, modulation="8psk", num_users=1), 15, -49),
-        (replace(LINK, frequency_offset=1e-3, modulation="gaussian"), 10, -31),
+        # Gaussian symbols show no tone, so the aliases of the blocks' timing stay possible.
+        pytest.param(
+            replace(LINK, frequency_offset=1e-3, modulation="gaussian"),
+            10,
+            -31,
+            marks=pytest.mark.filterwarnings("ignore:.*offset to be sure"),
+        ),
         (replace(LINK, frequency_offset=1e-2, ports="mra", min_separation_deg=10), 15, -35),
         (replace(LINK, gain_error_db=1, phase_error_deg=90), 10, -45),
         (replace(LINK, distance=40), 10, -44),
@@ -197,6 +203,7 @@ def test_a_broken_assumption_is_named(rng, method, fault, cause):
 @pytest.mark.parametrize(
     ("modulation", "cause"), [("bpsk", "noncircular=True"), ("gaussian", "look Gaussian")]
 )
+@pytest.mark.filterwarnings("ignore:.*a peak is under 10 dB")
 def test_fourth_order_methods_name_symbols_that_they_cannot_use(modulation, cause):
     link = simulate(Scenario(angles_deg=[-20, 25], modulation=modulation), 10, num_trials=5)
     with pytest.warns(ModelWarning, match=f"in 5 of 5 trials.*{cause}"):

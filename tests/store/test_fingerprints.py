@@ -110,7 +110,9 @@ def test_an_edit_to_any_module_that_a_cell_runs_changes_its_fingerprint(project)
     scenarios["paths"] = {"angles_deg": [-20, 30], "algorithms": [*others, *own("first")]}
     scenarios["jakes"]["algorithms"] = linear
     config = tiny(scenarios=scenarios, algorithms=[], snr_db=10, trials_per_seed=1)
-    plan, store = plan_study(write_config(project, {**config, "metrics": [*METRICS]}), {})
+    plan, store = plan_study(
+        write_config(project, {**config, "metrics": [*METRICS], "job_per_cell": True}), {}
+    )
     store.adopt(plan)
     store.lock.release()
     command = [sys.executable, "-B", "-c", EDIT_EACH_MODULE, store.root, *plan.jobs()]

@@ -121,6 +121,7 @@ def test_a_wrong_entry_is_refused_before_any_job(tmp_path, entry, cause):
         run_in_process(tmp_path, tiny(algorithms=[entry]))
 
 
+@pytest.mark.filterwarnings("ignore::flexlib.ModelWarning")
 def test_any_record_can_be_rebuilt(tmp_path):
     scenario = {"phase_error_deg": 2, "sweep": {"num_pilots": [20, 30]}}
     root = run_in_process(tmp_path, tiny(scenarios={"s": scenario}, seeds=[4, 5])).root
