@@ -58,16 +58,16 @@ lint: $(READY)
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
-DOCS_FIGURES := paper/figures/fig7a paper/figures/fig8a beyond/figures/port_choice_nmse \
-	beyond/figures/munich_nmse beyond/figures/nmse_against_ports \
-	realistic/figures/phase_errors realistic/figures/frequency_offset
+DOCS_FIGURES := paper/figures/fig8a beyond/figures/port_choice_nmse beyond/figures/munich_nmse \
+	fluid/figures/with_data realistic/figures/phase_errors planar/figures/traced
 
 docs-figures: $(READY)
-	for study in paper beyond realistic; do \
+	for study in paper beyond fluid realistic planar; do \
 		$(BIN)/flexlib run $$study --cores $(CORES) || exit; \
 	done
 	mkdir -p docs/figures
 	cp $(DOCS_FIGURES:%=results/%.png) docs/figures/
+	$(BIN)/python examples/draw_frame.py docs/figures/frame.png
 
 # Needs uv.
 pins:

@@ -1,5 +1,6 @@
 """The paper's estimators against other code, on the same trials."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +11,7 @@ from scipy.signal import find_peaks
 
 from benchmarks import plain_loop
 from benchmarks.measuring import side_by_side
-from flexlib import Scenario, estimate_doa, simulate
+from flexlib import ModelWarning, Scenario, estimate_doa, simulate
 from flexlib.arrays.geometry import Array
 
 NUM_TRIALS = 500
@@ -36,6 +37,7 @@ def _doa_py(trials: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", ModelWarning)
     y, ula = _trials("ula", 4, NUM_TRIALS)
     z, mra = _trials("mra", 4, NUM_TRIALS)
     soc = partial(estimate_doa, y, ula, 2, "soc-newton-music")
@@ -47,6 +49,7 @@ def main() -> None:
 
     tasks: dict[str, Callable[[], object]] = {
         "soc": soc,
+        "soc, one trial a call": lambda: [estimate_doa(trial, ula, 2) for trial in y],
         "doa-py": partial(_doa_py, y),
         "covariance": lambda: y @ y.conj().mT,
         "covariance by vecdot": lambda: np.vecdot(y[:, None], y[:, :, None]),
@@ -55,12 +58,13 @@ def main() -> None:
     micro = {name: 1e6 * spent / NUM_TRIALS for name, spent in seconds.items()}
     print(", ".join(f"{name} {spent:.0f} µs" for name, spent in micro.items()))
     for slow, fast, target in [
-        ("doa-py", "soc", "10 or more"),
+        ("soc", "doa-py", "0.05 or less"),
+        ("soc, one trial a call", "doa-py", "0.4 or less"),
         ("soc", "covariance", "2 or less"),
         ("soc", "covariance by vecdot", "2 or less"),
         ("loop", "foc", "5 or more"),
     ]:
-        print(f"{slow} / {fast}: {micro[slow] / micro[fast]:.2f} (target {target})")
+        print(f"{slow} / {fast}: {micro[slow] / micro[fast]:.3g} (target {target})")
 
     for order, data, array in [("soc", y, ula), ("foc", z, mra)]:
         methods = [f"{order}-newton-music", f"{order}-music"]
@@ -72,6 +76,16 @@ def main() -> None:
         print(
             f"{order} extraction, Newton / grid: {newton:.1f} / {grid:.1f} µs = {newton / grid:.2f}"
         )
+
+    plane = simulate(
+        Scenario(grid=[4, 4], num_chains=16, num_users=3, min_separation_deg=15), 10, num_trials=100
+    )
+    block = plane.blocks[0]
+    assert block.data is not None
+    spent = side_by_side(
+        {"": partial(estimate_doa, block.data, plane.array.select(block.ports), 3)}
+    )[""]
+    print(f"soc-newton-music on 4 × 4 ports: {10 * spent:.2f} ms a trial (target 1)")
 
     for num_chains, count in [(8, 100), (16, 20), (32, 2)]:
         data, array = _trials("ula", num_chains, count)

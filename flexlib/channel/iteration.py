@@ -152,6 +152,11 @@ class Iteration:
 
     def _try_chain_phases(self, trials: np.ndarray) -> None:
         """Multipath can look like them, so they must also beat the full fit without."""
+        field = self.field.take(self.rows(trials))
+        is_plain = field.is_sparse & ~field.has_remainder & ((field.gains != 0).sum(axis=1) == 1)
+        is_plain &= abs2(field.fitted).mean(axis=1) > self.variances[trials].ravel()
+        if not (trials := trials[~is_plain.reshape(len(trials), -1).all(axis=1)]).size:
+            return  # One strong path explains each user, so there is nothing to gain.
         radio, values = self.radio, self.values(trials).reshape(self.seen[trials].shape)
         with self.watch.stage("extraction"):
             phases = self.acquisition.gains(values / np.sqrt(self.variances[trials, :, None]))

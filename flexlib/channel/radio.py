@@ -1,7 +1,7 @@
 """What the radio does to all paths alike: each user's frequency offset, and the chains' gains."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,7 +137,7 @@ class Radio:
         hessian: np.ndarray,
         gradient: np.ndarray,
         may_drop: bool,
-        has_white: np.ndarray,
+        has_white: Any,
     ) -> None:
         """Wald tests, on the fit with every allowed effect."""
         num_users = self.offsets.shape[1]

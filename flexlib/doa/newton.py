@@ -19,14 +19,14 @@ class _Bracket:
         self, directions: np.ndarray, derivatives: Derivatives, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         here, slope, curvature = directions[:, 0], derivatives[1][:, 0], derivatives[2][:, 0, 0]
-        np.copyto(self.low, here, where=slope < 0)
-        np.copyto(self.high, here, where=slope > 0)
+        np.putmask(self.low, slope < 0, here)
+        np.putmask(self.high, slope > 0, here)
         target = here - slope / np.maximum(curvature, 1e-100)
         if np.count_nonzero(is_outside := (target < self.low) | (target > self.high)):
             target = np.where(is_outside, (self.low + self.high) / 2, target)
         # A step in the sine is a step in the angle times its cosine.
-        return target[:, None], ((target - here) / tolerance) ** 2 > np.maximum(
-            1 - here * here, 1e-8
+        return target[:, None], abs(target - here) > tolerance * np.sqrt(
+            np.maximum(1 - here * here, 1e-8)
         )
 
 

@@ -43,6 +43,7 @@ _CLIPPING = (
     "false sources. Record with a lower gain."
 )
 _PROBED = 64
+_ONES = np.ones(_PROBED, dtype=complex)
 # Of the median antenna's power.
 _DEAD, _WEAK = 1e-8, 0.05
 
@@ -91,7 +92,7 @@ def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray
         if isinstance(snapshots, OneTrial):
             means, rows = snapshots.mean[None], np.arange(1)
         else:  # A few snapshots say which trials are worth a pass.
-            sums = np.add.reduce(snapshots[trials, :, :_PROBED], axis=2)
+            sums = np.vecdot(_ONES, snapshots[trials, :, :_PROBED])
             rows = (
                 np.vecdot(sums, sums).real > 0.08 * size * _PROBED**2 * moments.power
             ).nonzero()[0]

@@ -97,9 +97,12 @@ class EffectFitter(PathFitter):
         """Whether an effect would improve the fits `paths` (S, P, D), which have none."""
         drops, cost = self._promise(signatures, paths)
         best = drops.max(axis=(1, 2))
-        for beam in [paths[:, None], *([paths[:, None, :0]] if paths.shape[1] == 1 else [])]:
-            plain = super()._propose(signatures, beam)[1][:, 0, 0]
-            best = np.maximum(best, self._propose(signatures, beam)[1][:, 0, 0] - plain)
+        # An effect too large for the first order leaves far more than noise.
+        rows = np.flatnonzero(cost > len(self.response) + 3 * len(self.response) ** 0.5)
+        part, own = signatures.take(rows), paths[rows, None]
+        for beam in [own, own[:, :, :0]][: bool(rows.size) * (1 + (paths.shape[1] == 1))]:
+            plain = super()._propose(part, beam)[1][:, 0, 0]
+            best[rows] = np.maximum(best[rows], self._propose(part, beam)[1][:, 0, 0] - plain)
         misfit = self._misfit(cost - best, paths.shape[1])
         # Where many paths move, no one of them stands out, but the fit stays poor.
         may_move = self.allowed[1] & (paths.shape[1] > 3) & (misfit > _POOR)

@@ -5,6 +5,7 @@ keeps two close paths from cancelling each other with huge ones.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +35,12 @@ class Signatures:
         return Signatures(self.values[rows], self.precision[rows])
 
     def repeat(self, times: int) -> "Signatures":
-        return self.take(np.repeat(np.arange(len(self.values)), times))
+        return self if times == 1 else self.take(np.repeat(np.arange(len(self.values)), times))
 
-    @property
+    @cached_property
     def power(self) -> np.ndarray:
         """Mean power at a port, and never less than that of the noise."""
-        return np.maximum(abs2(self.values), 1 / self.precision).mean(axis=1)
+        return np.maximum(abs2(self.values), 1 / self.precision).sum(axis=1) / self.values.shape[1]
 
 
 @dataclass

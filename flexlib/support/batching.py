@@ -75,6 +75,8 @@ def blaming_trial(index: int) -> Iterator[None]:
 
 def join_trials(results: list[_Result]) -> _Result:
     """Dataclasses of results, as one. Ragged arrays are padded with NaN, 0 or -1, by their type."""
+    if len(results) == 1:
+        return results[0]
     joined: dict[str, Any] = {}
     for name, first in vars(results[0]).items():
         values = [getattr(result, name) for result in results]
