@@ -67,6 +67,12 @@ docs-figures: $(READY)
 	done
 	mkdir -p docs/figures
 	cp $(DOCS_FIGURES:%=results/%.png) docs/figures/
+	mkdir -p results/tutorial
+	for file in spline.py first.yaml; do \
+		sed -n "/^# $$file/,/^\`/p" docs/tutorial.md | sed '$$d' > results/tutorial/$$file; \
+	done
+	$(BIN)/flexlib run results/tutorial/first.yaml --cores $(CORES)
+	cp results/first/figures/scattering_nmse.png docs/figures/tutorial.png
 	$(BIN)/python examples/draw_frame.py docs/figures/frame.png
 
 # Needs uv.

@@ -61,7 +61,7 @@ def test_examples_run(page, quick_store, tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, ROOT / "results" / "README.md", ROOT / "config" / "munich" / "README.md"]:
+    for page in [*PAGES, ROOT / "results" / "README.md", *ROOT.glob("config/*/README.md")]:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
@@ -83,10 +83,10 @@ SECTIONS = (config.StudyConfig, config.ScenarioEntry, config.AlgorithmEntry, con
     [
         (["api"], [*flexlib.__all__, *flexlib.theory.__all__]),
         (["api"], [option for method in METHODS.values() for option in method.options]),
-        (["methods", "bounds"], list(METHODS)),
+        (["methods"], list(METHODS)),
         (["own-method"], list(METRICS)),
         (["store"], list(CORE_COLUMNS)),
-        (["studies", "own-method", "realistic"], [k for s in SECTIONS for k in s.known_keys()]),
+        (["studies", "own-method", "scenarios"], [k for s in SECTIONS for k in s.known_keys()]),
     ],
 )
 def test_the_reference_is_complete(pages, names):

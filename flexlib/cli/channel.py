@@ -19,9 +19,8 @@ def add_command(commands: Any) -> None:
         "channel",
         help="reconstruct the channel from a file of blocks",
         description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
-        "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N, or N "
-        "by 2). For "
-        "several blocks, add a first axis.",
+        "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N, or N by "
+        "2). For several blocks, add a first axis.",
     )
     add = parser.add_argument
     add("file", type=Path, help=".npz or .mat")
@@ -145,8 +144,7 @@ def _array(options: argparse.Namespace) -> Array:
     if not is_given and options.num_ports is None:
         raise ValueError(
             "the full array is unknown. Give --num-ports or --grid (and --spacing), or "
-            "--positions, or a "
-            "variable `positions` in the file."
+            "--positions, or a variable `positions` in the file."
         )
     indices = np.arange(0 if is_given else check_count("--num-ports", options.num_ports))
     array = receiver.build_array(options, indices)

@@ -41,7 +41,7 @@ class Limits:
                 and not other.function._problem(array, num_sources, num_snapshots)
             ]
             mend = (
-                f"Use {' or '.join(able)}."
+                f"Use one of: {', '.join(able)}."
                 if able
                 else "No method can: change the ports or the count."
             )

@@ -28,9 +28,8 @@ _CONSTANT = (
 )
 _CHECK_GEOMETRY = (
     "plane waves fit this geometry poorly. Check that the positions (--ports or --positions) "
-    "follow "
-    "the order of the antennas in the data, and the number of sources. If the RF chains differ, "
-    "measure them with `flexlib calibrate` and pass --calibration."
+    "follow the order of the antennas in the data, and the number of sources. If the RF chains "
+    "differ, measure them with `flexlib calibrate` and pass --calibration."
 )
 _POOR_FIT = f"a peak is under 10 dB, so {_CHECK_GEOMETRY}"
 _UNEXPLAINED = f"over a tenth of the signal is left unexplained, so {_CHECK_GEOMETRY}"

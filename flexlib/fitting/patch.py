@@ -83,9 +83,8 @@ class Patch:
         if (count := self.num_points(step_deg)) > _MAX_POINTS:
             raise ValueError(
                 f"the search would take {count:,} directions, and the limit is {_MAX_POINTS:,}. "
-                "Use "
-                "a larger grid step or a narrower search_deg, and check that positions are in "
-                "wavelengths."
+                "Use a larger grid step or a narrower search_deg, and check that positions are "
+                "in wavelengths."
             )
         step = math.radians(step_deg)
         low, high = (self.box + np.array([[-1], [1]]) * (self.slack + 2 * step)) / step

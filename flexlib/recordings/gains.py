@@ -23,8 +23,7 @@ def read_gains(path: Path, name: str | None) -> np.ndarray:
         if values.shape[1] == 2 and len(values) > 1 and not values.imag.any():
             warnings.warn(
                 f"{path} is read as real and imaginary parts. A header such as re,im confirms "
-                "that, "
-                "and gain,phase_deg says otherwise.",
+                "that, and gain,phase_deg says otherwise.",
                 stacklevel=2,
             )
             values = values @ [[1], [1j]]
@@ -34,8 +33,7 @@ def read_gains(path: Path, name: str | None) -> np.ndarray:
         if name is None and len(arrays) != 1:
             raise ValueError(
                 f"{path} holds {len(arrays)} arrays: {', '.join(arrays) or 'none'}. Name the "
-                "gains, "
-                f"as in --calibration-variable {next(iter(arrays), 'NAME')}."
+                f"gains, as in --calibration-variable {next(iter(arrays), 'NAME')}."
             )
         check_name(f"numeric variable of {path.name}", name or arrays[0], variables)
         values = variables[name or arrays[0]].whole()

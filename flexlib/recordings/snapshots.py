@@ -128,9 +128,8 @@ def _open(
     if file.suffix.lower() not in CONTAINERS:
         known = [*CONTAINERS, *TEXT, *sigmf_samples.SUFFIXES]
         raise ValueError(
-            f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I "
-            "and Q, "
-            "give their type, as in --raw cf32, --raw ci16 or --raw cu8."
+            f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I and "
+            "Q, give their type, as in --raw cf32, --raw ci16 or --raw cu8."
         )
     variables = list_variables(file)
     for name in names:
@@ -171,8 +170,8 @@ def _check_order(names: list[str]) -> None:
     if names == sorted(names) and numbers != sorted(numbers):
         raise ValueError(
             "the files come in the order of their letters, not of their numbers: "
-            f"{', '.join(names)}. "
-            "Name them in the order of the antennas; a pattern such as * puts 10 before 2."
+            f"{', '.join(names)}. Name them in the order of the antennas; a pattern such as * "
+            "puts 10 before 2."
         )
 
 

@@ -50,6 +50,9 @@ _BUILT_IN = {
     "lmmse": Style("#332288", "s"),
     "nearest-port": Style("#999933", "v"),
     "omp": Style("#CC79A7", "^"),
+    "bartlett": Style("#A6761D", ">"),
+    "mvdr": Style("#8E6BD8", "<"),
+    "ml": Style("#00A5B5", "X"),
     "lmmse-bound": Style("black", "", "--"),
     "lmmse-known-symbols": Style("black", "", "-"),
     "crb-known-symbols": Style("black", "", "-"),
@@ -58,28 +61,7 @@ _BUILT_IN = {
     "crb-uncorrelated": Style("black", "", "-."),
 }
 _SPARE_COLORS = ("#E7298A", "#66A61E", "#1B1B8F", "#A6761D", "#00A5B5", "#B2182B", "#8E6BD8")
-_SPARE_MARKERS = (
-    "D",
-    "v",
-    "s",
-    "<",
-    ">",
-    "p",
-    "X",
-    "h",
-    "^",
-    "o",
-    "d",
-    "P",
-    "1",
-    "2",
-    "+",
-    "x",
-    "*",
-    "3",
-    "4",
-    "|",
-)
+_SPARE_MARKERS = tuple("Dvs<>pXh^odP12+x*34|")
 
 
 def assign_styles(labels: Iterable[str]) -> dict[str, Style]:

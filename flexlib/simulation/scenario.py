@@ -56,7 +56,7 @@ _PLACEMENT = (
 
 @dataclass(frozen=True, kw_only=True, init=False)
 class Scenario:
-    """A simulated uplink. Its keywords are the scenario keys of a config; see docs/studies.md.
+    """A simulated uplink. Its keywords are the scenario keys of a config; see docs/scenarios.md.
 
     `channel` names the channel model, whose own keys are keywords too. By default users come from
     `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With none of the three

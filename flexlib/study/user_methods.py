@@ -71,8 +71,8 @@ def _check_call(
     except TypeError as error:
         raise ValueError(
             f"{getattr(function, '__name__', function)} cannot be called with these options "
-            f"({error}). {role} "
-            f"takes ({', '.join(arguments)}), then its options and its needs as keywords."
+            f"({error}). {role} takes ({', '.join(arguments)}), then its options and its needs as "
+            "keywords."
         ) from None
 
 

@@ -37,7 +37,6 @@ def font_advice(texts: Iterable[str]) -> list[str]:
         return []
     return [
         f"no installed font has the characters {''.join(sorted(missing)[:20])}, so the figures "
-        "show "
-        "boxes for them. Install one, such as Noto Sans CJK (fonts-noto-cjk on Debian and Ubuntu), "
-        "then redraw with `flexlib report STORE`."
+        "show boxes for them. Install one, such as Noto Sans CJK (fonts-noto-cjk on Debian and "
+        "Ubuntu), then redraw with `flexlib report STORE`."
     ]
