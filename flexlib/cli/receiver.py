@@ -108,21 +108,17 @@ def build_array(options: argparse.Namespace, indices: np.ndarray) -> Array:
 
 
 def _positions(words: list[str]) -> np.ndarray:
-    """Pairs stand apart, by spaces, brackets or semicolons. Anything else is a line."""
+    """Three pairs or more that stand apart make a plane. Other numbers are a line."""
     from flexlib.recordings.positions import read_position_file
+    from flexlib.support.containers import existing_file
 
     text = " ".join(words).strip()
-    if not re.fullmatch(r"[-+.,;\deE\s()\[\]]*", text) and Path(text).is_file():
-        return read_position_file(Path(text))
-    groups = [
-        group.strip(",")
-        for group in re.split(r"[\s;()\[\]]+", re.sub(r"(?<=[\d.]),\s+", ",", text))
-    ]
-    rows = [numbers("--positions", [group]) for group in groups if group]
-    if len(rows) > 2 and all(len(row) == 2 for row in rows):
-        return np.array(rows)
-    if len(rows) > 1 and any(len(row) > 1 for row in rows) and len(rows) != 2:
-        raise ValueError("--positions takes one number for each port, or one pair X,Y for each.")
+    if re.search(r"\.[A-Za-z]{3}$", text):
+        return read_position_file(existing_file(text))
+    for between in (r"[;()\[\]]", r"[\s()]"):
+        rows = [row for part in re.split(between, text) if (row := numbers("--positions", [part]))]
+        if len(rows) > 2 and all(len(row) == 2 for row in rows):
+            return np.array(rows)
     return np.array(numbers("--positions", words))
 
 

@@ -1,7 +1,9 @@
 """The flags that say how to read a recording, for `flexlib doa` and `flexlib calibrate`."""
 
 import argparse
+import shlex
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the array to read; or one for each antenna, with commas",
     )
-    add("--antennas", metavar="AXIS", help="rows, columns, or the number of their axis, from 0")
+    add(
+        "--antennas",
+        metavar="AXIS",
+        help="rows, columns, or their axis from 0; for a grid, ROW_AXIS,COLUMN_AXIS",
+    )
     add("--num-antennas", type=int, metavar="M", help="if no geometry says so")
     add("--raw", metavar="TYPE", help="the file is interleaved I and Q: cf32, ci16, cu8...")
     add("--remove-dc", action="store_true", help="subtract each antenna's mean")
@@ -38,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     """It says what was read."""
     from flexlib.recordings.snapshots import open_recording
+    from flexlib.support.containers import list_variables
 
     ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
     array, count = None, options.num_antennas
@@ -57,6 +64,14 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
         num_snapshots=options.num_snapshots,
     )
     size, length = recording.shape
+    file = options.files[0]
+    is_bare = array is None and options.spacing is None
+    if is_bare and file.suffix.lower() in (".npz", ".mat") and "positions" in list_variables(file):
+        warnings.warn(
+            f"{file} has a variable positions, which is not used. To use it, add --positions "
+            f"{shlex.quote(str(file))}.",
+            stacklevel=1,
+        )
     array = array or receiver.build_array(options, np.arange(size))
     snapshots = "" if recording.num_averaged is not None else f"{length} snapshot(s), "
     print(

@@ -13,6 +13,7 @@ from flexlib.doa.moments import Moments
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks
 from flexlib.fitting.directions import DirectionGrid, Region, direction_grid
+from flexlib.fitting.patch import Patch
 from flexlib.fitting.tables import steering_table
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -48,6 +49,8 @@ def most_likely(roots: Roots, num_sources: int, region: Region) -> Peaks:
     for part in slices(count, 2**20 // (len(fit.grid.points) * len(roots.array))):
         found[part], left[part] = fit.search(roots.values[part], num_sources)
     fit_poorly = left - roots.floor > 0.1 * abs2(roots.values).sum(axis=(1, 2))
+    if isinstance(region, Patch):
+        found = region.confine(region.folded(found))
     return Peaks(found, grid_points=len(fit.grid.points), fit_poorly=fit_poorly)
 
 

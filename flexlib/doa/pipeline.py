@@ -15,6 +15,7 @@ from flexlib.doa.result import DoaEstimate
 from flexlib.doa.sample_checks import (
     about_count,
     about_fit,
+    about_ridges,
     about_samples,
     dead_antennas,
 )
@@ -108,6 +109,8 @@ class Pipeline(Limits):
                     peaks = call(self.extract, options, decomposed, count, region)
                 directions[at, :count], iterations[at], grid_points = peaks[:3]
                 add_doubts(doubts, at, about_fit(decomposed, peaks, own, array))
+                if array.dimensions == 2 and count < len(array) - 1:
+                    add_doubts(doubts, at, about_ridges(own, array, peaks.directions))
         if sought is None:
             full = (
                 f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "

@@ -41,6 +41,14 @@ _CLIPPING = (
     "antenna(s) {}, counting from 0, clip: many samples sit at their largest value. That can add "
     "false sources. Record with a lower gain."
 )
+_RIDGE = (
+    "these ports cannot pin down a direction: others fit almost as well. That happens when as many "
+    "sources share an elevation as the ports have columns, or likewise for rows; or when "
+    "sources are "
+    "too close or too weak. Use more ports, or ones that form no grid."
+)
+# The standard deviation, in radians of phase, at which a direction counts as not found.
+_LOOSE = 0.15
 _PROBED = 64
 _ONES = np.ones(_PROBED, dtype=complex)
 # Of the median antenna's power.
@@ -142,3 +150,28 @@ def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> 
             np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm, axis=1
         )
     }
+
+
+def about_ridges(moments: Moments, array: Array, directions: np.ndarray) -> dict[str, Any]:
+    """Whether a direction (B, K, 2) could slide along some curve, and the fit hardly change."""
+    size, count = len(array), directions.shape[1]
+    centred, is_found = (
+        array.coordinates - array.coordinates.mean(axis=0),
+        ~np.isnan(directions[..., 0]),
+    )
+    vectors = steer(centred, np.nan_to_num(directions)) * is_found[:, None]
+    inverse = np.linalg.pinv(vectors, rtol=1e-9)
+    powers = np.vecdot(inverse, inverse @ moments.covariance).real.clip(1e-12, 1)
+    # By moves that each turn the ports' phases by one radian, root mean square.
+    slopes = vectors.mT[..., None] * np.linalg.qr(centred)[0] * size**0.5
+    # Where a source was missed, the signal subspace stands in for the span of those found.
+    basis, is_whole = moments.eigen[1][..., -count:], is_found.all(axis=1)[:, None, None]
+    left, right = np.where(is_whole, vectors, basis), np.where(is_whole, inverse, basis.conj().mT)
+    outside = slopes - left[:, None] @ (right[:, None] @ slopes)
+    stiffness = np.linalg.eigvalsh((outside.conj().mT @ outside).real)[..., 0]
+    noise = moments.eigen[0][:, : size - count].mean(axis=1, keepdims=True).clip(1e-10)
+    # That subspace is itself off by chance, which alone would make this much.
+    weakest = moments.num_snapshots * moments.eigen[0][:, -count, None].clip(1e-10)
+    stiffness -= ~is_whole[:, 0] * 4 * size * (size - count) * noise / weakest
+    is_loose = noise > 2 * moments.num_snapshots * powers * stiffness * _LOOSE**2
+    return {_RIDGE: (is_loose & is_found).any(axis=1)}

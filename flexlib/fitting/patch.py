@@ -107,15 +107,23 @@ class Patch:
     def distance(self, directions: np.ndarray) -> np.ndarray:
         return np.linalg.norm(directions - self.confine(directions), axis=-1)
 
-    def central(self, directions: np.ndarray) -> np.ndarray:
-        """Whether each of `directions` (n, 2) has no alias inside that is nearer the middle."""
-        own, is_central = directions - self.box.mean(axis=0), np.ones(len(directions), dtype=bool)
+    def folded(self, directions: np.ndarray) -> np.ndarray:
+        """Each of `directions` (..., 2) at its alias inside that is nearest the middle."""
+        given = directions.reshape(-1, 2)
+        best, middle = given.copy(), self.box.mean(axis=0)
         for shift in self.aliases:
+            rival = given + shift
             # The margin gives a direction midway between two aliases to one of them.
-            rows = np.flatnonzero(2 * own @ shift + shift @ shift < 1e-6 * (shift @ [1, math.e]))
-            if rows.size:
-                is_central[rows] &= ~self._holds(directions[rows] + shift)
-        return is_central
+            gain = ((best - middle) ** 2 - (rival - middle) ** 2).sum(axis=1) + 1e-6 * (
+                rival - best
+            ) @ [1, math.e]
+            if (rows := np.flatnonzero(gain > 0)).size:
+                rows = rows[self._holds(rival[rows])]
+                best[rows] = rival[rows]
+        return best.reshape(directions.shape)
+
+    def central(self, directions: np.ndarray) -> np.ndarray:
+        return np.logical_and.reduce(self.folded(directions) == directions, axis=-1)
 
     def sources(self, trials: np.ndarray, directions: np.ndarray, tolerance: float) -> np.ndarray:
         """Which of the minima (n, 2) of `trials` lie inside, and are no repeats or aliases."""

@@ -46,7 +46,7 @@ def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
 
     Without one, and if no cell is complex, neighbouring columns are real and imaginary.
     """
-    header, rows = _split_header(read_rows(path))
+    header, rows = split_header(read_rows(path))
     if not rows:
         raise ValueError(f"{path} holds no rows of numbers. Write samples like 1+2j, or as pairs.")
     width = max(map(_filled_width, rows))
@@ -63,7 +63,7 @@ def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
     )
     if is_named:
         return _by_header(path, rows, columns, headings, is_complex)
-    values = np.array([[_number(path, row, column) for column in columns] for row in rows])
+    values = np.array([[read_number(path, row, column) for column in columns] for row in rows])
     counts_rows = len(rows) > 2 and set(np.diff(values[:, 0])) == {1} and values[0, 0] in (0, 1)
     if counts_rows and (any(is_complex) or len(columns) % 2):
         values, headings = values[:, 1:], headings[1:]
@@ -85,14 +85,16 @@ def _by_header(
     ]
     values = np.full((len(rows), len(columns)), np.nan, dtype=complex)
     for c in used:
-        values[:, c] = [_number(path, row, columns[c]) for row in rows]
+        values[:, c] = [read_number(path, row, columns[c]) for row in rows]
     samples, used = (
         (values[:, used], used)
         if any(is_complex)
         else paired_by_header(path, headings, values.real)
     )
     if samples.shape[1] == 1 and labels:
-        numbers = np.array([[_number(path, row, columns[c]).real for row in rows] for c in labels])
+        numbers = np.array(
+            [[read_number(path, row, columns[c]).real for row in rows] for c in labels]
+        )
         varying = np.flatnonzero(np.ptp(numbers, axis=1))
         if len(varying) > 1:
             found = " and ".join(repr(headings[labels[k]].text) for k in varying)
@@ -137,7 +139,7 @@ def _is_label(header: list[str], column: int) -> bool:
     return bool(is_side) and (bool(name) or (column == 0 and any(header)))
 
 
-def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
+def split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The last heading above the numbers, if it spans them, and the rows of numbers."""
     width, header = _filled_width(rows[len(rows) // 2]), list[str]()
     for start, row in enumerate(rows):
@@ -163,7 +165,7 @@ def _with_units(header: list[str], below: list[str]) -> list[str]:
     return [f"{name} {unit}".strip() for name, unit in zip(header, units, strict=False)]
 
 
-def _number(path: Path, row: Row, column: int) -> complex:
+def read_number(path: Path, row: Row, column: int) -> complex:
     text = row.cells[column] if column < len(row.cells) else ""
     if (value := parse_complex(text)) is None:
         found = repr(text) if text else "nothing"

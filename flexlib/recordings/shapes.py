@@ -1,6 +1,8 @@
 """From an array of any shape to antennas and snapshots."""
 
+import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,30 +34,37 @@ def as_recording(
     if (recording := _covariance(variable, source, long)) is not None:
         return recording
     if antennas is None:
-        axis = _antenna_axis(source, shape, long, count, axes)
+        chosen = [_antenna_axis(source, shape, long, count, axes)]
     elif antennas in _AXES and len(plane := long if len(long) > 1 else range(len(shape))) == 2:
-        axis = plane[_AXES[str(antennas)]]
-    elif str(antennas).lstrip("-").isdigit() and int(antennas) in axes:
-        axis = axes[int(antennas)]
+        chosen = [plane[_AXES[str(antennas)]]]
+    elif (
+        len(named := [axes.get(int(n)) for n in re.findall(r"-?\d+", str(antennas))])
+        == len({*named} - {None})
+        > 0
+    ):
+        chosen = [axis for axis in named if axis is not None]
     else:
         raise ValueError(
             f"{source} has the shape {shape}. --antennas takes the number of one of its axes, from "
             f"0, or for a matrix rows or columns; not {antennas!r}."
         )
-    others = [other for other in range(len(shape)) if other != axis][
+    others = [other for other in range(len(shape)) if other not in chosen][
         :: -1 if variable.fortran else 1
     ]
+    size = math.prod(shape[axis] for axis in chosen)
 
     def read(times: slice) -> np.ndarray:
         pieces = []
         for box in _boxes([shape[other] for other in others], times.start, times.stop):
             at = dict(zip(others, box, strict=True))
             piece = variable.read(tuple(at.get(own, slice(None)) for own in range(len(shape))))
-            pieces.append(piece.transpose(axis, *others).reshape(shape[axis], -1))
-        return pieces[0] if len(pieces) == 1 else np.hstack(pieces or [np.zeros((shape[axis], 0))])
+            pieces.append(piece.transpose(*chosen, *others).reshape(size, -1))
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces or [np.zeros((size, 0))])
 
-    where = f"{source}, axis {axis} of {shape}" if len(long) > 2 else source
-    return Recording((shape[axis], math.prod(shape) // shape[axis]), read, where)
+    where = (
+        f"{source}, axis {' and '.join(map(str, chosen))} of {shape}" if len(long) > 2 else source
+    )
+    return Recording((size, math.prod(shape) // size), read, where)
 
 
 def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
@@ -118,12 +127,22 @@ def _vector(variable: Variable, source: str, count: int | None, is_part: bool) -
 def _covariance(variable: Variable, source: str, long: list[int]) -> Recording | None:
     """A Hermitian matrix with no negative eigenvalue, as snapshots that have that covariance."""
     sizes = [variable.shape[axis] for axis in long]
-    if len(sizes) != 2 or sizes[0] != sizes[1] or sizes[0] > MAX_PORTS[2]:
+    # A stack of them, on the first or the last axis, is averaged.
+    for square in dict.fromkeys([tuple(long[-2:]), tuple(long[:2])]):
+        if (
+            len(square) == 2
+            and variable.shape[square[0]] == variable.shape[square[1]] <= MAX_PORTS[2]
+        ):
+            first = variable.read(
+                tuple(slice(None if axis in square else 1) for axis in range(len(variable.shape)))
+            ).squeeze()
+            # Loose enough for a matrix that was printed with four digits.
+            if np.abs(first - first.conj().T).max() < 1e-3 * np.abs(first).max():
+                break
+    else:
         return None
-    matrix = variable.whole().reshape(sizes)
-    # Loose enough for a matrix that was printed with four digits.
-    if not np.abs(matrix - matrix.conj().T).max() < 1e-3 * np.abs(matrix).max():
-        return None
+    matrix = np.moveaxis(variable.whole(), square, (0, 1)).reshape(*first.shape, -1).mean(axis=2)
+    source += f", the mean of {stacked}" if (stacked := math.prod(sizes) // first.size) > 1 else ""
     values, vectors = np.linalg.eigh(matrix.astype(np.result_type(matrix, float)))
     if values[0] < -1e-2 * values[-1]:
         raise ValueError(
@@ -141,6 +160,14 @@ def _antenna_axis(
 ) -> int:
     sizes = " × ".join(str(shape[axis]) for axis in long)
     fitting = [axis for axis in long if count in (None, shape[axis])]
+    numbers = {new: axis for axis, new in axes.items() if axis >= 0}
+    pairs = [(a, b) for a, b in itertools.combinations(long, 2) if shape[a] * shape[b] == count]
+    if not fitting and pairs and len(long) > 2:
+        a, b = (numbers[axis] for axis in pairs[0])
+        raise ValueError(
+            f"{source} is {sizes}, so two axes may be a grid of antennas. Name that of its rows, "
+            f"along y, and then that of its columns: --antennas {a},{b} or --antennas {b},{a}."
+        )
     if not fitting:
         raise ValueError(
             f"{source} is {sizes}, and the geometry has {count} antennas. Check --ports or "
@@ -157,7 +184,6 @@ def _antenna_axis(
             f"{source} is {sizes}, and the antennas could be either. Say which with "
             "--antennas rows or --antennas columns."
         )
-    numbers = {new: axis for axis, new in axes.items() if axis >= 0}
     choices = " or ".join(
         f"--antennas {numbers[axis]} ({shape[axis]} antennas)" for axis in fitting
     )

@@ -1,11 +1,13 @@
 """Files of snapshots, whatever their format and shape."""
 
+import itertools
 import math
 import os
 import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.doa.streaming import Recording
 from flexlib.recordings import sigmf_samples
+from flexlib.recordings.csv_headers import parse_heading
 from flexlib.recordings.csv_samples import read_csv_samples
 from flexlib.recordings.raw_samples import Extent, component_type, open_interleaved
 from flexlib.recordings.shapes import as_recording
@@ -131,7 +134,7 @@ def _open(
             f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I and "
             "Q, give their type, as in --raw cf32, --raw ci16 or --raw cu8."
         )
-    variables = list_variables(file)
+    variables = _with_parts_joined(list_variables(file))
     for name in names:
         check_name(f"numeric variable of {file.name}", name, variables)
     return [
@@ -144,6 +147,23 @@ def _open(
         )
         for name in names or [_only_candidate(file, variables)]
     ]
+
+
+def _with_parts_joined(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Real arrays such as I and Q, or rx_re and rx_im, become one named I+Q."""
+    headings, joined = {name: parse_heading(name) for name in variables}, dict(variables)
+    for (real, one), (imag, other) in itertools.permutations(headings.items(), 2):
+        if (one.role, other.role) == ("real", "imag") and one[3:] == other[3:]:
+            i, q = variables[real], variables[imag]
+            corner = (slice(0, 1),) * len(i.shape)
+            if i.shape == q.shape and np.isrealobj(i.read(corner)) and np.isrealobj(q.read(corner)):
+                joined = {name: own for name, own in joined.items() if name not in (real, imag)}
+                joined[f"{real}+{imag}"] = replace(i, read=partial(_read_parts, i, q))
+    return joined
+
+
+def _read_parts(real: Variable, imag: Variable, at: tuple[slice, ...]) -> np.ndarray:
+    return real.read(at) + 1j * imag.read(at).astype(float)
 
 
 def _only_candidate(file: Path, variables: dict[str, Variable]) -> str:

@@ -61,7 +61,7 @@ def test_a_source_outside_the_range_is_a_miss(method):
     ],
 )
 def test_a_wrong_geometry_is_refused(method, array):
-    with pytest.raises(ValueError, match=r"which this array does not have\. Use soc-music"):
+    with pytest.raises(ValueError, match=r"which this array does not have\. Use one of: soc-music"):
         estimate_doa(exact_snapshots(array, [5]), array, 1, method)
 
 

@@ -144,3 +144,43 @@ def test_the_command(tmp_path, monkeypatch, capsys, geometry):
         [result["angles_deg"], result["elevations_deg"]], [AZIMUTHS, ELEVATIONS]
     )
     assert (tmp_path / "y_spectrum.png").exists() == bool(plot)
+
+
+@pytest.mark.parametrize("method", ["soc-newton-music", "ml"])
+@pytest.mark.parametrize(("shape", "azimuths"), [((2, 2), [-30, 25]), ((3, 3), [-40, 0, 40])])
+def test_as_many_sources_at_one_elevation_as_columns_are_warned_of(shape, azimuths, method):
+    array = PlanarArray.uniform(*shape)
+    y = np.tile(exact(array, azimuths, [10] * len(azimuths)), 10)
+    y = y + 0.03 * gaussian(np.random.default_rng(0), 20, *y.shape)
+    with pytest.warns(UserWarning, match=r"cannot pin down|a peak is under"):
+        found = estimate_doa(y, array, len(azimuths), method)
+    assert all(found.warnings)
+
+
+def test_ml_reports_the_central_alias():
+    wide, truth = (
+        PlanarArray.uniform(3, 3, 1),
+        np.random.default_rng(0).uniform(-25, 25, (2, 30, 1)),
+    )
+    with pytest.warns(AliasingWarning):
+        found = estimate_doa(wide.steering(*truth), wide, 1, "ml")
+    np.testing.assert_allclose([found.angles_deg, found.elevations_deg], truth, atol=1e-4)
+
+
+def test_other_ways_to_give_a_plane(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("y.npy", exact(GRID))
+    np.save("grid.npy", exact(GRID).reshape(3, 4, -1))
+    rows = np.c_[GRID.positions[:, ::-1], np.arange(12), np.zeros(12)][::-1]
+    np.savetxt("yx.csv", rows, delimiter=",", header="y,x,port,z", comments="")
+    for arguments in (
+        ["y.npy", "--positions", "yx.csv"],
+        ["y.npy", "--positions", f"[{'; '.join(f'{x} {y}' for x, y in GRID.positions)}]"],
+        ["y.npy", "--positions", *(f"{x},{y}," for x, y in GRID.positions)],
+        ["y.npy", "--positions", str([tuple(pair) for pair in GRID.positions.tolist()])],
+        ["grid.npy", "--grid", "4", "3", "--antennas", "0,1"],
+    ):
+        assert main(["doa", *arguments, "--sources", "3", "--json"]) == 0
+        np.testing.assert_allclose(json.loads(capsys.readouterr().out)["angles_deg"], AZIMUTHS)
+    assert main(["doa", "grid.npy", "--grid", "4", "3", "--sources", "3"]) == 1
+    assert "--antennas 0,1" in capsys.readouterr().err

@@ -78,6 +78,23 @@ def test_a_covariance_matrix(found):
     assert found("r.npy --num-snapshots 600", "auto")[0] == RIGHT
 
 
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_stack_of_covariances(found, axis):
+    np.save("r.npy", np.stack([y @ y.conj().T for y in np.split(Y, 6, axis=1)], axis=axis))
+    assert found("r.npy")[0] == RIGHT
+
+
+def test_i_and_q_as_two_variables():
+    scipy.io.savemat("y.mat", {"cap": {"Q": Y.imag, "I": Y.real}})
+    assert is_y(open_recording("y.mat"))
+
+
+def test_stored_positions_are_pointed_out(found):
+    np.savez("y.npz", y=Y, positions=[0, -0.5, -1, -1.5])
+    assert "--positions y.npz" in found("y.npz")[1]
+    assert found("y.npz --positions y.npz")[0] == pytest.approx([-25, 31], abs=0.2)
+
+
 def test_snapshots_with_nan_are_left_out_and_counted(found):
     y = Y.copy()
     y[1, [5, 77, 599]] = np.nan
