@@ -99,7 +99,7 @@ def _set_x_axis(ax: Axes, values: pd.Series, x: str) -> np.ndarray:
         ax.set_xticks(ticks, names, rotation=20, ha="right")
         return places
     positive = ticks[ticks > 0]
-    if x != "snr_db" and len(positive) > 2 and ticks[0] >= 0 and positive[-1] >= 8 * positive[0]:
+    if x != "snr_db" and len(ticks) > 2 and ticks[0] >= 0 and positive[-1] >= 8 * positive[0]:
         if ticks[0] == 0:
             ax.set_xscale("symlog", linthresh=positive[0], linscale=0.45)
         else:

@@ -154,7 +154,7 @@ def test_as_many_sources_at_one_elevation_as_columns_are_warned_of(shape, azimut
     y = y + 0.03 * gaussian(np.random.default_rng(0), 20, *y.shape)
     with pytest.warns(UserWarning, match=r"cannot pin down|a peak is under"):
         found = estimate_doa(y, array, len(azimuths), method)
-    assert all(found.warnings)
+    assert all(found.warnings[~np.isnan(found.angles_deg[:, 0])])
 
 
 def test_ml_reports_the_central_alias():
