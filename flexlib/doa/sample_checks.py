@@ -144,10 +144,12 @@ def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> 
     subspace = (
         decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
     )
+    # With more sources than ports, the statistic's own sampling error lowers sound peaks too.
+    share = 0.9 if count < len(array) else 0.7
     overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
     return {
         _POOR_FIT: np.logical_or.reduce(
-            np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm, axis=1
+            np.vecdot(overlaps, overlaps).real < share * subspace.norm, axis=1
         )
     }
 
