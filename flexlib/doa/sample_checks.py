@@ -139,17 +139,16 @@ def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> 
     if not isinstance(decomposed, Subspace):
         return {} if peaks.fit_poorly is None else {_UNEXPLAINED: peaks.fit_poorly}
     count = peaks.directions.shape[1]
-    if not decomposed.spans_signals and moments.num_snapshots < count:
+    # With as many sources as ports, sampling error alone lowers the peaks as far.
+    if count >= len(array) or (not decomposed.spans_signals and moments.num_snapshots < count):
         return {}
     subspace = (
         decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
     )
-    # With more sources than ports, the statistic's own sampling error lowers sound peaks too.
-    share = 0.9 if count < len(array) else 0.7
     overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
     return {
         _POOR_FIT: np.logical_or.reduce(
-            np.vecdot(overlaps, overlaps).real < share * subspace.norm, axis=1
+            np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm, axis=1
         )
     }
 
