@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import SCRIPTS, prepare, run_script
-from flexlib.store.columns import TRIAL_COLUMNS
+from flexlib.store.columns import ANGLES, TEXT, TRIAL_COLUMNS
 from flexlib.store.records import CellWriter
 
 
@@ -44,6 +44,21 @@ def _plateau(folder: Path) -> None:
         print(f"a job of {num_trials} short trials: {megabytes:.0f} MB")
 
 
+def _channel_file(folder: Path) -> None:
+    path = folder / "channels.npy"
+    channels = np.lib.format.open_memmap(path, "w+", complex, (100_000, 256))
+    for start in range(0, len(channels), 1000):
+        channels[start : start + 1000] = (
+            np.random.default_rng(start).normal(size=(1000, 512)).view(complex)
+        )
+    channels.flush()
+    scenario = {"channel_file": str(path), "training_share": 0.5, "aperture": 10, "num_blocks": 10}
+    config = {"snr_db": 10, "algorithms": [{"method": "lmmse", "needs": ["covariance"]}]}
+    plan, store = prepare(folder, "file", {**config, "scenarios": {"s": scenario}})
+    megabytes = run_script(SCRIPTS / "run_trials.py", store.root, next(iter(plan.jobs())))[1]
+    print(f"a job on a file of 100,000 × 256 channels: {megabytes:.0f} MB (target 500)")
+
+
 def _summary(folder: Path) -> None:
     """The worst case: all trials belong to one point. Their values are random stand-ins."""
     rng, rows = np.random.default_rng(0), 100_000
@@ -54,7 +69,11 @@ def _summary(folder: Path) -> None:
     for cell in plan.cells():
         writer = CellWriter(plan, cell, store.path_of(cell))
         writer.add(
-            {name: rng.random((rows, 2) if "angles" in name else rows) for name in TRIAL_COLUMNS}
+            {
+                name: rng.random((rows, 2) if kind == ANGLES else rows)
+                for name, kind in TRIAL_COLUMNS.items()
+                if kind != TEXT and "elevations" not in name
+            }
         )
         writer.commit()
     seconds, megabytes = run_script(SCRIPTS / "aggregate.py", store.root, "summary")
@@ -65,4 +84,5 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         _jobs(Path(folder))
         _plateau(Path(folder))
+        _channel_file(Path(folder))
         _summary(Path(folder))
