@@ -180,10 +180,10 @@ def _reach(visited: VisitedPorts, doubt: np.ndarray) -> np.ndarray:
 
 
 def _cost(work: Workload) -> float:
-    """At low SNR, where it iterates longest."""
+    """At low SNR or on an imperfect radio, where it iterates longest."""
     detector = Detector(alphabet(work.modulation), work.num_users)
     levels = work.num_users if detector.vectors is None else 1
-    return 2e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * detector.depth * levels
+    return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * detector.depth * levels
 
 
 METHOD = Method(
