@@ -90,8 +90,8 @@ def _slight_misfit(state: Iteration) -> np.ndarray:
     spare = np.maximum(
         size - state.model.fitter.freedom_per_path * (field.gains != 0).sum(axis=1), 0.5
     )
-    stands_out = ~field.has_remainder & (cost > spare + 3 * np.sqrt(spare))
-    return stands_out * (cost - spare) * noise / size
+    beyond_chance = np.maximum(cost - spare - 2 * np.sqrt(spare), 0)
+    return ~field.has_remainder * beyond_chance * noise / size
 
 
 def _weak_directions(state: Iteration, phase_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -104,13 +104,6 @@ def test_options_pin_and_forbid(rng):
         (replace(LINK, frequency_offset=1e-3), 0, -33),
         (replace(LINK, frequency_offset=3e-3, modulation="16qam", num_users=3), 22, -56),
         (replace(LINK, frequency_offset=3e-3, modulation="8psk", num_users=1), 15, -49),
-        # Gaussian symbols show no tone, so the aliases of the blocks' timing stay possible.
-        pytest.param(
-            replace(LINK, frequency_offset=1e-3, modulation="gaussian"),
-            10,
-            -31,
-            marks=pytest.mark.filterwarnings("ignore:.*offset to be sure"),
-        ),
         (replace(LINK, frequency_offset=1e-2, ports="mra", min_separation_deg=10), 15, -35),
         (replace(LINK, gain_error_db=1, phase_error_deg=90), 10, -45),
         (replace(LINK, distance=40), 10, -44),
@@ -126,6 +119,16 @@ def test_it_follows_each_effect_and_knows_its_error(scenario, snr_db, limit_db):
     assert db(csi.expected_nmse) == pytest.approx(db(errors), abs=3.5)
     if scenario.distance:
         assert np.nanmedian(csi.distances) == pytest.approx(40, rel=0.02)
+
+
+def test_with_gaussian_symbols_an_offset_is_followed_but_not_sure():
+    """They show no tone, so the aliases of the blocks' timing stay possible."""
+    link = simulate(
+        replace(LINK, frequency_offset=1e-3, modulation="gaussian"), 10, num_trials=12, seed=3
+    )
+    with pytest.warns(ModelWarning, match="offset to be sure"):
+        csi = estimate_channel(link.blocks, link.array, "data-aided", modulation="gaussian")
+    assert db(nmse(csi.channel, link.channel)) < -31
 
 
 def test_blocks_that_lock_a_quarter_turn_off_are_mended():
