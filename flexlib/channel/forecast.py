@@ -45,7 +45,7 @@ def expected_errors(state: Iteration) -> np.ndarray:
     fit = Linearised(model, field, state.variances.ravel())
     errors = fit.errors().mean(axis=1)
     if (rows := np.flatnonzero(~field.is_sparse)).size and not model.visited.covers_all:
-        hidden = model.band.unlearned_errors(
+        hidden = model.band.learned_errors(
             field.spectrum[rows], fit.level[rows], model.targets.coordinates
         )
         errors[rows] = np.maximum(errors[rows], hidden)

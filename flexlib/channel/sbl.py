@@ -53,8 +53,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
         spectrum, level, _ = band.learn(components, known, power, level, is_unsure)
         gains = band.gains(components, spectrum, level)
         channel[..., user] = sum_waves(array.coordinates, directions, gains)
-        hidden = band.unlearned_errors(spectrum, level, sampled)
-        errors[:, user] = np.maximum(band.errors(spectrum, level, sampled), hidden)
+        errors[:, user] = band.learned_errors(spectrum, level, sampled)
         noises[:, user] = level * unit
         if band.errors(band.flat(np.ones(1)), np.full(1, 1e-3), sampled)[0] > _LOST:
             is_lost |= band.freedom(spectrum, level) > _FULL * len(sums.ports)

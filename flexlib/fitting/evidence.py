@@ -66,8 +66,11 @@ def read_as_paths(
 
 
 def read_as_spectrum(band: Band, values: np.ndarray, freedom: float) -> Reading:
-    scores, level = remainder_scores(band, values, 0, freedom)
-    level = level[np.arange(len(level)), scores.argmax(axis=1)]
+    level = np.ones(len(values))
+    # Only dense ports tell a white part from waves. On others it would hide them from the learning.
+    if band.is_oversampled:
+        scores, raised = remainder_scores(band, values, 0, freedom)
+        level = raised[np.arange(len(values)), scores.argmax(axis=1)]
     components, outside = band.split(values)
     known = Known(levels.CERTAIN * level, levels.CERTAIN)
     power = levels.power_and_noise(abs2(components), band.strengths, known)[0]

@@ -28,7 +28,7 @@ from flexlib.support.batching import abs2
 
 # Paths that stand this far above the noise, and leave nothing over, need no rival.
 _PLAIN = 100
-_SLIGHT = 0.01
+_SLIGHT, _PORTS_PER_PATH = 0.01, 6
 _FULL, _PATHS_AMID_SCATTERING = 0.55, 2
 
 
@@ -137,20 +137,30 @@ class FieldModel:
                 x[better] for x in (evidence, *reading[1:])
             )
         field.spectrum = self.band.flat(power)
-
-        is_strong = abs2(field.gains).max(axis=1) * len(self.ports) > _PLAIN * noise
-        # On few ports a spectrum fits anything, so a slight remainder is no call for one.
-        slight = _SLIGHT * abs2(scaled).mean(axis=1) * (len(visited.ports) <= FEW_PORTS)
-        rows = np.flatnonzero((power + field.white > slight) | ~is_strong)
-        if rows.size and len(self.directions):
-            reading = rival.read(rows)
-            better = reading.evidence > best[rows]
-            rows = rows[better]
-            field.is_sparse[rows], best[rows] = False, reading.evidence[better]
-            field.spectrum[rows], field.white[rows] = reading.diffuse[better], reading.white[better]
+        if len(self.directions):
+            self._try_spectrum(field, rival, noise)
         field.spectrum *= noise[:, None]
         field.white *= noise
         return self._smoothed(field, values, noise)
+
+    def _try_spectrum(self, field: Field, rival: "_Rival", noise: np.ndarray) -> None:
+        """Put it in the place of the paths where it does better. Powers are in units of `noise`."""
+        num_ports, power = len(self.visited.ports), abs2(rival.scaled).mean(axis=1)
+        is_weak = abs2(field.gains).max(axis=1) * len(self.ports) <= _PLAIN * noise
+        # On few ports a spectrum fits anything, so a slight remainder is no call for one.
+        is_open = is_weak | (field.remainder > _SLIGHT * power * (num_ports <= FEW_PORTS))
+        if num_ports > FEW_PORTS and not self.visited.covers_all:
+            # Many paths can match the visited ports, and still be wrong between them.
+            is_open |= (field.gains != 0).sum(axis=1) > num_ports / _PORTS_PER_PATH
+            if not self.band.is_oversampled:
+                # These ports cannot tell a white part from waves, which alone reach the others.
+                field.evidence[field.white > power / 2] = -np.inf
+        if (rows := np.flatnonzero(is_open)).size:
+            reading = rival.read(rows)
+            better = reading.evidence > field.evidence[rows]
+            rows = rows[better]
+            field.is_sparse[rows], field.evidence[rows] = False, reading.evidence[better]
+            field.spectrum[rows], field.white[rows] = reading.diffuse[better], reading.white[better]
 
     def _orders(self, signatures: Signatures, rival: "_Rival", freedom: float) -> list[Order]:
         """Plane waves; and paths with effects, for the signatures that show signs of one."""

@@ -21,6 +21,8 @@ _PRICE = 0.08
 # A learned spectrum has followed the noise a little, so the noise is taken as this much stronger.
 _CAUTION = 1.35
 _HOPELESS = 3
+# With no port to spare, learning gains about this much a beam even on isotropic scattering.
+_OVERFIT = 1.2
 
 
 class Band:
@@ -91,17 +93,19 @@ class Band:
             explained[part] = np.vecdot(cross, cross @ inverse).real.mean(axis=1)
         return (spectrum.sum(axis=1) - explained).clip(0)
 
-    def unlearned_errors(
+    def learned_errors(
         self, spectrum: np.ndarray, level: np.ndarray, coordinates: np.ndarray
     ) -> np.ndarray:
-        """What a learned spectrum may hide (S,): a share of the error under a flat one.
+        """The error (S,) to expect of a spectrum that was learned from the same values.
 
-        Learning thins out even a flat spectrum, and then promises too much between the ports. The
-        share is near 1 only if the spectrum takes nearly as much freedom as a flat one.
+        Learning thins out even a flat spectrum, and then promises too much between the ports. So
+        the more of a flat spectrum's freedom it takes, the nearer its error is to that one's.
         """
         flat = self.flat(spectrum.sum(axis=1))
         fullness = self.freedom(spectrum, level) / np.maximum(self.freedom(flat, level), 1e-9)
-        return np.clip(4 * fullness - 3, 0, 1) * self.errors(flat, level, coordinates)
+        share = np.clip(2 * fullness - 1, 0, 1) ** 3
+        own, unlearned = (self.errors(x, level, coordinates) for x in (spectrum, flat))
+        return np.maximum(own, own ** (1 - share) * unlearned**share)
 
     def freedom(self, spectrum: np.ndarray, level: np.ndarray) -> np.ndarray:
         """How many complex numbers the estimate under `spectrum` takes from the data: (S,)."""
@@ -153,6 +157,8 @@ class Band:
         spectra = np.zeros((len(_STEPS) + 1, count, len(self.directions)))
         levels, scores = np.zeros((len(spectra), count)), np.full((len(spectra), count), -np.inf)
         rows, spectrum = np.arange(count), self.flat(power)
+        ratios = (power / level)[:, None] * self.strengths
+        clarity = (ratios / (1 + ratios)).mean(axis=1)
         for step, exponent in enumerate([*_STEPS, 0]):
             covariance = self.covariance(spectrum, level)
             inverse = np.linalg.inv(covariance)
@@ -175,12 +181,16 @@ class Band:
                 seen = abs2(solved).sum(axis=1) + outside.energy[rows] / level**2
                 change = seen / (np.einsum("sii->s", inverse).real + outside.freedom / level)
                 level = np.maximum(level * change**exponent, 1e-9 * spectrum.sum(axis=1))
-        weights = np.exp(scores - scores.max(axis=0))
+        overfit = np.zeros((len(scores), 1))
+        overfit[1:] = 0 if self.is_oversampled else _OVERFIT * self.num_beams
+        # Noise smooths the spectrum, so only clear beams make it learn a wrong one.
+        judged = scores - overfit * clarity**4
+        weights = np.exp(judged - judged.max(axis=0))
         weights /= weights.sum(axis=0)
         return (
             np.einsum("ts,tsg->sg", weights, spectra),
             (weights * levels).sum(axis=0),
-            scores.max(axis=0),
+            (scores - overfit).max(axis=0),
         )
 
 

@@ -188,3 +188,18 @@ def test_trials_with_their_own_ports_equal_a_loop():
     alone = estimate_channel([block[2] for block in link.blocks], link.array, "sweep-nomp")
     np.testing.assert_allclose(together.channel[2], alone.channel)
     np.testing.assert_allclose(together.angles_deg[2, together.users[2] == 0], alone.angles_deg)
+
+
+@pytest.mark.filterwarnings("ignore:.*no few plane waves")
+@pytest.mark.parametrize(("channel", "gain_db"), [("clustered", 3), ("jakes", -0.5)])
+def test_on_ports_too_far_apart_data_aided_keeps_up_with_sbl_and_knows_its_error(channel, gain_db):
+    link = simulate(replace(WITH_DATA, aperture=22, channel=channel), 20, num_trials=20, seed=5)
+    csi = estimate_channel(link.blocks, link.array, "data-aided")
+    error = db(nmse(csi.channel, link.channel).mean())
+    assert error < db(errors(link, "sbl").mean()) - gain_db
+    assert db(csi.expected_nmse.mean()) == pytest.approx(error, abs=4)
+
+
+def test_sbl_learns_no_spectrum_from_isotropic_scattering_on_ports_too_far_apart():
+    link = simulate(replace(WITH_DATA, aperture=22, channel="jakes"), 20, num_trials=40, seed=5)
+    assert db(errors(link, "sbl").mean()) < db(errors(link, "lmmse").mean()) + 1
