@@ -18,6 +18,8 @@ _MAX_CANDIDATES = 2048
 _OFFSET_PRICE, PHASE_PRICE = 3, 3
 # The pilots seldom overrule the data's tone by more than this.
 _REACH = 20
+# The chance that users' oscillators are of one kind, and that of a wrong offset that is warned of.
+_ALIKE, UNSURE_OFFSET = 0.9, 0.02
 
 
 def offset_grid(layout: Layout, order: int) -> np.ndarray:
@@ -67,10 +69,21 @@ class Acquisition:
                 scores[rows[part], candidates[part]] += self._score(
                     signatures[rows[part]] * turns, self.seeks_gains
                 )
-        best, odds = grid[scores.argmax(axis=1)], np.exp(scores - scores.max(axis=1, keepdims=True))
-        is_far = (np.abs(grid - best[:, None]) * np.ptp(self.layout.times)) > 0.5
-        doubt = (odds * is_far).sum(axis=1) / odds.sum(axis=1)
-        return best.reshape(values.shape[:2]), doubt.reshape(values.shape[:2])
+        scores = scores.reshape(tones.shape)
+        best, doubt = self._choose(scores, grid)
+        # One user's sure offset makes another's likely, and tells roughly how large it is.
+        size = (np.abs(best) * (doubt < UNSURE_OFFSET)).max(axis=1)
+        if (rows := np.flatnonzero((size > 0) & (values.shape[1] > 1))).size:
+            alike = 1 / (np.maximum(size[rows, None], 1 / self.layout.span) ** 2 + grid**2)
+            alike *= _ALIKE / alike.sum(axis=1, keepdims=True)
+            revised = scores[rows] + np.log(alike * np.exp(-prior) + 1 - _ALIKE)[:, None]
+            best[rows], doubt[rows] = self._choose(revised, grid)
+        return best, doubt
+
+    def _choose(self, scores: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        best, odds = grid[scores.argmax(axis=2)], np.exp(scores - scores.max(axis=2, keepdims=True))
+        is_far = (np.abs(grid - best[..., None]) * np.ptp(self.layout.times)) > 0.5
+        return best, (odds * is_far).sum(axis=2) / odds.sum(axis=2)
 
     def gains(self, values: np.ndarray) -> np.ndarray:
         """Each chain's phase factor (B, M), or ones where those do as well."""

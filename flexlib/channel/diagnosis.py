@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from flexlib.channel.acquisition import offset_grid
-from flexlib.channel.forecast import UNSURE_OFFSET
+from flexlib.channel.acquisition import UNSURE_OFFSET, offset_grid
+from flexlib.channel.coupling import leaked_errors
 from flexlib.channel.iteration import Iteration
 from flexlib.channel.pilot_checks import NOT_A_FIELD, SLIPPED, TOO_FEW_PORTS, is_scrambled
 from flexlib.channel.tones import symmetry, tone_scores
@@ -39,6 +39,11 @@ _WEAK_USER = (
     "a user is too weak for its frequency offset to be sure, and a wrong one turns its whole "
     "channel. Send more pilots, or pass the offsets as frequency_offsets."
 )
+_COUPLED = (
+    "ports that are active together leak into each other, and the estimate holds that leak, so "
+    "its error is above expected_nmse. Measure the mutual coupling, and multiply each block's "
+    "data and received_pilots by its inverse."
+)
 # Standard deviations, so that a sound frame passes every check all but always.
 _SURE = 5
 _LOWEST_SHARE = 0.45
@@ -53,9 +58,10 @@ def doubts_about(state: Iteration, errors: np.ndarray) -> dict[str, np.ndarray]:
     """
     trials = np.arange(len(state.noise))
     doubts = _structure_doubts(state, errors)
-    doubts[_WEAK_USER] = (state.radio.fits_offset & (state.offset_doubt > UNSURE_OFFSET)).any(
-        axis=1
-    )
+    # Where one user has an offset, another's offset of 0 is as doubtful as any other.
+    is_unsure = (state.offset_doubt > UNSURE_OFFSET).any(axis=1)
+    doubts[_WEAK_USER] = is_unsure & state.radio.fits_offset.any(axis=1)
+    doubts[_COUPLED] = leaked_errors(state) > errors.reshape(len(trials), -1).mean(axis=1) / 2
     if not state.frame.data:
         return doubts
     fitted = state.fitted(trials)

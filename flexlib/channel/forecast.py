@@ -4,13 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from flexlib.channel.acquisition import UNSURE_OFFSET
 from flexlib.channel.iteration import Iteration
 from flexlib.fitting.effects import DOPPLER
 from flexlib.fitting.uncertainty import Linearised
 from flexlib.support.batching import abs2, hermitian
 
 _MAX_GROUPS = 16
-UNSURE_OFFSET = 0.02
 
 
 @lru_cache(maxsize=8)

@@ -128,8 +128,7 @@ class Iteration:
                 in_phase,
             )
             scaled = self.from_pilots[trials] / np.sqrt(self.pilot_variances[trials, :, None])
-            if self.radio.gain_rule.switch is False:
-                scaled = scaled / self.radio.gains[trials][:, None, self.layout.chains]
+            scaled = scaled / self.radio.gains[trials][:, None, self.layout.chains]
             offsets, self.offset_doubt[trials] = self.acquisition.offsets(scaled, self.grid, tones)
         return offsets
 

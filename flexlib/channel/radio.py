@@ -12,6 +12,8 @@ from flexlib.support.batching import hermitian
 
 # In log likelihood. By chance an offset passes 2 times in 10,000, and the gains of 4 chains less.
 _OFFSET_PRICE, _GAINS_PRICE, _PRICE_PER_CHAIN = 7, 6, 3
+# If one user has an offset, the others are likely to.
+_FURTHER_OFFSET_PRICE = 1
 
 
 class Rule(NamedTuple):
@@ -148,7 +150,9 @@ class Radio:
         best = now + (covariance @ (gradient * allowed)[..., None])[..., 0]
         if self.offset_rule.switch is None:
             variances = np.einsum("bii->bi", covariance)[:, :num_users]
-            earns = best[:, :num_users] ** 2 / (2 * variances) > _OFFSET_PRICE
+            gain = best[:, :num_users] ** 2 / (2 * variances)
+            has_one = (gain > _OFFSET_PRICE).any(axis=1, keepdims=True)
+            earns = has_one & (gain > _FURTHER_OFFSET_PRICE)
             self.fits_offset[trials] = earns | (self.fits_offset[trials] & (not may_drop))
         if self.gain_rule.switch is None and self._basis.size:
             logs, own = best[:, num_users:], covariance[:, num_users:, num_users:]

@@ -103,7 +103,7 @@ class Band:
         """
         flat = self.flat(spectrum.sum(axis=1))
         fullness = self.freedom(spectrum, level) / np.maximum(self.freedom(flat, level), 1e-9)
-        share = np.clip(2 * fullness - 1, 0, 1) ** 3
+        share = np.clip(2 * fullness - 1, 0, 1) ** 2
         own, unlearned = (self.errors(x, level, coordinates) for x in (spectrum, flat))
         return np.maximum(own, own ** (1 - share) * unlearned**share)
 

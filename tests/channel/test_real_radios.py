@@ -235,3 +235,33 @@ def test_blocks_share_one_clock(rng):
     with pytest.raises(ValueError, match="for all, or for none"):
         estimate_channel([timed[0], untimed[1]], FULL, "data-aided")
     assert set(vars(untimed[0])) == {"ports", "pilots", "received_pilots", "data"}
+
+
+def test_mutual_coupling_is_named_and_its_inverse_mends_it():
+    link = simulate(replace(LINK, coupling=0.2), 10, num_trials=6, seed=3)
+    with pytest.warns(ModelWarning, match="in 6 of 6 trials: ports that are active together"):
+        estimate_channel(link.blocks, link.array, "data-aided")
+    mended = []
+    for block in link.blocks:
+        steps = np.abs(np.subtract.outer(block.ports, block.ports))
+        inverse = np.linalg.inv(np.where(steps, -0.2 * (-1.0) ** steps / np.maximum(steps, 1), 1))
+        samples = {"data": inverse @ block.data, "received_pilots": inverse @ block.received_pilots}
+        mended.append(Block(ports=block.ports, pilots=block.pilots, **samples))
+    csi = estimate_channel(mended, link.array, "data-aided")
+    assert db(nmse(csi.channel, link.channel)) < -44
+
+
+@pytest.mark.filterwarnings("ignore::flexlib.ModelWarning")
+def test_a_strong_users_offset_helps_to_find_a_weak_users():
+    radio = replace(LINK, frequency_offset=1e-3, gain_error_db=1, phase_error_deg=10, distance=100)
+    link = simulate(radio, 0, num_trials=30, seed=1000)
+    csi = estimate_channel(link.blocks, link.array, "data-aided")
+    assert db(nmse_aligned(csi, link)) < -32
+
+
+def test_an_offset_that_is_missed_is_warned_of():
+    link = simulate(replace(LINK, frequency_offset=1e-3), -5, num_trials=30, seed=1000)
+    with pytest.warns(ModelWarning, match="offset to be sure"):
+        csi = estimate_channel(link.blocks, link.array, "data-aided")
+    is_lost = nmse(csi.channel, link.channel) > 0.2
+    assert is_lost.any() and all(csi.warnings[is_lost])
