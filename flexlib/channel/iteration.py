@@ -24,6 +24,7 @@ _CONVERGED = 0.02
 # Below this share of certain symbols, the pilots may have separated the users too poorly.
 _DOUBTFUL = 0.9
 _SLIGHTLY_UNEQUAL = 0.3
+_OVERSTATED = 3
 
 
 class Iteration:
@@ -63,13 +64,17 @@ class Iteration:
 
     def run(self, max_iterations: int) -> None:
         trials = np.arange(len(self.noise))
-        self.model = self.models[0]
-        self._look(trials)
-        self.radio.offsets[:] = self._acquire(trials, self.seen)
-        self._start(trials)
+        self._begin(trials)
         if not self.frame.data:
             return
         self._converge(trials, max_iterations)
+        # With no pilot to spare, multipath may have passed for noise, and spoiled the start.
+        for _ in range(0 if self.has_spare_pilots else _MAX_SEARCHES):
+            if not (again := trials[self.noise < self.pilot_level / _OVERSTATED]).size:
+                break
+            self.pilot_level[again] = self.noise[again]
+            self._begin(again)
+            self._converge(again, max_iterations)
         doubtful = trials[self.shares.min(axis=1) < _DOUBTFUL]
         if doubtful.size and self.radio.offset_rule.switch is not False:
             offsets = self._acquire(doubtful, self._calibrated(doubtful)[0], in_phase=True)
@@ -131,6 +136,12 @@ class Iteration:
             scaled = scaled / self.radio.gains[trials][:, None, self.layout.chains]
             offsets, self.offset_doubt[trials] = self.acquisition.offsets(scaled, self.grid, tones)
         return offsets
+
+    def _begin(self, trials: np.ndarray) -> None:
+        self.model = self.models[0]
+        self._look(trials)
+        self.radio.offsets[trials] = self._acquire(trials, self.seen[trials])
+        self._start(trials)
 
     def _start(self, trials: np.ndarray) -> None:
         """Fit the pilots alone, from the offsets that were acquired."""

@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
 
 def remainder_scores(
-    band: Band, rest: np.ndarray, used: float, freedom: float
+    band: Band, rest: np.ndarray, used: float, freedom: float, with_white: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each ratio of diffuse power to white level: the log likelihood, and the level.
 
@@ -41,19 +41,19 @@ def remainder_scores(
     raised = np.maximum(misfit / spare, 1)
     gain = misfit - spare * np.log(raised) - misfit / raised
     # What an error in the noise level could explain is no evidence for a white part.
-    level = np.where(gain > _REMAINDER_PRICE * (1 + spare / freedom), raised, 1)
+    level = np.where(with_white & (gain > _REMAINDER_PRICE * (1 + spare / freedom)), raised, 1)
     scores = -misfit / level - size * np.log(level) - _REMAINDER_PRICE * (level > 1)
     scores[:, 1:] -= _REMAINDER_PRICE
     return scores - np.log(spread).sum(axis=1), level
 
 
 def read_as_paths(
-    band: Band, order: Order, values: np.ndarray, num_beams: float, freedom: float
+    band: Band, order: Order, values: np.ndarray, num_beams: float, freedom: float, with_white: bool
 ) -> Reading:
     """With the even remainder that suits them best."""
     length, each = order.paths.shape[1], 1 + band.directions.shape[1] / 2
     rest = values - order.waves.sum(axis=2) / band.roots
-    scores, level = remainder_scores(band, rest, each * length, freedom)
+    scores, level = remainder_scores(band, rest, each * length, freedom, with_white)
     # A path costs less where a strong remainder blurs its gain and direction anyway.
     in_beam = (band.strengths**2).sum() / max(band.strengths.sum(), 1e-300)
     floor = level * (1 + _RATIOS * in_beam)
@@ -66,11 +66,9 @@ def read_as_paths(
 
 
 def read_as_spectrum(band: Band, values: np.ndarray, freedom: float) -> Reading:
-    level = np.ones(len(values))
-    # Only dense ports tell a white part from waves. On others it would hide them from the learning.
-    if band.is_oversampled:
-        scores, raised = remainder_scores(band, values, 0, freedom)
-        level = raised[np.arange(len(values)), scores.argmax(axis=1)]
+    # Unless the ports are dense, a white part would hide the waves from the learning.
+    scores, level = remainder_scores(band, values, 0, freedom, band.is_oversampled)
+    level = level[np.arange(len(level)), scores.argmax(axis=1)]
     components, outside = band.split(values)
     known = Known(levels.CERTAIN * level, levels.CERTAIN)
     power = levels.power_and_noise(abs2(components), band.strengths, known)[0]

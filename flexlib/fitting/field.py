@@ -93,6 +93,8 @@ class FieldModel:
         self.fitter = PathFitter(Response(coordinates), visited.grid)
         self.switches, self.max_paths = switches, visited.max_paths
         self.directions = visited.directions(len(ports), visited.search_deg)
+        is_wide = len(visited.ports) > FEW_PORTS
+        self._interpolates = is_wide and not visited.covers_all and len(self.directions) > 0
 
     @cached_property
     def band(self) -> Band:
@@ -120,9 +122,11 @@ class FieldModel:
         scaled = values / np.sqrt(noise)[:, None]
         best, power = field.evidence, np.zeros(count)
         rival = _Rival(self.band, scaled, freedom)
+        # Only dense ports tell a white part from waves, which alone reach the other ports.
+        with_white = self.band.is_oversampled or not self._interpolates
         for order in self._orders(self._signatures(values, noise), rival, freedom):
             reading = read_as_paths(
-                self.band, order, scaled[order.rows], visited.grid.num_beams, freedom
+                self.band, order, scaled[order.rows], visited.grid.num_beams, freedom, with_white
             )
             freed = np.count_nonzero(order.paths[..., CURVATURE:], axis=(1, 2))
             evidence = reading.evidence - EFFECT_PRICE * (freed + (freed > 0))
@@ -149,12 +153,9 @@ class FieldModel:
         is_weak = abs2(field.gains).max(axis=1) * len(self.ports) <= _PLAIN * noise
         # On few ports a spectrum fits anything, so a slight remainder is no call for one.
         is_open = is_weak | (field.remainder > _SLIGHT * power * (num_ports <= FEW_PORTS))
-        if num_ports > FEW_PORTS and not self.visited.covers_all:
+        if self._interpolates:
             # Many paths can match the visited ports, and still be wrong between them.
             is_open |= (field.gains != 0).sum(axis=1) > num_ports / _PORTS_PER_PATH
-            if not self.band.is_oversampled:
-                # These ports cannot tell a white part from waves, which alone reach the others.
-                field.evidence[field.white > power / 2] = -np.inf
         if (rows := np.flatnonzero(is_open)).size:
             reading = rival.read(rows)
             better = reading.evidence > field.evidence[rows]
