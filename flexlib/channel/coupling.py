@@ -6,7 +6,7 @@ and no channel does.
 
 import numpy as np
 
-from flexlib.channel.iteration import Iteration
+from flexlib.channel.state import State
 from flexlib.support.batching import abs2, hermitian
 
 # In log likelihood. By chance it is passed less than once in 100,000 frames.
@@ -15,7 +15,7 @@ _SURE = 12
 _STRONG = 0.02
 
 
-def leaked_errors(state: Iteration) -> np.ndarray:
+def leaked_errors(state: State) -> np.ndarray:
     """(B,): the power at a port that the estimate took from a leak; 0 where none is evident."""
     field, model, count = state.field, state.model, len(state.noise)
     powers = abs2(field.gains)
@@ -48,7 +48,7 @@ def leaked_errors(state: Iteration) -> np.ndarray:
     return is_evident * abs2(taken) * energy.reshape(count, -1).mean(axis=1) / size
 
 
-def _radiated(state: Iteration, values: np.ndarray) -> np.ndarray:
+def _radiated(state: State, values: np.ndarray) -> np.ndarray:
     """What each observation (S, n) hears of the others of its block, as spherical waves."""
     heard = np.zeros(values.shape, dtype=complex)
     for stack in state.frame.pilots:

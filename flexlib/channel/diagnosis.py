@@ -4,8 +4,8 @@ import numpy as np
 
 from flexlib.channel.acquisition import UNSURE_OFFSET, offset_grid
 from flexlib.channel.coupling import leaked_errors
-from flexlib.channel.iteration import Iteration
 from flexlib.channel.pilot_checks import NOT_A_FIELD, SLIPPED, TOO_FEW_PORTS, is_scrambled
+from flexlib.channel.state import State
 from flexlib.channel.tones import symmetry, tone_scores
 from flexlib.support.batching import abs2
 
@@ -51,7 +51,7 @@ _LOWEST_SHARE = 0.45
 _RICH, _LOST = 0.003, 0.03
 
 
-def doubts_about(state: Iteration, errors: np.ndarray) -> dict[str, np.ndarray]:
+def doubts_about(state: State, errors: np.ndarray) -> dict[str, np.ndarray]:
     """Each message with the trials that it applies to.
 
     `errors` (S,) are those expected at a port.
@@ -79,7 +79,7 @@ def doubts_about(state: Iteration, errors: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _structure_doubts(state: Iteration, errors: np.ndarray) -> dict[str, np.ndarray]:
+def _structure_doubts(state: State, errors: np.ndarray) -> dict[str, np.ndarray]:
     field, noise, count = state.field, state.variances.ravel(), len(state.noise)
     values = state.values(np.arange(count))
     power = abs2(values).mean(axis=1)
@@ -96,7 +96,7 @@ def _structure_doubts(state: Iteration, errors: np.ndarray) -> dict[str, np.ndar
     return {message: mask.reshape(count, -1).any(axis=1) for message, mask in doubts.items()}
 
 
-def _disagrees(state: Iteration, fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _disagrees(state: State, fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Whether the pilots show another channel: overall, or by one factor for a user."""
     weights, size = state.models[0].weights, fitted.shape[2]
     rest = state.from_pilots - fitted
@@ -107,13 +107,13 @@ def _disagrees(state: Iteration, fitted: np.ndarray, errors: np.ndarray) -> np.n
     return ((excess > _SURE * size**0.5 + 10) | (factor > _SURE**2 / 2)).any(axis=1)
 
 
-def _has_noisy_pilots(state: Iteration) -> np.ndarray:
+def _has_noisy_pilots(state: State) -> np.ndarray:
     """Whether the pilots leave more over than the data do."""
     margin = 1.3 + (_SURE + 3) / np.sqrt(state.pilot_freedom)
     return (state.pilot_level > margin * state.noise + 1e-8) & state.has_spare_pilots
 
 
-def _is_on_another_scale(state: Iteration) -> np.ndarray:
+def _is_on_another_scale(state: State) -> np.ndarray:
     """The data's power, against what the pilots' channel and noise predict."""
     layout, frame = state.layout, state.frame
     heard = sum(np.einsum("bkii->b", stack.outer).real for stack in frame.data)
@@ -126,7 +126,7 @@ def _is_on_another_scale(state: Iteration) -> np.ndarray:
     return np.abs(heard - expected) > np.maximum(_SURE * np.sqrt(variance), 0.1 * heard)
 
 
-def _is_coloured(state: Iteration) -> np.ndarray:
+def _is_coloured(state: State) -> np.ndarray:
     """Whether the chains' residuals are correlated, beyond what so few snapshots give by chance."""
     found, chance, count = np.zeros(len(state.noise)), 0.0, 0
     for stack, residual in zip(
@@ -142,7 +142,7 @@ def _is_coloured(state: Iteration) -> np.ndarray:
     return found > chance * (1.5 + 2 * _SURE / np.sqrt(max(count, 1))) + 0.005 * count
 
 
-def _is_clipped(state: Iteration) -> np.ndarray:
+def _is_clipped(state: State) -> np.ndarray:
     stack = state.frame.data[0]
     parts = np.abs(stack.samples.view(float))
     at_peak = (parts >= parts.max(axis=3, keepdims=True) * (1 - 1e-7)).sum(axis=3) - 1
@@ -150,7 +150,7 @@ def _is_clipped(state: Iteration) -> np.ndarray:
     return (at_peak.mean(axis=(1, 2)) > 0.5 + 0.002 * parts.shape[3]) & (state.noise > 1e-7)
 
 
-def _is_turning(state: Iteration) -> np.ndarray:
+def _is_turning(state: State) -> np.ndarray:
     """Where offsets are not followed: a drift within the blocks, or a tone away from 0."""
     if state.radio.offset_rule.switch is not False:
         return np.zeros(len(state.noise), dtype=bool)

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from flexlib.channel.acquisition import UNSURE_OFFSET
-from flexlib.channel.iteration import Iteration
+from flexlib.channel.state import State
 from flexlib.fitting.effects import DOPPLER
 from flexlib.fitting.uncertainty import Linearised
 from flexlib.support.batching import abs2, hermitian
@@ -38,7 +38,7 @@ def phase_shares(points: np.ndarray | None, shares: np.ndarray) -> np.ndarray:
     return np.interp(shares, *_phase_table(points.tobytes()))
 
 
-def expected_errors(state: Iteration) -> np.ndarray:
+def expected_errors(state: State) -> np.ndarray:
     """Each signature's mean squared error at a port (S,)."""
     field, model, radio = state.field, state.model, state.radio
     trials = np.arange(len(state.noise))
@@ -81,7 +81,7 @@ def expected_errors(state: Iteration) -> np.ndarray:
     return errors + _unfollowed_motion(state) + _slight_misfit(state)
 
 
-def _slight_misfit(state: Iteration) -> np.ndarray:
+def _slight_misfit(state: State) -> np.ndarray:
     """What stands out of the noise, but too little for the fit to take it up."""
     field, noise, size = state.field, state.variances.ravel(), len(state.layout.ports)
     cost = (
@@ -94,7 +94,7 @@ def _slight_misfit(state: Iteration) -> np.ndarray:
     return ~field.has_remainder * beyond_chance * noise / size
 
 
-def _weak_directions(state: Iteration, phase_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _weak_directions(state: State, phase_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Changes (S, n, k) that doubtful symbols can mimic, and the precision that they lack (S, k).
 
     Within a block they are a turn of the user's phase, and a mixing with the other users.
@@ -128,7 +128,7 @@ def _weak_directions(state: Iteration, phase_shares: np.ndarray) -> tuple[np.nda
     )
 
 
-def _unfollowed_motion(state: Iteration) -> np.ndarray:
+def _unfollowed_motion(state: State) -> np.ndarray:
     """Where paths have Doppler shifts, what they leave moves too, and is not followed."""
     field = state.field
     powers = abs2(field.gains)

@@ -203,3 +203,10 @@ def test_on_ports_too_far_apart_data_aided_keeps_up_with_sbl_and_knows_its_error
 def test_sbl_learns_no_spectrum_from_isotropic_scattering_on_ports_too_far_apart():
     link = simulate(replace(WITH_DATA, aperture=22, channel="jakes"), 20, num_trials=40, seed=5)
     assert db(errors(link, "sbl").mean()) < db(errors(link, "lmmse").mean()) + 1
+
+
+def test_multipath_is_not_taken_for_noise_when_no_pilot_is_spare():
+    frame = {"ports": "even", "num_blocks": 4, "num_pilots": 4, "num_snapshots": 800}
+    user = {"num_users": 1, "paths_per_user": 3, "frequency_offset": 1e-3}
+    link = simulate(Scenario(grid=[12, 12], spacing=0.25, **frame, **user), 30, num_trials=6)
+    assert db(errors(link, "data-aided").mean()) < -55
