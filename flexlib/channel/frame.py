@@ -126,6 +126,16 @@ class Frame:
             )
             (self.data if is_data else self.pilots).append(stack)
 
+    def noise_beside_users(self) -> np.ndarray | float:
+        """(B,): the data's power in directions that no user takes; infinite if there are none."""
+        energy, freedom, num_users = 0.0, 0, self.layout.num_users
+        for stack in self.data:
+            num_blocks, size, length = stack.samples.shape[1:]
+            if size > num_users and length > 2 * size:
+                energy += np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(axis=(1, 2))
+                freedom += num_blocks * (size - num_users) * (length - num_users)
+        return energy / freedom if freedom else np.inf
+
     def look(
         self,
         trials: np.ndarray,

@@ -36,6 +36,10 @@ class State:
         self.frame, self.layout, self.radio = frame, frame.layout, radio
         self.models, self.model, self.detector, self.watch = models, models[0], detector, watch
         self.noise, self.pilot_freedom = pilot_noise[0].copy(), pilot_noise[1]
+        lengths = [stack.samples.shape[3] for stack in frame.pilots]
+        self.has_spare_pilots = max(lengths) > self.layout.num_users
+        if not self.has_spare_pilots:
+            self.noise = np.minimum(self.noise, frame.noise_beside_users()).clip(NOISE_FLOOR)
         self.pilot_level, shape = self.noise.copy(), radio.offsets.shape
         self.seen, self.guess, self.from_pilots = np.zeros(
             (3, *shape, len(self.layout.ports)), complex
@@ -77,7 +81,6 @@ class State:
                 offsets = offsets + self.mean_dopplers(trials)
                 look = self.frame.look(trials, offsets, guess, self.noise[trials], self.detector)
         if guess is None:
-            self.has_spare_pilots = bool(look.freedom.min() > 0)
             self.noise[trials] = self.pilot_level[trials]
         if guess is not None or self.has_spare_pilots:
             self.noise[trials] = np.maximum(look.noise, NOISE_FLOOR)

@@ -205,8 +205,14 @@ def test_sbl_learns_no_spectrum_from_isotropic_scattering_on_ports_too_far_apart
     assert db(errors(link, "sbl").mean()) < db(errors(link, "lmmse").mean()) + 1
 
 
-def test_multipath_is_not_taken_for_noise_when_no_pilot_is_spare():
-    frame = {"ports": "even", "num_blocks": 4, "num_pilots": 4, "num_snapshots": 800}
-    user = {"num_users": 1, "paths_per_user": 3, "frequency_offset": 1e-3}
-    link = simulate(Scenario(grid=[12, 12], spacing=0.25, **frame, **user), 30, num_trials=6)
-    assert db(errors(link, "data-aided").mean()) < -55
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"num_ports": 24, "channel": "jakes"},
+        # With as many users as chains, only detected symbols show the noise.
+        {"num_ports": 12, "aperture": 2, "paths_per_user": 3, "num_chains": 2},
+    ],
+)
+def test_multipath_is_not_taken_for_noise_when_no_pilot_is_spare(fields):
+    scenario = Scenario(ports="shuffled", num_pilots=12, num_snapshots=600, **fields)
+    assert db(errors(simulate(scenario, 20, num_trials=10), "data-aided").mean()) < -35
