@@ -23,6 +23,11 @@ def test_a_program_of_release_1_prints_what_it_did():
         assert printed[name] == pytest.approx(values, rel=1e-6, abs=1e-9), name
 
 
+def test_a_scenario_still_gives_its_nominal_angles():
+    assert flexlib.Scenario(separation_deg=4, center_deg=10).nominal_angles_deg.tolist() == [8, 12]
+    assert flexlib.Scenario().nominal_angles_deg is None
+
+
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "project"))

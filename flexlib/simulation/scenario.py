@@ -13,7 +13,7 @@ from flexlib.arrays.planar import PlanarArray, array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks, port_plan
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channels import CHANNEL_MODELS
-from flexlib.simulation.channels.model import ChannelModel
+from flexlib.simulation.channels.model import ChannelModel, nominal_angles
 from flexlib.support.checks import (
     as_list,
     check_count,
@@ -188,6 +188,10 @@ class Scenario:
     @property
     def num_paths(self) -> int:
         return len(self.path_users)
+
+    @property
+    def nominal_angles_deg(self) -> np.ndarray | None:
+        return nominal_angles(vars(self), self.num_paths)
 
     @property
     def samples_per_trial(self) -> int:

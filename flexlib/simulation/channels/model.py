@@ -123,3 +123,13 @@ def scattered_paths(
     angles, elevations = angles_of(directions.reshape(count, -1, size))
     users = np.repeat(np.arange(num_users), num_rays)
     return Paths(angles, gains.reshape(count, -1), users, powers, elevations_deg=elevations)
+
+
+def nominal_angles(values: dict[str, Any], count: int) -> np.ndarray | None:
+    """Each path's angle before perturbation; None if the angles are random."""
+    if values["angles_deg"] is not None:
+        return np.concatenate(values["angles_deg"])
+    if values["separation_deg"] is not None:
+        steps = np.arange(count) - (count - 1) / 2
+        return values["center_deg"] + values["separation_deg"] * steps
+    return None

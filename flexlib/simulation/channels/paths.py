@@ -4,7 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.channels.model import (
+    ChannelModel,
+    Paths,
+    draw_places_and_gains,
+    nominal_angles,
+)
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario, refuse_unused, settled_count
 from flexlib.support.checks import (
@@ -84,16 +89,6 @@ def elevations_at(scenario: Scenario, place: np.ndarray) -> np.ndarray:
         return scenario.elevation_range_deg[0] + place * np.ptp(scenario.elevation_range_deg)
     nominal = 0 if scenario.elevations_deg is None else np.concatenate(scenario.elevations_deg)
     return nominal + scenario.perturbation_deg * (2 * place - 1)
-
-
-def nominal_angles(values: dict[str, Any], count: int) -> np.ndarray | None:
-    """Each path's angle before perturbation; None if the angles are random."""
-    if values["angles_deg"] is not None:
-        return np.concatenate(values["angles_deg"])
-    if values["separation_deg"] is not None:
-        steps = np.arange(count) - (count - 1) / 2
-        return values["center_deg"] + values["separation_deg"] * steps
-    return None
 
 
 def _check_angles_fit(values: dict[str, Any], count: int) -> None:

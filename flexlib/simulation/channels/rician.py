@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from flexlib.simulation.channels.jakes import isotropic_paths, num_bearings, rays_per_user
-from flexlib.simulation.channels.model import ChannelModel, Paths
+from flexlib.simulation.channels.model import ChannelModel, Paths, nominal_angles
 from flexlib.simulation.channels.paths import (
     PLACEMENT,
     check_placement,
     draw_paths,
     elevations_at,
-    nominal_angles,
 )
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
