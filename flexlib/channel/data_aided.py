@@ -17,7 +17,6 @@ from flexlib.channel.radio import Radio, Rule
 from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
 from flexlib.fitting.effects import Switches
 from flexlib.fitting.field import FieldModel
-from flexlib.fitting.paths import FEW_PORTS
 from flexlib.fitting.sector import FULL_RANGE
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.support.batching import Stopwatch, join_trials, slices
@@ -56,7 +55,6 @@ def data_aided(
     blocks, scale = normalised(blocks)
     layout, detector = Layout(blocks), Detector(points, len(blocks[0].pilots))
     visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths)
-    is_wide = len(visited.ports) > FEW_PORTS
     has_moved = (
         min(len(set(layout.ports[layout.chains == m])) for m in range(layout.sizes.max()))
         >= _FEWEST_BLOCKS
@@ -71,8 +69,12 @@ def data_aided(
         "chain_gains", chain_gains, has_moved, np.ones((len(scale), layout.sizes.max()), complex)
     )
     switches = Switches(
-        _switch("near_field", near_field, is_wide),
-        _switch("doppler", doppler, is_wide and layout.is_timed and len(blocks) >= _FEWEST_BLOCKS),
+        _switch("near_field", near_field, visited.is_wide),
+        _switch(
+            "doppler",
+            doppler,
+            visited.is_wide and layout.is_timed and len(blocks) >= _FEWEST_BLOCKS,
+        ),
     )
     if not layout.is_timed and (offsets.switch or offsets.value.any() or switches.doppler):
         raise ValueError(
@@ -150,7 +152,7 @@ def _estimate(state: Iteration, scale: np.ndarray, symbol_power: float) -> Chann
     errors = expected_errors(state)
     doubts = doubts_about(state, errors)
     expected = relative_error(errors.reshape(shape[:2]), channel.mT)
-    if len(model.visited.ports) <= FEW_PORTS:
+    if not model.visited.is_wide:
         channel *= _reach(model.visited, expected * doubts[TOO_FEW_PORTS])[:, None]
     common = np.where(radio.fits_gains, radio.gains.mean(axis=1), 1)[:, None]
     factors = (

@@ -19,6 +19,7 @@ _MAX_SEARCHES = 4
 _CONVERGED = 0.02
 # Below this share of certain symbols, the pilots may have separated the users too poorly.
 _DOUBTFUL = 0.9
+# A start that assumed this many times the noise that the data show is made again.
 _OVERSTATED = 3
 
 

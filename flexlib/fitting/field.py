@@ -19,7 +19,7 @@ from flexlib.fitting.effects import (
     with_no_effects,
 )
 from flexlib.fitting.evidence import Reading, read_as_paths, read_as_spectrum
-from flexlib.fitting.paths import FEW_PORTS, Order, PathFitter, Signatures
+from flexlib.fitting.paths import Order, PathFitter, Signatures
 from flexlib.fitting.responses import Response
 from flexlib.fitting.spectrum import Band, band_of
 from flexlib.fitting.tables import sum_waves
@@ -93,8 +93,7 @@ class FieldModel:
         self.fitter = PathFitter(Response(coordinates), visited.grid)
         self.switches, self.max_paths = switches, visited.max_paths
         self.directions = visited.directions(len(ports), visited.search_deg)
-        is_wide = len(visited.ports) > FEW_PORTS
-        self._interpolates = is_wide and not visited.covers_all and len(self.directions) > 0
+        self._interpolates = visited.is_wide and not visited.covers_all and len(self.directions) > 0
 
     @cached_property
     def band(self) -> Band:
@@ -152,7 +151,7 @@ class FieldModel:
         num_ports, power = len(self.visited.ports), abs2(rival.scaled).mean(axis=1)
         is_weak = abs2(field.gains).max(axis=1) * len(self.ports) <= _PLAIN * noise
         # On few ports a spectrum fits anything, so a slight remainder is no call for one.
-        is_open = is_weak | (field.remainder > _SLIGHT * power * (num_ports <= FEW_PORTS))
+        is_open = is_weak | (field.remainder > _SLIGHT * power * (not self.visited.is_wide))
         if self._interpolates:
             # Many paths can match the visited ports, and still be wrong between them.
             is_open |= (field.gains != 0).sum(axis=1) > num_ports / _PORTS_PER_PATH

@@ -8,7 +8,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.fitting.directions import direction_grid, region_of, scattering_directions
 from flexlib.fitting.effects import CURVATURE, DOPPLER
-from flexlib.fitting.paths import most_paths
+from flexlib.fitting.paths import FEW_PORTS, most_paths
 from flexlib.fitting.responses import Response
 from flexlib.fitting.spectrum import MAX_ENTRIES
 from flexlib.support.checks import check_count
@@ -42,6 +42,7 @@ class VisitedPorts:
         self.max_paths = min(
             check_count("max_paths", max_paths), most_paths(len(ports), array.dimensions)
         )
+        self.is_wide = len(ports) > FEW_PORTS
         self.covers_all = len(ports) == len(array)
         self.sampled = sampled_ports(array)
         self.targets = Response(self.coordinates[self.sampled])

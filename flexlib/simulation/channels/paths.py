@@ -85,7 +85,7 @@ def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float
 
 def elevations_at(scenario: Scenario, place: np.ndarray) -> np.ndarray:
     """Each path's elevation, for numbers (..., K) that are uniform in [0, 1)."""
-    if scenario.elevations_deg is None and nominal_angles(vars(scenario), 1) is None:
+    if scenario.elevations_deg is None and scenario.nominal_angles_deg is None:
         return scenario.elevation_range_deg[0] + place * np.ptp(scenario.elevation_range_deg)
     nominal = 0 if scenario.elevations_deg is None else np.concatenate(scenario.elevations_deg)
     return nominal + scenario.perturbation_deg * (2 * place - 1)
@@ -119,7 +119,7 @@ def _by_user(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
 def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
     count = scenario.num_paths
     place, powers, gains = draw_places_and_gains(scenario, generators, count)
-    nominal = nominal_angles(vars(scenario), count)
+    nominal = scenario.nominal_angles_deg
     if nominal is not None:
         angles = nominal + scenario.perturbation_deg * (2 * place - 1)
     else:
