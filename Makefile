@@ -48,7 +48,7 @@ $(TRACERS)/.ready: tests/ray_tracers/requirements.txt | $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt doa-py==0.5.0
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(AGAINST),--against $(AGAINST))
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,10 +1,15 @@
+"""``python -m benchmarks [NAME...]``. Flags after a name go to that benchmark."""
+
 import os
 import sys
 from importlib import import_module
+from itertools import takewhile
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
-for name in sys.argv[1:] or ["speed", "pipeline", "scaling", "data_aided", "recordings"]:
+names = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+flags = sys.argv[1 + len(names) :]
+for name in names or ["speed", "pipeline", "scaling", "data_aided", "links", "recordings"]:
     print(f"\n## {name}", flush=True)
-    import_module(f"benchmarks.{name}").main()
+    import_module(f"benchmarks.{name}").main(*([flags] if flags else []))

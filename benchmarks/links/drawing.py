@@ -1,0 +1,140 @@
+"""Random links: every kind of array, channel, frame and radio that the manual promises."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexlib import Scenario, Simulation, simulate
+
+Keys = dict[str, Any]
+
+_CONFIG = Path(__file__).parents[2] / "config"
+# What data-aided models, and what it can only bear or warn of.
+MODELLED = ("frequency_offset", "phase_error_deg", "distance", "doppler", "position_error")
+UNMODELLED = ("coupling", "noise_correlation", "adc_bits")
+
+
+@dataclass(frozen=True)
+class Link:
+    keys: Keys
+    snr_db: float
+    seed: int
+
+    @property
+    def effects(self) -> list[str]:
+        return [name for name in (*MODELLED, *UNMODELLED) if name in self.keys]
+
+    def simulate(self, num_trials: int) -> Simulation:
+        return simulate(Scenario(**self.keys), self.snr_db, num_trials=num_trials, seed=self.seed)
+
+    def __str__(self) -> str:
+        def short(value: Any) -> str:
+            if isinstance(value, list) and len(value) > 2:
+                return f"[{len(value)} up to {max(value):.3g}]"
+            return f"{value:.2g}" if isinstance(value, float) else getattr(value, "name", value)
+
+        return f"{self.snr_db:g} dB " + " ".join(f"{k}={short(v)}" for k, v in self.keys.items())
+
+
+def draw_link(seed: int, index: int) -> Link:
+    """It depends on the seed and the index alone."""
+    rng = np.random.default_rng([seed, index])
+    keys = _array(rng)
+    keys |= _channel(rng, "grid" in keys)
+    keys |= _ports(rng, keys)
+    keys |= _frame(rng, keys)
+    keys |= _effects(rng, keys)
+    return Link(keys, float(rng.integers(-5, 31)), int(rng.integers(2**31)))
+
+
+def _so_far(keys: Keys) -> Scenario:
+    return Scenario(**{"num_pilots": 4096} | keys)
+
+
+def _pick(rng: np.random.Generator, odds: dict[Any, float]) -> Any:
+    weights = np.array(list(odds.values()))
+    return list(odds)[rng.choice(len(odds), p=weights / weights.sum())]
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _array(rng: np.random.Generator) -> Keys:
+    kind = _pick(rng, {"line": 8, "dense": 6, "uneven": 1, "plane": 4})
+    if kind == "line":
+        return {"num_ports": int(rng.integers(16, 65))}
+    if kind == "dense":
+        return {"num_ports": int(rng.integers(64, 257)), "aperture": rng.uniform(2, 12)}
+    if kind == "uneven":
+        return {"positions": rng.uniform(0.1, 0.6, rng.integers(20, 49)).cumsum().tolist()}
+    return {"grid": rng.integers(5, 17, 2).tolist(), "spacing": rng.uniform(0.12, 0.4)}
+
+
+def _channel(rng: np.random.Generator, is_planar: bool) -> Keys:
+    kind = _pick(rng, {"paths": 9, "clustered": 4, "jakes": 3, "rician": 1, "traced": 3})
+    if kind == "paths":
+        return {"paths_per_user": _pick(rng, {1: 4, 2: 2, 3: 2, 5: 1}), "min_separation_deg": 2}
+    if kind == "traced":
+        return {
+            "path_table": _CONFIG / ("traced/paths.csv" if is_planar else "munich/paths_28ghz.csv")
+        }
+    if kind == "clustered":
+        clusters = {"num_clusters": _pick(rng, {1: 1, 2: 2, 4: 1, 9: 1}), "rays_per_cluster": 20}
+        return {"channel": kind, **clusters, "ray_spread_deg": rng.uniform(1, 6)}
+    return {"channel": kind}
+
+
+def _ports(rng: np.random.Generator, keys: Keys) -> Keys:
+    chains = _pick(rng, {1: 1, 2: 2, 3: 1, 4: 6, 5: 0.5, 6: 1, 7: 0.5, 8: 2})
+    size = _so_far(keys).num_ports
+    can_stay = "grid" not in keys and size <= 64 and 3 * keys.get("paths_per_user", 9) < 2 * chains
+    if can_stay and rng.random() < 0.4:
+        fits_mra = "positions" not in keys and size > chains**2 / 2
+        return {
+            "num_chains": chains,
+            "ports": _pick(rng, {"mra": 2 * fits_mra, "ula": 1, "optimal": 1}),
+        }
+    if size <= 64 and rng.random() < 0.75:
+        return {
+            "num_chains": chains,
+            "ports": _pick(rng, {"shuffled": 5, "hopping": 2, "sweep": 1}),
+        }
+    visited = int(rng.integers(size // 2, size) if size <= 64 else rng.integers(20, 57))
+    plan = _pick(rng, {"even": 6, "greedy": 1, "random": 1})
+    return {"num_chains": chains, "ports": plan, "num_blocks": max(visited // chains, 2)}
+
+
+def _frame(rng: np.random.Generator, keys: Keys) -> Keys:
+    users = min(_pick(rng, {1: 6, 2: 8, 3: 3, 4: 2, 5: 0.5, 6: 1}), keys["num_chains"] + 1)
+    blocks = _so_far(keys).num_port_sets
+    pilots = users * _pick(rng, {1: 3, 2: 5, 4: 2}) * (1 if blocks > 1 else 5)
+    length = round(_log_uniform(rng, 12, 300)) * (1 if blocks > 1 else 8)
+    alphabets = {"qpsk": 10, "bpsk": 2, "8psk": 1.5, "16qam": 3, "64qam": 1, "gaussian": 1}
+    return {
+        "num_users": users,
+        "num_pilots": pilots * blocks,
+        "num_snapshots": length * blocks,
+        "modulation": _pick(rng, alphabets),
+    }
+
+
+def _effects(rng: np.random.Generator, keys: Keys) -> Keys:
+    """None, one, or several together."""
+    span, diagonal = keys["num_snapshots"] + keys["num_pilots"], _so_far(keys).array.diagonal
+    levels: list[tuple[float, Keys]] = [
+        (5, {"frequency_offset": _log_uniform(rng, 1e-5, 1e-2)}),
+        (4, {"phase_error_deg": _log_uniform(rng, 1, 90), "gain_error_db": rng.uniform(0, 1.5)}),
+        (2, {"distance": diagonal * _log_uniform(rng, 1.5, 50)}),
+        (2, {"doppler": _log_uniform(rng, 0.01, 0.3) / span}),
+        (1, {"position_error": _log_uniform(rng, 1e-3, 0.03)}),
+        (0.5, {"coupling": _log_uniform(rng, 0.01, 0.1)}),
+        (0.5, {"noise_correlation": rng.uniform(0.1, 0.6)}),
+        (0.5, {"adc_bits": int(rng.integers(3, 9))}),
+    ]
+    odds = np.array([weight for weight, _ in levels])
+    count = _pick(rng, {0: 8, 1: 7, 2: 3, 3: 1, 5: 1})
+    chosen = rng.choice(len(levels), count, replace=False, p=odds / odds.sum())
+    return {key: value for index in sorted(chosen) for key, value in levels[index][1].items()}

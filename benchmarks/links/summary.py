@@ -1,0 +1,54 @@
+"""What the trials of the random links add up to."""
+
+import numpy as np
+import pandas as pd
+
+# A silent trial is this much worse than its forecast, with no warning.
+SILENT_DB = 10
+# A good trial has no effect that the method does not model, a low error, and a sound forecast.
+GOOD_NMSE_DB, GOOD_FORECAST_DB = -15, 5
+WORSE_DB = 2
+
+
+def db(values: pd.Series) -> pd.Series:
+    return 10 * np.log10(values)
+
+
+def link_errors(trials: pd.DataFrame) -> pd.DataFrame:
+    """Each link's mean NMSE and its limit, in dB."""
+    return db(trials.groupby("link")[["nmse", "limit", "forecast"]].mean())
+
+
+def is_silent(trials: pd.DataFrame) -> pd.Series:
+    return (db(trials.nmse / trials.forecast) > SILENT_DB) & (trials.warning == "")
+
+
+def is_good(trials: pd.DataFrame) -> pd.Series:
+    is_foreseen = ~(db(trials.nmse / trials.forecast) > GOOD_FORECAST_DB)
+    return trials.is_modelled & (db(trials.nmse) < GOOD_NMSE_DB) & is_foreseen
+
+
+def figures(trials: pd.DataFrame) -> pd.Series:
+    """Of one version."""
+    links = link_errors(trials)
+    excess = links.nmse - links.limit
+    return pd.Series(
+        {
+            "links": len(links),
+            "dB above the limit, median": excess.median(),
+            "dB above the limit, mean": excess.mean(),
+            "dB above the limit, 90th percentile": excess.quantile(0.9),
+            "dB above the limit, 99th percentile": excess.quantile(0.99),
+            "dB above the forecast, median": (links.nmse - links.forecast).median(),
+            "silent trials, %": 100 * is_silent(trials).mean(),
+            "good trials with a warning, %": 100 * (trials.warning[is_good(trials)] != "").mean(),
+            "ms a trial, mean": 1e3 * trials.seconds.mean(),
+            "ms a trial, median": 1e3 * trials.seconds.median(),
+        }
+    )
+
+
+def losses(trials: pd.DataFrame, reference: pd.DataFrame) -> pd.Series:
+    """By how many dB each link is worse than in the `reference`, the worst first."""
+    change = link_errors(trials).nmse - link_errors(reference).nmse
+    return change.dropna().sort_values(ascending=False)

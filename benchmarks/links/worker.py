@@ -1,0 +1,39 @@
+"""Runs an estimator of the flexlib that is on the path, which may be that of another commit.
+
+Requests and answers are pickles of plain values, on the standard streams.
+"""
+
+import pickle
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+import flexlib
+
+
+def answer(request: dict[str, Any]) -> dict[str, Any] | None:
+    """None if the method refuses the link."""
+    positions = request["positions"]
+    array = (flexlib.LinearArray if positions.ndim == 1 else flexlib.PlanarArray)(positions)
+    blocks = [flexlib.Block(**fields) for fields in request["blocks"]]
+    start = time.process_time()
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = flexlib.estimate_channel(blocks, array, request["method"], **request["options"])
+    except np.linalg.LinAlgError:
+        raise
+    except ValueError:
+        return None
+    seconds = time.process_time() - start
+    return {name: vars(found)[name] for name in ("channel", "expected_nmse", "warnings")} | {
+        "seconds": seconds
+    }
+
+
+if __name__ == "__main__":
+    while sys.stdin.buffer.peek(1):
+        pickle.dump(answer(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+        sys.stdout.buffer.flush()
