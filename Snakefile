@@ -18,7 +18,7 @@ if Path(workflow.basedir, "flexlib").is_dir():
         "PYTHONPATH",
 
 
-from flexlib.running.snakemake_hooks import attach_study
+from flexlib.experiments.running.snakemake_hooks import attach_study
 
 # There is no `configfile:` here: Snakemake would merge the paper's scenarios into every study.
 STUDY = attach_study(workflow, default=Path(workflow.basedir, "config", "paper.yaml"))

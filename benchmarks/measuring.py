@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from flexlib.running.planner import plan_study
-from flexlib.store.folder import Store
-from flexlib.study.plan import Plan
+from flexlib.experiments.running.planner import plan_study
+from flexlib.experiments.store.folder import Store
+from flexlib.experiments.study.plan import Plan
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = ROOT / "workflow" / "scripts"

@@ -7,9 +7,9 @@ import tempfile
 import time
 
 from benchmarks.measuring import ROOT
-from flexlib.report.stages import STAGES, run_stage
-from flexlib.running.job import run_cells
-from flexlib.running.planner import plan_study
+from flexlib.experiments.report.stages import STAGES, run_stage
+from flexlib.experiments.running.job import run_cells
+from flexlib.experiments.running.planner import plan_study
 
 
 def _in_one_process(folder: str) -> float:

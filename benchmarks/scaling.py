@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import SCRIPTS, prepare, run_script
-from flexlib.store.columns import ANGLES, TEXT, TRIAL_COLUMNS
-from flexlib.store.records import CellWriter
+from flexlib.experiments.store.columns import ANGLES, TEXT, TRIAL_COLUMNS
+from flexlib.experiments.store.records import CellWriter
 
 
 def _jobs(folder: Path) -> None:

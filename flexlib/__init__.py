@@ -10,9 +10,6 @@ from flexlib.support.registry import Registry
 
 if TYPE_CHECKING:
     from flexlib import theory as theory
-    from flexlib.analysis.frames import compare as compare
-    from flexlib.analysis.frames import summarize as summarize
-    from flexlib.analysis.replay import rebuild_trial as rebuild_trial
     from flexlib.arrays.geometry import AliasingWarning as AliasingWarning
     from flexlib.arrays.linear import LinearArray as LinearArray
     from flexlib.arrays.planar import PlanarArray as PlanarArray
@@ -27,19 +24,22 @@ if TYPE_CHECKING:
     from flexlib.doa.estimate import estimate_doa as estimate_doa
     from flexlib.doa.estimate import spatial_spectrum as spatial_spectrum
     from flexlib.doa.result import DoaEstimate as DoaEstimate
+    from flexlib.experiments.analysis.frames import compare as compare
+    from flexlib.experiments.analysis.frames import summarize as summarize
+    from flexlib.experiments.analysis.replay import rebuild_trial as rebuild_trial
+    from flexlib.experiments.report.user_axes import plot_curves as plot_curves
+    from flexlib.experiments.running.launch import RunError as RunError
+    from flexlib.experiments.running.run_study import run_study as run_study
+    from flexlib.experiments.store.loading import StoreWarning as StoreWarning
+    from flexlib.experiments.store.loading import load_trials as load_trials
     from flexlib.metrics.errors import doa_error as doa_error
     from flexlib.metrics.errors import nmse as nmse
     from flexlib.recordings.blocks import read_blocks as read_blocks
     from flexlib.recordings.snapshots import open_recording as open_recording
-    from flexlib.report.user_axes import plot_curves as plot_curves
-    from flexlib.running.launch import RunError as RunError
-    from flexlib.running.run_study import run_study as run_study
     from flexlib.simulation.scenario import Scenario as Scenario
     from flexlib.simulation.training import training_channels as training_channels
     from flexlib.simulation.trials import Simulation as Simulation
     from flexlib.simulation.trials import simulate as simulate
-    from flexlib.store.loading import StoreWarning as StoreWarning
-    from flexlib.store.loading import load_trials as load_trials
     from flexlib.support.checks import ModelWarning as ModelWarning
     from flexlib.version import __version__ as __version__
 
@@ -65,18 +65,18 @@ _PUBLIC: Registry[Any] = Registry(
         "nmse": "flexlib.metrics.errors:nmse",
         "read_blocks": "flexlib.recordings.blocks:read_blocks",
         "open_recording": "flexlib.recordings.snapshots:open_recording",
-        "StoreWarning": "flexlib.store.loading:StoreWarning",
-        "load_trials": "flexlib.store.loading:load_trials",
-        "compare": "flexlib.analysis.frames:compare",
-        "summarize": "flexlib.analysis.frames:summarize",
-        "rebuild_trial": "flexlib.analysis.replay:rebuild_trial",
-        "plot_curves": "flexlib.report.user_axes:plot_curves",
+        "StoreWarning": "flexlib.experiments.store.loading:StoreWarning",
+        "load_trials": "flexlib.experiments.store.loading:load_trials",
+        "compare": "flexlib.experiments.analysis.frames:compare",
+        "summarize": "flexlib.experiments.analysis.frames:summarize",
+        "rebuild_trial": "flexlib.experiments.analysis.replay:rebuild_trial",
+        "plot_curves": "flexlib.experiments.report.user_axes:plot_curves",
         "__version__": "flexlib.version:__version__",
         "theory": "flexlib.theory",
         "port_plan": "flexlib.arrays.port_plans:port_plan",
         "training_channels": "flexlib.simulation.training:training_channels",
-        "run_study": "flexlib.running.run_study:run_study",
-        "RunError": "flexlib.running.launch:RunError",
+        "run_study": "flexlib.experiments.running.run_study:run_study",
+        "RunError": "flexlib.experiments.running.launch:RunError",
         "estimate_chain_gains": "flexlib.doa.chain_gains:estimate_chain_gains",
         "PlanarArray": "flexlib.arrays.planar:PlanarArray",
     },

@@ -5,9 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from flexlib.running.changes import review
-from flexlib.running.job import run_cells
-from flexlib.running.planner import plan_study
+from flexlib.experiments.running.changes import review
+from flexlib.experiments.running.job import run_cells
+from flexlib.experiments.running.planner import plan_study
 
 ROOT = Path(__file__).parent.parent
 QUICK = ["--configfile", ROOT / "config" / "quick.yaml"]

@@ -14,10 +14,10 @@ from studies import ROOT, tiny, write_config
 
 import flexlib
 from flexlib.cli import main
+from flexlib.experiments.store.columns import CORE_COLUMNS
+from flexlib.experiments.study import config
+from flexlib.experiments.study.methods import METHODS
 from flexlib.metrics import METRICS
-from flexlib.store.columns import CORE_COLUMNS
-from flexlib.study import config
-from flexlib.study.methods import METHODS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These need a cluster or the network, or would repeat what other tests run.

@@ -35,7 +35,7 @@ def main(words: Sequence[str] = ()) -> None:
         worse, better = change[change > WORSE_DB], change[change < -WORSE_DB]
         print(
             f"\nThe median link changed by {change.median():+.2f} dB. Of {len(change)} links, "
-            f"{len(better)} are over {WORSE_DB} dB better, and {len(worse)} over {WORSE_DB} dB worse."
+            f"{len(better)} are over {WORSE_DB} dB better, and {len(worse)} that much worse."
         )
         for index, loss in worse.items():
             print(f"{loss:+5.1f} dB, link {index}: {links[index]}")

@@ -26,6 +26,18 @@ class Link:
     def effects(self) -> list[str]:
         return [name for name in (*MODELLED, *UNMODELLED) if name in self.keys]
 
+    @property
+    def can_hide_its_radio(self) -> bool:
+        """Whether it is one of the cases that the manual says cannot be noticed.
+
+        Those are unequal chains or coupling in rich scattering on ports half a wavelength apart,
+        and coupling on the plan `sweep`.
+        """
+        is_rich = "channel" in self.keys and not {"aperture", "grid", "positions"} & set(self.keys)
+        has_coupling = "coupling" in self.keys
+        mimics_waves = is_rich and (has_coupling or "phase_error_deg" in self.keys)
+        return mimics_waves or (has_coupling and self.keys["ports"] == "sweep")
+
     def simulate(self, num_trials: int) -> Simulation:
         return simulate(Scenario(**self.keys), self.snr_db, num_trials=num_trials, seed=self.seed)
 
@@ -50,7 +62,8 @@ def draw_link(seed: int, index: int) -> Link:
 
 
 def _so_far(keys: Keys) -> Scenario:
-    return Scenario(**{"num_pilots": 4096} | keys)
+    enough_pilots: Keys = {"num_pilots": 4096}
+    return Scenario(**enough_pilots | keys)
 
 
 def _pick(rng: np.random.Generator, odds: dict[Any, float]) -> Any:

@@ -7,7 +7,8 @@ of specular paths. The result is the Bayesian Cramér-Rao bound, so it never exc
 import numpy as np
 
 from flexlib import Simulation
-from flexlib.arrays.geometry import directions_of, steer
+from flexlib.arrays.geometry import directions_of
+from flexlib.arrays.steering import steer
 
 # Of a direction cosine that is uniform in [-1, 1].
 _DIRECTION_VARIANCE = 1 / 3

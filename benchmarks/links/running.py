@@ -80,5 +80,12 @@ def scores(link: Link, truth: Simulation, method: str, found: dict[str, Any]) ->
         "forecast": np.nan if estimate.expected_nmse is None else estimate.expected_nmse,
         "warning": "" if estimate.warnings is None else estimate.warnings,
         "seconds": estimate.seconds / len(truth.channel),
-        "is_modelled": set(link.effects) <= set(MODELLED if method == "data-aided" else ()),
+        "can_hide": link.can_hide_its_radio,
+        "is_modelled": _is_modelled(link, method),
     }
+
+
+def _is_modelled(link: Link, method: str) -> bool:
+    if method.startswith("foc") and link.keys["modulation"] in ("bpsk", "gaussian"):
+        return False
+    return set(link.effects) <= set(MODELLED if method == "data-aided" else ())

@@ -44,6 +44,7 @@ def figures(trials: pd.DataFrame) -> pd.Series:
             "good trials with a warning, %": 100 * (trials.warning[is_good(trials)] != "").mean(),
             "ms a trial, mean": 1e3 * trials.seconds.mean(),
             "ms a trial, median": 1e3 * trials.seconds.median(),
+            "silent, if the radio cannot hide, %": 100 * is_silent(trials)[~trials.can_hide].mean(),
         }
     )
 

@@ -3,6 +3,7 @@
 Requests and answers are pickles of plain values, on the standard streams.
 """
 
+import contextlib
 import pickle
 import sys
 import time
@@ -34,6 +35,7 @@ def answer(request: dict[str, Any]) -> dict[str, Any] | None:
 
 
 if __name__ == "__main__":
-    while sys.stdin.buffer.peek(1):
-        pickle.dump(answer(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+    with contextlib.suppress(EOFError):
+        while True:
+            pickle.dump(answer(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
+            sys.stdout.buffer.flush()

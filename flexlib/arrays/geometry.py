@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexlib.arrays.steering import steer
 from flexlib.support.checks import as_numbers, check_name
 
 # Positions closer than this, in wavelengths, are one position.
@@ -18,19 +19,6 @@ SAME_POSITION = 1e-9
 
 class AliasingWarning(UserWarning):
     """Several angles of the search range look the same to the array."""
-
-
-def project(coordinates: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """(..., n, K), of coordinates (..., n, d) on directions (..., K, d). It beats a matmul."""
-    along = coordinates[..., :1] * directions[..., None, :, 0]
-    if coordinates.shape[-1] == 2:
-        along += coordinates[..., 1:] * directions[..., None, :, 1]
-    return along
-
-
-def steer(coordinates: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Steering matrices (..., n, K)."""
-    return np.exp(project(2j * np.pi * coordinates, directions))
 
 
 def directions_of(angles_deg: np.ndarray, elevations_deg: np.ndarray | None) -> np.ndarray:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array, steer
+from flexlib.arrays.geometry import Array
 from flexlib.arrays.linear import lattice_pitch
+from flexlib.arrays.steering import phasor, steer
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count
 
@@ -56,7 +57,7 @@ def _plane_sidelobes(array: Array) -> _Sidelobes:
     step = 1 / (10 * array.aperture + 4)
     across, up = np.arange(-2 - step, 2 + 2 * step, step), np.arange(-step, 2 + 2 * step, step)
     first, second = (
-        np.exp(2j * np.pi * np.outer(x, shifts))
+        phasor(np.outer(x, shifts))
         for x, shifts in zip(array.coordinates.T, (across, up), strict=True)
     )
     counts = (np.hypot(across[:, None], up) <= 2) & (np.abs(first.T @ second) < 0.7 * len(array))

@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array, directions_of, steer
+from flexlib.arrays.geometry import Array, directions_of
+from flexlib.arrays.steering import steer
 from flexlib.channel.blocks import Block
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.domains.patch import ON_ONE_LINE
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, has_varying_ports, visited_ports
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
-from flexlib.fitting.patch import ON_ONE_LINE
 from flexlib.support.batching import blaming_trial, join_trials
 from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
@@ -19,13 +19,13 @@ from flexlib.support.registry import Registry
 CHANNEL_METHODS: Registry[Method] = Registry(
     "method",
     {
-        "ls-sweep": "flexlib.channel.ls_sweep:METHOD",
-        "sweep-nomp": "flexlib.channel.sweep_nomp:METHOD",
-        "data-aided": "flexlib.channel.data_aided:METHOD",
-        "sbl": "flexlib.channel.sbl:METHOD",
-        "lmmse": "flexlib.channel.lmmse:METHOD",
-        "nearest-port": "flexlib.channel.nearest_port:METHOD",
-        "omp": "flexlib.channel.omp:METHOD",
+        "ls-sweep": "flexlib.channel.pilot_based.ls_sweep:METHOD",
+        "sweep-nomp": "flexlib.channel.pilot_based.sweep_nomp:METHOD",
+        "data-aided": "flexlib.channel.data_aided.method:METHOD",
+        "sbl": "flexlib.channel.pilot_based.sbl:METHOD",
+        "lmmse": "flexlib.channel.pilot_based.lmmse:METHOD",
+        "nearest-port": "flexlib.channel.pilot_based.nearest_port:METHOD",
+        "omp": "flexlib.channel.pilot_based.omp:METHOD",
     },
 )
 # Options that hold a value for each trial.

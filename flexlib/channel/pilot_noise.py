@@ -4,26 +4,26 @@ import math
 
 import numpy as np
 
+from flexlib.arrays.domains.sector import FULL_RANGE
+from flexlib.arrays.response import Response
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.fitting import levels
-from flexlib.fitting.paths import PathFitter, Signatures, longest
-from flexlib.fitting.responses import Response
-from flexlib.fitting.sector import FULL_RANGE
-from flexlib.fitting.spectrum import band_of
+from flexlib.fitting.band import band_of
+from flexlib.fitting.nomp import nomp
+from flexlib.fitting.paths import PathFitter, Signatures
+from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.batching import abs2
 
-# Relative to the received power. It keeps noise-free data from dividing by zero.
-NOISE_FLOOR = 1e-10
 _OVERSAMPLED = 6
 
 
 def pilot_noise(blocks: list[Block], visited: VisitedPorts) -> tuple[np.ndarray, float, bool]:
     """The variance (B,), its degrees of freedom, and whether it may hold weak paths too."""
     spare = spare_pilots(blocks)
-    if spare.freedom:
-        return spare.energy / spare.freedom + NOISE_FLOOR, spare.freedom, False
+    if spare.dof:
+        return spare.energy / spare.dof + SETTINGS.noise_floor, spare.dof, False
     channel, precision = PortSums.of_pilots(blocks).solve()
     count, size, num_users = channel.shape
     values, weights = channel.swapaxes(1, 2).reshape(-1, size), precision[0].T
@@ -32,7 +32,7 @@ def pilot_noise(blocks: list[Block], visited: VisitedPorts) -> tuple[np.ndarray,
     directions = visited.directions(size, FULL_RANGE)
     for user, own in enumerate(weights if len(directions) else []):
         band = band_of(coordinates, own / own.mean(), directions)
-        if (freedom := size - band.num_beams) < _OVERSAMPLED:
+        if (dof := size - band.num_beams) < _OVERSAMPLED:
             break
         components, outside = band.split(channel[..., user])
         known = levels.Known(outside, band.num_outside)
@@ -42,7 +42,7 @@ def pilot_noise(blocks: list[Block], visited: VisitedPorts) -> tuple[np.ndarray,
     if len(bounds) < num_users:
         noise = _between_paths(values, np.tile(weights, (count, 1)), num_users, visited)
         return noise, size * num_users, True
-    return np.mean(bounds, axis=0) + NOISE_FLOOR, freedom * num_users, False
+    return np.mean(bounds, axis=0) + SETTINGS.noise_floor, dof * num_users, False
 
 
 def _between_paths(
@@ -59,12 +59,10 @@ def _between_paths(
         spectrum = (abs2((np.sqrt(weights) * rest).conj() @ table) / spare).reshape(
             -1, num_users * table.shape[1]
         )
-        noise = np.median(spectrum, axis=1) / (size * math.log(2)) + NOISE_FLOOR
+        noise = np.median(spectrum, axis=1) / (size * math.log(2)) + SETTINGS.noise_floor
         if rounds_left:
             signatures = Signatures(values, weights / noise.repeat(num_users)[:, None])
-            threshold = visited.threshold(size * num_users)
-            orders = fitter.select(signatures, visited.max_paths, threshold, visited.targets)
-            paths, gains = fitter.refit(signatures, longest(orders, visited.max_paths), 0)
+            paths, gains = nomp(visited, signatures, size * num_users, final_steps=0)
             rest = values - response.field(paths, gains)
-            spare = 1 - fitter.freedom_per_path * (gains != 0).sum(axis=1, keepdims=True) / size
+            spare = 1 - fitter.dof_per_path * (gains != 0).sum(axis=1, keepdims=True) / size
     return noise

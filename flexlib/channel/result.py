@@ -41,6 +41,10 @@ class ChannelEstimate:
         What the method doubts about each trial, one message a line. They are issued too.
     elevations_deg : ndarray, shape (..., P), or None
         On a plane, where `angles_deg` are the azimuths.
+    converged : ndarray of bool, shape (...), or None
+        For `data-aided`: False where it stopped at `max_iterations` while still moving.
+    port_variances : ndarray, shape (..., N, U), or None
+        The expected squared error of each entry of `channel`, from the methods that forecast.
     """
 
     channel: np.ndarray
@@ -57,6 +61,8 @@ class ChannelEstimate:
     dopplers: np.ndarray | None = None
     warnings: np.ndarray | None = None
     elevations_deg: np.ndarray | None = None
+    converged: np.ndarray | None = None
+    port_variances: np.ndarray | None = None
 
     @classmethod
     def without_paths(

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.domains.patch import angle_ranges
+from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.cli import receiver, recording
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.result import DoaEstimate
 from flexlib.doa.streaming import Recording
-from flexlib.fitting.patch import angle_ranges
-from flexlib.fitting.sector import FULL_RANGE
 from flexlib.support.checks import check_name
 
 
@@ -113,8 +113,8 @@ def _plot(
 ) -> None:
     import matplotlib as mpl
 
-    from flexlib.report.illustrations import spectrum_figure, spectrum_map
-    from flexlib.report.style import RC
+    from flexlib.experiments.report.illustrations import spectrum_figure, spectrum_map
+    from flexlib.experiments.report.style import RC
 
     # These have no spectrum of their own, so that of their statistic is drawn.
     stand_ins = {

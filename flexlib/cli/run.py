@@ -26,7 +26,7 @@ def add_command(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from flexlib.running.launch import RunError, launch
+    from flexlib.experiments.running.launch import RunError, launch
 
     # After the study's name, argparse leaves our own flags among Snakemake's.
     own = {key: getattr(options, key) or flag in options.flags for flag, key in _OWN_FLAGS.items()}

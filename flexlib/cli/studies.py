@@ -36,7 +36,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _status(options: argparse.Namespace) -> int:
-    from flexlib.running.status import STATES, plan_to_check, survey
+    from flexlib.experiments.running.status import STATES, plan_to_check, survey
 
     is_store = Path(options.study, "study.json").exists()
     plan, store = plan_to_check(Path(options.study) if is_store else find_config(options.study))
@@ -53,9 +53,9 @@ def _status(options: argparse.Namespace) -> int:
 
 
 def _report(options: argparse.Namespace) -> None:
-    from flexlib.report.stages import redraw
-    from flexlib.store.loading import list_cells, open_store
-    from flexlib.study.products import PAGE
+    from flexlib.experiments.report.stages import redraw
+    from flexlib.experiments.store.loading import list_cells, open_store
+    from flexlib.experiments.study.products import PAGE
 
     store = open_store(options.store)
     list_cells(store, include_retired=False)  # It warns if they are incomplete or out of date.
@@ -79,7 +79,7 @@ def _init(options: argparse.Namespace) -> None:
 
 
 def _methods(_: argparse.Namespace) -> None:
-    from flexlib.study.methods import METHODS
+    from flexlib.experiments.study.methods import METHODS
 
     for kind, heading in _KINDS.items():
         print(f"{heading}\n")

@@ -1,4 +1,11 @@
-"""The two classic spectra: Bartlett's delay-and-sum, and Capon's minimum variance (MVDR)."""
+"""The two classic spectra: Bartlett's delay-and-sum, and Capon's minimum variance (MVDR).
+
+For the covariance R, they are the peaks of ``aᴴ·R·a`` and of ``1 / (aᴴ·R⁻¹·a)``.
+
+References
+----------
+Capon, Proc. IEEE 57(8), 1969. Krim and Viberg, IEEE Signal Process. Mag. 13(4), 1996.
+"""
 
 import numpy as np
 

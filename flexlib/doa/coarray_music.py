@@ -1,4 +1,13 @@
-"""MUSIC on the covariance of the difference co-array."""
+"""MUSIC on the covariance of the difference co-array.
+
+The covariance's entries are averaged by their lag into r, and ``T[i, j] = r[i − j]`` serves as the
+covariance of a longer uniform array.
+
+References
+----------
+Pal and Vaidyanathan, IEEE Trans. Signal Process. 58(8), 2010. Liu and Vaidyanathan, IEEE Signal
+Process. Lett. 22(9), 2015.
+"""
 
 import numpy as np
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.arrays.domains.mesh import Mesh
 from flexlib.arrays.geometry import distinct
+from flexlib.arrays.steering import steer
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.mesh import Mesh
 from flexlib.support.batching import abs2, hermitian
 
 # A longer polynomial costs more than projecting on the subspace.
@@ -43,7 +44,7 @@ class ProjectionCost:
 
     def derivatives(self, trials: np.ndarray, directions: np.ndarray) -> Derivatives:
         """Of trial ``trials[i]`` at ``directions[i]``."""
-        size, waves = directions.shape[1], np.exp(2j * np.pi * directions @ self.frequencies.T)
+        size, waves = directions.shape[1], steer(directions, self.frequencies)
         parts = np.empty((len(trials), self._rows.shape[1], self._factors.shape[1]), dtype=complex)
         for column in range(parts.shape[1]):
             parts[:, column] = self._rows[trials, column] * waves @ self._factors
@@ -58,7 +59,6 @@ class _Lags(NamedTuple):
     frequencies: np.ndarray
     entries: np.ndarray
     starts: np.ndarray
-    rates: np.ndarray
     factors: np.ndarray
 
 
@@ -69,7 +69,7 @@ def _lags(places: bytes, dimensions: int) -> _Lags:
     positive = np.arange(len(lags) // 2 + 1, len(lags))
     entries = np.argsort(index, kind="stable")[(index < positive[0]).sum() :]
     starts, frequencies = np.searchsorted(index[entries], positive), lags[positive]
-    return _Lags(frequencies, entries, starts, 2j * np.pi * frequencies.T, _factors(frequencies))
+    return _Lags(frequencies, entries, starts, _factors(frequencies))
 
 
 class PolynomialCost:
@@ -90,7 +90,7 @@ class PolynomialCost:
         return values
 
     def derivatives(self, trials: np.ndarray, directions: np.ndarray) -> Derivatives:
-        terms = self.coefficients.take(trials, axis=0) * np.exp(directions.dot(self._lags.rates))
+        terms = self.coefficients.take(trials, axis=0) * steer(directions, self.frequencies)
         value, slope, bend = _split(terms.dot(self._lags.factors).real, directions.shape[1])
         return value + self.constant[trials], slope, bend
 

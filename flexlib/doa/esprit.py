@@ -1,13 +1,21 @@
-"""ESPRIT."""
+"""ESPRIT.
+
+Two shifted subarrays' signal subspaces obey ``E₂ = E₁·Ψ``. The eigenvalues of Ψ are the phase
+factors ``exp(2j·π·pitch·sin θ)``.
+
+References
+----------
+Roy and Kailath, IEEE Trans. Acoust. Speech Signal Process. 37(7), 1989.
+"""
 
 import numpy as np
 
+from flexlib.arrays.domains.sector import Sector
 from flexlib.arrays.geometry import Array
 from flexlib.doa.lattice import UNIFORM, is_uniform, visible_sines
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks
 from flexlib.doa.subspace import Subspace, covariance_subspace
-from flexlib.fitting.sector import Sector
 from flexlib.support.batching import hermitian
 
 

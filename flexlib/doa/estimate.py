@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_array, directions_of, steer
+from flexlib.arrays.geometry import Array, check_array, directions_of
+from flexlib.arrays.steering import steer
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.pipeline import Pipeline, call
 from flexlib.doa.result import DoaEstimate

@@ -1,4 +1,12 @@
-"""The paper's MUSIC on fourth-order cumulants: Algorithms 2 and 3 of arXiv:2604.27626."""
+"""The paper's MUSIC on fourth-order cumulants: Algorithms 2 and 3 of arXiv:2604.27626.
+
+It is MUSIC on the cumulant matrix of ``y ⊗ conj(y)``, whose steering vectors are ``a ⊗ conj(a)``;
+or on that of ``y ⊗ y``, with ``a ⊗ a``.
+
+References
+----------
+Doğan and Mendel, IEEE Trans. Signal Process. 43(5), 1995.
+"""
 
 import numpy as np
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from flexlib.arrays.domains.sector import Sector
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.linear import lattice_pitch
-from flexlib.fitting.sector import Sector
 
 # The longest lattice, in pitches, that root-MUSIC and the co-array take.
 MAX_LATTICE = 256

@@ -2,19 +2,25 @@
 
 Sources are added one at a time on a grid, and all are refined together by Gauss-Newton steps. Then
 each is taken out and sought again, as in Ziskind and Wax's alternating projection (1988).
+
+That is the maximum of ``tr(A·(AᴴA)⁻¹·Aᴴ·R)`` over the steering matrices A.
+
+References
+----------
+Ziskind and Wax, IEEE Trans. Acoust. Speech Signal Process. 36(10), 1988.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array, steer
+from flexlib.arrays.domains import DirectionGrid, Domain, direction_grid
+from flexlib.arrays.domains.patch import Patch
+from flexlib.arrays.geometry import Array
+from flexlib.arrays.steering import steer, steering_table
 from flexlib.doa.moments import Moments
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks
-from flexlib.fitting.directions import DirectionGrid, Region, direction_grid
-from flexlib.fitting.patch import Patch
-from flexlib.fitting.tables import steering_table
 from flexlib.support.batching import abs2, hermitian, slices
 
 _MAX_STEPS, _MAX_EXCHANGES = 60, 4
@@ -43,14 +49,14 @@ def covariance_roots(moments: Moments, array: Array, num_sources: int) -> Roots:
     return Roots(array, roots, excess[:, :-num_sources].sum(axis=1) + chance)
 
 
-def most_likely(roots: Roots, num_sources: int, region: Region) -> Peaks:
-    fit, count = _Fit(roots.array, direction_grid(region, roots.array)), len(roots.values)
+def most_likely(roots: Roots, num_sources: int, domain: Domain) -> Peaks:
+    fit, count = _Fit(roots.array, direction_grid(domain, roots.array)), len(roots.values)
     found, left = np.empty((count, num_sources, roots.array.dimensions)), np.empty(count)
     for part in slices(count, 2**20 // (len(fit.grid.points) * len(roots.array))):
         found[part], left[part] = fit.search(roots.values[part], num_sources)
     fit_poorly = left - roots.floor > 0.1 * abs2(roots.values).sum(axis=(1, 2))
-    if isinstance(region, Patch):
-        found = region.confine(region.folded(found))
+    if isinstance(domain, Patch):
+        found = domain.confine(domain.folded(found))
     return Peaks(found, grid_points=len(fit.grid.points), fit_poorly=fit_poorly)
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from flexlib.arrays.domains.patch import ON_ONE_LINE
 from flexlib.arrays.geometry import Array
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.moments import MAX_PORTS
-from flexlib.fitting.patch import ON_ONE_LINE
 from flexlib.support.checks import check_count, check_name, format_bytes
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from flexlib.arrays.domains.mesh import Mesh
 from flexlib.doa.cost import Cost, Derivatives
-from flexlib.fitting.mesh import Mesh
 
 
 class _Bracket:

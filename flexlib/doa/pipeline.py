@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.domains import domain_of
+from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.limits import Limits, one_fewer
@@ -22,8 +24,6 @@ from flexlib.doa.sample_checks import (
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
 from flexlib.doa.streaming import OneTrial
 from flexlib.doa.symbol_checks import symbol_doubts
-from flexlib.fitting.directions import region_of
-from flexlib.fitting.sector import FULL_RANGE
 from flexlib.support.batching import Stopwatch, slices
 from flexlib.support.checks import check_flag
 from flexlib.support.doubts import add_doubts, list_doubts
@@ -80,7 +80,7 @@ class Pipeline(Limits):
         labels: np.ndarray,
     ) -> DoaEstimate:
         sought = self._check_sources(array, num_sources, self._length(y, num_sources))
-        region = region_of(array, options.get("search_deg", FULL_RANGE))
+        domain = domain_of(array, options.get("search_deg", FULL_RANGE))
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
         directions = np.empty((num_trials, sought or len(array) - 1, array.dimensions))
         directions.fill(np.nan)
@@ -106,9 +106,9 @@ class Pipeline(Limits):
                 with watch.stage("decomposition"):
                     decomposed = call(self.decompose, options, own, array, count)
                 with watch.stage("extraction"):
-                    peaks = call(self.extract, options, decomposed, count, region)
+                    peaks = call(self.extract, options, decomposed, count, domain)
                 directions[at, :count], iterations[at], grid_points = peaks[:3]
-                add_doubts(doubts, at, about_fit(decomposed, peaks, own, array))
+                add_doubts(doubts, at, about_fit(decomposed, peaks, own, array, self.order))
                 if array.dimensions == 2 and count < len(array) - 1:
                     add_doubts(doubts, at, about_ridges(own, array, peaks.directions))
         if sought is None:

@@ -1,14 +1,22 @@
-"""Root-MUSIC."""
+"""Root-MUSIC.
+
+On a lattice the MUSIC cost is a polynomial in ``z = exp(2j·π·pitch·sin θ)``, and sources are its
+roots near the unit circle.
+
+References
+----------
+Barabell, Proc. IEEE ICASSP, 1983.
+"""
 
 import numpy as np
 
+from flexlib.arrays.domains.sector import Sector
 from flexlib.arrays.geometry import Array
 from flexlib.doa.cost import PolynomialCost
 from flexlib.doa.lattice import LATTICE, MAX_LATTICE, on_lattice, visible_sines
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks
 from flexlib.doa.subspace import Subspace, covariance_subspace
-from flexlib.fitting.sector import Sector
 
 
 def root_capacity(array: Array) -> int:

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array, steer
+from flexlib.arrays.geometry import Array
+from flexlib.arrays.steering import steer
 from flexlib.doa.counting import count_sources
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.moments import Moments
 from flexlib.doa.search import Peaks
 from flexlib.doa.streaming import OneTrial
 from flexlib.doa.subspace import Subspace, covariance_subspace
+from flexlib.fitting.significance import DEVIATIONS
 from flexlib.support.batching import abs2
 
 REAL_SAMPLES = (
@@ -49,6 +51,8 @@ _RIDGE = (
 )
 # The standard deviation, in radians of phase, at which a direction counts as not found.
 _LOOSE = 0.15
+# Shares of a steering vector outside the signal subspace. Beyond both, the peak is no use anyway.
+_POOR, _MOST_BY_CHANCE = 0.1, 0.4
 _PROBED = 64
 _ONES = np.ones(_PROBED, dtype=complex)
 # Of the median antenna's power.
@@ -134,7 +138,9 @@ def about_count(moments: Moments, array: Array, num_sources: int) -> dict[str, A
     }
 
 
-def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> dict[str, Any]:
+def about_fit(
+    decomposed: Any, peaks: Peaks, moments: Moments, array: Array, order: int
+) -> dict[str, Any]:
     """Whether the steering vectors of the peaks lie in the signal subspace."""
     if not isinstance(decomposed, Subspace):
         return {} if peaks.fit_poorly is None else {_UNEXPLAINED: peaks.fit_poorly}
@@ -146,11 +152,24 @@ def about_fit(decomposed: Any, peaks: Peaks, moments: Moments, array: Array) -> 
         decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
     )
     overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
-    return {
-        _POOR_FIT: np.logical_or.reduce(
-            np.vecdot(overlaps, overlaps).real < 0.9 * subspace.norm, axis=1
-        )
-    }
+    outside = 1 - np.vecdot(overlaps, overlaps).real / subspace.norm
+    is_poor = np.logical_or.reduce(outside > _POOR, axis=1)
+    if is_poor.any():
+        is_poor = (outside > _POOR + _chance_outside(moments, count, order)[:, None]).any(axis=1)
+    return {_POOR_FIT: is_poor}
+
+
+def _chance_outside(moments: Moments, count: int, order: int) -> np.ndarray:
+    """(B,): how much of a steering vector few or noisy snapshots may push out of the subspace.
+
+    To first order that is ``((M − K)·σ²·λ / (λ − σ²)²) / T`` for the weakest signal's eigenvalue λ.
+    Cumulants err by the other signals too, and by the square of it.
+    """
+    values = moments.eigen[0]
+    noise, weakest = values[:, :-count], values[:, -count]
+    disturbing = (noise if order == 2 else values).sum(axis=1)
+    spread = disturbing * weakest / ((weakest - noise.mean(axis=1)) ** 2 + 1e-20)
+    return np.minimum(DEVIATIONS * spread ** (order // 2) / moments.num_snapshots, _MOST_BY_CHANCE)
 
 
 def about_ridges(moments: Moments, array: Array, directions: np.ndarray) -> dict[str, Any]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.arrays.domains import Domain
+from flexlib.arrays.domains.mesh import Mesh
+from flexlib.arrays.steering import check_grid_size
 from flexlib.doa.cost import Cost, music_cost
 from flexlib.doa.newton import refine
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.directions import Region
-from flexlib.fitting.mesh import Mesh
-from flexlib.fitting.tables import check_grid_size
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count, check_positive
 
@@ -45,25 +45,25 @@ class _Minima(NamedTuple):
 
 
 def grid_search(
-    subspace: Subspace, num_sources: int, region: Region, *, grid_step_deg: float | None = None
+    subspace: Subspace, num_sources: int, domain: Domain, *, grid_step_deg: float | None = None
 ) -> Peaks:
-    mesh, size = _mesh(subspace, region, grid_step_deg, DENSE_STEPS_DEG)
+    mesh, size = _mesh(subspace, domain, grid_step_deg, DENSE_STEPS_DEG)
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
-    if region.crowding > 1:  # Only descent shows which points belong to one source.
-        minima = _promising(minima, num_trials, num_sources * region.crowding)
+    if domain.crowding > 1:  # Only descent shows which points belong to one source.
+        minima = _promising(minima, num_trials, num_sources * domain.crowding)
         minima = minima.take(np.lexsort((minima.depths, minima.trials)))
         floors = refine(cost, minima.trials, mesh, minima.points, 1e-8, MAX_ITERATIONS)[0]
-        minima = minima.take(region.sources(minima.trials, floors, 1e-8))
+        minima = minima.take(domain.sources(minima.trials, floors, 1e-8))
     points = mesh.points[minima.points]
     found = _deepest(minima.trials, minima.depths, points, num_trials, num_sources)
-    return Peaks(region.confine(found), grid_points=size)
+    return Peaks(domain.confine(found), grid_points=size)
 
 
 def newton_search(
     subspace: Subspace,
     num_sources: int,
-    region: Region,
+    domain: Domain,
     *,
     grid_step_deg: float | None = None,
     tolerance_deg: float = 1e-7,
@@ -71,38 +71,38 @@ def newton_search(
 ) -> Peaks:
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    mesh, size = _mesh(subspace, region, grid_step_deg, COARSE_STEPS_DEG)
+    mesh, size = _mesh(subspace, domain, grid_step_deg, COARSE_STEPS_DEG)
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
-    trials, points, _, _ = _promising(minima, num_trials, num_sources * region.crowding)
+    trials, points, _, _ = _promising(minima, num_trials, num_sources * domain.crowding)
     directions, depths, steps = refine(cost, trials, mesh, points, tolerance, max_iterations)
-    kept = region.sources(trials, directions, tolerance)
+    kept = domain.sources(trials, directions, tolerance)
     found = _deepest(trials[kept], depths[kept], directions[kept], num_trials, num_sources)
     iterations = np.zeros(num_trials, dtype=int)
     np.maximum.at(iterations, trials, steps)
-    return Peaks(region.confine(found), iterations, size)
+    return Peaks(domain.confine(found), iterations, size)
 
 
 def _mesh(
-    subspace: Subspace, region: Region, chosen: float | None, usual: tuple[float, float]
+    subspace: Subspace, domain: Domain, chosen: float | None, usual: tuple[float, float]
 ) -> tuple[Mesh, int]:
     """And the number of its points that are searched."""
     step = None if chosen is None else check_positive("grid_step_deg", chosen)
     return _cached_mesh(
-        subspace.coordinates.tobytes(), subspace.coordinates.shape[1], region, step, usual
+        subspace.coordinates.tobytes(), subspace.coordinates.shape[1], domain, step, usual
     )
 
 
 @lru_cache(maxsize=4)
 def _cached_mesh(
-    places: bytes, size: int, region: Region, step: float | None, usual: tuple[float, float]
+    places: bytes, size: int, domain: Domain, step: float | None, usual: tuple[float, float]
 ) -> tuple[Mesh, int]:
     coordinates = np.frombuffer(places).reshape(-1, size)
     # A wide aperture makes the cost ripple faster.
     ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
     step = step or min(usual[size - 1], ripple_deg / _POINTS_PER_RIPPLE[size - 1])
-    check_grid_size(region.num_points(step) ** (1 / size), len(coordinates))
-    return region.mesh(step), region.num_points(step)
+    check_grid_size(domain.num_points(step) ** (1 / size), len(coordinates))
+    return domain.mesh(step), domain.num_points(step)
 
 
 def _mesh_minima(cost: Cost, mesh: Mesh, num_trials: int) -> _Minima:

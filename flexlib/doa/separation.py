@@ -1,20 +1,29 @@
-"""Blind separation of independent users, then a fit of each user's coherent paths."""
+"""Blind separation of independent users, then a fit of each user's coherent paths.
+
+Each user is an extremum of the kurtosis of ``wᴴy``. Its spatial signature b then gives the paths
+that minimise ``‖b − Σ g·a(θ)‖²``.
+
+References
+----------
+Shalvi and Weinstein, IEEE Trans. Inf. Theory 39(2), 1993. Gönen, Mendel and Doğan, IEEE Trans.
+Signal Process. 45(9), 1997.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from flexlib.arrays.domains import direction_grid
+from flexlib.arrays.domains.sector import Sector
 from flexlib.arrays.geometry import Array
+from flexlib.arrays.response import Response
 from flexlib.doa.counting import count_sources
 from flexlib.doa.foc_music import difference_subspace
 from flexlib.doa.moments import Moments, port_pairs
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks, newton_search
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.directions import direction_grid
 from flexlib.fitting.paths import PathFitter, Signatures, most_paths
-from flexlib.fitting.responses import Response
-from flexlib.fitting.sector import Sector
 from flexlib.support.batching import hermitian
 
 _MAX_ITERATIONS = 100
@@ -82,7 +91,10 @@ def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> 
     for trials, signatures in separation.groups:
         num_users = len(signatures.values) // len(trials)
         deepest = min(num_sources - num_users + 1, most_paths(separation.array.num_ports))
-        fits = fitter.by_order(signatures, deepest)
+        beam, fits = fitter.empty_beam(len(signatures.values)), []
+        for _ in range(deepest):
+            beam, costs = fitter.grow(signatures, *fitter.propose(signatures, beam))
+            fits.append((beam[:, 0], costs[:, 0]))
         # By dynamic programming: for each number of paths so far, the best cost and its sines.
         best = {0: (np.zeros(len(trials)), np.zeros((len(trials), 0)))}
         for user in range(num_users):

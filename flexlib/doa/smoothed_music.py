@@ -1,4 +1,13 @@
-"""MUSIC after forward-backward spatial smoothing."""
+"""MUSIC after forward-backward spatial smoothing.
+
+The covariance is the mean of ``R_k + J·conj(R_k)·J`` over the subarrays k, where J reverses the
+ports. That restores the rank that coherent paths take away.
+
+References
+----------
+Shan, Wax and Kailath, IEEE Trans. Acoust. Speech Signal Process. 33(4), 1985. Pillai and Kwon,
+IEEE Trans. Acoust. Speech Signal Process. 37(1), 1989.
+"""
 
 import numpy as np
 

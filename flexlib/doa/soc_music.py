@@ -1,4 +1,11 @@
-"""The paper's MUSIC on the covariance: Algorithm 1 of arXiv:2604.27626, and its grid twin."""
+"""The paper's MUSIC on the covariance: Algorithm 1 of arXiv:2604.27626, and its grid twin.
+
+It minimises ``aᴴ(I − E·Eᴴ)a`` over the steering vectors a, where E spans the covariance's signals.
+
+References
+----------
+Schmidt, IEEE Trans. Antennas Propag. 34(3), 1986.
+"""
 
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import grid_search, newton_search

@@ -14,7 +14,7 @@ class Known(NamedTuple):
     """What other samples say of the noise: their energy (S,), and how many they are."""
 
     energy: np.ndarray
-    freedom: float
+    dof: float
 
 
 def likelihoods(
@@ -25,7 +25,7 @@ def likelihoods(
     `energies` (S, n) have the means ``noise · (1 + ratio · strengths)``.
     """
     spread = 1 + RATIOS[:, None] * strengths
-    count = len(strengths) + known.freedom
+    count = len(strengths) + known.dof
     noise = (energies @ (1 / spread).T + known.energy[:, None]) / count + np.finfo(float).tiny
     return noise, -count * (np.log(noise) + 1) - np.log(spread).sum(axis=1)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays.port_plans import random_plan
-from flexlib.simulation.channels.model import Paths
+from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.random_streams import Generators, draw_gaussian, trial_generator
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.modulation import alphabet

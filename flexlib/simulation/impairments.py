@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flexlib.arrays.geometry import project, steer
-from flexlib.simulation.channels.model import Paths
+from flexlib.arrays.steering import project, steer
+from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
 from flexlib.support.batching import abs2, slices

@@ -1,19 +1,19 @@
 """Everything that defines a simulated link, apart from the SNR and the seed."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_ports
-from flexlib.arrays.linear import LinearArray
-from flexlib.arrays.planar import PlanarArray, array_of
-from flexlib.arrays.port_plans import PORT_PLANS, count_blocks, port_plan
+from flexlib.arrays.geometry import check_ports
+from flexlib.arrays.planar import array_of
+from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
-from flexlib.simulation.channels import CHANNEL_MODELS
-from flexlib.simulation.channels.model import ChannelModel, nominal_angles
+from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
+from flexlib.simulation.fields import ScenarioFields, names_a_plane, refuse_unused, settled_count
 from flexlib.support.checks import (
     as_list,
     check_count,
@@ -26,7 +26,8 @@ from flexlib.support.checks import (
 from flexlib.support.modulation import alphabet, mean_power
 from flexlib.support.user_code import names_a_file
 
-PortPlan = tuple[tuple[int, ...], ...]
+# A number for each user, or a list of them for a user with several paths.
+ByUser = float | Sequence[float | Sequence[float]] | np.ndarray
 
 # A trial's symbols, signal, noise and their sum are held whole.
 MAX_SAMPLES = 2**22
@@ -55,12 +56,17 @@ _PLACEMENT = (
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
-class Scenario:
+class Scenario(ScenarioFields):
     """A simulated uplink. Its keywords are the scenario keys of a config; see docs/scenarios.md.
 
-    `channel` names the channel model, whose own keys are keywords too. By default users come from
-    `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With none of the three
-    they are placed at random within `angle_range_deg`.
+    By default there are 40 ports, 4 chains and 2 users. `ports` is "ula", or "even" on a plane or
+    with `num_blocks`. Users come from `path_table`, stand at `angles_deg`, or are spaced by
+    `separation_deg`. With none of the three they are placed at random within `angle_range_deg`.
+
+    `channel` names the channel model, whose own keys are the `model_keys`: `num_clusters`,
+    `rays_per_cluster` and `ray_spread_deg` for "clustered", `k_factor_db` for "rician",
+    `channel_file`, `channel_variable` and `training_share` for a file, and `channel_options` for a
+    function.
 
     Raises
     ------
@@ -73,52 +79,51 @@ class Scenario:
     ((0, 1, 4, 6),)
     """
 
-    num_ports: int = None  # type: ignore[assignment]  # 40, or as many as `positions`.
-    spacing: float = 0.5
-    aperture: float | None = None
-    positions: Any = None
-    grid: Any = None
-    num_chains: int = None  # type: ignore[assignment]  # 4, or as many as `ports` lists.
-    ports: Any = "ula"  # But "even", on a plane or where `num_blocks` is given.
-    num_blocks: int | None = None
-    num_snapshots: int = 2000
-    num_pilots: int = 40
-    modulation: Any = "qpsk"
-    power_range: Any = (1.0, 10.0)
-
-    channel: str = "paths"
-    num_users: int = None  # type: ignore[assignment]  # 2, or as many as `angles_deg`.
-    angles_deg: Any = None
-    path_weights: Any = None
-    perturbation_deg: float = 0.0
-    separation_deg: float | None = None
-    center_deg: float = 0.0
-    paths_per_user: int = 1
-    angle_range_deg: Any = (-60.0, 60.0)
-    min_separation_deg: float = 0.0
-    elevations_deg: Any = None
-    elevation_range_deg: Any = (-30.0, 30.0)
-    path_table: Any = None
-
-    gain_error_db: float = 0.0
-    phase_error_deg: float = 0.0
-    position_error: float = 0.0
-    coupling: float = 0.0
-    noise_correlation: float = 0.0
-    adc_bits: int | None = None
-    distance: float | None = None
-    doppler: float = 0.0
-    frequency_offset: float = 0.0
-
-    # The model's own keys, as pairs. Being a field, they survive `dataclasses.replace`.
-    model_keys: Any = ()
-
-    def __init__(self, **keywords: Any) -> None:
-        if keywords.get("num_blocks") is not None or _is_planar(keywords):
-            keywords.setdefault("ports", "even")
+    def __init__(
+        self,
+        *,
+        num_ports: int | None = None,
+        spacing: float = 0.5,
+        aperture: float | None = None,
+        positions: ArrayLike | None = None,
+        grid: Sequence[int] | None = None,
+        num_chains: int | None = None,
+        ports: str | ArrayLike | None = None,
+        num_blocks: int | None = None,
+        num_snapshots: int = 2000,
+        num_pilots: int = 40,
+        modulation: str | ArrayLike = "qpsk",
+        power_range: Sequence[float] = (1.0, 10.0),
+        channel: str = "paths",
+        num_users: int | None = None,
+        angles_deg: ByUser | None = None,
+        path_weights: ByUser | None = None,
+        perturbation_deg: float = 0.0,
+        separation_deg: float | None = None,
+        center_deg: float = 0.0,
+        paths_per_user: int = 1,
+        angle_range_deg: Sequence[float] = (-60.0, 60.0),
+        min_separation_deg: float = 0.0,
+        elevations_deg: ByUser | None = None,
+        elevation_range_deg: Sequence[float] = (-30.0, 30.0),
+        path_table: str | Path | None = None,
+        gain_error_db: float = 0.0,
+        phase_error_deg: float = 0.0,
+        position_error: float = 0.0,
+        coupling: float = 0.0,
+        noise_correlation: float = 0.0,
+        adc_bits: int | None = None,
+        distance: float | None = None,
+        doppler: float = 0.0,
+        frequency_offset: float = 0.0,
+        **model_keys: Any,
+    ) -> None:
+        given = dict(locals())
+        if ports is None:
+            given["ports"] = "even" if num_blocks is not None or names_a_plane(given) else "ula"
+        given["model_keys"] = tuple((dict(model_keys.pop("model_keys", ())) | model_keys).items())
         for field in fields(self):
-            self._set(field.name, keywords.pop(field.name, field.default))
-        self._set("model_keys", tuple({**dict(self.model_keys), **keywords}.items()))
+            self._set(field.name, given[field.name])
         self._check_channel()
         self._check_array()
         self._check_ports()
@@ -142,43 +147,6 @@ class Scenario:
         """Every key with its value, from which the same scenario is made again."""
         names = [field.name for field in fields(self) if field.name != "model_keys"]
         return {name: getattr(self, name) for name in [*names, *self.model.keys]}
-
-    @property
-    def is_planar(self) -> bool:
-        return _is_planar(vars(self))
-
-    @property
-    def pitch(self) -> float:
-        """Between neighbours, unless `positions` are given. An aperture is a grid's longer side."""
-        if self.aperture is None:
-            return self.spacing
-        return self.aperture / (max(self.grid or [self.num_ports]) - 1)
-
-    @property
-    def array(self) -> Array:
-        return _array(self.positions, self.grid, self.num_ports, self.pitch)
-
-    @property
-    def ports_vary(self) -> bool:
-        """Whether each trial has ports of its own."""
-        return self.ports == "random"
-
-    @property
-    def port_plan(self) -> PortPlan:
-        """The ports of each block of the frame."""
-        if self.ports_vary:
-            raise ValueError(
-                f"{self.ports} ports differ from trial to trial: see a trial's blocks."
-            )
-        if isinstance(self.ports, str):
-            return _named_plan(self.array, self.num_chains, self.ports, self.num_blocks)
-        return self.ports
-
-    @property
-    def num_port_sets(self) -> int:
-        if self.ports_vary:
-            return count_blocks(self.num_ports, self.num_chains, self.num_blocks)
-        return len(self.port_plan)
 
     @property
     def path_users(self) -> np.ndarray:
@@ -325,42 +293,7 @@ def scenario_keys() -> list[str]:
     )
 
 
-def settled_count(
-    scenario: Scenario, name: str, implied: int | None, source: str, default: int
-) -> int:
-    """A count that the field `source` may imply."""
-    given = getattr(scenario, name)
-    count = check_count(name, (implied or default) if given is None else given)
-    if implied is not None and count != implied:
-        raise ValueError(f"{name} is {count}, but {source} lists {implied}. Drop {name}.")
-    return count
-
-
-def refuse_unused(scenario: Scenario, names: Iterable[str], reason: str) -> None:
-    for name in names:
-        value, default = getattr(scenario, name), getattr(Scenario, name)
-        if value is not default and (default is None or as_list(value) != as_list(default)):
-            raise ValueError(f"{name} has no effect {reason}. Drop one of them.")
-
-
 def _foreign_key(key: str, chosen: str) -> str:
     if owners := [name for name, model in CHANNEL_MODELS.items() if key in model.keys]:
         return f"{key} has no effect with channel: {chosen}. It is a key of {' and '.join(owners)}."
     return unknown_name("key", key, scenario_keys())
-
-
-def _is_planar(keywords: dict[str, Any]) -> bool:
-    first = as_list(keywords.get("positions"))[:1]
-    return keywords.get("grid") is not None or (bool(first) and np.ndim(first[0]) > 0)
-
-
-@lru_cache(maxsize=64)
-def _array(positions: Any, grid: tuple[int, int] | None, num_ports: int, pitch: float) -> Array:
-    if positions is not None:
-        return array_of(positions)
-    return PlanarArray.uniform(*grid, pitch) if grid else LinearArray.uniform(num_ports, pitch)
-
-
-@lru_cache(maxsize=256)
-def _named_plan(array: Array, num_chains: int, name: str, num_blocks: int | None) -> PortPlan:
-    return tuple(map(tuple, port_plan(array, num_chains, name, num_blocks)))

@@ -58,6 +58,46 @@ def map_arrays(result: _Result, change: Callable[[np.ndarray], Any]) -> _Result:
     return type(result)(**fields)
 
 
+def take(batch: _Result, rows: Any) -> _Result:
+    """Some `rows` of a dataclass of arrays that share their first axis."""
+    return map_arrays(batch, lambda values: values[rows])
+
+
+def with_rows(batch: _Result, rows: np.ndarray, other: _Result) -> _Result:
+    """A copy of such a dataclass, with the `rows` replaced by `other`."""
+    fields = vars(batch).copy()
+    for name, value in vars(other).items():
+        if isinstance(value, np.ndarray):
+            fields[name] = fields[name].copy()
+            fields[name][rows] = value
+        elif is_dataclass(value):
+            fields[name] = with_rows(fields[name], rows, value)
+    return type(batch)(**fields)
+
+
+def iterate(
+    batch: _Result,
+    step: Callable[[_Result], _Result],
+    is_unfinished: Callable[[_Result], np.ndarray],
+    max_steps: int,
+) -> _Result:
+    """Repeat `step` on each row for as long as it is unfinished, so that no row affects another."""
+    for _ in range(max_steps):
+        going = is_unfinished(batch)
+        if going.all():
+            batch = step(batch)
+        elif going.any():
+            batch = with_rows(batch, going, step(take(batch, going)))
+        else:
+            break
+    return batch
+
+
+def flatten(batch: _Result) -> _Result:
+    """With the first two axes of every array merged."""
+    return map_arrays(batch, lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]))
+
+
 def unflatten(result: _Result, shape: tuple[int, ...]) -> _Result:
     """Give the one axis of trials the leading `shape` that the caller used."""
     return map_arrays(result, lambda values: values.reshape(shape + values.shape[1:]))
@@ -81,6 +121,9 @@ def join_trials(results: list[_Result]) -> _Result:
     for name, first in vars(results[0]).items():
         values = [getattr(result, name) for result in results]
         if isinstance(first, np.ndarray):
+            if all(value.shape[1:] == first.shape[1:] for value in values):
+                joined[name] = np.concatenate(values)
+                continue
             shape = np.max([value.shape for value in values], axis=0)
             filler = {"f": np.nan, "i": -1}.get(first.dtype.kind, 0)
             gaps = ([(0, 0), *((0, gap) for gap in (shape - value.shape)[1:])] for value in values)

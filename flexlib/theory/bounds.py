@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_ports, directions_of, steer
+from flexlib.arrays.geometry import Array, check_ports, directions_of
+from flexlib.arrays.steering import steer
 from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, check_count, check_name
 

@@ -18,7 +18,7 @@ from flexlib import (
     sweep_plan,
     theory,
 )
-from flexlib.channel.detection import Detector
+from flexlib.channel.data_aided.detection import Detector
 from flexlib.support.modulation import alphabet
 
 

@@ -16,7 +16,7 @@ from flexlib import (
     port_plan,
     simulate,
 )
-from flexlib.fitting.effects import Effects
+from flexlib.arrays.response import EFFECTS, Response
 from flexlib.metrics.aligned import nmse_aligned
 
 LINK = Scenario(ports="shuffled", min_separation_deg=3)
@@ -49,7 +49,7 @@ def frame(
 
 
 def test_the_responses_rates_are_its_derivatives(rng):
-    response = Effects(rng.uniform(-8, 8, (9, 1)), rng.uniform(-900, 900, 9))
+    response = Response(rng.uniform(-8, 8, (9, 1)), rng.uniform(-900, 900, 9), EFFECTS)
     paths = np.array([[0.4, 0.03, 2e-4], [-0.7, -0.01, -1e-4]])
     for index, step in enumerate(1e-9 * np.eye(3)):
         slope = (response(paths + step) - response(paths - step)) / 2e-9

@@ -1,7 +1,7 @@
 import pandas as pd
 
 from flexlib.cli import main
-from flexlib.study.methods import METHODS
+from flexlib.experiments.study.methods import METHODS
 
 
 def test_init_overwrites_nothing(tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flexlib import doa_error, theory
-from flexlib.analysis import statistics
+from flexlib.experiments.analysis import statistics
 from flexlib.metrics.errors import angle_metrics
 
 

@@ -1,9 +1,13 @@
+import dataclasses
+import inspect
+
 import numpy as np
 import pytest
 from scipy import stats
 from signals import FULL, steering
 
 from flexlib import Scenario, simulate
+from flexlib.simulation.scenario import scenario_keys
 from flexlib.simulation.trials import Frame
 
 
@@ -81,3 +85,15 @@ def test_every_snr_scales_the_same_noise():
 def test_bad_scenarios(fields, cause):
     with pytest.raises(ValueError, match=cause):
         Scenario(**fields)
+
+
+def test_a_scenarios_signature_lists_its_keywords_with_their_types_and_defaults():
+    parameters = inspect.signature(Scenario).parameters
+    for field in dataclasses.fields(Scenario):
+        assert parameters[field.name].annotation is not inspect.Parameter.empty
+        if field.name not in ("ports", "model_keys"):
+            assert parameters[field.name].default == field.default
+    assert len(parameters) == len(dataclasses.fields(Scenario))
+    assert not [
+        key for key in scenario_keys() if key not in parameters and key not in Scenario.__doc__
+    ]

@@ -1,6 +1,6 @@
 from snakemake.settings.types import DeploymentMethod
 
-from flexlib.running.resources import (
+from flexlib.experiments.running.resources import (
     aggregation_memory_mb,
     aggregation_minutes,
     job_memory_mb,

@@ -4,9 +4,9 @@ import gc
 import sys
 from pathlib import Path
 
-from flexlib.report.stages import run_stage
-from flexlib.store.errors import exit_on_error
-from flexlib.store.locks import working_on
+from flexlib.experiments.report.stages import run_stage
+from flexlib.experiments.store.errors import exit_on_error
+from flexlib.experiments.store.locks import working_on
 
 # Searching the objects of pandas and matplotlib for garbage would take a fifth of the job.
 gc.set_threshold(100_000)

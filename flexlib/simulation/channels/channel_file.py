@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.fields import settled_count
 from flexlib.simulation.random_streams import Generators
-from flexlib.simulation.scenario import Scenario, settled_count
+from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2, slices
 from flexlib.support.checks import as_list, check_count, check_name, check_number
 from flexlib.support.containers import Variable, existing_file, list_variables

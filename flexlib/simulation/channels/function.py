@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import blaming_trial

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from flexlib.simulation.channels.model import (
+from flexlib.simulation.channel_models import (
     ChannelModel,
     Paths,
     draw_places_and_gains,

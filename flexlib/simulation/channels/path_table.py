@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import directions_of, steer
-from flexlib.simulation.channels.model import ChannelModel, Paths, draw_places_and_gains
+from flexlib.arrays.geometry import directions_of
+from flexlib.arrays.steering import steer
+from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.fields import settled_count
 from flexlib.simulation.random_streams import Generators
-from flexlib.simulation.scenario import Scenario, settled_count
+from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2
 from flexlib.support.delimited import Row, read_rows
 

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channels.model import (
+from flexlib.simulation.channel_models import (
     ChannelModel,
     Paths,
     draw_places_and_gains,
     nominal_angles,
 )
+from flexlib.simulation.fields import refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators
-from flexlib.simulation.scenario import Scenario, refuse_unused, settled_count
+from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import (
     as_list,
     check_angle_range,

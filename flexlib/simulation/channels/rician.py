@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.simulation.channel_models import ChannelModel, Paths, nominal_angles
 from flexlib.simulation.channels.jakes import isotropic_paths, num_bearings, rays_per_user
-from flexlib.simulation.channels.model import ChannelModel, Paths, nominal_angles
 from flexlib.simulation.channels.paths import (
     PLACEMENT,
     check_placement,

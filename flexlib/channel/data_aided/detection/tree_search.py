@@ -1,0 +1,148 @@
+"""An approximate detector whose cost grows with the square of the number of users."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from flexlib.channel.data_aided.detection.sums import (
+    Snapshots,
+    SymbolSums,
+    likelihoods,
+    symbol_precision,
+)
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.significance import is_significant
+from flexlib.support.batching import abs2, hermitian
+
+# The log odds within which 1 − exp(−odds) is accurate in single precision. expm1 would need no
+# clip, but is not vectorised.
+_LEAST_ODDS, _MOST_ODDS = -8, 3
+# Pieces of a long block take turns with so many draws of the noise.
+_DRAWS = 4
+
+
+def num_survivors(points: np.ndarray) -> int:
+    return SETTINGS.survivors[len(points) > SETTINGS.small_alphabet]
+
+
+@lru_cache(maxsize=64)
+def _gumbel_noise(piece: int, level: int, shape: tuple[int, int]) -> np.ndarray:
+    """Fixed, so that the same input always gives the same estimate."""
+    return np.random.RandomState([piece, level]).gumbel(size=shape).astype(np.float32)
+
+
+def _clearest_first(precision: np.ndarray) -> np.ndarray:
+    """The order (B, U) in which each user is the least uncertain, given those before."""
+    errors, trials = np.linalg.inv(precision), np.arange(len(precision))
+    order = np.empty(precision.shape[:2], dtype=int)
+    taken = np.zeros(order.shape)
+    for level in range(precision.shape[1]):
+        user = order[:, level] = (np.einsum("buu->bu", errors).real + taken).argmin(axis=1)
+        column = errors[trials, :, user]
+        errors -= column[:, :, None] * column[:, None].conj() / column[trials, user, None, None]
+        taken[trials, user] = np.inf
+    return order
+
+
+def search_tree(given: Snapshots, points: np.ndarray, piece: int) -> SymbolSums:
+    """Sums over a few likely symbol vectors, found user by user."""
+    y, channel, noise, lags, rotations = given
+    count, size, _ = y.shape
+    order = _clearest_first(symbol_precision(channel, noise))
+    ordered = np.take_along_axis(channel, order[:, None], axis=2)
+    upper = np.linalg.cholesky(symbol_precision(ordered[..., ::-1], noise), upper=True)
+    lower = upper[:, ::-1, ::-1]
+    targets = np.linalg.solve(hermitian(lower), hermitian(ordered) / noise) @ y
+    rotations = (
+        None if rotations is None else np.take_along_axis(rotations, order[..., None], axis=1)
+    )
+    indices, costs = _survivors(lower, targets, rotations, points, piece)
+
+    weights, top = likelihoods(-costs.mT.copy())
+    norms = weights.sum(axis=1, keepdims=True)
+    weights /= norms
+    symbols = points[indices.transpose(1, 0, 3, 2)]
+    if rotations is not None:
+        symbols *= rotations[:, :, None]
+    weighted = symbols * weights[:, None]
+    soft = weighted.sum(axis=2)
+    # Where the search lost the true vector, the rest do not explain the snapshot. It is left out.
+    kept = ~is_significant(abs2(y - ordered @ soft).mean(axis=1, keepdims=True) / noise, size)
+    weighted *= kept[:, None]
+    flat = (count, order.shape[1], -1)
+    adjoint, back = hermitian(symbols.reshape(flat)), np.eye(order.shape[1])[order]
+    plain, lagged = (
+        back.mT @ (x.reshape(flat) @ adjoint) @ back
+        for x in (weighted, weighted * lags[:, None, None])
+    )
+    # Its likelihood is taken as that of Gaussian symbols.
+    volume = 2 * np.log(np.einsum("buu->bu", upper).real).sum(axis=1)[:, None, None]
+    of_symbols = np.where(kept, top + np.log(norms) - order.shape[1] * np.log(len(points)), -volume)
+    log_ratio = of_symbols.sum(axis=(1, 2)) + abs2(targets).sum(axis=(1, 2))
+    sums = SymbolSums.of(given, back.mT @ (soft * kept), (plain, lagged), log_ratio)
+    sums.count, sums.lost = kept.sum(axis=(1, 2)), (y * ~kept) @ hermitian(y)
+    return sums
+
+
+def _survivors(
+    lower: np.ndarray,
+    targets: np.ndarray,
+    rotations: np.ndarray | None,
+    points: np.ndarray,
+    piece: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (U, B, T, L) into `points`, and the negative log weights (B, T, L) of the vectors.
+
+    The cost of s is ``‖targets - lower·s‖² - ‖s‖²``. Its first terms treat the users not yet
+    reached as Gaussian. To keep just the best branches would bias the sums at low SNR. So they
+    are drawn by Gumbel top-k sampling (Kool et al., 2019): a likely one is sure to stay, and an
+    unlikely one that is drawn stands for those that are not.
+    """
+    count, num_users, length = targets.shape
+    limit, num_points = num_survivors(points), len(points)
+    lower, points = lower.astype(np.complex64), points.astype(np.complex64)
+    rests = targets.astype(np.complex64).swapaxes(0, 1).reshape(num_users, count, length, 1)
+    costs = np.zeros((count, length, 1), dtype=np.float32)
+    indices = np.zeros((0, count, length, 1), dtype=np.uint8)
+    rows = np.arange(count * length).reshape(count, length, 1)
+    for level in range(num_users):
+        ends = lower[:, level, level, None] * points
+        table = np.stack([-2 * ends.real, -2 * ends.imag, np.ones(ends.shape, np.float32)], axis=1)
+        offsets = (abs2(ends) - abs2(points))[:, None]
+        rest, width = rests[0], costs.shape[2]
+        rotation = 1 if rotations is None else rotations[:, level, :, None].astype(np.complex64)
+        rest = rest if rotations is None else rest * np.conj(rotation)
+        parts = np.stack([rest.real, rest.imag, costs + abs2(rest), np.ones_like(costs)], axis=3)
+        branches = parts.reshape(count, -1, 4) @ np.concatenate([table, offsets], axis=1)
+        branches = branches.reshape(count, length, -1)
+        if branches.shape[2] <= limit:
+            kept, costs = np.broadcast_to(np.arange(branches.shape[2]), branches.shape), branches
+        else:
+            kept, bar = _lowest(
+                branches - _gumbel_noise(piece % _DRAWS, level, branches.shape[1:]), limit
+            )
+            costs = _reweighted(branches.take(rows * branches.shape[2] + kept), bar)
+        parents, chosen = np.divmod(kept, num_points)
+        parents = rows * width + parents
+        grown = indices.reshape(level, rest.size).take(parents, axis=1)
+        indices = np.concatenate([grown, chosen[None].astype(np.uint8)])
+        rests = rests[1:].reshape(-1, rest.size).take(parents, axis=1)
+        rests -= lower[:, level + 1 :, level].T[..., None, None] * (points.take(chosen) * rotation)
+    return indices, costs
+
+
+def _lowest(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis, the places of the `count` lowest keys, and the next key after them."""
+    # With each key's place in its last bits, a plain sort does, which is far faster than argsort.
+    mask = (1 << (keys.shape[-1] - 1).bit_length()) - 1
+    bits = keys.view(np.int32)
+    bits &= ~mask
+    bits |= np.arange(keys.shape[-1], dtype=np.int32)
+    keys.sort(axis=-1)
+    return bits[..., :count] & mask, keys[..., count : count + 1]
+
+
+def _reweighted(costs: np.ndarray, bar: np.ndarray) -> np.ndarray:
+    """Divide each weight by the chance that its branch had of passing `bar`."""
+    odds = np.exp(np.clip(bar - costs, _LEAST_ODDS, _MOST_ODDS))
+    return np.minimum(costs, bar - _LEAST_ODDS) + np.log(1 - np.exp(-odds))

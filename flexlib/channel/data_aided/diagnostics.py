@@ -1,0 +1,177 @@
+"""Signs that a frame breaks what data-aided assumes, each with its likely cause.
+
+Every test has the one false-alarm rate of the settings.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.channel.data_aided.coupling import leaked_power
+from flexlib.channel.data_aided.expectation import Statistics, e_step
+from flexlib.channel.data_aided.forecast import drift_rate
+from flexlib.channel.data_aided.model import Problem, State
+from flexlib.channel.data_aided.starts.offsets import offset_grid
+from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
+from flexlib.channel.field_checks import field_doubts
+from flexlib.channel.pilot_checks import SLIPPED
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.significance import DEVIATIONS, is_significant
+from flexlib.support.batching import abs2, flatten
+
+_TURNING = (
+    "the phase turns within the blocks, as a frequency offset makes it. Give each Block its "
+    "pilot_times and data_times, and leave frequency_offsets at 'auto', so that it is followed."
+)
+_SCALE = (
+    "the data are on another scale than the alphabet and the pilots say. Put the pilots on the "
+    "scale of the symbols that were sent, or pass their exact points as modulation."
+)
+_DISAGREE = (
+    "the detected data disagree with the pilots. The alphabet may be the wrong one or rotated, as "
+    "QPSK on the axes is against 'qpsk': pass the exact points as modulation. Or the SNR is too "
+    "low to detect the symbols: pass use_data=False."
+)
+_UNEXPLAINED = (
+    "the data hold more than these users' symbols and white noise. Look for the wrong modulation "
+    "or a rotated alphabet, an interferer who sends no pilots, correlated noise, or a channel that "
+    "changes within a block. If it cannot be mended, pass use_data=False."
+)
+_CLIPPED = (
+    "many samples sit at their largest value, so the receiver clips or quantises coarsely, which "
+    "biases the channel. Lower its gain, or use more bits."
+)
+_BLURRED = (
+    "the SNR is too low for the data symbols to be detected, so the error may be well above "
+    "expected_nmse. More pilots would help."
+)
+_WEAK_USER = (
+    "a user is too weak for its frequency offset to be sure, and a wrong one turns its whole "
+    "channel. Send more pilots, or pass the offsets as frequency_offsets."
+)
+_COUPLED = (
+    "ports that are active together leak into each other, and the estimate holds that leak, so "
+    "its error is above expected_nmse. Measure the mutual coupling, and multiply each block's "
+    "data and received_pilots by its inverse."
+)
+_STOPPED = (
+    "the estimate was still changing when it reached max_iterations, so its error may be above "
+    "expected_nmse. Raise max_iterations."
+)
+
+
+def diagnose(
+    problem: Problem, state: State, variances: np.ndarray, offset_doubt: np.ndarray
+) -> dict[str, Any]:
+    """Each message with the trials that it applies to. `variances` (B, U, N) are the estimate's."""
+    statistics, layout, errors = state.statistics, problem.frame.layout, variances.mean(axis=2)
+    seen = problem.measurement(statistics, state.radio)
+    by_user = field_doubts(
+        problem.field, flatten(state.field), seen, variances.reshape(errors.size, -1)
+    )
+    doubts: dict[str, Any] = {
+        message: x.reshape(errors.shape).any(axis=1) for message, x in by_user.items()
+    }
+    doubts[_STOPPED] = ~state.progress.has_converged
+    doubts[_WEAK_USER] = (offset_doubt > SETTINGS.unsure_offset).any(axis=1)
+    doubts[_COUPLED] = leaked_power(problem, state) > errors.mean(axis=1) / 2
+    if not problem.detector:
+        return doubts
+    pilots = e_step(
+        problem.frame, state.trials, problem.radio.offsets(state.radio), statistics.noise
+    )
+    is_slipped = np.zeros(len(errors), dtype=bool)
+    if layout.pilot_dof:
+        excess = pilots.noise / statistics.noise / SETTINGS.margin
+        is_slipped = is_significant(excess, layout.pilot_dof, layout.data_dof)
+    causes: dict[str, Any] = {
+        _TURNING: _is_turning(problem, state, pilots),
+        _CLIPPED: _is_clipped(problem, state),
+        SLIPPED: is_slipped,
+        _SCALE: _is_on_another_scale(problem, pilots) & ~is_slipped,
+    }
+    has_no_cause = ~np.any(list(causes.values()), axis=0)
+    return (
+        doubts
+        | causes
+        | {
+            _DISAGREE: _disagrees(problem, state, pilots, errors) & has_no_cause,
+            _UNEXPLAINED: _is_coloured(problem, statistics)
+            & has_no_cause
+            & (drift_rate(problem, state) == 0),
+            _BLURRED: statistics.reliability.mean(axis=2).max(axis=1) < SETTINGS.lowest_reliability,
+        }
+    )
+
+
+def _disagrees(
+    problem: Problem, state: State, pilots: Statistics, errors: np.ndarray
+) -> np.ndarray:
+    """Whether the pilots show another channel: overall, or by a factor for each block or user."""
+    layout, rest = problem.frame.layout, pilots.channel - state.channel
+    weights, noise_ratio = layout.weights(False), state.statistics.noise / pilots.noise
+    variances = SETTINGS.margin * pilots.variances * noise_ratio[:, None]
+    overall = abs2(rest) @ weights / len(weights) / (variances + errors)
+    overlaps = layout.by_block(state.channel.conj() * rest * weights)
+    energies = layout.by_block(abs2(state.channel) * weights) + np.finfo(float).tiny
+    by_block = (abs2(overlaps) / energies).mean(axis=2) / (variances + errors)
+    by_user = abs2(overlaps.sum(axis=2)) / energies.sum(axis=2) / variances
+    tests = [(overall, len(weights)), (by_block, len(layout.sizes)), (by_user, 1)]
+    return np.logical_or.reduce(np.hstack([is_significant(*test) for test in tests]), axis=1)
+
+
+def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
+    """The data's power, against what the pilots' channel and noise predict."""
+    layout = problem.frame.layout
+    heard = sum(np.einsum("bkii->b", stack.outer).real for stack in problem.frame.data)
+    lengths, powers = layout.lengths[layout.blocks], abs2(pilots.channel)
+    spread = pilots.variances[..., None] / layout.weights(False)
+    noise = pilots.noise * lengths.sum()
+    expected = (powers - spread).sum(axis=1) @ lengths + noise
+    variance = (2 * powers * spread).sum(axis=1) @ lengths**2 + heard**2 / layout.lengths.sum()
+    variance += noise**2 / (layout.pilot_dof or layout.data_dof)
+    return np.abs(heard - expected) > DEVIATIONS * np.sqrt(variance) + SETTINGS.tolerance * heard
+
+
+def _is_coloured(problem: Problem, statistics: Statistics) -> np.ndarray:
+    """Whether the chains' residuals are correlated, beyond chance and the tolerance."""
+    layout = problem.frame.layout
+    found, allowed, count = np.zeros(len(statistics.noise)), 0.0, 0
+    for stack in problem.frame.data:
+        num_blocks, size, length = stack.samples.shape[1:]
+        residual = statistics.residual[:, stack.rows, :size]
+        powers = np.einsum("bkii->bki", residual).real.clip(SETTINGS.noise_floor * length)
+        coherence = abs2(residual) / (powers[..., None] * powers[..., None, :])
+        pairs = num_blocks * size * (size - 1) // 2
+        found += np.triu(coherence, 1).sum(axis=(1, 2, 3))
+        allowed += pairs * (
+            SETTINGS.margin / max(length - layout.num_users, 1) + SETTINGS.tolerance**2 / 2
+        )
+        count += pairs
+    is_noisy = statistics.noise > SETTINGS.noise_free
+    return is_noisy & (count > 0 and is_significant(found / allowed, count))
+
+
+def _is_clipped(problem: Problem, state: State) -> np.ndarray:
+    """Whether the chains' largest values repeat. Without noise, the symbols themselves do."""
+    parts = np.abs(problem.frame.data[0].samples.view(float))
+    peaks = parts.max(axis=3, keepdims=True) * (1 - np.finfo(np.float32).eps)
+    repeats = (parts >= peaks).sum(axis=3).mean(axis=(1, 2)) - 1
+    is_often = repeats > 1 / 2 + SETTINGS.clipped_share * parts.shape[3]
+    return is_often & (state.statistics.noise > SETTINGS.noise_free)
+
+
+def _is_turning(problem: Problem, state: State, pilots: Statistics) -> np.ndarray:
+    """Where offsets are not followed: a drift within the blocks, or a line away from 0."""
+    statistics, known = state.statistics, state.radio.known_offsets
+    if "offsets" in problem.radio.groups or not problem.detector:
+        return np.zeros(len(known), dtype=bool)
+    slope = statistics.offset_score - statistics.offset_information * known
+    is_turning = slope**2 > SETTINGS.margin * DEVIATIONS**2 * statistics.offset_information
+    if not known.any():
+        grid = offset_grid(problem.frame.layout, problem.detector.symmetry)
+        lines = line_likelihood(problem, state.trials, pilots, grid, is_coherent=False)
+        chance = np.log(len(grid) / SETTINGS.false_alarm_rate)
+        is_turning |= lines.max(axis=2) > SETTINGS.margin * (lines[..., len(grid) // 2] + chance)
+    dopplers = problem.field.response.parameter(state.field.paths, "doppler")
+    return (is_turning & ~np.nan_to_num(dopplers).any(axis=2)).any(axis=1)

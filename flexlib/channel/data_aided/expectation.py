@@ -1,0 +1,145 @@
+"""The E step: the symbols' posterior, condensed into one Gaussian measurement of the channel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexlib.channel.data_aided.detection import Detector, offset_rotations
+from flexlib.channel.data_aided.detection.sums import Snapshots, SymbolSums
+from flexlib.channel.data_aided.frame import Frame, Stack
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import abs2, hermitian, unflatten
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What the symbols say of B trials.
+
+    Attributes
+    ----------
+    channel, variances : ndarray, shapes (B, U, n) and (B, U)
+        The measurement z of the channel with the radio, and its variance at unit weight.
+    noise : ndarray, shape (B,)
+        The variance of a sample.
+    reliability, phase_reliability : ndarray, shape (B, U, blocks)
+        What a block's symbols are worth, as a share of known ones; and its data, for the phase.
+    safe_share : ndarray, shape (B, U)
+        How much of the way to a fit of z overshoots in no block.
+    offset_information, offset_score : ndarray, shape (B, U)
+        The rotation within the blocks gives an offset f the log likelihood
+        ``f·score − ½ f²·information``.
+    log_scale : ndarray, shape (B,)
+        The log likelihood of the frame is this, less the misfit of z.
+    drift : ndarray, shape (B, U, n)
+        As in `SymbolSums`.
+    residual : ndarray, shape (B, n, M)
+        What the data leave of y·yᴴ, between each observation and those of its block.
+    """
+
+    channel: np.ndarray
+    variances: np.ndarray
+    noise: np.ndarray
+    reliability: np.ndarray
+    phase_reliability: np.ndarray
+    safe_share: np.ndarray
+    offset_information: np.ndarray
+    offset_score: np.ndarray
+    log_scale: np.ndarray
+    drift: np.ndarray
+    residual: np.ndarray
+
+
+def e_step(
+    frame: Frame,
+    trials: np.ndarray,
+    offsets: np.ndarray,
+    noise: np.ndarray,
+    detector: Detector | None = None,
+    channel: np.ndarray | None = None,
+) -> Statistics:
+    """Given the `channel` H (B, U, n) with the radio. Without a `detector`, from the pilots alone.
+
+    EM's own measurement is least squares with the soft symbols. It leans towards H, as doubtful
+    symbols follow H. Dividing its step by their reliability r undoes that::
+
+        z = H + (Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹ − H) / r,    r = Σ |E[s]|² / Σ E[|s|²].
+    """
+    layout, (count, num_users) = frame.layout, offsets.shape
+    channel = np.zeros((count, num_users, len(layout.ports))) if channel is None else channel
+    stacks = frame.pilots + (frame.data if detector else [])
+    parts = [(stack, _sums(stack, trials, offsets, channel, noise, detector)) for stack in stacks]
+    cross, drift = np.zeros((2, *channel.mT.shape), dtype=complex)
+    gram, soft_gram = np.zeros((2, count, len(layout.sizes), num_users, num_users), dtype=complex)
+    for stack, sums in parts:
+        cross[:, stack.rows] += sums.cross
+        drift[:, stack.rows] += sums.drift
+        gram[:, stack.blocks] += sums.gram
+        soft_gram[:, stack.blocks] += sums.soft_gram
+    inverse = np.linalg.inv(gram)
+    least_squares = np.vecmat(cross.conj(), inverse[:, layout.blocks])
+
+    residual = np.zeros((count, len(layout.ports), layout.sizes.max()), dtype=complex)
+    energy, dof, log_scale = np.zeros(count), np.full(count, -cross[0].size), np.zeros(count)
+    for stack, sums in parts:
+        own, outer = least_squares[:, stack.rows], stack.outer[trials]
+        explained = (sums.cross - own @ sums.gram / 2) @ hermitian(own)
+        left = outer - sums.lost - explained - hermitian(explained)
+        energy += np.einsum("bkii->b", left).real
+        dof += stack.rows.shape[1] * sums.count.sum(axis=1)
+        log_scale += sums.log_ratio.sum(axis=1) - np.einsum("bkii->b", outer).real / noise
+        log_scale -= stack.samples[0].size * np.log(noise)
+        if stack.pilots is None:
+            residual[:, stack.rows, : stack.rows.shape[1]] = left
+    new_noise = np.where(dof > 0, energy / dof.clip(1), noise).clip(SETTINGS.noise_floor)
+
+    spread, known, sure = (np.einsum("bkuu->buk", x).real for x in (inverse, gram, soft_gram))
+    share, weights = sure.sum(axis=2) / known.sum(axis=2), layout.weights(detector is not None)
+    step = (least_squares.mT - channel) / share[..., None]
+    variances = new_noise[:, None] * (spread[..., layout.blocks] @ weights) / len(weights) / share
+    # Gershgorin's bound on the information, which users with like symbols pool. That on the
+    # channel's size is r·(2 − r).
+    strongest = np.minimum(np.abs(soft_gram).sum(axis=3).mT / known, 1).max(axis=2)
+    for_phase = detector.phase_reliability(sure / known) if detector else 0 * known
+    lever = layout.pilot_lever.T + for_phase * layout.data_lever
+    information = (
+        8 * np.pi**2 * np.vecdot(layout.by_block(abs2(channel)), lever) / new_noise[:, None]
+    )
+    slope = 4 * np.pi * np.vecdot(channel, drift.mT).imag / new_noise[:, None]
+    return Statistics(
+        channel=channel + step,
+        variances=variances,
+        noise=new_noise,
+        reliability=sure / known,
+        phase_reliability=for_phase,
+        safe_share=share / (strongest * (2 - strongest)),
+        offset_information=information,
+        offset_score=slope + information * offsets,
+        log_scale=log_scale + (abs2(step) @ weights / variances).sum(axis=1),
+        drift=drift.mT,
+        residual=residual,
+    )
+
+
+def _sums(
+    stack: Stack,
+    trials: np.ndarray,
+    offsets: np.ndarray,
+    channel: np.ndarray,
+    noise: np.ndarray,
+    detector: Detector | None,
+) -> SymbolSums:
+    """With the axes (B, K, ...)."""
+    count, (num_blocks, size) = len(trials), stack.rows.shape
+    channel = channel.mT[:, stack.rows].reshape(count * num_blocks, size, -1)
+    samples = stack.samples.reshape(-1, *stack.samples.shape[2:])
+    rows = (trials[:, None] * num_blocks + np.arange(num_blocks)).ravel()
+    lags, offsets = np.tile(stack.lags, (count, 1)), offsets.repeat(num_blocks, axis=0)
+    noise = noise.repeat(num_blocks)
+    if stack.pilots is not None:
+        rotations = offset_rotations(offsets, lags)
+        given = Snapshots(samples[rows], channel, noise[:, None, None], lags, rotations)
+        sums = SymbolSums.of_pilots(given, np.tile(stack.pilots, (count, 1, 1)))
+    else:
+        assert detector is not None
+        sums = detector.sums(samples, rows, channel, noise, lags, offsets)
+    return unflatten(sums, (count, num_blocks))

@@ -1,0 +1,56 @@
+"""From the best fit to what the caller gets: at time 0, and on the scale of the samples."""
+
+import numpy as np
+
+from flexlib.arrays.steering import phasor
+from flexlib.channel.data_aided.diagnostics import diagnose
+from flexlib.channel.data_aided.forecast import posterior_moments
+from flexlib.channel.data_aided.model import Fit, Problem
+from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import abs2, take
+from flexlib.support.doubts import list_doubts
+
+
+def findings(
+    problem: Problem, fit: Fit, offset_doubt: np.ndarray, scale: np.ndarray, symbol_power: float
+) -> ChannelEstimate:
+    """The samples were divided by `scale` (B,), and the symbols by the root of `symbol_power`."""
+    model, radio, state = problem.field, problem.radio, fit.state
+    channel, variances = posterior_moments(problem, fit)
+    offsets, gains = radio.offsets(state.radio), radio.chain_gains(state.radio)
+    offset_doubt = offset_doubt * radio.is_on(state.radio, "offsets")[:, None]
+    # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
+    variances += np.minimum(offset_doubt, SETTINGS.unsure_offset)[..., None] * abs2(channel)
+    common = np.where(radio.is_on(state.radio, "chains"), gains.mean(axis=1), 1)[:, None]
+    factors = (phasor(offsets * model.now) * common * scale[:, None] / symbol_power**0.5)[..., None]
+    paths, path_gains, shifts = _paths(problem, fit)
+    origin = model.response_at(-model.visited.centre[None])
+    return ChannelEstimate(
+        channel=(channel * factors).mT,
+        **model.visited.listed(paths, path_gains * factors, origin),
+        seconds=problem.watch.seconds,
+        expected_nmse=relative_error(variances.mean(axis=2), channel.mT),
+        noise_variance=rescaled_power(state.statistics.noise, scale),
+        frequency_offsets=offsets + shifts,
+        chain_gains=gains / common,
+        warnings=list_doubts(len(scale), diagnose(problem, state, variances, offset_doubt)),
+        converged=state.progress.has_converged,
+        port_variances=rescaled_power(variances, np.abs(factors)).mT,
+    )
+
+
+def _paths(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those of each user's best hypothesis that has any, and their gains.
+
+    Where offsets are sought, the strongest path's Doppler shift (B, U) counts as one.
+    """
+    rank = (fit.hypotheses.num_paths > 0).argmax(axis=2)
+    rival, best = take(fit.hypotheses, (*np.indices(rank.shape), rank)), fit.state.field
+    paths = np.where(rank[..., None, None], rival.paths, best.paths)
+    gains = np.where(rank[..., None], rival.gains, best.gains)
+    dopplers = paths[..., problem.field.response.columns["doppler"]]
+    shifts = np.take_along_axis(dopplers, abs2(gains).argmax(axis=2, keepdims=True), axis=2)
+    shifts *= "offsets" in problem.radio.groups
+    dopplers -= shifts
+    return paths, gains * phasor(shifts * problem.field.now), shifts[..., 0]

@@ -1,0 +1,114 @@
+"""The posterior mean and variance of the channel at all ports, averaged over the hypotheses."""
+
+import numpy as np
+
+from flexlib.channel.data_aided.model import Fit, Problem, State
+from flexlib.fitting.evidence import posterior_weights
+from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.significance import is_significant
+from flexlib.support.batching import abs2, flatten, slices, take, with_rows
+
+_VALUES_PER_PIECE = 2**19
+
+
+def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Both (B, U, N), without the radio.
+
+    With the hypotheses' probabilities w_k, the mean is ``Σ w_k·h_k``, and the variance is
+    ``Σ w_k·(variance_k + |h_k − mean|²)``.
+    """
+    state, hypotheses = fit.state, flatten(fit.hypotheses)
+    weights = posterior_weights(hypotheses.evidence)[0]
+    rows, ranks = np.nonzero(weights > np.exp(-SETTINGS.negligible_evidence))
+    seen = take(problem.measurement(state.statistics, state.radio), rows)
+    fields = with_rows(take(hypotheses, (rows, ranks)), ranks == 0, flatten(state.field))
+    if (rivals := np.flatnonzero(ranks)).size:
+        fields = with_rows(
+            fields, rivals, problem.field.refine(take(fields, rivals), take(seen, rivals))
+        )
+    nuisance, turns = _nuisance(problem, state)
+    means = np.empty((len(rows), len(problem.field.visited.array)), dtype=complex)
+    variances, width = np.empty(means.shape), nuisance.shape[2] + fields.paths[0].size
+    for part in slices(len(rows), _VALUES_PER_PIECE // (means.shape[1] * width)):
+        posterior, own = Posterior(problem.field, take(fields, part), take(seen, part)), rows[part]
+        means[part], variances[part] = posterior.at_all_ports(nuisance[own], turns[own])
+    firsts, weights = np.flatnonzero(ranks == 0), weights[rows, ranks, None]
+    weights /= np.add.reduceat(weights, firsts)[rows]
+    mean = np.add.reduceat(weights * means, firsts)
+    variance = np.add.reduceat(weights * (variances + abs2(means - mean[rows])), firsts)
+    shape = (*state.channel.shape[:2], -1)
+    motion = _unfollowed_motion(problem, state)[..., None]
+    return mean.reshape(shape), variance.reshape(shape) + motion
+
+
+def drift_rate(problem: Problem, state: State) -> np.ndarray:
+    """(B,): the channel's squared relative change in a symbol's time, if the blocks show one."""
+    layout, statistics = problem.frame.layout, state.statistics
+    shows_drift = problem.detector is not None and problem.detector.points is not None
+    lever = layout.pilot_lever.T + shows_drift * statistics.reliability * layout.data_lever
+    if not layout.is_timed or not lever.all():
+        return np.zeros(len(lever))
+    lever = lever[..., layout.blocks] / statistics.noise[:, None, None]
+    ratio = (abs2(statistics.drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
+    is_evident = is_significant(ratio / SETTINGS.margin, lever[0].size)
+    return is_evident * (ratio - 1) / (lever * abs2(state.channel)).mean(axis=(1, 2))
+
+
+def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
+    """(B, U): only paths have Doppler shifts, so a remainder that moves is wrong at time 0."""
+    model = problem.field
+    dopplers = state.field.effect_variances[..., model.response.effects.index("doppler")]
+    rate = np.maximum(drift_rate(problem, state), 4 * np.pi**2 * dopplers.max(axis=1))
+    lost = -2 * np.expm1(-rate * np.mean((model.response.times - model.now) ** 2) / 2)
+    return state.field.remainder * lost[:, None]
+
+
+def _nuisance(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """As `Posterior.at_all_ports` takes it: errors of the radio, and of doubtful symbols."""
+    model, statistics, radio = problem.radio, state.statistics, state.radio
+    channel = state.channel / model.factors(radio)
+    information = model.on_offsets(statistics.offset_information)
+    deviations = np.sqrt(radio.variances / (1 + radio.variances * information))
+    is_on = radio.variances.any(axis=0)
+    columns = channel[..., None] * model.design[..., is_on] * deviations[:, None, None, is_on]
+    # An error in a user's offset also turns its channel, on the way to the time that is wanted.
+    own = model.on_offsets(np.eye(channel.shape[1]))
+    turns = (2j * np.pi * problem.field.now * own * deviations[:, None])[..., is_on]
+    if problem.detector:
+        columns = np.concatenate([columns, _ambiguities(problem, state, channel)], axis=3)
+        turns = np.pad(turns, [(0, 0), (0, 0), (0, columns.shape[3] - turns.shape[2])])
+    count = len(channel) * channel.shape[1]
+    return columns.reshape(count, *columns.shape[2:]), turns.reshape(count, turns.shape[2])
+
+
+def _ambiguities(problem: Problem, state: State, channel: np.ndarray) -> np.ndarray:
+    """Changes (B, U, n, k) of a block's channel that doubtful symbols can mimic.
+
+    They are a rotation of each user, and its mixing with the others. The E step's variance counts
+    on more information about them than there is, and these columns have the difference.
+    """
+    layout, statistics = problem.frame.layout, state.statistics
+    num_blocks, reliability = len(layout.sizes), statistics.reliability
+    for_phase = (statistics.phase_reliability / reliability).mean(axis=2)
+    is_weak = for_phase.min(axis=1) < SETTINGS.reliable
+    if not is_weak.any():
+        return np.zeros((*channel.shape, 0))
+    num_groups = min(num_blocks, SETTINGS.max_block_groups)
+    groups = np.eye(num_groups)[np.arange(num_blocks) * num_groups // num_blocks]
+    pilots, lengths = layout.pilot_energy.T, layout.lengths
+    assumed = (pilots + lengths) * reliability.mean(axis=2, keepdims=True)
+    energy, columns = 2 * layout.by_block(abs2(state.channel)) / statistics.noise[:, None, None], []
+    for shift in range(layout.num_users):
+        other, its_energy, its_share = (
+            np.roll(x, -shift, axis=1) for x in (channel, energy, statistics.phase_reliability)
+        )
+        # Two users' mixing is seen if either's symbols are.
+        worth = pilots + lengths * np.maximum(statistics.phase_reliability, its_share)
+        real, claimed = ((its_energy * x) @ groups + 1 for x in (worth, assumed))
+        variance = (1 / real - 1 / claimed).clip(0) * is_weak[:, None, None]
+        if shift:  # The pair shares one rotation, of which the stronger user bears less.
+            variance *= (its_energy @ groups) / ((its_energy + energy) @ groups + 1)
+        column = other[..., None] * groups[layout.blocks] * np.sqrt(variance)[:, :, None]
+        columns += [1j * column, column] if shift else [1j * column]
+    return np.concatenate(columns, axis=3)

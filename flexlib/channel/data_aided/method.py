@@ -1,0 +1,126 @@
+"""Pilots and unknown data symbols together: the one estimator for every kind of channel."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.domains.sector import FULL_RANGE
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block, changed, normalised, visited_ports
+from flexlib.channel.data_aided.detection import Detector
+from flexlib.channel.data_aided.findings import findings
+from flexlib.channel.data_aided.frame import Frame, Layout
+from flexlib.channel.data_aided.impairments import RadioModel
+from flexlib.channel.data_aided.model import Problem
+from flexlib.channel.data_aided.options import path_effects, radio_options
+from flexlib.channel.data_aided.starts import best_fit
+from flexlib.channel.pilot_noise import pilot_noise
+from flexlib.channel.result import ChannelEstimate
+from flexlib.fitting.field import FieldModel
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
+from flexlib.support.batching import Stopwatch, join_trials, slices
+from flexlib.support.checks import check_count, check_flag
+from flexlib.support.method import Method, Workload
+from flexlib.support.modulation import alphabet, mean_power
+
+_VALUES_PER_PASS = 2**19
+
+
+def data_aided(
+    blocks: list[Block],
+    array: Array,
+    *,
+    modulation: Any = "qpsk",
+    search_deg: Any = FULL_RANGE,
+    max_paths: int = MAX_PATHS,
+    max_iterations: int = 100,
+    use_data: bool = True,
+    frequency_offsets: Any = "auto",
+    chain_gains: Any = "auto",
+    near_field: bool | str = "auto",
+    doppler: bool | str = "auto",
+) -> ChannelEstimate:
+    """Semi-blind expectation maximisation on a specular-plus-diffuse channel.
+
+    It maximises the log marginal likelihood of ``y = Σ_u exp(X·θ)·h_u·s_u + noise``, in which the
+    data symbols s, the channels h and the radio's impairments θ are all unknown. docs/data-aided.md
+    states the model. Each effect is "auto", True if it is present, or False. The first two also
+    take their values.
+
+    References
+    ----------
+    Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
+    Parameters: Models and Algorithms, TU Ilmenau, 2005.
+    """
+    points, max_iterations = alphabet(modulation), check_count("max_iterations", max_iterations)
+    blocks, points, power = _on_unit_power(blocks, points, check_flag("use_data", use_data))
+    blocks, scale = normalised(blocks)
+    layout = Layout(blocks)
+    visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths)
+    offsets, gains = radio_options(layout, len(scale), frequency_offsets, chain_gains)
+    effects = path_effects(layout, visited, near_field, doppler)
+
+    detector = Detector(points, layout.num_users) if layout.data_dof else None
+    radio = RadioModel(layout, offsets.switch, gains.switch)
+    field = FieldModel(
+        visited, layout.ports, layout.weights(True), effects, layout.times, -layout.centre
+    )
+    # The offsets get the first claim on a rotation, as they also follow it within the blocks.
+    steady = replace(field, weights=layout.weights(False), effects=effects | {"doppler": False})
+    per_user = max(len(array), len(visited.grid.points), len(field.band.directions))
+    size, parts = max(layout.data_dof, SETTINGS.num_hypotheses * layout.num_users * per_user), []
+    for trials in slices(len(scale), _VALUES_PER_PASS // size):
+        watch = Stopwatch()
+        with watch.stage("calibration"):
+            frame = Frame(blocks, layout, scale, trials)
+            noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited)
+        problem = Problem(frame, detector, field, radio, dof + layout.data_dof, watch)
+        pilots = Problem(frame, None, steady, radio, dof, watch, is_start=True)
+        ideal = radio.ideal(offsets.value[trials], gains.value[trials])
+        fit, offset_doubt = best_fit(problem, pilots, ideal, noise, max_iterations)
+        with watch.stage("extraction"):
+            parts.append(findings(problem, fit, offset_doubt, scale[trials], power))
+    return join_trials(parts)
+
+
+def _first_noise(
+    frame: Frame, blocks: list[Block], visited: VisitedPorts
+) -> tuple[np.ndarray, float]:
+    """And its degrees of freedom. With no pilot to spare, the data may have directions to spare."""
+    if not frame.layout.pilot_dof:
+        energy, dof = frame.noise_beside_users()
+        if dof:
+            return np.maximum(energy / dof, SETTINGS.noise_floor), dof
+    return pilot_noise(blocks, visited)[:2]
+
+
+def _on_unit_power(
+    blocks: list[Block], points: np.ndarray | None, use_data: bool
+) -> tuple[list[Block], np.ndarray | None, float]:
+    """The detectors take symbols of unit power, so an alphabet's scale goes into the channel."""
+    if not use_data:
+        blocks = [changed(block, data=None) for block in blocks]
+    if points is None or np.isclose(power := mean_power(points), 1, rtol=0):
+        return blocks, points, 1.0
+    return [changed(b, pilots=b.pilots / power**0.5) for b in blocks], points / power**0.5, power
+
+
+def _cost(work: Workload) -> float:
+    """At low SNR or on an imperfect radio, where it iterates longest."""
+    detector = Detector(alphabet(work.modulation), work.num_users)
+    levels = work.num_users if detector.vectors is None else 1
+    return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * detector.depth * levels
+
+
+METHOD = Method(
+    name="data-aided",
+    summary="pilots and detected data together",
+    kind="channel",
+    function=data_aided,
+    requires="pilots, data and its modulation",
+    needs=("modulation",),
+    forecasts=True,
+    cost=_cost,
+)

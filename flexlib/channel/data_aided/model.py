@@ -1,0 +1,94 @@
+"""The model of a frame, the state of its estimate, and the objective that judges it.
+
+For chain m at symbol i of block b, ::
+
+    y[m, i] = Σ_u exp(X·θ)[u, m, i] · h_u(x[m, b], t[b]) · s_u[i] + noise,
+    h_u = specular paths + a diffuse field + a white part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexlib.channel.data_aided.acceleration import Progress
+from flexlib.channel.data_aided.detection import Detector
+from flexlib.channel.data_aided.expectation import Statistics
+from flexlib.channel.data_aided.frame import Frame
+from flexlib.channel.data_aided.impairments import Radio, RadioModel
+from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.support.batching import Stopwatch, abs2
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that stays fixed. Without a `detector`, only the pilots count.
+
+    `noise_dof` is that of the estimate of the noise. A fit that `is_start` is a quick one.
+    """
+
+    frame: Frame
+    detector: Detector | None
+    field: FieldModel
+    radio: RadioModel
+    noise_dof: float
+    watch: Stopwatch
+    is_start: bool = False
+
+    def measurement(self, statistics: Statistics, radio: Radio) -> Measurement:
+        """Of the channel without the radio, with a row for each trial and user."""
+        factors = self.radio.factors(radio)
+        values = (statistics.channel / factors).reshape(-1, factors.shape[2])
+        noise = statistics.variances * (1 / abs2(factors)).mean(axis=2)
+        return Measurement(values, noise.ravel(), self.noise_dof)
+
+    def distance(self, statistics: Statistics, change: np.ndarray) -> np.ndarray:
+        """(B,): a `change` (B, U, n) of the channel, squared and in units of a user's variance."""
+        return (abs2(change) @ self.field.weights / statistics.variances).mean(axis=1)
+
+
+@dataclass(frozen=True)
+class State:
+    """The estimate of B of the frame's `trials`. Each step takes one and returns another.
+
+    Attributes
+    ----------
+    statistics
+        Of the last E step.
+    field
+        With the axes (B, U, ...).
+    channel : ndarray, shape (B, U, n)
+        The estimate at the observations, with the radio.
+    """
+
+    trials: np.ndarray
+    statistics: Statistics
+    radio: Radio
+    field: Field
+    channel: np.ndarray
+    progress: Progress
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A `state`, with what the last model selection found.
+
+    That is the `hypotheses` (B, U, K, ...), the `values` (B, U, n) that it was given, and the
+    `objective` (B,).
+    """
+
+    state: State
+    hypotheses: Field
+    values: np.ndarray
+    objective: np.ndarray
+
+
+def objective(statistics: Statistics, field: Field, radio: Radio) -> np.ndarray:
+    """The log marginal likelihood (B,) of the frame, by Laplace's method and up to a constant::
+
+        F = log p(y | H) − log N(z; H, v) + Σ_u log p(z_u | hypothesis_u) − Occam(θ).
+
+    The symbols are summed out at the channel H of the E step, where z and v match that likelihood
+    by a Gaussian. A choice of hypothesis changes only its own term, and one of the radio's priors
+    only the last two.
+    """
+    return statistics.log_scale + field.evidence.sum(axis=1) - radio.occam

@@ -1,0 +1,90 @@
+"""The M-th-power line: an offset shows in unknown symbols once a power strips their modulation.
+
+References
+----------
+Viterbi and Viterbi, IEEE Trans. Inf. Theory 29(4), 1983.
+"""
+
+import numpy as np
+
+from flexlib.arrays.steering import phasor
+from flexlib.channel.data_aided.detection.sums import symbol_precision
+from flexlib.channel.data_aided.expectation import Statistics
+from flexlib.channel.data_aided.frame import Stack
+from flexlib.channel.data_aided.model import Problem
+from flexlib.support.batching import abs2, hermitian, slices
+
+_CACHED_VALUES = 2**15
+# An FFT has this many bins to a line, and its input at most this many cells to a symbol.
+_PADDING, _MAX_CELLS = 4, 8
+_TINY = np.float32(1e-30)
+
+
+def line_likelihood(
+    problem: Problem, trials: np.ndarray, seen: Statistics, offsets: np.ndarray, is_coherent: bool
+) -> np.ndarray:
+    """The log likelihood (B, U, F) of the `offsets` (F,), for users separated by what was `seen`.
+
+    Each block has a phase of its own, so their periodograms add. If the channel `is_coherent`, its
+    phases may be right, and then the lines themselves add, which is far more sensitive.
+    """
+    powers, coherent = np.zeros((2, *seen.variances.shape, len(offsets)))
+    if not (detector := problem.detector) or detector.points is None or not detector.symmetry:
+        return powers
+    count = sum(len(stack.blocks) for stack in problem.frame.data)
+    expected = np.sign(np.mean(detector.points**detector.symmetry))
+    for stack in problem.frame.data:
+        for part in slices(len(trials), _CACHED_VALUES // stack.samples[0].size):
+            channel = seen.channel[part].mT[:, stack.rows]
+            precision = symbol_precision(channel, seen.noise[part, None, None, None])
+            combiner = np.linalg.solve(
+                precision, hermitian(channel) / seen.noise[part, None, None, None]
+            )
+            stripped = _stripped(
+                combiner @ stack.samples[trials[part]], detector.symmetry, detector.line_exponent
+            )
+            spectra, bins = _spectra(stack, stripped, detector.symmetry * offsets, is_coherent)
+            powers[part] += _between_bins(abs2(spectra).sum(axis=1), bins)
+            if is_coherent:
+                coherent[part] += _between_bins((spectra.sum(axis=1) * expected.conj()).real, bins)
+    excess = np.maximum(powers / count, 1)
+    return np.maximum(count * (excess - 1 - np.log(excess)), coherent.clip(0) ** 2 / count)
+
+
+def _stripped(symbols: np.ndarray, symmetry: int, exponent: int) -> np.ndarray:
+    """``|s|^exponent · exp(j·symmetry·arg s)``, scaled so that noise has a periodogram of 1."""
+    symbols = symbols.astype(np.complex64)
+    power = abs2(symbols) + _TINY
+    phases = symbols / np.sqrt(power)
+    sizes = (power / power.max(axis=3, keepdims=True)) ** (exponent // 2)
+    stripped = phases * (sizes / np.sqrt(np.vecdot(sizes, sizes))[..., None])
+    for _ in range(symmetry - 1):
+        stripped *= phases
+    return stripped
+
+
+def _spectra(
+    stack: Stack, stripped: np.ndarray, frequencies: np.ndarray, centred: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """FFTs of `stripped` (B, K, U, T) on an even grid of times, and `frequencies` in bins."""
+    first = stack.lags.min(axis=1, keepdims=True)
+    lags = stack.lags - first
+    gaps = np.diff(np.sort(lags))
+    pitch = max(gaps.min() if gaps.size else 1, lags.max() / (_MAX_CELLS * lags.shape[1]))
+    cells = np.rint(lags / pitch).astype(int)
+    size = 2 ** int(np.ceil(np.log2(_PADDING * (cells.max() + 1))))
+    even = np.zeros((*stripped.shape[:3], size), dtype=np.complex64)
+    for block, own in enumerate(cells):
+        even[:, block][..., own] = stripped[:, block]
+    spectra = np.fft.fft(even)
+    if centred:
+        spectra = spectra * phasor(-first * np.fft.fftfreq(size, pitch))[:, None]
+    return spectra, frequencies * pitch * size
+
+
+def _between_bins(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """By a parabola through three bins, as the peak of a strong line lies between them."""
+    nearest = np.rint(places).astype(int)
+    before, here, after = (values[..., (nearest + k) % values.shape[-1]] for k in (-1, 0, 1))
+    away = places - nearest
+    return here + away * (after - before) / 2 + away**2 * (after + before - 2 * here) / 2

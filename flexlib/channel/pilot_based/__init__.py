@@ -1,0 +1,1 @@
+"""Estimators that use the pilots alone, one in each file."""

@@ -1,0 +1,99 @@
+"""Linear interpolation under a known covariance: S-BAR in arXiv:2312.06551."""
+
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block, normalised
+from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
+from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
+from flexlib.support.batching import abs2
+from flexlib.support.checks import check_positive
+from flexlib.support.doubts import list_doubts
+from flexlib.support.method import Method
+
+# The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
+_REFUTED = 20
+_SURPRISE = 4
+_UNFIT = (
+    "the pilots do not fit the covariance and the noise level. Check both, and that each block's "
+    "ports are in the order of its rows; or use sbl, which is told neither."
+)
+
+
+def lmmse(
+    blocks: list[Block],
+    array: Array,
+    *,
+    covariance: Any = None,
+    noise_variance: Any = None,
+    power: float | None = None,
+) -> ChannelEstimate:
+    """``h = R[:, visited]·(R[visited, visited] + v·I)⁻¹·z``, with ``R = power · covariance``.
+
+    z is a user's least-squares estimate at the visited ports, and v its noise variance.
+    The power is 1, unless the pilots plainly say otherwise. With no `noise_variance`, both the
+    noise and the power are estimated.
+
+    References
+    ----------
+    Zhang, Zhu, Dai and Heath, arXiv:2312.06551, where it is called S-BAR.
+    """
+    matrix = None if covariance is None else checked_covariance(covariance, len(array))
+    blocks, scale = normalised(blocks)
+    sums = PortSums.of_pilots(blocks)
+    values, precision = sums.solve()
+    spare = spare_pilots(blocks)
+    if noise_variance is not None:
+        noise = np.maximum(noise_variance / scale / scale, 1e-30)
+        spare = Known(CERTAIN * noise, CERTAIN)
+    channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
+    variances, noises = np.empty(channel.shape), np.empty((len(scale), values.shape[2]))
+    is_odd = np.zeros(len(scale), dtype=bool)
+    for user in range(values.shape[2]):
+        if not user or not np.allclose(precision[0, :, user], precision[0, :, user - 1]):
+            model = GaussianChannel(array, matrix, sums.ports, precision[0, :, user])
+        components = model.components(values[..., user])
+        energies = abs2(components)
+        own, level = power_and_noise(energies, model.strengths / model.strengths.mean(), spare)
+        own /= model.strengths.mean()
+        level = level if noise_variance is None else noise
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            stated = (1.0 if power is None else check_positive("power", power)) / scale / scale
+            if power is not None:
+                own = stated
+            elif noise_variance is not None:
+                spreads = (p[:, None] * model.strengths + level[:, None] for p in (stated, own))
+                told, fitted = ((energies / v + np.log(v)).sum(axis=1) for v in spreads)
+                own = np.where(told < fitted + _REFUTED, stated, own)
+        channel[..., user] = model.estimate(components, level / own)
+        variances[..., user], noises[:, user] = own[:, None] * model.errors(level / own), level
+        measured = spare.energy / spare.dof + 1e-9 if spare.dof else level
+        surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
+        is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(sums.ports)
+    return ChannelEstimate.without_paths(
+        channel * scale[:, None, None],
+        {},
+        expected_nmse=relative_error(variances.mean(axis=1), channel),
+        port_variances=rescaled_power(variances, scale[:, None, None]),
+        noise_variance=rescaled_power(noises.mean(axis=1), scale),
+        warnings=list_doubts(len(scale), pilot_doubts(blocks) | {_UNFIT: is_odd}),
+    )
+
+
+METHOD = Method(
+    name="lmmse",
+    summary="linear interpolation under a covariance, by default that of isotropic scattering",
+    kind="channel",
+    function=lmmse,
+    requires="pilots",
+    needs=("noise_variance",),
+    uses_data=False,
+    forecasts=True,
+    ports="greedy",
+    cost=lambda work: 2e-8 * work.num_ports * work.num_visited * work.num_users,
+)

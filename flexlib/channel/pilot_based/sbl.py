@@ -1,0 +1,105 @@
+"""Interpolation under an angular spectrum that is learned from the pilots."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.domains import scattering_directions
+from flexlib.arrays.domains.sector import FULL_RANGE
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block, normalised
+from flexlib.channel.field_checks import field_doubts
+from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.fitting.band import MAX_ENTRIES
+from flexlib.fitting.field import FieldModel, Measurement
+from flexlib.fitting.levels import Known, power_and_noise
+from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.selection import diffuse_field
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.visited import VisitedPorts
+from flexlib.support.batching import abs2, slices
+from flexlib.support.doubts import list_doubts
+from flexlib.support.method import Method
+
+_VALUES_PER_PASS = 2**19
+
+
+def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> ChannelEstimate:
+    """Sparse Bayesian learning: the posterior mean under a covariance that is fitted to the pilots.
+
+    For the least-squares estimate z of a user at the visited ports, with the noise variance v, ::
+
+        h = R[:, visited] · (R[visited, visited] + v·I)⁻¹ · z,    R = Σ_g λ_g·a_g·a_gᴴ + ω·I.
+
+    The powers λ of the directions and the white power ω are learned as in `data-aided`.
+
+    References
+    ----------
+    Tipping, J. Mach. Learn. Res. 1, 2001. Wipf and Rao, IEEE Trans. Signal Process. 52(8), 2004.
+    """
+    blocks, scale = normalised(blocks)
+    sums, spare = PortSums.of_pilots(blocks), spare_pilots(blocks)
+    visited = VisitedPorts(array, sums.ports, search_deg, max_paths=1)
+    num_directions = len(scattering_directions(visited.subarray, array, search_deg))
+    if len(sums.ports) * num_directions > MAX_ENTRIES:
+        raise ValueError(
+            f"sbl would weigh {num_directions:,} directions on {len(sums.ports):,} visited ports, "
+            f"and the limit for their product is {MAX_ENTRIES:,}. Visit fewer ports, narrow "
+            "search_deg, or check that positions are in wavelengths."
+        )
+    values, precision = sums.solve()
+    channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
+    variances, noises, doubts = np.empty(channel.shape), np.zeros(len(scale)), pilot_doubts(blocks)
+    for user, own in enumerate(precision[0].T):
+        model = FieldModel(visited, sums.ports, own / own.mean(), {})
+        for part in slices(len(scale), _VALUES_PER_PASS // max(len(array), num_directions)):
+            seen = _measured(
+                model, values[part, :, user], Known(spare.energy[part] / own.mean(), spare.dof)
+            )
+            field = diffuse_field(model, seen, learns_noise=not spare.dof)
+            # From pilots alone, a white part may as well be the radio's. So it is smoothed away
+            # like noise, and counts as an error. With no spare pilot it is the noise.
+            smooth, level = replace(field, white=0 * field.white), seen.noise + field.white
+            mean, variance = Posterior(model, smooth, replace(seen, noise=level)).at_all_ports()
+            if not spare.dof:
+                field, seen = smooth, replace(seen, noise=level)
+            channel[part, :, user], variances[part, :, user] = mean, variance + field.white[:, None]
+            noises[part] += seen.noise * own.mean() / values.shape[2]
+            for message, applies in field_doubts(
+                model, field, seen, variances[part, :, user]
+            ).items():
+                doubts.setdefault(message, np.zeros(len(scale), dtype=bool))[part] |= applies
+    return ChannelEstimate.without_paths(
+        channel * scale[:, None, None],
+        {},
+        expected_nmse=relative_error(variances.mean(axis=1), channel),
+        port_variances=rescaled_power(variances, scale[:, None, None]),
+        noise_variance=rescaled_power(noises, scale),
+        warnings=list_doubts(len(scale), doubts),
+    )
+
+
+def _measured(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:
+    """Without spare pilots, the noise is what isotropic scattering leaves."""
+    if spare.dof:
+        return Measurement(values, spare.energy / spare.dof + SETTINGS.noise_floor, spare.dof)
+    band = model.band
+    components, outside = band.split(values)
+    noise = power_and_noise(abs2(components), band.strengths, Known(outside, band.num_outside))[1]
+    return Measurement(values, noise + SETTINGS.noise_floor, len(model.ports))
+
+
+METHOD = Method(
+    name="sbl",
+    summary="interpolation under an angular spectrum that is learned from the pilots",
+    kind="channel",
+    function=sbl,
+    requires="pilots",
+    uses_data=False,
+    forecasts=True,
+    ports="even",
+    cost=lambda work: work.num_users * (3e-3 + 6e-8 * work.num_visited**3),
+)

@@ -1,0 +1,151 @@
+"""Summaries and paired comparisons of records, for users' own analyses."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexlib.experiments.analysis import statistics
+from flexlib.experiments.analysis.summary import summarize_group
+from flexlib.experiments.store.columns import CORE_COLUMNS, TEXT
+from flexlib.metrics import METRICS
+from flexlib.metrics.measures import Measure
+from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.simulation.scenario import scenario_keys
+from flexlib.support.checks import check_name
+
+_POINT = ("scenario", "setting", "algorithm", "snr_db")
+_DRAW = ["seed", "trial"]
+
+
+def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT) -> pd.DataFrame:
+    """Statistics of `trials`, from `load_trials`, for each combination of the columns `by`.
+
+    The columns are those of a study's summary.parquet: ``doa_error_deg`` (the mean of the paper's
+    error), ``doa_median_deg``, ``doa_rmse_deg``, ``miss_rate``, ``nmse`` and ``nmse_active``, and
+    the study's further metrics, each with the ``_low`` and ``_high`` ends of a 95% interval; then
+    mean times and counts. Rows with the same seed and trial share their random draws, and count as
+    one in the intervals.
+
+    Raises
+    ------
+    ValueError
+        For an unknown column, or if a group would mix two versions of one cell.
+    """
+    rows, measures = [], measures_in(trials, [by] if isinstance(by, str) else by)
+    for keys, group in _groups(trials, by):
+        _check_one_version(group)
+        rows.append(
+            {**keys, **summarize_group(partial(_floats, group), measures, _clusters(group))}
+        )
+    return pd.DataFrame(rows)
+
+
+def compare(
+    trials: pd.DataFrame,
+    first: str,
+    second: str,
+    metric: str = "nmse",
+    by: str | Sequence[str] = ("scenario", "setting", "snr_db"),
+) -> pd.DataFrame:
+    """Compare the algorithms `first` and `second` trial by trial, on the column `metric`.
+
+    Returns
+    -------
+    DataFrame
+        For each group in which both ran: ``num_trials``; the means ``first`` and ``second``;
+        their ``difference`` and ``ratio``, each with the ``_low`` and ``_high`` ends of a paired
+        95% interval; and ``win_rate``, the share of trials in which `first` is lower; of
+        ``rate``, higher.
+
+    Raises
+    ------
+    ValueError
+        For an unknown name, or if the two have no trial in common or no value of `metric`.
+    """
+    for name in (metric, "algorithm", *_DRAW):
+        check_name("column", name, trials.columns)
+    shared = [name for name in _POINT if name in trials and name != "algorithm"] + _DRAW
+    sides = []
+    for algorithm in (first, second):
+        check_name("algorithm", algorithm, trials["algorithm"].unique())
+        own = trials[trials["algorithm"] == algorithm]
+        _check_one_version(own)
+        sides.append(own.dropna(subset=metric))
+        if sides[-1].empty:
+            raise ValueError(f"{algorithm!r} has no values of {metric}. Choose another metric.")
+        if own.duplicated(shared).any():
+            raise ValueError(
+                f"{algorithm!r} has a trial twice. Keep the columns {', '.join(_POINT)}, and "
+                "compare one study at a time."
+            )
+    pairs = sides[0].merge(sides[1][shared].assign(_second=sides[1][metric]), on=shared)
+    if pairs.empty:
+        raise ValueError(f"{first!r} and {second!r} have no trial in common.")
+    rows, higher_wins = [], metric in METRICS and METRICS[metric].higher_is_better
+    for keys, group in _groups(pairs, by):
+        a, b, clusters = _floats(group, metric), _floats(group, "_second"), _clusters(group)
+        rows.append(
+            {
+                **keys,
+                "num_trials": len(group),
+                "first": a.mean(),
+                "second": b.mean(),
+                **statistics.mean(a - b, clusters).as_columns("difference"),
+                **statistics.ratio_of_means(a, b, clusters).as_columns("ratio"),
+                "win_rate": np.mean(a > b if higher_wins else a < b),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def measures_in(frame: pd.DataFrame, besides: Sequence[str] = ()) -> dict[str, Measure]:
+    """The standard measures, and one for each open column that is no parameter."""
+    measures = dict(STANDARD_MEASURES)
+    for name in METRICS:
+        if name in frame:
+            measures |= METRICS[name].measures(name)
+    known = {*CORE_COLUMNS, *scenario_keys(), *measures, *besides}
+    for name in frame.select_dtypes(float).columns:
+        if name not in known and not str(name).startswith("option_"):
+            measures[name] = Measure(str(name), name)
+    return measures
+
+
+def _groups(frame: pd.DataFrame, by: str | Sequence[str]) -> Iterator[tuple[dict[str, Any], Any]]:
+    names = [by] if isinstance(by, str) else list(by)
+    for name in names:
+        check_name("column", name, frame.columns)
+    groups = (
+        frame.groupby(names, sort=False, dropna=False, observed=True) if names else [((), frame)]
+    )
+    for values, group in groups:
+        yield dict(zip(names, values, strict=True)), group
+
+
+def _floats(group: pd.DataFrame, name: str) -> np.ndarray:
+    """NaN for a column that was not loaded."""
+    if name not in group:
+        return np.full(len(group), np.nan)
+    if CORE_COLUMNS.get(name) == TEXT:
+        return group[name].notna().to_numpy(dtype=float)
+    return group[name].to_numpy(dtype=float, na_value=np.nan)
+
+
+def _clusters(group: pd.DataFrame) -> np.ndarray | None:
+    return group.groupby(_DRAW).ngroup().to_numpy() if set(_DRAW) <= set(group) else None
+
+
+def _check_one_version(group: pd.DataFrame) -> None:
+    series = [name for name in _POINT[:3] if name in group]
+    if (
+        series
+        and "fingerprint" in group
+        and group.groupby(series)["fingerprint"].nunique().max() > 1
+    ):
+        raise ValueError(
+            "these records hold two versions of one scenario and algorithm, made with different "
+            "parameters or code. Keep one of them, or group by 'fingerprint' too."
+        )

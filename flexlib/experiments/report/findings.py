@@ -1,0 +1,63 @@
+"""Which method does best where, for any study."""
+
+import pandas as pd
+
+from flexlib.experiments.analysis.statistics import decibels
+from flexlib.experiments.report.results import Results
+from flexlib.experiments.report.table_formats import Table
+
+_REFERENCE_SNR_DB = 10
+
+
+def best_methods(results: Results) -> Table:
+    records = []
+    estimators = results.summary[results.summary["kind"] != "bound"]
+    for (scenario, setting), rows in estimators.groupby(["scenario", "setting"], sort=False):
+        snr_db = min(rows["snr_db"], key=lambda value: abs(value - _REFERENCE_SNR_DB))
+        point = rows[rows["snr_db"] == snr_db]
+        records.append(
+            {
+                "scenario": ", ".join(filter(None, [scenario, setting])),
+                "SNR (dB)": snr_db,
+                "lowest NMSE": _leaders(point, "nmse"),
+                "lowest median DOA error": _leaders(point, "doa_median_deg"),
+            }
+        )
+    return Table(
+        "best_methods",
+        f"The best method of each scenario, at the SNR nearest {_REFERENCE_SNR_DB} dB. Methods "
+        "differ in what they are told and in the ports they visit: see the table of methods.",
+        pd.DataFrame(records),
+    )
+
+
+def _leaders(point: pd.DataFrame, metric: str) -> str:
+    ranked = point.dropna(subset=metric).sort_values(metric, kind="stable")
+    if ranked.empty:
+        return "–"
+
+    def named(row: pd.Series) -> str:
+        value = f"{decibels(row[metric]):.1f} dB" if metric == "nmse" else f"{row[metric]:.2g}°"
+        return f"{row['algorithm']} ({value})"
+
+    if len(ranked) == 1:
+        return named(ranked.iloc[0])
+    best, second = ranked.iloc[0], ranked.iloc[1]
+    clear = best[f"{metric}_high"] < second[f"{metric}_low"]
+    return f"{named(best)}, {'ahead of' if clear else 'too close to call with'} {named(second)}"
+
+
+def kept_points(results: Results) -> Table:
+    kept = results.summary[results.summary["kept_trials"] > 0]
+    rows = kept.groupby(["scenario", "setting", "algorithm"], sort=False).agg(
+        **{
+            "SNR (dB)": ("snr_db", lambda values: ", ".join(f"{v:g}" for v in values)),
+            "trials kept": ("kept_trials", "sum"),
+        }
+    )
+    return Table(
+        "kept",
+        "These trials were made by an earlier version of flexlib's code, and kept with --keep: a "
+        "few trials of each cell were rerun, and came out as stored.",
+        rows.reset_index(),
+    )

@@ -1,0 +1,108 @@
+"""Run a study in a Snakemake process, and show its progress."""
+
+import argparse
+import os
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+from flexlib.experiments.running.announcement import LISTENER_VARIABLE
+from flexlib.experiments.running.console import Console
+from flexlib.experiments.running.scheduling import (
+    CONFIG_VARIABLE,
+    KEEP_VARIABLE,
+    TAKE_OVER_VARIABLE,
+)
+from flexlib.support.bundle import ROOT
+
+_SECONDS_TO_STOP = 5
+
+
+class RunError(RuntimeError, ValueError):
+    """A run was refused or failed. The message repeats what standard error has shown."""
+
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
+def launch(
+    config: Path,
+    flags: Sequence[str] = (),
+    *,
+    full_output: bool = False,
+    keep: bool = False,
+    take_over: bool = False,
+) -> Path | None:
+    """Run the study of `config`, with Snakemake's `flags`.
+
+    Returns the study's folder, or None if the flags ask for no run, as --dry-run and --dag do.
+
+    Raises
+    ------
+    RunError
+        If the config or a flag is refused, or a job fails.
+    """
+    environment = {
+        **os.environ,
+        CONFIG_VARIABLE: str(config.absolute()),
+        LISTENER_VARIABLE: "1",
+        **({KEEP_VARIABLE: "1"} if keep else {}),
+        **({TAKE_OVER_VARIABLE: "1"} if take_over else {}),
+    }
+    console = Console(full_output)
+    lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    with subprocess.Popen(_command(flags), env=environment, stderr=subprocess.PIPE) as run:
+        threading.Thread(target=_forward, args=(run.stderr, lines), daemon=True).start()
+        try:
+            _follow(lines, console)
+        except BaseException:
+            _stop(run)
+            console.close(failed=False)
+            raise
+    console.close(failed=run.returncode != 0)
+    if run.returncode:
+        raise RunError("\n".join(console.shown), run.returncode)
+    return console.root
+
+
+def _command(flags: Sequence[str]) -> list[str]:
+    words = [flag for flag in flags if flag != "--"]
+    for index, word in enumerate(words):
+        if word == "--profile=slurm" or (word, words[index - 1]) == ("slurm", "--profile"):
+            words[index] = word.replace("slurm", str(ROOT / "profiles" / "slurm"))
+    peek = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    peek.add_argument("--profile", "--executor", "-e", "--jobs", "-j", dest="elsewhere")
+    cores = [] if peek.parse_known_args(words)[0].elsewhere else ["--cores", "all"]
+    snakefile = ["--snakefile", str(ROOT / "Snakefile")]
+    return [sys.executable, "-m", "snakemake", *cores, *snakefile, *words]
+
+
+def _forward(stream: IO[bytes], lines: queue.SimpleQueue[str | None]) -> None:
+    with suppress(ValueError):  # An interrupted launch closes the stream.
+        for line in stream:
+            lines.put(line.decode(errors="replace").rstrip("\n"))
+    lines.put(None)
+
+
+def _follow(lines: queue.SimpleQueue[str | None], console: Console) -> None:
+    while True:
+        with suppress(queue.Empty):
+            if (line := lines.get(timeout=0.5)) is None:
+                return
+            console.read(line)
+        console.tick()
+
+
+def _stop(run: subprocess.Popen[bytes]) -> None:
+    """Ctrl-C on a terminal has reached Snakemake too, but a notebook's interrupt may not have."""
+    try:
+        run.wait(_SECONDS_TO_STOP)
+    except subprocess.TimeoutExpired:
+        run.terminate()
+        run.wait()

@@ -1,0 +1,76 @@
+"""A study from a script or a notebook."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexlib.experiments.running.launch import launch
+from flexlib.experiments.store.loading import load_trials
+from flexlib.experiments.study.config import read_config
+from flexlib.experiments.study.plan import slug
+from flexlib.support.atomic_files import write_text
+from flexlib.support.bundle import find_config
+from flexlib.support.checks import check_count
+
+
+def run_study(
+    study: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    cores: int | None = None,
+    report: bool = True,
+    keep: bool = False,
+    take_over: bool = False,
+) -> pd.DataFrame:
+    """Run what is missing of a study, with a progress bar, and return its records.
+
+    Parameters
+    ----------
+    study : path, name of a shipped study, or dict
+        A dict has the keys of a config. Its files are relative to the working folder, and its
+        `name` is "study" by default.
+    cores : int, optional
+        By default all.
+    report : bool
+        False makes the records alone, without tables and figures.
+    keep, take_over : bool
+        As the flags of ``flexlib run``.
+
+    Raises
+    ------
+    ValueError
+        If the config is wrong. `RunError` is one, and is also raised if a job fails. Finished
+        cells are kept.
+    """
+    config = (
+        _saved(study) if isinstance(study, Mapping) else find_config(str(Path(study).expanduser()))
+    )
+    read_config(config, {})
+    flags = [] if report else ["trials"]
+    flags += [] if cores is None else ["--cores", str(check_count("cores", cores))]
+    store = launch(config, flags, keep=keep, take_over=take_over)
+    assert store is not None
+    return load_trials(store)
+
+
+def _saved(study: Mapping[str, Any]) -> Path:
+    """Beside the store, where `flexlib status` finds it again."""
+    folder = Path(study.get("results_dir", "results")).expanduser()
+    files_dir = os.path.relpath(Path(study.get("files_dir", ".")).resolve(), folder.resolve())
+    config = {"name": "study", **study, "files_dir": files_dir}
+    path = folder / f".{slug(str(config['name']))}.yaml"
+    write_text(path, json.dumps(config, indent=1, ensure_ascii=False, default=_plain))
+    return path
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | range) and not np.iscomplexobj(value):
+        return np.asarray(value).tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    mend = " Jobs run in other processes: put it in a file, and name it as 'FILE.py:FUNCTION'."
+    raise ValueError(f"a study cannot hold {value!r:.60}.{mend if callable(value) else ''}")

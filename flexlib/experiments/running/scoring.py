@@ -1,0 +1,158 @@
+"""One algorithm on a batch of simulated trials, scored against the truth."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flexlib.channel.blocks import as_batch, at_visited
+from flexlib.channel.methods import run_directly, run_method
+from flexlib.channel.result import ChannelEstimate
+from flexlib.experiments.study.entries import method_of, metric_of
+from flexlib.experiments.study.needs import SideInformation
+from flexlib.experiments.study.plan import Series
+from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
+from flexlib.simulation.probe import Probe
+from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
+from flexlib.support.batching import abs2, blaming_trial
+from flexlib.support.doubts import caught_doubts, list_doubts
+from flexlib.support.method import Workload
+from flexlib.support.sharing import cpu_time, shared
+
+Columns = dict[str, np.ndarray]
+
+
+def workload(scenario: Scenario) -> Workload:
+    return Workload(
+        num_ports=scenario.num_ports,
+        num_visited=min(scenario.num_port_sets * scenario.num_chains, scenario.num_ports),
+        num_chains=scenario.num_chains,
+        num_snapshots=scenario.num_snapshots,
+        num_users=scenario.num_users,
+        num_paths=scenario.num_paths,
+        modulation=scenario.modulation,
+    )
+
+
+class _Trained(NamedTuple):
+    keywords: dict[str, Any]
+    columns: dict[str, float]
+    doubts: list[str]
+
+
+class Scorer:
+    """`seeds` are the study's, which a method is warned not to train on."""
+
+    def __init__(
+        self, series: Series, scenario: Scenario, store_root: Path, seeds: Sequence[int] = ()
+    ) -> None:
+        self.scenario, self.algorithm, self.seeds = scenario, series.algorithm, seeds
+        with self._watching() as self._on_loading:
+            self.method = method_of(series.algorithm, store_root)
+        self.metrics = {name: metric_of(ref, store_root) for name, ref in series.metrics.items()}
+        needs = [need for need in self.algorithm.needs if need not in self.algorithm.options]
+        self.told = SideInformation(needs, scenario, self.algorithm.training_draws)
+        self._trained: dict[float, _Trained] = {}
+
+    def columns(self, frame: Frame, snr_db: float) -> Columns:
+        """The measured columns of the records."""
+        if self.method.kind != "adaptive":
+            return self._columns(shared(frame, snr_db, lambda: frame.observe(snr_db)), snr_db)
+        parts = []
+        for trial, alone in enumerate(frame.each_alone):
+            with blaming_trial(trial):
+                parts.append(self._columns(alone.observe(snr_db), snr_db, Probe(alone, snr_db)))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _columns(self, truth: Simulation, snr_db: float, probe: Probe | None = None) -> Columns:
+        columns: dict[str, Any] = {"channel_power": abs2(truth.channel).mean(axis=(1, 2))}
+        if self.scenario.model.angles != "hidden":
+            columns["true_angles_deg"] = truth.angles_deg
+            if truth.elevations_deg is not None:
+                columns["true_elevations_deg"] = truth.elevations_deg
+        if self.method.kind == "bound":
+            columns |= self.method.function(truth, self.scenario, **self.algorithm.options)
+        else:
+            columns |= self._estimate(truth, snr_db, probe)
+        return {
+            name: np.full(len(truth.channel), value) if np.ndim(value) == 0 else np.asarray(value)
+            for name, value in columns.items()
+        }
+
+    @contextmanager
+    def _watching(self) -> Iterator[list[str]]:
+        token = SEEDS_UNDER_TEST.set(self.seeds)
+        try:
+            with caught_doubts() as issued:
+                yield issued
+        finally:
+            SEEDS_UNDER_TEST.reset(token)
+
+    def _train(self, snr_db: float) -> _Trained:
+        if snr_db not in self._trained and self.method.train is not None:
+            keywords = self.told.at(snr_db) | copy.deepcopy(self.algorithm.options)
+            start = cpu_time()
+            with self._watching() as issued:
+                model = self.method.train(self.scenario.array, **keywords)
+            seconds = {"time_training_s": cpu_time() - start}
+            self._trained[snr_db] = _Trained({"model": model}, seconds, issued)
+        return self._trained.get(snr_db, _Trained({}, {}, []))
+
+    def _estimate(self, truth: Simulation, snr_db: float, probe: Probe | None) -> dict[str, Any]:
+        method, options, trained = self.method, self.algorithm.options, self._train(snr_db)
+        keywords = self.told.at(snr_db, truth.noise_variance) | options | trained.keywords
+        start = cpu_time()
+        with self._watching() as issued:
+            if probe is None:
+                estimate = run_method(method, truth.blocks, truth.array, keywords)
+            else:
+                estimate = run_directly(method, probe, truth.array, **keywords)
+        issued += self._on_loading + trained.doubts
+        if probe is not None:
+            if not probe.blocks:
+                raise ValueError("it never called probe(ports), so it has seen nothing.")
+            start += probe.seconds
+            truth = replace(truth, blocks=as_batch(probe.blocks, truth.array)[0])
+        seconds = {**estimate.seconds, "total": cpu_time() - start}
+
+        columns = {
+            "nmse": nmse(estimate.channel, truth.channel),
+            "nmse_active": nmse(*(at_visited(x.channel, truth.blocks) for x in (estimate, truth))),
+            **{f"time_{stage}_s": spent / len(truth.channel) for stage, spent in seconds.items()},
+            **self._angle_columns(estimate, truth),
+            **trained.columns,
+        }
+        doubts = list_doubts(len(truth.channel), dict.fromkeys(issued, True))
+        doubts = doubts if estimate.warnings is None else doubts + estimate.warnings
+        columns["warning"] = np.array([text.rstrip() for text in doubts], dtype=object)
+        if estimate.expected_nmse is not None:
+            columns["expected_nmse"] = estimate.expected_nmse
+        if method.counts is not None:
+            columns |= method.counts(estimate, workload(self.scenario), options)
+        for name, metric in self.metrics.items():
+            columns[name] = metric.function(estimate, truth)
+            if metric.perfect:
+                columns[f"{name}_perfect"] = metric.function(truth, truth)
+        return columns
+
+    def _angle_columns(self, estimate: ChannelEstimate, truth: Simulation) -> Columns:
+        angles, true = estimate.angles_deg, truth.angles_deg
+        if self.method.kind != "doa" and angles.shape[1] == 0:
+            return {}
+        columns = {"num_estimated": (~np.isnan(angles)).sum(axis=1)}
+        if self.scenario.model.angles != "scored":
+            return columns
+        # Of surplus paths the strongest are scored: to pick the nearest would use the truth.
+        strength = np.where(np.isnan(angles), -1, np.abs(estimate.gains))
+        strongest = np.argsort(-strength, axis=1, kind="stable")[:, : true.shape[1]]
+        if estimate.elevations_deg is None or truth.elevations_deg is None:
+            return columns | angle_metrics(np.take_along_axis(angles, strongest, axis=1), true)
+        pairs = np.take_along_axis(
+            np.dstack([angles, estimate.elevations_deg]), strongest[..., None], axis=1
+        )
+        return columns | direction_metrics(pairs, np.dstack([true, truth.elevations_deg]))

@@ -1,0 +1,107 @@
+"""Digests of the code that a series' records depend on: the user's, and flexlib's."""
+
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from flexlib.channel.methods import KINDS
+from flexlib.experiments.store.imports import PACKAGE, library_files, outline_of, user_files
+from flexlib.experiments.study.methods import REFERENCES
+from flexlib.experiments.study.plan import Series, locate, relative
+from flexlib.metrics import METRICS
+from flexlib.simulation.channel_models import CHANNEL_MODELS
+from flexlib.simulation.random_streams import trial_generator
+from flexlib.simulation.scenario import model_name
+from flexlib.support.digests import digest, file_digest, text_digest
+from flexlib.support.user_code import names_a_file, split_reference
+
+_JOB, _REPORT = "flexlib.experiments.running.job", "flexlib.experiments.report.stages"
+
+
+class Code(NamedTuple):
+    """`files` holds a digest for each of the user's files, and "" for one that is absent."""
+
+    files: dict[str, str]
+    library: str
+
+
+def code_of(series: Series, store_root: Path) -> Code:
+    """As the files are now."""
+    digests: dict[Path, list[str]] = {}
+    uses: set[str] = set()
+    for name, function in _user_code(series):
+        file = locate(store_root, name)
+        if not file.is_file():
+            found = {file: ""}
+        elif function is None and file.suffix != ".py":
+            found = {file: file_digest(file)}
+        else:
+            found, used = user_files(file, function)
+            uses |= {name for name in used if name.partition(".")[0] == "flexlib"}
+        for path, value in found.items():
+            digests.setdefault(path, []).append(value)
+    files = {relative(store_root, path): "".join(values) for path, values in digests.items()}
+    return Code(files, _library_digest(tuple(entries_of(series)), frozenset(uses)))
+
+
+def entries_of(series: Series) -> list[str]:
+    """Where the series' code starts in flexlib: the job, and its lines of each table."""
+    lines = [
+        REFERENCES.get(series.algorithm.method),
+        KINDS.references.get(series.algorithm.kind),
+        CHANNEL_MODELS.references.get(model_name(series.parameters)),
+        *map(METRICS.references.get, series.metrics.values()),
+    ]
+    return [_JOB, *(line.replace(":", ".") for line in lines if line)]
+
+
+def _user_code(series: Series) -> Iterator[tuple[str, str | None]]:
+    """Each file, with the one function of it that is called."""
+    algorithm = series.algorithm
+    for index, file in enumerate(algorithm.files):
+        yield file, None if index else split_reference(algorithm.method)[1]
+    if algorithm.train:
+        yield algorithm.files[0], algorithm.train
+    others = [*series.metrics.values(), series.parameters.get("channel", "")]
+    yield from map(split_reference, filter(names_a_file, others))
+
+
+@cache
+def _library_digest(entries: tuple[str, ...], user_uses: frozenset[str]) -> str:
+    chosen_by_user = library_files(user_uses, any_entry=True)
+    files = library_files(entries) | chosen_by_user
+    # Where the user's code picks the entry, the table's lines decide what it gets.
+    tables = {
+        _name(file): outline_of(file).tables
+        for file in chosen_by_user
+        if not outline_of(file).has_getattr
+    }
+    return digest([entries, _digests(files), tables, _random_stream()])
+
+
+def _name(file: Path) -> str:
+    return file.relative_to(PACKAGE).as_posix()
+
+
+def _digests(files: set[Path]) -> dict[str, str]:
+    return {_name(file): outline_of(file).digest for file in files}
+
+
+def _random_stream() -> list[object]:
+    """NumPy may change a stream between versions, and algorithms would see different trials."""
+    generator = trial_generator(0, 0)
+    return [
+        generator.random(),
+        generator.integers(64, size=8, dtype=np.uint8).tolist(),
+        generator.standard_normal(4).round(9).tolist(),
+    ]
+
+
+def report_code() -> str:
+    templates = {
+        _name(file): text_digest(file) for file in (PACKAGE / "experiments/report").glob("*.jinja")
+    }
+    return digest([_digests(library_files([_REPORT], any_entry=True)), templates])

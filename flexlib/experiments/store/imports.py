@@ -1,0 +1,113 @@
+"""Following imports, through flexlib and through the modules beside a user's file."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from flexlib.experiments.store import syntax
+from flexlib.experiments.store.syntax import Outline
+from flexlib.support.digests import digest
+
+PACKAGE = Path(__file__).parents[2]
+_RULES = digest(Path(syntax.__file__).read_bytes())
+# By content. Parsing takes longer than a short job, so a store saves these for its jobs.
+_OUTLINES: dict[str, Outline] = {}
+
+
+def saved_outlines() -> str:
+    return json.dumps(_OUTLINES)
+
+
+def restore_outlines(file: Path) -> None:
+    with suppress(OSError, ValueError, TypeError):  # They only save time.
+        saved = json.loads(file.read_text(encoding="utf-8"))
+        _OUTLINES.update({key: Outline(*fields) for key, fields in saved.items()})
+
+
+def outline_of(file: Path, entry: str | None = None) -> Outline:
+    source = file.read_bytes()
+    key = f"{_RULES}.{digest(source)}.{entry}"
+    if key not in _OUTLINES:
+        try:
+            _OUTLINES[key] = syntax.outline(source, entry)
+        except (SyntaxError, ValueError) as error:
+            raise ValueError(f"{file} cannot be imported: {error}") from None
+    return _OUTLINES[key]
+
+
+def library_files(uses: Iterable[str], any_entry: bool = False) -> set[Path]:
+    """The files of flexlib that the dotted names `uses` lead to.
+
+    With `any_entry`, they also lead to all that the tables on the way list: a user's code may
+    ask for any method by name.
+    """
+    return set().union(*(_closure(name, any_entry) for name in uses))
+
+
+@cache
+def _closure(start: str, any_entry: bool) -> frozenset[Path]:
+    files: set[Path] = set()
+    seen, pending = {start}, [start]
+    while pending:
+        name = pending.pop()
+        for file, rest in _library_modules(name):
+            own = _library_outline(file)
+            leads = [] if file in files else list(own.uses)
+            files.add(file)
+            # A package's own __getattr__ looks its public names up in a table.
+            is_index = file.name == "__init__.py" and own.has_getattr
+            if is_index and rest in own.tables:
+                leads.append(own.tables[rest])
+            elif any_entry and (rest == "*" or not is_index):
+                leads += own.tables.values()
+            fresh = {lead.replace(":", ".") for lead in leads} - seen
+            seen |= fresh
+            pending += fresh
+    return frozenset(files)
+
+
+_library_outline = cache(outline_of)
+
+
+@cache
+def _library_modules(name: str) -> tuple[tuple[Path, str], ...]:
+    return tuple(_modules(PACKAGE.parent, name)) if name.partition(".")[0] == "flexlib" else ()
+
+
+def _modules(folder: Path, name: str) -> Iterator[tuple[Path, str]]:
+    """Each file that a dotted name imports from `folder`, with the name's next part."""
+    parts = name.split(".")
+    for part, rest in zip(parts, [*parts[1:], ""], strict=True):
+        for file in (folder / part / "__init__.py", folder / f"{part}.py"):
+            if file.is_file():
+                yield file, rest
+        folder = folder / part
+        if not folder.is_dir():
+            return
+
+
+def user_files(file: Path, entry: str | None) -> tuple[dict[Path, str], set[str]]:
+    """Digests of `file` and of the modules beside it that it imports; and what they use."""
+    digests: dict[Path, str] = {}
+    uses: set[str] = set()
+    pending = [(file, entry)]
+    seen = set(pending)
+    while pending:
+        current, function = pending.pop()
+        own = outline_of(current, function)
+        digests[current] = own.digest
+        uses.update(own.uses)
+        found = set(file.parent.glob("*.py")) if own.imports_dynamically else set()
+        for name in own.uses:
+            level = len(name) - len(name.lstrip("."))
+            folder = current.parents[level - 1] if level else file.parent
+            if name.partition(".")[0] != "flexlib":
+                found |= {module for module, _ in _modules(folder, name[level:])}
+            if level and (folder / "__init__.py").is_file():
+                found.add(folder / "__init__.py")
+        fresh = {(module, None) for module in found} - seen
+        seen |= fresh
+        pending += fresh
+    return digests, uses

@@ -1,0 +1,46 @@
+"""From the names in a plan to the things that they stand for."""
+
+from pathlib import Path
+from typing import Any
+
+from flexlib.experiments.study.methods import METHODS
+from flexlib.experiments.study.plan import Algorithm, as_stored, locate
+from flexlib.experiments.study.user_methods import user_method
+from flexlib.experiments.study.user_metrics import user_metric
+from flexlib.metrics import METRICS
+from flexlib.metrics.measures import Metric
+from flexlib.simulation.channel_models import CHANNEL_MODELS
+from flexlib.simulation.scenario import Scenario, model_name
+from flexlib.support.method import Method
+from flexlib.support.user_code import names_a_file, split_reference
+
+
+def method_of(algorithm: Algorithm, store_root: Path) -> Method:
+    return user_method(algorithm, store_root) if algorithm.files else METHODS[algorithm.method]
+
+
+def metric_of(reference: str, store_root: Path) -> Metric:
+    return (
+        user_metric(reference, store_root) if names_a_file(reference) else METRICS.find(reference)
+    )
+
+
+def file_keys(parameters: dict[str, Any]) -> list[str]:
+    """The keys among a scenario's `parameters` that name a data file."""
+    model = CHANNEL_MODELS.find(model_name(parameters))
+    return [key for key in model.files if parameters.get(key) is not None]
+
+
+def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
+    files = {key: locate(store_root, parameters[key]) for key in file_keys(parameters)}
+    if names_a_file(channel := parameters.get("channel", "")):
+        file, function = split_reference(channel)
+        return Scenario(**{**parameters, "channel": f"{locate(store_root, file)}:{function}"})
+    return Scenario(**{**parameters, **files})
+
+
+def given_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Those that are not at their default. Defaults are flexlib's code, not the user's input."""
+    own = CHANNEL_MODELS.find(model_name(parameters)).keys
+    defaults = {key: own.get(key, getattr(Scenario, key, None)) for key in parameters}
+    return {key: value for key, value in parameters.items() if value != as_stored(defaults[key])}

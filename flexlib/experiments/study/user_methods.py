@@ -1,0 +1,178 @@
+"""A user's own function, as a method like the built-in ones."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block
+from flexlib.channel.methods import PER_TRIAL_OPTIONS
+from flexlib.channel.result import ChannelEstimate
+from flexlib.doa.result import DoaEstimate
+from flexlib.experiments.study.plan import Algorithm, locate
+from flexlib.simulation.probe import Probe
+from flexlib.support.batching import blaming_trial
+from flexlib.support.checks import as_numbers, check_count
+from flexlib.support.doubts import caught_doubts, list_doubts
+from flexlib.support.method import Method
+from flexlib.support.user_code import load_function, split_reference
+
+_ARGUMENTS = {
+    "doa": ("y", "array", "num_sources"),
+    "channel": ("blocks", "array"),
+    "adaptive": ("probe", "array"),
+}
+
+
+def user_method(algorithm: Algorithm, store_root: Path) -> Method:
+    """With a step to train, each option and need goes to each of the two that names it."""
+    file, arguments = locate(store_root, algorithm.files[0]), _ARGUMENTS[algorithm.kind]
+    function = load_function(file, split_reference(algorithm.method)[1])
+    keywords = {*algorithm.options, *algorithm.needs} - {*arguments[2:]}
+    train, for_training = None, set()
+    if algorithm.train:
+        fit = load_function(file, algorithm.train)
+        for_training = {name for name in keywords if takes(fit, name)}
+        _check_call(fit, ("array",), for_training, "A step to train")
+        keywords = {n for n in keywords if takes(function, n) or n not in for_training} | {"model"}
+        train = partial(_train, fit, for_training)
+    _check_call(function, arguments, keywords, f"A method of the kind {algorithm.kind}")
+    return Method(
+        name=algorithm.method,
+        summary=algorithm.label,
+        kind=algorithm.kind,
+        function=getattr(_Adapter(function, algorithm, keywords), algorithm.kind),
+        needs=tuple(algorithm.needs),
+        train=train,
+    )
+
+
+def takes(function: Callable[..., Any], keyword: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _train(fit: Callable[..., Any], names: set[str], array: Array, /, **keywords: Any) -> Any:
+    return fit(array, **{name: keywords[name] for name in names})
+
+
+def _check_call(
+    function: Callable[..., Any], arguments: tuple[str, ...], keywords: set[str], role: str
+) -> None:
+    try:
+        inspect.signature(function).bind(*arguments, **dict.fromkeys(keywords))
+    except TypeError as error:
+        raise ValueError(
+            f"{getattr(function, '__name__', function)} cannot be called with these options "
+            f"({error}). {role} takes ({', '.join(arguments)}), then its options and its needs as "
+            "keywords."
+        ) from None
+
+
+class _Adapter:
+    """Gives the function a batch or one trial at a time, and checks what comes back."""
+
+    def __init__(
+        self, function: Callable[..., Any], algorithm: Algorithm, keywords: set[str]
+    ) -> None:
+        self.function, self.algorithm, self.keywords = function, algorithm, keywords
+
+    def channel(self, blocks: list[Block], array: Array, /, **options: Any) -> ChannelEstimate:
+        shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
+        return self._channel(lambda at: ([b[at] for b in blocks], array), options, shape)
+
+    def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
+        return self._channel(lambda _: (probe, array), options, (1, len(array), probe.num_users))
+
+    def _channel(
+        self,
+        arguments: Callable[[Any], tuple[Any, ...]],
+        options: dict[str, Any],
+        shape: tuple[int, ...],
+    ) -> ChannelEstimate:
+        channel, remarks = self._gather(arguments, options, shape)
+        if not np.isfinite(channel).all():
+            raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
+        return ChannelEstimate.without_paths(channel.astype(complex), {}, **remarks)
+
+    def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
+        shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions - 1))
+        angles, remarks = self._gather(lambda at: (y[at], array, count), options, shape)
+        if angles.dtype.kind == "c" or (np.abs(angles) > 90).any():
+            raise ValueError("it must return real degrees from broadside, between -90 and 90.")
+        return replace(DoaEstimate.of(angles), warnings=remarks["warnings"])
+
+    def _gather(
+        self,
+        arguments: Callable[[Any], tuple[Any, ...]],
+        options: dict[str, Any],
+        shape: tuple[int, ...],
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The results; and what flexlib's own result objects, or warnings, say of each trial."""
+        results, doubts, forecasts = [], list_doubts(shape[0], {}), np.full(shape[0], np.nan)
+        for at in [slice(None)] if self.algorithm.batched else range(shape[0]):
+            own = {name: self._value(name, options[name], at) for name in self.keywords}
+            with (
+                nullcontext() if isinstance(at, slice) else blaming_trial(at),
+                caught_doubts() as issued,
+            ):
+                returned = self.function(*arguments(at), **own)
+                results.append(self._checked(returned, shape[not self.algorithm.batched :]))
+            said = getattr(returned, "warnings", None)
+            doubts[at] = (
+                "".join(f"{text}\n" for text in dict.fromkeys(issued))
+                if said is None or not self.algorithm.batched
+                else said
+            )
+            if (forecast := getattr(returned, "expected_nmse", None)) is not None:
+                forecasts[at] = forecast
+        return np.reshape(results, shape), {"warnings": doubts, "expected_nmse": forecasts}
+
+    def _value(self, name: str, value: Any, trials: int | slice) -> Any:
+        if name in self.algorithm.options:
+            return copy.deepcopy(value)
+        return value[trials] if name in PER_TRIAL_OPTIONS else value
+
+    def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+        # flexlib's own result objects are unwrapped, so a method may just pass one on.
+        if self.algorithm.kind == "doa":
+            result = _padded_angles(
+                returned, shape, is_planar=len(shape) - self.algorithm.batched == 2
+            )
+        else:
+            result = np.array(as_numbers("its result", getattr(returned, "channel", returned)))
+        if result.shape != shape:
+            raise ValueError(
+                f"it returned the shape {result.shape}, and {shape} is expected of a "
+                f"{self.algorithm.kind} method with batched: {str(self.algorithm.batched).lower()}."
+            )
+        return result
+
+
+def _padded_angles(returned: Any, shape: tuple[int, ...], is_planar: bool) -> np.ndarray:
+    """With NaN for each source that is missing; on a plane, as pairs."""
+    parts = [getattr(returned, "angles_deg", returned)]
+    if is_planar:
+        if getattr(returned, "elevations_deg", None) is not None:
+            returned = (returned.angles_deg, returned.elevations_deg)
+        if (
+            not isinstance(returned, tuple)
+            or len(returned) != 2
+            or np.shape(returned[0]) != np.shape(returned[1])
+        ):
+            raise ValueError(
+                "on a plane it must return the tuple (angles_deg, elevations_deg), of equal shapes."
+            )
+        parts, shape = list(returned), shape[:-1]
+    angles = np.array([as_numbers("its result", part) for part in parts])
+    if angles.ndim == len(shape) + 1 and angles.shape[-1] < shape[-1]:
+        misses = np.full((*angles.shape[:-1], shape[-1] - angles.shape[-1]), np.nan)
+        angles = np.concatenate([angles, misses], axis=-1)
+    return np.moveaxis(angles, 0, -1) if is_planar else angles[0]

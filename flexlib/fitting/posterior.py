@@ -1,0 +1,148 @@
+"""The Gaussian posterior of a field, with the paths linearised about their estimate."""
+
+from functools import cached_property
+
+import numpy as np
+
+from flexlib.arrays.response import Response
+from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.priors import inverse_with_prior
+from flexlib.support.batching import abs2, hermitian
+
+_TINY = 1e-100
+
+
+class Posterior:
+    """For ``z = paths + J·δ + e``, where δ is real and standard normal, and e has the covariance C.
+
+    J holds the paths' derivatives in units of their priors. C is that of the diffuse field, the
+    white part and the noise. Vectors are (S, n, k), in the units of the observations.
+    """
+
+    def __init__(self, model: FieldModel, field: Field, seen: Measurement) -> None:
+        self.model, self.field, self.noise, band = model, field, seen.noise, model.band
+        self.level, self.power = seen.noise + field.white, field.spectrum.sum(axis=1)
+        # Isotropic scattering is diagonal in the band's basis.
+        self._diagonal = 1 / (self.power[:, None] * band.strengths + self.level[:, None])
+        self._learned = rows = np.flatnonzero(field.is_learned)
+        self._inverses = np.linalg.inv(band.covariance(field.spectrum[rows], self.level[rows]))
+        self._residual = (seen.values - model.response.field(field.paths, field.gains))[..., None]
+        self._weighed_residual = self.weigh(self._residual)[..., 0]
+        self.fitted = seen.values - self._weighed_residual * seen.noise[:, None] / model.weights
+        self.misfit = np.vecdot(self._residual[..., 0], self._weighed_residual).real
+        # Of all that disturbs a beam.
+        self.noise_share = seen.noise / (self.level + self.power * band.beam_gain)
+
+    def weigh(self, vectors: np.ndarray) -> np.ndarray:
+        """C⁻¹ times the `vectors`."""
+        band, level = self.model.band, self.level[:, None, None]
+        components = self._components(vectors)
+        inside = band.roots[:, None] * band.basis @ (self._solve(components) - components / level)
+        return vectors * self.model.weights[:, None] / level + inside
+
+    def normal_equations(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Fisher matrix and the score of real steps along `vectors`, with δ integrated out."""
+        size, both = vectors.shape[2], np.concatenate([vectors, self._slopes], axis=2)
+        information = 2 * (hermitian(both) @ self.weigh(both)).real
+        score = 2 * np.vecmat(self._weighed_residual, both).real
+        absorbed = information[:, :size, size:] @ inverse_with_prior(information[:, size:, size:])
+        return (
+            information[:, :size, :size] - absorbed @ information[:, size:, :size],
+            score[:, :size] - np.matvec(absorbed, score[:, size:] - self._prior_distances()),
+        )
+
+    def at_all_ports(
+        self, nuisance: np.ndarray | None = None, turns: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance (S, N) of the channel.
+
+        `nuisance` (S, n, k) are further columns of J, which are no part of the channel. Each
+        multiplies the wanted channel by 1 + δ·turn, for `turns` (S, k).
+        """
+        model, field = self.model, self.field
+        response = model.response_at(model.visited.coordinates)
+        slopes = (
+            self._slopes if nuisance is None else np.concatenate([self._slopes, nuisance], axis=2)
+        )
+        carried, variances = self._interpolate(np.concatenate([self._residual, slopes], axis=2))
+        specular = response.field(field.paths, field.gains)
+        mean, unexplained = specular + carried[..., 0], -carried[..., 1:]
+        unexplained[..., : self._slopes.shape[2]] += self._slopes_at(response)
+        if turns is not None:
+            unexplained[..., self._slopes.shape[2] :] += mean[..., None] * turns[:, None]
+        covariance = inverse_with_prior(2 * (hermitian(slopes) @ self.weigh(slopes)).real)
+        of_paths = np.vecdot(unexplained, unexplained @ covariance).real
+        # Far from the visited ports a path's phase is Gaussian, and its mean fades.
+        power = abs2(mean).mean(axis=1, keepdims=True) + _TINY
+        lost = -np.expm1(-of_paths / power)
+        is_visited = np.bincount(model.ports, minlength=mean.shape[1]) > 0
+        return mean * np.where(is_visited, 1, np.sqrt(1 - lost)), variances + lost * power
+
+    def _interpolate(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the remainder makes of `vectors` at all ports, and its variance there."""
+        model, field, band = self.model, self.field, self.model.band
+        solved, power = self._solve(self._components(vectors)), self.power[:, None]
+        carried = model.isotropic_cross @ (solved * power[..., None])
+        variances = power - power**2 * (self._diagonal @ abs2(model.isotropic_cross).T)
+        for row, inverse in zip(self._learned, self._inverses, strict=True):
+            cross = band.cross_covariance(field.spectrum[row], model.visited.coordinates)
+            carried[row] = cross @ solved[row]
+            own = (power[row] - np.vecdot(cross, cross @ inverse).real).clip(0)
+            # Learning thins out even a flat spectrum, and then promises too much. So beyond half of
+            # a flat one's degrees of freedom, the variance moves towards that one's.
+            traces = np.array([inverse.trace().real, self._diagonal[row].sum()])
+            taken, by_flat = len(inverse) - self.level[row] * traces
+            share = np.clip(2 * taken / max(by_flat, _TINY) - 1, 0, 1) ** 2
+            variances[row] = own ** (1 - share) * np.maximum(variances[row], own) ** share
+        # A visited port follows its own observations as far as the white part outweighs the noise.
+        totals, ports = np.bincount(model.ports, model.weights), model.visited.ports
+        order = np.argsort(model.ports, kind="stable")
+        weighted = (vectors * (model.weights / totals[model.ports])[:, None])[:, order]
+        means = np.add.reduceat(weighted, np.searchsorted(model.ports[order], ports), axis=1)
+        share = (field.white / self.level)[:, None]
+        carried[:, ports] += share[..., None] * (means - carried[:, ports])
+        at_visited = (1 - share) ** 2 * variances[:, ports].clip(0)
+        variances = variances.clip(0) + field.white[:, None]
+        variances[:, ports] = at_visited + share * self.noise[:, None] / totals[ports]
+        return carried, variances
+
+    def _components(self, vectors: np.ndarray) -> np.ndarray:
+        return hermitian(self.model.band.basis) * self.model.band.roots @ vectors
+
+    def _solve(self, components: np.ndarray) -> np.ndarray:
+        solved = components * self._diagonal[..., None]
+        solved[self._learned] = self._inverses @ components[self._learned]
+        return solved
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return self._slopes_at(self.model.response)
+
+    @cached_property
+    def _paths(self) -> tuple[np.ndarray, np.ndarray]:
+        """Without the padding that all share, and their priors' deviations: both (S, P, D)."""
+        field = self.field
+        paths = np.nan_to_num(field.paths[:, : field.num_paths.max()])
+        deviations = np.sqrt(self.model.prior_variances(field.effect_variances))[:, None]
+        size = None if field.effect_variances.any() else self.model.response.direction.stop
+        return paths[..., :size], deviations[..., :size]
+
+    def _slopes_at(self, response: Response) -> np.ndarray:
+        """J: by each path's gain, in size and phase, and by its parameters."""
+        if not self.field.gains.any():
+            return np.zeros((len(self.noise), len(response), 0), dtype=complex)
+        paths, deviations = self._paths
+        if paths.shape[2] < response.size:
+            response = Response(response.coordinates)
+        waves = (response(paths) * self.field.gains[:, None, : paths.shape[1]])[..., None]
+        rates = response.rates(paths) * deviations[:, None]
+        slopes = np.concatenate([waves, 1j * waves, rates * waves], axis=3)
+        return slopes.reshape(*slopes.shape[:2], paths.shape[1] * slopes.shape[3])
+
+    def _prior_distances(self) -> np.ndarray:
+        """How far each parameter is from its prior's mean, in deviations. Only effects have one."""
+        (paths, deviations), effects = self._paths, self.model.response.effect_columns
+        distances = np.zeros((*paths.shape[:2], 2 + paths.shape[2]))
+        scales = np.where(deviations > 0, deviations, 1)
+        distances[..., 2:][..., effects] = (paths / scales)[..., effects]
+        return distances.reshape(len(paths), -1)

@@ -1,0 +1,175 @@
+"""Every constant of `data-aided`, with its reason.
+
+They stand here, and not beside it, as `sbl` and the other fitters of paths share some of them.
+Penalties are log odds, in nats. They were chosen on the random links of the seeds 1000 and 1001.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Tolerance(NamedTuple):
+    """A fit of paths stops once a step would save less than ``absolute + relative·cost``."""
+
+    absolute: float
+    relative: float
+    max_steps: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    # PRIORS
+
+    # Against each path, whose strength is unknown. At 2, noise passes for a path too often.
+    path_penalty: float = 2.5
+    # Against a channel with no paths, since a spectrum can mimic paths but not locate them.
+    diffuse_penalty: float = 3
+    # On few ports, against any count but one path. A gain error of 0.1 dB looks like a pair.
+    few_ports_penalty: float = 3.5
+    # Against each effect of the radio or of the paths. An ideal radio then all but never has one.
+    effect_penalty: float = 5
+    # The chance that paths leave a diffuse remainder. More would cloud the forecast of clean ones.
+    remainder_probability: float = 0.05
+    # The share of the power beyond which a white part is unlikely. Waves are what one expects.
+    usual_white: float = 0.01
+    # The largest offset in cycles a symbol, which is far beyond what a receiver leaves; and the
+    # largest deviation of a chain's log gain.
+    max_offset: float = 0.03
+    max_chain_gain: float = 1
+    # The levels that are integrated over: of diffuse power to white, in dB from what no frame can
+    # show to the arithmetic's limit; and of a group's variance, in decades below the largest.
+    ratios_db: tuple[float, float, float] = (-30, 120, 1.5)
+    variance_decades: tuple[float, float, float] = (0, 10, 0.5)
+
+    # THE SPECTRUM
+
+    # Each step's exponent. The first is gentle, since a weak signal stops there.
+    spectrum_steps: tuple[float, ...] = (0.5, 1, 1, 1, 1, 1, 1, 1)
+    # How far a step can move a beam's log power. This sets its Occam factor.
+    spectrum_freedom: float = 0.7
+    # Learning stops this far below its best step, as later ones would get no weight.
+    spectrum_patience: float = 3
+    # Powers that are learned from noisy values come out too large, by about this factor.
+    spectrum_bias: float = 1.35
+    # The degrees of freedom that each beam keeps, and an unknown noise level, so neither dies out.
+    hidden_power: float = 0.05
+    hidden_noise: float = 0.5
+    # A dimension of the band with less power than this, for 1 at a port, is not counted as a beam.
+    weakest_beam: float = 0.02
+    # With more observations than beams by this many, ports are dense: they show what is no wave.
+    spare_dimensions: int = 3
+
+    # THE SEARCH FOR PATHS
+
+    # For fits that are returned as they are, and for ones that only need to be within their noise.
+    exact_fit: Tolerance = Tolerance(1e-4, 1e-5, 40)
+    statistical_fit: Tolerance = Tolerance(0.02, 1e-3, 12)
+    # Steps that follow a change of the values, which is small.
+    tracking_steps: int = 4
+    # In cycles of phase. Beyond a quarter, a linear model says little.
+    largest_step: float = 0.25
+    # Up to this many ports have sidelobes that rival the main lobe, so a beam of fits is followed.
+    few_ports: int = 12
+    beam_width: int = 5
+    # Otherwise the first path is sought at this many peaks, if they are within this share of the
+    # best, as the grid may rank them wrongly.
+    first_peaks: int = 3
+    rival_peak: float = 0.9
+    # On few ports, a cost this far above twice the noise's has its paths exchanged, this often and
+    # for as long as that leaves less than this share. A pair starts from so many first paths.
+    poor_fit: float = 10
+    max_exchanges: int = 3
+    exchange_share: float = 0.99
+    first_of_pairs: int = 256
+    # The pursuit stops this far below its best order. Several equal paths only pay together.
+    path_patience: float = 12
+    # An effect is tried from this evidence on, since paths that are yet to be found hide it.
+    effect_trial: float = 2
+    # A start with an effect must save this many times what a plane wave does, as it can merge two.
+    effect_margin: float = 1.2
+    # The curvatures that are tried at most; and Doppler shifts in cycles over the frame, from which
+    # up to a cycle is found.
+    max_curvatures: int = 32
+    doppler_starts: tuple[float, ...] = (-0.35, 0.35)
+    # To save time, paths that leave only noise meet no spectrum below this share of the beams.
+    many_paths: float = 0.25
+    # So many hypotheses are averaged, of those that are less than this far behind the best.
+    num_hypotheses: int = 4
+    negligible_evidence: float = 12
+
+    # DETECTION
+
+    # With more symbol vectors than this, a tree search is cheaper than summing over them all.
+    max_enumerated: int = 256
+    # The next two are for alphabets of up to so many points, and for larger ones.
+    small_alphabet: int = 4
+    # The branches that the tree keeps. More cost time and gain little.
+    survivors: tuple[int, int] = (16, 8)
+    # Above this error of linear detection, Gaussian symbols are a better model than a sampled tree.
+    blurred: tuple[float, float] = (0.65, 0.4)
+    # Of the pilots' peak power. It keeps noise-free data from dividing by zero.
+    noise_floor: float = 1e-10
+
+    # EM
+
+    # A step or a change of the values, in units of the variance of one of them, that is too small
+    # to go on; and one that is large enough for another of so many model selections.
+    converged: float = 0.015
+    select_again: float = 10
+    max_selections: int = 4
+    # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.
+    fewest_blocks: int = 3
+    # Symbols above this reliability count as known. Below it, the forecast allows for what they can
+    # mimic, in at most so many groups of blocks.
+    reliable: float = 0.9
+    max_block_groups: int = 16
+
+    # STARTS
+
+    # The pilots' fit only starts the detection, and its remainder stands for further paths.
+    start_paths: int = 4
+    # The grid of offsets has this many steps to a cycle over the frame, and to the width of a
+    # block's spectral line. It stops short of that line's aliasing, and at so many steps each way.
+    offsets_per_cycle: float = 8
+    offsets_per_line: float = 3
+    max_line_frequency: float = 0.4
+    max_offsets: int = 2048
+    # The highest power that is tried on an alphabet, and the share of it that its line must hold.
+    max_symmetry: int = 16
+    weakest_line: float = 0.04
+    # Against an offset, a chain's phase or a slip, in a search. The objective has the last word.
+    start_penalty: float = 3
+    # The pilots seldom overrule the data's line by more than this.
+    offset_reach: float = 20
+    # The chance that the users' oscillators are of one kind. It finds a weak user's offset.
+    alike: float = 0.9
+    # Another offset with this probability gets a start of its own.
+    rival_offset: float = 0.02
+    # So does a frame whose first guess of the noise was this many times too high.
+    overstated_noise: float = 3
+    # Slips are sought in frames of up to this many blocks, as the cost grows with their cube.
+    max_slip_blocks: int = 64
+
+    # WARNINGS
+
+    # Of each test. With ten of them, a sound frame in a thousand gets a warning.
+    false_alarm_rate: float = 1e-4
+    # No model is exact. So a variance may be this many times what is expected, and a power or a
+    # size may be off by this share, before a test counts it.
+    margin: float = 1.3
+    tolerance: float = 0.1
+    # Limits, not tests: the chance of a wrong offset, the best user's reliability, and the
+    # error of extrapolation over both a user's power and the noise.
+    unsure_offset: float = 0.1
+    lowest_reliability: float = 0.45
+    lost_error: float = 0.25
+    lost_noise: float = 10
+    # A path with this share of the strongest one's power is no artefact of mutual coupling.
+    strong_path: float = 0.02
+    # The share of samples at their peak that shows clipping; and the noise below which the symbols
+    # themselves repeat.
+    clipped_share: float = 0.002
+    noise_free: float = 1e-7
+
+
+SETTINGS = Settings()
