@@ -1,6 +1,5 @@
 """One algorithm on a batch of simulated trials, scored against the truth."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +11,8 @@ import numpy as np
 from flexlib.channel.blocks import as_batch, at_visited
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
+from flexlib.experiments.store.columns import Nullable
+from flexlib.experiments.study.copies import method_time
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.needs import SideInformation
 from flexlib.experiments.study.plan import Series
@@ -22,7 +23,7 @@ from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
 from flexlib.support.batching import abs2, blaming_trial
 from flexlib.support.doubts import caught_doubts, list_doubts
 from flexlib.support.method import Workload
-from flexlib.support.sharing import cpu_time, shared
+from flexlib.support.sharing import shared
 
 Columns = dict[str, np.ndarray]
 
@@ -80,7 +81,7 @@ class Scorer:
         else:
             columns |= self._estimate(truth, snr_db, probe)
         return {
-            name: np.full(len(truth.channel), value) if np.ndim(value) == 0 else np.asarray(value)
+            name: np.asanyarray(value) if np.ndim(value) else np.full(len(truth.channel), value)
             for name, value in columns.items()
         }
 
@@ -95,18 +96,18 @@ class Scorer:
 
     def _train(self, snr_db: float) -> _Trained:
         if snr_db not in self._trained and self.method.train is not None:
-            keywords = self.told.at(snr_db) | copy.deepcopy(self.algorithm.options)
-            start = cpu_time()
+            keywords = self.told.at(snr_db) | self.algorithm.options
+            start = method_time()
             with self._watching() as issued:
                 model = self.method.train(self.scenario.array, **keywords)
-            seconds = {"time_training_s": cpu_time() - start}
+            seconds = {"time_training_s": method_time() - start}
             self._trained[snr_db] = _Trained({"model": model}, seconds, issued)
         return self._trained.get(snr_db, _Trained({}, {}, []))
 
     def _estimate(self, truth: Simulation, snr_db: float, probe: Probe | None) -> dict[str, Any]:
         method, options, trained = self.method, self.algorithm.options, self._train(snr_db)
         keywords = self.told.at(snr_db, truth.noise_variance) | options | trained.keywords
-        start = cpu_time()
+        start = method_time()
         with self._watching() as issued:
             if probe is None:
                 estimate = run_method(method, truth.blocks, truth.array, keywords)
@@ -118,7 +119,7 @@ class Scorer:
                 raise ValueError("it never called probe(ports), so it has seen nothing.")
             start += probe.seconds
             truth = replace(truth, blocks=as_batch(probe.blocks, truth.array)[0])
-        seconds = {**estimate.seconds, "total": cpu_time() - start}
+        seconds = {**estimate.seconds, "total": method_time() - start}
 
         columns = {
             "nmse": nmse(estimate.channel, truth.channel),
@@ -131,7 +132,7 @@ class Scorer:
         doubts = doubts if estimate.warnings is None else doubts + estimate.warnings
         columns["warning"] = np.array([text.rstrip() for text in doubts], dtype=object)
         if estimate.expected_nmse is not None:
-            columns["expected_nmse"] = estimate.expected_nmse
+            columns["expected_nmse"] = estimate.expected_nmse.view(Nullable)
         if method.counts is not None:
             columns |= method.counts(estimate, workload(self.scenario), options)
         for name, metric in self.metrics.items():

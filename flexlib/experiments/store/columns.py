@@ -45,6 +45,12 @@ _WHOLE_PARAMETERS = (
 )
 
 
+class Nullable(np.ndarray):
+    """Numbers whose NaN stands for no value, and is stored as null."""
+
+    __array_priority__ = 1.0  # So that joined batches keep the type.
+
+
 def series_constants(series: Series) -> dict[str, Any]:
     """The columns that are the same in all cells of a series."""
     return {
@@ -96,7 +102,8 @@ def to_arrow(value: Any, kind: pa.DataType, rows: int) -> pa.Array:
         return pa.Array.from_buffers(kind, rows, [None, _bits(np.full(rows, value))])
     if kind in (WHOLE, REAL):
         numbers = np.full(rows, value, dtype=np.int64 if kind == WHOLE else float)
-        return pa.Array.from_buffers(kind, rows, [None, pa.py_buffer(numbers)])
+        valid = _bits(~np.isnan(numbers)) if isinstance(value, Nullable) else None
+        return pa.Array.from_buffers(kind, rows, [valid, pa.py_buffer(numbers)])
     if kind == ANGLES:
         child = to_arrow(value.ravel(), REAL, value.size)
         offsets = _offsets(np.full(rows, value.shape[1]))

@@ -1,6 +1,5 @@
 """A user's own function, as a method like the built-in ones."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,6 +15,7 @@ from flexlib.channel.blocks import Block
 from flexlib.channel.methods import PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
+from flexlib.experiments.study.copies import CopyingProbe, own_copy
 from flexlib.experiments.study.plan import Algorithm, locate
 from flexlib.simulation.probe import Probe
 from flexlib.support.batching import blaming_trial
@@ -50,6 +50,7 @@ def user_method(algorithm: Algorithm, store_root: Path) -> Method:
         kind=algorithm.kind,
         function=getattr(_Adapter(function, algorithm, keywords), algorithm.kind),
         needs=tuple(algorithm.needs),
+        uses_data=algorithm.uses_data,
         train=train,
     )
 
@@ -60,7 +61,7 @@ def takes(function: Callable[..., Any], keyword: str) -> bool:
 
 
 def _train(fit: Callable[..., Any], names: set[str], array: Array, /, **keywords: Any) -> Any:
-    return fit(array, **{name: keywords[name] for name in names})
+    return fit(own_copy(array), **{name: own_copy(keywords[name]) for name in names})
 
 
 def _check_call(
@@ -86,10 +87,11 @@ class _Adapter:
 
     def channel(self, blocks: list[Block], array: Array, /, **options: Any) -> ChannelEstimate:
         shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
-        return self._channel(lambda at: ([b[at] for b in blocks], array), options, shape)
+        return self._channel(lambda at: own_copy(([b[at] for b in blocks], array)), options, shape)
 
     def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
-        return self._channel(lambda _: (probe, array), options, (1, len(array), probe.num_users))
+        shape = (1, len(array), probe.num_users)
+        return self._channel(lambda _: (CopyingProbe(probe), own_copy(array)), options, shape)
 
     def _channel(
         self,
@@ -104,7 +106,7 @@ class _Adapter:
 
     def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
         shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions - 1))
-        angles, remarks = self._gather(lambda at: (y[at], array, count), options, shape)
+        angles, remarks = self._gather(lambda at: own_copy((y[at], array, count)), options, shape)
         if angles.dtype.kind == "c" or (np.abs(angles) > 90).any():
             raise ValueError("it must return real degrees from broadside, between -90 and 90.")
         return replace(DoaEstimate.of(angles), warnings=remarks["warnings"])
@@ -136,9 +138,8 @@ class _Adapter:
         return np.reshape(results, shape), {"warnings": doubts, "expected_nmse": forecasts}
 
     def _value(self, name: str, value: Any, trials: int | slice) -> Any:
-        if name in self.algorithm.options:
-            return copy.deepcopy(value)
-        return value[trials] if name in PER_TRIAL_OPTIONS else value
+        per_trial = name in PER_TRIAL_OPTIONS and name not in self.algorithm.options
+        return own_copy(value[trials] if per_trial else value)
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         # flexlib's own result objects are unwrapped, so a method may just pass one on.

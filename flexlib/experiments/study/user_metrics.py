@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from flexlib.channel.result import ChannelEstimate
+from flexlib.experiments.study.copies import own_copy
 from flexlib.experiments.study.plan import locate
 from flexlib.metrics.measures import Metric
 from flexlib.simulation.trials import Simulation, one_trial
@@ -25,7 +26,7 @@ def user_metric(reference: str, store_root: Path) -> Metric:
     def score_one(estimate: ChannelEstimate, truth: Simulation, index: int) -> float:
         own = map_arrays(estimate, lambda values: np.array(values[index]))
         try:
-            value = function(own, one_trial(truth, index))
+            value = function(own_copy(own), own_copy(one_trial(truth, index)))
         except Exception as error:
             raise ValueError(f"the metric {name} raised {type(error).__name__}: {error}") from error
         value = value[()] if isinstance(value, np.ndarray) else value

@@ -41,10 +41,10 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     name, matrices = f"the channel {function.__name__}", []
     for trial, generator in enumerate(generators):
         with blaming_trial(trial):
+            # Copies, so that what it does to them reaches no other trial.
+            own_array, options = copy.deepcopy((array, scenario.channel_options))
             try:
-                drawn = function(
-                    generator, array, num_users, **copy.deepcopy(scenario.channel_options)
-                )
+                drawn = function(generator, own_array, num_users, **options)
             except Exception as error:
                 raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
             matrix = as_numbers(f"the result of {name}", drawn)
