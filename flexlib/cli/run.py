@@ -15,8 +15,16 @@ def add_command(commands: Any) -> None:
     run = commands.add_parser("run", help="run a study with Snakemake")
     run.add_argument("study", help=STUDY_HELP)
     run.add_argument("--full-output", action="store_true", help="show all that Snakemake prints")
-    run.add_argument("--keep", action="store_true", help=argparse.SUPPRESS)
-    run.add_argument("--take-over", action="store_true", help=argparse.SUPPRESS)
+    run.add_argument(
+        "--keep",
+        action="store_true",
+        help="after an upgrade of flexlib, keep the cells whose sampled trials still agree",
+    )
+    run.add_argument(
+        "--take-over",
+        action="store_true",
+        help="use a results folder that holds the results of another config",
+    )
     run.add_argument(
         "flags",
         nargs=argparse.REMAINDER,
@@ -35,6 +43,12 @@ def _run(options: argparse.Namespace) -> int:
         root = launch(find_config(options.study), flags, **own)
     except RunError as error:
         return error.exit_code
+    except KeyboardInterrupt:
+        print(
+            "Interrupted. Finished cells are kept: run the same command again to resume.",
+            file=sys.stderr,
+        )
+        raise
     if root is not None:
         encoding = sys.stdout.encoding or "utf-8"
         print(_closing_words(root).encode(encoding, "backslashreplace").decode(encoding))

@@ -48,7 +48,7 @@ def estimate_doa(
     Raises
     ------
     ValueError
-        If `y` does not match `array`, is real, all zero or an array with NaN, if the method cannot
+        If `y` does not match `array`, is all zero or an array with NaN, if the method cannot
         resolve that many sources on the array, or for an unknown method or option.
 
     Warns
@@ -56,7 +56,8 @@ def estimate_doa(
     AliasingWarning
         If the array cannot tell all angles of the search range apart.
     ModelWarning
-        For a DC offset, a dead antenna, coherent sources or a poor fit. A batch gives each once.
+        For a DC offset, a dead antenna, coherent sources or a poor fit, and for real-valued
+        snapshots, which cannot tell an angle from its mirror image. A batch gives each once.
 
     References
     ----------

@@ -73,13 +73,11 @@ def about_samples(
     is_noisy = values[:, 0] > 1e-7
     if np.count_nonzero(covariance[:, 0, -1].imag) < len(covariance):
         # Only a noise-free source at broadside, the same at every port, is rightly real.
-        if (
-            isinstance(snapshots, np.ndarray)
-            and snapshots.dtype.kind != "c"
-            and not np.allclose(covariance, 1)
-        ):
-            raise ValueError(f"the snapshots are {REAL_SAMPLES}")
-        doubts[f"the snapshots are {REAL_SAMPLES}"] = is_noisy & ~covariance.imag.any(axis=(1, 2))
+        if isinstance(snapshots, np.ndarray) and snapshots.dtype.kind != "c":
+            is_mirrored = ~np.isclose(covariance, 1).all(axis=(1, 2))
+        else:
+            is_mirrored = is_noisy & ~covariance.imag.any(axis=(1, 2))
+        doubts[f"the snapshots are {REAL_SAMPLES}"] = is_mirrored
     if snapshots.shape[2] < 2 * _PROBED or getattr(snapshots, "is_covariance", False):
         return doubts
     doubts[_CONSTANT] = _has_constant(moments, snapshots, trials)

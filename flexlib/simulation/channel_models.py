@@ -60,6 +60,9 @@ class ChannelModel(Generic[_Scenario]):
         The paths of one trial from each generator. It draws from nothing else.
     keys
         Its own scenario keys, with their defaults.
+    optional
+        Those of them that a study stores only where they are set, so that adding one to a model
+        changes no existing store.
     fields
         Those of the scenario's keys for placing users that it reads. The others are refused.
     files
@@ -83,10 +86,13 @@ class ChannelModel(Generic[_Scenario]):
         for training, and the training draws of the given indices.
     convert
         Writes the store's copy of a file as .npy, from the source and the scenario's keys.
+    explain
+        Says how a file is read, from the same two.
     """
 
     draw: Callable[[_Scenario, Generators], Paths]
     keys: Mapping[str, Any] = field(default_factory=dict)
+    optional: tuple[str, ...] = ()
     fields: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
     check: Callable[[_Scenario], dict[str, Any]] = lambda _: {}
@@ -98,6 +104,7 @@ class ChannelModel(Generic[_Scenario]):
     num_draws: Callable[[_Scenario], tuple[int, int]] | None = None
     held_out: Callable[[_Scenario, Generators, Sequence[int]], Paths] | None = None
     convert: Callable[[Path, dict[str, Any], Path], None] | None = None
+    explain: Callable[[Path, dict[str, Any]], str] | None = None
 
 
 def draw_places_and_gains(

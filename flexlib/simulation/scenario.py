@@ -65,8 +65,8 @@ class Scenario(ScenarioFields):
 
     `channel` names the channel model, whose own keys are the `model_keys`: `num_clusters`,
     `rays_per_cluster` and `ray_spread_deg` for "clustered", `k_factor_db` for "rician",
-    `channel_file`, `channel_variable` and `training_share` for a file, and `channel_options` for a
-    function.
+    `channel_file`, `channel_variable`, `channel_axes` and `training_share` for a file, and
+    `channel_options` for a function.
 
     Raises
     ------
@@ -144,9 +144,10 @@ class Scenario(ScenarioFields):
         return CHANNEL_MODELS.find(self.model_name)
 
     def keywords(self) -> dict[str, Any]:
-        """Every key with its value, from which the same scenario is made again."""
+        """The keys with their values, from which the same scenario is made again."""
         names = [field.name for field in fields(self) if field.name != "model_keys"]
-        return {name: getattr(self, name) for name in [*names, *self.model.keys]}
+        unset = set(self.model.optional) - dict(self.model_keys).keys()
+        return {key: getattr(self, key) for key in [*names, *self.model.keys] if key not in unset}
 
     @property
     def path_users(self) -> np.ndarray:

@@ -69,3 +69,12 @@ def test_editing_the_table_reruns_its_scenario_alone(table, tmp_path):
     table.write_text(CLEAN.replace("45", "46"))
     kept = before.items() & file_times(run_in_process(tmp_path, config).trials).items()
     assert [name.split(".")[0] for name, _ in kept] == ["plain"] * 4
+
+
+@pytest.mark.parametrize("other", ["ZO\u00cb", "Zoe\u0308", "\uff3ao\u00eb"])
+def test_another_spelling_of_a_name_is_the_same_user(table, other):
+    text = CLEAN.replace("7,10.5", "Zo\u00eb,10.5").replace("7,-30", f"{other},-30")
+    table.write_text(text, encoding="utf-8")
+    with pytest.warns(UserWarning, match="line 3.*read as one user"):
+        angles = read_path_table(table).angles_deg
+    np.testing.assert_array_equal(angles, [[10.5, -30], [45, np.nan]])

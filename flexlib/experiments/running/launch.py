@@ -75,12 +75,27 @@ def _command(flags: Sequence[str]) -> list[str]:
     words = [flag for flag in flags if flag != "--"]
     for index, word in enumerate(words):
         if word == "--profile=slurm" or (word, words[index - 1]) == ("slurm", "--profile"):
-            words[index] = word.replace("slurm", str(ROOT / "profiles" / "slurm"))
+            words[index] = word.replace("slurm", str(_slurm_profile()))
     peek = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     peek.add_argument("--profile", "--executor", "-e", "--jobs", "-j", dest="elsewhere")
     cores = [] if peek.parse_known_args(words)[0].elsewhere else ["--cores", "all"]
     snakefile = ["--snakefile", str(ROOT / "Snakefile")]
-    return [sys.executable, "-m", "snakemake", *cores, *snakefile, *words]
+    # Snakemake would prefer a `default` in the working folder. The user's flag, later, still wins.
+    profile = ["--workflow-profile", str(ROOT / "profiles" / "default" / "config.yaml")]
+    return [sys.executable, "-m", "snakemake", *cores, *snakefile, *profile, *words]
+
+
+def _slurm_profile() -> Path:
+    """The user's or the site's profile of that name, which holds their account, or else ours."""
+    # Snakemake takes a second to import.
+    from snakemake.cli import get_profile_dir  # type: ignore[import-untyped]
+    from snakemake.common import get_appdirs  # type: ignore[import-untyped]
+
+    # Each by its path: Snakemake's own search ends at any folder `slurm` here, such as one of logs.
+    for folder in (Path.cwd(), get_appdirs().user_config_dir, get_appdirs().site_config_dir):
+        if (own := Path(folder, "slurm")).is_dir() and get_profile_dir(str(own)):
+            return own
+    return ROOT / "profiles" / "slurm"
 
 
 def _forward(stream: IO[bytes], lines: queue.SimpleQueue[str | None]) -> None:

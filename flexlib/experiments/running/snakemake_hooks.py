@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flexlib.experiments.running import snakemake_flags
-from flexlib.experiments.running.announcement import announce
+from flexlib.experiments.running.announcement import announce, explain_files
 from flexlib.experiments.running.scheduling import RUN_VARIABLE, Schedule
 from flexlib.experiments.running.survivors import mark_slurm_run, unmark_slurm_run
 from flexlib.experiments.store.errors import exit_on_error
@@ -30,6 +30,7 @@ def attach_study(workflow: Any, default: Path) -> Schedule:
     with exit_on_error(ConfigError):
         snakemake_flags.check_storage(workflow)
     study = Schedule(settings.configfiles, settings.config, default, main=True)
+    explain_files(study)
     # Snakemake would have each cluster job read the config, which may be edited meanwhile.
     settings.configfiles = []
     os.environ[RUN_VARIABLE] = study.address
@@ -46,6 +47,12 @@ def _refuse(flag: str) -> None:
         snakemake_flags.refuse(flag)
 
 
+def _names_cluster(workflow: Any) -> bool:
+    """Whether a rule has one of the resources that the SLURM plugin passes as --clusters."""
+    names = {"cluster", "clusters", "slurm_cluster"}
+    return any(names.intersection(rule.resources) for rule in workflow.rules)
+
+
 def _guard_execution(workflow: Any, study: Schedule) -> None:
     execute = workflow.execute
 
@@ -59,7 +66,8 @@ def _guard_execution(workflow: Any, study: Schedule) -> None:
             snakemake_flags.check_execution(workflow, executor_plugin, executor_settings)
             study.claim()
             if executor_plugin.name == "slurm":
-                names = [executor_settings.jobname_prefix, mark_slurm_run(study.store.root)]
+                tag = mark_slurm_run(study.store.root, _names_cluster(workflow))
+                names = [executor_settings.jobname_prefix, tag]
                 executor_settings.jobname_prefix = "_".join(filter(None, names))
         output = workflow.output_settings
         announce(study, talkative=output.verbose or output.printshellcmds or output.debug_dag)

@@ -2,6 +2,7 @@
 
 import platform
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ def machine() -> dict[str, str]:
     return {
         "python": platform.python_version(),
         "numpy": np.__version__,
+        "scipy": version("scipy"),  # Most jobs never import it, which would take them longer.
         "pyarrow": pa.__version__,
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _cpu(),

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
@@ -63,6 +64,7 @@ def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
                 f"{header.count(name)}. This path table needs the columns {', '.join(columns)}."
             )
     users: dict[str, list[list[float]]] = {}
+    spellings: dict[str, list[str]] = {}
     # Joined files repeat their header.
     body = [row for row in rows[start + 1 :] if [_normal(cell) for cell in row.cells] != header]
     for row in body:
@@ -73,7 +75,16 @@ def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
             )
         else:
             user, numbers = _parse(path, row, header, columns)
-            users.setdefault(user, []).append(numbers)
+            known = spellings.setdefault(_folded(user), [user])
+            if user not in known:
+                known.append(user)
+                warnings.warn(
+                    f"{path}, line {row.line}: {user!r} and {known[0]!r} differ only in letter "
+                    "case or Unicode form, and are read as one user. Spell them alike, or rename "
+                    "one if they are two.",
+                    stacklevel=2,
+                )
+            users.setdefault(known[0], []).append(numbers)
     if not users:
         raise ValueError(f"{path} has a header but no paths.")
     table = np.full((len(users), max(map(len, users.values())), len(columns) - 1), np.nan)
@@ -87,6 +98,10 @@ def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
 
 def _normal(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
+
+
+def _folded(user: str) -> str:
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", user).casefold())
 
 
 def _is_total(row: Row, body: list[Row], header: list[str]) -> bool:
