@@ -138,3 +138,14 @@ def test_a_measured_field_from_few_ports(rng, num_blocks, snr_db):
     errors = [db(nmse(csi.channel, channel)) for csi in (aided, learned)]
     assert errors[0] < errors[1] + 0.5
     assert [db(csi.expected_nmse) for csi in (aided, learned)] == pytest.approx(errors, abs=5)
+
+
+def test_false_chain_gains_do_not_outlast_a_better_fit_without_them():
+    # When hopping, each chain keeps to a part of the array, so its gain resembles multipath.
+    scenario = Scenario(path_table=ROOT / "config/munich/paths_28ghz.csv", ports="hopping")
+    link = simulate(scenario, 20, num_trials=40, seed=1000)
+    free, told = (
+        nmse(estimate_channel(link.blocks, link.array, "data-aided", **own).channel, link.channel)
+        for own in ({}, {"chain_gains": False})
+    )
+    assert free.mean() < 1.2 * told.mean()

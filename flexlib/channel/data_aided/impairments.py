@@ -70,6 +70,9 @@ class RadioModel:
         variances[:, columns] = largest**2 * values.any(axis=1, keepdims=True)
         return Radio(radio.known_offsets, radio.known_gains, parameters, variances, radio.occam)
 
+    def without(self, radio: Radio, name: str) -> Radio:
+        return self.started(radio, name, np.zeros((len(radio.occam), 1)))
+
     def with_chain_phases(self, radio: Radio, phases: np.ndarray) -> Radio:
         return self.started(radio, "chains", phases @ self._log_gains.imag)
 

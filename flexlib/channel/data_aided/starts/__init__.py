@@ -51,6 +51,8 @@ def best_fit(
             fit = _better(fit, rows, rival, search.log_odds(rivals[rows], found[rows]))
         if (mended := _without_slips(problem, pilots, fit.state)) is not None:
             fit = _better(fit, mended.trials, maximise(problem, mended, max_iterations))
+    if (equal := _with_equal_chains(problem, fit)) is not None:
+        fit = _better(fit, equal.trials, maximise(problem, equal, max_iterations))
     found = problem.radio.offsets(fit.state.radio) - ideal.known_offsets
     return fit, search.doubt(posterior, found)
 
@@ -79,6 +81,19 @@ def _pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.nd
             turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
             fit = _better(fit, rows, select(pilots, trials[rows], take(statistics, rows), turned))
     return fit.state
+
+
+def _with_equal_chains(problem: Problem, fit: Fit) -> State | None:
+    """A start for the trials that do better without their chain gains.
+
+    False gains can hold themselves up, as the paths that are chosen under them take up their error.
+    """
+    if not (rows := np.flatnonzero(problem.radio.is_on(fit.state.radio, "chains"))).size:
+        return None
+    own = take(fit.state, rows)
+    rival = select(problem, own.trials, own.statistics, problem.radio.without(own.radio, "chains"))
+    wins = rival.objective > fit.objective[rows]
+    return take(rival.state, wins) if wins.any() else None
 
 
 def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | None:
