@@ -28,8 +28,8 @@ def capon(y: np.ndarray, array: LinearArray, num_sources: int, loading: float = 
 def strongest_path(blocks: list[Block], array: LinearArray) -> np.ndarray:
     """A channel method, batched: every array has a leading axis of B trials.
 
-    A block has `ports`, `pilots` (U, Tp), `received_pilots` (B, M, Tp) and `data` (B, M, T), and
-    `array` holds all N ports. Return the channel, (B, N, U).
+    A block has `ports`, `pilots` (U, Tp), `received_pilots` (B, M, Tp) and `data` (B, M, T), which
+    is None in a frame of pilots alone. `array` holds all N ports. Return the channel, (B, N, U).
     """
     ports = [port for block in blocks for port in block.ports]
     visited = np.concatenate([b.received_pilots @ np.linalg.pinv(b.pilots) for b in blocks], axis=1)

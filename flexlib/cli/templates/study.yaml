@@ -13,20 +13,23 @@ defaults:
   num_pilots: 40
   modulation: qpsk     # Or bpsk, 8psk, 16qam, 64qam, gaussian.
 
-# These run in every scenario, on the same trials. `flexlib methods` lists the built-in ones.
+# These run in every scenario, on the same channels. `flexlib methods` lists the built-in ones.
 algorithms:
   - soc-newton-music
   - ls-sweep
   # Your own: FILE:FUNCTION, with the file relative to this one.
   - method: my_method.py:capon
     kind: doa          # It returns angles, and flexlib calibrates the gains.
+    like: soc-newton-music  # It gets the frame and the default ports of this built-in method.
   # One method may be listed again, with other options and a label.
   - method: my_method.py:capon
     kind: doa
+    like: soc-newton-music
     label: capon, loaded
     options: {loading: 0.1}
   - method: my_method.py:strongest_path
     kind: channel      # It returns the channel at all ports.
+    like: ls-sweep     # A short frame of pilots alone, which visits every port.
     batched: true      # It takes a stack of trials at once.
 
 scenarios:

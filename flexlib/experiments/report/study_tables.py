@@ -88,14 +88,17 @@ def methods(plan: Plan) -> Table:
     switches: dict[tuple[str, ...], set[int]] = {}
     for series in plan.series:
         if series.algorithm.kind != "bound":
-            row = (series.algorithm.label, series.ports, *_side_information(series.algorithm))
+            algorithm = series.algorithm
+            frame = "long" if algorithm.uses_data else "short"
+            row = (algorithm.label, frame, series.ports, *_side_information(algorithm))
             switches.setdefault(row, set()).add(series.port_switches)
     spans = (" to ".join(map(str, sorted({min(n), max(n)}))) for n in switches.values())
-    columns = ["algorithm", "ports", "pilots", "data", "modulation", "number of paths", "also told"]
+    told = ["pilots", "data", "modulation", "number of paths", "also told"]
+    columns = ["algorithm", "frame", "ports", *told]
     return Table(
         "methods",
-        "What each method is told, and how often it switches ports in a frame. All know the "
-        "number of users.",
+        "Each method's frame and ports, what it is told, and how often it switches ports. A long "
+        "frame has pilots and data, and a short one only the pilots. All know the number of users.",
         pd.DataFrame(list(switches), columns=columns).assign(**{"port switches": list(spans)}),
     )
 

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flexlib.experiments.running.resolving import Resolver
-from flexlib.experiments.running.series import describe, rehearse, with_fingerprint, with_own_ports
-from flexlib.experiments.store.fingerprints import report_code
-from flexlib.experiments.store.folder import Store, visible_files
+from flexlib.experiments.running.series import describe, rehearse, unequal_trials, with_own_ports
+from flexlib.experiments.store.fingerprints import report_code, with_fingerprint
+from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.imports import restore_outlines
+from flexlib.experiments.store.loaded import LoadedFiles
 from flexlib.experiments.study.config import (
     SCENARIO_KEYS,
     AlgorithmEntry,
@@ -66,6 +67,8 @@ def plan_study(
     for gap in planner.gaps:
         where = f"{gap['algorithm']} cannot run in {gap['scenario']} at {gap['setting']}"
         print(f"note: {where}, so its curve has a gap: {gap['reason']}", file=sys.stderr)
+    for remark, names in planner.unequal.items():
+        print(f"note: in {', '.join(names)}, {remark}", file=sys.stderr)
     plan = Plan(
         name=config.name or path.stem,
         series=series,
@@ -90,11 +93,12 @@ class _Planner:
         self.config, self.path, self.store = config, path, store
         self.resolver = Resolver(path, config.files_dir, store.root)
         self.gaps: list[dict[str, str]] = []
+        # Each remark on unequal trials, with the scenarios that it holds for.
+        self.unequal: dict[str, list[str]] = {}
         self.metrics: dict[str, str] = {}
         self.problems: dict[str, str] = {}
         self.warned: set[str] = set()
-        # A series with a finished cell has been shown to run.
-        self.proven = {name.split(".")[-2] for name in visible_files(store.trials) if "." in name}
+        self.loaded, self.stored = LoadedFiles(store.root), store.fingerprints()
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
@@ -148,6 +152,9 @@ class _Planner:
                             gaps.append(
                                 Gap(name, setting_of(as_stored(swept)), algorithm.label, str(error))
                             )
+            entries = {algorithm.label: listed for algorithm, listed in algorithms}
+            for remark in unequal_trials([(one, entries[one.algorithm.label]) for one in found]):
+                self.unequal.setdefault(remark, []).append(name)
             runs = {series.algorithm.label for series in found}
             self.gaps += [gap._asdict() for gap in gaps]
             for gap in (gap for gap in gaps if gap.algorithm not in runs):
@@ -239,8 +246,8 @@ class _Planner:
             metrics=self.metrics,
             **fields,
         )
-        series = with_fingerprint(series, self.store.root)
-        if series.fingerprint not in self.proven:
+        series = with_fingerprint(series, self.loaded, self.stored)
+        if series.fingerprint not in self.stored:  # Else a finished cell shows that it runs.
             rehearse(series, scenario, self.store.root)
         return series
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from flexlib.experiments.store.columns import CORE_COLUMNS
+from flexlib.experiments.store.fingerprints import function_code
 from flexlib.experiments.store.imports import user_files
 from flexlib.experiments.study.config import SCENARIO_KEYS, AlgorithmEntry
 from flexlib.experiments.study.entries import file_keys
@@ -17,6 +18,8 @@ from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import check_name
 from flexlib.support.digests import digest, file_digest
 from flexlib.support.user_code import load_function, names_a_file, split_reference
+
+_KEYS_OF_OWN_METHODS = {"kind", "batched", "depends_on", "train", "like", "uses_data"}
 
 
 class Resolver:
@@ -59,7 +62,7 @@ class Resolver:
         return parameters
 
     def _copy_of(self, file: Path, scenario: Scenario) -> str:
-        """Where the store keeps a data file. The name follows from its content alone."""
+        """Where the store keeps a data file. The name follows from what the copy will hold."""
         source = relative(self.root, file)
         if source not in self.sources:
             self.sources[source] = file_digest(file)
@@ -70,15 +73,14 @@ class Resolver:
                 for k, v in scenario.model_keys
                 if isinstance(v, str) and k not in scenario.model.files
             )
-            name = f"inputs/{digest([self.sources[source], words])}.npy"
+            converter = function_code(scenario.model.convert)
+            name = f"inputs/{converter}/{digest([self.sources[source], words])}.npy"
         self.copies[name] = source
         return name
 
     def _copy_code(self, file: Path, function: str) -> None:
         """Jobs run it where it is. The copy lets a moved store rebuild its trials."""
-        files = sorted(
-            one for one in user_files(file, function)[0] if one.is_relative_to(file.parent)
-        )
+        files = sorted(one for one in user_files(file, function) if one.is_relative_to(file.parent))
         folder = digest([file_digest(one) for one in files])
         for one in files:
             self.copies[f"inputs/{folder}/{one.relative_to(file.parent).as_posix()}"] = relative(
@@ -105,7 +107,7 @@ class Resolver:
             )
         if names_a_file(entry.method):
             return self._own_algorithm(entry)
-        if only_own := {"kind", "batched", "depends_on", "train"} & entry.model_fields_set:
+        if only_own := _KEYS_OF_OWN_METHODS & entry.model_fields_set:
             raise ValueError(f"{min(only_own)} is for your own methods, named as FILE.py:FUNCTION.")
         check_name("method", entry.method, METHODS)
         method = METHODS[entry.method]
@@ -149,6 +151,7 @@ class Resolver:
             files=[relative(self.root, file) for file in files],
             batched=entry.batched,
             needs=list(dict.fromkeys([*["num_sources"] * (entry.kind == "doa"), *entry.needs])),
+            uses_data=_uses_data(entry),
             train=train,
             training_draws=entry.training_draws,
         )
@@ -182,3 +185,21 @@ class Resolver:
                 )
             found[name] = reference
         return found
+
+
+def _uses_data(entry: AlgorithmEntry) -> bool:
+    """Whether an own method gets the long frame. `uses_data` overrides `like`."""
+    uses_data, cause = True, "uses_data: false"
+    if entry.like is not None:
+        check_name("built-in method for like", entry.like, METHODS)
+        uses_data = METHODS[entry.like].uses_data
+    if entry.uses_data is not None:
+        uses_data = entry.uses_data
+    else:
+        cause = f"like: {entry.like}"
+    if entry.kind == "doa" and not uses_data:
+        raise ValueError(
+            f"a doa method finds its angles in the data, and `{cause}` gives it a frame without "
+            "any. Drop that key, or set `uses_data: true`."
+        )
+    return uses_data

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from flexlib.experiments.running.scoring import Scorer, workload
-from flexlib.experiments.store.fingerprints import code_of
 from flexlib.experiments.study.config import AlgorithmEntry
-from flexlib.experiments.study.entries import file_keys, given_parameters
+from flexlib.experiments.study.entries import file_keys
+from flexlib.experiments.study.methods import METHODS
 from flexlib.experiments.study.needs import SideInformation
 from flexlib.experiments.study.plan import Algorithm, Series
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Frame
-from flexlib.support.digests import digest
 from flexlib.support.method import Method
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
@@ -34,15 +33,56 @@ def with_own_ports(
     scenario: Scenario, entry: AlgorithmEntry, method: Method, named: bool
 ) -> Scenario:
     """On the ports that the algorithm takes. `named` says whether the scenario names some."""
+    default = (method if entry.like is None else METHODS[entry.like]).ports
     if method.kind == "adaptive":  # It has the budget of a random plan, and picks the ports itself.
         ports: Any = "random"
     elif entry.ports is not None:
         ports = entry.ports
-    elif method.ports == "sweep":  # It visits every port, unless the blocks are counted.
+    elif default == "sweep":  # It visits every port, unless the blocks are counted.
         ports = None if scenario.num_blocks else "sweep"
     else:
-        ports = None if named else method.ports
+        ports = None if named else default
     return scenario if ports is None else replace(scenario, ports=ports)
+
+
+def unequal_trials(listed: list[tuple[Series, AlgorithmEntry]]) -> list[str]:
+    """Where, in one scenario, defaults give an own method other trials than a built-in one."""
+    built_in: dict[str, list[tuple[Series, AlgorithmEntry]]] = {}
+    for series, entry in listed:
+        if not series.algorithm.files and series.algorithm.kind != "bound":
+            built_in.setdefault(series.setting, []).append((series, entry))
+    labels: dict[str, dict[str, None]] = {}
+    for own, entry in listed:
+        is_open = own.algorithm.files and entry.like is None
+        if is_open and (remark := _differences(own, entry, built_in.get(own.setting, []))):
+            labels.setdefault(remark, {})[repr(own.algorithm.label)] = None
+    return [f"the trials of {', '.join(names)} {remark}" for remark, names in labels.items()]
+
+
+def _differences(
+    own: Series, entry: AlgorithmEntry, rivals: list[tuple[Series, AlgorithmEntry]]
+) -> str:
+    kind, found = own.algorithm.kind, {}
+    for rival, other in rivals:
+        parts = []
+        if entry.uses_data is None and own.algorithm.uses_data != rival.algorithm.uses_data:
+            parts.append("a long frame with data against a short one without")
+        by_default = entry.ports is None and other.ports is None and kind != "adaptive"
+        if by_default and own.parameters["ports"] != rival.parameters["ports"]:
+            parts.append(f"the ports {own.ports} against {rival.ports}")
+        if parts:
+            found[rival.algorithm.method] = ", and ".join(parts)
+    if not found:
+        return ""
+    if kind == "doa":  # It cannot do without the data.
+        mend, neutral = "For equal ports, give each entry the same `ports`", "soc-newton-music"
+    else:
+        mend, neutral = f"For equal trials, add `like: {next(iter(found))}`", "data-aided"
+    others = " and ".join(f"of {name} ({parts})" for name, parts in found.items())
+    return (
+        f"differ by default from those {others}. {mend}. To keep them and silence this, add "
+        f"`like: {neutral}`."
+    )
 
 
 def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> dict[str, Any]:
@@ -75,31 +115,6 @@ def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> 
             and not isinstance(value, list | dict)
         },
     }
-
-
-def with_fingerprint(series: Series, store_root: Path) -> Series:
-    """Files count by their content and not their place, so a study can be moved."""
-    code, algorithm = code_of(series, store_root), series.algorithm
-    given = given_parameters(series.parameters)
-    if "channel" in given:
-        given["channel"] = Path(given["channel"]).name
-    inputs = digest(
-        [
-            [series.scenario, series.setting, series.ports, algorithm.label],
-            [algorithm.method, algorithm.options, _given_of(algorithm)],
-            [given, series.num_trials, sorted(series.metrics)],
-            sorted([Path(name).name, value] for name, value in code.files.items()),
-        ]
-    )
-    fingerprint = digest([inputs, code.library])
-    return replace(
-        series, files=code.files, inputs=inputs, code=code.library, fingerprint=fingerprint
-    )
-
-
-def _given_of(algorithm: Algorithm) -> list[Any]:
-    own = [algorithm.kind, algorithm.batched, algorithm.train] if algorithm.files else []
-    return [sorted(algorithm.needs), algorithm.training_draws, *own]
 
 
 def rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:

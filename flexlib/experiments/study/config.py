@@ -111,6 +111,8 @@ class AlgorithmEntry(_Section):
     options: dict[str, Any] = {}
     ports: Any = None
     kind: Literal["doa", "channel", "adaptive"] | None = None
+    like: str | None = None
+    uses_data: bool | None = None
     needs: Names = []
     train: str | None = None
     training_draws: Count | None = None

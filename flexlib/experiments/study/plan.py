@@ -57,6 +57,14 @@ class Algorithm:
     training_draws: int | None = None
     shares: str | None = None
 
+    @property
+    def given(self) -> list[Any]:
+        """What the config says of it, besides its options, that records depend on."""
+        own = [self.kind, self.batched, self.train] if self.files else []
+        if self.files and not self.uses_data:  # The ports that `like` gives are the series'.
+            own.append("without data")
+        return [sorted(self.needs), self.training_draws, *own]
+
 
 @dataclass(frozen=True)
 class Series:
