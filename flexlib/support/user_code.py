@@ -3,12 +3,13 @@
 import sys
 import types
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any
 
 from flexlib.support.checks import check_name
 from flexlib.support.digests import digest
+from flexlib.support.folder_imports import importing_from
 
 
 def names_a_file(name: str) -> bool:
@@ -24,24 +25,26 @@ def split_reference(reference: str) -> tuple[str, str]:
 
 
 def load_function(file: Path, name: str) -> Callable[..., Any]:
+    """The function, which finds the modules of its own folder whenever it imports one."""
     members = vars(_import(file, file.read_bytes()))
     check_name(f"function in {file.name}", name, (k for k, v in members.items() if callable(v)))
-    return members[name]
+
+    @wraps(members[name])
+    def in_its_folder(*arguments: Any, **keywords: Any) -> Any:
+        with importing_from(file.parent):
+            return members[name](*arguments, **keywords)
+
+    return in_its_folder
 
 
 @lru_cache
 def _import(file: Path, source: bytes) -> types.ModuleType:
-    # From the source itself: cached bytecode can miss an edit made within the same second.
     module = types.ModuleType(f"flexlib_method_{digest(str(file))}")
     module.__file__ = str(file)
     sys.modules[module.__name__] = module
-    if str(file.parent) not in sys.path:
-        sys.path.append(str(file.parent))
-    writes_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        exec(compile(source, file, "exec"), module.__dict__)
+        with importing_from(file.parent):
+            exec(compile(source, file, "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
         raise ValueError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
-    finally:
-        sys.dont_write_bytecode = writes_bytecode
     return module

@@ -3,8 +3,9 @@
 import itertools
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from flexlib.experiments.store.errors import StoreError, exit_on_error
 from flexlib.experiments.store.fingerprints import code_of
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.imports import restore_outlines
+from flexlib.experiments.store.loaded import LoadedFiles, watching_job
 from flexlib.experiments.store.records import CellWriter
 from flexlib.experiments.study.entries import scenario_of
 from flexlib.experiments.study.plan import Cell, Plan, Series, locate
@@ -33,20 +35,36 @@ def batch_size(series: Series) -> int:
 
 def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
-    scorers = {}
-    for series in _team_of(cells):
-        _check_unchanged(store, series)
-        scenario = scenario_of(series.parameters, store.root)
-        scorers[series.stem] = Scorer(series, scenario, store.root, plan.seeds)
-    by_seed = itertools.groupby(cells, key=lambda cell: cell.seed)
-    return [text for _, own in by_seed for text in _run_seed(store, plan, scorers, list(own))]
+    team, scorers = _team_of(cells), {}
+    with watching_job(store.root, team) if team[0].files else nullcontext() as watch:
+
+        def vouch() -> None:
+            """Call before a cell is published."""
+            for series in team:
+                with watch.paused() if watch else nullcontext():
+                    _check_unchanged(store, series)
+                    if watch and (changed := LoadedFiles(store.root).record(series, watch)):
+                        raise _changed(changed[0])
+
+        for series in team:
+            _check_unchanged(store, series)
+            scenario = scenario_of(series.parameters, store.root)
+            scorers[series.stem] = Scorer(series, scenario, store.root, plan.seeds)
+        by_seed = (list(own) for _, own in itertools.groupby(cells, key=lambda cell: cell.seed))
+        return [text for own in by_seed for text in _run_seed(store, plan, scorers, own, vouch)]
 
 
 def _team_of(cells: list[Cell]) -> list[Series]:
     return list({cell.series.stem: cell.series for cell in cells}.values())
 
 
-def _run_seed(store: Store, plan: Plan, scorers: dict[str, Scorer], cells: list[Cell]) -> list[str]:
+def _run_seed(
+    store: Store,
+    plan: Plan,
+    scorers: dict[str, Scorer],
+    cells: list[Cell],
+    vouch: Callable[[], None],
+) -> list[str]:
     series, seed = cells[0].series, cells[0].seed
 
     def draw(trials: Sequence[int]) -> Frame:
@@ -54,7 +72,9 @@ def _run_seed(store: Store, plan: Plan, scorers: dict[str, Scorer], cells: list[
 
     def is_kept(cell: Cell) -> bool:
         def rerun(trials: Sequence[int]) -> Columns:
-            return scorers[cell.series.stem].columns(draw(trials), cell.snr_db)
+            columns = scorers[cell.series.stem].columns(draw(trials), cell.snr_db)
+            vouch()
+            return columns
 
         try:
             old = store.retired / plan.keep[cell.file_name]
@@ -87,8 +107,7 @@ def _run_seed(store: Store, plan: Plan, scorers: dict[str, Scorer], cells: list[
                             failures.append(_describe(error, cell, trials, with_trace=not failures))
                         else:
                             writer.add({"trial": np.array(trials), **columns})
-        for member in _team_of(cells):
-            _check_unchanged(store, member)
+        vouch()
         for _, writer in itertools.chain(*writers.values()):
             writer.commit()
     return failures
@@ -116,12 +135,15 @@ def _check_unchanged(store: Store, series: Series) -> None:
         raise StoreError(f"{error}. Mend it, and run the study again.") from None
     for name, planned in series.files.items():
         if now.files.get(name) != planned:
-            file = locate(store.root, name)
-            raise StoreError(f"{file} has changed since the job was planned. Run the study again.")
+            raise _changed(locate(store.root, name))
     if now.library != series.code:
         raise StoreError(
             "flexlib's code has changed since the job was planned. Run the study again."
         )
+
+
+def _changed(file: Path) -> StoreError:
+    return StoreError(f"{file} has changed since the job was planned. Run the study again.")
 
 
 def _find_job(plan: Plan, name: str) -> list[Cell]:

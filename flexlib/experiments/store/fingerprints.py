@@ -1,6 +1,7 @@
 """Digests of the code that a series' records depend on: the user's, and flexlib's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from flexlib.channel.methods import KINDS
 from flexlib.experiments.store.imports import PACKAGE, library_files, outline_of, user_files
+from flexlib.experiments.store.loaded import LoadedFiles
+from flexlib.experiments.study.entries import file_keys, given_parameters
 from flexlib.experiments.study.methods import REFERENCES
 from flexlib.experiments.study.plan import Series, locate, relative
 from flexlib.metrics import METRICS
@@ -31,7 +34,6 @@ class Code(NamedTuple):
 def code_of(series: Series, store_root: Path) -> Code:
     """As the files are now."""
     digests: dict[Path, list[str]] = {}
-    uses: set[str] = set()
     for name, function in _user_code(series):
         file = locate(store_root, name)
         if not file.is_file():
@@ -39,12 +41,47 @@ def code_of(series: Series, store_root: Path) -> Code:
         elif function is None and file.suffix != ".py":
             found = {file: file_digest(file)}
         else:
-            found, used = user_files(file, function)
-            uses |= {name for name in used if name.partition(".")[0] == "flexlib"}
+            found = user_files(file, function)
         for path, value in found.items():
             digests.setdefault(path, []).append(value)
     files = {relative(store_root, path): "".join(values) for path, values in digests.items()}
-    return Code(files, _library_digest(tuple(entries_of(series)), frozenset(uses)))
+    return Code(files, _library_digest(tuple(entries_of(series))))
+
+
+def with_fingerprint(series: Series, loaded: LoadedFiles, stored: set[str]) -> Series:
+    """Files count by their content and not their place, so a study can be moved.
+
+    `stored` are the fingerprints of the store's cells. Without its records, none can be trusted.
+    """
+    code, algorithm = code_of(series, loaded.root), series.algorithm
+    given = given_parameters(series.parameters)
+    if "channel" in given:
+        given["channel"] = Path(given["channel"]).name
+    # A copy's folder stands for flexlib's converter, which is part of the code and no input.
+    given |= {key: f"inputs/{Path(given[key]).name}" for key in file_keys(series.parameters)}
+    # Files of one name are told apart by their order.
+    names = sorted(code.files, key=lambda name: (Path(name).name, locate(loaded.root, name)))
+    inputs = digest(
+        [
+            [series.scenario, series.setting, series.ports, algorithm.label],
+            [algorithm.method, algorithm.options, algorithm.given],
+            [given, series.num_trials, sorted(series.metrics)],
+            [[Path(name).name, code.files[name]] for name in names],
+        ]
+    )
+    if code.files:
+        inputs = loaded.revision(inputs, lambda key: digest([key, code.library]) in stored)
+    fingerprint = digest([inputs, code.library])
+    if code.files:
+        fingerprint = loaded.revision(fingerprint, stored.__contains__)
+    return replace(
+        series, files=code.files, inputs=inputs, code=code.library, fingerprint=fingerprint
+    )
+
+
+def function_code(function: Callable[..., object]) -> str:
+    """A digest of the module of one of flexlib's functions, and of all that it imports."""
+    return digest(_digests(library_files([function.__module__])))
 
 
 def entries_of(series: Series) -> list[str]:
@@ -70,16 +107,8 @@ def _user_code(series: Series) -> Iterator[tuple[str, str | None]]:
 
 
 @cache
-def _library_digest(entries: tuple[str, ...], user_uses: frozenset[str]) -> str:
-    chosen_by_user = library_files(user_uses, any_entry=True)
-    files = library_files(entries) | chosen_by_user
-    # Where the user's code picks the entry, the table's lines decide what it gets.
-    tables = {
-        _name(file): outline_of(file).tables
-        for file in chosen_by_user
-        if not outline_of(file).has_getattr
-    }
-    return digest([entries, _digests(files), tables, _random_stream()])
+def _library_digest(entries: tuple[str, ...]) -> str:
+    return digest([entries, _digests(library_files(entries)), _random_stream()])
 
 
 def _name(file: Path) -> str:

@@ -50,6 +50,11 @@ class Store:
     def path_of(self, cell: Cell) -> Path:
         return self.trials / cell.file_name
 
+    def fingerprints(self) -> set[str]:
+        """Those of its cells, current or retired."""
+        names = [*visible_files(self.trials), *visible_files(self.retired)]
+        return {name.split(".")[-2] for name in names if "." in name}
+
     def read_plan(self) -> Plan:
         """The plan of the last run."""
         if not self.manifest.is_file():

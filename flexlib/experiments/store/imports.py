@@ -40,8 +40,7 @@ def outline_of(file: Path, entry: str | None = None) -> Outline:
 def library_files(uses: Iterable[str], any_entry: bool = False) -> set[Path]:
     """The files of flexlib that the dotted names `uses` lead to.
 
-    With `any_entry`, they also lead to all that the tables on the way list: a user's code may
-    ask for any method by name.
+    With `any_entry`, they also lead to all that the tables on the way list.
     """
     return set().union(*(_closure(name, any_entry) for name in uses))
 
@@ -88,18 +87,16 @@ def _modules(folder: Path, name: str) -> Iterator[tuple[Path, str]]:
             return
 
 
-def user_files(file: Path, entry: str | None) -> tuple[dict[Path, str], set[str]]:
-    """Digests of `file` and of the modules beside it that it imports; and what they use."""
+def user_files(file: Path, entry: str | None) -> dict[Path, str]:
+    """Digests of `file` and of the modules beside it that it imports by name."""
     digests: dict[Path, str] = {}
-    uses: set[str] = set()
     pending = [(file, entry)]
     seen = set(pending)
     while pending:
         current, function = pending.pop()
         own = outline_of(current, function)
         digests[current] = own.digest
-        uses.update(own.uses)
-        found = set(file.parent.glob("*.py")) if own.imports_dynamically else set()
+        found: set[Path] = set()
         for name in own.uses:
             level = len(name) - len(name.lstrip("."))
             folder = current.parents[level - 1] if level else file.parent
@@ -110,4 +107,4 @@ def user_files(file: Path, entry: str | None) -> tuple[dict[Path, str], set[str]
         fresh = {(module, None) for module in found} - seen
         seen |= fresh
         pending += fresh
-    return digests, uses
+    return digests

@@ -14,6 +14,7 @@ from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.fingerprints import code_of
 from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.imports import restore_outlines
+from flexlib.experiments.store.loaded import LoadedFiles
 from flexlib.experiments.store.records import open_cell, read_cell, read_metadata
 from flexlib.experiments.study.plan import Plan, locate, place_of
 from flexlib.support.checks import check_name, unknown_name
@@ -131,7 +132,11 @@ def changes_since(store: Store, plan: Plan) -> list[str]:
         if file.is_file() and recorded != file_digest(file) and recorded != text_digest(file):
             changed.add(name)
     restore_outlines(store.outlines)
+    loaded = LoadedFiles(store.root)
     for series in plan.series:
+        if series.files:
+            changed.update(map(str, loaded.changed(series.inputs, absent_too=False)))
+            library |= bool(loaded.changed(series.fingerprint))
         try:
             now = code_of(series, store.root)
         except ValueError:  # One of the user's files no longer parses.
@@ -140,7 +145,8 @@ def changes_since(store: Store, plan: Plan) -> list[str]:
         changed |= {k for k, v in series.files.items() if now.files.get(k, "") not in ("", v)}
         library |= now.library != series.code and (all(now.files.values()) or not series.inputs)
     reasons = ["flexlib's estimators or simulator have changed since it ran"] if library else []
-    return reasons + [f"{Path(name).name} has changed since it ran" for name in sorted(changed)]
+    names = sorted({Path(name).name for name in changed})
+    return reasons + [f"{name} has changed since it ran" for name in names]
 
 
 def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:

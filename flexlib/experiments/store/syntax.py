@@ -8,7 +8,6 @@ from flexlib.support.digests import digest
 
 # With one of these, code can reach what it never names.
 _INTROSPECTION = {"globals", "locals", "vars", "eval", "exec", "modules", "__dict__", "__globals__"}
-_DYNAMIC_IMPORT = {"import_module", "__import__", "spec_from_file_location", "run_path"}
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 
 
@@ -23,7 +22,6 @@ class Outline(NamedTuple):
     uses: list[str]
     tables: dict[str, str]
     has_getattr: bool
-    imports_dynamically: bool
 
 
 def outline(source: bytes, entry: str | None = None) -> Outline:
@@ -34,8 +32,7 @@ def outline(source: bytes, entry: str | None = None) -> Outline:
         _drop_unreachable(tree, entry)
     tidier = _Tidier(keep_docstrings=bool(names & {"__doc__", "getdoc"}))
     tidier.visit(tree)
-    traits = ("__getattr__" in names, bool(names & _DYNAMIC_IMPORT))
-    return Outline(digest(_plain(tree)), _uses(tree), tidier.tables, *traits)
+    return Outline(digest(_plain(tree)), _uses(tree), tidier.tables, "__getattr__" in names)
 
 
 def _names(tree: ast.AST) -> set[str]:
@@ -89,11 +86,17 @@ class _Tidier(ast.NodeTransformer):
 
 
 def _plain(node: Any) -> Any:
-    """Unlike ast.dump, this is the same in Python versions that add an optional field."""
+    """Unlike ast.dump, this is the same in all Python versions.
+
+    Some add an optional field, and 3.12 pads the formats of an f-string with empty texts.
+    """
     if isinstance(node, ast.Constant):
         return ascii(node.value)
+    if isinstance(node, ast.JoinedStr):
+        node = ast.JoinedStr([part for part in node.values if getattr(part, "value", 1) != ""])
     if isinstance(node, ast.AST):
-        parts = {name: _plain(value) for name, value in ast.iter_fields(node) if value}
+        fields = ast.iter_fields(node)
+        parts = {name: _plain(value) for name, value in fields if value or value is False}
         return [type(node).__name__, parts]
     return [_plain(item) for item in node] if isinstance(node, list) else node
 

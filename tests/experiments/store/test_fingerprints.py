@@ -10,6 +10,7 @@ import pytest
 from studies import ROOT, tiny, write_config
 
 from flexlib.experiments.running.planner import plan_study
+from flexlib.experiments.store.syntax import outline
 from flexlib.experiments.study.methods import METHODS
 from flexlib.metrics import METRICS
 from flexlib.simulation.channel_models import CHANNEL_MODELS
@@ -23,7 +24,7 @@ def check(root, job):
     from flexlib.experiments.running.job import run_job
     run_job(root, job)
     files = [m.__file__ for name, m in sys.modules.items() if name.split(".")[0] == "flexlib"]
-    from flexlib.experiments.store import fingerprints, folder
+    from flexlib.experiments.store import fingerprints, folder, loaded
     series = folder.Store(root).read_plan().jobs()[job][0].series
     assert len(files) > 30 and all(file.startswith(os.getcwd()) for file in files)
     for file in map(pathlib.Path, files):
@@ -31,6 +32,7 @@ def check(root, job):
         file.write_bytes(source + b"EDITED = 1")
         fingerprints._library_digest.cache_clear()
         changed = fingerprints.code_of(series, pathlib.Path(root)).library != series.code
+        changed |= bool(loaded.LoadedFiles(pathlib.Path(root)).changed(series.fingerprint))
         file.write_bytes(source)
         assert changed, f"{job} runs {file}, and an edit to it is missed"
 
@@ -172,11 +174,9 @@ def test_which_edits_to_a_users_file_rerun_which_method(project, file, old, new,
     [
         ("globals()['sec' + 'ond'](blocks, array)", "mine.py", "3 *", "4 *"),
         ("len(__doc__)", "mine.py", "Two methods", "Three methods"),
-        ("__import__('ex' + 'tra').X", "extra.py", "1", "2"),
     ],
 )
 def test_in_doubt_it_reruns(project, call, file, old, new):
-    (project / "extra.py").write_text("X = 1")
     replace_in(project / "mine.py", "SCALE * gain", f"{call} * gain")
     config = write_config(project, tiny(algorithms=own("first")))
     (before,) = plan_study(config, {})[0].series
@@ -189,3 +189,25 @@ def test_an_edited_metric_reruns_its_cells(project):
     (before,) = plan_study(config, {})[0].series
     replace_in(project / "mine.py", ".max()", ".min()")
     assert plan_study(config, {})[0].series[0].fingerprint != before.fingerprint
+
+
+def test_files_of_one_name_are_told_apart(project):
+    files = [project / folder / "w.txt" for folder in ("enc", "dec")]
+    entry = {**own("second")[0], "depends_on": ["enc/w.txt", "dec/w.txt"]}
+    config, found = write_config(project, tiny(algorithms=[entry])), set()
+    for contents in ("12", "21"):
+        for file, text in zip(files, contents, strict=True):
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(text)
+        found.add(plan_study(config, {})[0].series[0].fingerprint)
+    assert len(found) == 2
+
+
+def test_constants_that_are_false_differ():
+    patterns = ("False", "None", "0", "''")
+    sources = (f"match x:\n    case {pattern}: pass".encode() for pattern in patterns)
+    assert len({outline(source).digest for source in sources}) == len(patterns)
+
+
+def test_an_f_string_has_one_digest_in_every_python():
+    assert outline(b"f'{x:{w}.{p}f} {y!r:{w}} {z=}'").digest == "33eb78081e2f7f75"
