@@ -7,7 +7,7 @@ metrics: [selection_loss_db, rate]
 algorithms:
   - {method: lmmse, label: even, ports: even}
   - {method: lmmse, label: greedy, ports: greedy}
-  - {method: "adaptive.py:optimistic", kind: adaptive, needs: [noise_variance]}
+  - {method: "adaptive.py:optimistic", kind: adaptive, like: lmmse, needs: [noise_variance]}
 
 scenarios:
   isotropic:

@@ -11,6 +11,7 @@ algorithms:
   - sbl
   - method: learned.py:learned
     kind: channel
+    like: sbl
     train: fit  # Its result is the method's keyword `model`.
     needs: [scenario, noise_variance]
 

@@ -22,7 +22,6 @@ from flexlib.experiments.study.plan import Cell, Plan, Series, locate
 from flexlib.simulation.trials import Frame
 from flexlib.support.batching import slices
 from flexlib.support.sharing import sharing
-from flexlib.support.user_code import names_a_file
 
 _SAMPLES_PER_BATCH = 2**21
 _MAX_BATCH = 1024
@@ -83,7 +82,6 @@ def _run_seed(
             return False
 
     failures: list[str] = []
-    has_own_code = any(map(names_a_file, series.metrics.values()))  # It might write to the samples.
     with ExitStack() as cleanup:
         writers: dict[float, list[tuple[Cell, CellWriter]]] = {}
         for cell in cells:
@@ -97,7 +95,7 @@ def _run_seed(
             trials = range(part.start, part.stop)
             frame = None  # Dropped before the next is drawn, which would double the peak memory.
             for own in writers.values():
-                with sharing() if len(own) > 1 and not has_own_code else nullcontext():
+                with sharing() if len(own) > 1 else nullcontext():
                     for cell, writer in list(own):
                         try:
                             frame = frame or draw(trials)

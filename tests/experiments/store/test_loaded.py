@@ -50,10 +50,12 @@ def python(folder, *arguments):
 
 
 def run(config):
-    root, *jobs = python(config.parent, PLAN, config)
-    for job in jobs:
-        python(config.parent, JOB, root, job)
-    return flexlib.load_trials(config.parent / root)
+    plan, store = planned(config)
+    store.adopt(plan)
+    store.lock.release()
+    for job in plan.jobs():
+        python(config.parent, JOB, store.root, job)
+    return flexlib.load_trials(store.root)
 
 
 def planned(config):
