@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 from signals import QPSK, ULA, gaussian, noisy_snapshots, steering
 
-from flexlib import LinearArray, estimate_doa, open_recording
+from flexlib import LinearArray, ModelWarning, estimate_doa, open_recording
 
 ANGLES = [-31.0, 25.0]
 RIGHT = pytest.approx(ANGLES, abs=0.3)
@@ -75,7 +75,7 @@ def test_a_batch_warns_once_of_coherent_sources_and_the_advice_works(rng):
 
 def test_python_checks_for_real_samples_too(rng):
     y = noisy_snapshots(rng, ULA, [25]).real
-    with pytest.raises(ValueError, match="mirror"):
+    with pytest.warns(ModelWarning, match="mirror"):
         estimate_doa(y, ULA, 2)
     np.save("y.npy", y)
     with pytest.raises(ValueError, match="mirror"):
