@@ -6,7 +6,7 @@ import sys
 from typing import NamedTuple
 
 from flexlib.experiments.running.scheduling import Schedule
-from flexlib.experiments.study.entries import file_keys
+from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import locate
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.scenario import model_name
@@ -24,12 +24,7 @@ class Announcement(NamedTuple):
 
 def explain_files(study: Schedule) -> None:
     """One note for each file and way to read it, however many series share them."""
-    readers = {
-        series.parameters[key]: series.parameters
-        for series in study.plan.series
-        for key in file_keys(series.parameters)
-    }
-    for copy, parameters in readers.items():
+    for copy, parameters in file_readers(study.plan).items():
         if explain := CHANNEL_MODELS[model_name(parameters)].explain:
             source = locate(study.store.root, study.plan.copies[copy])
             print(f"note: {explain(source, parameters)}", file=sys.stderr, flush=True)

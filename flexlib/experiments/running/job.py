@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from flexlib.experiments.study.plan import Cell, Plan, Series, locate
 from flexlib.simulation.trials import Frame
 from flexlib.support.batching import slices
 from flexlib.support.sharing import sharing
+from flexlib.support.watching import Watch
 
 _SAMPLES_PER_BATCH = 2**21
 _MAX_BATCH = 1024
@@ -36,21 +38,23 @@ def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
     """Write those of `cells` that are missing. Returns a message for each one that failed."""
     team, scorers = _team_of(cells), {}
     with watching_job(store.root, team) if team[0].files else nullcontext() as watch:
-
-        def vouch() -> None:
-            """Call before a cell is published."""
-            for series in team:
-                with watch.paused() if watch else nullcontext():
-                    _check_unchanged(store, series)
-                    if watch and (changed := LoadedFiles(store.root).record(series, watch)):
-                        raise _changed(changed[0])
-
+        vouch = partial(_vouch, store, team, watch)
         for series in team:
             _check_unchanged(store, series)
             scenario = scenario_of(series.parameters, store.root)
             scorers[series.stem] = Scorer(series, scenario, store.root, plan.seeds)
         by_seed = (list(own) for _, own in itertools.groupby(cells, key=lambda cell: cell.seed))
         return [text for own in by_seed for text in _run_seed(store, plan, scorers, own, vouch)]
+
+
+def _vouch(store: Store, team: list[Series], watch: Watch | None) -> None:
+    """Before a cell is published: check its code, and record what the job has loaded."""
+    loaded = LoadedFiles(store.root)
+    with watch.paused() if watch else nullcontext():
+        for series in team:
+            _check_unchanged(store, series)
+            if watch and (changed := loaded.record(series, watch)):
+                raise _changed(changed[0])
 
 
 def _team_of(cells: list[Cell]) -> list[Series]:

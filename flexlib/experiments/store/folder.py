@@ -19,7 +19,7 @@ from flexlib.experiments.store.format_1 import upgraded_plan
 from flexlib.experiments.store.imports import saved_outlines
 from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files
 from flexlib.experiments.store.records import check_version, open_cell, read_metadata
-from flexlib.experiments.study.entries import file_keys
+from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import Cell, Plan, locate
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.scenario import model_name
@@ -110,11 +110,7 @@ class Store:
         return replace(self.read_plan(), keep={}).to_json() == replace(plan, keep={}).to_json()
 
     def _copy_inputs(self, plan: Plan) -> None:
-        users = {
-            series.parameters[key]: series.parameters
-            for series in plan.series
-            for key in file_keys(series.parameters)
-        }
+        users = file_readers(plan)
         for name, source in plan.copies.items():
             if (self.root / name).exists():
                 continue

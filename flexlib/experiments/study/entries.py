@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from flexlib.experiments.study.methods import METHODS
-from flexlib.experiments.study.plan import Algorithm, as_stored, locate
+from flexlib.experiments.study.plan import Algorithm, Plan, as_stored, locate
 from flexlib.experiments.study.user_methods import user_method
 from flexlib.experiments.study.user_metrics import user_metric
 from flexlib.metrics import METRICS
@@ -29,6 +29,12 @@ def file_keys(parameters: dict[str, Any]) -> list[str]:
     """The keys among a scenario's `parameters` that name a data file."""
     model = CHANNEL_MODELS.find(model_name(parameters))
     return [key for key in model.files if parameters.get(key) is not None]
+
+
+def file_readers(plan: Plan) -> dict[str, dict[str, Any]]:
+    """For each copy of a data file, the parameters of a scenario that reads it."""
+    every = (series.parameters for series in plan.series)
+    return {parameters[key]: parameters for parameters in every for key in file_keys(parameters)}
 
 
 def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
