@@ -11,7 +11,7 @@ from flexlib.support.checks import check_count, check_name
 
 # These visit `num_blocks` sets. The others have a length of their own.
 BUDGETED_PLANS = ("even", "random", "greedy")
-PORT_PLANS = (*PORT_SETS, "sweep", "hopping", "shuffled", *BUDGETED_PLANS)
+PORT_PLANS = (*PORT_SETS, "sweep", "hopping", "shuffled", "anchored", *BUDGETED_PLANS)
 MAX_BLOCKS = 4096
 _DEALS = 32
 
@@ -27,6 +27,8 @@ def port_plan(
         "shuffled" visits every port, with each chain ranging over the whole aperture.
         "even" spreads ``num_blocks · num_chains`` ports evenly, "random" draws them from `seed`,
         and "greedy" takes each next port where isotropic scattering leaves the most doubt.
+        "anchored" keeps chain 0 on a central port, as a reference for each block's gain, while
+        the other chains move as in "even".
         Also "sweep", "hopping", or a kind of `choose_ports`, which gives one set.
     num_blocks : int, optional
         By default as many as it takes to visit every port. For the kinds with a length of their
@@ -46,6 +48,8 @@ def port_plan(
     check_array(array)
     check_name("choice of ports", kind, PORT_PLANS)
     chains = check_chains(array, num_chains)
+    if kind == "anchored":
+        return _anchored_plan(array, chains, num_blocks)
     blocks = count_blocks(len(array), chains, num_blocks)
     count = min(blocks * chains, len(array))
     if kind == "random":
@@ -104,6 +108,19 @@ def hopping_plan(array: Array, num_chains: int) -> list[list[int]]:
     stretches = _stretches(array, np.arange(len(array)), count)
     visits = [np.resize(shuffler.permutation(stretch), num_blocks) for stretch in stretches]
     return np.sort(np.transpose(visits)).tolist()
+
+
+def _anchored_plan(array: Array, chains: int, num_blocks: int | None) -> list[list[int]]:
+    if chains < 2:
+        raise ValueError(
+            "anchored keeps one RF chain on one port, so it needs a second chain to move. With "
+            "one chain, use shuffled or even."
+        )
+    blocks = count_blocks(len(array) - 1, chains - 1, num_blocks)
+    ports = np.asarray(even_ports(array, min(blocks * (chains - 1) + 1, len(array))))
+    places = array.coordinates[ports]
+    anchor = int(ports[((places - places.mean(axis=0)) ** 2).sum(axis=1).round(9).argmin()])
+    return [[anchor, *moving] for moving in _deal(array, ports[ports != anchor], chains - 1, blocks)]
 
 
 def _stretches(array: Array, ports: np.ndarray, count: int) -> list[np.ndarray]:

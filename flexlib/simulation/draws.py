@@ -15,7 +15,7 @@ from flexlib.simulation.random_streams import Generators, draw_gaussian, trial_g
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.modulation import alphabet
 
-# Streams 1 to 5 are the impairments'.
+# Streams 1 to 5 and 7 to 9 are the impairments'.
 _PORT_STREAM = 6
 
 

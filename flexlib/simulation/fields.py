@@ -56,6 +56,9 @@ class ScenarioFields:
     distance: float | None = None
     doppler: float = 0.0
     frequency_offset: float = 0.0
+    block_phase_deg: float = 0.0
+    block_gain_db: float = 0.0
+    phase_noise_deg: float = 0.0
 
     # The model's own keys, as pairs. Being a field, they survive `dataclasses.replace`.
     model_keys: Any = ()

@@ -112,6 +112,21 @@ class Impairments:
                 signal += waves * symbols[..., user, None, :]
         return self.through_chains(signal, ports)
 
+    def receiver_gains(self, lengths: Sequence[int]) -> list[np.ndarray] | None:
+        """What multiplies all that is received: (B, 1, length) for each block; None if it is 1.
+
+        The phase noise is 0 in the middle of the frame, where the true channel is taken.
+        """
+        scenario, total = self.scenario, sum(lengths)
+        if not (scenario.block_gain_db or scenario.block_phase_deg or scenario.phase_noise_deg):
+            return None
+        size_db = self._draw(7, scenario.block_gain_db, len(lengths)).repeat(lengths, axis=1)
+        phase_deg = self._draw(8, scenario.block_phase_deg, len(lengths)).repeat(lengths, axis=1)
+        walk = self._draw(9, scenario.phase_noise_deg, total).cumsum(axis=1)
+        phase_deg += walk - walk[:, total // 2, None]
+        gains = 10 ** (size_db / 20) * np.exp(1j * np.radians(phase_deg))
+        return np.split(gains[:, None], np.cumsum(lengths)[:-1], axis=2)
+
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """White noise (B, M, T) with the correlation ``ρ**|i - j|`` between chains i and j."""
         if not self.scenario.noise_correlation:

@@ -43,6 +43,9 @@ _LEVELS = {
     "noise_correlation": 0.9999,
     "doppler": 0.5,
     "frequency_offset": 0.5,
+    "block_phase_deg": 360,
+    "block_gain_db": 40,
+    "phase_noise_deg": 360,
 }
 IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
 # A key that names a file chooses its model by itself.
@@ -116,6 +119,9 @@ class Scenario(ScenarioFields):
         distance: float | None = None,
         doppler: float = 0.0,
         frequency_offset: float = 0.0,
+        block_phase_deg: float = 0.0,
+        block_gain_db: float = 0.0,
+        phase_noise_deg: float = 0.0,
         **model_keys: Any,
     ) -> None:
         given = dict(locals())

@@ -111,7 +111,12 @@ class Frame:
         self.channel = link.channel()
         self._noises = (link.colour(draws.pilot_noise), link.colour(draws.data_noise))
         plans = draw_port_plans(scenario, seed, trials)
-        self._stays = [self._stay(index, plans[:, index]) for index in range(plans.shape[1])]
+        indices, totals = range(plans.shape[1]), (scenario.num_pilots, draws.symbols.shape[2])
+        self._shares = [[share_of(t, index, len(indices)) for t in totals] for index in indices]
+        self._receiver_gains = link.receiver_gains(
+            [sum(share.stop - share.start for share in own) for own in self._shares]
+        )
+        self._stays = [self._stay(index, plans[:, index]) for index in indices]
 
     def observe(self, snr_db: float) -> Simulation:
         paths = self.draws.paths
@@ -142,17 +147,20 @@ class Frame:
 
     def _stay(self, index: int, ports: np.ndarray) -> _Stay:
         scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
-        totals = (scenario.num_pilots, symbols.shape[2])
-        pilot_share, data_share = (share_of(t, index, scenario.num_port_sets) for t in totals)
+        pilot_share, data_share = self._shares[index]
         pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
-        pilot_times, data_times = _timing(pilot_share, data_share, sum(totals))
+        times = _timing(pilot_share, data_share, scenario.num_pilots + symbols.shape[2])
         active = link.through_chains(np.take_along_axis(self.channel, ports[..., None], 1), ports)
         signals = (
-            link.transmit(active, ports, pilots, pilot_times),
-            link.transmit(active, ports, symbols[..., data_share], data_times),
+            link.transmit(active, ports, pilots, times[0]),
+            link.transmit(active, ports, symbols[..., data_share], times[1]),
         )
         noises = (self._noises[0][..., pilot_share], self._noises[1][..., data_share])
-        return _Stay(ports, pilots, active, signals, noises, (pilot_times, data_times))
+        if self._receiver_gains is not None:  # A gain control scales the noise too.
+            first = np.concatenate(times).min()
+            gains = [self._receiver_gains[index][..., (t - first).astype(int)] for t in times]
+            signals, noises = ((x[0] * gains[0], x[1] * gains[1]) for x in (signals, noises))
+        return _Stay(ports, pilots, active, signals, noises, times)
 
     def _block(self, stay: _Stay, variance: np.ndarray) -> Block:
         received, data = (

@@ -36,6 +36,7 @@ _SIDE_INFORMATION = (
     "scenario",
     "frequency_offsets",
     "chain_gains",
+    "block_gains",
 )
 _MEAN_DB = {"nmse_mean_db": "all ports (mean of dB)"}
 

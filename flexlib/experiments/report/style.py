@@ -105,4 +105,7 @@ AXIS_LABELS = {
     "distance": "Distance (wavelengths)",
     "doppler": "Largest Doppler shift (cycles a symbol)",
     "frequency_offset": "Largest frequency offset (cycles a symbol)",
+    "block_phase_deg": "Phase jitter of a block (°, standard deviation)",
+    "block_gain_db": "Gain of a block (dB, standard deviation)",
+    "phase_noise_deg": "Phase noise (° a symbol, standard deviation)",
 }
