@@ -5,9 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+from forking import run_forked
+
 from flexlib.experiments.running.changes import review
 from flexlib.experiments.running.job import run_cells
 from flexlib.experiments.running.planner import plan_study
+from flexlib.experiments.store.folder import Store
+from flexlib.experiments.store.imports import PACKAGE, outline_of, saved_outlines
 
 ROOT = Path(__file__).parent.parent
 QUICK = ["--configfile", ROOT / "config" / "quick.yaml"]
@@ -29,6 +33,15 @@ def write_config(folder, config, name="study"):
     path = folder / f"{name}.yaml"
     path.write_text(json.dumps({"results_dir": str(folder / "results"), **config}, indent=1))
     return path
+
+
+def warm_store(folder, name="study"):
+    """Spare another process the parsing of flexlib. Outlines go by content, so edits count."""
+    for file in PACKAGE.rglob("*.py"):
+        outline_of(file)
+    store = Store(folder / "results" / name)
+    store.root.mkdir(parents=True, exist_ok=True)
+    store.outlines.write_text(saved_outlines(), encoding="utf-8")
 
 
 def run_in_process(folder, config, name="study", **flags):
@@ -56,9 +69,13 @@ def snakemake_command(*arguments, root=ROOT):
     return [*start, *arguments]
 
 
-def snakemake(folder, *arguments, root=ROOT, ok=True, **keywords):
+def snakemake(folder, *arguments, root=ROOT, ok=True, env=None):
+    """With an `env`, Python starts afresh, as some variables are read only then."""
     command = snakemake_command(*arguments, root=root)
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, **keywords)
+    if env is None:
+        done = run_forked(folder, "from snakemake.cli import main; main()", *command[3:])
+    else:
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, env=env)
     output = done.stdout + done.stderr
     assert (done.returncode == 0) == ok, output
     return output

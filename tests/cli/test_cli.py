@@ -1,4 +1,5 @@
 import pandas as pd
+from studies import warm_store
 
 from flexlib.cli import main
 from flexlib.experiments.study.methods import METHODS
@@ -16,6 +17,7 @@ def test_the_study_that_init_writes_runs_even_as_utf_16(tmp_path, monkeypatch, c
     main(["init", "mon étude"])
     config = tmp_path / "mon étude" / "study.yaml"
     config.write_text(config.read_text(), encoding="utf-16", newline="\r\n")
+    warm_store(tmp_path, "mine")
     flags = ["--config", "trials_per_seed=4", "seeds=[3]", "name=mine"]
     assert main(["run", "mon étude/study.yaml", *flags]) == 0
     shown = capfd.readouterr()

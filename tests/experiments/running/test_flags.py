@@ -1,15 +1,13 @@
 """Each flag of Snakemake works, or is refused before anything changes."""
 
-import subprocess
-import sys
-
 import pytest
+from forking import run_forked
 from studies import ROOT, run_in_process, snakemake, tiny, write_config
 
 from flexlib import load_trials
 from flexlib.cli import main
 
-# One process for many calls, as Snakemake takes a second to import.
+# One process for many calls, as flexlib is slow to import.
 CALLS = """
 import shlex, sys
 from snakemake.cli import args_to_api, parse_args
@@ -53,8 +51,9 @@ def contents(store):
 
 
 def call_with_each(flags):
-    command = [sys.executable, "-c", CALLS, ROOT / "Snakefile", "study.yaml", *flags]
-    return subprocess.check_output(command, text=True).splitlines()
+    done = run_forked(".", CALLS, ROOT / "Snakefile", "study.yaml", *flags)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
 
 
 def test_refused_flags_change_nothing(edited, tmp_path):

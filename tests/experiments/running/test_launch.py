@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from studies import ROOT, run_in_process, snakemake, tiny, write_config
+from studies import ROOT, run_in_process, snakemake, tiny, warm_store, write_config
 
 from flexlib.cli import main
 from flexlib.experiments.running.console import Console
@@ -20,6 +20,7 @@ def test_a_failing_method_is_shown_once_in_any_locale(tmp_path):
     (tmp_path / "mine.py").write_text("def broken(*arguments):\n    return 1 / 0\n")
     method = {"method": "mine.py:broken", "kind": "doa", "label": "cassé"}
     config = write_config(tmp_path, tiny(algorithms=[method], seeds=[0, 1]))
+    warm_store(tmp_path)
     run = subprocess.run(
         [sys.executable, "-m", "flexlib", "run", config],
         cwd=tmp_path,
@@ -36,6 +37,7 @@ def test_a_failing_method_is_shown_once_in_any_locale(tmp_path):
 
 def test_snakemakes_own_error_becomes_an_exception(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    warm_store(tmp_path)
     with pytest.raises(RunError, match="No rule to produce trails"):
         launch(write_config(tmp_path, tiny()), ["trails"])
 

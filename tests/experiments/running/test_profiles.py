@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 from snakemake.cli import parse_args
-from studies import ROOT, tiny, write_config
+from studies import ROOT, tiny, warm_store, write_config
 
 from flexlib.cli import main
 from flexlib.experiments.running.launch import _command
@@ -83,6 +83,7 @@ for index, flags in enumerate(sys.argv[2:]):
 
 def test_a_run_records_whether_it_names_a_cluster(tmp_path):
     write_config(tmp_path, tiny(algorithms=["ls-sweep"]))
+    warm_store(tmp_path, "s0")
     flags = ["", "--default-resources slurm_cluster=b", "--set-resources run_trials:clusters=b"]
     command = [sys.executable, "-c", MARKS, ROOT / "Snakefile", *flags]
     environment = {**os.environ, "XDG_CONFIG_HOME": str(tmp_path)}

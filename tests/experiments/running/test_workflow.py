@@ -16,6 +16,7 @@ from studies import (
     snakemake,
     snakemake_command,
     tiny,
+    warm_store,
     without_times,
     write_config,
 )
@@ -46,6 +47,7 @@ def test_what_reruns_after_edits_to_config_and_code(tmp_path):
 
     run(tiny(), "--dry-run")
     assert not store.exists()
+    warm_store(tmp_path)
     run(tiny())
     first = file_times(store / "trials")
 
@@ -73,7 +75,8 @@ def test_what_reruns_after_edits_to_config_and_code(tmp_path):
 
 
 def test_a_second_run_is_refused_and_a_killed_one_resumes(tmp_path):
-    config = tiny(seeds=[0, 1, 2, 3], trials_per_seed=500)
+    config = tiny(seeds=[0, 1, 2], trials_per_seed=500)
+    warm_store(tmp_path)
     arguments = ["trials", "--configfile", write_config(tmp_path, config)]
     trials = tmp_path / "results" / "study" / "trials"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -89,7 +92,7 @@ def test_a_second_run_is_refused_and_a_killed_one_resumes(tmp_path):
         os.killpg(run.pid, signal.SIGKILL)
         run.wait()
     finished = file_times(trials)
-    assert 0 < len(finished) < 16
+    assert 0 < len(finished) < 12
     snakemake(tmp_path, *arguments)
     assert finished.items() <= file_times(trials).items()
     assert not list(trials.glob(".*"))

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from studies import ROOT, tiny, write_config
+from studies import ROOT, tiny, warm_store, write_config
 
 from flexlib.experiments.running.planner import plan_study
 from flexlib.experiments.store.syntax import outline
@@ -15,36 +15,56 @@ from flexlib.experiments.study.methods import METHODS
 from flexlib.metrics import METRICS
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 
-# Runs a job in a child of its own, then edits each module that the job imported.
+# Runs each job in a child of its own. Then edits each module once, for all jobs that imported it.
 EDIT_EACH_MODULE = """
-import os, sys, pathlib, traceback
-import numpy, pyarrow.parquet
+import functools, gc, multiprocessing, os, pathlib, sys
+import numpy, pyarrow.parquet, scipy.linalg, scipy.special
 
-def check(root, job):
+root, jobs = pathlib.Path(sys.argv[1]), sys.argv[2:]
+
+def modules_of(job):
+    assert "flexlib" not in sys.modules
     from flexlib.experiments.running.job import run_job
-    run_job(root, job)
-    files = [m.__file__ for name, m in sys.modules.items() if name.split(".")[0] == "flexlib"]
-    from flexlib.experiments.store import fingerprints, folder, loaded
-    series = folder.Store(root).read_plan().jobs()[job][0].series
-    assert len(files) > 30 and all(file.startswith(os.getcwd()) for file in files)
-    for file in map(pathlib.Path, files):
-        source = file.read_bytes()
-        file.write_bytes(source + b"EDITED = 1")
-        fingerprints._library_digest.cache_clear()
-        changed = fingerprints.code_of(series, pathlib.Path(root)).library != series.code
-        changed |= bool(loaded.LoadedFiles(pathlib.Path(root)).changed(series.fingerprint))
-        file.write_bytes(source)
-        assert changed, f"{job} runs {file}, and an edit to it is missed"
+    try:
+        run_job(str(root), job)
+    except SystemExit as stop:  # The pool would wait for ever.
+        raise RuntimeError(stop.code) from None
+    return [m.__file__ for name, m in sys.modules.items() if name.split(".")[0] == "flexlib"]
 
-for job in sys.argv[2:]:
-    if not (child := os.fork()):
-        try:
-            check(sys.argv[1], job)
-        except BaseException:
-            traceback.print_exc()
-            os._exit(1)
-        os._exit(0)
-    assert not os.waitpid(child, 0)[1]
+gc.freeze()
+users = {}
+with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+    for job, files in zip(jobs, pool.map(modules_of, jobs, chunksize=1)):
+        assert len(files) > 30 and all(file.startswith(os.getcwd()) for file in files)
+        for file in files:
+            users.setdefault(pathlib.Path(file), []).append(job)
+
+from flexlib.experiments.store import fingerprints, folder, imports, loaded
+store = folder.Store(root)
+imports.restore_outlines(store.outlines)
+series = {job: cells[0].series for job, cells in store.read_plan().jobs().items()}
+# The jobs share one reading of the files after each edit.
+fingerprints.outline_of = functools.cache(fingerprints.outline_of)
+fingerprints._name = functools.cache(fingerprints._name)
+
+def stale(jobs):
+    fingerprints.outline_of.cache_clear()
+    fingerprints._library_digest.cache_clear()
+    records = loaded.LoadedFiles(root)
+    return {
+        job for job in jobs
+        if fingerprints.code_of(series[job], root).library != series[job].code
+        or records.changed(series[job].fingerprint)
+    }
+
+assert not stale(jobs)
+for file, own in users.items():
+    source = file.read_bytes()
+    file.write_bytes(source + b"EDITED = 1")
+    missed = set(own) - stale(own)
+    file.write_bytes(source)
+    assert not missed, f"{missed} run {file}, and an edit to it is missed"
+assert not stale(jobs)
 """
 FINGERPRINTS = """
 import json, pathlib, sys
@@ -124,6 +144,7 @@ def test_an_edit_to_any_module_that_a_cell_runs_changes_its_fingerprint(project)
 
 def test_which_edits_to_flexlib_rerun_which_method(project):
     config = write_config(project, tiny(algorithms=["esprit", "soc-music", "ls-sweep"]))
+    warm_store(project)
 
     def fingerprints():
         command = [sys.executable, "-B", "-c", FINGERPRINTS, config]

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from studies import ROOT, tiny, write_config
+from studies import ROOT, tiny, warm_store, write_config
 
 import flexlib
 from flexlib.experiments.running.planner import plan_study
@@ -140,6 +140,7 @@ def test_an_edit_to_flexlib_reruns_a_method_that_reaches_it_by_a_star(tmp_path):
     shutil.copytree(ROOT / "flexlib", tmp_path / "flexlib")
     value = "flexlib.estimate_channel(blocks, array, 'nearest-port').channel"
     config = study(tmp_path, value, "from common import *", {"common.py": "import flexlib"})
+    warm_store(tmp_path)
     root, job = python(tmp_path, PLAN, config)
     python(tmp_path, JOB, root, job)
     assert python(tmp_path, PLAN, config) == [root, job]
@@ -153,6 +154,7 @@ def test_an_edit_to_the_converter_gives_a_new_copy(tmp_path):
     np.save(tmp_path / "h.npy", np.ones((4, 8)) * 1j)
     scenarios = {"file": {"channel_file": "h.npy"}}
     config = study(tmp_path, "1", scenarios=scenarios, algorithms=["ls-sweep"])
+    warm_store(tmp_path)
     python(tmp_path, PLAN, config)
     (converter,) = (tmp_path / "flexlib").rglob("channel_file.py")
     converter.write_text(converter.read_text() + "EDITED = 1\n")

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.io
 from signals import gaussian
-from studies import ROOT, file_times, run_file, run_in_process, tiny, write_config
+from studies import ROOT, file_times, run_file, run_in_process, tiny, warm_store, write_config
 
 import flexlib
 from flexlib import Scenario, load_trials, simulate, training_channels
@@ -309,6 +309,7 @@ except flexlib.RunError as error:
 """,
         encoding="utf-8",
     )
+    warm_store(tmp_path)
     done = subprocess.run(
         [sys.executable, "script.py"],
         cwd=tmp_path,

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import file_times, run_in_process, snakemake, tiny, write_config
+from studies import file_times, run_in_process, snakemake, tiny, warm_store, write_config
 
 import flexlib
 from flexlib import load_trials, rebuild_trial
@@ -75,6 +75,7 @@ def test_an_edit_reruns_only_that_method(tmp_path, edited):
 
 def test_a_failing_method_is_named_with_its_cell_and_the_rest_is_kept(tmp_path):
     path = write_config(tmp_path, tiny(snr_db=[0, 60], algorithms=[own("fragile"), "ls-sweep"]))
+    warm_store(tmp_path)
     output = snakemake(tmp_path, "--configfile", path, ok=False)
     assert (
         "method 'mine.py:fragile' failed in the cell [scenario 'pair', algorithm 'fragile', "
