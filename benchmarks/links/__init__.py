@@ -21,8 +21,11 @@ def main(words: Sequence[str] = ()) -> None:
     parser.add_argument("--links", type=int, default=300)
     parser.add_argument("--trials", type=int, default=8, help="for each link")
     parser.add_argument("--seed", type=int, default=0, help="choose constants on another than 0")
+    parser.add_argument("--block-share", type=float, default=0.2, help="of links with block gains")
     arguments = parser.parse_args(words)
-    links = [draw_link(arguments.seed, index) for index in range(arguments.links)]
+    links = [
+        draw_link(arguments.seed, index, arguments.block_share) for index in range(arguments.links)
+    ]
     with ExitStack() as stack:
         estimators: dict[str, Estimator] = {_HERE: worker.answer}
         if arguments.against:

@@ -12,7 +12,11 @@ Keys = dict[str, Any]
 
 _CONFIG = Path(__file__).parents[2] / "config"
 # What data-aided models, and what it can only bear or warn of.
-MODELLED = ("frequency_offset", "phase_error_deg", "distance", "doppler", "position_error")
+BLOCK_GAINS = ("block_phase_deg", "block_gain_db", "phase_noise_deg")
+MODELLED = (
+    *("frequency_offset", "phase_error_deg", "distance", "doppler", "position_error"),
+    *BLOCK_GAINS,
+)
 UNMODELLED = ("coupling", "noise_correlation", "adc_bits")
 
 
@@ -27,15 +31,22 @@ class Link:
         return [name for name in (*MODELLED, *UNMODELLED) if name in self.keys]
 
     @property
+    def has_block_gains(self) -> bool:
+        return any(name in self.keys for name in BLOCK_GAINS)
+
+    @property
     def can_hide_its_radio(self) -> bool:
         """Whether it is one of the cases that the manual says cannot be noticed.
 
         Those are unequal chains or coupling in rich scattering on ports half a wavelength apart,
-        and coupling on the plan `sweep`.
+        and coupling on the plan `sweep`; and block gains in such scattering with no anchor, or with
+        one chain.
         """
         is_rich = "channel" in self.keys and not {"aperture", "grid", "positions"} & set(self.keys)
         has_coupling = "coupling" in self.keys
         mimics_waves = is_rich and (has_coupling or "phase_error_deg" in self.keys)
+        is_unanchored = is_rich and self.keys["ports"] != "anchored"
+        mimics_waves |= self.has_block_gains and (is_unanchored or self.keys["num_chains"] == 1)
         return mimics_waves or (has_coupling and self.keys["ports"] == "sweep")
 
     def simulate(self, num_trials: int) -> Simulation:
@@ -50,14 +61,19 @@ class Link:
         return f"{self.snr_db:g} dB " + " ".join(f"{k}={short(v)}" for k, v in self.keys.items())
 
 
-def draw_link(seed: int, index: int) -> Link:
-    """It depends on the seed and the index alone."""
-    rng = np.random.default_rng([seed, index])
+def draw_link(seed: int, index: int, block_share: float = 0.2) -> Link:
+    """It depends on the seed and the index alone. The `block_share` of links has block gains."""
+    rng, of_blocks = np.random.default_rng([seed, index]), np.random.default_rng([seed, index, 1])
+    has_block_gains = of_blocks.random() < block_share
     keys = _array(rng)
     keys |= _channel(rng, "grid" in keys)
     keys |= _ports(rng, keys)
+    can_anchor = keys["ports"] == "shuffled" and keys["num_chains"] > 1
+    if has_block_gains and can_anchor and of_blocks.random() < 0.5:
+        keys["ports"] = "anchored"
     keys |= _frame(rng, keys)
     keys |= _effects(rng, keys)
+    keys |= _block_gains(of_blocks, keys) if has_block_gains else {}
     return Link(keys, float(rng.integers(-5, 31)), int(rng.integers(2**31)))
 
 
@@ -151,3 +167,15 @@ def _effects(rng: np.random.Generator, keys: Keys) -> Keys:
     count = _pick(rng, {0: 8, 1: 7, 2: 3, 3: 1, 5: 1})
     chosen = rng.choice(len(levels), count, replace=False, p=odds / odds.sum())
     return {key: value for index in sorted(chosen) for key, value in levels[index][1].items()}
+
+
+def _block_gains(rng: np.random.Generator, keys: Keys) -> Keys:
+    """Jitter, packets, a gain control, or an oscillator that wanders by 1° to 60° in the frame."""
+    span = keys["num_snapshots"] + keys["num_pilots"]
+    kinds: list[Keys] = [
+        {"block_phase_deg": _log_uniform(rng, 1, 45)},
+        {"block_phase_deg": 360, "block_gain_db": rng.uniform(0, 2)},
+        {"block_gain_db": _log_uniform(rng, 0.2, 6)},
+        {"phase_noise_deg": _log_uniform(rng, 1, 60) / span**0.5},
+    ]
+    return kinds[rng.integers(len(kinds))]

@@ -71,7 +71,7 @@ def request_for(link: Link, truth: Simulation, method: str) -> dict[str, Any]:
 
 
 def scores(link: Link, truth: Simulation, method: str, found: dict[str, Any]) -> dict[str, Any]:
-    is_aligned = "phase_error_deg" in link.keys
+    is_aligned = "phase_error_deg" in link.keys or link.has_block_gains
     estimate = SimpleNamespace(**found)
     return {
         "nmse": nmse_aligned(estimate, truth)

@@ -120,7 +120,9 @@ def _anchored_plan(array: Array, chains: int, num_blocks: int | None) -> list[li
     ports = np.asarray(even_ports(array, min(blocks * (chains - 1) + 1, len(array))))
     places = array.coordinates[ports]
     anchor = int(ports[((places - places.mean(axis=0)) ** 2).sum(axis=1).round(9).argmin()])
-    return [[anchor, *moving] for moving in _deal(array, ports[ports != anchor], chains - 1, blocks)]
+    return [
+        [anchor, *moving] for moving in _deal(array, ports[ports != anchor], chains - 1, blocks)
+    ]
 
 
 def _stretches(array: Array, ports: np.ndarray, count: int) -> list[np.ndarray]:

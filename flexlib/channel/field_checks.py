@@ -9,8 +9,8 @@ from flexlib.support.batching import abs2
 
 NOT_A_FIELD = (
     "the phases at the ports do not follow their positions. Check that each block's ports are in "
-    "the order of its rows, and the positions. Unequal RF chains, or a phase that turns from block "
-    "to block, look the same: data-aided mends both, given the blocks' times."
+    "the order of its rows, and the positions. Unequal RF chains, or a gain or a phase that "
+    "changes from block to block, look the same: data-aided can mend those."
 )
 TOO_FEW_PORTS = (
     "no few plane waves explain the visited ports, and these are too far apart to interpolate, so "

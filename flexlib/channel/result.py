@@ -28,7 +28,8 @@ class ChannelEstimate:
     doa : DoaEstimate or None
         The blind sensing stage, for methods that have one.
     expected_nmse : ndarray, shape (...), or None
-        The method's own forecast of its NMSE, linear. With chain errors, of the aligned NMSE.
+        The method's own forecast of its NMSE, linear. With chain or block gains, of the aligned
+        NMSE.
     noise_variance : ndarray, shape (...), or None
         Of one received sample, as the method estimated it.
     frequency_offsets, chain_gains : ndarray, shapes (..., U) and (..., M), or None
@@ -45,6 +46,9 @@ class ChannelEstimate:
         For `data-aided`: False where it stopped at `max_iterations` while still moving.
     port_variances : ndarray, shape (..., N, U), or None
         The expected squared error of each entry of `channel`, from the methods that forecast.
+    block_gains : ndarray, shape (..., blocks, U), or None
+        What `data-aided` found each user's channel multiplied by in each block. Their logarithms
+        have a mean of 0, and they are exactly 1 where it found none.
     """
 
     channel: np.ndarray
@@ -63,6 +67,7 @@ class ChannelEstimate:
     elevations_deg: np.ndarray | None = None
     converged: np.ndarray | None = None
     port_variances: np.ndarray | None = None
+    block_gains: np.ndarray | None = None
 
     @classmethod
     def without_paths(

@@ -40,6 +40,13 @@ def add_command(commands: Any) -> None:
     add("--first-port", type=int, choices=[0, 1], help="how the file numbers its ports")
     add("--block-axis", choices=["first", "last"], help="if the shapes fit both")
     add("--remove-dc", action="store_true", help="subtract each chain's mean over the data")
+    add(
+        "--block-gains",
+        nargs="+",
+        metavar="VALUE",
+        help="for data-aided, whether each block has a gain of its own: auto (the default), true, "
+        "false, or the gains as numbers or a file",
+    )
     receiver.add_geometry(parser)
     receiver.add_method_flags(parser)
     parser.set_defaults(run=_run)
@@ -64,8 +71,9 @@ def _run(options: argparse.Namespace) -> None:
 
     keywords = receiver.method_keywords(options)
     given = {"modulation": _modulation(options.modulation), "num_sources": options.sources}
+    given["block_gains"] = _block_gains(options.block_gains)
     keywords |= {name: value for name, value in given.items() if value is not None}
-    method = options.method or _default_method(blocks, "modulation" in keywords)
+    method = options.method or _default_method(blocks, keywords)
     gains = receiver.chain_gains(options, len(blocks[0].ports))
     blocks = _without_dc(blocks) if options.remove_dc else blocks
     calibrated = [map_samples(block, lambda samples: samples / gains) for block in blocks]
@@ -101,6 +109,9 @@ def _print_findings(estimate: ChannelEstimate) -> None:
         print(f"frequency offsets: {offsets} cycles a symbol")
     if estimate.chain_gains is not None and (estimate.chain_gains != 1).any():
         print(f"chain gains: {', '.join(f'{gain:.3f}' for gain in estimate.chain_gains)}")
+    if (gains := estimate.block_gains) is not None and (gains != 1).any():
+        size_db, phase_deg = (20 * np.log10(np.abs(gains))).std(), np.angle(gains, deg=True).std()
+        print(f"block gains: they vary by {size_db:.2f} dB and {phase_deg:.1f}° rms")
     if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
         print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
 
@@ -121,9 +132,23 @@ def _modulation(text: str | None) -> Any:
     return text if None in points else np.array(points)
 
 
-def _default_method(blocks: list[Block], knows_modulation: bool) -> str:
-    if knows_modulation:
+def _block_gains(words: list[str] | None) -> Any:
+    if not words:
+        return None
+    switches = {"auto": "auto", "true": True, "false": False}
+    if (word := " ".join(words).lower()) in switches:
+        return switches[word]
+    return receiver.gains_of("--block-gains", words, "block_gains", as_table=True)
+
+
+def _default_method(blocks: list[Block], keywords: dict[str, Any]) -> str:
+    if "modulation" in keywords or ("block_gains" in keywords and blocks[0].data is None):
         return "data-aided"
+    if "block_gains" in keywords:
+        raise ValueError(
+            "block gains are found by data-aided, which needs the data's --modulation. To use the "
+            "pilots alone, add --method data-aided --option use_data=false."
+        )
     return "soc-newton-music" if len(blocks) == 1 and blocks[0].data is not None else "sweep-nomp"
 
 

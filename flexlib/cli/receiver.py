@@ -137,22 +137,26 @@ def _wavelength(carrier: str) -> float:
     return _SPEED_OF_LIGHT / hertz
 
 
-def chain_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:
-    """A column to divide the samples by."""
+def gains_of(
+    flag: str, words: list[str], variable: str | None, as_table: bool = False
+) -> np.ndarray:
+    """Numbers that were typed, or those of a file. Only `as_table` may they have two axes."""
     from flexlib.recordings.csv_samples import parse_complex
     from flexlib.recordings.gains import read_gains
 
+    text = " ".join(words).strip()
+    if None not in (typed := [parse_complex(item) for item in _items(words)]):
+        return np.array(typed)
+    if not Path(text).is_file():
+        raise ValueError(f"{flag} takes a file, or numbers such as 1,0.9+0.1j; not {text!r}.")
+    return read_gains(Path(text), variable, as_table)
+
+
+def chain_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:
+    """A column to divide the samples by."""
     if not options.calibration:
         return np.ones((num_chains, 1))
-    text = " ".join(options.calibration).strip()
-    if None not in (typed := [parse_complex(item) for item in _items(options.calibration)]):
-        gains = np.array(typed)
-    elif Path(text).is_file():
-        gains = read_gains(Path(text), options.calibration_variable)
-    else:
-        raise ValueError(
-            f"--calibration takes a file, or numbers such as 1,0.9+0.1j; not {text!r}."
-        )
+    gains = gains_of("--calibration", options.calibration, options.calibration_variable)
     if len(gains) != num_chains or not (np.isfinite(gains).all() and gains.all()):
         raise ValueError(
             f"--calibration needs one finite gain other than 0 for each of the {num_chains} "

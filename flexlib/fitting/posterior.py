@@ -40,6 +40,14 @@ class Posterior:
         inside = band.roots[:, None] * band.basis @ (self._solve(components) - components / level)
         return vectors * self.model.weights[:, None] / level + inside
 
+    @cached_property
+    def leverages(self) -> np.ndarray:
+        """(S, n): the degrees of freedom that the remainder takes from each observation."""
+        basis, level = self.model.band.basis, self.level[:, None]
+        inside = self._diagonal @ abs2(basis).T
+        inside[self._learned] = np.vecdot(basis, basis @ self._inverses).real
+        return 1 - self.noise[:, None] * (inside + (1 - abs2(basis).sum(axis=1)) / level)
+
     def normal_equations(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Fisher matrix and the score of real steps along `vectors`, with δ integrated out."""
         size, both = vectors.shape[2], np.concatenate([vectors, self._slopes], axis=2)

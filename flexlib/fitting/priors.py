@@ -68,16 +68,18 @@ def level_after_fit(
 ) -> np.ndarray:
     """(S,): what to scale a remainder by, if it may only stand in for the `groups`.
 
-    Were they to explain the share x of the `misfit`, the remainder would fall with it, down to the
-    `floor`. The evidence would then be ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``.
+    Were they to explain the share x of the `misfit`, beyond what so many parameters do by chance,
+    the remainder would fall with it, down to the `floor`. The evidence would then be
+    ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``.
     """
     widest = variances.copy()
     for columns, largest, _ in groups:
         widest[:, columns] = largest**2
-    explained = (
-        np.vecdot(gradient, np.matvec(posterior_covariance(information, widest), gradient)) / 2
-    )
-    return np.sqrt(np.maximum(1 - explained / (misfit + _ROUNDING), floor))
+    covariance = posterior_covariance(information, widest)
+    chance = (covariance * information).sum(axis=(1, 2)) / 2
+    explained = np.vecdot(gradient, np.matvec(covariance, gradient)) / 2 - chance
+    share = explained.clip(0) / np.maximum(misfit - chance, 1)
+    return np.sqrt(np.maximum(1 - share, floor))
 
 
 def scaled_information(information: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -88,9 +90,12 @@ def scaled_information(information: np.ndarray, variances: np.ndarray) -> np.nda
 
 def posterior_covariance(information: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """``(information + diag(1 / variances))⁻¹``, also where a variance is 0."""
-    return scaled_information(
-        inverse_with_prior(scaled_information(information, variances)), variances
-    )
+    covariance, used = np.zeros(information.shape), np.flatnonzero(variances.any(axis=0))
+    if used.size:
+        square, own = (slice(None), used[:, None], used), variances[:, used]
+        inverse = inverse_with_prior(scaled_information(information[square], own))
+        covariance[square] = scaled_information(inverse, own)
+    return covariance
 
 
 def inverse_with_prior(information: np.ndarray) -> np.ndarray:

@@ -33,9 +33,12 @@ class Settings:
     # The share of the power beyond which a white part is unlikely. Waves are what one expects.
     usual_white: float = 0.01
     # The largest offset in cycles a symbol, which is far beyond what a receiver leaves; and the
-    # largest deviation of a chain's log gain.
+    # largest deviations of a log gain, and of a block's phase. That one covers the circle.
     max_offset: float = 0.03
     max_chain_gain: float = 1
+    max_block_phase: float = 2.5
+    # Beyond this deviation in radians, phases wrap, and their prior no longer locates anything.
+    wrapping_phase: float = 0.8
     # The levels that are integrated over: of diffuse power to white, in dB from what no frame can
     # show to the arithmetic's limit; and of a group's variance, in decades below the largest.
     ratios_db: tuple[float, float, float] = (-30, 120, 1.5)
@@ -147,6 +150,12 @@ class Settings:
     rival_offset: float = 0.02
     # So does a frame whose first guess of the noise was this many times too high.
     overstated_noise: float = 3
+    # Blocks are synchronised where the fit leaves this spectral flatness. The assumed noise then
+    # falls from one share of the power to another, in so many steps.
+    flat: float = 0.25
+    annealing: tuple[float, float, int] = (0.2, 0.003, 6)
+    # So many gains are sought at most for all blocks, as the cost grows with their cube.
+    max_block_gains: int = 256
     # Slips are sought in frames of up to this many blocks, as the cost grows with their cube.
     max_slip_blocks: int = 64
 

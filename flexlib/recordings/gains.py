@@ -1,4 +1,4 @@
-"""A file of the RF chains' complex gains."""
+"""A file of complex gains: of the RF chains, or of the blocks."""
 
 import math
 import warnings
@@ -16,8 +16,9 @@ from flexlib.support.containers import list_variables
 SUFFIXES = (*CONTAINERS, ".csv")
 
 
-def read_gains(path: Path, name: str | None) -> np.ndarray:
-    check_name("ending for --calibration", path.suffix.lower(), [*CONTAINERS, *TEXT])
+def read_gains(path: Path, name: str | None, as_table: bool = False) -> np.ndarray:
+    """A vector; or `as_table`, a matrix too. A table's `name` is needed only among several."""
+    check_name("ending for a file of gains", path.suffix.lower(), [*CONTAINERS, *TEXT])
     if path.suffix.lower() in TEXT:
         values = read_csv_samples(path, pair_columns=False).values
         if values.shape[1] == 2 and len(values) > 1 and not values.imag.any():
@@ -30,6 +31,8 @@ def read_gains(path: Path, name: str | None) -> np.ndarray:
     else:
         variables = list_variables(path)
         arrays = [key for key, one in variables.items() if math.prod(one.shape) > 1]
+        if as_table and len(arrays) == 1:
+            name = arrays[0]
         if name is None and len(arrays) != 1:
             raise ValueError(
                 f"{path} holds {len(arrays)} arrays: {', '.join(arrays) or 'none'}. Name the "
@@ -38,6 +41,8 @@ def read_gains(path: Path, name: str | None) -> np.ndarray:
         check_name(f"numeric variable of {path.name}", name or arrays[0], variables)
         values = variables[name or arrays[0]].whole()
     if sum(length > 1 for length in values.shape) > 1:
+        if as_table:
+            return values
         raise ValueError(f"{path} must hold one row or column of numbers, not {values.shape}.")
     return values.ravel()
 

@@ -54,6 +54,11 @@ _COUPLED = (
     "its error is above expected_nmse. Measure the mutual coupling, and multiply each block's "
     "data and received_pilots by its inverse."
 )
+_LOST_GAINS = (
+    "each block may have a gain and a phase of its own, and these ports cannot tell them from the "
+    "channel. Keep one RF chain on one port as a reference, as the port plan anchored does, which "
+    "takes two chains or more. If the blocks are known to be coherent, pass block_gains=False."
+)
 _STOPPED = (
     "the estimate was still changing when it reached max_iterations, so its error may be above "
     "expected_nmse. Raise max_iterations."
@@ -61,17 +66,25 @@ _STOPPED = (
 
 
 def diagnose(
-    problem: Problem, state: State, variances: np.ndarray, offset_doubt: np.ndarray
+    problem: Problem,
+    state: State,
+    variances: np.ndarray,
+    offset_doubt: np.ndarray,
+    is_lost: np.ndarray,
 ) -> dict[str, Any]:
-    """Each message with the trials that it applies to. `variances` (B, U, N) are the estimate's."""
+    """Each message with the trials that it applies to. `variances` (B, U, N) are the estimate's.
+
+    `is_lost` (B,) marks the trials whose block gains cannot be found.
+    """
     statistics, layout, errors = state.statistics, problem.frame.layout, variances.mean(axis=2)
     seen = problem.measurement(statistics, state.radio)
     by_user = field_doubts(
         problem.field, flatten(state.field), seen, variances.reshape(errors.size, -1)
     )
     doubts: dict[str, Any] = {
-        message: x.reshape(errors.shape).any(axis=1) for message, x in by_user.items()
+        message: x.reshape(errors.shape).any(axis=1) & ~is_lost for message, x in by_user.items()
     }
+    doubts[_LOST_GAINS] = is_lost
     doubts[_STOPPED] = ~state.progress.has_converged
     doubts[_WEAK_USER] = (offset_doubt > SETTINGS.unsure_offset).any(axis=1)
     doubts[_COUPLED] = leaked_power(problem, state) > errors.mean(axis=1) / 2

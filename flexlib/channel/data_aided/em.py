@@ -14,7 +14,7 @@ from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import level_after_fit
 from flexlib.fitting.selection import select_fields
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import flatten, iterate, take, unflatten, with_rows
+from flexlib.support.batching import abs2, flatten, iterate, take, unflatten, with_rows
 
 
 def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
@@ -73,14 +73,20 @@ def select(problem: Problem, trials: np.ndarray, statistics: Statistics, radio: 
 
 
 def m_step(
-    problem: Problem, statistics: Statistics, radio: Radio, field: Field
+    problem: Problem,
+    statistics: Statistics,
+    radio: Radio,
+    field: Field,
+    penalty: float = SETTINGS.effect_penalty,
 ) -> tuple[Radio, Field, np.ndarray]:
     """Given a fitted `field` (B·U, ...): a better radio, and the field and the channel with it."""
     model, shape = problem.radio, statistics.variances.shape
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
     fitted, before = posterior.fitted, radio.parameters
     if model.groups:
-        radio = model.updated(radio, *_radio_likelihood(problem, statistics, radio, posterior))
+        likelihood = _radio_likelihood(problem, statistics, radio, posterior)
+        radio = model.updated(radio, *likelihood, penalty)
+        radio = replace(radio, occam=radio.occam + _log_jacobian(model.factors(radio), posterior))
     if (rows := np.flatnonzero((radio.parameters != before).any(axis=1).repeat(shape[1]))).size:
         seen = take(problem.measurement(statistics, radio), rows)
         moved = problem.field.refine(take(field, rows), seen)
@@ -103,6 +109,14 @@ def _radio_likelihood(
     groups = model.groups.values()
     level = level_after_fit(information, score, radio.variances, groups, misfit, noise_share)
     information, score = information / level[:, None, None], score / level[:, None]
+    score -= 2 * posterior.leverages.reshape(len(score), -1) @ np.vstack(model.design.real)
     score += np.matvec(information, radio.parameters) + model.on_offsets(statistics.offset_score)
     np.einsum("bii->bi", information)[:] += model.on_offsets(statistics.offset_information)
     return information, score
+
+
+def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
+    """(B,): a gain also widens the remainder's density, which dividing it out would hide."""
+    powers = abs2(factors)
+    spread = np.log(powers * (1 / powers).mean(axis=2, keepdims=True))
+    return (spread * posterior.leverages.reshape(spread.shape)).sum(axis=(1, 2))

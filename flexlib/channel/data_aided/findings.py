@@ -17,7 +17,7 @@ def findings(
 ) -> ChannelEstimate:
     """The samples were divided by `scale` (B,), and the symbols by the root of `symbol_power`."""
     model, radio, state = problem.field, problem.radio, fit.state
-    channel, variances = posterior_moments(problem, fit)
+    channel, variances, is_lost = posterior_moments(problem, fit)
     offsets, gains = radio.offsets(state.radio), radio.chain_gains(state.radio)
     offset_doubt = offset_doubt * radio.is_on(state.radio, "offsets")[:, None]
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
@@ -34,7 +34,10 @@ def findings(
         noise_variance=rescaled_power(state.statistics.noise, scale),
         frequency_offsets=offsets + shifts,
         chain_gains=gains / common,
-        warnings=list_doubts(len(scale), diagnose(problem, state, variances, offset_doubt)),
+        block_gains=(radio.block_gains(state.radio) * problem.frame.noise_levels[:, None]).mT,
+        warnings=list_doubts(
+            len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
+        ),
         converged=state.progress.has_converged,
         port_variances=rescaled_power(variances, np.abs(factors)).mT,
     )

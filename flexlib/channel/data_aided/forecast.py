@@ -1,8 +1,11 @@
 """The posterior mean and variance of the channel at all ports, averaged over the hypotheses."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from flexlib.channel.data_aided.model import Fit, Problem, State
+from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS, Radio
+from flexlib.channel.data_aided.model import Fit, Problem, State, is_flat
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.settings import SETTINGS
@@ -10,10 +13,11 @@ from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2, flatten, slices, take, with_rows
 
 _VALUES_PER_PIECE = 2**19
+_NO_PRIOR = 1e4
 
 
-def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Both (B, U, N), without the radio.
+def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Both (B, U, N), without the radio; and the trials (B,) whose block gains cannot be found.
 
     With the hypotheses' probabilities w_k, the mean is ``Σ w_k·h_k``, and the variance is
     ``Σ w_k·(variance_k + |h_k − mean|²)``.
@@ -27,7 +31,8 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
         fields = with_rows(
             fields, rivals, problem.field.refine(take(fields, rivals), take(seen, rivals))
         )
-    nuisance, turns = _nuisance(problem, state)
+    radio, is_free = _with_free_phases(problem, fit)
+    nuisance, turns = _nuisance(problem, replace(state, radio=radio))
     means = np.empty((len(rows), len(problem.field.visited.array)), dtype=complex)
     variances, width = np.empty(means.shape), nuisance.shape[2] + fields.paths[0].size
     for part in slices(len(rows), _VALUES_PER_PIECE // (means.shape[1] * width)):
@@ -38,8 +43,41 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
     mean = np.add.reduceat(weights * means, firsts)
     variance = np.add.reduceat(weights * (variances + abs2(means - mean[rows])), firsts)
     shape = (*state.channel.shape[:2], -1)
-    motion = _unfollowed_motion(problem, state)[..., None]
-    return mean.reshape(shape), variance.reshape(shape) + motion
+    mean, variance = mean.reshape(shape), variance.reshape(shape)
+    is_lost = is_free & _are_phases_lost(problem, state, mean, variance)
+    variance += is_lost[:, None, None] * abs2(mean).mean(axis=2, keepdims=True)
+    return mean, variance + _unfollowed_motion(problem, state)[..., None], is_lost
+
+
+def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
+    """The radio with no prior on block phases that may be anything; and those trials (B,).
+
+    Phases that wrap round the circle may. So may those of a fit that found no order, if the caller
+    or the frame says that there are block gains.
+    """
+    model, radio = problem.radio, fit.state.radio
+    variances, is_free = radio.variances.copy(), np.zeros(len(radio.occam), dtype=bool)
+    has_gains = model.is_on(radio, *SHARED_GAINS, *OWN_GAINS) | model.expects_block_gains
+    has_gains |= (problem.frame.noise_levels != 1).any(axis=1)
+    for names in (SHARED_GAINS, OWN_GAINS):
+        if (name := names[1]) in model.groups:
+            rows = model.variance(radio, name) > SETTINGS.wrapping_phase**2
+            rows |= has_gains & is_flat(problem, fit) & (names == SHARED_GAINS)
+            variances[np.ix_(rows, model.groups[name].columns)] = _NO_PRIOR
+            is_free |= rows
+    return replace(radio, variances=variances), is_free
+
+
+def _are_phases_lost(
+    problem: Problem, state: State, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Even in a white field, the linear model takes a block of M values to fix its phase to a
+    variance of 1/2M. So an error near that at the visited ports means that nothing fixes it."""
+    ports, size = problem.field.visited.ports, problem.frame.layout.sizes.mean()
+    noise = problem.measurement(state.statistics, state.radio).noise.reshape(mean.shape[:2])
+    error, power = (x[..., ports].mean(axis=2) for x in (variance, abs2(mean)))
+    limit = SETTINGS.lost_error * power / (2 * size) + SETTINGS.lost_noise * noise
+    return (error > limit).any(axis=1) | (size == 1)
 
 
 def drift_rate(problem: Problem, state: State) -> np.ndarray:
@@ -50,7 +88,12 @@ def drift_rate(problem: Problem, state: State) -> np.ndarray:
     if not layout.is_timed or not lever.all():
         return np.zeros(len(lever))
     lever = lever[..., layout.blocks] / statistics.noise[:, None, None]
-    ratio = (abs2(statistics.drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
+    drift, channel = statistics.drift, state.channel
+    # Phase noise turns a whole block alike, and the block's own phase follows that.
+    if (rows := problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])).any():
+        turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
+        drift = drift - 1j * channel * turn[..., layout.blocks] * rows[:, None, None]
+    ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
     is_evident = is_significant(ratio / SETTINGS.margin, lever[0].size)
     return is_evident * (ratio - 1) / (lever * abs2(state.channel)).mean(axis=(1, 2))
 

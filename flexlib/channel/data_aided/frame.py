@@ -6,6 +6,8 @@ import numpy as np
 
 from flexlib.channel.blocks import Block
 from flexlib.doa.moments import checked_peak
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2, hermitian
 
 
@@ -77,7 +79,10 @@ class Stack:
 
 
 class Frame:
-    """Some trials of `blocks`, whose received pilots were divided by `scale` and whose data not."""
+    """Some trials of `blocks`, whose received pilots were divided by `scale` and whose data not.
+
+    Each block is divided by its `noise_levels` too, so that all have the same noise.
+    """
 
     def __init__(
         self, blocks: list[Block], layout: Layout, scale: np.ndarray, trials: slice
@@ -103,15 +108,43 @@ class Frame:
             )
             (self.data if is_data else self.pilots).append(stack)
 
-    def noise_beside_users(self) -> tuple[np.ndarray, int]:
-        """The data's energy (B,) in directions that no user takes, and its degrees of freedom."""
-        energy, dof, num_users = np.zeros(len(self.pilots[0].samples)), 0, self.layout.num_users
+        self.noise_levels = self._noise_levels()
+        for stack in self.pilots + self.data if (self.noise_levels != 1).any() else []:
+            stack.samples[:] /= self.noise_levels[:, stack.blocks, None, None]
+            stack.outer[:] /= self.noise_levels[:, stack.blocks, None, None] ** 2
+
+    def noise_beside_users(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data's energy (B, blocks) in directions that no user takes, and its dof (blocks,)."""
+        energy, num_users = np.zeros((len(self), len(self.layout.sizes))), self.layout.num_users
+        dof = np.zeros(energy.shape[1])
         for stack in self.data:
-            num_blocks, size, length = stack.samples.shape[1:]
+            size, length = stack.samples.shape[2:]
             if size > num_users and length > 2 * size:
-                energy += np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(axis=(1, 2))
-                dof += num_blocks * (size - num_users) * (length - num_users)
+                energy[:, stack.blocks] = np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(2)
+                dof[stack.blocks] = (size - num_users) * (length - num_users)
         return energy, dof
+
+    def __len__(self) -> int:
+        return len(self.pilots[0].samples)
+
+    def _noise_levels(self) -> np.ndarray:
+        """(B, blocks): the noise's deviations where a gain control plainly moves them; else 1."""
+        if len(self.layout.sizes) == 1:
+            return np.ones((len(self), 1))
+        energy, dof = self.noise_beside_users()
+        for stack in self.pilots:
+            assert stack.pilots is not None
+            rest = stack.samples - stack.samples @ (np.linalg.pinv(stack.pilots) @ stack.pilots)
+            energy[:, stack.blocks] += abs2(rest).sum(axis=(2, 3))
+            dof[stack.blocks] += rest.shape[2] * (rest.shape[3] - self.layout.num_users)
+        if not dof.all():
+            return np.ones(energy.shape)
+        logs = np.log(energy / dof + SETTINGS.noise_free)
+        logs -= logs.mean(axis=1, keepdims=True)
+        chance = np.expm1(1 / dof) + SETTINGS.tolerance**2
+        ratio = (logs**2 / chance).sum(axis=1, keepdims=True) / (len(dof) - 1)
+        is_evident = is_significant(ratio / SETTINGS.margin, (len(dof) - 1) / 2)
+        return np.exp(is_evident * logs * (1 - 1 / np.maximum(ratio, 1)) / 2)
 
 
 def _scaled(sources: list, scale: np.ndarray, trials: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,9 @@
 The columns of X come in groups, and each group has a Gaussian prior that the evidence switches on.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from flexlib.channel.data_aided.frame import Layout
 from flexlib.fitting.priors import Group, choose_variances, posterior_covariance, scaled_information
 from flexlib.fitting.settings import SETTINGS
 
+# A block's gain is the receiver's, which all users share, times each user's own.
+SHARED_GAINS, OWN_GAINS = ("block sizes", "block phases"), ("user sizes", "user phases")
+
 
 @dataclass(frozen=True)
 class Radio:
@@ -19,8 +24,8 @@ class Radio:
 
     Attributes
     ----------
-    known_offsets, known_gains : ndarray, shapes (B, U) and (B, M)
-        What the caller gave, or 0 and 1.
+    known_offsets, known_gains, known_blocks : ndarray, shapes (B, U), (B, M) and (B, U, blocks)
+        What the caller gave, or 0, 1 and 1.
     parameters, variances : ndarray, shape (B, K)
         θ and its prior variances. Both are 0 in a group that is off.
     occam : ndarray, shape (B,)
@@ -29,36 +34,67 @@ class Radio:
 
     known_offsets: np.ndarray
     known_gains: np.ndarray
+    known_blocks: np.ndarray
     parameters: np.ndarray
     variances: np.ndarray
     occam: np.ndarray
 
 
+def _centred(size: int) -> np.ndarray:
+    """A basis of log gains that sum to 0, since a factor common to all belongs to the channel."""
+    return np.linalg.qr(np.eye(size)[:, 1:] - 1 / size)[0]
+
+
 class RadioModel:
     """`design` (U, n, K) is X for each user, and `groups` names the parts of θ that are sought."""
 
-    def __init__(self, layout: Layout, offsets: bool | None, gains: bool | None) -> None:
-        self.layout, size, users = layout, layout.sizes.max(), np.eye(layout.num_users)
-        # A factor common to all chains belongs to the channel, so the log gains sum to 0.
-        centred = np.linalg.qr(np.eye(size)[:, 1:] - 1 / size)[0]
-        self._log_gains = np.hstack([centred, 1j * centred])
-        by_chain = np.tile(self._log_gains[layout.chains], (len(users), 1, 1))
+    def __init__(
+        self, layout: Layout, offsets: bool | None, gains: bool | None, blocks: bool | None = False
+    ) -> None:
+        self.layout, users = layout, np.eye(layout.num_users)
+        self._log_gains = np.kron([1, 1j], _centred(layout.sizes.max()))
         by_time = 2j * np.pi * layout.times[:, None] * users[:, None]
         effects = {
             "offsets": (by_time, SETTINGS.max_offset, offsets),
-            "chains": (by_chain, SETTINGS.max_chain_gain, gains),
+            "chains": (self._log_gains[layout.chains], SETTINGS.max_chain_gain, gains),
         }
-        self.design = np.zeros((len(users), len(layout.ports), 0), dtype=complex)
+        if blocks is not False:
+            by_block = _centred(len(layout.sizes))[layout.blocks]
+            owners = {SHARED_GAINS: by_block}
+            if len(layout.sizes) < len(users) * len(layout.sizes) <= SETTINGS.max_block_gains:
+                owners[OWN_GAINS] = np.kron(users[:, None], by_block)
+            for names, columns in owners.items():
+                switch = blocks if names == SHARED_GAINS else None
+                effects[names[0]] = (columns, SETTINGS.max_chain_gain, switch)
+                effects[names[1]] = (1j * columns, SETTINGS.max_block_phase, switch)
+        self.expects_block_gains = blocks is True
+        parts = [np.zeros((len(users), len(layout.ports), 0), dtype=complex)]
         self.groups: dict[str, Group] = {}
         for name, (columns, largest, switch) in effects.items():
             if switch is not False and columns.size:
-                places = self.design.shape[2] + np.arange(columns.shape[2])
-                self.groups[name] = Group(places, largest, switch)
-                self.design = np.concatenate([self.design, columns], axis=2)
+                first = sum(part.shape[2] for part in parts)
+                self.groups[name] = Group(first + np.arange(columns.shape[-1]), largest, switch)
+                parts.append(np.broadcast_to(columns, (*parts[0].shape[:2], columns.shape[-1])))
+        self.design = np.concatenate(parts, axis=2)
 
-    def ideal(self, known_offsets: np.ndarray, known_gains: np.ndarray) -> Radio:
-        zeros = np.zeros((len(known_gains), self.design.shape[2]))
-        return Radio(known_offsets, known_gains, zeros, zeros, np.zeros(len(zeros)))
+    @cached_property
+    def coherent(self) -> "RadioModel":
+        """Without block gains, which are many and come last in θ."""
+        model = copy.copy(self)
+        model.groups = {k: v for k, v in self.groups.items() if k not in SHARED_GAINS + OWN_GAINS}
+        model.design = self.design[..., : sum(len(g.columns) for g in model.groups.values())].copy()
+        return model
+
+    def ideal(self, offsets: np.ndarray, gains: np.ndarray, blocks: np.ndarray) -> Radio:
+        zeros = np.zeros((len(gains), self.design.shape[2]))
+        return Radio(offsets, gains, blocks, zeros, zeros, np.zeros(len(zeros)))
+
+    def widened(self, radio: Radio) -> Radio:
+        """A radio of the `coherent` model as one of this, with the further groups off."""
+        gap = [(0, 0), (0, self.design.shape[2] - radio.parameters.shape[1])]
+        return replace(
+            radio, parameters=np.pad(radio.parameters, gap), variances=np.pad(radio.variances, gap)
+        )
 
     def started(self, radio: Radio, name: str, values: np.ndarray) -> Radio:
         """With a group at `values`, and under its widest prior where they are not all 0."""
@@ -68,16 +104,29 @@ class RadioModel:
         columns, largest, _ = self.groups[name]
         parameters[:, columns] = values
         variances[:, columns] = largest**2 * values.any(axis=1, keepdims=True)
-        return Radio(radio.known_offsets, radio.known_gains, parameters, variances, radio.occam)
+        return replace(radio, parameters=parameters, variances=variances)
+
+    def started_near(self, radio: Radio, name: str, log_gains: np.ndarray) -> Radio:
+        """With the group's values that come nearest to `log_gains` (B, U or 1, n)."""
+        if name not in self.groups:
+            return radio
+        columns = self.design[..., self.groups[name].columns]
+        columns = columns.reshape(-1, columns.shape[2])
+        wanted = np.broadcast_to(log_gains, (len(log_gains), *self.design.shape[:2]))
+        overlaps = (wanted.reshape(len(wanted), -1) @ columns.conj()).real
+        return self.started(
+            radio, name, overlaps @ np.linalg.inv((columns.conj().T @ columns).real)
+        )
 
     def without(self, radio: Radio, name: str) -> Radio:
         return self.started(radio, name, np.zeros((len(radio.occam), 1)))
 
-    def with_chain_phases(self, radio: Radio, phases: np.ndarray) -> Radio:
-        return self.started(radio, "chains", phases @ self._log_gains.imag)
+    def variance(self, radio: Radio, name: str) -> np.ndarray:
+        """(B,): of a group's prior; 0 if it is off."""
+        return self._part(radio.variances, name, 1)[:, 0]
 
-    def is_on(self, radio: Radio, name: str) -> np.ndarray:
-        return self._part(radio.variances, name, 1)[:, 0] > 0
+    def is_on(self, radio: Radio, *names: str) -> np.ndarray:
+        return np.any([self.variance(radio, name) for name in names], axis=0)
 
     def _part(self, values: np.ndarray, name: str, size: int) -> np.ndarray:
         """A group's `size` columns of `values` (..., K); zeros if it is not sought."""
@@ -93,11 +142,18 @@ class RadioModel:
         own = self._part(radio.parameters, "chains", self._log_gains.shape[1])
         return radio.known_gains * np.exp(own @ self._log_gains.T)
 
+    def block_gains(self, radio: Radio) -> np.ndarray:
+        """(B, U, blocks)."""
+        own = np.s_[..., self.coherent.design.shape[2] :]
+        columns = self.design[own][:, self.layout.chains == 0]
+        return radio.known_blocks * np.exp(np.matvec(columns, radio.parameters[own][:, None]))
+
     def factors(self, radio: Radio) -> np.ndarray:
-        """(B, U or 1, n): what multiplies the channel in each observation."""
-        factors = radio.known_gains[:, None, self.layout.chains]
+        """(B, U, n): what multiplies the channel in each observation."""
+        layout = self.layout
+        factors = radio.known_gains[:, None, layout.chains] * radio.known_blocks[..., layout.blocks]
         if radio.known_offsets.any():
-            factors = factors * phasor(radio.known_offsets[..., None] * self.layout.times)
+            factors = factors * phasor(radio.known_offsets[..., None] * layout.times)
         if radio.parameters.any():
             factors = factors * np.exp(np.matvec(self.design, radio.parameters[:, None]))
         return factors
@@ -109,17 +165,22 @@ class RadioModel:
             placed[:, self.groups["offsets"].columns] = values
         return placed
 
-    def updated(self, radio: Radio, information: np.ndarray, score: np.ndarray) -> Radio:
-        """New priors and a Gauss-Newton step, for a likelihood ``θ·score − ½ θ·information·θ``."""
-        variances = choose_variances(
-            information, score, radio.variances, self.groups.values(), SETTINGS.effect_penalty
-        )
+    def updated(
+        self, radio: Radio, information: np.ndarray, score: np.ndarray, penalty: float
+    ) -> Radio:
+        """New priors and a Gauss-Newton step, for a likelihood ``θ·score − ½ θ·information·θ``.
+
+        A group is on where its evidence exceeds the `penalty`.
+        """
+        groups = self.groups.values()
+        variances = choose_variances(information, score, radio.variances, groups, penalty)
         step = np.matvec(posterior_covariance(information, variances), score) - radio.parameters
         radians = np.abs(np.matvec(self.design, step[:, None])).max(axis=(1, 2))[:, None]
         step /= np.maximum(radians / (2 * np.pi * SETTINGS.largest_step), 1)
-        parameters = (radio.parameters + step) * (variances > 0)
-        spread = np.eye(len(score.T)) + scaled_information(information, variances)
+        parameters, used = (radio.parameters + step) * (variances > 0), variances.any(axis=0)
+        spread = scaled_information(information[:, used][..., used], variances[:, used])
+        volume = np.linalg.slogdet(np.eye(used.sum()) + spread)[1]
         distance = (parameters**2 / np.where(variances > 0, variances, 1)).sum(axis=1)
-        num_on = sum(variances[:, group.columns[0]] > 0 for group in self.groups.values())
-        occam = (distance + np.linalg.slogdet(spread)[1]) / 2 + SETTINGS.effect_penalty * num_on
-        return Radio(radio.known_offsets, radio.known_gains, parameters, variances, occam)
+        num_on = sum(variances[:, group.columns[0]] > 0 for group in groups)
+        occam = (distance + volume) / 2 + SETTINGS.effect_penalty * num_on
+        return replace(radio, parameters=parameters, variances=variances, occam=occam)

@@ -39,6 +39,7 @@ def data_aided(
     use_data: bool = True,
     frequency_offsets: Any = "auto",
     chain_gains: Any = "auto",
+    block_gains: Any = "auto",
     near_field: bool | str = "auto",
     doppler: bool | str = "auto",
 ) -> ChannelEstimate:
@@ -46,7 +47,7 @@ def data_aided(
 
     It maximises the log marginal likelihood of ``y = Σ_u exp(X·θ)·h_u·s_u + noise``, in which the
     data symbols s, the channels h and the radio's impairments θ are all unknown. docs/data-aided.md
-    states the model. Each effect is "auto", True if it is present, or False. The first two also
+    states the model. Each effect is "auto", True if it is present, or False. The first three also
     take their values.
 
     References
@@ -59,11 +60,11 @@ def data_aided(
     blocks, scale = normalised(blocks)
     layout = Layout(blocks)
     visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths)
-    offsets, gains = radio_options(layout, len(scale), frequency_offsets, chain_gains)
+    told = radio_options(layout, len(scale), frequency_offsets, chain_gains, block_gains)
     effects = path_effects(layout, visited, near_field, doppler)
 
     detector = Detector(points, layout.num_users) if layout.data_dof else None
-    radio = RadioModel(layout, offsets.switch, gains.switch)
+    radio = RadioModel(layout, *(option.switch for option in told))
     field = FieldModel(
         visited, layout.ports, layout.weights(True), effects, layout.times, -layout.centre
     )
@@ -78,7 +79,8 @@ def data_aided(
             noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited)
         problem = Problem(frame, detector, field, radio, dof + layout.data_dof, watch)
         pilots = Problem(frame, None, steady, radio, dof, watch, is_start=True)
-        ideal = radio.ideal(offsets.value[trials], gains.value[trials])
+        offsets, gains, of_blocks = (option.value[trials] for option in told)
+        ideal = radio.coherent.ideal(offsets, gains, of_blocks / frame.noise_levels[:, None])
         fit, offset_doubt = best_fit(problem, pilots, ideal, noise, max_iterations)
         with watch.stage("extraction"):
             parts.append(findings(problem, fit, offset_doubt, scale[trials], power))
@@ -91,9 +93,13 @@ def _first_noise(
     """And its degrees of freedom. With no pilot to spare, the data may have directions to spare."""
     if not frame.layout.pilot_dof:
         energy, dof = frame.noise_beside_users()
-        if dof:
-            return np.maximum(energy / dof, SETTINGS.noise_floor), dof
-    return pilot_noise(blocks, visited)[:2]
+        if total := dof.sum():
+            return np.maximum(energy.sum(axis=1) / total, SETTINGS.noise_floor), total
+    levelled = [
+        changed(block, received_pilots=block.received_pilots / level[:, None, None])
+        for block, level in zip(blocks, frame.noise_levels.T, strict=True)
+    ]
+    return pilot_noise(levelled, visited)[:2]
 
 
 def _on_unit_power(

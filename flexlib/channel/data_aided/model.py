@@ -16,7 +16,8 @@ from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import Radio, RadioModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
-from flexlib.support.batching import Stopwatch, abs2
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import Stopwatch, abs2, take, with_rows
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,22 @@ def objective(statistics: Statistics, field: Field, radio: Radio) -> np.ndarray:
     only the last two.
     """
     return statistics.log_scale + field.evidence.sum(axis=1) - radio.occam
+
+
+def better(fit: Fit, rows: np.ndarray, rival: Fit, log_odds: np.ndarray | float = 0) -> Fit:
+    """With the `rival` fit of some `rows` wherever its objective is higher."""
+    wins = rival.objective + log_odds > fit.objective[rows]
+    return with_rows(fit, rows[wins], take(rival, wins))
+
+
+def is_flat(problem: Problem, fit: Fit) -> np.ndarray:
+    """(B,): whether some user's fit finds little order in its values, as in white noise.
+
+    The measure is the spectral flatness: the entropy power that the evidence implies, over the
+    power, and both less the noise.
+    """
+    state, size = fit.state, fit.values.shape[2]
+    seen = problem.measurement(state.statistics, state.radio)
+    power = (abs2(seen.values).mean(axis=1) / seen.noise).reshape(fit.values.shape[:2])
+    entropy_power = np.exp((-state.field.evidence / size - 1).clip(max=100))
+    return (entropy_power - 1 > SETTINGS.flat * (power - 1)).any(axis=1)

@@ -18,17 +18,41 @@ class Option(NamedTuple):
 
 
 def radio_options(
-    layout: Layout, num_trials: int, frequency_offsets: Any, chain_gains: Any
-) -> tuple[Option, Option]:
+    layout: Layout, num_trials: int, frequency_offsets: Any, chain_gains: Any, block_gains: Any
+) -> tuple[Option, Option, Option]:
     chains = range(layout.sizes.max())
-    ports_by_chain = min(len(set(layout.ports[layout.chains == chain])) for chain in chains)
+    # One chain may stay on one port, as the anchor of the others.
+    ports_by_chain = sorted(len(set(layout.ports[layout.chains == c])) for c in chains)[:2][-1]
     zeros = np.zeros((num_trials, layout.num_users))
     ones = np.ones((num_trials, len(chains)), complex)
     offsets = _option("frequency_offsets", frequency_offsets, layout.is_timed, zeros)
     _check_times(layout, offsets.switch or offsets.value.any())
-    return offsets, _option(
-        "chain_gains", chain_gains, ports_by_chain >= SETTINGS.fewest_blocks, ones
-    )
+    gains = _option("chain_gains", chain_gains, ports_by_chain >= SETTINGS.fewest_blocks, ones)
+    return offsets, gains, _block_option(layout, num_trials, block_gains)
+
+
+def _block_option(layout: Layout, num_trials: int, value: Any) -> Option:
+    """Its value is (B, U, blocks)."""
+    count, num_users = len(layout.sizes), layout.num_users
+    ones = np.ones((num_trials, num_users, count), complex)
+    if isinstance(value, str | bool | np.bool_):
+        switch = _switch("block_gains", value, count <= SETTINGS.max_block_gains)
+        if switch and count > SETTINGS.max_block_gains:
+            raise ValueError(
+                f"block_gains are sought in up to {SETTINGS.max_block_gains} blocks, and there are "
+                f"{count}. Pass a part of the frame at a time, or give the gains' values."
+            )
+        return Option(switch if count > 1 else False, ones)
+    given = as_numbers("block_gains", value)
+    given = given if given.shape[-2:] in [(count, num_users), (count, 1)] else given[..., None]
+    is_fit = given.shape[-2:-1] == (count,) and given[..., 0].size in (count, num_trials * count)
+    if not is_fit or not np.isfinite(given).all() or not given.all():
+        raise ValueError(
+            f"block_gains must be 'auto', true, false, or finite gains other than 0, of the shape "
+            f"({count},) for the blocks or ({count}, {num_users}) for blocks and users; not "
+            f"{value!r:.80}."
+        )
+    return Option(False, ones * given.reshape(-1, *given.shape[-2:]).mT)
 
 
 def path_effects(

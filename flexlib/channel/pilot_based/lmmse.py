@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -75,13 +76,15 @@ def lmmse(
         measured = spare.energy / spare.dof + 1e-9 if spare.dof else level
         surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
         is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(sums.ports)
+    seen = (measured, spare.dof or len(sums.ports))
+    doubts = pilot_doubts(blocks) | {_UNFIT: is_odd} | block_gain_doubts(blocks, channel, *seen)
     return ChannelEstimate.without_paths(
         channel * scale[:, None, None],
         {},
         expected_nmse=relative_error(variances.mean(axis=1), channel),
         port_variances=rescaled_power(variances, scale[:, None, None]),
         noise_variance=rescaled_power(noises.mean(axis=1), scale),
-        warnings=list_doubts(len(scale), pilot_doubts(blocks) | {_UNFIT: is_odd}),
+        warnings=list_doubts(len(scale), doubts),
     )
 
 

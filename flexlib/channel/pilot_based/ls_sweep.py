@@ -6,6 +6,7 @@ import numpy as np
 
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import AliasingWarning, Array
+from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.blocks import Block, normalised, visited_ports
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import pilot_doubts
@@ -30,7 +31,10 @@ def ls_sweep(blocks: list[Block], array: Array) -> ChannelEstimate:
             )
         channel, precision = sums.solve()
     blocks, scale = normalised(blocks)
-    noise = _noise(blocks, array)
+    noise, dof = _noise(blocks, array)
+    doubts = pilot_doubts(blocks)
+    if sum(len(block.ports) for block in blocks) > len(array):  # Else it leaves no residual.
+        doubts |= block_gain_doubts(blocks, channel / scale[:, None, None], noise, dof)
     return ChannelEstimate.without_paths(
         channel,
         watch.seconds,
@@ -41,21 +45,21 @@ def ls_sweep(blocks: list[Block], array: Array) -> ChannelEstimate:
         ),
         port_variances=rescaled_power(noise[:, None, None] / precision, scale[:, None, None]),
         noise_variance=rescaled_power(noise, scale),
-        warnings=list_doubts(len(scale), pilot_doubts(blocks)),
+        warnings=list_doubts(len(scale), doubts),
     )
 
 
-def _noise(blocks: list[Block], array: Array) -> np.ndarray:
-    """Only the forecast needs it, and without a spare pilot that needs the geometry."""
+def _noise(blocks: list[Block], array: Array) -> tuple[np.ndarray, float]:
+    """And its degrees of freedom. Without a spare pilot that needs the geometry."""
     spare = spare_pilots(blocks)
     if spare.dof:
-        return spare.energy / spare.dof
+        return spare.energy / spare.dof, spare.dof
     with warnings.catch_warnings(action="ignore", category=AliasingWarning):
         try:
             visited = VisitedPorts(array, visited_ports(blocks), FULL_RANGE, MAX_PATHS)
-            return pilot_noise(blocks, visited)[0]
+            return pilot_noise(blocks, visited)[:2]
         except ValueError:  # The array is too small or too large to search.
-            return np.full(len(spare.energy), np.nan)
+            return np.full(len(spare.energy), np.nan), 1
 
 
 METHOD = Method(

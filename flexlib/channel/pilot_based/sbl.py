@@ -8,6 +8,7 @@ import numpy as np
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
+from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.field_checks import field_doubts
 from flexlib.channel.least_squares import PortSums, spare_pilots
@@ -72,6 +73,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
                 model, field, seen, variances[part, :, user]
             ).items():
                 doubts.setdefault(message, np.zeros(len(scale), dtype=bool))[part] |= applies
+    doubts |= block_gain_doubts(blocks, channel, noises, spare.dof or len(sums.ports))
     return ChannelEstimate.without_paths(
         channel * scale[:, None, None],
         {},

@@ -9,6 +9,7 @@ from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.response import Response
 from flexlib.arrays.steering import steering_table
+from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.blocks import Block, normalised
 from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
 from flexlib.channel.least_squares import PortSums
@@ -19,6 +20,7 @@ from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import Signatures
 from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.support.batching import Stopwatch, abs2
 from flexlib.support.doubts import list_doubts
@@ -90,6 +92,10 @@ def sweep_nomp(
         _TOO_RICH: is_lost.reshape(len(scale), -1).any(axis=1),
     }
     shape, factor = (len(scale), seen.shape[2], -1), scale[:, None, None]
+    # Weak paths may only stand in for such gains.
+    is_strong = abs2(gains) > SETTINGS.strong_path * abs2(gains).max(axis=1, keepdims=True)
+    strong = Response(visited.coordinates).field(paths, gains * is_strong)
+    doubts |= block_gain_doubts(blocks, strong.reshape(shape).mT, noise, dof)
     origin = Response(-visited.centre[None])
     return ChannelEstimate(
         channel=channel.reshape(shape).mT * factor,

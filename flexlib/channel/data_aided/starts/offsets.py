@@ -64,6 +64,7 @@ class OffsetSearch:
             scores = (lines + self.log_prior).reshape(-1, len(self.grid))
             scores[scores < scores.max(axis=1, keepdims=True) - SETTINGS.offset_reach] = -np.inf
             values = pilots.channel / problem.radio.chain_gains(radio)[:, None, layout.chains]
+            values = values / radio.known_blocks[..., layout.blocks]
             values = (values / np.sqrt(pilots.variances)[..., None]).reshape(len(scores), -1)
             is_open = np.isfinite(scores) & (np.ptp(layout.times) > 0)
             rows, candidates = np.nonzero(is_open & (is_open.sum(axis=1, keepdims=True) > 1))
@@ -76,6 +77,14 @@ class OffsetSearch:
                 )
                 scores[rows[part], candidates[part]] += quick_evidence(self.model, undone, loose)
             return self._pooled(scores.reshape(lines.shape))
+
+    def within_blocks(self, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> np.ndarray:
+        """From the spectral line alone, which needs no coherence between the blocks."""
+        problem = self.problem
+        with problem.watch.stage("statistic"):
+            pilots = e_step(problem.frame, trials, problem.radio.offsets(radio), noise)
+            lines = line_likelihood(problem, trials, pilots, self.grid, is_coherent=False)
+        return posterior_weights(lines + self.log_prior)[0]
 
     def best(self, posterior: np.ndarray) -> np.ndarray:
         return self.grid[posterior.argmax(axis=2)]

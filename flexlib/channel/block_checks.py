@@ -1,0 +1,60 @@
+"""Signs that each block has a gain of its own, for the methods that do not model that."""
+
+import numpy as np
+
+from flexlib.channel.blocks import Block
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.significance import is_significant
+from flexlib.support.batching import abs2, hermitian
+
+BLOCK_GAINS = (
+    "the gain or the phase changes from block to block, as a gain control, separate packets or a "
+    "drifting oscillator make it. This method takes that for the channel, so its error is above "
+    "expected_nmse. Use data-aided, which finds such gains, also with use_data=False."
+)
+
+
+def block_gain_doubts(
+    blocks: list[Block], fitted: np.ndarray, noise: np.ndarray, dof: float
+) -> dict[str, np.ndarray]:
+    """From a method's `fitted` channel (B, N, U), and its `noise` (B,) with those `dof`.
+
+    Such gains leave each block a residual along the fitted channel, and no more than usual across
+    it. They also make a port differ between its visits.
+    """
+    ports = np.concatenate([block.ports for block in blocks])
+    sizes = np.array([len(block.ports) for block in blocks])
+    if len(blocks) < 2:
+        return {}
+    inverses = [np.linalg.inv(block.pilots @ hermitian(block.pilots)) for block in blocks]
+    pairs = zip(blocks, inverses, strict=True)
+    values = np.hstack(
+        [b.received_pilots @ (hermitian(b.pilots) @ inverse) for b, inverse in pairs]
+    )
+    weights = np.repeat([1 / inverse.diagonal().real for inverse in inverses], sizes, axis=0)
+    noise, num_users = noise * SETTINGS.margin + SETTINGS.noise_floor, values.shape[2]
+
+    def by_block(terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms * weights, np.cumsum(sizes) - sizes, axis=1)
+
+    channel = fitted[:, ports]
+    rest, energy = values - channel, by_block(abs2(channel)) + np.finfo(float).tiny
+    along = (abs2(by_block(channel.conj() * rest)) / energy).sum(axis=1)
+    across = by_block(abs2(rest)).sum(axis=1) - along
+    is_shown = np.zeros(len(noise), dtype=bool)
+    if spare := len(ports) - len(blocks):
+        # Users are pooled in units of their own residual, which may differ by far.
+        level = np.maximum(SETTINGS.margin * across / spare, noise[:, None])
+        ratio = (along / len(blocks) / level).mean(axis=1)
+        is_shown |= is_significant(ratio, len(blocks) * num_users / 2, spare * num_users)
+    distinct, index = np.unique(ports, return_inverse=True)
+    if repeats := (len(ports) - len(distinct)) * num_users:
+        order = np.argsort(index, kind="stable")
+        firsts = np.searchsorted(index[order], np.arange(len(distinct)))
+        sums, totals = (
+            np.add.reduceat(x[..., order, :], firsts, axis=-2) for x in (values * weights, weights)
+        )
+        means = (sums / totals)[:, index]
+        spread = (abs2(values - means) * weights).sum(axis=(1, 2)) / repeats
+        is_shown |= is_significant(spread / noise, repeats, dof)
+    return {BLOCK_GAINS: is_shown}

@@ -1,0 +1,41 @@
+"""The first fit, of the pilots alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexlib.channel.data_aided.em import select
+from flexlib.channel.data_aided.expectation import Statistics, e_step
+from flexlib.channel.data_aided.impairments import Radio
+from flexlib.channel.data_aided.model import Fit, Problem, better
+from flexlib.channel.data_aided.starts.phases import chain_phases
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import take
+
+
+def pilot_statistics(
+    pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray
+) -> Statistics:
+    offsets = pilots.radio.offsets(radio)
+    with pilots.watch.stage("calibration"):
+        statistics = e_step(pilots.frame, trials, offsets, noise)
+    # The search has fixed the offsets to about a step of its grid.
+    precision = (SETTINGS.offsets_per_cycle * pilots.frame.layout.span) ** 2
+    information = np.full(offsets.shape, precision)
+    return replace(statistics, offset_information=information, offset_score=information * offsets)
+
+
+def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> Fit:
+    """A fit of the pilots alone: with equal chains, or with the phases that they suggest."""
+    layout, statistics = pilots.frame.layout, pilot_statistics(pilots, trials, radio, noise)
+    fit = select(pilots, trials, statistics, radio)
+    if "chains" in pilots.radio.groups:
+        values = fit.values / np.sqrt(statistics.variances)[..., None]
+        phases = chain_phases(pilots.field, layout, values)
+        if (rows := np.flatnonzero(phases.any(axis=1))).size:
+            log_gains = (
+                1j * (phases - phases.mean(axis=1, keepdims=True))[rows, None][..., layout.chains]
+            )
+            turned = pilots.radio.started_near(take(radio, rows), "chains", log_gains)
+            fit = better(fit, rows, select(pilots, trials[rows], take(statistics, rows), turned))
+    return fit

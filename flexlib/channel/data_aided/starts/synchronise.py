@@ -1,0 +1,105 @@
+"""Gains of whole blocks that are too large for a local step, by self-calibration.
+
+References
+----------
+Friedlander and Weiss, IEEE Trans. Antennas Propag. 39(3), 1991, which alternates in the same way
+between the directions and the sensors' gains.
+"""
+
+import numpy as np
+
+from flexlib.arrays.steering import steering_table
+from flexlib.channel.data_aided.frame import Layout
+from flexlib.fitting.field import FieldModel
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import abs2, hermitian, slices
+
+_CACHED_VALUES = 2**17
+
+
+def synchronise(
+    model: FieldModel, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log gains (B, U or 1, n) of the blocks and of the chains, under which the field is
+    sparsest in angle. `values` z (B, U, n) are in units of their noise.
+
+    With a spectrum's covariance C, inverse gains u cost ``uᴴQu − Σ log|u|²``, where Q sums
+    ``conj(z_i)·C⁻¹[i, j]·z_j`` over each pair of blocks or of chains. That alternates with steps
+    of sparse Bayesian learning, while the assumed noise falls. The first step takes each block as a
+    snapshot of its own, so that its phase does not matter.
+    """
+    waves = steering_table(model.response.coordinates, model.visited.grid.coarse_points).T.copy()
+    parts = [
+        _synchronise(waves, layout, values[part], are_shared, with_chains)
+        for part in slices(len(values), _CACHED_VALUES // (waves.size * values.shape[1]))
+    ]
+    of_blocks, of_chains = (-np.log(np.concatenate(x)) for x in zip(*parts, strict=True))
+    return of_blocks[..., layout.blocks], of_chains[..., layout.chains]
+
+
+def _synchronise(
+    waves: np.ndarray, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    by_block, by_chain = (np.eye(x.max() + 1)[x] for x in (layout.blocks, layout.chains))
+    power, size = abs2(values).mean(axis=2, keepdims=True), len(waves)
+    spectrum = power * np.ones(waves.shape[1]) / waves.shape[1]
+    of_chains = np.ones((len(values), 1, by_chain.shape[1]), dtype=complex)
+    if with_chains:
+        of_chains = _along_strongest_paths(waves, layout, values / np.sqrt(power))
+    for step, share in enumerate(np.geomspace(*SETTINGS.annealing)):
+        covariance = (waves * spectrum[:, :, None]) @ hermitian(waves)
+        if not step:
+            covariance *= by_block @ by_block.T
+        inverse = np.linalg.inv(covariance + (1 + share * power[..., None]) * np.eye(size))
+        chained = values * of_chains[..., layout.chains]
+        if step:
+            of_blocks = _least_cost(inverse, chained, by_block, are_shared)
+            mended = values * of_blocks[..., layout.blocks]
+            if with_chains:
+                of_chains = _least_cost(inverse, mended, by_chain, are_shared=True)
+            snapshots = np.matvec(inverse, mended * of_chains[..., layout.chains])[:, :, None]
+        else:
+            snapshots = np.matvec(inverse, chained)[:, :, None] * by_block.T
+        expected = np.vecdot(waves, inverse @ waves, axis=-2).real
+        spectrum = spectrum * abs2(snapshots @ waves.conj()).sum(axis=2) / expected
+    return of_blocks, of_chains
+
+
+def _along_strongest_paths(waves: np.ndarray, layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Phase factors (B, 1, M) for the chains, under which those paths add up within each block.
+
+    They are 1 where that gains little. Each user's `values` have a mean power of 1.
+    """
+    size = layout.sizes.max()
+    steered = np.zeros((*values.shape[:2], waves.shape[1], len(layout.sizes), size), np.complex64)
+    steered[..., layout.blocks, layout.chains] = values[:, :, None] * hermitian(waves)
+    covariances = hermitian(steered) @ steered * (1 - np.eye(size, dtype=np.float32))
+    peaks = abs2(covariances).sum(axis=(3, 4)).argmax(axis=2)
+    pooled = np.take_along_axis(covariances, peaks[..., None, None, None], axis=2).sum(axis=1)
+    found = np.exp(1j * np.angle(np.linalg.eigh(pooled)[1][..., -1]))
+    as_they_are = covariances.sum(axis=(3, 4)).real.max(axis=2).sum(axis=1, keepdims=True)
+    gain = (np.vecdot(found, np.matvec(pooled, found)).real - as_they_are) / size
+    return np.where(gain[..., None] > SETTINGS.start_penalty * (size - 1) / 2, found, 1)
+
+
+def _least_cost(
+    inverse: np.ndarray, values: np.ndarray, members: np.ndarray, are_shared: bool
+) -> np.ndarray:
+    """u (B, U or 1, K), for the K groups whose `members` (n, K) are marked.
+
+    Its phases are those of Q's least eigenvector. Its sizes follow from a few damped steps.
+    """
+    parts, counts = values[..., None] * members, members.sum(axis=0)
+    form = hermitian(parts) @ inverse @ parts
+    if are_shared:
+        form = form.mean(axis=1, keepdims=True)
+    own = np.einsum("...ii->...i", form).real + np.finfo(float).eps
+    roots = own**-0.5
+    found = roots * np.linalg.eigh(form * roots[..., None] * roots[..., None, :])[1][..., 0]
+    found = np.exp(1j * np.angle(found))
+    for _ in range(3):
+        pull = own * found - np.matvec(form, found)
+        best = (np.abs(pull) + np.sqrt(abs2(pull) + 4 * own * counts)) / (2 * own)
+        found = np.sqrt(best * np.abs(found)) * np.exp(1j * np.angle(pull + own * found / 2))
+    common = np.exp(np.log(np.abs(found)).mean(axis=2) + 1j * np.angle(found.sum(axis=2)))
+    return found / common[..., None]
