@@ -59,7 +59,8 @@ lint: $(READY)
 	$(BIN)/snakemake --lint
 
 DOCS_FIGURES := paper/figures/fig8a beyond/figures/port_choice_nmse beyond/figures/munich_nmse \
-	fluid/figures/with_data realistic/figures/phase_errors planar/figures/traced
+	fluid/figures/with_data realistic/figures/phase_errors realistic/figures/block_jitter \
+	planar/figures/traced
 
 docs-figures: $(READY)
 	for study in paper beyond fluid realistic planar; do \

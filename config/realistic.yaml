@@ -20,7 +20,8 @@ scenarios:
       - ls-sweep
       - method: data-aided
         label: data-aided, effects off
-        options: {frequency_offsets: false, chain_gains: false, near_field: false, doppler: false}
+        options: {frequency_offsets: false, chain_gains: false, block_gains: false,
+                  near_field: false, doppler: false}
   gain_errors:
     <<: *users
     sweep: {gain_error_db: [0, 0.1, 0.3, 1, 3]}
@@ -29,6 +30,21 @@ scenarios:
     <<: *users
     gain_error_db: 1
     sweep: {phase_error_deg: [0, 1, 3, 10, 30, 90]}
+    algorithms: *with_effects_off
+  block_jitter:
+    <<: *users
+    sweep: {block_phase_deg: [0, 1, 3, 10, 30, 100, 360]}
+    trials_per_seed: 50
+    algorithms: *with_effects_off
+  block_gains:
+    <<: *users
+    sweep: {block_gain_db: [0, 0.3, 1, 3, 10]}
+    trials_per_seed: 50
+    algorithms: *with_effects_off
+  phase_noise:
+    <<: *users
+    sweep: {phase_noise_deg: [0, 0.1, 0.3, 1, 3]}
+    trials_per_seed: 50
     algorithms: *with_effects_off
   near_field:
     <<: *users
@@ -104,6 +120,36 @@ scenarios:
     <<: *dense
     snr_db: [10, 20]
     trials_per_seed: 50
+  # Any phase and 1 dB of gain in each block, against the same links without them.
+  packets_paths:
+    <<: &packets
+      snr_db: 15
+      trials_per_seed: 25
+      sweep: {block_phase_deg: [0, 360], block_gain_db: [0, 1]}
+    paths_per_user: 3
+  packets_clusters:
+    <<: *packets
+    channel: clustered
+    num_clusters: 2
+    spacing: 0.25
+  packets_dense:
+    <<: *packets
+    channel: jakes
+    spacing: 0.2
+  packets_munich:
+    <<: [*packets, &anchored {ports: anchored, num_pilots: 52}]
+    path_table: munich/paths_28ghz.csv
+  packets_isotropic:
+    <<: [*packets, *anchored]
+    channel: jakes
+  one_chain_jitter:
+    num_chains: 1
+    num_users: 1
+    num_pilots: 80
+    paths_per_user: 3
+    block_phase_deg: 3
+    snr_db: 15
+    trials_per_seed: 50
 
 figures:
   frequency_offset:
@@ -117,6 +163,18 @@ figures:
     scenario: phase_errors
     metric: nmse_aligned
     caption: Each RF chain has its own phase error, and a gain error of 1 dB.
+  block_jitter:
+    scenario: block_jitter
+    metric: nmse_aligned
+    caption: The receiver has another phase in each block. The paper's methods have only one block.
+  block_gains:
+    scenario: block_gains
+    metric: nmse_aligned
+    caption: The receiver has another gain in each block, which scales the noise too.
+  phase_noise:
+    scenario: phase_noise
+    metric: nmse_aligned
+    caption: The receiver's phase takes a random step at each symbol.
   near_field:
     scenario: near_field
     caption: Wavefronts are spherical. The Rayleigh distance of the array is 760 wavelengths.

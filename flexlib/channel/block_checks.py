@@ -37,7 +37,10 @@ def block_gain_doubts(
     def by_block(terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(terms * weights, np.cumsum(sizes) - sizes, axis=1)
 
+    # A factor common to all blocks is only the method's shrinkage.
     channel = fitted[:, ports]
+    total = abs2(channel).sum(axis=1) + np.finfo(float).tiny
+    channel = channel * (np.vecdot(channel.mT, values.mT) / total)[:, None]
     rest, energy = values - channel, by_block(abs2(channel)) + np.finfo(float).tiny
     along = (abs2(by_block(channel.conj() * rest)) / energy).sum(axis=1)
     across = by_block(abs2(rest)).sum(axis=1) - along

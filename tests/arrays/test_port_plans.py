@@ -46,3 +46,13 @@ def test_random_ports_belong_to_the_trial():
     np.testing.assert_allclose(
         block.received_pilots, many.channel[3, list(block.ports)] @ block.pilots, atol=1e-5
     )
+
+
+def test_anchored_keeps_one_chain_on_a_central_port_and_visits_the_rest_once():
+    plan = np.array(port_plan(LinearArray.uniform(40), 4, "anchored"))
+    assert plan.shape == (13, 4)
+    assert set(plan[:, 0]) == {19}
+    assert sorted([19, *plan[:, 1:].ravel()]) == list(range(40))
+    assert len(np.unique(port_plan(DENSE, 3, "anchored", num_blocks=5))) == 11
+    with pytest.raises(ValueError, match="second chain"):
+        port_plan(DENSE, 1, "anchored")

@@ -116,3 +116,30 @@ def test_an_offset_turns_a_users_paths_together_and_doppler_does_not():
 def test_an_impairment_leaves_the_trials_as_they_were():
     ideal, impaired = one_user(0, 3), one_user(0, 3, phase_error_deg=1e-9, doppler=1e-15)
     np.testing.assert_allclose(impaired.blocks[0].data, ideal.blocks[0].data, atol=1e-9)
+
+
+def receiver_gains(**levels):
+    """(trials, blocks, symbols): what the levels multiply the data by, noise and all."""
+    plain, changed = (
+        np.stack(
+            [b.data for b in simulate(Scenario(ports="sweep", **keys), 0, num_trials=60).blocks]
+        )
+        for keys in ({}, levels)
+    )
+    gains = changed / plain
+    np.testing.assert_allclose(gains, gains[:, :, :1] * np.ones((4, 1)))
+    return gains[:, :, 0].swapaxes(0, 1)
+
+
+def test_block_gains_are_constant_in_a_block_and_have_the_stated_deviations():
+    gains = receiver_gains(block_gain_db=2, block_phase_deg=10)
+    np.testing.assert_allclose(gains / gains[..., :1], 1)
+    assert (20 * np.log10(abs(gains))).std() == pytest.approx(2, rel=0.1)
+    assert np.angle(gains, deg=True).std() == pytest.approx(10, rel=0.1)
+
+
+def test_phase_noise_walks_away_from_the_middle_of_the_frame():
+    phases = np.angle(receiver_gains(phase_noise_deg=0.5), deg=True)
+    assert np.diff(phases[..., :100]).std() == pytest.approx(0.5, rel=0.02)
+    assert phases[:, [0, -1], [0, -1]].std() == pytest.approx(0.5 * 1020**0.5, rel=0.2)
+    assert not phases[:, 5, 0].round(9).any()

@@ -10,6 +10,7 @@ import numpy as np
 from flexlib.channel.data_aided.coupling import leaked_power
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.forecast import drift_rate
+from flexlib.channel.data_aided.impairments import SHARED_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
@@ -34,8 +35,8 @@ _DISAGREE = (
 )
 _UNEXPLAINED = (
     "the data hold more than these users' symbols and white noise. Look for the wrong modulation "
-    "or a rotated alphabet, an interferer who sends no pilots, correlated noise, or a channel that "
-    "changes within a block. If it cannot be mended, pass use_data=False."
+    "or a rotated alphabet, an interferer who sends no pilots, correlated noise, phase noise, or "
+    "a channel that changes within a block. If it cannot be mended, pass use_data=False."
 )
 _CLIPPED = (
     "many samples sit at their largest value, so the receiver clips or quantises coarsely, which "
@@ -103,15 +104,15 @@ def diagnose(
         SLIPPED: is_slipped,
         _SCALE: _is_on_another_scale(problem, pilots) & ~is_slipped,
     }
-    has_no_cause = ~np.any(list(causes.values()), axis=0)
+    is_drifting = drift_rate(problem, state) > 0
+    has_phase_noise = is_drifting & problem.radio.is_on(state.radio, SHARED_GAINS[1])
+    has_no_cause = ~np.any([*causes.values(), has_phase_noise], axis=0)
     return (
         doubts
         | causes
         | {
             _DISAGREE: _disagrees(problem, state, pilots, errors) & has_no_cause,
-            _UNEXPLAINED: _is_coloured(problem, statistics)
-            & has_no_cause
-            & (drift_rate(problem, state) == 0),
+            _UNEXPLAINED: _is_coloured(problem, statistics) & has_no_cause & ~is_drifting,
             _BLURRED: statistics.reliability.mean(axis=2).max(axis=1) < SETTINGS.lowest_reliability,
         }
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.acceleration import Progress
 from flexlib.channel.data_aided.expectation import Statistics, e_step
-from flexlib.channel.data_aided.impairments import Radio
+from flexlib.channel.data_aided.impairments import SHARED_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, objective
 from flexlib.fitting.field import Field
 from flexlib.fitting.posterior import Posterior
@@ -100,16 +100,26 @@ def _radio_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The information and the score of θ, with the fields integrated out."""
     model, shape = problem.radio, statistics.variances.shape
-    slopes = posterior.fitted.reshape(*shape, -1, 1) * model.design
+    # The remainder's power is free, so a gain that only shrinks the remainder explains nothing.
+    leverages = posterior.leverages.reshape(*shape, 1, -1) + SETTINGS.noise_floor
+    common = leverages @ model.design.real / leverages.sum(axis=3, keepdims=True)
+    slopes = posterior.fitted.reshape(*shape, -1, 1) * (model.design - common)
     of_users = posterior.normal_equations(slopes.reshape(-1, *slopes.shape[2:]))
     information, score, misfit, noise_share = (
         x.reshape(*shape, *x.shape[1:]).sum(axis=1)
         for x in (*of_users, posterior.misfit, posterior.noise_share / shape[1])
     )
-    groups = model.groups.values()
-    level = level_after_fit(information, score, radio.variances, groups, misfit, noise_share)
+    # With one chain, all the blocks' groups together explain anything. So each is judged alone too.
+    families = [list(model.groups.values())]
+    families += [[group] for name, group in model.groups.items() if name in SHARED_GAINS]
+    level = np.min(
+        [
+            level_after_fit(information, score, radio.variances, groups, misfit, noise_share)
+            for groups in families
+        ],
+        axis=0,
+    )
     information, score = information / level[:, None, None], score / level[:, None]
-    score -= 2 * posterior.leverages.reshape(len(score), -1) @ np.vstack(model.design.real)
     score += np.matvec(information, radio.parameters) + model.on_offsets(statistics.offset_score)
     np.einsum("bii->bi", information)[:] += model.on_offsets(statistics.offset_information)
     return information, score

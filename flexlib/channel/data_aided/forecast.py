@@ -80,8 +80,11 @@ def _are_phases_lost(
     return (error > limit).any(axis=1) | (size == 1)
 
 
-def drift_rate(problem: Problem, state: State) -> np.ndarray:
-    """(B,): the channel's squared relative change in a symbol's time, if the blocks show one."""
+def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) -> np.ndarray:
+    """(B,): the channel's squared relative change in a symbol's time, if the blocks show one.
+
+    Phase noise turns a whole block alike, and the block's own phase follows its mean.
+    """
     layout, statistics = problem.frame.layout, state.statistics
     shows_drift = problem.detector is not None and problem.detector.points is not None
     lever = layout.pilot_lever.T + shows_drift * statistics.reliability * layout.data_lever
@@ -89,8 +92,8 @@ def drift_rate(problem: Problem, state: State) -> np.ndarray:
         return np.zeros(len(lever))
     lever = lever[..., layout.blocks] / statistics.noise[:, None, None]
     drift, channel = statistics.drift, state.channel
-    # Phase noise turns a whole block alike, and the block's own phase follows that.
-    if (rows := problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])).any():
+    rows = problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])
+    if rows.any() and not with_phase_noise:
         turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
         drift = drift - 1j * channel * turn[..., layout.blocks] * rows[:, None, None]
     ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
@@ -102,7 +105,9 @@ def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     """(B, U): only paths have Doppler shifts, so a remainder that moves is wrong at time 0."""
     model = problem.field
     dopplers = state.field.effect_variances[..., model.response.effects.index("doppler")]
-    rate = np.maximum(drift_rate(problem, state), 4 * np.pi**2 * dopplers.max(axis=1))
+    rate = np.maximum(
+        drift_rate(problem, state, with_phase_noise=False), 4 * np.pi**2 * dopplers.max(axis=1)
+    )
     lost = -2 * np.expm1(-rate * np.mean((model.response.times - model.now) ** 2) / 2)
     return state.field.remainder * lost[:, None]
 

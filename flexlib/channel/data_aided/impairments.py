@@ -64,7 +64,7 @@ class RadioModel:
             if len(layout.sizes) < len(users) * len(layout.sizes) <= SETTINGS.max_block_gains:
                 owners[OWN_GAINS] = np.kron(users[:, None], by_block)
             for names, columns in owners.items():
-                switch = blocks if names == SHARED_GAINS else None
+                switch: bool | None = blocks if names == SHARED_GAINS else None
                 effects[names[0]] = (columns, SETTINGS.max_chain_gain, switch)
                 effects[names[1]] = (1j * columns, SETTINGS.max_block_phase, switch)
         self.expects_block_gains = blocks is True
@@ -117,6 +117,9 @@ class RadioModel:
         return self.started(
             radio, name, overlaps @ np.linalg.inv((columns.conj().T @ columns).real)
         )
+
+    def with_chain_phases(self, radio: Radio, phases: np.ndarray) -> Radio:
+        return self.started(radio, "chains", phases @ self._log_gains.imag)
 
     def without(self, radio: Radio, name: str) -> Radio:
         return self.started(radio, name, np.zeros((len(radio.occam), 1)))

@@ -22,7 +22,8 @@ _REFUTED = 20
 _SURPRISE = 4
 _UNFIT = (
     "the pilots do not fit the covariance and the noise level. Check both, and that each block's "
-    "ports are in the order of its rows; or use sbl, which is told neither."
+    "ports are in the order of its rows; or use sbl, which is told neither. If the gain or the "
+    "phase changes from block to block, use data-aided."
 )
 
 

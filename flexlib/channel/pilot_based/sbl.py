@@ -54,6 +54,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
     values, precision = sums.solve()
     channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
     variances, noises, doubts = np.empty(channel.shape), np.zeros(len(scale)), pilot_doubts(blocks)
+    strong = np.zeros_like(channel)
     for user, own in enumerate(precision[0].T):
         model = FieldModel(visited, sums.ports, own / own.mean(), {})
         for part in slices(len(scale), _VALUES_PER_PASS // max(len(array), num_directions)):
@@ -65,6 +66,10 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
             # like noise, and counts as an error. With no spare pilot it is the noise.
             smooth, level = replace(field, white=0 * field.white), seen.noise + field.white
             mean, variance = Posterior(model, smooth, replace(seen, noise=level)).at_all_ports()
+            # A spectrum takes up much of the blocks' gains, so only its strong part can show them.
+            floor = level + SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
+            coarse = Posterior(model, smooth, replace(seen, noise=floor))
+            strong[part, sums.ports, user] = coarse.fitted
             if not spare.dof:
                 field, seen = smooth, replace(seen, noise=level)
             channel[part, :, user], variances[part, :, user] = mean, variance + field.white[:, None]
@@ -73,7 +78,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
                 model, field, seen, variances[part, :, user]
             ).items():
                 doubts.setdefault(message, np.zeros(len(scale), dtype=bool))[part] |= applies
-    doubts |= block_gain_doubts(blocks, channel, noises, spare.dof or len(sums.ports))
+    doubts |= block_gain_doubts(blocks, strong, noises, spare.dof or len(sums.ports))
     return ChannelEstimate.without_paths(
         channel * scale[:, None, None],
         {},

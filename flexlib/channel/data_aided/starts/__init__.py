@@ -8,6 +8,7 @@ from flexlib.channel.data_aided.impairments import Radio
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.starts.block_gains import with_block_gains
 from flexlib.channel.data_aided.starts.coherent import coherent_fit
+from flexlib.fitting.settings import SETTINGS
 
 
 def best_fit(
@@ -26,5 +27,6 @@ def best_fit(
     fit, is_synchronised = with_block_gains(
         problem, pilots, fit, model.widened(ideal), noise, bar, max_iterations
     )
-    # Free phases take up whatever an offset does between the blocks.
-    return fit, doubt * ~is_synchronised[:, None]
+    # Free phases take up what an offset does between the blocks, and sure symbols show the rest.
+    is_sure = fit.state.statistics.reliability.mean(axis=2) > SETTINGS.reliable
+    return fit, doubt * ~(is_synchronised[:, None] & is_sure)

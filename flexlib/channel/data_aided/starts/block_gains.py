@@ -1,16 +1,23 @@
 """The starts of a receiver whose gain changes from block to block."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flexlib.channel.data_aided.em import m_step, maximise, select
+from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, better, is_flat
 from flexlib.channel.data_aided.starts.coherent import with_equal_chains
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
+from flexlib.channel.data_aided.starts.phases import chain_phases_within_blocks
 from flexlib.channel.data_aided.starts.pilots import pilot_statistics
 from flexlib.channel.data_aided.starts.synchronise import synchronise
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import flatten, take
+
+# The gains that each start seeks, and whether it first turns the chains by much.
+_SYNCHRONISED_STARTS = [(SHARED_GAINS, False), (SHARED_GAINS, True), (OWN_GAINS, False)]
 
 
 def with_block_gains(
@@ -29,47 +36,72 @@ def with_block_gains(
     """
     model, is_synchronised = problem.radio, np.zeros(len(noise), dtype=bool)
     odds = len(SHARED_GAINS) * SETTINGS.effect_penalty * model.expects_block_gains
-    for names in (SHARED_GAINS, OWN_GAINS):
-        if names[0] not in model.groups or not (rows := np.flatnonzero(is_flat(problem, fit))).size:
-            break
-        start = _synchronised(problem, pilots, rows, take(ideal, rows), noise[rows], names)
-        is_hopeful = start.objective + odds > bar[rows]
-        if (rows := rows[is_hopeful]).size:
-            rival = maximise(problem, take(start.state, is_hopeful), max_iterations)
-            lead = odds * ~is_synchronised[rows]
-            is_synchronised[rows] |= rival.objective + lead > fit.objective[rows]
-            fit = better(fit, rows, rival, lead)
-    if (jittered := _with_jitter(problem, fit)) is not None:
-        fit = better(fit, jittered.trials, maximise(problem, jittered, max_iterations), odds)
+
+    def contest(start: State) -> np.ndarray:
+        """The trials that it wins."""
+        nonlocal fit
+        rival, before = maximise(problem, start, max_iterations), fit.objective
+        # Free gains can thin out any spectrum a little, and then spoil a channel that was right.
+        penalty = SETTINGS.start_penalty * len(model.layout.sizes) * is_flat(problem, rival)
+        is_first = ~is_synchronised[start.trials]
+        fit = better(fit, start.trials, rival, (odds - penalty) * is_first)
+        return fit.objective != before
+
+    if (trials := np.flatnonzero(is_flat(problem, fit))).size:
+        radio = take(ideal, trials)
+        search = OffsetSearch(problem, pilots)
+        offsets = search.best(search.within_blocks(trials, radio, noise[trials]))
+        radio = model.started(radio, "offsets", offsets)
+        statistics = pilot_statistics(pilots, trials, radio, noise[trials])
+        for names, turns_chains in _SYNCHRONISED_STARTS:
+            rows, own = np.flatnonzero(is_flat(problem, fit)[trials]), radio
+            if turns_chains and rows.size:
+                own = _with_turned_chains(pilots, statistics, radio)
+                rows = rows[model.is_on(own, "chains")[rows]]
+            if names[0] in model.groups and rows.size:
+                seen = take(statistics, rows)
+                own = _synchronised(pilots, seen, take(own, rows), names)
+                start = select(pilots, trials[rows], seen, own)
+                if (is_hopeful := start.objective + odds > bar[trials[rows]]).any():
+                    is_synchronised |= contest(take(start.state, is_hopeful))
+    if (jittered := _with_jitter(problem, pilots, fit)) is not None:
+        contest(jittered)
     rows = np.flatnonzero(model.is_on(fit.state.radio, *SHARED_GAINS, *OWN_GAINS))
     return with_equal_chains(problem, fit, rows, max_iterations), is_synchronised
 
 
 def _synchronised(
-    problem: Problem,
-    pilots: Problem,
-    trials: np.ndarray,
-    radio: Radio,
-    noise: np.ndarray,
-    names: tuple[str, str],
-) -> Fit:
-    """A fit of the pilots alone, from the block gains that make them a sparse field."""
-    model, search = pilots.radio, OffsetSearch(problem, pilots)
-    offsets = search.best(search.within_blocks(trials, radio, noise))
-    radio = model.started(radio, "offsets", offsets)
-    statistics = pilot_statistics(pilots, trials, radio, noise)
+    pilots: Problem, statistics: Statistics, radio: Radio, names: tuple[str, str]
+) -> Radio:
+    """With those block gains, and the chains' phases, that make the pilots a sparse field."""
+    model = pilots.radio
     with pilots.watch.stage("calibration"):
-        seen = pilots.measurement(statistics, radio)
-        values = (seen.values / np.sqrt(seen.noise)[:, None]).reshape(statistics.channel.shape)
+        values = _in_noise_units(pilots, statistics, radio)
         of_blocks, of_chains = synchronise(
             pilots.field, model.layout, values, names == SHARED_GAINS, "chains" in model.groups
         )
+    so_far = np.log(model.chain_gains(radio) / radio.known_gains)[:, None, model.layout.chains]
+    radio = model.started_near(radio, "chains", so_far + of_chains)
     for name in names:
         radio = model.started_near(radio, name, of_blocks)
-    return select(pilots, trials, statistics, model.started_near(radio, "chains", of_chains))
+    return radio
 
 
-def _with_jitter(problem: Problem, fit: Fit) -> State | None:
+def _with_turned_chains(pilots: Problem, statistics: Statistics, radio: Radio) -> Radio:
+    if "chains" not in pilots.radio.groups:
+        return radio
+    with pilots.watch.stage("calibration"):
+        values = _in_noise_units(pilots, statistics, radio)
+        phases = chain_phases_within_blocks(pilots.field, pilots.radio.layout, values)
+    return pilots.radio.with_chain_phases(radio, phases)
+
+
+def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
+    seen = problem.measurement(statistics, radio)
+    return (seen.values / np.sqrt(seen.noise)[:, None]).reshape(statistics.channel.shape)
+
+
+def _with_jitter(problem: Problem, pilots: Problem, fit: Fit) -> State | None:
     """A start for the trials in which a local step finds block gains."""
     state, model = fit.state, problem.radio
     field, variances = state.field, state.statistics.variances
@@ -88,4 +120,6 @@ def _with_jitter(problem: Problem, fit: Fit) -> State | None:
         )[0]
     if not (rows := np.flatnonzero(model.is_on(radio, *SHARED_GAINS, *OWN_GAINS))).size:
         return None
-    return select(problem, own.trials[rows], take(own.statistics, rows), take(radio, rows)).state
+    # Paths with Doppler shifts may have stood in for the gains, and would stay beside them.
+    steady = replace(problem, field=replace(problem.field, effects=pilots.field.effects))
+    return select(steady, own.trials[rows], take(own.statistics, rows), take(radio, rows)).state

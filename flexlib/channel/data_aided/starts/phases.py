@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flexlib.arrays.steering import steering_table
 from flexlib.channel.data_aided.frame import Layout
 from flexlib.channel.data_aided.starts.screening import beams, quick_evidence
 from flexlib.fitting.field import FieldModel
@@ -75,3 +76,23 @@ def cycle_slips(
         better = cost(factors) < lowest
         best[better], lowest[better] = factors[better], cost(factors)[better]
     return best
+
+
+def chain_phases_within_blocks(model: FieldModel, layout: Layout, values: np.ndarray) -> np.ndarray:
+    """As `chain_phases`, where each block has a phase of its own.
+
+    They are those that make the strongest paths add up within each block.
+    """
+    size, found = layout.sizes.max(), np.zeros((len(values), layout.sizes.max()))
+    waves = steering_table(model.response.coordinates, model.visited.grid.coarse_points).conj()
+    steered = np.zeros((values.shape[1], len(waves), len(layout.sizes), size), np.complex64)
+    for trial, own in enumerate(values / np.sqrt(abs2(values).mean(axis=2, keepdims=True))):
+        steered[..., layout.blocks, layout.chains] = own[:, None] * waves
+        covariances = steered.mT @ steered.conj() * (1 - np.eye(size, dtype=np.float32))
+        peaks = abs2(covariances).sum(axis=(2, 3)).argmax(axis=1)
+        pooled = covariances[np.arange(len(own)), peaks].sum(axis=0)
+        gains = np.sign(np.linalg.eigh(pooled)[1][:, -1])
+        as_they_are = covariances.sum(axis=(2, 3)).real.max(axis=1).sum()
+        if (gains.conj() @ pooled @ gains).real - as_they_are > SETTINGS.start_penalty * size:
+            found[trial] = np.angle(gains * gains.sum().conj())
+    return found

@@ -33,9 +33,6 @@ def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.nda
         values = fit.values / np.sqrt(statistics.variances)[..., None]
         phases = chain_phases(pilots.field, layout, values)
         if (rows := np.flatnonzero(phases.any(axis=1))).size:
-            log_gains = (
-                1j * (phases - phases.mean(axis=1, keepdims=True))[rows, None][..., layout.chains]
-            )
-            turned = pilots.radio.started_near(take(radio, rows), "chains", log_gains)
+            turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
             fit = better(fit, rows, select(pilots, trials[rows], take(statistics, rows), turned))
     return fit

@@ -28,12 +28,16 @@ def synchronise(
     of sparse Bayesian learning, while the assumed noise falls. The first step takes each block as a
     snapshot of its own, so that its phase does not matter.
     """
-    waves = steering_table(model.response.coordinates, model.visited.grid.coarse_points).T.copy()
+    # Single precision is enough, as the assumed noise stays far above its rounding.
+    table = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
+    waves = table.T.astype(np.complex64, order="C")
     parts = [
         _synchronise(waves, layout, values[part], are_shared, with_chains)
         for part in slices(len(values), _CACHED_VALUES // (waves.size * values.shape[1]))
     ]
-    of_blocks, of_chains = (-np.log(np.concatenate(x)) for x in zip(*parts, strict=True))
+    of_blocks, of_chains = (
+        -np.log(np.concatenate(x), dtype=complex) for x in zip(*parts, strict=True)
+    )
     return of_blocks[..., layout.blocks], of_chains[..., layout.chains]
 
 
@@ -44,10 +48,8 @@ def _synchronise(
     power, size = abs2(values).mean(axis=2, keepdims=True), len(waves)
     spectrum = power * np.ones(waves.shape[1]) / waves.shape[1]
     of_chains = np.ones((len(values), 1, by_chain.shape[1]), dtype=complex)
-    if with_chains:
-        of_chains = _along_strongest_paths(waves, layout, values / np.sqrt(power))
     for step, share in enumerate(np.geomspace(*SETTINGS.annealing)):
-        covariance = (waves * spectrum[:, :, None]) @ hermitian(waves)
+        covariance = (waves * spectrum[:, :, None].astype(np.float32)) @ hermitian(waves)
         if not step:
             covariance *= by_block @ by_block.T
         inverse = np.linalg.inv(covariance + (1 + share * power[..., None]) * np.eye(size))
@@ -56,30 +58,14 @@ def _synchronise(
             of_blocks = _least_cost(inverse, chained, by_block, are_shared)
             mended = values * of_blocks[..., layout.blocks]
             if with_chains:
-                of_chains = _least_cost(inverse, mended, by_chain, are_shared=True)
+                # Only the phases, as an anchor's size cannot be told from its port's.
+                of_chains = np.sign(_least_cost(inverse, mended, by_chain, are_shared=True))
             snapshots = np.matvec(inverse, mended * of_chains[..., layout.chains])[:, :, None]
         else:
             snapshots = np.matvec(inverse, chained)[:, :, None] * by_block.T
-        expected = np.vecdot(waves, inverse @ waves, axis=-2).real
+        expected = np.vecdot(waves.T, (inverse.astype(np.complex64) @ waves).mT).real
         spectrum = spectrum * abs2(snapshots @ waves.conj()).sum(axis=2) / expected
     return of_blocks, of_chains
-
-
-def _along_strongest_paths(waves: np.ndarray, layout: Layout, values: np.ndarray) -> np.ndarray:
-    """Phase factors (B, 1, M) for the chains, under which those paths add up within each block.
-
-    They are 1 where that gains little. Each user's `values` have a mean power of 1.
-    """
-    size = layout.sizes.max()
-    steered = np.zeros((*values.shape[:2], waves.shape[1], len(layout.sizes), size), np.complex64)
-    steered[..., layout.blocks, layout.chains] = values[:, :, None] * hermitian(waves)
-    covariances = hermitian(steered) @ steered * (1 - np.eye(size, dtype=np.float32))
-    peaks = abs2(covariances).sum(axis=(3, 4)).argmax(axis=2)
-    pooled = np.take_along_axis(covariances, peaks[..., None, None, None], axis=2).sum(axis=1)
-    found = np.exp(1j * np.angle(np.linalg.eigh(pooled)[1][..., -1]))
-    as_they_are = covariances.sum(axis=(3, 4)).real.max(axis=2).sum(axis=1, keepdims=True)
-    gain = (np.vecdot(found, np.matvec(pooled, found)).real - as_they_are) / size
-    return np.where(gain[..., None] > SETTINGS.start_penalty * (size - 1) / 2, found, 1)
 
 
 def _least_cost(
