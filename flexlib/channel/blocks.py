@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_array, check_ports
+from flexlib.channel.columns import check_distinct, checked_column, columns_of_grid
 from flexlib.support.checks import as_numbers, check_rows
 
 
@@ -28,6 +29,9 @@ class Block:
     pilot_times, data_times : array_like, shapes (Tp,) and (T,), optional
         When each symbol was sent, in symbols, on one clock for all blocks. With them `data-aided`
         follows a turning phase, and returns the channel at time 0.
+    pilot_frequencies, data_frequencies : array_like, shapes (Tp,) and (T,), optional
+        For OFDM: each symbol's subcarrier, in Hz from the carrier. A user who is silent there has
+        the pilot 0, and times then count OFDM symbols. `from_grid` fills these in.
 
     Raises
     ------
@@ -36,9 +40,11 @@ class Block:
         pilots that hold NaN or are all zero, or times that are not finite or repeat.
     """
 
-    # Not set on a block without times, so that np.savez(path, **vars(block)) pickles nothing.
+    # Not set on a block without them, so that np.savez(path, **vars(block)) pickles nothing.
     pilot_times: np.ndarray | None = None
     data_times: np.ndarray | None = None
+    pilot_frequencies: np.ndarray | None = None
+    data_frequencies: np.ndarray | None = None
 
     def __init__(
         self,
@@ -49,6 +55,8 @@ class Block:
         received_pilots: ArrayLike,
         pilot_times: ArrayLike | None = None,
         data_times: ArrayLike | None = None,
+        pilot_frequencies: ArrayLike | None = None,
+        data_frequencies: ArrayLike | None = None,
     ) -> None:
         self.ports: Any = _checked_ports(ports)
         self.pilots = _checked_pilots(pilots)
@@ -78,11 +86,50 @@ class Block:
                     f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
                     f"{received.shape[:-2]}: both must hold the same trials."
                 )
-        if pilot_times is not None or data_times is not None:
-            self.pilot_times = _checked_times("pilot_times", pilot_times, self.pilots)
-            if self.data is not None or data_times is not None:
-                self.data_times = _checked_times("data_times", data_times, self.data)
+        coordinates = {
+            "frequencies": (pilot_frequencies, data_frequencies),
+            "times": (pilot_times, data_times),
+        }
+        for kind, (of_pilots, of_data) in coordinates.items():
+            if of_pilots is not None or of_data is not None:
+                vars(self)[f"pilot_{kind}"] = checked_column("pilot", kind, of_pilots, self.pilots)
+                if self.data is not None or of_data is not None:
+                    vars(self)[f"data_{kind}"] = checked_column("data", kind, of_data, self.data)
+        if self.pilot_times is not None:
             _check_distinct([self], "Give each pilot and each data symbol a time of its own.")
+
+    @classmethod
+    def from_grid(
+        cls,
+        *,
+        ports: ArrayLike,
+        received: ArrayLike,
+        pilots: ArrayLike,
+        frequencies: ArrayLike,
+        times: ArrayLike | None = None,
+    ) -> "Block":
+        """A block of S OFDM symbols on K subcarriers.
+
+        Parameters
+        ----------
+        received : array_like, shape (..., M, S, K)
+        pilots : array_like, shape (U, S, K), or (S, K) for one user
+            What each user sent: 0 if nothing, and NaN where the element carries data. Elements on
+            which nobody sent, such as guard bands, are left out.
+        frequencies : array_like, shape (K,)
+            In Hz from the carrier, in any order and with any gaps.
+        times : array_like, shape (S,), optional
+            In OFDM symbols, on one clock for all blocks.
+
+        Examples
+        --------
+        >>> pilots = np.full((1, 14, 64), np.nan)
+        >>> pilots[0, 2, ::4] = 1
+        >>> Block.from_grid(ports=[0, 5], received=np.ones((2, 14, 64)), pilots=pilots,
+        ...                 frequencies=30e3 * np.arange(-32, 32))
+        Block(ports=[0, 5], data shape (2, 880), pilots (1, 16))
+        """
+        return cls(ports=ports, **columns_of_grid(received, pilots, frequencies, times))
 
     def __getitem__(self, trials: int | slice) -> "Block":
         """The block of one trial, or of a slice of them."""
@@ -153,9 +200,12 @@ def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block]
                 f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
                 "All blocks must agree."
             )
-    if len(timed := {block.pilot_times is not None for block in listed}) > 1:
-        raise ValueError("some blocks have times and others not. Give them for all, or for none.")
-    if True in timed and len(listed) > 1:
+    for kind in ("times", "frequencies"):
+        if len({getattr(block, f"pilot_{kind}") is None for block in listed}) > 1:
+            raise ValueError(
+                f"some blocks have {kind} and others not. Give them for all, or for none."
+            )
+    if listed[0].pilot_times is not None and len(listed) > 1:
         _check_distinct(listed, "Count all blocks on one clock, and not each from its own start.")
     batch = [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed]
     for block in filter(has_varying_ports, batch):
@@ -163,35 +213,23 @@ def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block]
     return batch, shape
 
 
-def _checked_times(name: str, times: ArrayLike | None, samples: np.ndarray | None) -> np.ndarray:
-    if times is None:
-        raise ValueError(f"{name} is missing. Give the times of both the pilots and the data.")
-    if samples is None:
-        raise ValueError(f"{name} is given, but the block has no data. Drop it.")
-    values = np.atleast_1d(as_numbers(name, times))
-    if values.shape != samples.shape[-1:] or values.dtype.kind == "c":
-        raise ValueError(
-            f"{name} must be {samples.shape[-1]} real numbers, one for each symbol, and has the "
-            f"shape {values.shape} and type {values.dtype}."
-        )
-    if not np.isfinite(values).all():
-        raise ValueError(f"{name} holds NaN or infinity. Give each symbol a finite time.")
-    return values.astype(float)
-
-
 def _check_distinct(blocks: list[Block], mend: str) -> None:
-    parts = [t for block in blocks for t in (block.pilot_times, block.data_times) if t is not None]
-    times = np.sort(np.concatenate(parts), kind="stable")
-    gaps = np.diff(times)
-    if not gaps.all():
-        raise ValueError(
-            f"the time {times[gaps.argmin()]:g} is repeated in pilot_times and data_times. {mend}"
-        )
-    if len(gaps) and gaps.min() < 0.1:
-        raise ValueError(
-            f"two of pilot_times and data_times are only {gaps.min():.3g} apart. Times count "
-            "symbols: multiply seconds by the symbol rate."
-        )
+    times, frequencies = (_joined(blocks, kind) for kind in ("times", "frequencies"))
+    check_distinct(times, frequencies if frequencies.size else 0 * times, mend)
+
+
+def _joined(blocks: list[Block], kind: str) -> np.ndarray:
+    parts = (getattr(block, f"{part}_{kind}") for block in blocks for part in ("pilot", "data"))
+    return np.concatenate([[], *(values for values in parts if values is not None)])
+
+
+def frequencies_of(blocks: list[Block]) -> np.ndarray:
+    """The subcarriers that the blocks use, ascending; none if they have no frequencies."""
+    return np.unique(_joined(blocks, "frequencies"))
+
+
+def is_wideband(blocks: list[Block]) -> bool:
+    return blocks[0].pilot_frequencies is not None and len(frequencies_of(blocks)) > 1
 
 
 def _checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:

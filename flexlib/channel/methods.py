@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.arrays.domains.patch import ON_ONE_LINE
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, has_varying_ports, visited_ports
+from flexlib.channel.blocks import Block, has_varying_ports, is_wideband, visited_ports
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.support.batching import blaming_trial, join_trials
@@ -43,7 +43,7 @@ KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
 def run_method(
     method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
 ) -> ChannelEstimate:
-    """On blocks with one axis of trials. Trials with ports of their own run one at a time."""
+    """On blocks with one axis of trials. Trials with ports or delays of their own run in turn."""
     run, count = KINDS[method.kind], len(blocks[0].received_pilots)
     if array.geometry not in method.arrays:
         able = [
@@ -53,7 +53,13 @@ def run_method(
             if array.geometry in table[name].arrays
         ]
         raise ValueError(f"{method.name} needs ports on a line. On a plane use {', '.join(able)}.")
-    if not any(map(has_varying_ports, blocks)):
+    if (wideband := is_wideband(blocks)) and not method.wideband:
+        able = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].wideband]
+        raise ValueError(
+            f"{method.name} is for one subcarrier, and these blocks have several. Use "
+            f"{', '.join(able)}."
+        )
+    if not (any(map(has_varying_ports, blocks)) or (wideband and method.name in CHANNEL_METHODS)):
         return _checked(run(method, blocks, array, **options), blocks, array)
     estimates = []
     for trial in range(count):

@@ -1,12 +1,51 @@
 """What channel estimators return."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from flexlib.arrays.subcarriers import interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
+from flexlib.support.checks import ModelWarning, as_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyResponse:
+    """A channel's `values` (..., R, N, U) at ascending `frequencies` (..., R), padded with NaN.
+
+    Between them it holds the delays of the `window` (..., 2), in seconds. Where that is NaN, it is
+    linear between them, and constant beyond them.
+    """
+
+    frequencies: np.ndarray
+    values: np.ndarray
+    window: np.ndarray
+
+    @classmethod
+    def linear(cls, frequencies: np.ndarray, values: np.ndarray) -> "FrequencyResponse":
+        trials = values.shape[:-3]
+        knots = np.broadcast_to(frequencies, (*trials, len(frequencies)))
+        return cls(knots, values, np.full((*trials, 2), np.nan))
+
+    def at(self, frequencies: np.ndarray) -> np.ndarray:
+        trials = self.window.shape[:-1]
+        found = np.empty((*trials, len(frequencies), *self.values.shape[-2:]), dtype=complex)
+        for trial in np.ndindex(trials):
+            nodes = self.frequencies[trial][~np.isnan(self.frequencies[trial])]
+            values, window = self.values[trial][: len(nodes)], self.window[trial]
+            if np.isnan(window).any():
+                places = np.interp(frequencies, nodes, np.arange(len(nodes)))
+                below, share = np.floor(places).astype(int), (places % 1)[:, None, None]
+                found[trial] = (1 - share) * values[below] + share * values[
+                    np.ceil(places).astype(int)
+                ]
+            else:
+                found[trial] = np.tensordot(interpolation(nodes, frequencies, window), values, 1)
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +55,8 @@ class ChannelEstimate:
     Attributes
     ----------
     channel : ndarray, shape (..., N, U)
-        At every port of the array, with users in the order of the pilots' rows.
+        At every port of the array, with users in the order of the pilots' rows. For OFDM, at
+        frequency 0; `at` gives it at others.
     angles_deg : ndarray, shape (..., P)
         The paths of all users, ascending and padded with NaN. P is 0 without a path model.
     gains : ndarray, shape (..., P)
@@ -49,6 +89,13 @@ class ChannelEstimate:
     block_gains : ndarray, shape (..., blocks, U), or None
         What `data-aided` found each user's channel multiplied by in each block. Their logarithms
         have a mean of 0, and they are exactly 1 where it found none.
+    delays : ndarray, shape (..., P), or None
+        For OFDM: each path's delay in seconds. Its gain is that at frequency 0.
+    block_delays : ndarray, shape (..., blocks, U), or None
+        For OFDM: each block's timing error in seconds, as `data-aided` found it, with a mean of 0.
+    response, band : FrequencyResponse and ndarray, shape (..., 2), or None
+        For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
+        `port_variances` are then means over the subcarriers.
     """
 
     channel: np.ndarray
@@ -68,6 +115,33 @@ class ChannelEstimate:
     converged: np.ndarray | None = None
     port_variances: np.ndarray | None = None
     block_gains: np.ndarray | None = None
+    delays: np.ndarray | None = None
+    block_delays: np.ndarray | None = None
+    response: FrequencyResponse | None = None
+    band: np.ndarray | None = None
+
+    def at(self, frequencies: ArrayLike) -> np.ndarray:
+        """The channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+
+        A narrowband estimate is the same at all of them. Beyond the `band` there is a warning.
+        """
+        wanted = np.atleast_1d(as_numbers("frequencies", frequencies))
+        if wanted.ndim != 1 or wanted.dtype.kind == "c" or not np.isfinite(wanted).all():
+            raise ValueError(
+                "frequencies must be a flat list of real numbers, in Hz from the carrier."
+            )
+        if self.response is None:
+            return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
+        if self.band is not None:
+            low, high = self.band[..., 0].max(), self.band[..., 1].min()
+            if (beyond := wanted[(wanted < low) | (wanted > high)]).size:
+                warnings.warn(
+                    f"the estimate holds from {low:g} to {high:g} Hz, and means nothing at "
+                    f"{beyond[0]:g} Hz. Ask only for the band that the blocks cover.",
+                    ModelWarning,
+                    stacklevel=2,
+                )
+        return self.response.at(wanted.astype(float))
 
     @classmethod
     def without_paths(

@@ -43,6 +43,8 @@ class Method:
         Its own default plan, in place of the scenario's.
     arrays
         The geometries that it takes.
+    wideband
+        Whether it takes blocks with several subcarriers.
     train
         ``train(array, **keywords)`` runs once for a scenario and an SNR. Its result is the method's
         keyword `model`.
@@ -65,6 +67,7 @@ class Method:
     uses_data: bool = True
     ports: str | None = None
     arrays: tuple[str, ...] = ("line", "plane")
+    wideband: bool = False
     forecasts: bool = False
     shares: str | None = None
     train: Callable[..., Any] | None = None

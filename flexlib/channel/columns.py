@@ -1,0 +1,94 @@
+"""When and on which subcarrier each column of a block was sent."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexlib.support.checks import as_numbers
+
+# No receiver samples a band that lies further from its carrier, in Hz, unless it is as wide.
+_FARTHEST = 5e8
+
+
+def checked_column(
+    part: str, kind: str, given: ArrayLike | None, samples: np.ndarray | None
+) -> np.ndarray:
+    """The "times" or "frequencies" of the `samples` that are the "pilot" or the "data" part."""
+    name = f"{part}_{kind}"
+    if given is None:
+        raise ValueError(f"{name} is missing. Give the {kind} of both the pilots and the data.")
+    if samples is None:
+        raise ValueError(f"{name} is given, but the block has no data. Drop it.")
+    return _checked(name, given, samples.shape[-1], "symbol")
+
+
+def _checked(name: str, given: ArrayLike, count: int, each: str) -> np.ndarray:
+    values = np.atleast_1d(as_numbers(name, given))
+    if values.shape != (count,) or values.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must be {count} real numbers, one for each {each}, and has the shape "
+            f"{values.shape} and type {values.dtype}."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give each {each} a finite value.")
+    if name.endswith("frequencies") and np.abs(values).min() > _FARTHEST + np.ptp(values):
+        raise ValueError(
+            f"{name} lie near {values.mean():.4g} Hz. They count from the carrier: subtract it."
+        )
+    return values.astype(float)
+
+
+def check_distinct(times: np.ndarray, frequencies: np.ndarray, mend: str) -> None:
+    """A subcarrier holds one symbol at a time."""
+    order = np.lexsort([frequencies, times])
+    times, frequencies = times[order], frequencies[order]
+    gaps = np.diff(times)
+    if (is_repeated := (gaps == 0) & (np.diff(frequencies) == 0)).any():
+        raise ValueError(
+            f"the time {times[is_repeated.argmax()]:g} is repeated in pilot_times and data_times. "
+            f"{mend}"
+        )
+    if (least := gaps[gaps > 0].min(initial=1)) < 0.1:
+        raise ValueError(
+            f"two of pilot_times and data_times are only {least:.3g} apart. Times count "
+            "symbols: multiply seconds by the symbol rate."
+        )
+
+
+def columns_of_grid(
+    received: ArrayLike, pilots: ArrayLike, frequencies: ArrayLike, times: ArrayLike | None
+) -> dict[str, Any]:
+    """The keywords of a Block, from those of `Block.from_grid`."""
+    samples, sent = as_numbers("received", received), as_numbers("pilots", pilots)
+    sent = sent[None] if sent.ndim == 2 else sent
+    if samples.ndim < 3 or sent.ndim != 3 or sent.shape[1:] != samples.shape[-2:]:
+        raise ValueError(
+            "received must have the shape (chains, symbols, subcarriers), and pilots (users, "
+            f"symbols, subcarriers). They have {samples.shape} and {np.shape(pilots)}."
+        )
+    is_open = np.isnan(sent)
+    is_data, is_pilot = is_open.all(axis=0), sent.any(axis=0) & ~is_open.any(axis=0)
+    if (is_mixed := is_open.any(axis=0) & ~is_data).any():
+        symbol, subcarrier = np.argwhere(is_mixed)[0]
+        raise ValueError(
+            f"on symbol {symbol} and subcarrier {subcarrier}, some users send data and others do "
+            "not. An element holds the data of all users or of none: give every user 0 there to "
+            "leave it out."
+        )
+    if not is_pilot.any():
+        raise ValueError("pilots holds no pilot: each element is 0 or NaN. Put in what was sent.")
+    num_symbols, num_subcarriers = is_data.shape
+    grids = {"frequencies": _checked("frequencies", frequencies, num_subcarriers, "subcarrier")}
+    if len(np.unique(grids["frequencies"])) < num_subcarriers:
+        raise ValueError("frequencies has a repeated value. Give each subcarrier its own.")
+    if times is not None:
+        grids["times"] = _checked("times", times, num_symbols, "OFDM symbol")[:, None]
+    columns = {"pilots": sent[:, is_pilot], "received_pilots": samples[..., is_pilot]}
+    parts = {"pilot": is_pilot}
+    if is_data.any():
+        columns["data"], parts["data"] = samples[..., is_data], is_data
+    for part, where in parts.items():
+        for kind, grid in grids.items():
+            columns[f"{part}_{kind}"] = np.broadcast_to(grid, where.shape)[where]
+    return columns
