@@ -12,6 +12,7 @@ import numpy as np
 from flexlib.arrays.geometry import angles_of, directions_of
 from flexlib.simulation.fields import ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
+from flexlib.simulation.taps import Taps, discrete_taps, exponential_delays
 from flexlib.support.registry import Registry
 
 # A Scenario, which imports this module.
@@ -29,14 +30,23 @@ class Paths:
     # (B, N, U), from a model that has no paths.
     matrix: np.ndarray | None = None
     elevations_deg: np.ndarray | None = None
+    # (B, K) in seconds, from a model whose paths come with theirs.
+    delays: np.ndarray | None = None
+    # (B, subcarriers, N, U), beside `matrix`.
+    wideband: np.ndarray | None = None
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
-        """Channels of unit mean power, with each user scaled to its drawn one."""
-        none = np.zeros((len(matrix), 0))
-        return cls(
-            none, none.astype(complex), np.zeros(0, int), powers, matrix * np.sqrt(powers)[:, None]
-        )
+        """Channels of unit mean power, with each user scaled to its drawn one.
+
+        They are (B, N, U), or (B, subcarriers, N, U).
+        """
+        none, wideband = np.zeros((len(matrix), 0)), None
+        if matrix.ndim == 4:
+            wideband = matrix * np.sqrt(powers)[:, None, None]
+            matrix = matrix[:, matrix.shape[1] // 2]
+        matrix = matrix * np.sqrt(powers)[:, None]
+        return cls(none, none.astype(complex), np.zeros(0, int), powers, matrix, wideband=wideband)
 
     @cached_property
     def directions(self) -> np.ndarray:
@@ -48,6 +58,13 @@ class Paths:
     def gains_by_user(self) -> np.ndarray:
         """(B, K, U): each path's gain in its owner's column."""
         return self.gains[..., None] * (self.users[:, None] == np.arange(self.users.max() + 1))
+
+
+def _a_tap_a_path(scenario: ScenarioFields, generators: Generators, paths: Paths) -> Taps:
+    delays = paths.delays
+    if delays is None:
+        delays = exponential_delays(scenario, generators, len(paths.users))
+    return discrete_taps(paths.gains, paths.users, delays)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +96,11 @@ class ChannelModel(Generic[_Scenario]):
     covariance
         Where it has a closed form: ``h·hᴴ`` (N, N), expected of a user of unit power and averaged
         over the users. Such a model draws one power for each user.
+    draw_taps, num_taps
+        With subcarriers: the delays of the drawn paths, from generators of their own, and how many
+        a user has. By default each path has one, which is exponential unless `draw` gave it.
+    frequency_covariance
+        Where space and frequency separate: the factor (K, K) of unit diagonal beside `covariance`.
     has_paths
         Without them, the impairments that act on each path are refused.
     num_draws, held_out
@@ -100,6 +122,9 @@ class ChannelModel(Generic[_Scenario]):
     num_rays: Callable[[_Scenario], int] = attrgetter("num_paths")
     angles: str = "hidden"
     covariance: Callable[[_Scenario], np.ndarray] | None = None
+    draw_taps: Callable[[_Scenario, Generators, Paths], Taps] = _a_tap_a_path
+    num_taps: Callable[[_Scenario], int] = attrgetter("num_paths")
+    frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
     has_paths: bool = True
     num_draws: Callable[[_Scenario], tuple[int, int]] | None = None
     held_out: Callable[[_Scenario, Generators, Sequence[int]], Paths] | None = None
@@ -153,6 +178,7 @@ CHANNEL_MODELS: Registry[ChannelModel] = Registry(
         "jakes": "flexlib.simulation.channels.jakes:MODEL",
         "clustered": "flexlib.simulation.channels.clustered:MODEL",
         "rician": "flexlib.simulation.channels.rician:MODEL",
+        "cdl": "flexlib.simulation.channels.cdl:MODEL",
         "file": "flexlib.simulation.channels.channel_file:MODEL",
         "function": "flexlib.simulation.channels.function:MODEL",
     },

@@ -13,15 +13,21 @@ from flexlib.arrays.port_plans import random_plan
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.random_streams import Generators, draw_gaussian, trial_generator
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.subcarriers import num_data_symbols
+from flexlib.simulation.taps import Taps
 from flexlib.support.modulation import alphabet
 
-# Streams 1 to 5 and 7 to 9 are the impairments'.
+# Streams 1 to 5 and 7 to 10 are the impairments'.
 _PORT_STREAM = 6
+_DELAY_STREAM = 11
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Paths, symbols (B, U, T), and unit-variance noise for each RF chain (B, M, Tp or T)."""
+    """Paths, symbols (B, U, T), and unit-variance noise for each RF chain (B, M, Tp or T).
+
+    With subcarriers, the noise is that of whole OFDM symbols, one after another.
+    """
 
     paths: Paths
     pilot_noise: np.ndarray
@@ -32,13 +38,19 @@ class Draws:
 def draw_trials(scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool) -> Draws:
     """Without data, the truth and the pilots' noise are the same, and T is 0."""
     generators = [trial_generator(seed, trial) for trial in trials]
-    length = scenario.num_snapshots if with_data else 0
+    chains, width = scenario.num_chains, scenario.num_subcarriers
+    length, count = (scenario.num_snapshots, num_data_symbols(scenario)) if with_data else (0, 0)
     paths = draw_channels(scenario, seed, trials, generators)
-    pilot_noise = draw_gaussian(generators, (scenario.num_chains, scenario.num_pilots))
-    symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, length))
-    return Draws(
-        paths, pilot_noise, symbols, draw_gaussian(generators, (scenario.num_chains, length))
-    )
+    pilot_noise = draw_gaussian(generators, (chains, scenario.num_pilots * width))
+    symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, count))
+    return Draws(paths, pilot_noise, symbols, draw_gaussian(generators, (chains, length * width)))
+
+
+def draw_taps(scenario: Scenario, seed: int, trials: Sequence[int], paths: Paths) -> Taps | None:
+    if not (scenario.is_wideband and scenario.model.has_paths):
+        return None
+    generators = [trial_generator(seed, trial, _DELAY_STREAM) for trial in trials]
+    return scenario.model.draw_taps(scenario, generators, paths)
 
 
 def draw_channels(

@@ -28,10 +28,13 @@ class ScenarioFields:
     num_chains: int = None  # type: ignore[assignment]  # 4, or as many as `ports` lists.
     ports: Any = "ula"  # But "even", on a plane or where `num_blocks` is given.
     num_blocks: int | None = None
-    num_snapshots: int = 2000
+    num_snapshots: int = 2000  # But a slot for each block, with subcarriers.
     num_pilots: int = 40
     modulation: Any = "qpsk"
     power_range: Any = (1.0, 10.0)
+    num_subcarriers: int = 1
+    subcarrier_spacing: float = 30e3
+    pilot_spacing: int = 4
 
     channel: str = "paths"
     num_users: int = None  # type: ignore[assignment]  # 2, or as many as `angles_deg`.
@@ -46,6 +49,8 @@ class ScenarioFields:
     elevations_deg: Any = None
     elevation_range_deg: Any = (-30.0, 30.0)
     path_table: Any = None
+    delays: Any = None
+    delay_spread: float = 100e-9
 
     gain_error_db: float = 0.0
     phase_error_deg: float = 0.0
@@ -59,6 +64,7 @@ class ScenarioFields:
     block_phase_deg: float = 0.0
     block_gain_db: float = 0.0
     phase_noise_deg: float = 0.0
+    block_delay: float = 0.0
 
     # The model's own keys, as pairs. Being a field, they survive `dataclasses.replace`.
     model_keys: Any = ()
@@ -66,6 +72,16 @@ class ScenarioFields:
     @property
     def is_planar(self) -> bool:
         return names_a_plane(vars(self))
+
+    @property
+    def is_wideband(self) -> bool:
+        return self.num_subcarriers != 1
+
+    @property
+    def frequencies(self) -> np.ndarray | None:
+        """Of the subcarriers, in Hz from the carrier; None if narrowband."""
+        count = self.num_subcarriers
+        return (np.arange(count) - count // 2) * self.subcarrier_spacing if count > 1 else None
 
     @property
     def pitch(self) -> float:

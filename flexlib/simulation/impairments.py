@@ -11,9 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexlib.arrays.steering import project, steer
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.random_streams import trial_generator
+from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
+from flexlib.simulation.taps import Taps
 from flexlib.support.batching import abs2, slices
 
 # By number of bits: the uniform step that best quantises a unit Gaussian (Max, 1960).
@@ -27,9 +30,16 @@ class Impairments:
     sees the same trials, with the same errors made larger.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, trials: Sequence[int], paths: Paths) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int,
+        trials: Sequence[int],
+        paths: Paths,
+        taps: Taps | None = None,
+    ) -> None:
         self.scenario, self.paths, self._seed, self._trials = scenario, paths, seed, trials
-        self.coordinates = scenario.array.coordinates
+        self.coordinates, self.taps = scenario.array.coordinates, taps
         chains = scenario.num_chains
         size_db = self._draw(1, scenario.gain_error_db, chains)
         phase_deg = self._draw(2, scenario.phase_error_deg, chains)
@@ -65,6 +75,35 @@ class Impairments:
             return _on_even_ports(self.coordinates, width, self.paths.directions, gains)
         pieces = slices(gains.shape[1], RAYS_AT_ONCE)
         return functools.reduce(np.add, (self._responses(every, k) @ gains[:, k] for k in pieces))
+
+    def response(self) -> TrueResponse | None:
+        """The true channel over frequency, at time 0; None if narrowband."""
+        if (frequencies := self.scenario.frequencies) is None:
+            return None
+        if self.taps is None:
+            assert self.paths.wideband is not None
+            return TrueResponse(frequencies, self.paths.wideband)
+        every, users = np.arange(len(self.coordinates))[None], range(self.scenario.num_users)
+        taps = np.stack([self._taps_at(every, user).mT for user in users], axis=1)
+        return TrueResponse.of_taps(frequencies, taps, self.taps.seconds)
+
+    def moving_channel(
+        self, ports: np.ndarray, user: int, times: np.ndarray, frequencies: np.ndarray
+    ) -> np.ndarray:
+        """(B, M, S, K): a user's channel at `ports`, under Doppler."""
+        assert self.taps is not None
+        taps = np.stack([self._taps_at(ports, user, time) for time in times], axis=2)
+        return taps @ delay_waves(frequencies, self.taps.seconds[:, user]).mT[:, None]
+
+    def _taps_at(self, ports: np.ndarray, user: int, time: float = 0.0) -> np.ndarray:
+        """(B, n, L)."""
+        assert self.taps is not None
+        own, gains = np.flatnonzero(self.paths.users == user), self.taps.gains
+        turns = np.exp(2j * np.pi * time * self.dopplers)[:, None]
+        pieces = (own[part] for part in slices(len(own), RAYS_AT_ONCE))
+        return functools.reduce(
+            np.add, (self._responses(ports, k) * turns[..., k] @ gains[:, k] for k in pieces)
+        )
 
     def _responses(self, ports: np.ndarray, paths: slice | np.ndarray) -> np.ndarray:
         """(B, n, K): the true response of `paths` at `ports` (B or 1, n), for unit gain."""
@@ -126,6 +165,10 @@ class Impairments:
         phase_deg += walk - walk[:, total // 2, None]
         gains = 10 ** (size_db / 20) * np.exp(1j * np.radians(phase_deg))
         return np.split(gains[:, None], np.cumsum(lengths)[:-1], axis=2)
+
+    def block_delays(self, num_blocks: int) -> np.ndarray:
+        """(B, blocks): how late each block seems to the receiver, in seconds."""
+        return self._draw(10, self.scenario.block_delay, num_blocks)
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """White noise (B, M, T) with the correlation ``ρ**|i - j|`` between chains i and j."""

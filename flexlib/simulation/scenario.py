@@ -14,6 +14,7 @@ from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.fields import ScenarioFields, names_a_plane, refuse_unused, settled_count
+from flexlib.simulation.subcarriers import check_subcarriers, default_frame, least_pilots
 from flexlib.support.checks import (
     as_list,
     check_count,
@@ -47,14 +48,14 @@ _LEVELS = {
     "block_gain_db": 40,
     "phase_noise_deg": 360,
 }
-IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance")
+IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance", "block_delay")
 # A key that names a file chooses its model by itself.
 _IMPLIED_MODELS = {"path_table": "path-table", "channel_file": "file"}
 # Fields that only some channel models read.
 _PLACEMENT = (
     *("angles_deg", "path_weights", "perturbation_deg", "separation_deg", "center_deg"),
     *("paths_per_user", "angle_range_deg", "min_separation_deg", "path_table"),
-    *("elevations_deg", "elevation_range_deg"),
+    *("elevations_deg", "elevation_range_deg", "delays"),
 )
 
 
@@ -67,9 +68,12 @@ class Scenario(ScenarioFields):
     `separation_deg`. With none of the three they are placed at random within `angle_range_deg`.
 
     `channel` names the channel model, whose own keys are the `model_keys`: `num_clusters`,
-    `rays_per_cluster` and `ray_spread_deg` for "clustered", `k_factor_db` for "rician",
-    `channel_file`, `channel_variable`, `channel_axes` and `training_share` for a file, and
-    `channel_options` for a function.
+    `rays_per_cluster` and `ray_spread_deg` for "clustered", `k_factor_db` for "rician", `profile`
+    for "cdl", `channel_file`, `channel_variable`, `channel_axes` and `training_share` for a file,
+    and `channel_options` for a function.
+
+    `num_snapshots` is 2000 and `num_pilots` 40. With `num_subcarriers` above 1 they count OFDM
+    symbols, and are 13 and 1 for each block.
 
     Raises
     ------
@@ -93,10 +97,13 @@ class Scenario(ScenarioFields):
         num_chains: int | None = None,
         ports: str | ArrayLike | None = None,
         num_blocks: int | None = None,
-        num_snapshots: int = 2000,
-        num_pilots: int = 40,
+        num_snapshots: int | None = None,
+        num_pilots: int | None = None,
         modulation: str | ArrayLike = "qpsk",
         power_range: Sequence[float] = (1.0, 10.0),
+        num_subcarriers: int = 1,
+        subcarrier_spacing: float = 30e3,
+        pilot_spacing: int = 4,
         channel: str = "paths",
         num_users: int | None = None,
         angles_deg: ByUser | None = None,
@@ -110,6 +117,8 @@ class Scenario(ScenarioFields):
         elevations_deg: ByUser | None = None,
         elevation_range_deg: Sequence[float] = (-30.0, 30.0),
         path_table: str | Path | None = None,
+        delays: ByUser | None = None,
+        delay_spread: float = 100e-9,
         gain_error_db: float = 0.0,
         phase_error_deg: float = 0.0,
         position_error: float = 0.0,
@@ -122,6 +131,7 @@ class Scenario(ScenarioFields):
         block_phase_deg: float = 0.0,
         block_gain_db: float = 0.0,
         phase_noise_deg: float = 0.0,
+        block_delay: float = 0.0,
         **model_keys: Any,
     ) -> None:
         given = dict(locals())
@@ -173,7 +183,11 @@ class Scenario(ScenarioFields):
         """The size of a trial's largest array."""
         frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
         rays = self.model.num_rays(self)
-        return max(frame, rays, self.num_ports * max(min(rays, RAYS_AT_ONCE), self.num_users))
+        size = max(frame, rays, self.num_ports * max(min(rays, RAYS_AT_ONCE), self.num_users))
+        if not self.is_wideband:
+            return size
+        channel, taps = self.num_ports * self.num_users, self.model.num_taps(self)
+        return max(size, self.num_subcarriers * max(frame, channel), taps * max(rays, channel))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -194,6 +208,7 @@ class Scenario(ScenarioFields):
         if len(powers) != 2 or powers[0] > powers[1]:
             raise ValueError(f"power_range must be [low, high], not {self.power_range!r}.")
         self._set("power_range", powers)
+        self._set("num_subcarriers", check_count("num_subcarriers", self.num_subcarriers))
         own = {}
         for key, value in {**dict(self.model_keys), **model.check(self)}.items():
             if key not in model.keys:
@@ -202,6 +217,8 @@ class Scenario(ScenarioFields):
                 own[key] = value
         self._set("model_keys", tuple(sorted(own.items())))
         self._set("num_users", settled_count(self, "num_users", None, "", 2))
+        for key, value in check_subcarriers(self).items():
+            self._set(key, value)
 
     def _check_array(self) -> None:
         self._set("spacing", check_positive("spacing", self.spacing))
@@ -253,19 +270,29 @@ class Scenario(ScenarioFields):
                     "The simulator needs 1: divide them by its root."
                 )
             self._set("modulation", tuple((p.real, p.imag) for p in points.tolist()))
+        for key, value in default_frame(self).items():
+            if getattr(self, key) is None:
+                self._set(key, value)
         num_blocks = self.num_port_sets
         self._set("num_snapshots", check_count("num_snapshots", self.num_snapshots, num_blocks))
         self._set("num_pilots", check_count("num_pilots", self.num_pilots))
-        if self.num_pilots < num_blocks * self.num_users:
+        if self.num_pilots < (least := num_blocks * least_pilots(self)):
             raise ValueError(
                 f"num_pilots is {self.num_pilots}, too few pilots: {self.num_users} users on "
-                f"{num_blocks} port set(s) need at least {num_blocks * self.num_users}."
+                f"{num_blocks} port set(s) need at least {least}."
             )
-        if self.samples_per_trial > MAX_SAMPLES:
+        if (size := self.samples_per_trial) > MAX_SAMPLES:
+            keys, products = "num_snapshots", "chains × symbols and for ports × paths"
+            if self.is_wideband:
+                keys = "num_subcarriers, num_snapshots (which counts OFDM symbols), delay_spread"
+                products = (
+                    "chains × symbols × subcarriers, for ports × users × subcarriers and for "
+                    "rays × delays"
+                )
             raise ValueError(
-                f"num_snapshots or num_ports is too large: a trial of {self.samples_per_trial:,} "
-                f"samples would need {format_bytes(self.samples_per_trial * _BYTES_PER_SAMPLE)}. "
-                f"The limit is {MAX_SAMPLES:,} for chains × symbols and for ports × paths."
+                f"{keys} or num_ports is too large: a trial of {size:,} samples would need "
+                f"{format_bytes(size * _BYTES_PER_SAMPLE)}. The limit is {MAX_SAMPLES:,} for "
+                f"{products}."
             )
 
     def _check_impairments(self) -> None:
@@ -273,7 +300,7 @@ class Scenario(ScenarioFields):
             self._set(name, check_number(name, getattr(self, name), 0, largest))
         if not self.model.has_paths:
             reason = "on channels that are given as matrices, which have no paths"
-            refuse_unused(self, ["position_error", "distance", "doppler"], reason)
+            refuse_unused(self, ["position_error", "distance", "doppler", "delay_spread"], reason)
         if self.adc_bits is not None:
             self._set("adc_bits", check_count("adc_bits", self.adc_bits))
             check_number("adc_bits", self.adc_bits, 1, 8)

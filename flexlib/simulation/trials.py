@@ -8,15 +8,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.channel.blocks import Block
-from flexlib.simulation.draws import draw_port_plans, draw_trials
+from flexlib.simulation.draws import draw_port_plans, draw_taps, draw_trials
 from flexlib.simulation.impairments import Impairments
+from flexlib.simulation.ofdm import GridStay, transmit_grid
 from flexlib.simulation.random_streams import training_seed
+from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.subcarriers import comb_pilots
 from flexlib.support.batching import slices
-from flexlib.support.checks import ModelWarning, check_count, check_flag, check_number
+from flexlib.support.checks import ModelWarning, as_numbers, check_count, check_flag, check_number
 
 MAX_SNR_DB = 200
 # While a study runs a method.
@@ -34,6 +39,7 @@ class Simulation:
     blocks : list of Block
         What an estimator may see.
     channel : ndarray, shape (..., N, U)
+        For OFDM, at frequency 0; `at` gives it at others.
     angles_deg, gains : ndarray, shape (..., K)
         Each path's angle, and its complex gain at position 0. Users from a path table are
         padded to equal length with NaN and 0.
@@ -50,6 +56,12 @@ class Simulation:
         From `rebuild_trial`, for an adaptive method: what to call it with, in place of `blocks`.
     elevations_deg : ndarray, shape (..., K), or None
         On a plane, where `angles_deg` are the azimuths.
+    frequencies : ndarray, shape (subcarriers,), or None
+        For OFDM, in Hz from the carrier.
+    delays : ndarray, shape (..., K), or None
+        For OFDM: each path's delay in seconds, where it has a single one.
+    response
+        What `at` reads.
     """
 
     array: Array
@@ -64,14 +76,32 @@ class Simulation:
     modulation: Any = None
     probe: Any = None
     elevations_deg: np.ndarray | None = None
+    frequencies: np.ndarray | None = None
+    delays: np.ndarray | None = None
+    response: TrueResponse | None = None
+
+    def at(self, frequencies: ArrayLike) -> np.ndarray:
+        """The true channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+
+        A narrowband channel is the same at all of them. One from a file or a function is known
+        only at its own.
+        """
+        wanted = np.atleast_1d(as_numbers("frequencies", frequencies))
+        if wanted.ndim != 1 or wanted.dtype.kind == "c" or not np.isfinite(wanted).all():
+            raise ValueError(
+                "frequencies must be a flat list of real numbers, in Hz from the carrier."
+            )
+        if self.response is None:
+            return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
+        return self.response.at(wanted.astype(float))
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
     """Without the axis of trials."""
-    own = {
+    own: dict[str, Any] = {
         name: value[index]
         for name, value in vars(batch).items()
-        if isinstance(value, np.ndarray) and name != "users"
+        if isinstance(value, np.ndarray | TrueResponse) and name not in ("users", "frequencies")
     }
     return replace(batch, blocks=[block[index] for block in batch.blocks], **own)
 
@@ -106,12 +136,14 @@ class Frame:
     ) -> None:
         self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
         self.seed, self.trials = seed, trials
+        self._num_snapshots = scenario.num_snapshots if with_data else 0
         self.draws = draws = draw_trials(scenario, seed, trials, with_data)
-        self.impairments = link = Impairments(scenario, seed, trials, draws.paths)
-        self.channel = link.channel()
+        taps = draw_taps(scenario, seed, trials, draws.paths)
+        self.impairments = link = Impairments(scenario, seed, trials, draws.paths, taps)
+        self.channel, self.response = link.channel(), link.response()
         self._noises = (link.colour(draws.pilot_noise), link.colour(draws.data_noise))
         plans = draw_port_plans(scenario, seed, trials)
-        indices, totals = range(plans.shape[1]), (scenario.num_pilots, draws.symbols.shape[2])
+        indices, totals = range(plans.shape[1]), (scenario.num_pilots, self._num_snapshots)
         self._shares = [[share_of(t, index, len(indices)) for t in totals] for index in indices]
         self._receiver_gains = link.receiver_gains(
             [sum(share.stop - share.start for share in own) for own in self._shares]
@@ -119,7 +151,7 @@ class Frame:
         self._stays = [self._stay(index, plans[:, index]) for index in indices]
 
     def observe(self, snr_db: float) -> Simulation:
-        paths = self.draws.paths
+        paths, taps = self.draws.paths, self.impairments.taps
         variance = self._variance(snr_db)
         blocks = [self._block(stay, variance) for stay in self._stays]
         truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
@@ -132,6 +164,9 @@ class Frame:
             paths.powers,
             self.scenario.modulation,
             elevations_deg=paths.elevations_deg,
+            frequencies=self.scenario.frequencies,
+            delays=None if taps is None else taps.path_delays,
+            response=self.response,
         )
 
     def listen(self, index: int, ports: Sequence[int], snr_db: float) -> Block:
@@ -145,7 +180,9 @@ class Frame:
     def _variance(self, snr_db: float) -> np.ndarray:
         return self.draws.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
 
-    def _stay(self, index: int, ports: np.ndarray) -> _Stay:
+    def _stay(self, index: int, ports: np.ndarray) -> _Stay | GridStay:
+        if self.response is not None:
+            return self._grid_stay(index, ports, self.response)
         scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
         pilot_share, data_share = self._shares[index]
         pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
@@ -162,7 +199,33 @@ class Frame:
             signals, noises = ((x[0] * gains[0], x[1] * gains[1]) for x in (signals, noises))
         return _Stay(ports, pilots, active, signals, noises, times)
 
-    def _block(self, stay: _Stay, variance: np.ndarray) -> Block:
+    def _grid_stay(self, index: int, ports: np.ndarray, response: TrueResponse) -> GridStay:
+        scenario, link, shares = self.scenario, self.impairments, self._shares[index]
+        count, width, frequencies = len(self.trials), scenario.num_subcarriers, response.frequencies
+        pilot_times, data_times = _timing(*shares, scenario.num_pilots + self._num_snapshots)
+        times = np.sort(np.concatenate([pilot_times, data_times]))
+        is_pilot = np.isin(times, pilot_times)
+        combs = comb_pilots(scenario, len(pilot_times))
+        pilots = np.full((scenario.num_users, len(times), width), np.nan, dtype=complex)
+        pilots[:, is_pilot] = combs if self.with_data else np.nan_to_num(combs)
+        sent, is_data = np.repeat(pilots[None], count, axis=0), np.isnan(pilots[0])
+        first = shares[0].start * np.isnan(combs[0, 0]).sum() + shares[1].start * width
+        sent[..., is_data] = self.draws.symbols[..., first : first + is_data.sum()]
+        signal, levels = transmit_grid(link, response, ports, sent, times)
+        noise = np.empty(signal.shape, dtype=complex)
+        for rows, drawn, share in zip((is_pilot, ~is_pilot), self._noises, shares, strict=True):
+            whole = drawn.reshape(*drawn.shape[:2], drawn.shape[2] // width, width)
+            noise[:, :, rows] = whole[:, :, share]
+        if scenario.block_delay:
+            late = link.block_delays(len(self._shares))[:, index, None]
+            signal *= delay_waves(frequencies, late)[:, None, None, :, 0]
+        if self._receiver_gains is not None:
+            signal, noise = (x * self._receiver_gains[index][..., None] for x in (signal, noise))
+        return GridStay(ports, pilots, times, frequencies, signal, noise, levels)
+
+    def _block(self, stay: _Stay | GridStay, variance: np.ndarray) -> Block:
+        if isinstance(stay, GridStay):
+            return stay.block(self.impairments, variance)
         received, data = (
             self.impairments.digitise(_add(signal, noise, variance), stay.active, variance)
             for signal, noise in zip(stay.signals, stay.noises, strict=True)

@@ -91,7 +91,7 @@ def test_a_scenarios_signature_lists_its_keywords_with_their_types_and_defaults(
     parameters = inspect.signature(Scenario).parameters
     for field in dataclasses.fields(Scenario):
         assert parameters[field.name].annotation is not inspect.Parameter.empty
-        if field.name not in ("ports", "model_keys"):
+        if field.name not in ("ports", "model_keys", "num_snapshots", "num_pilots"):
             assert parameters[field.name].default == field.default
     assert len(parameters) == len(dataclasses.fields(Scenario))
     assert not [

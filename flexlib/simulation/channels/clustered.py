@@ -12,6 +12,7 @@ from flexlib.simulation.channel_models import (
 )
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.taps import Taps, discrete_taps, exponential_covariance, exponential_delays
 from flexlib.support.checks import check_count, check_number
 
 
@@ -47,6 +48,14 @@ def _in_space(generator: np.random.Generator, shape: tuple[int, ...], spread: fl
     return (rays @ frames.mT)[..., :2]
 
 
+def _draw_taps(scenario: Scenario, generators: Generators, paths: Paths) -> Taps:
+    delays = exponential_delays(scenario, generators, scenario.num_users * scenario.num_clusters)
+    clusters = np.arange(len(paths.users)) // scenario.rays_per_cluster
+    return discrete_taps(
+        paths.gains, paths.users, delays[:, clusters], clusters % scenario.num_clusters
+    )
+
+
 MODEL = ChannelModel(
     draw=_draw,
     keys={"num_clusters": 9, "rays_per_cluster": 100, "ray_spread_deg": 2.5},
@@ -54,4 +63,7 @@ MODEL = ChannelModel(
     num_rays=lambda s: s.num_users * s.num_clusters * s.rays_per_cluster,
     # Over all draws, each ray is uniform on the circle, or the sphere.
     covariance=lambda scenario: scenario.array.isotropic_covariance(),
+    draw_taps=_draw_taps,
+    num_taps=lambda scenario: scenario.num_clusters,
+    frequency_covariance=exponential_covariance,
 )

@@ -12,6 +12,7 @@ from flexlib.simulation.channel_models import (
 )
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.taps import Taps, diffuse_taps, exponential_covariance, num_diffuse_taps
 
 
 def num_bearings(scenario: Scenario) -> int:
@@ -34,10 +35,26 @@ def isotropic_paths(scenario: Scenario, generators: Generators, powers: np.ndarr
     sines = np.sin(2 * np.pi * (np.arange(count) + turns) / count)
     if not scenario.is_planar:
         return scattered_paths(generators, sines[:, :, 0, :, None], powers)
-    heights, weights = np.polynomial.legendre.leggauss(shape[1])
+    heights, shares = _rings(count)
     cosines = np.broadcast_arrays(sines * np.sqrt(1 - heights**2)[:, None], heights[:, None])
     directions = np.stack(cosines, axis=-1).reshape(*powers.shape, -1, 2)
-    return scattered_paths(generators, directions, powers, weights.repeat(count) / (2 * count))
+    return scattered_paths(generators, directions, powers, shares)
+
+
+def _rings(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their heights, and each ray's share of the power, for rings of `count` rays."""
+    heights, weights = np.polynomial.legendre.leggauss(count // 2)
+    return heights, weights.repeat(count) / (2 * count)
+
+
+def isotropic_taps(
+    scenario: Scenario, generators: Generators, gains: np.ndarray, powers: np.ndarray
+) -> Taps:
+    """For the `gains` of `isotropic_paths` of those `powers`."""
+    count = num_bearings(scenario)
+    shares = _rings(count)[1] if scenario.is_planar else np.full(count, 1 / count)
+    variances = (powers[..., None] * shares).reshape(gains.shape)
+    return diffuse_taps(scenario, generators, gains, variances)
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
@@ -49,4 +66,7 @@ MODEL = ChannelModel(
     draw=_draw,
     num_rays=lambda scenario: scenario.num_users * rays_per_user(scenario),
     covariance=lambda scenario: scenario.array.isotropic_covariance(),
+    draw_taps=lambda s, generators, paths: isotropic_taps(s, generators, paths.gains, paths.powers),
+    num_taps=num_diffuse_taps,
+    frequency_covariance=exponential_covariance,
 )

@@ -13,6 +13,7 @@ from flexlib.simulation.channel_models import (
 from flexlib.simulation.fields import refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.subcarriers import check_delay
 from flexlib.support.checks import (
     as_list,
     check_angle_range,
@@ -56,7 +57,22 @@ def check_placement(scenario: Scenario) -> dict[str, Any]:
                 f"path_weights needs a number other than 0 for each path; the users have "
                 f"{counts} paths. Nest it like angles_deg."
             )
+    if scenario.delays is not None:
+        values["delays"] = _check_delays(scenario, counts)
     return values
+
+
+def _check_delays(scenario: Scenario, counts: list[int]) -> tuple[tuple[float, ...], ...]:
+    refuse_unused(scenario, ["delay_spread"], "beside delays")
+    delays = _by_user("delays", scenario.delays)
+    if [len(own) for own in delays] != counts:
+        raise ValueError(
+            f"delays needs a number for each path; the users have {counts} paths. Nest it like "
+            "angles_deg."
+        )
+    spacing = check_positive("subcarrier_spacing", scenario.subcarrier_spacing)
+    check_delay("delays", np.abs(np.concatenate(delays)).max(), spacing)
+    return delays
 
 
 def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float) -> dict[str, Any]:
@@ -134,12 +150,16 @@ def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
     elevations = None
     if scenario.is_planar:
         elevations = elevations_at(scenario, np.stack([g.random(count) for g in generators]))
-    return Paths(angles, weights * gains, scenario.path_users, powers, elevations_deg=elevations)
+    delays = None
+    if scenario.delays is not None:
+        delays = np.tile(np.concatenate(scenario.delays), (len(generators), 1))
+    users = scenario.path_users
+    return Paths(angles, weights * gains, users, powers, elevations_deg=elevations, delays=delays)
 
 
 MODEL = ChannelModel(
     draw=draw_paths,
-    fields=(*PLACEMENT, "paths_per_user", "path_weights"),
+    fields=(*PLACEMENT, "paths_per_user", "path_weights", "delays"),
     check=check_placement,
     paths_by_user=lambda s: [len(paths) for paths in s.angles_deg or ()] or s.paths_per_user,
     angles="scored",

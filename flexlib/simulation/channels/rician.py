@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 
 from flexlib.simulation.channel_models import ChannelModel, Paths, nominal_angles
-from flexlib.simulation.channels.jakes import isotropic_paths, num_bearings, rays_per_user
+from flexlib.simulation.channels.jakes import (
+    isotropic_paths,
+    isotropic_taps,
+    num_bearings,
+    rays_per_user,
+)
 from flexlib.simulation.channels.paths import (
     PLACEMENT,
     check_placement,
@@ -15,6 +20,7 @@ from flexlib.simulation.channels.paths import (
 )
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.taps import Taps, num_diffuse_taps
 from flexlib.support.checks import check_number
 
 
@@ -41,6 +47,15 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
         if direct.elevations_deg is not None and rest.elevations_deg is not None
         else None,
     )
+
+
+def _draw_taps(scenario: Scenario, generators: Generators, paths: Paths) -> Taps:
+    """The line of sight has a tap of its own, at delay 0."""
+    count, powers = scenario.num_users, (1 - _direct_share(scenario)) * paths.powers
+    rest = isotropic_taps(scenario, generators, paths.gains[:, count:], powers)
+    gains = np.pad(rest.gains, [(0, 0), (count, 0), (1, 0)])
+    gains[:, :count, 0] = paths.gains[:, :count]
+    return Taps(gains, np.pad(rest.seconds, [(0, 0), (0, 0), (1, 0)]))
 
 
 def _covariance(scenario: Scenario) -> np.ndarray:
@@ -75,4 +90,6 @@ MODEL = ChannelModel(
     check=_check,
     num_rays=lambda scenario: scenario.num_users * (1 + rays_per_user(scenario)),
     covariance=_covariance,
+    draw_taps=_draw_taps,
+    num_taps=lambda scenario: 1 + num_diffuse_taps(scenario),
 )
