@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.channel.blocks import Block
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.response import TrueResponse
+from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.subcarriers import comb_pilots
 from flexlib.support.batching import abs2
 
 
@@ -38,7 +41,50 @@ class GridStay:
         )
 
 
-def transmit_grid(
+class Grid:
+    """Where a block's pilots and data lie.
+
+    `shares` are its parts of the frame's pilot symbols and data symbols, and `times` theirs.
+    """
+
+    def __init__(
+        self, scenario: Scenario, shares: tuple[slice, slice], times: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        self.shares, self.times = shares, np.sort(np.concatenate(times))
+        self.is_pilot, width = np.isin(self.times, times[0]), scenario.num_subcarriers
+        combs = comb_pilots(scenario, len(times[0]))
+        self.pilots = np.full((scenario.num_users, len(self.times), width), np.nan, dtype=complex)
+        # A frame without data symbols leaves the gaps between the combs empty too.
+        self.pilots[:, self.is_pilot] = combs if len(times[1]) else np.nan_to_num(combs)
+        self._first_symbol = shares[0].start * np.isnan(combs[0, 0]).sum() + shares[1].start * width
+
+    def stay(
+        self,
+        link: Impairments,
+        response: TrueResponse,
+        ports: np.ndarray,
+        symbols: np.ndarray,
+        noises: tuple[np.ndarray, np.ndarray],
+        gains: np.ndarray | None,
+        late: np.ndarray,
+    ) -> GridStay:
+        """From the frame's draws, and the receiver's `gains` (B, 1, S) and timing error (B,)."""
+        sent, is_data = np.repeat(self.pilots[None], len(symbols), axis=0), np.isnan(self.pilots[0])
+        sent[..., is_data] = symbols[..., self._first_symbol : self._first_symbol + is_data.sum()]
+        signal, levels = _transmit(link, response, ports, sent, self.times)
+        noise, width = np.empty_like(signal), signal.shape[3]
+        parts = zip((self.is_pilot, ~self.is_pilot), noises, self.shares, strict=True)
+        for rows, drawn, share in parts:
+            whole = drawn.reshape(*drawn.shape[:2], drawn.shape[2] // width, width)
+            noise[:, :, rows] = whole[:, :, share]
+        if late.any():
+            signal *= delay_waves(response.frequencies, late).T[:, None, None]
+        if gains is not None:  # A gain control scales the noise too.
+            signal, noise = signal * gains[..., None], noise * gains[..., None]
+        return GridStay(ports, self.pilots, self.times, response.frequencies, signal, noise, levels)
+
+
+def _transmit(
     link: Impairments,
     response: TrueResponse,
     ports: np.ndarray,

@@ -14,7 +14,12 @@ from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.fields import ScenarioFields, names_a_plane, refuse_unused, settled_count
-from flexlib.simulation.subcarriers import check_subcarriers, default_frame, least_pilots
+from flexlib.simulation.subcarriers import (
+    check_delays,
+    check_subcarriers,
+    default_frame,
+    least_pilots,
+)
 from flexlib.support.checks import (
     as_list,
     check_count,
@@ -208,7 +213,9 @@ class Scenario(ScenarioFields):
         if len(powers) != 2 or powers[0] > powers[1]:
             raise ValueError(f"power_range must be [low, high], not {self.power_range!r}.")
         self._set("power_range", powers)
+        # The model's check may read these two, and set the first.
         self._set("num_subcarriers", check_count("num_subcarriers", self.num_subcarriers))
+        check_positive("subcarrier_spacing", self.subcarrier_spacing)
         own = {}
         for key, value in {**dict(self.model_keys), **model.check(self)}.items():
             if key not in model.keys:
@@ -219,6 +226,8 @@ class Scenario(ScenarioFields):
         self._set("num_users", settled_count(self, "num_users", None, "", 2))
         for key, value in check_subcarriers(self).items():
             self._set(key, value)
+        if self.is_wideband:
+            check_delays(self, model.longest_delay(self) if model.has_paths else 0.0)
 
     def _check_array(self) -> None:
         self._set("spacing", check_positive("spacing", self.spacing))

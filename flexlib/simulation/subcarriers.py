@@ -1,6 +1,7 @@
 """The keys of an OFDM frame, and where its pilots lie."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from flexlib.arrays.port_plans import count_blocks
 from flexlib.simulation.fields import ScenarioFields, refuse_unused
 from flexlib.simulation.random_streams import trial_generator
-from flexlib.support.checks import check_count, check_number, check_positive
+from flexlib.support.checks import ModelWarning, check_count, check_number, check_positive
 
 _KEYS = ("subcarrier_spacing", "pilot_spacing", "delay_spread", "delays", "block_delay")
 # With one of pilots, they fill a slot of 5G.
@@ -27,18 +28,27 @@ def check_subcarriers(scenario: ScenarioFields) -> dict[str, Any]:
             f"pilot_spacing is {comb}, and there are only {count} subcarriers. Make it smaller."
         )
     return {"num_subcarriers": count, "subcarrier_spacing": spacing, "pilot_spacing": comb} | {
-        key: check_delay(key, check_number(key, getattr(scenario, key), 0), spacing)
-        for key in ("delay_spread", "block_delay")
+        key: check_number(key, getattr(scenario, key), 0) for key in ("delay_spread", "block_delay")
     }
 
 
-def check_delay(name: str, seconds: float, subcarrier_spacing: float) -> float:
-    if abs(seconds) * subcarrier_spacing >= 1:
+def check_delays(scenario: ScenarioFields, longest: float) -> None:
+    """Refuses delays that outlast a symbol, and warns of those that the pilots cannot resolve."""
+    longest += 3 * scenario.block_delay
+    symbol = 1 / scenario.subcarrier_spacing
+    if longest >= symbol:
         raise ValueError(
-            f"{name} has {seconds:g} s, and an OFDM symbol lasts only {1 / subcarrier_spacing:.3g} "
-            "s. Delays are in seconds and subcarrier_spacing is in Hz: 100 ns is 100e-9."
+            f"the delays reach {longest:.3g} s, and an OFDM symbol lasts only {symbol:.3g} s. "
+            "Delays are in seconds, so 100 ns is 100e-9; subcarrier_spacing is in Hz."
         )
-    return seconds
+    if longest > (limit := symbol / scenario.pilot_spacing / 2):
+        warnings.warn(
+            f"the delays reach {1e9 * longest:,.0f} ns, and pilots {scenario.pilot_spacing} "
+            f"subcarrier(s) apart tell only those within ±{1e9 * limit:,.0f} ns from their "
+            "aliases. Lower pilot_spacing, subcarrier_spacing or the delays.",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def least_pilots(scenario: ScenarioFields) -> int:

@@ -8,6 +8,8 @@ import numpy as np
 from flexlib.simulation.fields import ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 
+# A share of a user's power that is too small for its delay to be warned of.
+NEGLIGIBLE_POWER = 1e-3
 # An exponential profile ends after this many delay spreads, at -61 dB.
 _PROFILE_LENGTH = 14
 
@@ -39,6 +41,13 @@ def discrete_taps(
 def exponential_delays(scenario: ScenarioFields, generators: Generators, count: int) -> np.ndarray:
     """(B, count), with `delay_spread` as their mean and their standard deviation."""
     return scenario.delay_spread * np.stack([g.standard_exponential(count) for g in generators])
+
+
+def longest_delay(scenario: ScenarioFields) -> float:
+    """Of the given `delays`, or else that beyond which an exponential profile is negligible."""
+    if scenario.delays is not None:
+        return float(np.abs(np.concatenate(scenario.delays)).max())
+    return -math.log(NEGLIGIBLE_POWER) * scenario.delay_spread
 
 
 def exponential_covariance(scenario: ScenarioFields) -> np.ndarray:

@@ -11,15 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
-from flexlib.arrays.subcarriers import delay_waves
 from flexlib.channel.blocks import Block
 from flexlib.simulation.draws import draw_port_plans, draw_taps, draw_trials
 from flexlib.simulation.impairments import Impairments
-from flexlib.simulation.ofdm import GridStay, transmit_grid
+from flexlib.simulation.ofdm import Grid, GridStay
 from flexlib.simulation.random_streams import training_seed
 from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.subcarriers import comb_pilots
 from flexlib.support.batching import slices
 from flexlib.support.checks import ModelWarning, as_numbers, check_count, check_flag, check_number
 
@@ -181,12 +179,15 @@ class Frame:
         return self.draws.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
 
     def _stay(self, index: int, ports: np.ndarray) -> _Stay | GridStay:
-        if self.response is not None:
-            return self._grid_stay(index, ports, self.response)
         scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
         pilot_share, data_share = self._shares[index]
+        times = _timing(pilot_share, data_share, scenario.num_pilots + self._num_snapshots)
+        if self.response is not None:
+            grid = Grid(scenario, (pilot_share, data_share), times)
+            gains = None if self._receiver_gains is None else self._receiver_gains[index]
+            late = link.block_delays(len(self._shares))[:, index]
+            return grid.stay(link, self.response, ports, symbols, self._noises, gains, late)
         pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
-        times = _timing(pilot_share, data_share, scenario.num_pilots + symbols.shape[2])
         active = link.through_chains(np.take_along_axis(self.channel, ports[..., None], 1), ports)
         signals = (
             link.transmit(active, ports, pilots, times[0]),
@@ -195,33 +196,9 @@ class Frame:
         noises = (self._noises[0][..., pilot_share], self._noises[1][..., data_share])
         if self._receiver_gains is not None:  # A gain control scales the noise too.
             first = np.concatenate(times).min()
-            gains = [self._receiver_gains[index][..., (t - first).astype(int)] for t in times]
-            signals, noises = ((x[0] * gains[0], x[1] * gains[1]) for x in (signals, noises))
+            own = [self._receiver_gains[index][..., (t - first).astype(int)] for t in times]
+            signals, noises = ((x[0] * own[0], x[1] * own[1]) for x in (signals, noises))
         return _Stay(ports, pilots, active, signals, noises, times)
-
-    def _grid_stay(self, index: int, ports: np.ndarray, response: TrueResponse) -> GridStay:
-        scenario, link, shares = self.scenario, self.impairments, self._shares[index]
-        count, width, frequencies = len(self.trials), scenario.num_subcarriers, response.frequencies
-        pilot_times, data_times = _timing(*shares, scenario.num_pilots + self._num_snapshots)
-        times = np.sort(np.concatenate([pilot_times, data_times]))
-        is_pilot = np.isin(times, pilot_times)
-        combs = comb_pilots(scenario, len(pilot_times))
-        pilots = np.full((scenario.num_users, len(times), width), np.nan, dtype=complex)
-        pilots[:, is_pilot] = combs if self.with_data else np.nan_to_num(combs)
-        sent, is_data = np.repeat(pilots[None], count, axis=0), np.isnan(pilots[0])
-        first = shares[0].start * np.isnan(combs[0, 0]).sum() + shares[1].start * width
-        sent[..., is_data] = self.draws.symbols[..., first : first + is_data.sum()]
-        signal, levels = transmit_grid(link, response, ports, sent, times)
-        noise = np.empty(signal.shape, dtype=complex)
-        for rows, drawn, share in zip((is_pilot, ~is_pilot), self._noises, shares, strict=True):
-            whole = drawn.reshape(*drawn.shape[:2], drawn.shape[2] // width, width)
-            noise[:, :, rows] = whole[:, :, share]
-        if scenario.block_delay:
-            late = link.block_delays(len(self._shares))[:, index, None]
-            signal *= delay_waves(frequencies, late)[:, None, None, :, 0]
-        if self._receiver_gains is not None:
-            signal, noise = (x * self._receiver_gains[index][..., None] for x in (signal, noise))
-        return GridStay(ports, pilots, times, frequencies, signal, noise, levels)
 
     def _block(self, stay: _Stay | GridStay, variance: np.ndarray) -> Block:
         if isinstance(stay, GridStay):

@@ -14,7 +14,7 @@ from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_a
 from flexlib.simulation.channels.cdl_tables import PROFILES, RAY_OFFSETS
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.taps import Taps, discrete_taps
+from flexlib.simulation.taps import NEGLIGIBLE_POWER, Taps, discrete_taps
 from flexlib.support.checks import check_name
 
 
@@ -90,6 +90,12 @@ def _covariance(scenario: Scenario) -> np.ndarray:
     return total
 
 
+def _longest_delay(scenario: Scenario) -> float:
+    rays = _rays(scenario.profile)
+    matters = np.bincount(rays.clusters, rays.shares)[rays.clusters] > NEGLIGIBLE_POWER
+    return float(scenario.delay_spread * rays.delays[matters].max())
+
+
 MODEL = ChannelModel(
     draw=_draw,
     keys={"profile": "A"},
@@ -98,4 +104,5 @@ MODEL = ChannelModel(
     covariance=_covariance,
     draw_taps=_draw_taps,
     num_taps=lambda scenario: len(PROFILES[scenario.profile].rows),
+    longest_delay=_longest_delay,
 )

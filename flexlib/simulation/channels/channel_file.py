@@ -1,7 +1,6 @@
 """Channels from a user's file: by default a row for each channel, and a column for each port."""
 
 import math
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,15 @@ from typing import Any
 import numpy as np
 
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
+from flexlib.simulation.channels.file_axes import (
+    arranged,
+    axis_names,
+    doubt_of,
+    find_axes,
+    has_frequencies,
+    long_axes,
+    reading,
+)
 from flexlib.simulation.fields import settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
@@ -20,9 +28,6 @@ from flexlib.support.checks import as_list, check_count, check_name, check_numbe
 from flexlib.support.containers import Variable, existing_file, list_variables
 
 _VALUES_PER_PIECE = 2**20
-_AXES = ("draws", "ports", "users")
-# How far along each axis the smoothness is measured.
-_PROBED = (256, 256, 16)
 
 
 @dataclass(frozen=True)
@@ -36,12 +41,22 @@ class _Channels:
     scale: float
     marks: np.ndarray
     doubt: str | None
+    # The length of the variable's last axis, if that holds frequencies.
+    num_frequencies: int | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Rows, ports and perhaps users."""
+        return self.variable.shape[: -1 if self.num_frequencies else None]
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """(len(rows), N), or (len(rows), N, U)."""
+        """(len(rows), N), or (len(rows), N, U); with frequencies, those come second."""
         distinct, places = np.unique(rows, return_inverse=True)
         at = (distinct, *[slice(None)] * (len(self.variable.shape) - 1))
-        return self.scale * self.variable.read(at).astype(complex)[places]
+        values = self.scale * self.variable.read(at).astype(complex)[places]
+        if self.num_frequencies is None:
+            return values
+        return np.moveaxis(values, -1, 1) if self.num_frequencies > 1 else values[..., 0]
 
 
 def _variable(file: Path, name: str | None) -> Variable:
@@ -54,7 +69,7 @@ def _variable(file: Path, name: str | None) -> Variable:
         return variables[name]
     matrices = (
         {k: v for k, v in variables.items() if min(v.shape[:2]) > 1}
-        or {k: v for k, v in variables.items() if len(_long_axes(v.shape)) > 1}
+        or {k: v for k, v in variables.items() if len(long_axes(v.shape)) > 1}
         or variables
     )
     if len(matrices) != 1:
@@ -66,100 +81,6 @@ def _variable(file: Path, name: str | None) -> Variable:
     return next(iter(matrices.values()))
 
 
-def _long_axes(shape: tuple[int, ...]) -> list[int]:
-    return [axis for axis, length in enumerate(shape) if length != 1]
-
-
-def _axis_names(axes: object) -> list[str]:
-    names = re.findall(r"[^\s,()]+", axes) if isinstance(axes, str) else []
-    if sorted(names) not in (list(_AXES[:2]), list(_AXES)):
-        raise ValueError(
-            "channel_axes must be one text that names draws, ports and perhaps users, in the "
-            f'order of the file\'s axes, such as "ports, draws"; not {axes!r}.'
-        )
-    return names
-
-
-def _find_axes(file: Path, shape: tuple[int, ...], axes: str | None) -> list[int]:
-    """Which of the file's axes hold the draws, the ports and perhaps the users."""
-    every, long = list(range(len(shape))), _long_axes(shape)
-    if not all(shape):
-        raise ValueError(f"{file} has the shape {shape}, and so holds no channels.")
-    if axes is not None:
-        names = _axis_names(axes)
-        found = every if len(names) == len(shape) else long
-        if len(names) != len(found):
-            raise ValueError(
-                f"channel_axes names {len(names)} axes, and {file} has the shape {shape}. Name "
-                "all its axes, or all that are longer than 1."
-            )
-        return [found[names.index(name)] for name in _AXES[: len(names)]]
-    # One draw or one user makes sense, but one port does not.
-    if len(shape) == 2 or (len(shape) == 3 and shape[1] > 1):
-        return every
-    if len(long) == 3 or (len(long) == 2 and shape[0] > 1):
-        return long
-    raise ValueError(
-        f"{file} has the shape {shape}. It must be (channels, ports), or (draws, ports, users)."
-        + (' Name its long axes, as in channel_axes: "draws, ports".' if len(long) == 2 else "")
-    )
-
-
-def _arranged(variable: Variable, order: list[int]) -> Variable:
-    """With its axes in that order. Those left out have the length 1."""
-    dropped = [axis for axis in range(len(variable.shape)) if axis not in order]
-
-    def read(at: tuple[Any, ...]) -> np.ndarray:
-        by_axis = dict(zip(order, at, strict=True))
-        values = variable.read(
-            tuple(by_axis.get(axis, slice(None)) for axis in range(len(variable.shape)))
-        ).transpose(*order, *dropped)
-        return values.reshape(values.shape[: len(order)])
-
-    return Variable(tuple(variable.shape[axis] for axis in order), read)
-
-
-def _reading(shape: tuple[int, ...], order: list[int]) -> str:
-    draws, ports, *users = (shape[axis] for axis in order)
-    if users:
-        return f"{shape} is read as {draws:,} draw(s) of {ports:,} ports and {users[0]:,} user(s)"
-    return f"{shape} is read as {draws:,} channel(s) of {ports:,} ports"
-
-
-def _smoothness(values: np.ndarray, axis: int) -> float:
-    """About the squared correlation of neighbours along `axis`; 0 if chance could explain it.
-
-    Each line is taken by itself, as the phase step of a path depends on its angle.
-    """
-    lines = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-    if lines.shape[1] < 4:
-        return 0.0
-    steps = lines[:, 1:] * lines[:, :-1].conj()
-    # With independent phases, each ratio has the mean 1 and a deviation below 1.
-    ratios = abs2(steps.sum(axis=1)) / abs2(steps).sum(axis=1).clip(1e-300)
-    excess = float(ratios.mean()) - 1
-    return excess / (steps.shape[1] - 1) if excess > 6 / math.sqrt(len(lines)) else 0.0
-
-
-def _doubt(variable: Variable, scale: float, order: list[int]) -> str | None:
-    """Neighbouring ports are alike, while draws and users seldom are."""
-    values = scale * variable.read(tuple(map(slice, _PROBED[: len(order)]))).astype(complex)
-    smoothness = [_smoothness(values, axis) for axis in range(len(order))]
-    best = int(np.argmax(smoothness))
-    if smoothness[best] < max(0.03, 4 * smoothness[1]):
-        return None
-    as_read = [_AXES[order.index(axis)] for axis in sorted(order)]
-    swap = {"ports": _AXES[best], _AXES[best]: "ports"}
-    likely = [swap.get(name, name) for name in as_read]
-    if len(order) == 3 and not best and variable.shape[2] > variable.shape[1]:
-        likely = ["ports", "users", "draws"]  # There are more draws than users.
-    return (
-        f"but it is smoother along the axis of length {variable.shape[best]:,}, as ports are. If "
-        f'those are the ports, set channel_axes: "{", ".join(likely)}". If it is read rightly, '
-        f'set channel_axes: "{", ".join(as_read)}".'
-    )
-
-
 def _pieces(variable: Variable) -> Iterator[tuple[slice, np.ndarray]]:
     rest = [slice(None)] * (len(variable.shape) - 1)
     for rows in slices(variable.shape[0], _VALUES_PER_PIECE // int(np.prod(variable.shape[1:]))):
@@ -169,14 +90,16 @@ def _pieces(variable: Variable) -> Iterator[tuple[slice, np.ndarray]]:
 @lru_cache(maxsize=2)
 def _scan(file: Path, name: str | None, axes: str | None, _version: object) -> _Channels:
     saved = _variable(file, name)
-    order = _find_axes(file, saved.shape, axes)
-    variable = _arranged(saved, order)
+    order = find_axes(file, saved.shape, axes)
+    variable = arranged(saved, order)
+    count = variable.shape[-1] if has_frequencies(axes) else None
     norms, marks = np.empty(variable.shape[0]), np.empty(variable.shape[0], dtype=np.int64)
     for rows, piece in _pieces(variable):
         if piece.dtype.kind != "c":
             raise ValueError(f"{file} holds real numbers. Save the channels as complex ones.")
         piece = np.ascontiguousarray(piece, dtype=complex)
-        energy = abs2(piece).sum(axis=1).reshape(len(piece), -1)
+        powers = abs2(piece) if count is None else abs2(piece).mean(axis=-1)
+        energy = powers.sum(axis=1).reshape(len(piece), -1)
         if (bad := np.flatnonzero(~(np.isfinite(energy) & (energy > 0)).all(axis=1))).size:
             raise ValueError(
                 f"{file}: row {rows.start + bad[0]}, counting from 0, holds NaN or infinity or a "
@@ -184,9 +107,9 @@ def _scan(file: Path, name: str | None, axes: str | None, _version: object) -> _
             )
         norms[rows], marks[rows] = energy.mean(axis=1), [hash(row.tobytes()) for row in piece]
     scale = float(np.sqrt(variable.shape[1] / norms.mean()))
-    if doubt := _doubt(variable, scale, order) if axes is None else None:
-        doubt = f"{file}: its shape {_reading(saved.shape, order)}, {doubt}"
-    return _Channels(variable, scale, marks, doubt)
+    if doubt := doubt_of(variable, scale, order) if axes is None else None:
+        doubt = f"{file}: its shape {reading(saved.shape, order)}, {doubt}"
+    return _Channels(variable, scale, marks, doubt, count)
 
 
 def _open(scenario: Scenario) -> _Channels:
@@ -199,7 +122,7 @@ def _open(scenario: Scenario) -> _Channels:
 def _layout(scenario: Scenario) -> tuple[_Channels, int, int]:
     """The channels, how many rows are for trials, and how many rows a draw takes."""
     channels = _open(scenario)
-    num_rows, _, *users = channels.variable.shape
+    num_rows, _, *users = channels.shape
     held = round(num_rows * scenario.training_share)
     return channels, num_rows - held, 1 if users else scenario.num_users or 2
 
@@ -208,8 +131,8 @@ def _check(scenario: Scenario) -> dict[str, Any]:
     if not isinstance(scenario.channel_file, str | Path):
         raise ValueError(f"channel_file must be the path of a file, not {scenario.channel_file!r}.")
     share = check_number("training_share", scenario.training_share, 0, 1)
-    axes = None if scenario.channel_axes is None else ", ".join(_axis_names(scenario.channel_axes))
-    file, (num_rows, num_ports, *users) = scenario.channel_file, _open(scenario).variable.shape
+    axes = None if scenario.channel_axes is None else ", ".join(axis_names(scenario.channel_axes))
+    file, (num_rows, num_ports, *users) = scenario.channel_file, _open(scenario).shape
     given = scenario.num_ports if scenario.positions is None else len(scenario.positions)
     given = (
         math.prod(check_count("grid", side) for side in as_list(scenario.grid))
@@ -241,15 +164,28 @@ def _check(scenario: Scenario) -> dict[str, Any]:
         "training_share": share,
         "num_ports": num_ports,
         "num_users": num_users,
+        "num_subcarriers": _num_subcarriers(scenario, channels.num_frequencies),
     }
+
+
+def _num_subcarriers(scenario: Scenario, stored: int | None) -> int:
+    if not scenario.is_wideband:
+        return stored or 1
+    if stored is None:
+        raise ValueError(
+            f"num_subcarriers is {scenario.num_subcarriers}, and {scenario.channel_file} has no "
+            'axis of frequencies. Name one, as in channel_axes: "draws, frequencies, ports".'
+        )
+    return settled_count(scenario, "num_subcarriers", stored, "channel_file", 1)
 
 
 def _paths(scenario: Scenario, generators: Generators, rows: np.ndarray) -> Paths:
     powers = draw_places_and_gains(scenario, generators, scenario.num_users)[1]
-    values = _open(scenario).read(rows.ravel())
-    return Paths.of_matrix(
-        values if values.ndim == 3 else values.reshape(*rows.shape, -1).mT, powers
-    )
+    channels = _open(scenario)
+    values = channels.read(rows.ravel())
+    if len(channels.shape) == 2:  # A row for each user.
+        values = np.moveaxis(values.reshape(*rows.shape, *values.shape[1:]), 1, -1)
+    return Paths.of_matrix(values, powers)
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
@@ -280,10 +216,10 @@ def _convert(source: Path, parameters: dict[str, Any], target: Path) -> None:
     by Fortran's order.
     """
     saved = _variable(source, parameters["channel_variable"])
-    order = _find_axes(source, saved.shape, parameters.get("channel_axes"))
+    order = find_axes(source, saved.shape, parameters.get("channel_axes"))
     fortran = order[0] == max(order)
     with target.open("wb") as file:
-        for rows, piece in _pieces(_arranged(saved, sorted(order, reverse=fortran))):
+        for rows, piece in _pieces(arranged(saved, sorted(order, reverse=fortran))):
             if not rows.start:
                 header = {"descr": piece.dtype.str, "fortran_order": fortran, "shape": saved.shape}
                 np.lib.format.write_array_header_1_0(file, header)
@@ -292,9 +228,9 @@ def _convert(source: Path, parameters: dict[str, Any], target: Path) -> None:
 
 def _explain(source: Path, parameters: dict[str, Any]) -> str:
     shape = _variable(source, parameters["channel_variable"]).shape
-    order = _find_axes(source, shape, parameters.get("channel_axes"))
+    order = find_axes(source, shape, axes := parameters.get("channel_axes"))
     name = ", ".join(filter(None, [source.name, parameters["channel_variable"]]))
-    return f"{name}: its shape {_reading(shape, order)}."
+    return f"{name}: its shape {reading(shape, order, has_frequencies(axes))}."
 
 
 MODEL = ChannelModel(

@@ -23,13 +23,19 @@ def _function(scenario: Scenario) -> Callable[..., Any]:
     return load_function(Path(file).absolute(), name)
 
 
+def _keywords(scenario: Scenario) -> dict[str, Any]:
+    frequencies = {"frequencies": scenario.frequencies} if scenario.is_wideband else {}
+    return {**scenario.channel_options, **frequencies}
+
+
 def _check(scenario: Scenario) -> dict[str, Any]:
     function = _function(scenario)
     try:
-        inspect.signature(function).bind("rng", "array", "num_users", **scenario.channel_options)
+        inspect.signature(function).bind("rng", "array", "num_users", **_keywords(scenario))
     except TypeError as error:
+        more = "frequencies and " if scenario.is_wideband else ""
         raise ValueError(
-            f"the channel {function.__name__} must take (rng, array, num_users), then "
+            f"the channel {function.__name__} must take (rng, array, num_users), then {more}"
             f"channel_options as keywords: {error}."
         ) from None
     return {}
@@ -39,24 +45,21 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     function, array, num_users = _function(scenario), scenario.array, scenario.num_users
     powers = draw_places_and_gains(scenario, generators, num_users)[1]
     name, matrices = f"the channel {function.__name__}", []
+    shape = (*[scenario.num_subcarriers] * scenario.is_wideband, len(array), num_users)
     for trial, generator in enumerate(generators):
         with blaming_trial(trial):
             # Copies, so that what it does to them reaches no other trial.
-            own_array, options = copy.deepcopy((array, scenario.channel_options))
+            own_array, options = copy.deepcopy((array, _keywords(scenario)))
             try:
                 drawn = function(generator, own_array, num_users, **options)
             except Exception as error:
                 raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
             matrix = as_numbers(f"the result of {name}", drawn)
-            matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-            if (
-                matrix.shape != (len(array), num_users)
-                or not np.isfinite(matrix).all()
-                or not matrix.any()
-            ):
+            matrix = matrix[..., None] if matrix.shape == shape[:-1] else matrix
+            if matrix.shape != shape or not np.isfinite(matrix).all() or not matrix.any():
                 raise ValueError(
                     f"{name} must return finite numbers, not all zero, of the shape "
-                    f"{(len(array), num_users)}. It gave the shape {np.shape(drawn)}."
+                    f"{shape}. It gave the shape {np.shape(drawn)}."
                 )
             matrices.append(matrix.astype(complex))
     return Paths.of_matrix(np.array(matrices), powers)

@@ -13,15 +13,17 @@ import numpy as np
 
 from flexlib.arrays.geometry import directions_of
 from flexlib.arrays.steering import steer
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
-from flexlib.simulation.fields import settled_count
+from flexlib.simulation.fields import refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.taps import NEGLIGIBLE_POWER
 from flexlib.support.batching import abs2
 from flexlib.support.delimited import Row, read_rows
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
-_ELEVATION = "elevation_deg"
+_ELEVATION, _DELAY = "elevation_deg", "delay_s"
 _TOTAL = re.compile(r"(.+_)?(sub)?totals?|sum|mean|average")
 
 
@@ -32,25 +34,26 @@ class PathTable:
     angles_deg: np.ndarray
     gains: np.ndarray
     elevations_deg: np.ndarray | None = None
+    delays: np.ndarray | None = None
 
 
-def read_path_table(path: Path, is_planar: bool = False) -> PathTable:
+def read_path_table(path: Path, is_planar: bool = False, is_wideband: bool = False) -> PathTable:
     """Users keep the order in which they first appear.
 
-    Other columns are ignored, and on a line so is the elevation.
+    Other columns are ignored, and so are the elevation on a line and the delay if narrowband.
     """
     status = path.stat() if path.is_file() else None
-    return _read(path, is_planar, status and (status.st_ctime_ns, status.st_size))
+    return _read(path, is_planar, is_wideband, status and (status.st_ctime_ns, status.st_size))
 
 
 @lru_cache(maxsize=4)
-def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
+def _read(path: Path, is_planar: bool, is_wideband: bool, _version: object) -> PathTable:
     rows = read_rows(path)
     start, header = max(
         ((index, [_normal(cell) for cell in row.cells]) for index, row in enumerate(rows[:20])),
         key=lambda candidate: len(set(candidate[1]) & set(COLUMNS)),
     )
-    columns = (*COLUMNS, *[_ELEVATION] * is_planar)
+    columns = (*COLUMNS, *[_ELEVATION] * is_planar, *[_DELAY] * is_wideband)
     if _ELEVATION in header and not is_planar:
         warnings.warn(
             f"{path}: a line ignores {_ELEVATION}, and takes angle_deg as the whole angle from "
@@ -93,7 +96,8 @@ def _read(path: Path, is_planar: bool, _version: object) -> PathTable:
         if not table[index, : len(paths), 1:3].any():
             raise ValueError(f"{path}: all gains of user {user} are 0. Drop that user.")
     gains = np.nan_to_num(table[..., 1] + 1j * table[..., 2])
-    return PathTable(table[..., 0], gains, table[..., 3] if is_planar else None)
+    elevations = table[..., 3] if is_planar else None
+    return PathTable(table[..., 0], gains, elevations, table[..., -1] if is_wideband else None)
 
 
 def _normal(heading: str) -> str:
@@ -151,7 +155,7 @@ def _parse(
 
 
 def _table(scenario: Scenario) -> PathTable:
-    return read_path_table(Path(scenario.path_table), scenario.is_planar)
+    return read_path_table(Path(scenario.path_table), scenario.is_planar, scenario.is_wideband)
 
 
 def _check(scenario: Scenario) -> dict[str, Any]:
@@ -160,18 +164,23 @@ def _check(scenario: Scenario) -> dict[str, Any]:
     num_users = settled_count(scenario, "num_users", None, "", 2)
     if (available := len(_table(scenario).gains)) < num_users:
         raise ValueError(f"num_users is {num_users}, and path_table has only {available}.")
+    refuse_unused(scenario, ["delay_spread"], f"beside path_table, whose {_DELAY} gives the delays")
     return {"path_table": str(scenario.path_table)}
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
-    """Distinct users, each scaled so that its mean power over the ports is the drawn one."""
+    """Distinct users, each scaled to the drawn mean power over the ports and subcarriers."""
     user_gains = draw_places_and_gains(scenario, generators, scenario.num_users)[2]
     table = _table(scenario)
     rows = [g.choice(len(table.gains), scenario.num_users, replace=False) for g in generators]
     angles, gains = table.angles_deg[rows], table.gains[rows]
     elevations = None if table.elevations_deg is None else table.elevations_deg[rows]
     vectors = steer(scenario.array.coordinates, np.nan_to_num(directions_of(angles, elevations)))
-    powers = abs2(vectors @ gains[..., None]).mean(axis=(2, 3))
+    delays, by_frequency = None, gains[..., None]
+    if table.delays is not None and scenario.frequencies is not None:
+        delays = table.delays[rows]
+        by_frequency = by_frequency * delay_waves(scenario.frequencies, np.nan_to_num(delays)).mT
+    powers = abs2(vectors @ by_frequency).mean(axis=(2, 3))
     gains = gains * (user_gains / np.sqrt(powers))[..., None]
     users = np.repeat(np.arange(scenario.num_users), angles.shape[2])
     flat = (len(generators), -1)
@@ -181,7 +190,16 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
         users,
         abs2(user_gains),
         elevations_deg=None if elevations is None else elevations.reshape(flat),
+        delays=None if delays is None else delays.reshape(flat),
     )
+
+
+def _longest_delay(scenario: Scenario) -> float:
+    table = _table(scenario)
+    assert table.delays is not None
+    powers = abs2(table.gains)
+    matters = powers > NEGLIGIBLE_POWER * powers.sum(axis=1, keepdims=True)
+    return float(np.abs(table.delays[matters]).max(initial=0))
 
 
 MODEL = ChannelModel(
@@ -190,5 +208,7 @@ MODEL = ChannelModel(
     files=("path_table",),
     check=_check,
     num_rays=lambda s: s.num_users * _table(s).gains.shape[1],
+    num_taps=lambda s: _table(s).gains.shape[1],
+    longest_delay=_longest_delay,
     angles="recorded",  # Weak and merged paths make an error in angle meaningless.
 )

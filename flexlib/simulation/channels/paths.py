@@ -13,7 +13,6 @@ from flexlib.simulation.channel_models import (
 from flexlib.simulation.fields import refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.subcarriers import check_delay
 from flexlib.support.checks import (
     as_list,
     check_angle_range,
@@ -70,8 +69,6 @@ def _check_delays(scenario: Scenario, counts: list[int]) -> tuple[tuple[float, .
             f"delays needs a number for each path; the users have {counts} paths. Nest it like "
             "angles_deg."
         )
-    spacing = check_positive("subcarrier_spacing", scenario.subcarrier_spacing)
-    check_delay("delays", np.abs(np.concatenate(delays)).max(), spacing)
     return delays
 
 
