@@ -1,35 +1,40 @@
-"""`flexlib channel`: the channel at all ports, from a file of blocks."""
+"""`flexlib channel`: the channel at all ports, from blocks, resource grids or measured CSI."""
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, map_samples
+from flexlib.channel.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.channel.estimate import estimate_channel
-from flexlib.channel.result import ChannelEstimate
-from flexlib.cli import receiver
-from flexlib.support.checks import check_count, check_name
+from flexlib.cli import full_array, ofdm, receiver
+from flexlib.cli.beam_squint import warn_of_squint
+from flexlib.cli.channel_report import print_report
+from flexlib.support.checks import check_name
+
+if TYPE_CHECKING:
+    from flexlib.recordings.blocks import Contents
 
 
 def add_command(commands: Any) -> None:
     parser = commands.add_parser(
         "channel",
-        help="reconstruct the channel from a file of blocks",
+        help="reconstruct the channel from blocks, an OFDM grid or measured CSI",
         description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
         "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N, or N by "
-        "2). For several blocks, add a first axis.",
+        "2). For several blocks, add a first axis. For OFDM it also holds pilot_frequencies and "
+        "data_frequencies; or it is a grid of ports, received (M, S, K) and pilots (U, S, K); or "
+        "CSI, as packets × subcarriers × antennas.",
     )
     add = parser.add_argument
-    add("file", type=Path, help=".npz or .mat")
+    add("file", type=Path, help=".npz or .mat; for CSI also .npy")
     add(
         "--output", "-o", type=Path, help=".npz or .mat (default: NAME_channel, in the same format)"
     )
     add(
         "--method",
-        help="default: data-aided with --modulation; else soc-newton-music or sweep-nomp",
+        help="default: data-aided with --modulation or CSI; else soc-newton-music or sweep-nomp",
     )
     add(
         "--modulation",
@@ -49,71 +54,62 @@ def add_command(commands: Any) -> None:
     )
     receiver.add_geometry(parser)
     receiver.add_method_flags(parser)
+    ofdm.add_arguments(parser)
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> None:
-    from flexlib.recordings.blocks import SUFFIXES, read_blocks, write_channel
+    from flexlib.recordings.blocks import Layout, read_contents
+    from flexlib.recordings.channel_file import write_channel
     from flexlib.support.atomic_files import writing
+    from flexlib.support.containers import existing_file
 
-    file = options.file
-    blocks = read_blocks(file, first_port=options.first_port, block_axis=options.block_axis)
-    output = options.output or Path(f"{file.stem}_channel{file.suffix}")
-    check_name("ending for --output", output.suffix.lower(), SUFFIXES)
-    if output.exists() and output.samefile(file):
-        raise ValueError(f"--output would overwrite the recording {file}. Choose another name.")
-    array = _array(options)
-    if max(max(block.ports) for block in blocks) == len(array) and not options.first_port:
-        raise ValueError(
-            f"{file} uses port {len(array)}, and ports run from 0 to {len(array) - 1}. If it "
-            "counts from 1, add --first-port 1."
-        )
+    file, band = existing_file(options.file), ofdm.band_of(options)
+    output = _output(options.output, file)
+    layout = Layout(
+        options.first_port,
+        options.block_axis,
+        options.axes,
+        options.variable,
+        receiver.numbers("--ports", options.ports, int) if options.ports else None,
+        full_array.stated_size(options, file),
+    )
+    contents = read_contents(file, layout, band)
+    blocks, wideband = contents.blocks, is_wideband(contents.blocks)
+    ofdm.check_flags(options, contents)
+    array = full_array.build(options, file, contents)
 
     keywords = receiver.method_keywords(options)
     given = {"modulation": _modulation(options.modulation), "num_sources": options.sources}
     given["block_gains"] = _block_gains(options.block_gains)
     keywords |= {name: value for name, value in given.items() if value is not None}
     method = options.method or _default_method(blocks, keywords)
-    gains = receiver.chain_gains(options, len(blocks[0].ports))
-    blocks = _without_dc(blocks) if options.remove_dc else blocks
-    calibrated = [map_samples(block, lambda samples: samples / gains) for block in blocks]
-    estimate = estimate_channel(calibrated, receiver.steered(array, options), method, **keywords)
+    steered = receiver.steered(array, options)
+    estimate = estimate_channel(_corrected(contents, options), steered, method, **keywords)
+    # ls-sweep takes each port alone, and assumes nothing of the array's response.
+    if wideband and band.carrier is not None and method != "ls-sweep":
+        warn_of_squint(estimate, steered, frequencies_of(blocks), band.carrier)
     with writing(output) as partial:
-        write_channel(partial, output.suffix.lower(), estimate, array)
-
-    num_ports, num_users = estimate.channel.shape
-    print(f"{method}: {num_users} user(s) at {num_ports} ports, from {len(blocks)} block(s)")
-    snapshots = sum(block.data.shape[-1] for block in blocks if block.data is not None)
-    pilots = sum(block.pilots.shape[1] for block in blocks)
-    print(
-        f"read {file}: {len(blocks[0].ports)} RF chains, {pilots} pilots, {snapshots} data "
-        "snapshots"
-    )
-    for user in range(num_users if estimate.angles_deg.size else 0):
-        own = (
-            x[estimate.users == user]
-            for x in (estimate.angles_deg, estimate.elevations_deg)
-            if x is not None
-        )
-        paths = ", ".join(
-            " at elevation ".join(f"{x:.3f}°" for x in path) for path in zip(*own, strict=True)
-        )
-        print(f"user {user}: {paths or 'no path found, so its channel is zero'}")
-    _print_findings(estimate)
+        write_channel(partial, output.suffix.lower(), estimate, array, contents.frequencies)
+    print_report(method, contents, estimate)
     print(f"wrote {output}")
 
 
-def _print_findings(estimate: ChannelEstimate) -> None:
-    if estimate.frequency_offsets is not None and estimate.frequency_offsets.any():
-        offsets = ", ".join(f"{offset:.3g}" for offset in estimate.frequency_offsets)
-        print(f"frequency offsets: {offsets} cycles a symbol")
-    if estimate.chain_gains is not None and (estimate.chain_gains != 1).any():
-        print(f"chain gains: {', '.join(f'{gain:.3f}' for gain in estimate.chain_gains)}")
-    if (gains := estimate.block_gains) is not None and (gains != 1).any():
-        size_db, phase_deg = (20 * np.log10(np.abs(gains))).std(), np.angle(gains, deg=True).std()
-        print(f"block gains: they vary by {size_db:.2f} dB and {phase_deg:.1f}° rms")
-    if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
-        print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
+def _output(given: Path | None, file: Path) -> Path:
+    from flexlib.recordings.channel_file import SUFFIXES
+
+    suffix = file.suffix if file.suffix.lower() in SUFFIXES else ".npz"
+    output = given or Path(f"{file.stem}_channel{suffix}")
+    check_name("ending for --output", output.suffix.lower(), SUFFIXES)
+    if output.exists() and output.samefile(file):
+        raise ValueError(f"--output would overwrite the recording {file}. Choose another name.")
+    return output
+
+
+def _corrected(contents: "Contents", options: argparse.Namespace) -> list[Block]:
+    gains = receiver.chain_gains(options, len(contents.ports))[contents.is_live]
+    blocks = _without_dc(contents.blocks) if options.remove_dc else contents.blocks
+    return [map_samples(block, lambda samples: samples / gains) for block in blocks]
 
 
 def _without_dc(blocks: list[Block]) -> list[Block]:
@@ -142,39 +138,15 @@ def _block_gains(words: list[str] | None) -> Any:
 
 
 def _default_method(blocks: list[Block], keywords: dict[str, Any]) -> str:
-    if "modulation" in keywords or ("block_gains" in keywords and blocks[0].data is None):
+    has_data = any(block.data is not None for block in blocks)
+    if "modulation" in keywords or (
+        not has_data and ("block_gains" in keywords or is_wideband(blocks))
+    ):
         return "data-aided"
     if "block_gains" in keywords:
         raise ValueError(
             "block gains are found by data-aided, which needs the data's --modulation. To use the "
             "pilots alone, add --method data-aided --option use_data=false."
         )
-    return "soc-newton-music" if len(blocks) == 1 and blocks[0].data is not None else "sweep-nomp"
-
-
-def _array(options: argparse.Namespace) -> Array:
-    from flexlib.recordings.blocks import read_positions
-
-    stored = read_positions(options.file)
-    if (
-        stored is not None
-        and not options.positions
-        and not options.grid
-        and options.spacing is None
-    ):
-        options.positions = [
-            ",".join(map(str, row)) for row in stored.reshape(len(stored), -1).tolist()
-        ]
-    is_given = options.positions or options.grid
-    if not is_given and options.num_ports is None:
-        raise ValueError(
-            "the full array is unknown. Give --num-ports or --grid (and --spacing), or "
-            "--positions, or a variable `positions` in the file."
-        )
-    indices = np.arange(0 if is_given else check_count("--num-ports", options.num_ports))
-    array = receiver.build_array(options, indices)
-    if options.num_ports not in (None, len(array)):
-        raise ValueError(
-            f"--num-ports is {options.num_ports}, but there are {len(array)} positions."
-        )
-    return array
+    is_sensed = len(blocks) == 1 and has_data and not is_wideband(blocks)
+    return "soc-newton-music" if is_sensed else "sweep-nomp"

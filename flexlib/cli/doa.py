@@ -14,6 +14,7 @@ from flexlib.arrays.domains.patch import angle_ranges
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.cli import receiver, recording
+from flexlib.cli.csi_hint import csi_hint
 from flexlib.doa.estimate import estimate_doa, spatial_spectrum
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.result import DoaEstimate
@@ -66,7 +67,12 @@ def _run(options: argparse.Namespace) -> None:
     keywords = receiver.method_keywords(options)
 
     steered = receiver.steered(array, options)
-    estimate = estimate_doa(y, steered, options.sources, method, **keywords)
+    try:
+        estimate = estimate_doa(y, steered, options.sources, method, **keywords)
+    except ValueError as error:
+        if "resolves at most" in str(error) and (hint := csi_hint(options, y)):
+            raise ValueError(f"{error} {hint}") from None
+        raise
     angles, elevations = estimate.angles_deg, estimate.elevations_deg
     columns = {"angles_deg": angles} | (
         {} if elevations is None else {"elevations_deg": elevations}

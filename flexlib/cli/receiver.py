@@ -14,7 +14,6 @@ from flexlib.arrays.planar import PlanarArray, array_of
 from flexlib.support.checks import check_positive
 
 _SPEED_OF_LIGHT = 299_792_458.0
-_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 
 def add_geometry(parser: argparse.ArgumentParser) -> None:
@@ -61,14 +60,14 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _items(words: list[str]) -> list[str]:
+def items(words: list[str]) -> list[str]:
     return [item for item in re.split(r"[\s,;\[\]]+", " ".join(words)) if item]
 
 
 def numbers(flag: str, words: list[str], kind: type = float) -> list[Any]:
     """Values that are separated by spaces or commas."""
     try:
-        return [kind(item) for item in _items(words)]
+        return [kind(item) for item in items(words)]
     except ValueError:
         wanted = "whole numbers" if kind is int else "numbers"
         raise ValueError(f"{flag} takes {wanted}, not {' '.join(words).strip()!r}.") from None
@@ -90,24 +89,26 @@ def build_array(options: argparse.Namespace, indices: np.ndarray) -> Array:
     if options.positions and options.grid:
         raise ValueError("give --grid or --positions, not both.")
     if options.positions:
-        lengths = _positions(options.positions)
+        lengths = parse_positions(options.positions)
     else:
         lengths = (
             PlanarArray.uniform(options.grid[0], options.grid[1], spacing).positions
             if options.grid
             else indices * spacing
         )
-    array = array_of(lengths / (_wavelength(options.carrier) if options.carrier else 1))
-    if (
-        len(array) > 1
-        and (gap := array.aperture / (len(array) ** (1 / array.dimensions) - 1)) < 0.1
-    ):
+    wavelength = _SPEED_OF_LIGHT / carrier_of(options.carrier) if options.carrier else 1
+    array = array_of(lengths / wavelength)
+    if len(array) > 1 and (gap := mean_gap(array)) < 0.1:
         mend = "Check --carrier." if options.carrier else "If these are metres, add --carrier."
         warnings.warn(f"the ports are only {gap:.3g} wavelengths apart. {mend}", stacklevel=2)
     return array
 
 
-def _positions(words: list[str]) -> np.ndarray:
+def mean_gap(array: Array) -> float:
+    return array.aperture / (max(len(array), 2) ** (1 / array.dimensions) - 1)
+
+
+def parse_positions(words: list[str]) -> np.ndarray:
     """Three pairs or more that stand apart make a plane. Other numbers are a line."""
     from flexlib.recordings.positions import read_position_file
     from flexlib.support.containers import existing_file
@@ -127,14 +128,21 @@ def steered(array: Array, options: argparse.Namespace) -> Array:
     return type(array)(-array.positions) if options.opposite_sign else array
 
 
-def _wavelength(carrier: str) -> float:
-    match = re.fullmatch(r"(\d*\.?\d+(?:e\+?\d+)?) ?([kmgt]?)(hz)?", carrier.strip().lower())
-    hertz = float(match[1]) * _PREFIXES[match[2]] if match else 0
-    if hertz < 1e4:
+def hertz(text: str) -> float | None:
+    """Of 312500, 312.5e3 or 312.5kHz; None if `text` is no frequency."""
+    from flexlib.recordings.number_lists import PREFIXES
+
+    pattern = r"([-+]?(?:\d+\.?|\d*\.\d+)(?:e[-+]?\d+)?) ?([kmgt]?)(hz)?"
+    match = re.fullmatch(pattern, text.strip().lower())
+    return float(match[1]) * PREFIXES[match[2]] if match else None
+
+
+def carrier_of(text: str) -> float:
+    if (carrier := hertz(text) or 0) < 1e4:
         raise ValueError(
-            f"--carrier must be a radio frequency such as 28e9 or 28GHz, not {carrier!r}."
+            f"--carrier must be a radio frequency such as 28e9 or 28GHz, not {text!r}."
         )
-    return _SPEED_OF_LIGHT / hertz
+    return carrier
 
 
 def gains_of(
@@ -145,7 +153,7 @@ def gains_of(
     from flexlib.recordings.gains import read_gains
 
     text = " ".join(words).strip()
-    if None not in (typed := [parse_complex(item) for item in _items(words)]):
+    if None not in (typed := [parse_complex(item) for item in items(words)]):
         return np.array(typed)
     if not Path(text).is_file():
         raise ValueError(f"{flag} takes a file, or numbers such as 1,0.9+0.1j; not {text!r}.")

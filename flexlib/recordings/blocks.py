@@ -1,34 +1,82 @@
-"""A file of blocks, and a file for the channel that comes of them."""
+"""A file for `estimate_channel`: of blocks, of resource grids, or of measured CSI."""
 
 import os
-import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy.io
+from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
-from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.blocks import Block, frequencies_of
+from flexlib.recordings import columns
+from flexlib.recordings.csi import block_of_csi
+from flexlib.recordings.csi_shapes import as_packets, chosen_variable
+from flexlib.recordings.grids import blocks_of_grids, split_grids
 from flexlib.recordings.positions import as_positions
-from flexlib.support.checks import check_name
+from flexlib.recordings.snapshots import CONTAINERS
+from flexlib.recordings.subcarriers import Band, from_carrier, warn_of_unused
+from flexlib.support.checks import as_numbers, check_name, check_positive
 from flexlib.support.containers import Variable, existing_file, list_variables
 
-SUFFIXES = (".npz", ".mat")
-_REQUIRED = ("ports", "pilots", "received_pilots")
-_OPTIONAL = ("data", "pilot_times", "data_times")
+_GRID = ("ports", "pilots", "received")
+_RENAME = "If it lists the subcarriers, add --frequencies {name} or --subcarriers {name}."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the flags say of a file's axes and ports. `num_ports` is that of the full array."""
+
+    first_port: int | None = None
+    block_axis: str | None = None
+    axes: str | Sequence[str] | None = None
+    variable: str | None = None
+    ports: ArrayLike | None = None
+    num_ports: int | None = None
+
+
+class Contents(NamedTuple):
+    """A file's `blocks`, and all its `frequencies` in ascending order, used or not.
+
+    Only CSI has `num_packets`. `is_live` marks the file's RF chains that the blocks keep, and
+    `ports` holds those of all its chains.
+    """
+
+    blocks: list[Block]
+    frequencies: np.ndarray
+    source: str
+    ports: np.ndarray
+    is_live: np.ndarray
+    num_packets: int | None = None
 
 
 def read_blocks(
-    path: str | os.PathLike[str], *, first_port: int | None = None, block_axis: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    first_port: int | None = None,
+    block_axis: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    variable: str | None = None,
+    ports: ArrayLike | None = None,
+    subcarrier_spacing: float | None = None,
+    subcarrier_order: str | None = None,
+    subcarriers: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    carrier: float | None = None,
 ) -> list[Block]:
-    """The blocks of a .npz or .mat file, for `estimate_channel`.
+    """The blocks of a .npz, .mat or .npy file, for `estimate_channel`.
 
-    The file holds ``ports`` (M), ``pilots`` (U, Tp), ``received_pilots`` (M, Tp) and, optionally,
-    ``data`` (M, T). For B blocks each has a first or a last axis of length B, which ``pilots`` may
-    lack.
-    ``pilot_times`` (Tp) and ``data_times`` (T) are optional too.
+    The file holds one of three things. The keywords are the flags of ``flexlib channel``.
+
+    - The fields of `Block`: ``ports`` (M), ``pilots`` (U, Tp), ``received_pilots`` (M, Tp) and,
+      optionally, ``data`` (M, T), and the times and frequencies of both. For B blocks each has a
+      first or a last axis of length B, which ``pilots`` and the frequencies may lack.
+    - Those of `Block.from_grid`: ``ports``, ``received`` (M, S, K), ``pilots`` (U, S, K) and,
+      optionally, ``frequencies`` (K) and ``times`` (S); for B blocks likewise.
+    - Measured CSI, as packets × subcarriers × antennas. The packets are aligned in gain, phase and
+      timing, and become one block whose pilots are ones.
 
     Parameters
     ----------
@@ -36,48 +84,152 @@ def read_blocks(
         How the file numbers ports. The default is 0, but a .mat file with no port 0 must say.
     block_axis : {"first", "last"}, optional
         Needed only if the shapes fit both.
+    axes : str, optional
+        The order of the axes of CSI or of a grid, such as "antennas, subcarriers".
+    variable : str, optional
+        Which array is the CSI.
+    ports : sequence of int, optional
+        The port of each antenna of CSI. The default is 0, 1, 2...
+    subcarrier_spacing : float, optional
+        In Hz.
+    subcarrier_order : {"ascending", "fft"}, optional
+        Ascending subcarriers have the carrier at index K // 2; in an FFT's order it is first.
+    subcarriers, frequencies : array_like of shape (K,), or the name of a variable, optional
+        For uneven subcarriers: their signed indices, which count spacings; or their Hz.
+    carrier : float, optional
+        In Hz. It is subtracted from frequencies that lie around it.
 
     Raises
     ------
     ValueError
-        If a variable is missing, or the blocks are not valid.
+        If a variable is missing, the blocks are not valid, the order of the axes is in doubt, or a
+        keyword has no effect on this file.
     """
+    carrier = None if carrier is None else check_positive("carrier", carrier)
+    band = Band(frequencies, subcarriers, subcarrier_spacing, subcarrier_order, carrier)
+    return read_contents(path, Layout(first_port, block_axis, axes, variable, ports), band).blocks
+
+
+def read_contents(path: str | os.PathLike[str], layout: Layout, band: Band) -> Contents:
     file = existing_file(path)
-    check_name("ending for a file of blocks", file.suffix.lower(), SUFFIXES)
-    variables = _by_field_name(file)
-    if missing := [name for name in _REQUIRED if name not in variables]:
+    check_name("ending for a file of blocks", file.suffix.lower(), CONTAINERS)
+    check_name("block_axis", layout.block_axis or "first", ["first", "last"])
+    stored = list_variables(file)
+    # The one array of a .npy file is named after the file, which says nothing of what it is.
+    variables = {} if file.suffix.lower() == ".npy" else by_field_name(stored)
+    if layout.variable is None and ("received_pilots" in variables or "pilots" in variables):
+        is_grid = "received" in variables and "received_pilots" not in variables
+        return (_of_grids if is_grid else _of_columns)(file, variables, layout, band)
+    return _of_csi(file, stored, variables, layout, band)
+
+
+def _of_columns(file: Path, variables: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+    arrays = _arrays(file, variables, columns.REQUIRED, columns.OPTIONAL, layout)
+    given = {"axes": layout.axes, "ports": layout.ports} | vars(band) | {"carrier": None}
+    _refuse(given, f"{file}, whose variables list each symbol's port and any frequency")
+    mend = "For OFDM, give each symbol's frequency in pilot_frequencies and data_frequencies."
+    warn_of_unused(file, variables, list(columns.FREQUENCIES), mend)
+    with _blaming(file):
+        for name in arrays.keys() & columns.FREQUENCIES:
+            if arrays[name].size:
+                arrays[name] = from_carrier(arrays[name], band.carrier)
+        blocks = columns.blocks_of_columns(file, arrays, layout.block_axis)
+    return _contents(file, blocks, frequencies_of(blocks))
+
+
+def _of_grids(file: Path, variables: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+    arrays = _arrays(file, variables, _GRID, ["times"], layout)
+    _refuse({"ports": layout.ports}, f"{file}, which holds its ports")
+    warn_of_unused(file, variables, band.names, _RENAME)
+    band = band.completed(file, variables)
+    with _blaming(file):
+        grids = split_grids(arrays, layout.axes, layout.block_axis)
+        frequencies = band.of(grids[0]["received"].shape[-1])
+        return _contents(file, blocks_of_grids(file, grids, frequencies), np.sort(frequencies))
+
+
+def _of_csi(
+    file: Path,
+    stored: dict[str, Variable],
+    variables: dict[str, Variable],
+    layout: Layout,
+    band: Band,
+) -> Contents:
+    others = ["ports", "positions", *band.names]
+    band = band.completed(file, variables)
+    if not band.is_known:
+        raise ValueError(
+            f"{file} lacks pilots and received_pilots; its numeric variables are "
+            f"{', '.join(stored) or 'none'}. If it is measured CSI, give the subcarriers' spacing, "
+            "as in --subcarrier-spacing 312.5kHz, or their --frequencies."
+        )
+    name, variable = chosen_variable(file, stored, layout.variable, others)
+    source = f"{name} in {file}" if variables else str(file)
+    warn_of_unused(file, variables, [*others, *name.rpartition(".")[2].split("+")], _RENAME)
+    _refuse({"block_axis": layout.block_axis}, f"{source}, which is CSI and has no blocks")
+    ports = _antenna_ports(file, variables, layout)
+    count = layout.num_ports if ports is None else len(ports)
+    csi = as_packets(
+        variable.whole(), source, layout.axes, {"antennas": count, "subcarriers": band.count}
+    )
+    if count not in (None, size := csi.shape[2]):
+        raise ValueError(
+            f"{source} has {size} antennas, and the geometry has {count}. Check --axes, or name "
+            "each antenna's port with --ports."
+        )
+    ports = np.arange(size) if ports is None else ports
+    with _blaming(file):
+        frequencies = band.of(csi.shape[3])
+    block, num_packets, is_live = block_of_csi(source, csi, ports, frequencies, band)
+    return Contents([block], np.sort(frequencies), source, ports, is_live, num_packets)
+
+
+def _antenna_ports(file: Path, variables: dict[str, Variable], layout: Layout) -> np.ndarray | None:
+    if "ports" in variables:
+        _refuse({"ports": layout.ports}, f"{file}, which holds its ports")
+        return _port_numbers(file, variables["ports"].whole(), layout.first_port).ravel()
+    _refuse({"first_port": layout.first_port}, f"{file}, which holds no ports")
+    return None if layout.ports is None else as_numbers("ports", layout.ports).ravel()
+
+
+def _contents(file: Path, blocks: list[Block], frequencies: np.ndarray) -> Contents:
+    ports = np.array(blocks[0].ports)
+    return Contents(blocks, frequencies, str(file), ports, np.ones(len(ports), dtype=bool))
+
+
+def _arrays(
+    file: Path,
+    variables: dict[str, Variable],
+    required: Sequence[str],
+    optional: Sequence[str],
+    layout: Layout,
+) -> dict[str, np.ndarray]:
+    if missing := [name for name in required if name not in variables]:
         raise ValueError(
             f"{file} lacks {', '.join(missing)}; its numeric variables are "
-            f"{', '.join(variables) or 'none'}. A file of blocks holds ports, pilots, "
-            "received_pilots and data."
+            f"{', '.join(variables)}. A file of blocks holds ports, pilots, received_pilots and "
+            "data, and a resource grid ports, pilots and received. Name CSI with --variable."
         )
-    arrays = {
-        name: variables[name].whole() for name in (*_REQUIRED, *_OPTIONAL) if name in variables
-    }
-    arrays["ports"] = _port_numbers(file, arrays["ports"], first_port)
-    check_name("block_axis", block_axis or "first", ["first", "last"])
-    readings, problems = [], []
-    for axis in [block_axis] if block_axis else ["first", "last"]:
-        try:
-            readings.append(_split(arrays, axis))
-        except ValueError as error:
-            problems.append(error)
-    if not readings:
-        raise ValueError(f"{file}: {problems[0]}")
-    if len(readings) > 1 and len(readings[0]) > 1 and arrays["received_pilots"].ndim == 3:
-        raise ValueError(
-            f"{file}: the shapes fit blocks on the first axis, as NumPy has them, and on the last, "
-            "as MATLAB does. Say which with --block-axis first or --block-axis last."
-        )
+    arrays = {name: variables[name].whole() for name in (*required, *optional) if name in variables}
+    return arrays | {"ports": _port_numbers(file, arrays["ports"], layout.first_port)}
+
+
+def _refuse(given: dict[str, object], where: str) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect on {where}. Drop it.")
+
+
+@contextmanager
+def _blaming(file: Path) -> Iterator[None]:
     try:
-        return [Block(**fields) for fields in _without_gaps(file, readings[0])]
+        yield
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-def _by_field_name(file: Path) -> dict[str, Variable]:
+def by_field_name(variables: dict[str, Variable]) -> dict[str, Variable]:
     """The fields of a struct count as variables, unless a name stands twice."""
-    variables = list_variables(file)
     fields = [name.rpartition(".")[2] for name in variables]
     unique = {
         field: one
@@ -87,64 +239,9 @@ def _by_field_name(file: Path) -> dict[str, Variable]:
     return unique | variables
 
 
-def _split(arrays: dict[str, np.ndarray], axis: str) -> list[dict[str, np.ndarray]]:
-    """Each block's fields, if the shapes agree with blocks on that axis."""
-    ports, received = arrays["ports"], arrays["received_pilots"]
-    if ports.ndim == 1 or 1 in ports.shape:
-        ports = ports.reshape(1, -1)
-    elif axis == "last" and ports.shape == (received.shape[0], received.shape[-1]):
-        ports = ports.T
-    (count, size), fields = ports.shape, {"ports": ports}
-    for name, values in arrays.items():
-        rank = 2 if name.endswith("times") else 3
-        if name == "pilots" and values.ndim < 3:
-            is_vector = values.ndim == 1 or (1 in values.shape and values.size > 1)
-            values = np.broadcast_to(
-                values.reshape(1, -1) if is_vector else values,
-                (count, *((1, values.size) if is_vector else values.shape)),
-            )
-        elif name == "ports":
-            continue
-        elif count == 1 and values.ndim <= 2:
-            values = values.reshape(1, -1) if rank == 2 else np.atleast_2d(values)[None]
-        elif rank == 3 and values.shape == ports.shape and axis == "first":
-            values = values[..., None]  # MATLAB drops a last axis of length 1.
-        elif axis == "last" and (rank == 3 or values.shape[-1] == count):
-            values = np.moveaxis(values, -1, 0)
-        rows_agree = (
-            name not in ("received_pilots", "data") or values.shape[1:2] == (size,) or count == 1
-        )
-        if values.ndim != rank or len(values) != count or not rows_agree:
-            raise ValueError(
-                f"{name} has the shape {arrays[name].shape}, and ports lists {count} block(s) of "
-                f"{size} ports. Its axes must be block, row and symbol; or row, symbol and block."
-            )
-        fields[name] = values
-    return [{name: values[index] for name, values in fields.items()} for index in range(count)]
-
-
-def _without_gaps(file: Path, blocks: list[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
-    """Data snapshots with NaN are left out."""
-    left_out = 0
-    for fields in (fields for fields in blocks if "data" in fields):
-        is_valid = np.isfinite(fields["data"]).all(axis=0)
-        left_out += int((~is_valid).sum())
-        for name in {"data", "data_times"} & fields.keys():
-            if not is_valid.any():
-                del fields[name]
-            elif fields[name].shape[-1] == len(is_valid):
-                fields[name] = fields[name][..., is_valid]
-    if left_out:
-        warnings.warn(
-            f"{file}: {left_out} data snapshots hold NaN or infinity, and were left out.",
-            stacklevel=3,
-        )
-    return blocks
-
-
 def read_positions(path: Path) -> np.ndarray | None:
     """The file's optional ``positions`` of all ports."""
-    variable = _by_field_name(path).get("positions")
+    variable = by_field_name(list_variables(path)).get("positions")
     return None if variable is None else as_positions(path, variable.whole())
 
 
@@ -157,15 +254,3 @@ def _port_numbers(file: Path, ports: np.ndarray, first_port: int | None) -> np.n
             "--first-port 0 or --first-port 1."
         )
     return ports.real.astype(int) - (first_port or 0)
-
-
-def write_channel(path: Path, suffix: str, estimate: ChannelEstimate, array: Array) -> None:
-    arrays: dict[str, Any] = {
-        k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
-    }
-    arrays["positions"] = array.positions
-    with path.open("wb") as file:
-        if suffix == ".mat":
-            scipy.io.savemat(file, arrays)
-        else:
-            np.savez(file, **arrays)

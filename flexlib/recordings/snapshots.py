@@ -134,7 +134,7 @@ def _open(
             f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I and "
             "Q, give their type, as in --raw cf32, --raw ci16 or --raw cu8."
         )
-    variables = _with_parts_joined(list_variables(file))
+    variables = with_parts_joined(list_variables(file))
     for name in names:
         check_name(f"numeric variable of {file.name}", name, variables)
     return [
@@ -145,11 +145,11 @@ def _open(
             count,
             is_split,
         )
-        for name in names or [_only_candidate(file, variables)]
+        for name in names or [only_candidate(file, variables)]
     ]
 
 
-def _with_parts_joined(variables: dict[str, Variable]) -> dict[str, Variable]:
+def with_parts_joined(variables: dict[str, Variable]) -> dict[str, Variable]:
     """Real arrays such as I and Q, or rx_re and rx_im, become one named I+Q."""
     headings, joined = {name: parse_heading(name) for name in variables}, dict(variables)
     for (real, one), (imag, other) in itertools.permutations(headings.items(), 2):
@@ -166,7 +166,7 @@ def _read_parts(real: Variable, imag: Variable, at: tuple[slice, ...]) -> np.nda
     return real.read(at) + 1j * imag.read(at).astype(float)
 
 
-def _only_candidate(file: Path, variables: dict[str, Variable]) -> str:
+def only_candidate(file: Path, variables: dict[str, Variable]) -> str:
     """The one array, or the one matrix beside smaller vectors."""
     sizes = {name: size for name, one in variables.items() if (size := math.prod(one.shape)) > 1}
     if not sizes:

@@ -1,0 +1,31 @@
+"""The file that `flexlib channel` writes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.result import ChannelEstimate
+
+SUFFIXES = (".npz", ".mat")
+
+
+def write_channel(
+    path: Path, suffix: str, estimate: ChannelEstimate, array: Array, frequencies: np.ndarray
+) -> None:
+    """With the channel at those of the `frequencies` at which the estimate holds."""
+    arrays: dict[str, Any] = {
+        k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
+    }
+    arrays["positions"] = array.positions
+    if frequencies.size:
+        low, high = (-np.inf, np.inf) if estimate.band is None else estimate.band
+        arrays["frequencies"] = frequencies[(low <= frequencies) & (frequencies <= high)]
+        arrays["frequency_response"] = estimate.at(arrays["frequencies"])
+    with path.open("wb") as file:
+        if suffix == ".mat":
+            scipy.io.savemat(file, arrays)
+        else:
+            np.savez(file, **arrays)
