@@ -1,8 +1,11 @@
 """A path's response at the observations, as a function of a few named real parameters."""
 
+from functools import cached_property
+
 import numpy as np
 
 from flexlib.arrays.steering import phasor, project, steer
+from flexlib.arrays.subcarriers import delay_waves
 
 # Parameters beyond the direction. At 0, each leaves a steady plane wave.
 EFFECTS = ("curvature", "doppler")
@@ -19,10 +22,12 @@ class Response:
 
     where ρ is the distance from x to the source over that from the origin. Positions and distances
     are in wavelengths, times in symbols and f in cycles a symbol. With c = 0 it is a plane wave.
+    With `frequencies` (r,) in Hz, each observation becomes r of them, and a path's delay τ
+    multiplies those by ``exp(−2j·π·frequency·τ)``.
 
-    Paths are arrays (..., P, size): the direction, and then those of `EFFECTS` that are listed in
-    `effects`. ``columns[name]`` is a parameter's place, and `spans` holds the cycles of phase that
-    one unit of each makes across the observations.
+    Paths are arrays (..., P, size). Their `steady` part is the direction and perhaps the delay.
+    Then come those of `EFFECTS` that are listed in `effects`. ``columns[name]`` is a parameter's
+    place, and `spans` holds the cycles of phase that one unit of each makes across them all.
     """
 
     def __init__(
@@ -30,26 +35,44 @@ class Response:
         coordinates: np.ndarray,
         times: np.ndarray | float = 0.0,
         effects: tuple[str, ...] = (),
+        frequencies: np.ndarray | None = None,
     ) -> None:
-        self.coordinates, self.effects = coordinates, effects
+        self.coordinates, self.effects, self.frequencies = coordinates, effects, frequencies
         self.times = np.full(len(coordinates), times)[:, None]
         self._squares = (coordinates**2).sum(axis=1)[:, None]
-        self.direction = slice(coordinates.shape[1])
-        self.effect_columns = slice(self.direction.stop, None)
-        self.columns = {name: self.direction.stop + k for k, name in enumerate(effects)}
-        self.size = self.direction.stop + len(effects)
         spans = {"curvature": self._squares.max() / 2, "doppler": np.ptp(self.times)}
-        self.spans = np.append(np.ptp(coordinates, axis=0), [spans[name] for name in effects])
+        names, self.num_frequencies = effects, 1
+        if frequencies is not None:
+            names, self.num_frequencies = ("delay", *effects), len(frequencies)
+            spans["delay"] = np.ptp(frequencies)
+        self.direction = slice(coordinates.shape[1])
+        self.size = self.direction.stop + len(names)
+        self.steady = slice(self.size - len(effects))
+        self.effect_columns = slice(self.steady.stop, None)
+        self.columns = {name: self.direction.stop + k for k, name in enumerate(names)}
+        self.spans = np.append(np.ptp(coordinates, axis=0), [spans[name] for name in names])
 
     def __len__(self) -> int:
-        return len(self.coordinates)
+        return len(self.coordinates) * self.num_frequencies
+
+    @cached_property
+    def without_effects(self) -> "Response":
+        return Response(self.coordinates, frequencies=self.frequencies)
 
     def parameter(self, paths: np.ndarray, name: str) -> np.ndarray:
         """(..., P); 0 for an effect that this response lacks, and NaN for padding."""
         return paths[..., self.columns[name]] if name in self.columns else 0 * np.abs(paths[..., 0])
 
     def __call__(self, paths: np.ndarray) -> np.ndarray:
-        """The responses (..., n, P)."""
+        """The responses (..., n·r, P)."""
+        waves = self._across_ports(paths)
+        if self.frequencies is None:
+            return waves
+        turns = delay_waves(self.frequencies, self.parameter(paths, "delay"))
+        waves = waves[..., None, :] * turns[..., None, :, :]
+        return waves.reshape(*paths.shape[:-2], len(self), paths.shape[-2])
+
+    def _across_ports(self, paths: np.ndarray) -> np.ndarray:
         if not self.effects or not paths[..., self.effect_columns].any():
             return steer(self.coordinates, paths)
         along, curvature, ranges = self._geometry(paths)
@@ -58,7 +81,16 @@ class Response:
         return phasor(cycles + self.times * self.parameter(paths, "doppler")[..., None, :]) / ranges
 
     def rates(self, paths: np.ndarray) -> np.ndarray:
-        """The derivatives of the responses' logarithms, broadcastable to (..., n, P, size)."""
+        """The derivatives of the responses' logarithms, broadcastable to (..., n·r, P, size)."""
+        if self.frequencies is None:
+            return self._rates_across_ports(paths)
+        own, place = self._rates_across_ports(paths), self.columns["delay"]
+        rates = np.empty((*own.shape[:-2], self.num_frequencies, own.shape[-2], self.size), complex)
+        rates[..., : own.shape[-1]] = own[..., None, :, :]
+        rates[..., place] = -2j * np.pi * self.frequencies[:, None]
+        return rates.reshape(*own.shape[:-3], len(self), *rates.shape[-2:])
+
+    def _rates_across_ports(self, paths: np.ndarray) -> np.ndarray:
         if not self.effects:
             return 2j * np.pi * self.coordinates[:, None]
         along, curvature, ranges = self._geometry(paths)
@@ -72,8 +104,8 @@ class Response:
             "curvature": -2j * np.pi * bend - growth / ranges,
             "doppler": 2j * np.pi * self.times,
         }
-        for name, column in self.columns.items():
-            rates[..., column] = by_effect[name]
+        for name in self.effects:
+            rates[..., self.columns[name]] = by_effect[name]
         return rates
 
     def field(self, paths: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -10,17 +10,82 @@ Problems 17(4), 2001.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from flexlib.arrays.steering import steer
-from flexlib.support.batching import abs2, hermitian
+from flexlib.support.batching import abs2
 
 # The grid of delays has this many points to a tap, which is one over the bandwidth.
 _POINTS_PER_TAP = 2
 # The weakest eigenvalue that is kept, as a share of the largest. It bounds the error.
 _NEGLIGIBLE = 1e-13
 _EDGE_POINTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Subcarriers:
+    """The ascending `frequencies` in use, for a channel whose delays lie in a `window` (2,).
+
+    The estimators work on the values at a few `nodes`, as if those were the subcarriers. They
+    return the channel at the `targets`, which fix it anywhere in the `band`: up to the `margin`
+    beyond the frequencies in use.
+    """
+
+    frequencies: np.ndarray
+    window: np.ndarray
+    margin: float
+
+    @cached_property
+    def delays(self) -> np.ndarray:
+        return delay_grid(self.window, np.ptp(self.frequencies))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return prolate_nodes(self.frequencies, self.window)
+
+    @cached_property
+    def expansion(self) -> np.ndarray:
+        """(F, r): from the nodes to the frequencies. Its columns are nearly orthogonal."""
+        if len(self.nodes) == len(self.frequencies):
+            return np.eye(len(self.nodes), dtype=complex)
+        return interpolation(self.nodes, self.frequencies, self.window)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(r,): each node's share of the subcarriers, with a mean of 1."""
+        return _shares(self.expansion)
+
+    @property
+    def band(self) -> np.ndarray:
+        return self.frequencies[[0, -1]] + [-self.margin, self.margin]
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return prolate_nodes(self._filled, self.window)
+
+    @cached_property
+    def target_weights(self) -> np.ndarray:
+        """For a mean over the subcarriers in use, and those between a comb's teeth."""
+        used, filled = self.frequencies, self._filled
+        after = np.searchsorted(used, filled).clip(1, len(used) - 1)
+        is_inside = (filled >= used[0]) & (filled <= used[-1])
+        is_inside &= np.minimum(used[after] - filled, filled - used[after - 1]) <= self.margin
+        return _shares(interpolation(self.targets, filled[is_inside], self.window))
+
+    @property
+    def _filled(self) -> np.ndarray:
+        taps = np.ptp(self.band) * np.ptp(self.window)
+        return np.linspace(
+            self.band[0], self.band[1], math.ceil(_POINTS_PER_TAP * taps) + 3 * _EDGE_POINTS
+        )
+
+
+def _shares(expansion: np.ndarray) -> np.ndarray:
+    energies = abs2(expansion).sum(axis=0)
+    return energies / energies.mean()
 
 
 def delay_waves(frequencies: np.ndarray, delays: np.ndarray) -> np.ndarray:
@@ -31,7 +96,7 @@ def delay_waves(frequencies: np.ndarray, delays: np.ndarray) -> np.ndarray:
 def delay_grid(window: np.ndarray, bandwidth: float) -> np.ndarray:
     """Even delays from the `window`'s first to its last."""
     taps = (window[1] - window[0]) * bandwidth
-    return np.linspace(*window, math.ceil(_POINTS_PER_TAP * taps) + _EDGE_POINTS)
+    return np.linspace(window[0], window[1], math.ceil(_POINTS_PER_TAP * taps) + _EDGE_POINTS)
 
 
 def prolate_nodes(frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -40,11 +105,15 @@ def prolate_nodes(frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
     They are the nodes of the Gaussian quadrature for delays in the `window`: the eigenvalues of
     the frequency, within the span of those delays' waves.
     """
-    delays = delay_grid(window, np.ptp(frequencies))
-    basis = _span(delay_waves(frequencies - frequencies.mean(), delays - delays.mean()))
+    # About the middles of the band and the window, the waves' span is that of cosines and sines.
+    delays, centred = delay_grid(window, np.ptp(frequencies)), frequencies - frequencies.mean()
+    phases = 2 * np.pi * np.outer(centred, delays[len(delays) // 2 :] - delays.mean())
+    waves = np.hstack([np.cos(phases), np.sin(phases)])
+    strengths, vectors = np.linalg.eigh(waves.T @ waves)
+    basis = np.linalg.qr(waves @ vectors[:, strengths > _NEGLIGIBLE * strengths[-1]])[0]
     if basis.shape[1] >= len(frequencies):
         return frequencies
-    return np.linalg.eigvalsh(hermitian(basis) @ (frequencies[:, None] * basis))
+    return np.linalg.eigvalsh(basis.T @ (frequencies[:, None] * basis))
 
 
 def interpolation(nodes: np.ndarray, frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -60,9 +129,3 @@ def interpolation(nodes: np.ndarray, frequencies: np.ndarray, window: np.ndarray
         * delay_waves(frequencies, np.array([centre]))
         / delay_waves(nodes, np.array([centre])).T
     )
-
-
-def _span(waves: np.ndarray) -> np.ndarray:
-    strengths, vectors = np.linalg.eigh(hermitian(waves) @ waves)
-    basis = waves @ vectors[:, strengths > _NEGLIGIBLE * strengths[-1]]
-    return np.linalg.qr(basis / np.sqrt(abs2(basis).sum(axis=0)))[0]

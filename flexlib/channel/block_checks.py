@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from flexlib.channel.blocks import Block
+from flexlib.fitting.levels import Known
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.significance import is_significant
-from flexlib.support.batching import abs2, hermitian
+from flexlib.support.batching import abs2
 
 BLOCK_GAINS = (
     "the gain or the phase changes from block to block, as a gain control, separate packets or a "
@@ -15,41 +15,37 @@ BLOCK_GAINS = (
 
 
 def block_gain_doubts(
-    blocks: list[Block], fitted: np.ndarray, noise: np.ndarray, dof: float
+    values: np.ndarray,
+    weights: np.ndarray,
+    channel: np.ndarray,
+    sizes: np.ndarray,
+    ports: np.ndarray,
+    known: Known,
 ) -> dict[str, np.ndarray]:
-    """From a method's `fitted` channel (B, N, U), and its `noise` (B,) with those `dof`.
+    """From least squares in each block, and the `channel` that a method fitted: both (B, n, U).
 
-    Such gains leave each block a residual along the fitted channel, and no more than usual across
-    it. They also make a port differ between its visits.
+    The `values` have the precision `weights` (n, U) at unit noise, and belong to `ports` (n,) in
+    blocks of these `sizes`. Such gains leave each block a residual along the fitted channel, and no
+    more than usual across it. They also make a port differ between its visits.
     """
-    ports = np.concatenate([block.ports for block in blocks])
-    sizes = np.array([len(block.ports) for block in blocks])
-    if len(blocks) < 2:
-        return {}
-    inverses = [np.linalg.inv(block.pilots @ hermitian(block.pilots)) for block in blocks]
-    pairs = zip(blocks, inverses, strict=True)
-    values = np.hstack(
-        [b.received_pilots @ (hermitian(b.pilots) @ inverse) for b, inverse in pairs]
-    )
-    weights = np.repeat([1 / inverse.diagonal().real for inverse in inverses], sizes, axis=0)
-    noise, num_users = noise * SETTINGS.margin + SETTINGS.noise_floor, values.shape[2]
+    noise = SETTINGS.margin * known.energy / known.dof + SETTINGS.noise_floor
+    num_users = values.shape[2]
 
     def by_block(terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(terms * weights, np.cumsum(sizes) - sizes, axis=1)
 
     # A factor common to all blocks is only the method's shrinkage.
-    channel = fitted[:, ports]
     total = abs2(channel).sum(axis=1) + np.finfo(float).tiny
     channel = channel * (np.vecdot(channel.mT, values.mT) / total)[:, None]
     rest, energy = values - channel, by_block(abs2(channel)) + np.finfo(float).tiny
     along = (abs2(by_block(channel.conj() * rest)) / energy).sum(axis=1)
     across = by_block(abs2(rest)).sum(axis=1) - along
     is_shown = np.zeros(len(noise), dtype=bool)
-    if spare := len(ports) - len(blocks):
+    if spare := len(ports) - len(sizes):
         # Users are pooled in units of their own residual, which may differ by far.
         level = np.maximum(SETTINGS.margin * across / spare, noise[:, None])
-        ratio = (along / len(blocks) / level).mean(axis=1)
-        is_shown |= is_significant(ratio, len(blocks) * num_users / 2, spare * num_users)
+        ratio = (along / len(sizes) / level).mean(axis=1)
+        is_shown |= is_significant(ratio, len(sizes) * num_users / 2, spare * num_users)
     distinct, index = np.unique(ports, return_inverse=True)
     if repeats := (len(ports) - len(distinct)) * num_users:
         order = np.argsort(index, kind="stable")
@@ -59,5 +55,5 @@ def block_gain_doubts(
         )
         means = (sums / totals)[:, index]
         spread = (abs2(values - means) * weights).sum(axis=(1, 2)) / repeats
-        is_shown |= is_significant(spread / noise, repeats, dof)
+        is_shown |= is_significant(spread / noise, repeats, known.dof)
     return {BLOCK_GAINS: is_shown}

@@ -24,11 +24,14 @@ def field_doubts(
 ) -> dict[str, np.ndarray]:
     """For each signature, given the `variances` (S, N) of its estimate."""
     band, power = model.band, abs2(seen.values).mean(axis=1)
-    beams = abs2(band.split(seen.values)[0] @ band.adjoint.T) / len(model.ports) ** 2
-    unexplained = np.minimum(power - beams.max(axis=1, initial=0), field.remainder + seen.noise)
-    is_odd = is_scrambled(seen.values, unexplained, seen.noise, band.num_beams)
+    narrow, values = model.narrowband, model.strongest_modes(seen.values[:, None])[:, 0]
+    beams = abs2(narrow.band.split(values)[0] @ band.adjoint.T) / len(model.ports) ** 2
+    unexplained = abs2(values).mean(axis=1) - beams.max(axis=1, initial=0)
+    unexplained = np.minimum(unexplained, field.remainder * model.visited.num_nodes + seen.noise)
+    is_odd = is_scrambled(values, unexplained, seen.noise, narrow.band.num_beams)
     # Waves alone fill only the band of dense ports.
     is_odd |= band.is_oversampled & (field.white > SETTINGS.tolerance * power + seen.noise)
+    variances = variances.reshape(len(variances), len(model.visited.array), -1).mean(axis=2)
     extrapolation = variances.mean(axis=1) - variances[:, model.visited.ports].mean(axis=1)
     is_lost = extrapolation > SETTINGS.lost_error * power + SETTINGS.lost_noise * seen.noise
     is_lost &= field.remainder > seen.noise

@@ -40,6 +40,48 @@ class PortSums:
         return channel, np.broadcast_to(precision, channel.shape)
 
 
+@dataclass(frozen=True)
+class SubcarrierSums:
+    """The same sums of one wideband trial, for each of its pilots' K `frequencies`.
+
+    `cross` (n, K, U) has a row for each chain in each block. Each of the `patterns` is a gram
+    (K, U, U), with the rows of the blocks that sent it. `energy` is that of all `count` samples.
+    """
+
+    frequencies: np.ndarray
+    cross: np.ndarray
+    patterns: list[tuple[np.ndarray, np.ndarray]]
+    energy: float
+    count: int
+
+    @classmethod
+    def of_pilots(cls, blocks: list[Block]) -> "SubcarrierSums":
+        frequencies = np.unique(np.concatenate([vars(b)["pilot_frequencies"] for b in blocks]))
+        received, num_users = [b.received_pilots[0] for b in blocks], len(blocks[0].pilots)
+        cross = np.zeros((sum(map(len, received)), len(frequencies), num_users), dtype=complex)
+        patterns: dict[bytes, tuple[np.ndarray, list[int]]] = {}
+        first = 0
+        for block, y in zip(blocks, received, strict=True):
+            places, sent = (
+                np.searchsorted(frequencies, vars(block)["pilot_frequencies"]),
+                block.pilots.T,
+            )
+            gram = np.zeros((len(frequencies), num_users, num_users), dtype=complex)
+            np.add.at(gram, places, sent[:, :, None] * sent[:, None].conj())
+            np.add.at(
+                cross[first : first + len(y)].swapaxes(0, 1),
+                places,
+                y.T[..., None] * sent[:, None].conj(),
+            )
+            # Adding 0 makes one pattern of those that differ in the sign of a zero.
+            _, rows = patterns.setdefault((gram.round(12) + 0).tobytes(), (gram, []))
+            rows += range(first, first + len(y))
+            first += len(y)
+        listed = [(gram, np.array(rows)) for gram, rows in patterns.values()]
+        energy = sum(abs2(y).sum() for y in received)
+        return cls(frequencies, cross, listed, energy, sum(y.size for y in received))
+
+
 def spare_pilots(blocks: list[Block]) -> Known:
     """What least squares leaves of the received pilots, which is noise alone."""
     energy, count = np.zeros(len(blocks[0].received_pilots)), 0

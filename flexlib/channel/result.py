@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.subcarriers import interpolation
+from flexlib.arrays.subcarriers import Subcarriers, interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
 from flexlib.support.checks import ModelWarning, as_numbers
@@ -164,3 +164,36 @@ def rescaled_power(power: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Samples may be on any scale, even one whose square a float cannot hold."""
     with np.errstate(over="ignore", under="ignore"):
         return power * scale**2
+
+
+def channel_fields(
+    subcarriers: Subcarriers | None,
+    channel: np.ndarray,
+    variances: np.ndarray,
+    factors: np.ndarray,
+    shrunk: bool = True,
+) -> dict[str, Any]:
+    """A ChannelEstimate's channel and forecast, with both times `factors` (B, 1, U or 1).
+
+    `channel` and `variances` are (B, N, U), or (B, N·targets, U) with `subcarriers`.
+    """
+    count, fields = len(channel), {}
+    sizes, found = channel, channel * factors
+    if subcarriers is not None:
+        shares = subcarriers.target_weights / len(subcarriers.targets)
+        shape = (count, -1, len(shares), channel.shape[2])
+        sizes, variances = (
+            np.sqrt(shares @ abs2(channel).reshape(shape)),
+            shares @ variances.reshape(shape),
+        )
+        targets, window, band = (
+            np.tile(x, (count, 1))
+            for x in (subcarriers.targets, subcarriers.window, subcarriers.band)
+        )
+        response = FrequencyResponse(targets, found.reshape(shape).swapaxes(1, 2), window)
+        found, fields = response.at(np.zeros(1))[:, 0], {"response": response, "band": band}
+    return fields | {
+        "channel": found,
+        "expected_nmse": relative_error(variances.mean(axis=1), sizes, shrunk),
+        "port_variances": rescaled_power(variances, np.abs(factors)),
+    }

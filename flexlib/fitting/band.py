@@ -1,10 +1,12 @@
 """The subspace that a diffuse field spans at the observations."""
 
+import copy
 from functools import lru_cache
 
 import numpy as np
 
 from flexlib.arrays.steering import steer, sum_waves
+from flexlib.fitting.delay_modes import DelayModes
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -26,11 +28,13 @@ class Band:
         The eigenvectors and eigenvalues of the covariance, for unit power at a port.
     atoms : ndarray, shape (r, G)
         Each direction's wave in that basis.
-    num_beams : int
-        How many of the eigenvalues matter.
+    num_beams, num_directions_seen : int
+        How many of the eigenvalues matter: in all, and of the ports alone.
     beam_gain : float
         The power that isotropic scattering puts into the beam of a typical direction.
     """
+
+    modes: DelayModes | None = None
 
     def __init__(
         self, coordinates: np.ndarray, weights: np.ndarray, directions: np.ndarray
@@ -48,23 +52,59 @@ class Band:
         self.adjoint = np.ascontiguousarray(hermitian(self.atoms))
         self.num_outside = len(coordinates) - len(self.strengths)
         self.num_beams = int((self.strengths > SETTINGS.weakest_beam).sum())
+        self.num_directions_seen = self.num_beams
         self.beam_gain = (self.strengths**2).sum() / len(coordinates)
         spare = len(coordinates) - self.num_beams
         self.is_oversampled = spare > SETTINGS.spare_dimensions and len(directions) > 0
 
+    def over(self, modes: DelayModes) -> "Band":
+        """For ports that are each seen at the nodes of `modes`.
+
+        Each of the r dimensions becomes one for each mode. The `basis` and the `atoms` stay those
+        of the ports.
+        """
+        band = copy.copy(self)
+        band.modes, band.roots = modes, np.kron(self.roots, modes.roots)
+        band.strengths = np.kron(self.strengths, modes.strengths)
+        band.num_outside = self.num_outside * len(modes)
+        band.num_beams = int((band.strengths > SETTINGS.weakest_beam).sum())
+        band.beam_gain = (band.strengths**2).sum() / len(band.roots)
+        return band
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """The components (S, r, k) of `vectors` (S, n, k)."""
+        if self.modes is None:
+            return hermitian(self.basis) * self.roots @ vectors
+        weighted = self.roots[:, None] * vectors
+        return kronecker(hermitian(self.basis), hermitian(self.modes.basis), weighted)
+
+    def back(self, components: np.ndarray) -> np.ndarray:
+        """The adjoint of `project`."""
+        if self.modes is None:
+            return self.roots[:, None] * self.basis @ components
+        return self.roots[:, None] * kronecker(self.basis, self.modes.basis, components)
+
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The components (S, r) of `values` (S, n), and their energy outside the band (S,)."""
         weighted = values * self.roots
-        components = weighted @ self.basis.conj()
-        return components, abs2(weighted - components @ self.basis.T).sum(axis=1)
+        if self.modes is None:
+            components = weighted @ self.basis.conj()
+            return components, abs2(weighted - components @ self.basis.T).sum(axis=1)
+        components = self.project(values[..., None])
+        rest = weighted - self.back(components)[..., 0] / self.roots
+        return components[..., 0], abs2(rest).sum(axis=1)
 
     def flat(self, power: np.ndarray) -> np.ndarray:
         """The spectrum (S, G) of isotropic scattering."""
         return np.repeat(power[:, None] / max(len(self.directions), 1), len(self.directions), 1)
 
+    def first_profile(self, count: int) -> np.ndarray:
+        """(S, D): the power-delay profile of the modes; empty without them."""
+        return np.tile([] if self.modes is None else self.modes.profile, (count, 1))
+
     def covariance(self, spectrum: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """Of the components, with white noise of `level`: (S, r, r)."""
-        size = len(self.strengths)
+        """Of the ports' components, with white noise of `level`: (S, r, r)."""
+        size = len(self.atoms)
         covariance = np.empty((len(level), size, size), dtype=complex)
         for part in self.pieces(len(level)):
             scaled = (self.atoms * spectrum[part, None]).reshape(-1, len(self.directions))
@@ -79,6 +119,19 @@ class Band:
     def pieces(self, count: int) -> list[slice]:
         """Slices of signatures whose work fits the cache."""
         return list(slices(count, _CACHED_VALUES // max(self.atoms.size, 1)))
+
+
+def kronecker(first: np.ndarray, second: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """``(first ⊗ second)·vectors``, for `vectors` (S, n, k). Either matrix may be one of S too."""
+    count, _, width = vectors.shape
+    sizes = (first.shape[-1], second.shape[-1])
+    # The frequencies go last, so that both products are large ones.
+    rows = vectors.reshape(count, *sizes, width).mT.reshape(count, sizes[0] * width, sizes[1])
+    product = first @ (rows @ second.mT).reshape(count, sizes[0], width * second.shape[-2])
+    sizes = (first.shape[-2], second.shape[-2])
+    return product.reshape(count, sizes[0], width, sizes[1]).mT.reshape(
+        count, sizes[0] * sizes[1], width
+    )
 
 
 @lru_cache(maxsize=4)

@@ -27,6 +27,8 @@ class Field:
         Of the priors of the paths' effects; 0 where one is absent.
     spectrum : ndarray, shape (S, G)
         The diffuse power from each direction. It is flat unless it `is_learned` (S,).
+    profile : ndarray, shape (S, D)
+        The share of that power at each delay, if there are frequencies.
     white, evidence : ndarray, shape (S,)
         The power at a port that no wave explains; the log evidence.
     """
@@ -35,6 +37,7 @@ class Field:
     gains: np.ndarray
     effect_variances: np.ndarray
     spectrum: np.ndarray
+    profile: np.ndarray
     is_learned: np.ndarray
     white: np.ndarray
     evidence: np.ndarray
@@ -65,6 +68,8 @@ class Measurement:
 class FieldModel:
     """n observations of `ports`, which may repeat, with `weights` whose mean is 1.
 
+    Where the `visited` ports have frequencies, each of `ports` is an observation at every node.
+
     They were made at `times`, and the channel is wanted at the time `now`. `effects` has a switch
     for each effect of the paths: True, False, or None if the evidence decides. Without
     `has_diffuse`, the remainder is white.
@@ -80,18 +85,42 @@ class FieldModel:
 
     @cached_property
     def response(self) -> Response:
-        return Response(self.visited.coordinates[self.ports], self.times, tuple(self.effects))
+        places = self.visited.coordinates[self.ports]
+        return Response(places, self.times, tuple(self.effects), self.visited.nodes)
 
     @cached_property
     def band(self) -> Band:
         directions = self.visited.directions(len(self.ports), self.visited.search_deg)
-        return band_of(
-            self.response.coordinates, self.weights, directions[: None if self.has_diffuse else 0]
-        )
+        directions = directions[: None if self.has_diffuse else 0]
+        band = band_of(self.response.coordinates, self._port_weights, directions)
+        return band if self.visited.modes is None else band.over(self.visited.modes)
+
+    @cached_property
+    def narrowband(self) -> "FieldModel":
+        """The model of one mode of the delays."""
+        if (visited := self.visited).modes is None:
+            return self
+        visited = VisitedPorts(visited.array, visited.ports, visited.search_deg, visited.max_paths)
+        return replace(self, visited=visited, weights=self._port_weights)
+
+    @property
+    def _port_weights(self) -> np.ndarray:
+        return self.weights.reshape(len(self.ports), -1).mean(axis=1)
+
+    def strongest_modes(self, values: np.ndarray, count: int = 1) -> np.ndarray:
+        """`values` (B, U, n) as (B, U·count, ports) for the `narrowband` model, in the same noise.
+
+        They are the principal components over frequency, which no gain of a port's changes.
+        """
+        if (modes := self.visited.modes) is None:
+            return values
+        grid = values.reshape(*values.shape[:2], len(self.ports), -1) * modes.roots
+        left, sizes, _ = np.linalg.svd(grid, full_matrices=False)
+        return (left * sizes[:, :, None])[..., :count].mT.reshape(len(values), -1, len(self.ports))
 
     @cached_property
     def fitter(self) -> PathFitter:
-        return PathFitter(self.response, self.visited.grid, SETTINGS.statistical_fit)
+        return PathFitter(self.response, self.visited.path_grid, SETTINGS.statistical_fit)
 
     @cached_property
     def isotropic_cross(self) -> np.ndarray:
@@ -99,13 +128,16 @@ class FieldModel:
         return self.band.cross_covariance(self.band.flat(np.ones(1))[0], self.visited.coordinates)
 
     def response_at(self, coordinates: np.ndarray) -> Response:
-        return Response(coordinates, self.now, self.response.effects)
+        return Response(coordinates, self.now, self.response.effects, self.visited.targets)
 
     def prior_variances(self, effect_variances: np.ndarray) -> np.ndarray:
         """(S, D). A direction's is that of a Gaussian as dense at its peak as the uniform prior."""
         size = self.response.direction.stop
-        uniform = self.visited.grid.volume ** (2 / size) / (2 * np.pi)
-        return np.hstack([np.full((len(effect_variances), size), uniform), effect_variances])
+        widths = [self.visited.grid.volume ** (1 / size)] * size
+        if self.visited.modes is not None:
+            widths.append(np.ptp(self.visited.modes.subcarriers.window))
+        uniform = np.tile(np.square(widths) / (2 * np.pi), (len(effect_variances), 1))
+        return np.hstack([uniform, effect_variances])
 
     def signatures(self, seen: Measurement, effect_variances: np.ndarray) -> Signatures:
         return Signatures(seen.values, self.weights / seen.noise[:, None], effect_variances)
@@ -118,6 +150,7 @@ class FieldModel:
             gains=np.zeros(shape, dtype=complex),
             effect_variances=np.zeros((count, len(self.effects))),
             spectrum=np.zeros((count, len(self.band.directions))),
+            profile=self.band.first_profile(count),
             is_learned=np.zeros(count, dtype=bool),
             white=np.zeros(count),
             evidence=np.full(count, -np.inf),
@@ -126,7 +159,11 @@ class FieldModel:
     def log_prior(self, num_paths: int, effect_variances: np.ndarray) -> np.ndarray:
         """(S,): of a hypothesis, before its parameters are known."""
         penalty = SETTINGS.path_penalty * num_paths if num_paths else SETTINGS.diffuse_penalty
-        penalty += SETTINGS.few_ports_penalty * abs(num_paths - 1) * (not self.visited.are_many)
+        penalty += (
+            SETTINGS.few_ports_penalty
+            * abs(num_paths - 1)
+            * (not self.visited.are_many and self.visited.modes is None)
+        )
         return -penalty - SETTINGS.effect_penalty * np.count_nonzero(effect_variances, axis=1)
 
     def specular(self, seen: Measurement, effect_variances: np.ndarray, paths: np.ndarray) -> Field:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.fitting.band import kronecker
+from flexlib.fitting.delay_modes import DelayModes
 from flexlib.support.batching import abs2
 from flexlib.support.checks import as_numbers, format_bytes
 
@@ -53,7 +55,8 @@ class GaussianChannel:
     """A channel of covariance ``power · covariance``, seen at `ports` in noise ``noise / weights``.
 
     Without a `covariance`, scattering is isotropic. It is diagonalised once, so that each trial
-    may have its own ratio of noise to power.
+    may have its own ratio of noise to power. With `modes`, each port is seen at their nodes, and
+    estimated at their targets.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class GaussianChannel:
         covariance: np.ndarray | None,
         ports: np.ndarray,
         weights: np.ndarray,
+        modes: DelayModes | None = None,
     ) -> None:
         check_covariance_size(len(array), len(ports))
         cross = array.isotropic_covariance(ports) if covariance is None else covariance[:, ports]
@@ -71,19 +75,42 @@ class GaussianChannel:
         # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
         self._floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)
         self.strengths = strengths.clip(0)
-        self._spread = (cross * self._roots) @ self._basis
+        self._spread, self._modes = (cross * self._roots) @ self._basis, modes
+        if modes is not None:
+            self.strengths = np.kron(self.strengths, modes.strengths)
 
     def components(self, values: np.ndarray) -> np.ndarray:
         """Of `values` (S, n): independent, with the variances ``power · strengths + noise``."""
-        return (values * self._roots) @ self._basis.conj()
+        if self._modes is None:
+            return (values * self._roots) @ self._basis.conj()
+        by_mode = self._modes.components(values.reshape(len(values), len(self._roots), -1))
+        return (self._basis.conj().T * self._roots @ by_mode).reshape(values.shape)
 
     def estimate(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
-        return (components / self._total(noise_to_power)) @ self._spread.T
+        solved = components / self._total(noise_to_power)
+        if self._modes is None:
+            return solved @ self._spread.T
+        return kronecker(self._spread, self._modes.cross_covariance(), solved[..., None])[..., 0]
+
+    def fitted(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
+        """The estimate of the values themselves."""
+        kept = components * self.strengths / self._total(noise_to_power)
+        ports = self._basis / self._roots[:, None]
+        if (modes := self._modes) is None:
+            return kept @ ports.T
+        return kronecker(ports, modes.basis / modes.roots[:, None], kept[..., None])[..., 0]
 
     def errors(self, noise_to_power: np.ndarray) -> np.ndarray:
         """The mean squared error (S, N) at each port, for unit power."""
-        explained = (1 / self._total(noise_to_power)) @ abs2(self._spread).T
-        return np.maximum(self.variances - explained, 0)
+        inverse, repeats = 1 / self._total(noise_to_power), 1
+        if (modes := self._modes) is not None:
+            inverse = (
+                inverse.reshape(len(inverse), -1, len(modes)) @ modes.strengths**2 / len(modes)
+            )
+            repeats = len(modes.subcarriers.targets)
+        return np.maximum(self.variances - inverse @ abs2(self._spread).T, 0).repeat(
+            repeats, axis=1
+        )
 
     def errors_on(self, channel: np.ndarray, noise: np.ndarray, power: np.ndarray) -> np.ndarray:
         """The same for given channels (S, N), averaged over the noise alone."""

@@ -27,12 +27,15 @@ def nomp(
     A slight gain error looks like two paths that nearly cancel on the visited ports and nowhere
     else. So a further path must explain the more, the more it would move the other ports.
     """
-    fitter = PathFitter(Response(visited.coordinates[visited.ports]), visited.grid)
-    targets, size = Response(visited.coordinates[_sampled(len(visited.array))]), len(visited.ports)
+    seen, targets = (
+        Response(visited.coordinates[ports], frequencies=visited.nodes)
+        for ports in (visited.ports, _sampled(len(visited.array)))
+    )
+    fitter, size = PathFitter(seen, visited.path_grid), len(seen)
     false_alarms = _FALSE_ALARMS_VISITED if visited.covers_all else _FALSE_ALARMS_EXTRAPOLATED
     # An uncertain noise level raises the bar, as in an F test.
     threshold = noise_dof * math.expm1(
-        math.log(3 * visited.grid.num_beams / false_alarms) / noise_dof
+        math.log(3 * fitter.grid.num_beams / false_alarms) / noise_dof
     )
     count, beam = len(signatures.values), fitter.empty_beam(len(signatures.values))
     paths = np.full((count, visited.max_paths, fitter.response.size), np.nan)

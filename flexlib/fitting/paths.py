@@ -16,6 +16,7 @@ import numpy as np
 from flexlib.arrays.domains import DirectionGrid
 from flexlib.arrays.response import Response
 from flexlib.arrays.steering import steering_table
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -85,7 +86,7 @@ class PathFitter:
         self, response: Response, grid: DirectionGrid, tolerance: Tolerance = SETTINGS.exact_fit
     ) -> None:
         self.response, self.grid, self.tolerance = response, grid, tolerance
-        self.plane_waves = Response(response.coordinates)
+        self.plane_waves = response.without_effects
         self.width = SETTINGS.beam_width if grid.num_ports <= SETTINGS.few_ports else 1
         self._starts = np.pad(grid.points, [(0, 0), (0, len(response.effects))])
         # What a path takes of the ports' complex degrees of freedom.
@@ -119,18 +120,15 @@ class PathFitter:
         """
         count, width, order, size = beam.shape
         repeated, paths = signatures.repeat(width), beam.reshape(count * width, order, size)
-        table = steering_table(self.response.coordinates, self.grid.points)
         num_peaks = max(self.width, SETTINGS.first_peaks if order == 0 else 1)
         points = np.empty((len(paths), num_peaks), dtype=int)
         drops = np.empty(points.shape)
-        for rows in slices(len(paths), _CACHED_VALUES // (len(table) * (order + 1))):
+        for rows in slices(len(paths), _CACHED_VALUES // (len(self._starts) * (order + 1))):
             part = repeated.take(rows)
             fit, weights = self.solve(part, paths[rows]), np.sqrt(part.precision)
             vectors = np.concatenate([fit.residual[:, None], fit.atoms.mT], axis=1).conj()
             vectors *= weights[:, None] if wavefront is None else weights[:, None] * wavefront
-            overlaps = (vectors.reshape(-1, table.shape[1]) @ table.T).reshape(
-                -1, order + 1, len(table)
-            )
+            overlaps = self.overlaps(vectors)
             # Only the part of a new atom outside the span of the old ones can lower the cost.
             inside = (overlaps[:, 1:].conj() * (fit.inverse @ overlaps[:, 1:])).real.sum(axis=1)
             energy = part.precision.sum(axis=1)[:, None]
@@ -144,6 +142,21 @@ class PathFitter:
         starts = np.concatenate([old, self._starts[points][:, :, None]], axis=2)
         lead = (count, width, num_peaks)
         return starts.reshape(*lead, order + 1, size), drops.reshape(lead)
+
+    def overlaps(self, vectors: np.ndarray) -> np.ndarray:
+        """(..., G): the products of `vectors` (..., n) with each grid point's response."""
+        response, grid, shape = self.response, self.grid, (*vectors.shape[:-1], -1)
+        if grid.delays is None or response.frequencies is None:
+            table = steering_table(response.coordinates, grid.points)
+            return (vectors.reshape(-1, table.shape[1]) @ table.T).reshape(shape)
+        by_delay = vectors.reshape(-1, response.num_frequencies) @ self._delay_table
+        table = steering_table(response.coordinates, grid.coarse_points)
+        return (table @ by_delay.reshape(-1, table.shape[1], len(grid.delays))).reshape(shape)
+
+    @cached_property
+    def _delay_table(self) -> np.ndarray:
+        assert self.grid.delays is not None and self.response.frequencies is not None
+        return delay_waves(self.response.frequencies, self.grid.delays)
 
     def grow(
         self, signatures: Signatures, starts: np.ndarray, drops: np.ndarray
@@ -201,7 +214,7 @@ class PathFitter:
                 break
             cycles = np.abs(step * response.spans).max(axis=(1, 2), keepdims=True)
             moved[..., : response.size] += step / np.maximum(cycles / SETTINGS.largest_step, 1)
-            moved[..., response.direction] = self.grid.confine(moved[..., response.direction])
+            moved[..., response.steady] = self.grid.confine(moved[..., response.steady])
             trial = self.solve(signatures.take(rows), moved)
             better = trial.cost < fit.cost[rows]
             paths[rows[better]] = moved[better]

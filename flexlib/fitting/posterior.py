@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from flexlib.arrays.response import Response
+from flexlib.fitting.band import kronecker
+from flexlib.fitting.covariance import covariance_of
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.priors import inverse_with_prior
 from flexlib.support.batching import abs2, hermitian
@@ -25,7 +27,9 @@ class Posterior:
         # Isotropic scattering is diagonal in the band's basis.
         self._diagonal = 1 / (self.power[:, None] * band.strengths + self.level[:, None])
         self._learned = rows = np.flatnonzero(field.is_learned)
-        self._inverses = np.linalg.inv(band.covariance(field.spectrum[rows], self.level[rows]))
+        self._covariance = covariance_of(
+            band, field.spectrum[rows], field.profile[rows], self.level[rows]
+        )
         self._residual = (seen.values - model.response.field(field.paths, field.gains))[..., None]
         self._weighed_residual = self.weigh(self._residual)[..., 0]
         self.fitted = seen.values - self._weighed_residual * seen.noise[:, None] / model.weights
@@ -36,17 +40,29 @@ class Posterior:
     def weigh(self, vectors: np.ndarray) -> np.ndarray:
         """C⁻¹ times the `vectors`."""
         band, level = self.model.band, self.level[:, None, None]
-        components = self._components(vectors)
-        inside = band.roots[:, None] * band.basis @ (self._solve(components) - components / level)
+        components = band.project(vectors)
+        inside = band.back(self._solve(components) - components / level)
         return vectors * self.model.weights[:, None] / level + inside
 
     @cached_property
     def leverages(self) -> np.ndarray:
         """(S, n): the degrees of freedom that the remainder takes from each observation."""
-        basis, level = self.model.band.basis, self.level[:, None]
-        inside = self._diagonal @ abs2(basis).T
-        inside[self._learned] = np.vecdot(basis, basis @ self._inverses).real
-        return 1 - self.noise[:, None] * (inside + (1 - abs2(basis).sum(axis=1)) / level)
+        basis, level, count = (
+            self.model.band.basis,
+            self.level[:, None],
+            self.model.visited.num_nodes,
+        )
+        inside = self._by_modes.sum(axis=2) @ abs2(basis).T
+        inside[self._learned] = np.vecdot(basis, basis @ self._covariance.summed_inverse(0)).real
+        outside = (1 - abs2(basis).sum(axis=1)) / level
+        return (1 - self.noise[:, None] * (inside / count + outside)).repeat(count, axis=1)
+
+    @property
+    def _by_modes(self) -> np.ndarray:
+        """`_diagonal` as (S, the ports' components, modes)."""
+        return self._diagonal.reshape(
+            len(self.noise), len(self.model.band.atoms), self.model.visited.num_nodes
+        )
 
     def normal_equations(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Fisher matrix and the score of real steps along `vectors`, with δ integrated out."""
@@ -62,7 +78,7 @@ class Posterior:
     def at_all_ports(
         self, nuisance: np.ndarray | None = None, turns: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance (S, N) of the channel.
+        """The mean and the variance (S, N) of the channel; with frequencies, (S, N·targets).
 
         `nuisance` (S, n, k) are further columns of J, which are no part of the channel. Each
         multiplies the wanted channel by 1 + δ·turn, for `turns` (S, k).
@@ -83,25 +99,38 @@ class Posterior:
         # Far from the visited ports a path's phase is Gaussian, and its mean fades.
         power = abs2(mean).mean(axis=1, keepdims=True) + _TINY
         lost = -np.expm1(-of_paths / power)
-        is_visited = np.bincount(model.ports, minlength=mean.shape[1]) > 0
+        is_visited = np.bincount(model.ports, minlength=len(model.visited.array)) > 0
+        is_visited = is_visited.repeat(model.visited.num_targets)
         return mean * np.where(is_visited, 1, np.sqrt(1 - lost)), variances + lost * power
 
     def _interpolate(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the remainder makes of `vectors` at all ports, and its variance there."""
         model, field, band = self.model, self.field, self.model.band
-        solved, power = self._solve(self._components(vectors)), self.power[:, None]
-        carried = model.isotropic_cross @ (solved * power[..., None])
-        variances = power - power**2 * (self._diagonal @ abs2(model.isotropic_cross).T)
-        for row, inverse in zip(self._learned, self._inverses, strict=True):
+        solved, power = self._solve(band.project(vectors)), self.power[:, None]
+        modes, count = band.modes, model.visited.num_nodes
+
+        def carry(cross: np.ndarray, profile: np.ndarray | None, own: np.ndarray) -> np.ndarray:
+            if modes is None:
+                return cross @ own
+            return kronecker(cross, modes.cross_covariance(profile), own)
+
+        carried = carry(model.isotropic_cross, None, solved * power[..., None])
+        seen = self._diagonal if modes is None else self._by_modes @ modes.strengths**2 / count
+        variances = power - power**2 * (seen @ abs2(model.isotropic_cross).T)
+        inverses, traces = self._covariance.summed_inverse(2) / count, self._covariance.trace()
+        for row, inverse, trace in zip(self._learned, inverses, traces, strict=True):
             cross = band.cross_covariance(field.spectrum[row], model.visited.coordinates)
-            carried[row] = cross @ solved[row]
+            carried[row] = carry(cross, field.profile[row], solved[row, None])
             own = (power[row] - np.vecdot(cross, cross @ inverse).real).clip(0)
             # Learning thins out even a flat spectrum, and then promises too much. So beyond half of
             # a flat one's degrees of freedom, the variance moves towards that one's.
-            traces = np.array([inverse.trace().real, self._diagonal[row].sum()])
-            taken, by_flat = len(inverse) - self.level[row] * traces
+            both = np.array([trace, self._diagonal[row].sum()])
+            taken, by_flat = len(band.strengths) - self.level[row] * both
             share = np.clip(2 * taken / max(by_flat, _TINY) - 1, 0, 1) ** 2
             variances[row] = own ** (1 - share) * np.maximum(variances[row], own) ** share
+        if modes is not None:  # What is white over frequency is no channel, and counts as an error.
+            variances = variances.clip(0) + field.white[:, None]
+            return carried, variances.repeat(model.visited.num_targets, axis=1)
         # A visited port follows its own observations as far as the white part outweighs the noise.
         totals, ports = np.bincount(model.ports, model.weights), model.visited.ports
         order = np.argsort(model.ports, kind="stable")
@@ -114,12 +143,9 @@ class Posterior:
         variances[:, ports] = at_visited + share * self.noise[:, None] / totals[ports]
         return carried, variances
 
-    def _components(self, vectors: np.ndarray) -> np.ndarray:
-        return hermitian(self.model.band.basis) * self.model.band.roots @ vectors
-
     def _solve(self, components: np.ndarray) -> np.ndarray:
         solved = components * self._diagonal[..., None]
-        solved[self._learned] = self._inverses @ components[self._learned]
+        solved[self._learned] = self._covariance.solve(components[self._learned])
         return solved
 
     @cached_property
@@ -132,7 +158,7 @@ class Posterior:
         field = self.field
         paths = np.nan_to_num(field.paths[:, : field.num_paths.max()])
         deviations = np.sqrt(self.model.prior_variances(field.effect_variances))[:, None]
-        size = None if field.effect_variances.any() else self.model.response.direction.stop
+        size = None if field.effect_variances.any() else self.model.response.steady.stop
         return paths[..., :size], deviations[..., :size]
 
     def _slopes_at(self, response: Response) -> np.ndarray:
@@ -141,7 +167,7 @@ class Posterior:
             return np.zeros((len(self.noise), len(response), 0), dtype=complex)
         paths, deviations = self._paths
         if paths.shape[2] < response.size:
-            response = Response(response.coordinates)
+            response = response.without_effects
         waves = (response(paths) * self.field.gains[:, None, : paths.shape[1]])[..., None]
         rates = response.rates(paths) * deviations[:, None]
         slopes = np.concatenate([waves, 1j * waves, rates * waves], axis=3)

@@ -20,10 +20,14 @@ def pursue(
     beam = fitter.empty_beam(len(rows))
     is_forced = np.array([switch is True for switch in model.effects.values()], dtype=bool)
     # Noise alone gives a path that saves about log(beams), and none that saves less can win.
-    least = math.log(model.visited.grid.num_beams) + SETTINGS.path_penalty
+    least = math.log(fitter.grid.num_beams) + SETTINGS.path_penalty
+    left = np.zeros(len(rows))
     for order in range(1, max_paths + 1):
         starts, drops, variances = _propose(model, seen, variances, beam)
         going = (drops[:, 0, 0] > least) | (order == 1)
+        if model.visited.modes is not None and order > 1:
+            # With so many values, a fit that cannot come down to the noise loses to the spectrum.
+            going &= drops[:, 0, 0] * (max_paths - order + 1) > left - len(model.weights)
         if not going.any():
             return
         rows, best, variances, seen = rows[going], best[going], variances[going], take(seen, going)
@@ -50,7 +54,7 @@ def pursue(
         beam[:, 0] = paths
         beam[..., model.response.effect_columns] *= chosen[:, None, None] > 0
         rows, best, variances, beam = rows[going], best[going], chosen[going], beam[going]
-        seen = take(seen, going)
+        seen, left = take(seen, going), costs[going, 0]
 
 
 def _largest(model: FieldModel, effect: str) -> float:
@@ -115,7 +119,7 @@ def _switch_effects(
     # Paths that are yet to be found count as noise.
     level = np.maximum(fit.cost / max(len(response) - fitter.dof_per_path * order, 1), 1)
     level *= level_after_fit(information, score, priors, groups, fit.cost, 1 / level)
-    effects = paths * (np.arange(size) >= response.direction.stop)
+    effects = paths * (np.arange(size) >= response.steady.stop)
     score += np.matvec(information, effects.reshape(count, -1))
     information, score = information / level[:, None, None], score / level[:, None]
     chosen = choose_variances(information, score, priors, groups, SETTINGS.effect_trial)

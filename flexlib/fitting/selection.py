@@ -16,7 +16,7 @@ def select_fields(model: FieldModel, seen: Measurement, is_start: bool) -> Field
 
     A fit that `is_start` only starts the detection, so it takes few paths and learns no spectrum.
     """
-    count, size, max_paths = len(seen.values), len(model.ports), model.visited.max_paths
+    count, size, max_paths = len(seen.values), len(model.weights), model.visited.max_paths
     found = list(
         pursue(model, seen, min(max_paths, SETTINGS.start_paths) if is_start else max_paths)
     )
@@ -40,6 +40,7 @@ def diffuse_field(model: FieldModel, seen: Measurement, learns_noise: bool = Fal
     return replace(
         empty,
         spectrum=spectrum.powers * noise[:, None],
+        profile=spectrum.profile,
         is_learned=~empty.is_learned,
         white=spectrum.white * noise,
         evidence=spectrum.evidence + model.log_prior(0, empty.effect_variances),

@@ -100,6 +100,26 @@ class Settings:
     num_hypotheses: int = 4
     negligible_evidence: float = 12
 
+    # DELAYS
+
+    # Up to so many taps, the window of delays is all that the pilots allow, since the data can show
+    # what the pilots missed. Beyond, it is what the pilots show, and this share more on each side.
+    whole_window_taps: int = 64
+    window_margin: float = 0.12
+    # The most taps in a window, as the cost grows with their cube; and in the pilots' range.
+    max_taps: int = 1024
+    max_searched_taps: int = 8192
+    # Below this share of its peak, a tapered profile may be its own sidelobes.
+    profile_sidelobes: float = 1e-3
+    # So much of the gap between two repeats of the profile lies before it: echoes come late.
+    early_share: float = 0.25
+    # With a smaller gap, as a share of the range, the delays may alias.
+    least_gap: float = 0.1
+    # The profile is learned for at most so many steps, until the noise changes by the tolerance.
+    profile_steps: int = 12
+    # So many modes are synchronised together.
+    synchronised_modes: int = 4
+
     # DETECTION
 
     # With more symbol vectors than this, a tree search is cheaper than summing over them all.

@@ -5,18 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.fitting.band import Band
+from flexlib.fitting.covariance import KroneckerCovariance, covariance_of
 from flexlib.fitting.evidence import field_evidence, posterior_weights, spectrum_occam
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, join_trials
+from flexlib.support.batching import abs2, hermitian, join_trials
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The log `evidence` (S,), each direction's power (S, G), and the `white` power (S,)."""
+    """The log `evidence` (S,), each direction's power (S, G), and the `white` power (S,).
+
+    The power-delay `profile` (S, D) sums to 1, and is empty without frequencies.
+    """
 
     evidence: np.ndarray
     powers: np.ndarray
     white: np.ndarray
+    profile: np.ndarray
 
 
 def learn_spectrum(
@@ -31,6 +36,9 @@ def learn_spectrum(
     and the same for the white power ω. The second term keeps the power that could hide in a
     direction unseen. More steps suit a sparse channel and overfit a rich one, so the steps'
     spectra are averaged by their evidence. If it `learns_noise`, ω may fall towards −1.
+
+    Over frequency, the modes of the delays are snapshots of the directions, and the other way
+    round. The profile takes the same steps.
     """
     pieces = band.pieces(len(values))
     return join_trials(
@@ -45,40 +53,57 @@ def _learn(band: Band, values: np.ndarray, noise_dof: float, least_level: float)
     spectra = np.zeros((count, len(exponents) + 1, len(band.directions)))
     levels, locations = np.zeros((2, *spectra.shape[:2]))
     scores, rows = np.full(levels.shape, -np.inf), np.arange(count)
-    spectrum, level = band.flat(start.diffuse), 1 + start.white
-    hidden = SETTINGS.hidden_power * band.num_beams / len(band.directions)
+    spectrum, profile, level = band.flat(start.diffuse), band.first_profile(count), 1 + start.white
+    profiles = np.zeros((*levels.shape, profile.shape[1]))
+    hidden = SETTINGS.hidden_power * band.num_directions_seen / len(band.directions)
     for step, exponent in enumerate([*exponents, 0]):
-        inflated = SETTINGS.spectrum_bias * level
-        covariance = band.covariance(spectrum, inflated)
-        inverse = np.linalg.inv(covariance)
-        solved = np.matvec(inverse, components[rows])
-        expected = _quadratic_forms(inverse, band.atoms)
+        inflated, age = SETTINGS.spectrum_bias * level, sum(exponents[:step])
+        covariance = covariance_of(band, spectrum, profile, inflated)
+        solved = covariance.solve(components[rows, :, None])[..., 0]
+        expected = _quadratic_forms(covariance.summed_inverse(1), band.atoms)
         misfit = np.vecdot(components[rows], solved).real + outside[rows] / inflated
-        volume = np.linalg.slogdet(covariance)[1] + band.num_outside * np.log(inflated)
-        of_powers, locations[rows, step] = spectrum_occam(
-            spectrum * expected, sum(exponents[:step])
-        )
+        volume = covariance.log_det() + band.num_outside * np.log(inflated)
+        spectra[rows, step], profiles[rows, step], levels[rows, step] = spectrum, profile, level
+        snapshots, dofs = solved[:, None], spectrum * expected
+        if isinstance(covariance, KroneckerCovariance):
+            snapshots, of_modes = covariance.snapshots(solved)
+            own = _quadratic_forms(covariance.inverse_over_modes(), covariance.atoms)
+            # A power that shows in many snapshots is still one parameter.
+            repeats = covariance.repeats()
+            dofs = dofs / repeats[0][:, None]
+            volume += spectrum_occam(profile * own / repeats[1][:, None], age)[0]
+            profile = (
+                profile * (_beam_powers(of_modes, hermitian(covariance.atoms)) / own) ** exponent
+            )
+            profile += SETTINGS.hidden_power / 2 / own
+            profile /= profile.sum(axis=1, keepdims=True)
+        of_powers, locations[rows, step] = spectrum_occam(dofs, age)
         scores[rows, step] = -misfit - volume - of_powers
-        spectra[rows, step], levels[rows, step] = spectrum, level
         going = scores[rows, step] > scores[rows].max(axis=1) - SETTINGS.spectrum_patience
         if not exponent or not going.any():
             break
-        spectrum = (
-            spectrum * (abs2(solved @ band.adjoint.T) / expected) ** exponent + hidden / expected
-        )
+        growth = _beam_powers(snapshots, band.adjoint) / expected
+        spectrum = spectrum * growth**exponent + hidden / expected
         seen = abs2(solved).sum(axis=1) + outside[rows] / inflated**2
-        trace = np.einsum("sii->s", inverse).real + band.num_outside / inflated
+        trace = covariance.trace() + band.num_outside / inflated
         level = least_level + (level - least_level) * (seen / trace) ** exponent
         level += (1 - least_level) * SETTINGS.hidden_noise / trace
-        rows, spectrum, level = rows[going], spectrum[going], level[going]
+        rows, spectrum, profile, level = rows[going], spectrum[going], profile[going], level[going]
     weights, total = posterior_weights(scores)
     gain = total - scores[:, 0] - np.vecdot(weights, locations - locations[:, :1])
     powers = np.vecmat(weights, spectra) / SETTINGS.spectrum_bias
-    return Spectrum(start.evidence + gain, powers, np.vecdot(weights, levels) - 1)
+    white = np.vecdot(weights, levels) - 1
+    return Spectrum(start.evidence + gain, powers, white, np.vecmat(weights, profiles))
+
+
+def _beam_powers(snapshots: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+    """``Σ |aᴴx|²`` (S, G) over the `snapshots` x (S, k, r), for each row aᴴ of `adjoint`."""
+    beams = snapshots.reshape(-1, snapshots.shape[2]) @ adjoint.T
+    return abs2(beams).reshape(*snapshots.shape[:2], -1).sum(axis=1)
 
 
 def _quadratic_forms(inverse: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     """``aᴴ·inverse·a`` (S, G) for each column a of `atoms`."""
     mapped = (inverse.reshape(-1, len(atoms)) @ atoms).reshape(len(inverse), len(atoms), -1)
-    parts = np.einsum("srg,rg->sg", mapped.view(float), atoms.view(float))
+    parts = np.einsum("srg,rg->sg", mapped.view(float), np.ascontiguousarray(atoms).view(float))
     return np.abs(parts[:, ::2] + parts[:, 1::2])

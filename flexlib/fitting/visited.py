@@ -9,6 +9,7 @@ from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, sca
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.arrays.response import Response
 from flexlib.fitting.band import MAX_ENTRIES
+from flexlib.fitting.delay_modes import DelayModes
 from flexlib.fitting.paths import most_paths
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.checks import check_count
@@ -17,22 +18,42 @@ MAX_PATHS = 12
 
 
 class VisitedPorts:
-    """`coordinates` are those of all ports, measured from the centre of the visited ones."""
+    """`coordinates` are those of all ports, measured from the centre of the visited ones.
 
-    def __init__(self, array: Array, ports: np.ndarray, search_deg: Any, max_paths: int) -> None:
-        self.array, self.ports, self.search_deg = array, ports, search_deg
+    With `modes`, each port is seen at their `nodes`, and is wanted at their `targets`.
+    """
+
+    def __init__(
+        self,
+        array: Array,
+        ports: np.ndarray,
+        search_deg: Any,
+        max_paths: int,
+        modes: DelayModes | None = None,
+    ) -> None:
+        self.array, self.ports, self.search_deg, self.modes = array, ports, search_deg, modes
         self.subarray = visited = array.select(ports)
         self.centre = visited.coordinates.mean(axis=0)
         self.coordinates = array.coordinates - self.centre
-        self.max_paths = min(
-            check_count("max_paths", max_paths), most_paths(len(ports), array.dimensions)
-        )
+        self.nodes = None if modes is None else modes.subcarriers.nodes
+        self.targets = None if modes is None else modes.subcarriers.targets
+        self.num_nodes = 1 if modes is None else len(modes)
+        self.num_targets = 1 if self.targets is None else len(self.targets)
+        most = most_paths(len(ports) * self.num_nodes, array.dimensions + (modes is not None))
+        self.max_paths = min(check_count("max_paths", max_paths), most)
         self.are_many = len(ports) > SETTINGS.few_ports
         self.covers_all = len(ports) == len(array)
 
     @cached_property
+    def path_grid(self) -> DirectionGrid:
+        """The `grid`, at each delay if there are any."""
+        if self.modes is None:
+            return self.grid
+        return self.grid.with_delays(self.modes.subcarriers.delays, self.num_nodes)
+
+    @cached_property
     def grid(self) -> DirectionGrid:
-        """For the search for paths. It refuses ports that cannot tell directions."""
+        """Of directions. It refuses ports that cannot tell directions."""
         if len(self.ports) < 2:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         return direction_grid(domain_of(self.subarray, self.search_deg), self.subarray)
@@ -42,8 +63,12 @@ class VisitedPorts:
         directions = scattering_directions(self.subarray, self.array, search_deg)
         return directions if num_observations * len(directions) <= MAX_ENTRIES else directions[:0]
 
-    def listed(self, paths: np.ndarray, gains: np.ndarray, origin: Response) -> dict[str, Any]:
-        """Padded paths (B, U, P, D) as fields of a ChannelEstimate. `origin` is position 0."""
+    def listed(
+        self, paths: np.ndarray, gains: np.ndarray, effects: tuple[str, ...] = (), now: float = 0
+    ) -> dict[str, Any]:
+        """Padded paths (B, U, P, D) as fields of a ChannelEstimate, with gains at time `now`."""
+        carrier = None if self.modes is None else np.zeros(1)
+        origin = Response(-self.centre[None], now, effects, carrier)
         flat = paths.reshape(len(paths), -1, paths.shape[3])
         angles, elevations, order = in_order(flat[..., origin.direction])
         length = (~np.isnan(angles)).sum(axis=1).max()
@@ -56,6 +81,8 @@ class VisitedPorts:
             "gains": gains * origin(np.nan_to_num(flat))[:, 0],
             "users": np.where(np.isnan(flat[..., 0]), -1, order // paths.shape[2]),
         }
+        if self.modes is not None:
+            fields["delays"] = origin.parameter(flat, "delay")
         if origin.effects:
             with np.errstate(divide="ignore"):
                 fields["distances"] = 1 / np.abs(origin.parameter(flat, "curvature").clip(0))

@@ -22,6 +22,8 @@ class DirectionGrid:
         Of the domain, in direction cosines.
     confine
         The domain's projection of directions (..., d) that lie just outside it.
+    delays : ndarray, shape (D,), or None
+        With them, the points are each coarse direction at each delay, which is their last column.
     """
 
     points: np.ndarray
@@ -31,6 +33,23 @@ class DirectionGrid:
     num_beams: float
     volume: float
     confine: Callable[[np.ndarray], np.ndarray]
+    delays: np.ndarray | None = None
+
+    def with_delays(self, delays: np.ndarray, num_nodes: int) -> "DirectionGrid":
+        """For ports that are each seen at so many frequencies."""
+        directions = self.coarse_points
+        points = np.c_[directions.repeat(len(delays), axis=0), np.tile(delays, len(directions))]
+        places = np.arange(len(points)).reshape(-1, len(delays))
+        around = [np.roll(places, step, axis).ravel() for step in (-1, 1) for axis in (0, 1)]
+
+        def confine(paths: np.ndarray) -> np.ndarray:
+            within = paths[..., -1:].clip(delays[0], delays[-1])
+            return np.concatenate([self.confine(paths[..., :-1]), within], axis=-1)
+
+        sizes = (self.num_ports * num_nodes, self.num_beams * num_nodes)
+        return DirectionGrid(
+            points, directions, np.array(around), *sizes, self.volume, confine, delays
+        )
 
     def is_peak(self, values: np.ndarray) -> np.ndarray:
         """Where `values` (..., G) are no lower than their neighbours."""

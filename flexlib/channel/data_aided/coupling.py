@@ -20,7 +20,7 @@ def leaked_power(problem: Problem, state: State) -> np.ndarray:
     """
     field, model, count = flatten(state.field), problem.field, len(state.trials)
     seen = problem.measurement(state.statistics, state.radio)
-    size = len(model.ports)
+    layout, size = problem.frame.layout, len(model.weights)
     powers = abs2(field.gains)
     is_strong = powers > SETTINGS.strong_path * powers.max(axis=1, keepdims=True)
     length = field.num_paths.max()
@@ -30,12 +30,14 @@ def leaked_power(problem: Problem, state: State) -> np.ndarray:
     )
     strong = np.matvec(waves, np.matvec(projection, seen.values))
     rest, leak = seen.values - strong, np.zeros_like(strong)
-    for stack in problem.frame.pilots:  # Each port hears its block's others as spherical waves.
-        places = model.response.coordinates[stack.rows]
+    sent, heard = (x.reshape(len(x), len(model.ports), -1) for x in (strong, leak))
+    for num_chains in np.unique(
+        layout.sizes
+    ):  # Each port hears its block's others as spherical waves.
+        rows = layout.first_rows[layout.sizes == num_chains, None] + np.arange(num_chains)
+        places = model.response.coordinates[rows]
         gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=3)
-        leak[:, stack.rows] = np.matvec(
-            phasor(-gaps) / np.where(gaps > 0, gaps, np.inf), strong[:, stack.rows]
-        )
+        heard[:, rows] = phasor(-gaps) / np.where(gaps > 0, gaps, np.inf) @ sent[:, rows]
     leak -= np.matvec(waves, np.matvec(projection, leak))
     level = abs2(rest).sum(axis=1) / np.maximum(size - is_strong.sum(axis=1), 1) + seen.noise
     energy = abs2(leak).sum(axis=1)

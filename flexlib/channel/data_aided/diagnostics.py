@@ -85,15 +85,15 @@ def diagnose(
     doubts: dict[str, Any] = {
         message: x.reshape(errors.shape).any(axis=1) & ~is_lost for message, x in by_user.items()
     }
+    doubts |= problem.frame.doubts
     doubts[_LOST_GAINS] = is_lost
     doubts[_STOPPED] = ~state.progress.has_converged
     doubts[_WEAK_USER] = (offset_doubt > SETTINGS.unsure_offset).any(axis=1)
     doubts[_COUPLED] = leaked_power(problem, state) > errors.mean(axis=1) / 2
     if not problem.detector:
         return doubts
-    pilots = e_step(
-        problem.frame, state.trials, problem.radio.offsets(state.radio), statistics.noise
-    )
+    offsets = problem.radio.offsets(state.radio)
+    pilots = e_step(problem.frame, state.trials, offsets, statistics.noise, None, state.channel)
     is_slipped = np.zeros(len(errors), dtype=bool)
     if layout.pilot_dof:
         excess = pilots.noise / statistics.noise / SETTINGS.margin
@@ -138,7 +138,7 @@ def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
     """The data's power, against what the pilots' channel and noise predict."""
     layout = problem.frame.layout
     heard = sum(np.einsum("bkii->b", stack.outer).real for stack in problem.frame.data)
-    lengths, powers = layout.lengths[layout.blocks], abs2(pilots.channel)
+    lengths, powers = layout.lengths[layout.blocks] * layout.node_weights, abs2(pilots.channel)
     spread = pilots.variances[..., None] / layout.weights(False)
     noise = pilots.noise * lengths.sum()
     expected = (powers - spread).sum(axis=1) @ lengths + noise

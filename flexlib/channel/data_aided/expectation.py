@@ -32,8 +32,8 @@ class Statistics:
         The log likelihood of the frame is this, less the misfit of z.
     drift : ndarray, shape (B, U, n)
         As in `SymbolSums`.
-    residual : ndarray, shape (B, n, M)
-        What the data leave of y·yᴴ, between each observation and those of its block.
+    residual : ndarray, shape (B, cells, M)
+        What the data leave of y·yᴴ, between each cell and those of its block.
     """
 
     channel: np.ndarray
@@ -63,23 +63,28 @@ def e_step(
     symbols follow H. Dividing its step by their reliability r undoes that::
 
         z = H + (Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹ − H) / r,    r = Σ |E[s]|² / Σ E[|s|²].
+
+    With subcarriers, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a
+    block's subcarriers. So no subcarrier needs to tell the users apart alone.
     """
     layout, (count, num_users) = frame.layout, offsets.shape
-    channel = np.zeros((count, num_users, len(layout.ports))) if channel is None else channel
-    stacks = frame.pilots + (frame.data if detector else [])
-    parts = [(stack, _sums(stack, trials, offsets, channel, noise, detector)) for stack in stacks]
-    cross, drift = np.zeros((2, *channel.mT.shape), dtype=complex)
+    channel = frame.first_guess[trials] if channel is None else channel
+    stacks, cells = frame.pilots + (frame.data if detector else []), layout.on_subcarriers(channel)
+    parts = [(stack, _sums(stack, trials, offsets, cells, noise, detector)) for stack in stacks]
+    surprise, drift = np.zeros((2, *cells.shape), dtype=complex)
     gram, soft_gram = np.zeros((2, count, len(layout.sizes), num_users, num_users), dtype=complex)
     for stack, sums in parts:
-        cross[:, stack.rows] += sums.cross
+        surprise[:, stack.rows] += sums.cross - cells[:, stack.rows] @ sums.gram
         drift[:, stack.rows] += sums.drift
-        gram[:, stack.blocks] += sums.gram
-        soft_gram[:, stack.blocks] += sums.soft_gram
-    inverse = np.linalg.inv(gram)
-    least_squares = np.vecmat(cross.conj(), inverse[:, layout.blocks])
+        stack.add_by_block(gram, sums.gram / layout.num_nodes)
+        stack.add_by_block(soft_gram, sums.soft_gram / layout.num_nodes)
+    inverse, drift = np.linalg.inv(gram), layout.on_nodes(drift)
+    surprise = (layout.on_nodes(surprise) / layout.node_weights).mT
+    step = np.vecmat(surprise.conj(), inverse[:, layout.blocks]).mT
+    least_squares = layout.on_subcarriers(channel + step)
 
-    residual = np.zeros((count, len(layout.ports), layout.sizes.max()), dtype=complex)
-    energy, dof, log_scale = np.zeros(count), np.full(count, -cross[0].size), np.zeros(count)
+    residual = np.zeros((*cells.shape[:2], layout.sizes.max()), dtype=complex)
+    energy, dof, log_scale = np.zeros(count), np.full(count, -channel[0].size), np.zeros(count)
     for stack, sums in parts:
         own, outer = least_squares[:, stack.rows], stack.outer[trials]
         explained = (sums.cross - own @ sums.gram / 2) @ hermitian(own)
@@ -90,11 +95,12 @@ def e_step(
         log_scale -= stack.samples[0].size * np.log(noise)
         if stack.pilots is None:
             residual[:, stack.rows, : stack.rows.shape[1]] = left
+    dof *= detector is not None or layout.subcarriers is None  # The sounding knows it better.
     new_noise = np.where(dof > 0, energy / dof.clip(1), noise).clip(SETTINGS.noise_floor)
 
     spread, known, sure = (np.einsum("bkuu->buk", x).real for x in (inverse, gram, soft_gram))
     share, weights = sure.sum(axis=2) / known.sum(axis=2), layout.weights(detector is not None)
-    step = (least_squares.mT - channel) / share[..., None]
+    step /= share[..., None]
     variances = new_noise[:, None] * (spread[..., layout.blocks] @ weights) / len(weights) / share
     # Gershgorin's bound on the information, which users with like symbols pool. That on the
     # channel's size is r·(2 − r).
@@ -104,7 +110,7 @@ def e_step(
     information = (
         8 * np.pi**2 * np.vecdot(layout.by_block(abs2(channel)), lever) / new_noise[:, None]
     )
-    slope = 4 * np.pi * np.vecdot(channel, drift.mT).imag / new_noise[:, None]
+    slope = 4 * np.pi * np.vecdot(channel, drift).imag / new_noise[:, None]
     return Statistics(
         channel=channel + step,
         variances=variances,
@@ -115,7 +121,7 @@ def e_step(
         offset_information=information,
         offset_score=slope + information * offsets,
         log_scale=log_scale + (abs2(step) @ weights / variances).sum(axis=1),
-        drift=drift.mT,
+        drift=drift / np.sqrt(layout.node_weights),
         residual=residual,
     )
 
@@ -128,9 +134,9 @@ def _sums(
     noise: np.ndarray,
     detector: Detector | None,
 ) -> SymbolSums:
-    """With the axes (B, K, ...)."""
+    """With the axes (B, K, ...), for the `channel` (B, cells, U)."""
     count, (num_blocks, size) = len(trials), stack.rows.shape
-    channel = channel.mT[:, stack.rows].reshape(count * num_blocks, size, -1)
+    channel = channel[:, stack.rows].reshape(count * num_blocks, size, -1)
     samples = stack.samples.reshape(-1, *stack.samples.shape[2:])
     rows = (trials[:, None] * num_blocks + np.arange(num_blocks)).ravel()
     lags, offsets = np.tile(stack.lags, (count, 1)), offsets.repeat(num_blocks, axis=0)

@@ -6,7 +6,7 @@ from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import posterior_moments
 from flexlib.channel.data_aided.model import Fit, Problem
-from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 from flexlib.support.doubts import list_doubts
@@ -25,12 +25,12 @@ def findings(
     common = np.where(radio.is_on(state.radio, "chains"), gains.mean(axis=1), 1)[:, None]
     factors = (phasor(offsets * model.now) * common * scale[:, None] / symbol_power**0.5)[..., None]
     paths, path_gains, shifts = _paths(problem, fit)
-    origin = model.response_at(-model.visited.centre[None])
+    subcarriers = problem.frame.layout.subcarriers
     return ChannelEstimate(
-        channel=(channel * factors).mT,
-        **model.visited.listed(paths, path_gains * factors, origin),
+        **channel_fields(subcarriers, channel.mT, variances.mT, factors.mT),
+        **model.visited.listed(paths, path_gains * factors, model.response.effects, model.now),
         seconds=problem.watch.seconds,
-        expected_nmse=relative_error(variances.mean(axis=2), channel.mT),
+        block_delays=None if subcarriers is None else radio.block_delays(state.radio).mT,
         noise_variance=rescaled_power(state.statistics.noise, scale),
         frequency_offsets=offsets + shifts,
         chain_gains=gains / common,
@@ -39,7 +39,6 @@ def findings(
             len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
         ),
         converged=state.progress.has_converged,
-        port_variances=rescaled_power(variances, np.abs(factors)).mT,
     )
 
 

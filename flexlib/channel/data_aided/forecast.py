@@ -22,7 +22,7 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
     With the hypotheses' probabilities w_k, the mean is ``Σ w_k·h_k``, and the variance is
     ``Σ w_k·(variance_k + |h_k − mean|²)``.
     """
-    state, hypotheses = fit.state, flatten(fit.hypotheses)
+    state, hypotheses, visited = fit.state, flatten(fit.hypotheses), problem.field.visited
     weights = posterior_weights(hypotheses.evidence)[0]
     rows, ranks = np.nonzero(weights > np.exp(-SETTINGS.negligible_evidence))
     seen = take(problem.measurement(state.statistics, state.radio), rows)
@@ -33,7 +33,7 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
         )
     radio, is_free = _with_free_phases(problem, fit)
     nuisance, turns = _nuisance(problem, replace(state, radio=radio))
-    means = np.empty((len(rows), len(problem.field.visited.array)), dtype=complex)
+    means = np.empty((len(rows), len(visited.array) * visited.num_targets), dtype=complex)
     variances, width = np.empty(means.shape), nuisance.shape[2] + fields.paths[0].size
     for part in slices(len(rows), _VALUES_PER_PIECE // (means.shape[1] * width)):
         posterior, own = Posterior(problem.field, take(fields, part), take(seen, part)), rows[part]
@@ -59,10 +59,13 @@ def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
     variances, is_free = radio.variances.copy(), np.zeros(len(radio.occam), dtype=bool)
     has_gains = model.is_on(radio, *SHARED_GAINS, *OWN_GAINS) | model.expects_block_gains
     has_gains |= (problem.frame.noise_levels != 1).any(axis=1)
+    if not has_gains.any():
+        return radio, is_free
     for names in (SHARED_GAINS, OWN_GAINS):
         if (name := names[1]) in model.groups:
             rows = model.variance(radio, name) > SETTINGS.wrapping_phase**2
-            rows |= has_gains & is_flat(problem, fit) & (names == SHARED_GAINS)
+            if names == SHARED_GAINS:
+                rows |= has_gains & is_flat(problem, fit)
             variances[np.ix_(rows, model.groups[name].columns)] = _NO_PRIOR
             is_free |= rows
     return replace(radio, variances=variances), is_free
@@ -75,9 +78,16 @@ def _are_phases_lost(
     variance of 1/2M. So an error near that at the visited ports means that nothing fixes it."""
     ports, size = problem.field.visited.ports, problem.frame.layout.sizes.mean()
     noise = problem.measurement(state.statistics, state.radio).noise.reshape(mean.shape[:2])
-    error, power = (x[..., ports].mean(axis=2) for x in (variance, abs2(mean)))
+    shape = (*mean.shape[:2], len(problem.field.visited.array), -1)
+    error, power = (x.reshape(shape)[:, :, ports].mean(axis=(2, 3)) for x in (variance, abs2(mean)))
+    is_alone = size == 1
+    if (modes := problem.field.visited.modes) is not None:  # Each mode counts as more values.
+        size, noise = (
+            size * len(modes) / np.mean(modes.strengths**2),
+            noise / np.mean(modes.strengths**2),
+        )
     limit = SETTINGS.lost_error * power / (2 * size) + SETTINGS.lost_noise * noise
-    return (error > limit).any(axis=1) | (size == 1)
+    return (error > limit).any(axis=1) | is_alone
 
 
 def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) -> np.ndarray:

@@ -1,73 +1,27 @@
 """The blocks of a frame, stacked so that one NumPy call serves them all."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.subcarriers import Subcarriers
 from flexlib.channel.blocks import Block
+from flexlib.channel.data_aided.layout import Layout
+from flexlib.channel.sounding import Sounding
 from flexlib.doa.moments import checked_peak
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.significance import is_significant
-from flexlib.support.batching import abs2, hermitian
-
-
-class Layout:
-    """An observation is one RF chain in one block. There are n, each with its port and its time.
-
-    Times count from the frame's `centre`, and lags from each block's middle. Blocks without times
-    are taken to have their data symbols in a row, which is enough to notice a turning phase.
-    """
-
-    def __init__(self, blocks: list[Block]) -> None:
-        self.sizes = np.array([len(block.ports) for block in blocks])
-        self.ports = np.concatenate([block.ports for block in blocks])
-        self.blocks = np.repeat(np.arange(len(blocks)), self.sizes)
-        self.chains = np.arange(len(self.ports)) - (np.cumsum(self.sizes) - self.sizes)[self.blocks]
-        self.num_users = len(blocks[0].pilots)
-        self.pilot_energy = np.array([abs2(block.pilots).sum(axis=1) for block in blocks])
-        self.lengths = np.array([0 if b.data is None else b.data.shape[2] for b in blocks])
-        # What least squares leaves of the pilots, and of all symbols.
-        self.pilot_dof = sum(len(b.ports) * (b.pilots.shape[1] - self.num_users) for b in blocks)
-        self.data_dof = int(self.sizes @ self.lengths)
-        self.is_timed = blocks[0].pilot_times is not None
-        times = [
-            _times_of(block, length) for block, length in zip(blocks, self.lengths, strict=True)
-        ]
-        middles = np.array([np.concatenate(own).mean() for own in times])
-        self.pilot_lags, self.data_lags = (
-            [own[part] - middle for own, middle in zip(times, middles, strict=True)]
-            for part in (0, 1)
-        )
-        everything = np.concatenate([part for own in times for part in own])
-        self.centre, self.span = (everything.min() + everything.max()) / 2, np.ptp(everything) + 1
-        self.times = (middles - self.centre)[self.blocks]
-        # The sums of squared lags, which say how well a block shows an offset.
-        self.pilot_lever = np.array(
-            [abs2(b.pilots) @ lags**2 for b, lags in zip(blocks, self.pilot_lags, strict=True)]
-        )
-        self.data_lever = np.array([lags @ lags for lags in self.data_lags])
-
-    def weights(self, with_data: bool) -> np.ndarray:
-        """Each observation's share of the symbols' energy, with a mean of 1."""
-        energy = self.pilot_energy.mean(axis=1) + with_data * self.lengths
-        return energy[self.blocks] / energy[self.blocks].mean()
-
-    def by_block(self, values: np.ndarray) -> np.ndarray:
-        """Sums (..., blocks) of `values` (..., n)."""
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
-
-
-def _times_of(block: Block, length: int) -> tuple[np.ndarray, np.ndarray]:
-    if block.pilot_times is None:
-        return np.zeros(block.pilots.shape[1]), np.arange(length) - (length - 1) / 2
-    return block.pilot_times, block.data_times if length else np.zeros(0)  # type: ignore[return-value]
+from flexlib.support.batching import abs2
 
 
 @dataclass(frozen=True)
 class Stack:
-    """K blocks whose `samples` (B, K, M, T) have one shape: their pilots, or their data.
+    """K parts of blocks whose `samples` (B, K, M, T) have one shape: pilots, or data.
 
-    `rows` (K, M) are their observations, and `outer` (B, K, M, M) is y·yᴴ.
+    A part is a block on one subcarrier. They are in the order of their `blocks` (K,), and `rows`
+    (K, M) are their cells, as `Layout.on_subcarriers` has them. `outer` (B, K, M, M) is y·yᴴ.
     """
 
     blocks: np.ndarray
@@ -77,41 +31,41 @@ class Stack:
     lags: np.ndarray
     pilots: np.ndarray | None
 
+    def add_by_block(self, totals: np.ndarray, terms: np.ndarray) -> None:
+        """Add `terms` (B, K, ...) to the `totals` (B, blocks, ...) of their blocks."""
+        firsts = np.flatnonzero(np.diff(self.blocks, prepend=-1))
+        if len(firsts) < len(self.blocks):
+            terms = np.add.reduceat(terms, firsts, axis=1)
+        totals[:, self.blocks[firsts]] += terms
+
 
 class Frame:
     """Some trials of `blocks`, whose received pilots were divided by `scale` and whose data not.
 
-    Each block is divided by its `noise_levels` too, so that all have the same noise.
+    Each block is divided by its `noise_levels` too, so that all have the same noise. With
+    subcarriers, the `sounding` gives a `first_guess` (B, U, n) of the channel.
     """
 
     def __init__(
-        self, blocks: list[Block], layout: Layout, scale: np.ndarray, trials: slice
+        self,
+        blocks: list[Block],
+        layout: Layout,
+        scale: np.ndarray,
+        trials: slice,
+        sounding: Sounding | None = None,
     ) -> None:
-        self.layout, starts = layout, np.cumsum(layout.sizes) - layout.sizes
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for index, block in enumerate(blocks):
-            groups.setdefault((False, *block.received_pilots.shape[1:]), []).append(index)
-            if block.data is not None:
-                groups.setdefault((True, *block.data.shape[1:]), []).append(index)
-        self.pilots: list[Stack] = []
-        self.data: list[Stack] = []
-        for (is_data, size, _), own in groups.items():
-            if is_data:
-                samples, outer = _scaled([blocks[k].data for k in own], scale, trials)
-            else:
-                samples = np.stack([blocks[k].received_pilots[trials] for k in own], axis=1)
-                outer = samples @ hermitian(samples)
-            lags = np.array([(layout.data_lags if is_data else layout.pilot_lags)[k] for k in own])
-            pilots = None if is_data else np.array([blocks[k].pilots for k in own])
-            stack = Stack(
-                np.array(own), starts[own, None] + np.arange(size), samples, outer, lags, pilots
-            )
-            (self.data if is_data else self.pilots).append(stack)
-
+        self.layout, self.doubts = layout, {} if sounding is None else sounding.doubts
+        self.pilots = _stacks(blocks, layout, trials, None)
+        self.data = _stacks(blocks, layout, trials, scale)
+        self.first_guess = np.zeros((len(self), layout.num_users, len(layout.ports)), complex)
         self.noise_levels = self._noise_levels()
         for stack in self.pilots + self.data if (self.noise_levels != 1).any() else []:
             stack.samples[:] /= self.noise_levels[:, stack.blocks, None, None]
             stack.outer[:] /= self.noise_levels[:, stack.blocks, None, None] ** 2
+        if sounding is not None:
+            self.first_guess[:] = (
+                np.concatenate(sounding.smooth).T / self.noise_levels[0, layout.blocks]
+            )
 
     def noise_beside_users(self) -> tuple[np.ndarray, np.ndarray]:
         """The data's energy (B, blocks) in directions that no user takes, and its dof (blocks,)."""
@@ -120,8 +74,8 @@ class Frame:
         for stack in self.data:
             size, length = stack.samples.shape[2:]
             if size > num_users and length > 2 * size:
-                energy[:, stack.blocks] = np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(2)
-                dof[stack.blocks] = (size - num_users) * (length - num_users)
+                stack.add_by_block(energy, np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(2))
+                np.add.at(dof, stack.blocks, (size - num_users) * (length - num_users))
         return energy, dof
 
     def __len__(self) -> int:
@@ -134,9 +88,10 @@ class Frame:
         energy, dof = self.noise_beside_users()
         for stack in self.pilots:
             assert stack.pilots is not None
-            rest = stack.samples - stack.samples @ (np.linalg.pinv(stack.pilots) @ stack.pilots)
-            energy[:, stack.blocks] += abs2(rest).sum(axis=(2, 3))
-            dof[stack.blocks] += rest.shape[2] * (rest.shape[3] - self.layout.num_users)
+            if (spare := stack.samples.shape[3] - self.layout.num_users) > 0:
+                rest = stack.samples - stack.samples @ (np.linalg.pinv(stack.pilots) @ stack.pilots)
+                stack.add_by_block(energy, abs2(rest).sum(axis=(2, 3)))
+                np.add.at(dof, stack.blocks, rest.shape[2] * spare)
         if not dof.all():
             return np.ones(energy.shape)
         logs = np.log(energy / dof + SETTINGS.noise_free)
@@ -147,15 +102,67 @@ class Frame:
         return np.exp(is_evident * logs * (1 - 1 / np.maximum(ratio, 1)) / 2)
 
 
-def _scaled(sources: list, scale: np.ndarray, trials: slice) -> tuple[np.ndarray, np.ndarray]:
-    factor = 1 / scale[trials, None, None]
-    data = np.empty((len(factor), len(sources), *sources[0].shape[1:]), dtype=complex)
-    with np.errstate(all="ignore"):
-        for index, source in enumerate(sources):
-            np.multiply(source[trials], factor, out=data[:, index])
-        outer = np.vecdot(data[:, :, None], data[:, :, :, None])
-        energy = np.einsum("bkii->bk", outer).real
+def _stacks(
+    blocks: list[Block], layout: Layout, trials: slice, scale: np.ndarray | None
+) -> list[Stack]:
+    """Of the pilots; or with a `scale`, of the data."""
+    is_data, grid = scale is not None, layout.subcarriers
+    width = 1 if grid is None else len(grid.frequencies)
+    groups: dict[tuple[int, ...], list[tuple[np.ndarray, ...]]] = {}
+    for index, block in enumerate(blocks):
+        source = block.data if is_data else block.received_pilots
+        if source is None:
+            continue
+        lags = (layout.data_lags if is_data else layout.pilot_lags)[index]
+        rows = (layout.first_rows[index] + np.arange(len(block.ports))) * width
+        frequencies = block.data_frequencies if is_data else block.pilot_frequencies
+        for places, columns in _parts(grid, frequencies):
+            samples = source[trials][:, :, columns].swapaxes(1, 2)
+            pilots = block.pilots[:, :1, None] if is_data else block.pilots[:, columns]
+            part = (
+                np.full(len(places), index),
+                places[:, None] + rows,
+                lags[columns],
+                pilots.swapaxes(0, 1),
+                samples,
+            )
+            groups.setdefault(samples.shape[2:], []).append(part)
+    stacks = []
+    for parts in groups.values():
+        *described, sources = zip(*parts, strict=True)
+        owners, rows, lags, pilots = map(np.concatenate, described)
+        samples = np.ascontiguousarray(np.concatenate(sources, axis=1, dtype=complex))
+        with np.errstate(all="ignore"):
+            if scale is not None:
+                samples *= 1 / scale[trials, None, None, None]
+            outer = np.vecdot(samples[:, :, None], samples[:, :, :, None])
+        stacks.append(Stack(owners, rows, samples, outer, lags, None if is_data else pilots))
+    if is_data:
+        _check_data(blocks, stacks, trials)
+    return stacks
+
+
+def _parts(
+    grid: Subcarriers | None, frequencies: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Subcarriers (K,) that have equally many of a block's columns, and those columns (K, T)."""
+    if grid is None or frequencies is None:
+        yield np.zeros(1, dtype=int), None
+        return
+    places = np.searchsorted(grid.frequencies, frequencies)
+    order, counts = np.argsort(places, kind="stable"), np.bincount(places)
+    for length in np.unique(counts[counts > 0]):
+        own = np.flatnonzero(counts == length)
+        yield own, order[(np.cumsum(counts) - counts)[own, None] + np.arange(length)]
+
+
+def _check_data(blocks: list[Block], stacks: list[Stack], trials: slice) -> None:
+    energy = np.zeros((len(blocks[0].received_pilots[trials]), len(blocks)))
+    for stack in stacks:
+        stack.add_by_block(energy, np.einsum("bkii->bk", stack.outer).real)
     for trial, index in np.argwhere(~(np.isfinite(energy) & (energy > 0))):
-        checked_peak(sources[index], trials.start + trial)
-        raise ValueError("data and received_pilots differ vastly in size: give both on one scale.")
-    return data, outer
+        if (data := blocks[index].data) is not None:
+            checked_peak(data, trials.start + trial)
+            raise ValueError(
+                "data and received_pilots differ vastly in size: give both on one scale."
+            )

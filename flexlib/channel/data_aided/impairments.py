@@ -5,17 +5,18 @@ The columns of X come in groups, and each group has a Gaussian prior that the ev
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from flexlib.arrays.steering import phasor
-from flexlib.channel.data_aided.frame import Layout
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.fitting.priors import Group, choose_variances, posterior_covariance, scaled_information
 from flexlib.fitting.settings import SETTINGS
 
 # A block's gain is the receiver's, which all users share, times each user's own.
-SHARED_GAINS, OWN_GAINS = ("block sizes", "block phases"), ("user sizes", "user phases")
+SHARED_GAINS = ("block sizes", "block phases", "block delays")
+OWN_GAINS = ("user sizes", "user phases", "user delays")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Radio:
     occam: np.ndarray
 
 
+@lru_cache(maxsize=8)
 def _centred(size: int) -> np.ndarray:
     """A basis of log gains that sum to 0, since a factor common to all belongs to the channel."""
     return np.linalg.qr(np.eye(size)[:, 1:] - 1 / size)[0]
@@ -67,6 +69,9 @@ class RadioModel:
                 switch: bool | None = blocks if names == SHARED_GAINS else None
                 effects[names[0]] = (columns, SETTINGS.max_chain_gain, switch)
                 effects[names[1]] = (1j * columns, SETTINGS.max_block_phase, switch)
+                if layout.subcarriers is not None:
+                    slopes = -2j * np.pi * layout.frequencies[:, None] * columns
+                    effects[names[2]] = (slopes, np.ptp(layout.subcarriers.window) / 4, None)
         self.expects_block_gains = blocks is True
         parts = [np.zeros((len(users), len(layout.ports), 0), dtype=complex)]
         self.groups: dict[str, Group] = {}
@@ -146,10 +151,18 @@ class RadioModel:
         return radio.known_gains * np.exp(own @ self._log_gains.T)
 
     def block_gains(self, radio: Radio) -> np.ndarray:
-        """(B, U, blocks)."""
-        own = np.s_[..., self.coherent.design.shape[2] :]
-        columns = self.design[own][:, self.layout.chains == 0]
-        return radio.known_blocks * np.exp(np.matvec(columns, radio.parameters[own][:, None]))
+        """(B, U, blocks), in the middle of the band."""
+        sizes, phases = (self._by_block(radio, kind) for kind in (0, 1))
+        return radio.known_blocks * np.exp(sizes + 1j * phases)
+
+    def block_delays(self, radio: Radio) -> np.ndarray:
+        return self._by_block(radio, 2)
+
+    def _by_block(self, radio: Radio, kind: int) -> np.ndarray:
+        basis, num_users = _centred(len(self.layout.sizes)).T, self.layout.num_users
+        shared = self._part(radio.parameters, SHARED_GAINS[kind], len(basis))
+        own = self._part(radio.parameters, OWN_GAINS[kind], num_users * len(basis))
+        return (shared[:, None] + own.reshape(len(own), num_users, len(basis))) @ basis
 
     def factors(self, radio: Radio) -> np.ndarray:
         """(B, U, n): what multiplies the channel in each observation."""

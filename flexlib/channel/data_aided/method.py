@@ -7,16 +7,18 @@ import numpy as np
 
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, changed, normalised, visited_ports
+from flexlib.channel.blocks import Block, changed, is_wideband, normalised, visited_ports
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.channel.data_aided.findings import findings
-from flexlib.channel.data_aided.frame import Frame, Layout
+from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import RadioModel
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem
 from flexlib.channel.data_aided.options import path_effects, radio_options
 from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
@@ -58,16 +60,17 @@ def data_aided(
     points, max_iterations = alphabet(modulation), check_count("max_iterations", max_iterations)
     blocks, points, power = _on_unit_power(blocks, points, check_flag("use_data", use_data))
     blocks, scale = normalised(blocks)
-    layout = Layout(blocks)
-    visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths)
+    sounding = sound(blocks) if is_wideband(blocks) else None
+    modes = None if sounding is None else sounding.modes
+    layout = Layout(blocks, None if modes is None else modes.subcarriers)
+    visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths, modes)
     told = radio_options(layout, len(scale), frequency_offsets, chain_gains, block_gains)
     effects = path_effects(layout, visited, near_field, doppler)
 
     detector = Detector(points, layout.num_users) if layout.data_dof else None
     radio = RadioModel(layout, *(option.switch for option in told))
-    field = FieldModel(
-        visited, layout.ports, layout.weights(True), effects, layout.times, -layout.centre
-    )
+    ports, times = layout.narrowband.ports, layout.narrowband.times
+    field = FieldModel(visited, ports, layout.weights(True), effects, times, -layout.centre)
     # The offsets get the first claim on a rotation, as they also follow it within the blocks.
     steady = replace(field, weights=layout.weights(False), effects=effects | {"doppler": False})
     per_user = max(len(array), len(visited.grid.points), len(field.band.directions))
@@ -75,8 +78,8 @@ def data_aided(
     for trials in slices(len(scale), _VALUES_PER_PASS // size):
         watch = Stopwatch()
         with watch.stage("calibration"):
-            frame = Frame(blocks, layout, scale, trials)
-            noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited)
+            frame = Frame(blocks, layout, scale, trials, sounding)
+            noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited, sounding)
         problem = Problem(frame, detector, field, radio, dof + layout.data_dof, watch)
         pilots = Problem(frame, None, steady, radio, dof, watch, is_start=True)
         offsets, gains, of_blocks = (option.value[trials] for option in told)
@@ -88,9 +91,11 @@ def data_aided(
 
 
 def _first_noise(
-    frame: Frame, blocks: list[Block], visited: VisitedPorts
+    frame: Frame, blocks: list[Block], visited: VisitedPorts, sounding: Sounding | None
 ) -> tuple[np.ndarray, float]:
     """And its degrees of freedom. With no pilot to spare, the data may have directions to spare."""
+    if sounding is not None:
+        return sounding.noise / np.mean(frame.noise_levels**2, axis=1), sounding.dof
     if not frame.layout.pilot_dof:
         energy, dof = frame.noise_beside_users()
         if total := dof.sum():
@@ -127,6 +132,7 @@ METHOD = Method(
     function=data_aided,
     requires="pilots, data and its modulation",
     needs=("modulation",),
+    wideband=True,
     forecasts=True,
     cost=_cost,
 )

@@ -6,7 +6,7 @@ For chain m at symbol i of block b, ::
     h_u = specular paths + a diffuse field + a white part.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import Radio, RadioModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.selection import diffuse_field
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import Stopwatch, abs2, take, with_rows
 
@@ -107,8 +108,12 @@ def is_flat(problem: Problem, fit: Fit) -> np.ndarray:
     The measure is the spectral flatness: the entropy power that the evidence implies, over the
     power, and both less the noise.
     """
-    state, size = fit.state, fit.values.shape[2]
-    seen = problem.measurement(state.statistics, state.radio)
-    power = (abs2(seen.values).mean(axis=1) / seen.noise).reshape(fit.values.shape[:2])
-    entropy_power = np.exp((-state.field.evidence / size - 1).clip(max=100))
+    state, model = fit.state, problem.field
+    seen, evidence = problem.measurement(state.statistics, state.radio), state.field.evidence
+    if model.visited.modes is not None:  # Order over frequency says nothing of the ports'.
+        seen = replace(seen, values=model.strongest_modes(seen.values[:, None])[:, 0])
+        if len(model.band.directions):
+            evidence = diffuse_field(model.narrowband, seen).evidence.reshape(evidence.shape)
+    power = (abs2(seen.values).mean(axis=1) / seen.noise).reshape(evidence.shape)
+    entropy_power = np.exp((-evidence / seen.values.shape[1] - 1).clip(max=100))
     return (entropy_power - 1 > SETTINGS.flat * (power - 1)).any(axis=1)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flexlib.channel.data_aided.frame import Layout
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.checks import as_numbers, check_flag, check_name

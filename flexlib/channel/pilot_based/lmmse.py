@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.block_checks import block_gain_doubts
-from flexlib.channel.blocks import Block, normalised
-from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.channel.pilot_checks import pilot_doubts
-from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.channel.blocks import Block
+from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
-from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 # The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
@@ -39,26 +36,28 @@ def lmmse(
 
     z is a user's least-squares estimate at the visited ports, and v its noise variance.
     The power is 1, unless the pilots plainly say otherwise. With no `noise_variance`, both the
-    noise and the power are estimated.
+    noise and the power are estimated. For OFDM, R is multiplied by the covariance of a power-delay
+    profile that is learned from the pilots.
 
     References
     ----------
     Zhang, Zhu, Dai and Heath, arXiv:2312.06551, where it is called S-BAR.
     """
     matrix = None if covariance is None else checked_covariance(covariance, len(array))
-    blocks, scale = normalised(blocks)
-    sums = PortSums.of_pilots(blocks)
-    values, precision = sums.solve()
-    spare = spare_pilots(blocks)
+    heard = Observations(blocks)
+    values, precision, spare, scale = heard.values, heard.precision, heard.spare, heard.scale
+    if heard.sounding is not None:  # Interpolated values hold too little noise to show its level.
+        spare = Known(CERTAIN * spare.energy / spare.dof, CERTAIN)
     if noise_variance is not None:
         noise = np.maximum(noise_variance / scale / scale, 1e-30)
         spare = Known(CERTAIN * noise, CERTAIN)
-    channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
-    variances, noises = np.empty(channel.shape), np.empty((len(scale), values.shape[2]))
+    channel, variances = heard.for_results(len(array))
+    noises, fitted_values = np.empty((len(scale), values.shape[2])), np.empty_like(values)
     is_odd = np.zeros(len(scale), dtype=bool)
     for user in range(values.shape[2]):
         if not user or not np.allclose(precision[0, :, user], precision[0, :, user - 1]):
-            model = GaussianChannel(array, matrix, sums.ports, precision[0, :, user])
+            weights = precision[0, :, user].reshape(len(heard.ports), -1).mean(axis=1)
+            model = GaussianChannel(array, matrix, heard.ports, weights, heard.modes)
         components = model.components(values[..., user])
         energies = abs2(components)
         own, level = power_and_noise(energies, model.strengths / model.strengths.mean(), spare)
@@ -73,20 +72,14 @@ def lmmse(
                 told, fitted = ((energies / v + np.log(v)).sum(axis=1) for v in spreads)
                 own = np.where(told < fitted + _REFUTED, stated, own)
         channel[..., user] = model.estimate(components, level / own)
+        fitted_values[..., user] = model.fitted(components, level / own)
         variances[..., user], noises[:, user] = own[:, None] * model.errors(level / own), level
         measured = spare.energy / spare.dof + 1e-9 if spare.dof else level
         surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
-        is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(sums.ports)
-    seen = (measured, spare.dof or len(sums.ports))
-    doubts = pilot_doubts(blocks) | {_UNFIT: is_odd} | block_gain_doubts(blocks, channel, *seen)
-    return ChannelEstimate.without_paths(
-        channel * scale[:, None, None],
-        {},
-        expected_nmse=relative_error(variances.mean(axis=1), channel),
-        port_variances=rescaled_power(variances, scale[:, None, None]),
-        noise_variance=rescaled_power(noises.mean(axis=1), scale),
-        warnings=list_doubts(len(scale), doubts),
-    )
+        is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(heard.ports)
+    doubts = heard.block_gain_doubts(fitted_values, measured, spare.dof or len(heard.ports))
+    fields = heard.fields(channel, variances, noises.mean(axis=1), {_UNFIT: is_odd} | doubts)
+    return ChannelEstimate.without_paths(seconds={}, **fields)
 
 
 METHOD = Method(
@@ -97,6 +90,7 @@ METHOD = Method(
     requires="pilots",
     needs=("noise_variance",),
     uses_data=False,
+    wideband=True,
     forecasts=True,
     ports="greedy",
     cost=lambda work: 2e-8 * work.num_ports * work.num_visited * work.num_users,

@@ -8,12 +8,10 @@ import numpy as np
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
-from flexlib.channel.block_checks import block_gain_doubts
-from flexlib.channel.blocks import Block, normalised
+from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import field_doubts
-from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.channel.pilot_checks import pilot_doubts
-from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
+from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.band import MAX_ENTRIES
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.levels import Known, power_and_noise
@@ -22,7 +20,6 @@ from flexlib.fitting.selection import diffuse_field
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.batching import abs2, slices
-from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 _VALUES_PER_PASS = 2**19
@@ -35,29 +32,29 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
 
         h = R[:, visited] · (R[visited, visited] + v·I)⁻¹ · z,    R = Σ_g λ_g·a_g·a_gᴴ + ω·I.
 
-    The powers λ of the directions and the white power ω are learned as in `data-aided`.
+    The powers λ of the directions and the white power ω are learned as in `data-aided`. For OFDM, R
+    is multiplied by the covariance of a power-delay profile, which is learned with them.
 
     References
     ----------
     Tipping, J. Mach. Learn. Res. 1, 2001. Wipf and Rao, IEEE Trans. Signal Process. 52(8), 2004.
     """
-    blocks, scale = normalised(blocks)
-    sums, spare = PortSums.of_pilots(blocks), spare_pilots(blocks)
-    visited = VisitedPorts(array, sums.ports, search_deg, max_paths=1)
+    heard = Observations(blocks)
+    spare, count = heard.spare, len(heard.scale)
+    visited = VisitedPorts(array, heard.ports, search_deg, 1, heard.modes)
     num_directions = len(scattering_directions(visited.subarray, array, search_deg))
-    if len(sums.ports) * num_directions > MAX_ENTRIES:
+    if len(heard.ports) * num_directions > MAX_ENTRIES:
         raise ValueError(
-            f"sbl would weigh {num_directions:,} directions on {len(sums.ports):,} visited ports, "
+            f"sbl would weigh {num_directions:,} directions on {len(heard.ports):,} visited ports, "
             f"and the limit for their product is {MAX_ENTRIES:,}. Visit fewer ports, narrow "
             "search_deg, or check that positions are in wavelengths."
         )
-    values, precision = sums.solve()
-    channel = np.empty((len(scale), len(array), values.shape[2]), dtype=complex)
-    variances, noises, doubts = np.empty(channel.shape), np.zeros(len(scale)), pilot_doubts(blocks)
-    strong = np.zeros_like(channel)
-    for user, own in enumerate(precision[0].T):
-        model = FieldModel(visited, sums.ports, own / own.mean(), {})
-        for part in slices(len(scale), _VALUES_PER_PASS // max(len(array), num_directions)):
+    values, (channel, variances) = heard.values, heard.for_results(len(array))
+    noises, strong = np.zeros(count), np.empty_like(values)
+    doubts: dict[str, np.ndarray] = {}
+    for user, own in enumerate(heard.precision[0].T):
+        model = FieldModel(visited, heard.ports, own / own.mean(), {})
+        for part in slices(count, _VALUES_PER_PASS // max(len(array), num_directions)):
             seen = _measured(
                 model, values[part, :, user], Known(spare.energy[part] / own.mean(), spare.dof)
             )
@@ -69,7 +66,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
             # A spectrum takes up much of the blocks' gains, so only its strong part can show them.
             floor = level + SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
             coarse = Posterior(model, smooth, replace(seen, noise=floor))
-            strong[part, sums.ports, user] = coarse.fitted
+            strong[part, :, user] = coarse.fitted
             if not spare.dof:
                 field, seen = smooth, replace(seen, noise=level)
             channel[part, :, user], variances[part, :, user] = mean, variance + field.white[:, None]
@@ -77,16 +74,10 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> C
             for message, applies in field_doubts(
                 model, field, seen, variances[part, :, user]
             ).items():
-                doubts.setdefault(message, np.zeros(len(scale), dtype=bool))[part] |= applies
-    doubts |= block_gain_doubts(blocks, strong, noises, spare.dof or len(sums.ports))
-    return ChannelEstimate.without_paths(
-        channel * scale[:, None, None],
-        {},
-        expected_nmse=relative_error(variances.mean(axis=1), channel),
-        port_variances=rescaled_power(variances, scale[:, None, None]),
-        noise_variance=rescaled_power(noises, scale),
-        warnings=list_doubts(len(scale), doubts),
-    )
+                doubts.setdefault(message, np.zeros(count, dtype=bool))[part] |= applies
+    doubts |= heard.block_gain_doubts(strong, noises, spare.dof or len(heard.ports))
+    fields = heard.fields(channel, variances, noises, doubts)
+    return ChannelEstimate.without_paths(seconds={}, **fields)
 
 
 def _measured(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:
@@ -106,6 +97,7 @@ METHOD = Method(
     function=sbl,
     requires="pilots",
     uses_data=False,
+    wideband=True,
     forecasts=True,
     ports="even",
     cost=lambda work: work.num_users * (3e-3 + 6e-8 * work.num_visited**3),

@@ -7,23 +7,18 @@ import numpy as np
 
 from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
-from flexlib.arrays.response import Response
-from flexlib.arrays.steering import steering_table
-from flexlib.channel.block_checks import block_gain_doubts
-from flexlib.channel.blocks import Block, normalised
+from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
-from flexlib.channel.least_squares import PortSums
-from flexlib.channel.pilot_checks import pilot_doubts
+from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.pilot_noise import pilot_noise
-from flexlib.channel.result import ChannelEstimate, relative_error, rescaled_power
-from flexlib.fitting.field import FieldModel, Measurement
+from flexlib.channel.result import ChannelEstimate
+from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import Signatures
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.support.batching import Stopwatch, abs2
-from flexlib.support.doubts import list_doubts
 from flexlib.support.method import Method
 
 # Without a spare pilot, noise and weak paths look alike. So many strong ones suggest weak ones too.
@@ -57,94 +52,107 @@ def sweep_nomp(
     """
     watch = Stopwatch()
     with watch.stage("calibration"):
-        blocks, scale = normalised(blocks)
-        sums = PortSums.of_pilots(blocks)
-        visited = VisitedPorts(array, sums.ports, search_deg, max_paths)
-        seen, precision = sums.solve()
+        heard = Observations(blocks)
+        visited = VisitedPorts(array, heard.ports, search_deg, max_paths, heard.modes)
+    (count, size, num_users), spare = heard.values.shape, heard.spare
     with watch.stage("extraction"):
-        noise, dof, is_unsure = pilot_noise(blocks, visited)
-        by_user = (
-            x.swapaxes(1, 2).reshape(-1, len(sums.ports))
-            for x in (seen, precision / noise[:, None, None])
-        )
-        signatures = Signatures(*by_user)
+        if heard.sounding:
+            noise, dof, is_unsure = spare.energy / spare.dof, spare.dof, False
+        else:
+            noise, dof, is_unsure = pilot_noise(heard.blocks, visited)
+        by_user = (heard.values, heard.precision / noise[:, None, None])
+        signatures = Signatures(*(x.mT.reshape(-1, size) for x in by_user))
+        weights = signatures.precision[0] / signatures.precision[0].mean()
+        model = FieldModel(visited, visited.ports, weights, {}, has_diffuse=False)
         paths, gains = nomp(visited, signatures, dof, final_steps=4)
-        channel = Response(visited.coordinates).field(paths, gains)
-        rest = signatures.values - channel[:, sums.ports]
-        spare = len(sums.ports) - (1 + paths.shape[2] / 2) * (gains != 0).sum(axis=1)
-        share = _share_of_channel(rest, signatures, spare, dof)
-        is_rich = is_unsure & ((gains != 0).sum(axis=1) >= _MANY_PATHS)
-        share = np.where(is_rich, 1, share)
-        channel[:, sums.ports] += share[:, None] * rest
-        variances, excess = _port_variances(visited, signatures, paths, gains, rest, share, dof)
-    errors = variances.mean(axis=1)
+        rest = signatures.values - model.response.field(paths, gains)
+        cost, left_over, excess = _left_over(model, signatures, rest, gains, dof)
+        # Where the paths leave more than noise, the James-Stein share of the rest is channel.
+        is_poor = cost > left_over + 3 * np.sqrt(left_over + left_over**2 / dof) + 4
+        share = np.where(is_poor, 1 - left_over / np.maximum(cost, left_over), 0)
+        share = np.where(is_unsure & ((gains != 0).sum(axis=1) >= _MANY_PATHS), 1, share)
+        field = replace(model.empty(len(paths)), paths=paths, gains=gains, white=excess)
+        seen = Measurement(signatures.values, (1 / signatures.precision).mean(axis=1), dof)
+        if heard.modes is not None:
+            seen = replace(seen, noise=1 / signatures.precision.mean(axis=1))
+        channel, variances = _at_all_ports(model, field, seen, rest, share)
     power, left = (abs2(x).mean(axis=1) for x in (signatures.values, rest))
-    level = (1 / signatures.precision).mean(axis=1)
-    table = steering_table(visited.coordinates[sums.ports], visited.grid.points)
-    strongest = abs2(signatures.values.conj() @ table.T).max(axis=1) / len(sums.ports) ** 2
-    num_beams = min(len(sums.ports), visited.grid.num_beams)
-    is_odd = is_scrambled(signatures.values, (power - strongest) * (excess > 0), level, num_beams)
-    is_lost = (share > 0) & (errors > _LOST * power) & (not visited.covers_all)
-    doubts = pilot_doubts(blocks) | {
-        _NO_SPARE_PILOT: is_unsure
-        & (left > _MUCH_LEFT * power).reshape(len(scale), -1).all(axis=1),
-        NOT_A_FIELD: is_odd.reshape(len(scale), -1).any(axis=1),
-        _TOO_RICH: is_lost.reshape(len(scale), -1).any(axis=1),
+    strongest = abs2(model.fitter.overlaps(signatures.values.conj())).max(axis=1) / size**2
+    num_beams = min(size, visited.grid.num_beams)
+    is_odd = is_scrambled(
+        signatures.values, (power - strongest) * (excess > 0), seen.noise, num_beams
+    )
+    is_lost = (share > 0) & (variances.mean(axis=1) > _LOST * power) & (not visited.covers_all)
+    doubts = {
+        _NO_SPARE_PILOT: is_unsure & (left > _MUCH_LEFT * power).reshape(count, -1).all(axis=1),
+        NOT_A_FIELD: is_odd.reshape(count, -1).any(axis=1),
+        _TOO_RICH: is_lost.reshape(count, -1).any(axis=1),
     }
-    shape, factor = (len(scale), seen.shape[2], -1), scale[:, None, None]
-    # Weak paths may only stand in for such gains.
+    # Weak paths may only stand in for the blocks' gains.
     is_strong = abs2(gains) > SETTINGS.strong_path * abs2(gains).max(axis=1, keepdims=True)
-    strong = Response(visited.coordinates).field(paths, gains * is_strong)
-    doubts |= block_gain_doubts(blocks, strong.reshape(shape).mT, noise, dof)
-    origin = Response(-visited.centre[None])
+    shape, strong = (count, num_users, -1), model.response.field(paths, gains * is_strong)
+    doubts |= heard.block_gain_doubts(strong.reshape(shape).mT, noise, dof)
     return ChannelEstimate(
-        channel=channel.reshape(shape).mT * factor,
+        **heard.fields(
+            channel.reshape(shape).mT, variances.reshape(shape).mT, noise, doubts, False
+        ),
         **visited.listed(
-            paths.reshape(*shape, paths.shape[2]), gains.reshape(shape) * factor, origin
+            paths.reshape(*shape, paths.shape[2]), gains.reshape(shape) * heard.scale[:, None, None]
         ),
         seconds=watch.seconds,
-        expected_nmse=relative_error(
-            errors.reshape(shape[:2]), channel.reshape(shape).mT, shrunk=False
-        ),
-        port_variances=rescaled_power(variances.reshape(shape).mT, factor),
-        noise_variance=rescaled_power(noise, scale),
-        warnings=list_doubts(len(scale), doubts),
     )
 
 
-def _port_variances(
-    visited: VisitedPorts,
-    signatures: Signatures,
-    paths: np.ndarray,
-    gains: np.ndarray,
-    rest: np.ndarray,
-    share: np.ndarray,
-    dof: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean squared error at each port (S, N), and the power of the paths that were missed."""
-    count, size = rest.shape
-    noise, num_paths = (1 / signatures.precision).mean(axis=1), (gains != 0).sum(axis=1)
-    spare = np.maximum(size - (1 + paths.shape[2] / 2) * num_paths, 0.5)
+def _left_over(
+    model: FieldModel, signatures: Signatures, rest: np.ndarray, gains: np.ndarray, dof: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cost of the `rest`, its degrees of freedom, and the power of the paths that were missed.
+
+    Over frequency, only the modes count in which the channel is strong.
+    """
+    variances, strength, num_paths = 1 / signatures.precision, 1.0, (gains != 0).sum(axis=1)
+    if (modes := model.visited.modes) is not None:
+        is_strong, shape = modes.strengths >= 1 - SETTINGS.tolerance, (len(rest), -1, len(modes))
+        strength = modes.strengths[is_strong].mean()
+        rest = modes.components(rest.reshape(shape))[..., is_strong].reshape(len(rest), -1)
+        variances = 1 / signatures.precision.reshape(shape).mean(axis=2).repeat(is_strong.sum(), 1)
+    spare, noise = (
+        np.maximum(rest.shape[1] - model.fitter.dof_per_path * num_paths, 0.5),
+        variances.mean(axis=1),
+    )
     excess = (abs2(rest).sum(axis=1) / spare - noise).clip(0)
     # Beside a lone path, a slight excess is more likely chance.
-    excess *= (num_paths > 1) | (excess > 2 * noise * np.sqrt(1 / spare + 1 / dof))
-    weights = signatures.precision[0] / signatures.precision[0].mean()
-    model = FieldModel(visited, visited.ports, weights, {}, has_diffuse=False)
-    field = replace(model.empty(count), paths=paths, gains=gains)
-    seen = Measurement(signatures.values, noise + excess, dof)
-    variances = Posterior(model, field, seen).at_all_ports()[1] + excess[:, None]
-    kept = np.ix_(share > 0, visited.ports)
-    variances[kept] = np.minimum(variances[kept], noise[share > 0, None])
-    return variances, excess
+    is_real = excess > 2 * noise * np.sqrt(1 / spare + 1 / dof)
+    excess *= is_real | ((num_paths > 1) & (modes is None))
+    return (abs2(rest) / variances).sum(axis=1), spare, excess / strength
 
 
-def _share_of_channel(
-    rest: np.ndarray, signatures: Signatures, spare: np.ndarray, dof: float
-) -> np.ndarray:
-    """Where the paths leave more than noise, the James-Stein share of the rest is channel."""
-    cost = (signatures.precision * abs2(rest)).sum(axis=1)
-    is_poor = cost > spare + 3 * np.sqrt(spare + spare**2 / dof) + 4
-    return np.where(is_poor, 1 - spare / np.maximum(cost, spare), 0)
+def _at_all_ports(
+    model: FieldModel, field: Field, seen: Measurement, rest: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The channel and its mean squared error (S, N). The field's white part is what was missed.
+
+    The visited ports keep a `share` of the `rest`; over frequency, as a Wiener filter has it.
+    """
+    visited, excess, noise = model.visited, field.white, seen.noise
+    paths_alone = replace(field, white=0 * excess)
+    variances = Posterior(model, paths_alone, replace(seen, noise=noise + excess)).at_all_ports()[1]
+    variances += excess[:, None]
+    channel = model.response_at(visited.coordinates).field(field.paths, field.gains)
+    kept, limit, by_port = (
+        share[:, None, None] * rest[..., None],
+        noise,
+        (len(rest), len(visited.array), -1),
+    )
+    if (modes := visited.modes) is not None:
+        filters = excess[:, None] / (excess[:, None] * modes.strengths + noise[:, None])
+        components = modes.components(rest.reshape(len(rest), -1, len(modes)))
+        kept = components * (filters * (share > 0)[:, None])[:, None] @ modes.cross_covariance().T
+        limit = noise * (filters @ modes.strengths) / len(modes) + variances.min(axis=1) - excess
+    channel.reshape(by_port)[:, visited.ports] += kept
+    rows, own = np.ix_(share > 0, visited.ports), variances.reshape(by_port)
+    own[rows] = np.minimum(own[rows], limit[share > 0, None, None])
+    return channel, variances
 
 
 METHOD = Method(
@@ -154,6 +162,7 @@ METHOD = Method(
     function=sweep_nomp,
     requires="pilots, best on every port",
     uses_data=False,
+    wideband=True,
     forecasts=True,
     ports="sweep",
     cost=lambda work: 3e-3 * work.num_paths,

@@ -12,7 +12,7 @@ from flexlib.channel.data_aided.starts.coherent import with_equal_chains
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
 from flexlib.channel.data_aided.starts.phases import chain_phases_within_blocks
 from flexlib.channel.data_aided.starts.pilots import pilot_statistics
-from flexlib.channel.data_aided.starts.synchronise import synchronise
+from flexlib.channel.data_aided.starts.synchronise import align_delays, synchronise
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import flatten, take
 
@@ -35,7 +35,7 @@ def with_block_gains(
     one. It also returns the trials (B,) that such a start won.
     """
     model, is_synchronised = problem.radio, np.zeros(len(noise), dtype=bool)
-    odds = len(SHARED_GAINS) * SETTINGS.effect_penalty * model.expects_block_gains
+    odds = 2 * SETTINGS.effect_penalty * model.expects_block_gains
 
     def contest(start: State) -> np.ndarray:
         """The trials that it wins."""
@@ -71,19 +71,24 @@ def with_block_gains(
 
 
 def _synchronised(
-    pilots: Problem, statistics: Statistics, radio: Radio, names: tuple[str, str]
+    pilots: Problem, statistics: Statistics, radio: Radio, names: tuple[str, ...]
 ) -> Radio:
     """With those block gains, and the chains' phases, that make the pilots a sparse field."""
-    model = pilots.radio
+    model, field, are_shared = pilots.radio, pilots.field, names == SHARED_GAINS
+    layout = model.layout
     with pilots.watch.stage("calibration"):
-        values = _in_noise_units(pilots, statistics, radio)
+        if layout.subcarriers is not None:
+            delays = align_delays(layout, _in_noise_units(pilots, statistics, radio), are_shared)
+            radio = model.started_near(radio, names[2], -2j * np.pi * layout.frequencies * delays)
+        count = SETTINGS.synchronised_modes if are_shared else 1
+        values = field.strongest_modes(_in_noise_units(pilots, statistics, radio), count)
         of_blocks, of_chains = synchronise(
-            pilots.field, model.layout, values, names == SHARED_GAINS, "chains" in model.groups
+            field.narrowband, layout.narrowband, values, are_shared, "chains" in model.groups
         )
-    so_far = np.log(model.chain_gains(radio) / radio.known_gains)[:, None, model.layout.chains]
-    radio = model.started_near(radio, "chains", so_far + of_chains)
-    for name in names:
-        radio = model.started_near(radio, name, of_blocks)
+    of_chains = of_chains + np.log(model.chain_gains(radio) / radio.known_gains)[:, None]
+    radio = model.started_near(radio, "chains", of_chains[..., layout.chains])
+    for name in names[:2]:
+        radio = model.started_near(radio, name, of_blocks[..., layout.blocks])
     return radio
 
 
@@ -91,8 +96,9 @@ def _with_turned_chains(pilots: Problem, statistics: Statistics, radio: Radio) -
     if "chains" not in pilots.radio.groups:
         return radio
     with pilots.watch.stage("calibration"):
-        values = _in_noise_units(pilots, statistics, radio)
-        phases = chain_phases_within_blocks(pilots.field, pilots.radio.layout, values)
+        values = pilots.field.strongest_modes(_in_noise_units(pilots, statistics, radio))
+        layout = pilots.radio.layout.narrowband
+        phases = chain_phases_within_blocks(pilots.field.narrowband, layout, values)
     return pilots.radio.with_chain_phases(radio, phases)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.expectation import Statistics, e_step
-from flexlib.channel.data_aided.frame import Layout
 from flexlib.channel.data_aided.impairments import Radio
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem
 from flexlib.channel.data_aided.starts.screening import quick_evidence
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
@@ -65,7 +65,8 @@ class OffsetSearch:
             scores[scores < scores.max(axis=1, keepdims=True) - SETTINGS.offset_reach] = -np.inf
             values = pilots.channel / problem.radio.chain_gains(radio)[:, None, layout.chains]
             values = values / radio.known_blocks[..., layout.blocks]
-            values = (values / np.sqrt(pilots.variances)[..., None]).reshape(len(scores), -1)
+            values = self.model.strongest_modes(values / np.sqrt(pilots.variances)[..., None])
+            values, layout = values.reshape(len(scores), -1), layout.narrowband
             is_open = np.isfinite(scores) & (np.ptp(layout.times) > 0)
             rows, candidates = np.nonzero(is_open & (is_open.sum(axis=1, keepdims=True) > 1))
             loose = layout.chains if "chains" in problem.radio.groups else None
@@ -75,7 +76,9 @@ class OffsetSearch:
                 undone = values[rows[part]] * phasor(
                     -self.grid[candidates[part], None] * layout.times
                 )
-                scores[rows[part], candidates[part]] += quick_evidence(self.model, undone, loose)
+                scores[rows[part], candidates[part]] += quick_evidence(
+                    self.model.narrowband, undone, loose
+                )
             return self._pooled(scores.reshape(lines.shape))
 
     def within_blocks(self, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> np.ndarray:

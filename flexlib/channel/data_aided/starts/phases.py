@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexlib.arrays.steering import steering_table
-from flexlib.channel.data_aided.frame import Layout
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.starts.screening import beams, quick_evidence
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS

@@ -31,7 +31,9 @@ def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.nda
     fit = select(pilots, trials, statistics, radio)
     if "chains" in pilots.radio.groups:
         values = fit.values / np.sqrt(statistics.variances)[..., None]
-        phases = chain_phases(pilots.field, layout, values)
+        phases = chain_phases(
+            pilots.field.narrowband, layout.narrowband, pilots.field.strongest_modes(values)
+        )
         if (rows := np.flatnonzero(phases.any(axis=1))).size:
             turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
             fit = better(fit, rows, select(pilots, trials[rows], take(statistics, rows), turned))

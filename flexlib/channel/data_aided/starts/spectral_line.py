@@ -10,7 +10,6 @@ import numpy as np
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.detection.sums import symbol_precision
 from flexlib.channel.data_aided.expectation import Statistics
-from flexlib.channel.data_aided.frame import Stack
 from flexlib.channel.data_aided.model import Problem
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -31,11 +30,15 @@ def line_likelihood(
     powers, coherent = np.zeros((2, *seen.variances.shape, len(offsets)))
     if not (detector := problem.detector) or detector.points is None or not detector.symmetry:
         return powers
-    count = sum(len(stack.blocks) for stack in problem.frame.data)
+    count, cells = 0, problem.frame.layout.on_subcarriers(seen.channel)
     expected = np.sign(np.mean(detector.points**detector.symmetry))
     for stack in problem.frame.data:
+        # The pilots keep a block's subcarriers coherent, so those with the same times add up.
+        is_new = (np.diff(stack.blocks) != 0) | np.diff(stack.lags, axis=0).any(axis=1)
+        firsts = np.flatnonzero(np.append(True, is_new))
+        count += len(firsts)
         for part in slices(len(trials), _CACHED_VALUES // stack.samples[0].size):
-            channel = seen.channel[part].mT[:, stack.rows]
+            channel = cells[part][:, stack.rows]
             precision = symbol_precision(channel, seen.noise[part, None, None, None])
             combiner = np.linalg.solve(
                 precision, hermitian(channel) / seen.noise[part, None, None, None]
@@ -43,7 +46,12 @@ def line_likelihood(
             stripped = _stripped(
                 combiner @ stack.samples[trials[part]], detector.symmetry, detector.line_exponent
             )
-            spectra, bins = _spectra(stack, stripped, detector.symmetry * offsets, is_coherent)
+            if len(firsts) < len(stack.blocks):
+                repeats = np.diff(firsts, append=len(stack.blocks))[:, None, None]
+                stripped = np.add.reduceat(stripped, firsts, axis=1) / np.sqrt(repeats)
+            spectra, bins = _spectra(
+                stack.lags[firsts], stripped, detector.symmetry * offsets, is_coherent
+            )
             powers[part] += _between_bins(abs2(spectra).sum(axis=1), bins)
             if is_coherent:
                 coherent[part] += _between_bins((spectra.sum(axis=1) * expected.conj()).real, bins)
@@ -64,11 +72,11 @@ def _stripped(symbols: np.ndarray, symmetry: int, exponent: int) -> np.ndarray:
 
 
 def _spectra(
-    stack: Stack, stripped: np.ndarray, frequencies: np.ndarray, centred: bool
+    lags: np.ndarray, stripped: np.ndarray, frequencies: np.ndarray, centred: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """FFTs of `stripped` (B, K, U, T) on an even grid of times, and `frequencies` in bins."""
-    first = stack.lags.min(axis=1, keepdims=True)
-    lags = stack.lags - first
+    first = lags.min(axis=1, keepdims=True)
+    lags = lags - first
     gaps = np.diff(np.sort(lags))
     pitch = max(gaps.min() if gaps.size else 1, lags.max() / (_MAX_CELLS * lags.shape[1]))
     cells = np.rint(lags / pitch).astype(int)

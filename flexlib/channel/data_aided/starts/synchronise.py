@@ -9,18 +9,20 @@ between the directions and the sensors' gains.
 import numpy as np
 
 from flexlib.arrays.steering import steering_table
-from flexlib.channel.data_aided.frame import Layout
+from flexlib.arrays.subcarriers import delay_waves
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
 
 _CACHED_VALUES = 2**17
+_SHIFTS_PER_DELAY = 4
 
 
 def synchronise(
     model: FieldModel, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log gains (B, U or 1, n) of the blocks and of the chains, under which the field is
+    """The log gains (B, U or 1, blocks) and (B, 1, chains), under which the field is
     sparsest in angle. `values` z (B, U, n) are in units of their noise.
 
     With a spectrum's covariance C, inverse gains u cost ``uᴴQu − Σ log|u|²``, where Q sums
@@ -38,7 +40,7 @@ def synchronise(
     of_blocks, of_chains = (
         -np.log(np.concatenate(x), dtype=complex) for x in zip(*parts, strict=True)
     )
-    return of_blocks[..., layout.blocks], of_chains[..., layout.chains]
+    return of_blocks, of_chains
 
 
 def _synchronise(
@@ -89,3 +91,29 @@ def _least_cost(
         found = np.sqrt(best * np.abs(found)) * np.exp(1j * np.angle(pull + own * found / 2))
     common = np.exp(np.log(np.abs(found)).mean(axis=2) + 1j * np.angle(found.sum(axis=2)))
     return found / common[..., None]
+
+
+def align_delays(layout: Layout, values: np.ndarray, are_shared: bool) -> np.ndarray:
+    """Each block's timing, at its observations (B, U or 1, n), for `values` (B, U, n).
+
+    It is the shift at which the block's power-delay profile best matches that of the blocks before
+    it. Profiles ignore phases, so the blocks' ports may differ.
+    """
+    grid = layout.subcarriers
+    assert grid is not None
+    reach = np.ptp(grid.window) / 2
+    shifts = np.linspace(-reach, reach, _SHIFTS_PER_DELAY * len(grid.delays) + 1)
+    waves = delay_waves(grid.nodes, shifts)
+    rows = (values * layout.node_weights).reshape(*values.shape[:2], -1, layout.num_nodes)
+    rows = rows / np.sqrt(abs2(rows).sum(axis=(2, 3), keepdims=True))
+    found, reference = [], None
+    for own in np.split(rows, layout.first_rows[1:], axis=2):
+        covariance = own.mT @ own.conj()
+        reference = covariance if reference is None else reference
+        products = covariance * reference.conj()
+        products = products.sum(axis=1, keepdims=True) if are_shared else products
+        best = np.vecdot(waves.T, (products @ waves).mT).real.argmax(axis=2)
+        turn = waves.T[best]
+        reference = reference + turn.conj()[..., None] * covariance * turn[..., None, :]
+        found.append(shifts[best])
+    return np.stack(found, axis=2)[..., layout.blocks]

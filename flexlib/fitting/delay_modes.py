@@ -1,0 +1,51 @@
+"""The subspace that a diffuse field spans over frequency."""
+
+from functools import cached_property
+
+import numpy as np
+
+from flexlib.arrays.subcarriers import Subcarriers, delay_waves
+from flexlib.support.batching import hermitian
+
+
+class DelayModes:
+    """The Karhunen-Loève basis of a power-delay `profile` (D,), on the nodes of `subcarriers`.
+
+    The profile sums to 1. A diffuse field's covariance is that over the ports times that over
+    frequency, so each mode is a narrowband field of its own strength.
+
+    Attributes
+    ----------
+    basis, strengths : ndarray, shapes (r, r) and (r,)
+        The eigenvectors and eigenvalues, whose mean is 1, for values times `roots` (r,).
+    atoms : ndarray, shape (r, D)
+        Each delay's wave in that basis.
+    """
+
+    def __init__(self, subcarriers: Subcarriers, profile: np.ndarray) -> None:
+        self.subcarriers, self.profile = subcarriers, profile
+        self.roots = np.sqrt(subcarriers.weights)
+        waves = self.roots[:, None] * delay_waves(subcarriers.nodes, subcarriers.delays)
+        strengths, self.basis = np.linalg.eigh(waves * profile @ hermitian(waves))
+        self.strengths, self.atoms = strengths.clip(0), hermitian(self.basis) @ waves
+
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def components(self, values: np.ndarray) -> np.ndarray:
+        """Of `values` (..., r) at the nodes."""
+        return (values * self.roots) @ self.basis.conj()
+
+    def cross_covariance(self, profile: np.ndarray | None = None) -> np.ndarray:
+        """(targets, r): between the field at the subcarriers' targets, and the modes."""
+        if profile is None:
+            return self._own_cross
+        return self._at_targets * profile @ hermitian(self.atoms)
+
+    @cached_property
+    def _own_cross(self) -> np.ndarray:
+        return self.cross_covariance(self.profile)
+
+    @cached_property
+    def _at_targets(self) -> np.ndarray:
+        return delay_waves(self.subcarriers.targets, self.subcarriers.delays)
