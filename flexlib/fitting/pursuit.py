@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.paths import Signatures
 from flexlib.fitting.priors import Group, choose_variances, level_after_fit
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
@@ -88,8 +89,11 @@ def _propose(
         if is_curved:
             count = math.ceil(largest * response.spans[column] / SETTINGS.largest_step)
             values = np.linspace(0, largest, min(count, SETTINGS.max_curvatures) + 1)[1:]
-        for value in values:
-            wavefront = np.sign(response(value * np.eye(response.size)[[column]])[:, 0])
+        wavefronts = np.sign(response(values[:, None] * np.eye(response.size)[column])).T
+        if model.visited.modes is not None:
+            kept = _promising(model, signatures.take(rows), beam[rows, 0], wavefronts)
+            values, wavefronts = values[kept], wavefronts[kept]
+        for value, wavefront in zip(values, wavefronts, strict=True):
             rivals, promised = model.fitter.propose(signatures.take(rows), beam[rows], wavefront)
             # Away from broadside, the same bend needs a nearer source.
             tilt = is_curved * (rivals[..., -1, response.direction] ** 2).sum(axis=-1)
@@ -99,6 +103,21 @@ def _propose(
             starts[won], drops[won], bar[won] = rivals[wins], promised[wins], promised[wins, 0, 0]
             variances[won, effect] = largest**2
     return starts, drops, variances
+
+
+def _promising(
+    model: FieldModel, signatures: Signatures, paths: np.ndarray, wavefronts: np.ndarray
+) -> np.ndarray:
+    """Which of the `wavefronts` (V, n) are worth a search over directions and delays.
+
+    No effect moves a delay, so the strongest mode of what the `paths` leave shows them.
+    """
+    left = model.fitter.solve(signatures, paths).residual / model.band.roots
+    strongest = model.strongest_modes(left[:, None]).conj()
+    bends = np.vstack([np.ones(len(model.ports)), wavefronts[:, :: model.visited.num_nodes]])
+    peaks = abs2(model.narrowband.fitter.overlaps(strongest * bends)).max(axis=2)
+    best = peaks[:, 1:].argmax(axis=1)
+    return np.unique(best[peaks.max(axis=1) > SETTINGS.effect_margin * peaks[:, 0]])
 
 
 def _switch_effects(

@@ -14,7 +14,8 @@ from flexlib.support.batching import join_trials, take
 def select_fields(model: FieldModel, seen: Measurement, is_start: bool) -> Field:
     """The best hypotheses (S, K, ...), in descending order. At most one of them has no paths.
 
-    A fit that `is_start` only starts the detection, so it takes few paths and learns no spectrum.
+    A fit that `is_start` only starts the detection, so it takes few paths. It learns a spectrum only
+    over frequency, where that is cheap beside them.
     """
     count, size, max_paths = len(seen.values), len(model.weights), model.visited.max_paths
     found = list(
@@ -27,7 +28,8 @@ def select_fields(model: FieldModel, seen: Measurement, is_start: bool) -> Field
     is_open |= dof > SETTINGS.many_paths * model.band.num_beams
     if (rows := np.flatnonzero(is_open)).size and len(model.band.directions):
         own = take(seen, rows)
-        field = model.refine(model.empty(len(rows)), own) if is_start else diffuse_field(model, own)
+        is_flat = is_start and model.visited.modes is None
+        field = model.refine(model.empty(len(rows)), own) if is_flat else diffuse_field(model, own)
         found.append((rows, field))
     return _ranked(model, count, found)
 

@@ -44,7 +44,7 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
     variance = np.add.reduceat(weights * (variances + abs2(means - mean[rows])), firsts)
     shape = (*state.channel.shape[:2], -1)
     mean, variance = mean.reshape(shape), variance.reshape(shape)
-    is_lost = is_free & _are_phases_lost(problem, state, mean, variance)
+    is_lost = is_free & _are_phases_lost(problem, fit, mean, variance) if is_free.any() else is_free
     variance += is_lost[:, None, None] * abs2(mean).mean(axis=2, keepdims=True)
     return mean, variance + _unfollowed_motion(problem, state)[..., None], is_lost
 
@@ -72,22 +72,23 @@ def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
 
 
 def _are_phases_lost(
-    problem: Problem, state: State, mean: np.ndarray, variance: np.ndarray
+    problem: Problem, fit: Fit, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    """Even in a white field, the linear model takes a block of M values to fix its phase to a
-    variance of 1/2M. So an error near that at the visited ports means that nothing fixes it."""
-    ports, size = problem.field.visited.ports, problem.frame.layout.sizes.mean()
-    noise = problem.measurement(state.statistics, state.radio).noise.reshape(mean.shape[:2])
-    shape = (*mean.shape[:2], len(problem.field.visited.array), -1)
-    error, power = (x.reshape(shape)[:, :, ports].mean(axis=(2, 3)) for x in (variance, abs2(mean)))
-    is_alone = size == 1
-    if (modes := problem.field.visited.modes) is not None:  # Each mode counts as more values.
-        size, noise = (
-            size * len(modes) / np.mean(modes.strengths**2),
-            noise / np.mean(modes.strengths**2),
-        )
-    limit = SETTINGS.lost_error * power / (2 * size) + SETTINGS.lost_noise * noise
-    return (error > limit).any(axis=1) | is_alone
+    """(B,): for phases that may be anything.
+
+    The linear model cannot see that a white field looks the same with any phases. So a strong
+    field without order loses them too, unless a port is seen in several blocks.
+    """
+    visited, layout = problem.field.visited, problem.frame.layout
+    noise = problem.measurement(fit.state.statistics, fit.state.radio).noise.reshape(mean.shape[:2])
+    shape = (*mean.shape[:2], len(visited.array), -1)
+    error, power = (
+        x.reshape(shape)[:, :, visited.ports].mean(axis=(2, 3)) for x in (variance, abs2(mean))
+    )
+    is_lost = (error > SETTINGS.lost_error * power + SETTINGS.lost_noise * noise).any(axis=1)
+    if layout.sizes.sum() - len(visited.ports) < len(layout.sizes) - 1:
+        is_lost |= is_flat(problem, fit, SETTINGS.lost_noise)
+    return is_lost | (layout.sizes.max() == 1)
 
 
 def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) -> np.ndarray:
@@ -106,9 +107,16 @@ def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) ->
     if rows.any() and not with_phase_noise:
         turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
         drift = drift - 1j * channel * turn[..., layout.blocks] * rows[:, None, None]
+    if (modes := problem.field.visited.modes) is not None:  # Weak modes would only dilute it.
+        shape, strongest = (*drift.shape[:2], -1, len(modes)), modes.basis[:, -1].conj()
+        drift, channel = (
+            drift.reshape(shape) @ strongest,
+            channel.reshape(shape) @ (strongest * modes.roots),
+        )
+        lever = lever[..., :: len(modes)]
     ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
     is_evident = is_significant(ratio / SETTINGS.margin, lever[0].size)
-    return is_evident * (ratio - 1) / (lever * abs2(state.channel)).mean(axis=(1, 2))
+    return is_evident * (ratio - 1) / (lever * abs2(channel)).mean(axis=(1, 2))
 
 
 def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:

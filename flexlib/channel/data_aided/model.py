@@ -102,18 +102,23 @@ def better(fit: Fit, rows: np.ndarray, rival: Fit, log_odds: np.ndarray | float 
     return with_rows(fit, rows[wins], take(rival, wins))
 
 
-def is_flat(problem: Problem, fit: Fit) -> np.ndarray:
+def is_flat(problem: Problem, fit: Fit, least_snr: float = 0) -> np.ndarray:
     """(B,): whether some user's fit finds little order in its values, as in white noise.
 
     The measure is the spectral flatness: the entropy power that the evidence implies, over the
-    power, and both less the noise.
+    power, and both less the noise. A large white part counts too. Weaker users than `least_snr` do
+    not.
     """
     state, model = fit.state, problem.field
     seen, evidence = problem.measurement(state.statistics, state.radio), state.field.evidence
+    is_white = state.field.white.ravel() > SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
     if model.visited.modes is not None:  # Order over frequency says nothing of the ports'.
         seen = replace(seen, values=model.strongest_modes(seen.values[:, None])[:, 0])
         if len(model.band.directions):
             evidence = diffuse_field(model.narrowband, seen).evidence.reshape(evidence.shape)
     power = (abs2(seen.values).mean(axis=1) / seen.noise).reshape(evidence.shape)
     entropy_power = np.exp((-evidence / seen.values.shape[1] - 1).clip(max=100))
-    return (entropy_power - 1 > SETTINGS.flat * (power - 1)).any(axis=1)
+    has_no_order = entropy_power - 1 > SETTINGS.flat * (power - 1)
+    return ((has_no_order | is_white.reshape(power.shape)) & (entropy_power > least_snr)).any(
+        axis=1
+    )

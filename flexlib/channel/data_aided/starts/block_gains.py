@@ -36,25 +36,31 @@ def with_block_gains(
     """
     model, is_synchronised = problem.radio, np.zeros(len(noise), dtype=bool)
     odds = 2 * SETTINGS.effect_penalty * model.expects_block_gains
+    # Very unequal chains may only hide an anchor that disagrees with itself.
+    is_open = model.variance(fit.state.radio, "chains") > (SETTINGS.max_chain_gain / 2) ** 2
+    is_open |= is_flat(problem, fit)
 
     def contest(start: State) -> np.ndarray:
         """The trials that it wins."""
         nonlocal fit
         rival, before = maximise(problem, start, max_iterations), fit.objective
         # Free gains can thin out any spectrum a little, and then spoil a channel that was right.
-        penalty = SETTINGS.start_penalty * len(model.layout.sizes) * is_flat(problem, rival)
+        stays_flat = is_flat(problem, rival)
+        penalty = SETTINGS.start_penalty * len(model.layout.sizes) * stays_flat
         is_first = ~is_synchronised[start.trials]
         fit = better(fit, start.trials, rival, (odds - penalty) * is_first)
-        return fit.objective != before
+        wins = fit.objective != before
+        is_open[start.trials] = np.where(wins[start.trials], stays_flat, is_open[start.trials])
+        return wins
 
-    if (trials := np.flatnonzero(is_flat(problem, fit))).size:
+    if (trials := np.flatnonzero(is_open)).size:
         radio = take(ideal, trials)
         search = OffsetSearch(problem, pilots)
         offsets = search.best(search.within_blocks(trials, radio, noise[trials]))
         radio = model.started(radio, "offsets", offsets)
         statistics = pilot_statistics(pilots, trials, radio, noise[trials])
         for names, turns_chains in _SYNCHRONISED_STARTS:
-            rows, own = np.flatnonzero(is_flat(problem, fit)[trials]), radio
+            rows, own = np.flatnonzero(is_open[trials]), radio
             if turns_chains and rows.size:
                 own = _with_turned_chains(pilots, statistics, radio)
                 rows = rows[model.is_on(own, "chains")[rows]]

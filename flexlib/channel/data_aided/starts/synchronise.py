@@ -60,14 +60,23 @@ def _synchronise(
             of_blocks = _least_cost(inverse, chained, by_block, are_shared)
             mended = values * of_blocks[..., layout.blocks]
             if with_chains:
-                # Only the phases, as an anchor's size cannot be told from its port's.
-                of_chains = np.sign(_least_cost(inverse, mended, by_chain, are_shared=True))
+                of_chains = _chain_phases(inverse, mended, by_chain)
             snapshots = np.matvec(inverse, mended * of_chains[..., layout.chains])[:, :, None]
         else:
             snapshots = np.matvec(inverse, chained)[:, :, None] * by_block.T
         expected = np.vecdot(waves.T, (inverse.astype(np.complex64) @ waves).mT).real
         spectrum = spectrum * abs2(snapshots @ waves.conj()).sum(axis=2) / expected
     return of_blocks, of_chains
+
+
+def _chain_phases(inverse: np.ndarray, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Phase factors, where they pay. An anchor's size, above all, cannot be told from its port's."""
+    found = np.sign(_least_cost(inverse, values, members, are_shared=True))
+    before, after = (
+        np.vecdot(x, np.matvec(inverse, x)).real for x in (values, values * (found @ members.T))
+    )
+    pays = (before - after).sum(axis=1) > SETTINGS.start_penalty * members.shape[1]
+    return np.where(pays[:, None, None], found, 1)
 
 
 def _least_cost(
