@@ -40,8 +40,8 @@ def warn_of_squint(
         warnings.warn(
             f"the array's response is taken as the same across the band. Over "
             f"{np.ptp(frequencies) / 1e6:.4g} MHz at {carrier / 1e9:.4g} GHz and "
-            f"{array.aperture:.3g} wavelengths, that is an error of about "
-            f"{10 * np.log10(error):.0f} dB{beyond}, and paths may split. Estimate parts of the "
+            f"{array.aperture:.3g} wavelengths, that can cause an error of "
+            f"{10 * np.log10(error):.0f} dB{beyond}. Paths may split. Estimate parts of the "
             "band on their own: each halving gains 6 dB.",
             ModelWarning,
             stacklevel=2,

@@ -48,7 +48,7 @@ def _paths(estimate: ChannelEstimate, user: int) -> str:
     levels = 20 * np.log10(np.abs(estimate.gains[is_own]) / np.abs(estimate.gains).max())
     width = max(map(len, directions))
     return "".join(
-        f"\n  {direction:>{width}} {1e9 * delay:10.2f} ns {level:6.1f} dB"
+        f"\n  {direction:>{width}} {1e9 * delay:z10.2f} ns {level:z6.1f} dB"
         for direction, delay, level in zip(directions, estimate.delays[is_own], levels, strict=True)
     )
 
@@ -64,6 +64,6 @@ def _print_findings(estimate: ChannelEstimate) -> None:
         print(f"block gains: they vary by {size_db:.2f} dB and {phase_deg:.1f}° rms")
     if estimate.block_delays is not None and estimate.block_delays.any():
         for user, delays in enumerate(1e9 * estimate.block_delays.T):
-            print(f"block delays of user {user}: {', '.join(f'{x:.2f}' for x in delays)} ns")
+            print(f"block delays of user {user}: {', '.join(f'{x:z.2f}' for x in delays)} ns")
     if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
         print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from flexlib.channel.blocks import Block
-from flexlib.recordings.packets import align, movement
+from flexlib.recordings.packets import align, is_too_weak, movement
 from flexlib.recordings.subcarriers import Band
 from flexlib.support.batching import abs2
 from flexlib.support.checks import ModelWarning
@@ -92,6 +92,11 @@ def _warn_of_disagreement(
             f"{source}: {count - len(aligned)} of {count} packets differ far more than the others "
             "from the mean, and were left out. They may be weak or from another sender, or a "
             "chain's phase jumped."
+        )
+    if is_too_weak(aligned):
+        _warn(
+            f"{source}: each packet is too noisy to be aligned reliably, so the estimate may hold "
+            "noise that passes for paths. Check --axes, or record a stronger signal."
         )
     if (shares := movement(aligned, frequencies)) is not None:
         spread, noise = 10 * np.log10(shares)

@@ -18,6 +18,8 @@ _OVERSAMPLING = 4
 _OUTLIER = 10
 # Differences below this share of the channel's power are not worth a word.
 _NEGLIGIBLE = 1e-3
+# Of a whole packet. Below it, the correlation has peaks of noise as high as the true one.
+_LEAST_SNR = 20
 
 
 def align(packets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -27,8 +29,7 @@ def align(packets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     peaks = np.abs(packets).max(axis=(1, 2))
     sizes = peaks * np.linalg.norm(packets / peaks[:, None, None], axis=(1, 2))
     units = packets / sizes[:, None, None]
-    # Magnitudes do not depend on the timing, so they can pick a typical packet to start from.
-    mean = units[np.tensordot(np.abs(units), np.abs(units).mean(axis=0)).argmax()]
+    mean = _typical(units, frequencies)
     delays = np.zeros(len(units))
     for step in range(_MAX_ROUNDS):
         products = np.einsum("pmk,mk->pk", units, mean.conj())
@@ -44,11 +45,24 @@ def align(packets: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         if step >= _SEARCHING_ROUNDS and np.linalg.norm(mean - previous) < 1e-5:
             break
     errors = noise / np.maximum(abs2(gains), 1e-12)
-    kept = errors <= max(_OUTLIER * np.median(errors), _NEGLIGIBLE)
+    # Below the median, so that it holds for two groups of about the same size too.
+    kept = errors <= max(_OUTLIER * np.quantile(errors, 0.4, method="lower"), _NEGLIGIBLE)
     gains, delays = gains[kept] * sizes[kept], delays[kept]
     typical = np.exp(np.log(np.abs(gains)).mean() + 1j * np.angle(np.sum(gains / np.abs(gains))))
     factors = _undoing(frequencies, delays - delays.mean()) * (typical / gains)[:, None]
     return packets[kept] * factors[:, None]
+
+
+def _typical(units: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """A packet to start from. If they fall into groups, it should be one of the largest."""
+    # A step of the golden ratio cannot lock on to packets that come in turn.
+    sample = units[np.unique((np.arange(48) * 0.618034 % 1 * len(units)).astype(int))]
+    candidates, scores = sample[:: max(len(sample) // 7, 1)], []
+    for candidate in candidates:
+        products = np.einsum("pmk,mk->pk", sample, candidate.conj())
+        delays = _refined(products, frequencies, _strongest_delays(products, frequencies))
+        scores.append(abs2((products * _undoing(frequencies, delays)).sum(axis=1)).sum())
+    return candidates[np.argmax(scores)]
 
 
 def _undoing(frequencies: np.ndarray, delays: np.ndarray) -> np.ndarray:
@@ -85,6 +99,13 @@ def _refined(products: np.ndarray, frequencies: np.ndarray, delays: np.ndarray) 
         steps = np.divide(rise, fall, out=np.sign(rise) * longest, where=fall > 0)
         delays = delays + steps.clip(-longest, longest)
     return delays
+
+
+def is_too_weak(aligned: np.ndarray) -> bool:
+    """Whether noise may have set the packets' timing, in place of the channel."""
+    units = aligned / np.abs(aligned).max()
+    energy = abs2(units.mean(axis=0)).sum()
+    return len(units) > 1 and bool(energy < _LEAST_SNR * units.var(axis=0, ddof=1).mean())
 
 
 def movement(aligned: np.ndarray, frequencies: np.ndarray) -> tuple[float, float] | None:

@@ -178,6 +178,20 @@ def test_a_channel_that_moves_is_noticed(rng, phases):
         read_csi(packets(rng, moving, F))
 
 
+def test_packets_in_which_a_chain_flipped_are_left_out(rng):
+    channel = response(range(2), F, [25], [0], [1])
+    csi = packets(rng, channel, F)
+    csi[::3, :, 1] *= -1
+    with pytest.warns(UserWarning, match="7 of 20 packets"):
+        found = mean_of(read_csi(csi))
+    np.testing.assert_allclose(found[:, 1] / found[:, 0], channel[0, 1], atol=0.05)
+
+
+def test_noise_alone_does_not_pass_for_a_channel(rng):
+    with pytest.warns(UserWarning, match="too noisy"):
+        read_csi(noise(rng, 50, 32, 3))
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -185,6 +199,7 @@ def test_a_channel_that_moves_is_noticed(rng, phases):
         ", ".join(map(str, INTEL)),
         ",0\n" + "\n".join(f"{row},{index}" for row, index in enumerate(INTEL)),
     ],
+    ids=["column", "row", "pandas"],
 )
 def test_lists_in_text_files(text):
     Path("list.csv").write_text(text, encoding="utf-16", newline="\r\n")
