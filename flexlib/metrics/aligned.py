@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.metrics.band import over_band
 from flexlib.metrics.errors import nmse
 from flexlib.metrics.measures import Metric
 from flexlib.support.batching import abs2
 
 
 def nmse_aligned(estimate: Any, truth: Any) -> np.ndarray:
-    axes = (-2, -1)
-    overlap = (estimate.channel.conj() * truth.channel).sum(axes, keepdims=True)
-    energy = abs2(estimate.channel).sum(axes, keepdims=True)
-    return nmse(estimate.channel * (overlap / np.where(energy > 0, energy, 1)), truth.channel)
+    found, true, axes = over_band(estimate, truth), over_band(truth, truth), (-3, -2, -1)
+    overlap = (found.conj() * true).sum(axes, keepdims=True)
+    energy = abs2(found).sum(axes, keepdims=True)
+    return nmse(found * (overlap / np.where(energy > 0, energy, 1)), true, wideband=True)
 
 
 METRIC = Metric(

@@ -21,13 +21,13 @@ def ber(estimate: Any, truth: Any) -> np.ndarray:
     points = alphabet(truth.modulation)
     if points is None or not isinstance(truth.modulation, str):
         raise ValueError("the metric ber needs a modulation with bits: bpsk, qpsk, 8psk or a QAM.")
-    gains, noise = equalised_link(estimate, truth)
+    gains, noise = (x.reshape(-1, *x.shape[2:]) for x in equalised_link(estimate, truth))
     sent, shares = _symbol_vectors(points, gains.shape[1]), np.empty(len(gains))
     count_errors = _psk8_errors if len(points) == 8 else _qam_errors
     for part in slices(len(gains), 2**17 // sent.size):
         errors = count_errors(points, sent, gains[part] @ sent, np.sqrt(noise[part] / 2)[..., None])
         shares[part] = errors.mean(axis=(1, 2)) / np.log2(len(points))
-    return shares
+    return shares.reshape(len(truth.channel), -1).mean(axis=1)
 
 
 def _symbol_vectors(points: np.ndarray, num_users: int) -> np.ndarray:

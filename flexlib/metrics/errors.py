@@ -99,15 +99,22 @@ def doa_error(
     return errors["doa_error_deg"].reshape(true.shape[:-1])
 
 
-def nmse(estimated: ArrayLike, true: ArrayLike) -> np.ndarray:
+def nmse(estimated: ArrayLike, true: ArrayLike, *, wideband: bool = False) -> np.ndarray:
     """``‖H - Ĥ‖² / ‖H‖²`` of each trial, for channels of shape (..., N, U). Linear, not dB.
+
+    With `wideband`, they have the shape (..., F, N, U), as `at` gives them, and both norms run over
+    the subcarriers too. Without it, each subcarrier gets an NMSE of its own.
 
     >>> float(nmse([[1.0], [0.0]], [[1.0], [1.0]]))
     0.5
+    >>> float(nmse([[[0.0]], [[3.0]]], [[[1.0]], [[3.0]]], wideband=True))
+    0.1
     """
     estimated, true = np.asarray(estimated), np.asarray(true)
-    if estimated.shape != true.shape or true.ndim < 2:
+    axes, names = ((-3, -2, -1), "F, N, U") if wideband else ((-2, -1), "N, U")
+    if estimated.shape != true.shape or true.ndim < len(axes):
         raise ValueError(
-            f"estimated has shape {estimated.shape} and true {true.shape}; both need (..., N, U)."
+            f"estimated has shape {estimated.shape} and true {true.shape}; both need "
+            f"(..., {names})."
         )
-    return abs2(estimated - true).sum(axis=(-2, -1)) / abs2(true).sum(axis=(-2, -1))
+    return abs2(estimated - true).sum(axis=axes) / abs2(true).sum(axis=axes)

@@ -4,31 +4,40 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.metrics.band import over_band
 from flexlib.support.batching import abs2, hermitian
 
 
 def choose_best_ports(channel: np.ndarray, count: int) -> np.ndarray:
-    """Greedily, the ports (B, count) that add most capacity. `channel` is in units of the noise."""
+    """Greedily, the ports (B, count) that add most capacity.
+
+    `channel` (B, F, N, U) is in units of the noise. A chain has one port for all subcarriers.
+    """
     trials, chosen = np.arange(len(channel)), np.zeros((len(channel), 0), dtype=int)
     for _ in range(count):
-        own = channel[trials[:, None], chosen]
-        doubt = np.linalg.inv(np.eye(channel.shape[2]) + hermitian(own) @ own)
+        own = _on_ports(channel, chosen)
+        doubt = np.linalg.inv(np.eye(channel.shape[-1]) + hermitian(own) @ own)
         news = np.vecdot(channel, channel @ doubt).real
+        # On one subcarrier the logarithm changes no order, but its rounding would move ties.
+        news = np.log1p(news.clip(0)).sum(axis=1) if news.shape[1] > 1 else news[:, 0]
         news[trials[:, None], chosen] = -1
         chosen = np.hstack([chosen, news.argmax(axis=1, keepdims=True)])
     return chosen
 
 
+def _on_ports(channel: np.ndarray, ports: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(channel, ports[:, None, :, None], axis=2)
+
+
 def equalised_link(estimate: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
-    """After an unbiased MMSE combiner: the gains between users (B, U, U), and noises (B, U)."""
-    unit = np.sqrt(truth.noise_variance)[:, None, None]
-    ports = choose_best_ports(estimate.channel / unit, truth.blocks[0].received_pilots.shape[-2])
-    believed, real = (
-        np.take_along_axis(x.channel, ports[..., None], 1) / unit for x in (estimate, truth)
-    )
-    gram = hermitian(believed) @ believed + np.eye(believed.shape[2])
+    """After an unbiased MMSE combiner: gains between users (B, F, U, U), and noises (B, F, U)."""
+    unit = np.sqrt(truth.noise_variance)[:, None, None, None]
+    found, true = (over_band(link, truth) / unit for link in (estimate, truth))
+    ports = choose_best_ports(found, truth.blocks[0].received_pilots.shape[-2])
+    believed, real = _on_ports(found, ports), _on_ports(true, ports)
+    gram = hermitian(believed) @ believed + np.eye(believed.shape[-1])
     combiner = np.linalg.solve(gram, hermitian(believed))
-    bias = np.einsum("bum,bmu->bu", combiner, believed).real
+    bias = np.einsum("...um,...mu->...u", combiner, believed).real
     combiner /= np.maximum(bias, 1e-100)[..., None]
     # A user with no estimate is not received at all.
-    return combiner @ real, np.where(bias > 0, abs2(combiner).sum(axis=2), 1)
+    return combiner @ real, np.where(bias > 0, abs2(combiner).sum(axis=-1), 1)

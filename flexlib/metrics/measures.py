@@ -22,6 +22,7 @@ class Measure:
 class Metric:
     """``function(estimate, truth)`` scores a batch: one number for each trial.
 
+    `band.over_band` gives it both channels on all subcarriers.
     With `perfect`, a second column NAME_perfect scores the truth in place of the estimate.
     """
 

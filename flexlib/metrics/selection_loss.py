@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.metrics.band import over_band
 from flexlib.metrics.measures import Metric
 from flexlib.support.batching import abs2
 
 
 def selection_loss_db(estimate: Any, truth: Any) -> np.ndarray:
     """The best port's true gain over that of the port picked, in dB, averaged over the users."""
-    gains, picked = abs2(truth.channel), abs2(estimate.channel).argmax(axis=-2, keepdims=True)
+    gains, believed = (abs2(over_band(link, truth)).mean(axis=-3) for link in (truth, estimate))
+    picked = believed.argmax(axis=-2, keepdims=True)
     best = gains.max(axis=-2, keepdims=True)
     share = np.take_along_axis(gains, picked, axis=-2) / best
     return (10 * np.log10(1 / np.maximum(share, 1e-30))).mean(axis=(-2, -1))

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.metrics.band import over_band
 from flexlib.metrics.measures import Metric
 from flexlib.support.batching import abs2
 
 
 def nmse_worst_user(estimate: Any, truth: Any) -> np.ndarray:
-    errors = abs2(estimate.channel - truth.channel).sum(axis=-2)
-    return (errors / abs2(truth.channel).sum(axis=-2)).max(axis=-1)
+    true = over_band(truth, truth)
+    errors = abs2(over_band(estimate, truth) - true).sum(axis=(-3, -2))
+    return (errors / abs2(true).sum(axis=(-3, -2))).max(axis=-1)
 
 
 METRIC = Metric(

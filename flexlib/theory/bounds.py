@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_ports, directions_of
 from flexlib.arrays.steering import steer
+from flexlib.arrays.subcarriers import delay_waves
 from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, check_count, check_name
 
@@ -32,6 +33,8 @@ class Bound:
         On a plane, where `angles_deg` is about the azimuth.
     directions_deg : ndarray, shape (..., K)
         On the root mean square of the angle between the true and the estimated direction.
+    delays : ndarray, shape (..., K), or None
+        For OFDM: on the standard deviation of each path's delay, in seconds.
     """
 
     angles_deg: np.ndarray
@@ -39,6 +42,7 @@ class Bound:
     nmse_active: np.ndarray
     elevations_deg: np.ndarray | None = None
     directions_deg: np.ndarray | None = None
+    delays: np.ndarray | None = None
 
 
 def cramer_rao(
@@ -53,6 +57,9 @@ def cramer_rao(
     ports: Sequence[int] | Sequence[Sequence[int]] | None = None,
     users: ArrayLike | None = None,
     elevations_deg: ArrayLike | None = None,
+    delays: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    occupancy: ArrayLike = 1.0,
 ) -> Bound:
     """The Cramér-Rao bound for paths of unit-power symbols in white noise.
 
@@ -74,6 +81,11 @@ def cramer_rao(
         The user who owns each path. By default each has its own.
     elevations_deg : array_like, shape (..., K)
         For a plane.
+    delays, frequencies : array_like, shapes (..., K) and (F,)
+        For OFDM and the kind "known-symbols": in seconds, and in Hz from the carrier. The delays
+        are unknown too, the symbols are OFDM symbols, and the NMSE is over all subcarriers.
+    occupancy : array_like, shape (U, F), optional
+        For OFDM: the share of the symbols in which each user sends on each subcarrier.
 
     Raises
     ------
@@ -112,17 +124,27 @@ def cramer_rao(
     elevations = None if elevations_deg is None else as_numbers("elevations_deg", elevations_deg)
     directions, same_user = directions_of(angles, elevations), owners[:, None] == owners
     size = count * array.dimensions
+    is_wideband = delays is not None or frequencies is not None
+    num_parts = array.dimensions + 2 + is_wideband
+    # A derivative is a wave over the ports times one over frequency, so their products factor.
+    over_band: Any = 1.0
+    as_sent: Any = 1.0
+    if is_wideband:
+        tones, shares = _tones(kind, angles.shape, owners, delays, frequencies, occupancy)
+        tones = np.concatenate([np.tile(tones[0], num_parts - 1), tones[1]], axis=-1)
+        over_band = hermitian(tones) @ tones
+        as_sent = hermitian(tones * np.tile(shares, num_parts)) @ tones
 
-    def sensitivity(ports: np.ndarray) -> np.ndarray:
-        """For the cosines, axis by axis, and the gains' two parts."""
+    def products(ports: np.ndarray, over_frequency: Any) -> np.ndarray:
+        """For the cosines, axis by axis, the gains' two parts, and any delays."""
         vectors, slopes = _with_slopes(array.coordinates[ports], directions)
         scaled = slopes * np.tile(gains, array.dimensions)[..., None, :]
-        jacobian = np.concatenate([scaled, vectors, 1j * vectors], axis=-1)
-        return (hermitian(jacobian) @ jacobian).real * np.tile(
-            same_user, (array.dimensions + 2,) * 2
-        )
+        delayed = [vectors * gains[..., None, :]] if is_wideband else []
+        jacobian = np.concatenate([scaled, vectors, 1j * vectors, *delayed], axis=-1)
+        within_users = np.tile(same_user, (num_parts, num_parts))
+        return (hermitian(jacobian) @ jacobian * over_frequency).real * within_users
 
-    per_symbol = 2 / noise * sensitivity(np.concatenate(sets)) / len(sets)
+    per_symbol = 2 / noise * products(np.concatenate(sets), as_sent) / len(sets)
     if kind == "known-symbols":
         information = (num_snapshots + num_pilots) * per_symbol
         angle_covariance = _inverse(information)[..., :size, :size]
@@ -140,11 +162,42 @@ def cramer_rao(
     covariance, errors = _inverse(information), []
     for scored in (np.arange(array.num_ports), np.unique(np.concatenate(sets))):
         by_user = gains[..., None] * (owners[:, None] == np.unique(owners))
+        if is_wideband:  # The subcarriers count as further users.
+            waves = tones[..., :count].swapaxes(-1, -2)
+            by_user = (by_user[..., None] * waves[..., None, :]).reshape(*gains.shape, -1)
         channel = steer(array.coordinates[scored], directions) @ by_user
-        errors.append(
-            (covariance * sensitivity(scored)).sum((-2, -1)) / abs2(channel).sum((-2, -1))
-        )
+        error = (covariance * products(scored, over_band)).sum((-2, -1))
+        errors.append(error / abs2(channel).sum((-2, -1)))
+    if is_wideband:
+        others.append(np.sqrt(np.einsum("...kk->...k", covariance)[..., -count:]))
     return Bound(azimuth, *errors, *others)
+
+
+def _tones(
+    kind: str,
+    shape: tuple[int, ...],
+    owners: np.ndarray,
+    delays: ArrayLike | None,
+    frequencies: ArrayLike | None,
+    occupancy: ArrayLike,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paths' waves and their derivatives (2, ..., F, K), and each path's occupancy (F, K)."""
+    if kind != "known-symbols":
+        raise ValueError(f"the {kind} bound is for one subcarrier. Use the known-symbols bound.")
+    if delays is None or frequencies is None:
+        raise ValueError("a bound over subcarriers needs both delays and frequencies.")
+    lags, band = as_numbers("delays", delays), as_numbers("frequencies", frequencies)
+    if band.ndim != 1 or len(np.unique(band)) < 2 or not np.isfinite(band).all():
+        raise ValueError("frequencies must list at least two subcarriers, in Hz from the carrier.")
+    if lags.shape not in (shape, shape[-1:]) or not np.isfinite(lags).all():
+        raise ValueError(f"delays must be finite and have the shape of the angles, {shape}.")
+    users, rows = np.unique(owners, return_inverse=True)
+    shares, wanted = as_numbers("occupancy", occupancy), (len(users), len(band))
+    if shares.shape not in ((), wanted[1:], wanted) or not (shares >= 0).all():
+        raise ValueError(f"occupancy must have the shape {wanted}, and no value below 0.")
+    waves = delay_waves(band.astype(float), np.broadcast_to(lags, shape).astype(float))
+    slopes = -2j * np.pi * band[:, None] * waves
+    return np.stack([waves, slopes]), np.broadcast_to(shares, wanted)[rows].T
 
 
 def _with_slopes(coordinates: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

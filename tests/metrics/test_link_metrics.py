@@ -20,7 +20,15 @@ def link(channel, noise=0.1, chains=1, modulation="qpsk"):
         noise_variance=np.full(len(channel), noise),
         blocks=[block],
         modulation=modulation,
+        frequencies=None,
     )
+
+
+def band(channel, **keywords):
+    """`channel` is (B, F, N, U). What lies at frequency 0 must play no part."""
+    channel = np.asarray(channel, dtype=complex)
+    flat = vars(link(np.nan * channel[:, 0], **keywords))
+    return SimpleNamespace(**flat | {"frequencies": range(channel.shape[1])}, at=lambda _: channel)
 
 
 def score(name, estimate, truth):
@@ -68,7 +76,7 @@ def test_the_rate_of_several_users_is_that_of_the_mmse_receiver(rng):
 def test_bit_errors_from_a_wrong_estimate_equal_a_count(rng, modulation):
     truth = link(gaussian(rng, 1, 3, 2), noise=0.2, chains=3, modulation=modulation)
     estimate, points = truth.channel + 0.2 * gaussian(rng, 1, 3, 2), alphabet(modulation)
-    gains, noise = equalised_link(link(estimate), truth)
+    gains, noise = (x[:, 0] for x in equalised_link(link(estimate), truth))
     sent = rng.integers(len(points), size=(2, 40_000))
     heard = gains[0] @ points[sent] + np.sqrt(noise[0, :, None]) * gaussian(rng, *sent.shape)
     decided, index = np.abs(heard[..., None] - points).argmin(axis=2), np.arange(len(points))
@@ -76,3 +84,27 @@ def test_bit_errors_from_a_wrong_estimate_equal_a_count(rng, modulation):
     codes = gray if modulation == "8psk" else 4 * gray[index // 4] + gray[index % 4]
     counted = np.bitwise_count(codes[sent] ^ codes[decided]).mean() / np.log2(len(points))
     assert score("ber", estimate, truth) == pytest.approx(counted, rel=0.04)
+
+
+def test_the_band_has_one_factor_and_one_port():
+    # Port 0 is the best on the first subcarrier, and port 1 over the band.
+    true = np.array([[[[3], [2]], [[0], [3]]]])
+    truth, turned = band(true, noise=1), band(true * np.array([1, -1])[:, None, None])
+    scores = {name: METRICS[name].function for name in METRICS}
+    assert scores["nmse_aligned"](band(2j * true), truth) == pytest.approx(0)
+    assert scores["nmse_aligned"](turned, truth) == pytest.approx(1 - (4 / 22) ** 2)
+    assert scores["nmse_worst_user"](turned, truth) == pytest.approx(36 / 22)
+    first_only = band(true * np.array([1, 0])[:, None, None])
+    assert scores["selection_loss_db"](first_only, truth) == pytest.approx(10 * np.log10(13 / 9))
+    assert scores["rate"](truth, truth) == pytest.approx(np.log2([5, 10]).mean())
+    assert scores["ber"](truth, truth) == pytest.approx(ndtr([-2, -3]).mean())
+
+
+@pytest.mark.parametrize("name", METRICS)
+def test_a_flat_band_scores_as_one_subcarrier(rng, name):
+    true = gaussian(rng, 4, 6, 2)
+    found = true + 0.3 * gaussian(rng, 4, 6, 2)
+    wide = (band(x[:, None].repeat(3, axis=1), chains=3) for x in (found, true))
+    np.testing.assert_allclose(
+        METRICS[name].function(*wide), score(name, found, link(true, chains=3))
+    )

@@ -125,8 +125,47 @@ def test_with_endless_data_the_blind_nmse_bound_is_that_of_known_angles():
         ("uncorrelated", [0, 10], {"users": [0, 0]}, "coherent"),
         ("deterministic", [0], {"ports": [[0, 1], [2, 3]]}, "one port set"),
         ("known-symbols", [0, 20, 40], {"users": [0, 0, 0]}, "cannot identify"),
+        ("stochastic", [0], {"delays": [0], "frequencies": [0, 1e6]}, "for one subcarrier"),
+        ("known-symbols", [0], {"delays": [0]}, "both delays and frequencies"),
+        ("known-symbols", [0], {"delays": [0, 1], "frequencies": [0, 1]}, "shape of the angles"),
     ],
 )
 def test_a_bound_that_does_not_exist_is_refused(kind, angles, keywords, cause):
     with pytest.raises(ValueError, match=cause):
         cramer_rao(kind, ULA, angles, 1, 0.1, num_snapshots=10, **keywords)
+
+
+def test_the_bound_over_subcarriers_against_a_numerical_fisher_matrix():
+    sets, megahertz = [[0, 1, 9], [4, 9, 30]], np.array([-0.9, -0.3, 0.1, 0.2, 1.1])
+    # Each user is silent on one subcarrier for half of the time.
+    symbols = np.tile(every_combination(2)[None, :, :], (5, 1, 2))
+    symbols[0, 1, 16:] = symbols[3, 0, 16:] = 0
+
+    def channel(point):
+        waves = np.exp(-2j * np.pi * megahertz[:, None, None] * point[9:])
+        paths = steering(FULL, point[:3]) * (point[3:6] + 1j * point[6:9]) * waves
+        return paths @ [[1, 0], [0, 1], [1, 0]]
+
+    point = np.r_[ANGLES, GAINS.real, GAINS.imag, -0.1, 0.3, 0.2]
+    errors = inverse_fisher_of_mean(lambda p: channel(p)[:, np.ravel(sets)] @ symbols, point)
+    bound = cramer_rao(
+        "known-symbols",
+        FULL,
+        ANGLES,
+        GAINS,
+        NOISE,
+        num_snapshots=60,
+        num_pilots=4,
+        ports=sets,
+        users=[0, 1, 0],
+        delays=1e-6 * point[9:],
+        frequencies=1e6 * megahertz,
+        occupancy=(abs(symbols) ** 2).mean(axis=2).T,
+    )
+    np.testing.assert_allclose(bound.angles_deg**2, errors.diagonal()[:3], rtol=1e-5)
+    np.testing.assert_allclose((1e6 * bound.delays) ** 2, errors.diagonal()[9:], rtol=1e-5)
+    for value, ports in [(bound.nmse, range(40)), (bound.nmse_active, np.unique(sets))]:
+        slopes = jacobian(channel, point)[:, :, ports].reshape(12, -1)
+        error = np.trace(slopes.T @ errors @ slopes.conj()).real
+        power = np.linalg.norm(channel(point)[:, ports]) ** 2
+        assert value == pytest.approx(error / power, rel=1e-5)

@@ -17,9 +17,9 @@ from flexlib.experiments.store.loading import list_cells, open_store
 from flexlib.experiments.store.records import read_cell, read_metadata
 from flexlib.experiments.study.entries import file_keys, scenario_of
 from flexlib.experiments.study.plan import locate
+from flexlib.metrics.band import channel_power
 from flexlib.simulation.probe import Probe
 from flexlib.simulation.trials import Frame, Simulation, one_trial
-from flexlib.support.batching import abs2
 from flexlib.support.bundle import ROOT
 from flexlib.support.checks import check_count, check_name
 from flexlib.support.digests import text_digest
@@ -74,7 +74,7 @@ def rebuild_trial(
     rebuilt = one_trial(frame.observe(cell["snr_db"]), 0)
     if metadata["algorithm"]["kind"] == "adaptive":
         rebuilt = replace(rebuilt, blocks=[], probe=Probe(frame, cell["snr_db"]))
-    truth = {"true_angles_deg": rebuilt.angles_deg, "channel_power": abs2(rebuilt.channel).mean()}
+    truth = {"true_angles_deg": rebuilt.angles_deg, "channel_power": channel_power(rebuilt)}
     stored = read_cell(matches[0], list(truth)).slice(trial, 1).to_pylist()[0]
     if not all(value is None or _same(value, truth[name]) for name, value in stored.items()):
         raise StoreError(

@@ -5,12 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
 from flexlib import theory
 from flexlib.experiments.analysis.statistics import decibels
 from flexlib.experiments.report import escaping
-from flexlib.experiments.report.style import AXIS_LABELS, Style
+from flexlib.experiments.report.style import AXES_WITH_PREFIXES, AXIS_LABELS, Style
 from flexlib.metrics.measures import Measure
 
 
@@ -105,6 +105,8 @@ def _set_x_axis(ax: Axes, values: pd.Series, x: str) -> np.ndarray:
         else:
             ax.set_xscale("log")
         _plain_numbers(ax.xaxis)
+    if x in AXES_WITH_PREFIXES:
+        ax.xaxis.set_major_formatter(EngFormatter())
     if len(ticks) <= 9:
         ax.set_xticks(ticks)
     return places

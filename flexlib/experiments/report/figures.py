@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 
 from flexlib.experiments.analysis.statistics import decibels
 from flexlib.experiments.report import escaping, illustrations
+from flexlib.experiments.report.angle_delay import angle_delay_figure
 from flexlib.experiments.report.curves import draw_curves, draw_theory
 from flexlib.experiments.report.forecasts import forecast_points
 from flexlib.experiments.report.results import Results, describe_point
@@ -39,7 +40,11 @@ def write_figures(store: Store, suffix: str) -> None:
             warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, spec in results.figures.items():
             kind = spec["kind"]
-            drawn = {"curves": curve_figure, "forecasts": forecast_figure}
+            drawn = {
+                "curves": curve_figure,
+                "forecasts": forecast_figure,
+                "angle_delay": angle_delay_figure,
+            }
             figure = drawn[kind](results, spec) if kind in drawn else _ILLUSTRATIONS[kind]()
             with writing(store.root / "figures" / f"{name}.{suffix}") as path:
                 figure.savefig(path, format=suffix, metadata=undated)

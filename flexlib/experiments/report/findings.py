@@ -1,5 +1,7 @@
 """Which method does best where, for any study."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 
 from flexlib.experiments.analysis.statistics import decibels
@@ -9,11 +11,15 @@ from flexlib.experiments.report.table_formats import Table
 _REFERENCE_SNR_DB = 10
 
 
+def reference_snr(snr_db: Iterable[float]) -> float:
+    return min(snr_db, key=lambda value: abs(value - _REFERENCE_SNR_DB))
+
+
 def best_methods(results: Results) -> Table:
     records = []
     estimators = results.summary[results.summary["kind"] != "bound"]
     for (scenario, setting), rows in estimators.groupby(["scenario", "setting"], sort=False):
-        snr_db = min(rows["snr_db"], key=lambda value: abs(value - _REFERENCE_SNR_DB))
+        snr_db = reference_snr(rows["snr_db"])
         point = rows[rows["snr_db"] == snr_db]
         records.append(
             {

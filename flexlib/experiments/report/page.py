@@ -23,6 +23,7 @@ from flexlib.support.atomic_files import write_text
 from flexlib.support.fonts import font_advice
 
 _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
+_ANGLE_DELAY = "The first user's power in the first trial, as a tapered Fourier transform shows it."
 
 
 def write_page(store: Store) -> None:
@@ -68,6 +69,8 @@ def _figure(results: Results, name: str, spec: dict[str, Any]) -> dict[str, Any]
     caption, wide = spec["caption"], False
     if spec["kind"] == "forecasts":
         caption = caption or forecasts.CAPTION
+    if spec["kind"] == "angle_delay":
+        caption, wide = caption or _ANGLE_DELAY, True
     if spec["kind"] == "curves":
         rows, axes = results.of_scenario(spec["scenario"])
         wide = any(rows[axis].nunique() > 1 for axis in axes if axis != spec["x"])

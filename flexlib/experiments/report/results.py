@@ -8,7 +8,7 @@ import pandas as pd
 from flexlib.experiments.analysis.summary import measures_of
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.study.plan import Plan
-from flexlib.experiments.study.products import CLAIMS
+from flexlib.experiments.study.products import CLAIMS, OF_A_SCENARIO
 from flexlib.metrics.measures import Measure
 
 
@@ -40,7 +40,7 @@ class Results:
         return {
             name: spec
             for name, spec in self.plan.figures.items()
-            if spec["kind"] != "curves" or spec["scenario"] in self.scenarios
+            if spec["kind"] not in OF_A_SCENARIO or spec["scenario"] in self.scenarios
         }
 
     @property

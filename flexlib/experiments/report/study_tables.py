@@ -1,5 +1,8 @@
 """The tables of a study."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from flexlib import theory
@@ -156,12 +159,26 @@ def pilot_overhead(summary: pd.DataFrame) -> Table:
         "pilots (fewest)": rows["num_users"] * num_sets,
         "N/K": list(map(theory.nmse_gain, rows["num_ports"], rows["num_paths"])),
     }
-    return Table(
-        "pilot_overhead",
+    caption = (
         "Pilot overhead. Each port set needs one pilot for each user at the fewest. N/K is the "
-        "gain in NMSE over least squares that the paper predicts for sensing.",
-        _tidy(rows[_SERIES].assign(**columns)),
+        "gain in NMSE over least squares that the paper predicts for sensing."
     )
+    frame = rows[_SERIES].assign(**columns)
+    if "num_subcarriers" in rows and (wide := rows["num_subcarriers"] > 1).any():
+        frame.loc[wide, "pilots (fewest)"] = num_sets * np.ceil(
+            rows["num_users"] / rows["pilot_spacing"]
+        )
+        frame.loc[wide, "N/K"] = np.nan
+        frame.loc[wide, "pilots (% of the elements)"] = list(map(_share, rows[wide].itertuples()))
+        caption += " With subcarriers, pilots count OFDM symbols, which users share on combs."
+    return Table("pilot_overhead", caption, _tidy(frame.dropna(axis="columns", how="all")))
+
+
+def _share(row: Any) -> float:
+    """The percentage of a long frame's resource elements that hold some user's pilot."""
+    count, spacing = int(row.num_subcarriers), int(row.pilot_spacing)
+    on_a_comb = np.mean(np.arange(count) % spacing < row.num_users)
+    return 100 * on_a_comb * row.num_pilots / (row.num_pilots + row.num_snapshots)
 
 
 def break_even(results: Results) -> Table:

@@ -108,4 +108,12 @@ AXIS_LABELS = {
     "block_phase_deg": "Phase jitter of a block (°, standard deviation)",
     "block_gain_db": "Gain of a block (dB, standard deviation)",
     "phase_noise_deg": "Phase noise (° a symbol, standard deviation)",
+    "num_subcarriers": "Subcarriers",
+    "subcarrier_spacing": "Subcarrier spacing (Hz)",
+    "pilot_spacing": "Pilot spacing (subcarriers)",
+    "delay_spread": "Delay spread (s)",
+    "block_delay": "Timing error of a block (s)",
+    "profile": "CDL profile",
 }
+# Their ticks take a prefix, as in 100 n.
+AXES_WITH_PREFIXES = ("subcarrier_spacing", "delay_spread", "block_delay")

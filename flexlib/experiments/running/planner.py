@@ -10,7 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flexlib.experiments.running.resolving import Resolver
-from flexlib.experiments.running.series import describe, rehearse, unequal_trials, with_own_ports
+from flexlib.experiments.running.series import (
+    check_band,
+    describe,
+    rehearse,
+    unequal_trials,
+    with_own_ports,
+)
 from flexlib.experiments.store.fingerprints import report_code, with_fingerprint
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.imports import restore_outlines
@@ -228,6 +234,7 @@ class _Planner:
     ) -> Series:
         entry, method = self.config.scenarios[name], method_of(algorithm, self.store.root)
         names_ports = "ports" in {**self.config.defaults.parameters, **entry.parameters, **swept}
+        check_band(scenario, method)
         scenario = with_own_ports(scenario, listed, method, names_ports)
         fields = describe(scenario, self.resolver.as_in_store(scenario), method)
         fields["seconds_per_trial"] = listed.seconds_per_trial or fields["seconds_per_trial"]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flexlib.channel.blocks import as_batch, at_visited
+from flexlib.channel.blocks import as_batch
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
 from flexlib.experiments.store.columns import Nullable
@@ -16,11 +16,12 @@ from flexlib.experiments.study.copies import method_time
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.needs import SideInformation
 from flexlib.experiments.study.plan import Series
+from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
 from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
-from flexlib.support.batching import abs2, blaming_trial
+from flexlib.support.batching import blaming_trial
 from flexlib.support.doubts import caught_doubts, list_doubts
 from flexlib.support.method import Workload
 from flexlib.support.sharing import shared
@@ -28,12 +29,17 @@ from flexlib.support.sharing import shared
 Columns = dict[str, np.ndarray]
 
 
+def count_subcarriers(scenario: Scenario) -> int:
+    return 1 if scenario.frequencies is None else len(scenario.frequencies)
+
+
 def workload(scenario: Scenario) -> Workload:
+    """Each subcarrier of an OFDM symbol is a snapshot."""
     return Workload(
         num_ports=scenario.num_ports,
         num_visited=min(scenario.num_port_sets * scenario.num_chains, scenario.num_ports),
         num_chains=scenario.num_chains,
-        num_snapshots=scenario.num_snapshots,
+        num_snapshots=scenario.num_snapshots * count_subcarriers(scenario),
         num_users=scenario.num_users,
         num_paths=scenario.num_paths,
         modulation=scenario.modulation,
@@ -54,7 +60,7 @@ class Scorer:
     ) -> None:
         self.scenario, self.algorithm, self.seeds = scenario, series.algorithm, seeds
         with self._watching() as self._on_loading:
-            self.method = method_of(series.algorithm, store_root)
+            self.method = method_of(series.algorithm, store_root, scenario.frequencies)
         self.metrics = {name: metric_of(ref, store_root) for name, ref in series.metrics.items()}
         needs = [need for need in self.algorithm.needs if need not in self.algorithm.options]
         self.told = SideInformation(needs, scenario, self.algorithm.training_draws)
@@ -70,8 +76,17 @@ class Scorer:
                 parts.append(self._columns(alone.observe(snr_db), snr_db, Probe(alone, snr_db)))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
+    def estimate(self, truth: Simulation, snr_db: float) -> ChannelEstimate:
+        """What a method with fixed ports finds, unscored."""
+        with self._watching():
+            return run_method(self.method, truth.blocks, truth.array, self._keywords(truth, snr_db))
+
+    def _keywords(self, truth: Simulation, snr_db: float) -> dict[str, Any]:
+        told = self.told.at(snr_db, truth.noise_variance)
+        return told | self.algorithm.options | self._train(snr_db).keywords
+
     def _columns(self, truth: Simulation, snr_db: float, probe: Probe | None = None) -> Columns:
-        columns: dict[str, Any] = {"channel_power": abs2(truth.channel).mean(axis=(1, 2))}
+        columns: dict[str, Any] = {"channel_power": channel_power(truth)}
         if self.scenario.model.angles != "hidden":
             columns["true_angles_deg"] = truth.angles_deg
             if truth.elevations_deg is not None:
@@ -106,7 +121,7 @@ class Scorer:
 
     def _estimate(self, truth: Simulation, snr_db: float, probe: Probe | None) -> dict[str, Any]:
         method, options, trained = self.method, self.algorithm.options, self._train(snr_db)
-        keywords = self.told.at(snr_db, truth.noise_variance) | options | trained.keywords
+        keywords = self._keywords(truth, snr_db)
         start = method_time()
         with self._watching() as issued:
             if probe is None:
@@ -121,9 +136,10 @@ class Scorer:
             truth = replace(truth, blocks=as_batch(probe.blocks, truth.array)[0])
         seconds = {**estimate.seconds, "total": method_time() - start}
 
+        channels = [over_band(link, truth) for link in (estimate, truth)]
         columns = {
-            "nmse": nmse(estimate.channel, truth.channel),
-            "nmse_active": nmse(*(at_visited(x.channel, truth.blocks) for x in (estimate, truth))),
+            "nmse": nmse(*channels, wideband=True),
+            "nmse_active": nmse(*(on_visited(x, truth.blocks) for x in channels), wideband=True),
             **{f"time_{stage}_s": spent / len(truth.channel) for stage, spent in seconds.items()},
             **self._angle_columns(estimate, truth),
             **trained.columns,

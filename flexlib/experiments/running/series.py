@@ -4,7 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from flexlib.experiments.running.scoring import Scorer, workload
+import numpy as np
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.blocks import Block
+from flexlib.experiments.running.scoring import Scorer, count_subcarriers, workload
 from flexlib.experiments.study.config import AlgorithmEntry
 from flexlib.experiments.study.entries import file_keys
 from flexlib.experiments.study.methods import METHODS
@@ -25,7 +29,7 @@ _NOT_COLUMNS = (
     "path_weights",
     "angle_range_deg",
     "path_table",
-    *("grid", "elevations_deg", "elevation_range_deg"),
+    *("grid", "elevations_deg", "elevation_range_deg", "delays"),
 )
 
 
@@ -43,6 +47,17 @@ def with_own_ports(
     else:
         ports = None if named else default
     return scenario if ports is None else replace(scenario, ports=ports)
+
+
+def check_band(scenario: Scenario, method: Method) -> None:
+    if scenario.is_wideband and not method.wideband:
+        is_bound = method.kind == "bound"
+        able = [n for n, m in METHODS.items() if m.wideband and (m.kind == "bound") == is_bound]
+        raise ValueError(
+            f"{method.name} is for one subcarrier, and the scenario has "
+            f"{count_subcarriers(scenario)}. Use {', '.join(sorted(able))}"
+            f"{'' if is_bound else ', or your own method of the kind channel'}."
+        )
 
 
 def unequal_trials(listed: list[tuple[Series, AlgorithmEntry]]) -> list[str]:
@@ -118,8 +133,9 @@ def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> 
 
 
 def rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:
-    """One short trial. A user's method may be slow, so a built-in one stands in for it."""
-    length = min(scenario.num_snapshots, max(_REHEARSAL_SNAPSHOTS, 16 * scenario.num_port_sets))
+    """One short trial. A user's method may be slow, so one that does nothing stands in for it."""
+    enough = max(_REHEARSAL_SNAPSHOTS, 16 * scenario.num_port_sets) // count_subcarriers(scenario)
+    length = min(scenario.num_snapshots, max(enough, scenario.num_port_sets))
     short, algorithm = replace(scenario, num_snapshots=length), series.algorithm
     if algorithm.files:
         SideInformation(algorithm.needs, short, num_draws=2)
@@ -128,4 +144,11 @@ def rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:
     frame = Frame(short, seed=0, trials=range(1), with_data=algorithm.uses_data)
     if series.algorithm.files:  # A user's metric may rely on what only the user's method gives.
         trial = replace(trial, metrics={k: v for k, v in series.metrics.items() if k == v})
-    Scorer(trial, short, store_root).columns(frame, snr_db=10)
+    scorer = Scorer(trial, short, store_root)
+    if series.algorithm.files:
+        scorer.method = Method(name="", summary="", kind="channel", function=_zeros, wideband=True)
+    scorer.columns(frame, snr_db=10)
+
+
+def _zeros(blocks: list[Block], array: Array) -> np.ndarray:
+    return np.zeros((1, len(array), len(blocks[0].pilots)), dtype=complex)

@@ -164,7 +164,7 @@ class ScenarioEntry(Parameters):
 
 
 class FigureEntry(_Section):
-    kind: Literal["curves", "forecasts", "arrays", "coarrays", "spectrum"] = "curves"
+    kind: Literal["curves", "forecasts", "angle_delay", "arrays", "coarrays", "spectrum"] = "curves"
     scenario: str | None = None
     metric: str = "nmse"
     x: str | None = None

@@ -1,7 +1,10 @@
 """The Cramér-Rao bounds, as entries of a study."""
 
+from typing import Any
+
 import numpy as np
 
+from flexlib.experiments.study.energies import sent_energy
 from flexlib.simulation.scenario import IMPAIRMENTS, Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.support.method import Method
@@ -30,6 +33,7 @@ def _entry(kind: str, summary: str) -> Method:
             ports=[block.ports for block in truth.blocks],
             users=truth.users,
             elevations_deg=truth.elevations_deg,
+            **_band(truth, scenario),
         )
         assert bound.directions_deg is not None
         return {
@@ -44,7 +48,16 @@ def _entry(kind: str, summary: str) -> Method:
         kind="bound",
         function=columns,
         requires="a few paths and an ideal radio",
+        wideband=kind == "known-symbols",
     )
+
+
+def _band(truth: Simulation, scenario: Scenario) -> dict[str, Any]:
+    if truth.frequencies is None:
+        return {}
+    energy = sum(sent_energy(block, truth.frequencies) for block in truth.blocks)
+    occupancy = energy / (scenario.num_snapshots + scenario.num_pilots)
+    return {"delays": truth.delays, "frequencies": truth.frequencies, "occupancy": occupancy}
 
 
 STOCHASTIC = _entry("stochastic", "Cramér-Rao, for Gaussian symbols")

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from flexlib.experiments.study.methods import METHODS
 from flexlib.experiments.study.plan import Algorithm, Plan, as_stored, locate
 from flexlib.experiments.study.user_methods import user_method
@@ -15,8 +17,13 @@ from flexlib.support.method import Method
 from flexlib.support.user_code import names_a_file, split_reference
 
 
-def method_of(algorithm: Algorithm, store_root: Path) -> Method:
-    return user_method(algorithm, store_root) if algorithm.files else METHODS[algorithm.method]
+def method_of(
+    algorithm: Algorithm, store_root: Path, frequencies: np.ndarray | None = None
+) -> Method:
+    """A user's method must return the channel at the scenario's `frequencies`, if it has any."""
+    if algorithm.files:
+        return user_method(algorithm, store_root, frequencies)
+    return METHODS[algorithm.method]
 
 
 def metric_of(reference: str, store_root: Path) -> Metric:

@@ -1,6 +1,7 @@
 """What a study can tell a method, beyond its samples."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from flexlib.simulation.training import channel_covariance, training_channels
 _OF_THE_SCENARIO: dict[str, Callable[[Scenario, int | None], Any]] = {
     "num_sources": lambda scenario, _: scenario.num_paths,
     "modulation": lambda scenario, _: scenario.modulation,
+    "frequencies": lambda scenario, _: copy(scenario.frequencies),
     "covariance": channel_covariance,
     "training": training_channels,
     "scenario": lambda scenario, _: scenario,

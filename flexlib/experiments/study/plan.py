@@ -102,6 +102,10 @@ class Series:
     def setting(self) -> str:
         return setting_of(self.swept)
 
+    @property
+    def num_subcarriers(self) -> int:
+        return self.constants.get("num_subcarriers") or 1
+
     @cached_property
     def stem(self) -> str:
         names = (self.scenario, self.setting, self.algorithm.label)

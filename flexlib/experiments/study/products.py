@@ -5,13 +5,17 @@ from typing import Any
 from flexlib.experiments.study.config import FigureEntry
 from flexlib.experiments.study.plan import Series, slug
 from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.simulation.fields import names_a_plane
 from flexlib.support.checks import check_name
+from flexlib.support.user_code import names_a_file
 
 STUDY_TABLES = ("methods", "complexity", "pilot_overhead", "warnings")
 BREAK_EVEN, CLAIMS, PAGE = "break_even", "claims", "report.html"
 # What the table of break-even points compares with.
 BASELINE = "ls-sweep"
 SCENARIO_TABLES, METRIC_TABLE = ("rmse", "nmse"), "metrics"
+# The kinds of figure that show one scenario.
+OF_A_SCENARIO = ("curves", "angle_delay")
 
 _SOC, _FOC = ["soc-music", "soc-newton-music"], ["foc-music", "foc-newton-music"]
 # What the paper's claims are judged on.
@@ -44,7 +48,7 @@ def plan_figures(
     """The config's figures, then one a measure for each scenario that none of those shows."""
     scenarios = list(dict.fromkeys(one.scenario for one in series))
     entries = dict(entries)
-    shown = {entry.scenario for entry in entries.values()}
+    shown = {entry.scenario for entry in entries.values() if entry.kind != "angle_delay"}
     for scenario in (name for name in scenarios if name not in shown):
         own = [one for one in series if one.scenario == scenario]
         metrics = {name: name for name in ["nmse", *own[0].metrics]}
@@ -62,12 +66,18 @@ def plan_figures(
     figures = {}
     for name, entry in entries.items():
         figures[slug(name)] = entry.model_dump()
-        if entry.kind == "curves":
+        if entry.kind in OF_A_SCENARIO:
             try:
                 check_name("scenario", entry.scenario, scenarios)
                 check_name("metric", entry.metric, [*STANDARD_MEASURES, *measures])
                 own = [one for one in series if one.scenario == entry.scenario]
                 figures[slug(name)]["x"] = _checked_axis(entry, own)
+                if entry.theory and any(one.num_subcarriers > 1 for one in own):
+                    raise ValueError(
+                        "the NMSE formulas are for one subcarrier. Drop `theory`, and list a bound."
+                    )
+                if entry.kind == "angle_delay":
+                    _check_picture(entry, own)
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
     return figures
@@ -79,6 +89,35 @@ def _checked_axis(entry: FigureEntry, series: list[Series]) -> str:
     axes = [*series[0].swept, "snr_db"]
     check_name("x axis", entry.x or axes[0], axes)
     return entry.x or axes[0]
+
+
+def pictured_series(scenario: str | None, hide: list[str], series: list[Series]) -> list[Series]:
+    """The built-in estimators at the first wideband setting. A report runs no user's code."""
+    own = [one for one in series if one.scenario == scenario and one.num_subcarriers > 1]
+    return [
+        one
+        for one in own
+        if one.setting == own[0].setting
+        and one.algorithm.kind == "channel"
+        and not one.algorithm.files
+        and one.algorithm.label not in hide
+    ]
+
+
+def _check_picture(entry: FigureEntry, series: list[Series]) -> None:
+    if unused := {"metric", "x", "theory"} & entry.model_fields_set:
+        raise ValueError(f"{min(unused)} has no effect with kind: angle_delay. Drop it.")
+    shown = pictured_series(entry.scenario, entry.hide, series)
+    if not shown:
+        raise ValueError(
+            "angle_delay needs a scenario with num_subcarriers, and a built-in estimator in it "
+            "that is not hidden."
+        )
+    if names_a_plane(shown[0].parameters) or names_a_file(shown[0].parameters["channel"]):
+        raise ValueError(
+            "angle_delay needs ports on a line, and a channel that is not your own function. "
+            "Pick another scenario."
+        )
 
 
 def scenario_table(kind: str, scenario: str) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.methods import PER_TRIAL_OPTIONS
-from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.result import ChannelEstimate, FrequencyResponse
 from flexlib.doa.result import DoaEstimate
 from flexlib.experiments.study.copies import CopyingProbe, own_copy
 from flexlib.experiments.study.plan import Algorithm, locate
@@ -31,7 +31,7 @@ _ARGUMENTS = {
 }
 
 
-def user_method(algorithm: Algorithm, store_root: Path) -> Method:
+def user_method(algorithm: Algorithm, store_root: Path, frequencies: np.ndarray | None) -> Method:
     """With a step to train, each option and need goes to each of the two that names it."""
     file, arguments = locate(store_root, algorithm.files[0]), _ARGUMENTS[algorithm.kind]
     function = load_function(file, split_reference(algorithm.method)[1])
@@ -48,9 +48,10 @@ def user_method(algorithm: Algorithm, store_root: Path) -> Method:
         name=algorithm.method,
         summary=algorithm.label,
         kind=algorithm.kind,
-        function=getattr(_Adapter(function, algorithm, keywords), algorithm.kind),
+        function=getattr(_Adapter(function, algorithm, keywords, frequencies), algorithm.kind),
         needs=tuple(algorithm.needs),
         uses_data=algorithm.uses_data,
+        wideband=algorithm.kind != "doa",
         train=train,
     )
 
@@ -81,9 +82,14 @@ class _Adapter:
     """Gives the function a batch or one trial at a time, and checks what comes back."""
 
     def __init__(
-        self, function: Callable[..., Any], algorithm: Algorithm, keywords: set[str]
+        self,
+        function: Callable[..., Any],
+        algorithm: Algorithm,
+        keywords: set[str],
+        frequencies: np.ndarray | None,
     ) -> None:
         self.function, self.algorithm, self.keywords = function, algorithm, keywords
+        self.frequencies = frequencies
 
     def channel(self, blocks: list[Block], array: Array, /, **options: Any) -> ChannelEstimate:
         shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
@@ -99,10 +105,17 @@ class _Adapter:
         options: dict[str, Any],
         shape: tuple[int, ...],
     ) -> ChannelEstimate:
+        if self.frequencies is not None:
+            shape = (shape[0], len(self.frequencies), *shape[1:])
         channel, remarks = self._gather(arguments, options, shape)
         if not np.isfinite(channel).all():
             raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
-        return ChannelEstimate.without_paths(channel.astype(complex), {}, **remarks)
+        channel, response = channel.astype(complex), None
+        if self.frequencies is not None:
+            order = np.argsort(self.frequencies)
+            response = FrequencyResponse.linear(self.frequencies[order], channel[:, order])
+            channel = response.at(np.zeros(1))[:, 0]
+        return ChannelEstimate.without_paths(channel, {}, response=response, **remarks)
 
     def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
         shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions - 1))
@@ -147,12 +160,19 @@ class _Adapter:
             result = _padded_angles(
                 returned, shape, is_planar=len(shape) - self.algorithm.batched == 2
             )
+        elif self.frequencies is not None and isinstance(returned, ChannelEstimate):
+            result = returned.at(self.frequencies)
         else:
             result = np.array(as_numbers("its result", getattr(returned, "channel", returned)))
         if result.shape != shape:
+            mend = (
+                " The scenario is wideband: return (subcarriers, ports, users) at the frequencies "
+                "that `needs: [frequencies]` gives, or the whole result of estimate_channel."
+            )
             raise ValueError(
                 f"it returned the shape {result.shape}, and {shape} is expected of a "
                 f"{self.algorithm.kind} method with batched: {str(self.algorithm.batched).lower()}."
+                + ("" if self.frequencies is None else mend)
             )
         return result
 
