@@ -12,7 +12,7 @@ import numpy as np
 from flexlib.arrays.geometry import angles_of, directions_of
 from flexlib.simulation.fields import ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
-from flexlib.simulation.taps import Taps, discrete_taps, exponential_delays, longest_delay
+from flexlib.simulation.taps import Taps, delay_range, discrete_taps, exponential_delays
 from flexlib.support.registry import Registry
 
 # A Scenario, which imports this module.
@@ -99,8 +99,8 @@ class ChannelModel(Generic[_Scenario]):
     draw_taps, num_taps
         With subcarriers: the delays of the drawn paths, from generators of their own, and how many
         a user has. By default each path has one, which is exponential unless `draw` gave it.
-    longest_delay
-        The largest that matters, in seconds. A scenario warns if its pilots cannot resolve it.
+    delay_range
+        The first and the last that matter, in seconds. A scenario warns if they alias.
     frequency_covariance
         Where space and frequency separate: the factor (K, K) of unit diagonal beside `covariance`.
     has_paths
@@ -126,7 +126,7 @@ class ChannelModel(Generic[_Scenario]):
     covariance: Callable[[_Scenario], np.ndarray] | None = None
     draw_taps: Callable[[_Scenario, Generators, Paths], Taps] = _a_tap_a_path
     num_taps: Callable[[_Scenario], int] = attrgetter("num_paths")
-    longest_delay: Callable[[_Scenario], float] = longest_delay
+    delay_range: Callable[[_Scenario], tuple[float, float]] = delay_range
     frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
     has_paths: bool = True
     num_draws: Callable[[_Scenario], tuple[int, int]] | None = None

@@ -227,7 +227,7 @@ class Scenario(ScenarioFields):
         for key, value in check_subcarriers(self).items():
             self._set(key, value)
         if self.is_wideband:
-            check_delays(self, model.longest_delay(self) if model.has_paths else 0.0)
+            check_delays(self, *(model.delay_range(self) if model.has_paths else (0.0, 0.0)))
 
     def _check_array(self) -> None:
         self._set("spacing", check_positive("spacing", self.spacing))

@@ -32,20 +32,22 @@ def check_subcarriers(scenario: ScenarioFields) -> dict[str, Any]:
     }
 
 
-def check_delays(scenario: ScenarioFields, longest: float) -> None:
+def check_delays(scenario: ScenarioFields, first: float, last: float) -> None:
     """Refuses delays that outlast a symbol, and warns of those that the pilots cannot resolve."""
-    longest += 3 * scenario.block_delay
+    first, last = first - 3 * scenario.block_delay, last + 3 * scenario.block_delay
     symbol = 1 / scenario.subcarrier_spacing
-    if longest >= symbol:
+    if (longest := max(-first, last)) >= symbol:
         raise ValueError(
             f"the delays reach {longest:.3g} s, and an OFDM symbol lasts only {symbol:.3g} s. "
             "Delays are in seconds, so 100 ns is 100e-9; subcarrier_spacing is in Hz."
         )
-    if longest > (limit := symbol / scenario.pilot_spacing / 2):
+    # They must fit in one period. Of its repeats, a receiver takes the one near 0, or just after.
+    period = symbol / scenario.pilot_spacing
+    if last - first > period or not -0.4 <= (first + last) / 2 / period <= 0.5:
         warnings.warn(
-            f"the delays reach {1e9 * longest:,.0f} ns, and pilots {scenario.pilot_spacing} "
-            f"subcarrier(s) apart tell only those within ±{1e9 * limit:,.0f} ns from their "
-            "aliases. Lower pilot_spacing, subcarrier_spacing or the delays.",
+            f"the delays run from {1e9 * first:,.0f} to {1e9 * last:,.0f} ns and will alias: to "
+            f"pilots {scenario.pilot_spacing} subcarrier(s) apart, delays repeat every "
+            f"{1e9 * period:,.0f} ns. Lower pilot_spacing, subcarrier_spacing or the delays.",
             ModelWarning,
             stacklevel=4,
         )

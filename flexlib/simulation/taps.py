@@ -43,11 +43,11 @@ def exponential_delays(scenario: ScenarioFields, generators: Generators, count: 
     return scenario.delay_spread * np.stack([g.standard_exponential(count) for g in generators])
 
 
-def longest_delay(scenario: ScenarioFields) -> float:
-    """Of the given `delays`, or else that beyond which an exponential profile is negligible."""
+def delay_range(scenario: ScenarioFields) -> tuple[float, float]:
+    """Of the given `delays`, or else that outside which an exponential profile is negligible."""
     if scenario.delays is not None:
-        return float(np.abs(np.concatenate(scenario.delays)).max())
-    return -math.log(NEGLIGIBLE_POWER) * scenario.delay_spread
+        return min(map(min, scenario.delays)), max(map(max, scenario.delays))
+    return 0.0, -math.log(NEGLIGIBLE_POWER) * scenario.delay_spread
 
 
 def exponential_covariance(scenario: ScenarioFields) -> np.ndarray:

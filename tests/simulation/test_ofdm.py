@@ -155,8 +155,15 @@ def test_bad_wideband_scenarios(keys, cause):
         link(**keys)
 
 
-@pytest.mark.parametrize("keys", [{"delays": [0, -9e-6]}, {"channel": "cdl", "delay_spread": 1e-6}])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"delays": [-4e-6, -4e-6]},
+        {"delays": [6e-6, 7e-6]},
+        {"channel": "cdl", "delay_spread": 2e-6},
+    ],
+)
 def test_delays_that_alias_are_warned_of(keys):
-    with pytest.warns(ModelWarning, match="aliases. Lower pilot_spacing"):
+    with pytest.warns(ModelWarning, match="will alias.*Lower pilot_spacing"):
         link(**keys)
     link(**keys, pilot_spacing=1)

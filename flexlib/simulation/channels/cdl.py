@@ -90,10 +90,10 @@ def _covariance(scenario: Scenario) -> np.ndarray:
     return total
 
 
-def _longest_delay(scenario: Scenario) -> float:
+def _delay_range(scenario: Scenario) -> tuple[float, float]:
     rays = _rays(scenario.profile)
     matters = np.bincount(rays.clusters, rays.shares)[rays.clusters] > NEGLIGIBLE_POWER
-    return float(scenario.delay_spread * rays.delays[matters].max())
+    return 0.0, float(scenario.delay_spread * rays.delays[matters].max())
 
 
 MODEL = ChannelModel(
@@ -104,5 +104,5 @@ MODEL = ChannelModel(
     covariance=_covariance,
     draw_taps=_draw_taps,
     num_taps=lambda scenario: len(PROFILES[scenario.profile].rows),
-    longest_delay=_longest_delay,
+    delay_range=_delay_range,
 )

@@ -194,12 +194,12 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     )
 
 
-def _longest_delay(scenario: Scenario) -> float:
+def _delay_range(scenario: Scenario) -> tuple[float, float]:
     table = _table(scenario)
     assert table.delays is not None
     powers = abs2(table.gains)
-    matters = powers > NEGLIGIBLE_POWER * powers.sum(axis=1, keepdims=True)
-    return float(np.abs(table.delays[matters]).max(initial=0))
+    delays = table.delays[powers > NEGLIGIBLE_POWER * powers.max(axis=1, keepdims=True)]
+    return float(delays.min()), float(delays.max())
 
 
 MODEL = ChannelModel(
@@ -209,6 +209,6 @@ MODEL = ChannelModel(
     check=_check,
     num_rays=lambda s: s.num_users * _table(s).gains.shape[1],
     num_taps=lambda s: _table(s).gains.shape[1],
-    longest_delay=_longest_delay,
+    delay_range=_delay_range,
     angles="recorded",  # Weak and merged paths make an error in angle meaningless.
 )
