@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from flexlib.arrays.port_plans import port_plan as port_plan
     from flexlib.arrays.port_plans import sweep_plan as sweep_plan
     from flexlib.arrays.port_sets import choose_ports as choose_ports
+    from flexlib.arrays.spatial import SpatialArray as SpatialArray
     from flexlib.channel.blocks import Block as Block
     from flexlib.channel.estimate import estimate_channel as estimate_channel
     from flexlib.channel.result import ChannelEstimate as ChannelEstimate
@@ -79,6 +80,7 @@ _PUBLIC: Registry[Any] = Registry(
         "RunError": "flexlib.experiments.running.launch:RunError",
         "estimate_chain_gains": "flexlib.doa.chain_gains:estimate_chain_gains",
         "PlanarArray": "flexlib.arrays.planar:PlanarArray",
+        "SpatialArray": "flexlib.arrays.spatial:SpatialArray",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

@@ -1,10 +1,12 @@
-"""What lines and planes of ports share.
+"""What lines, planes and volumes of ports share.
 
-A direction is its cosines with the array's axes: ``cos(el)·sin(az)``, and on a plane also
-``sin(el)``. Directions and coordinates have a last axis of d = 1 or 2.
+A direction is its cosines with the array's axes, so both have a last axis of d = 1, 2 or 3. In
+space it is ``(cos el·cos az, cos el·sin az, sin el)``. A line is the second of those axes, and a
+plane the last two.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -21,17 +23,26 @@ class AliasingWarning(UserWarning):
     """Several angles of the search range look the same to the array."""
 
 
-def directions_of(angles_deg: np.ndarray, elevations_deg: np.ndarray | None) -> np.ndarray:
-    """Without elevations, those of a line."""
-    sines = np.sin(np.radians(angles_deg))
+def directions_of(
+    angles_deg: np.ndarray, elevations_deg: np.ndarray | None, dimensions: int = 2
+) -> np.ndarray:
+    """Without elevations, those of a line; else those of a plane, or of space."""
+    turn = np.radians(angles_deg)
     if elevations_deg is None:
-        return sines[..., None]
+        return np.sin(turn)[..., None]
     tilt = np.radians(elevations_deg)
-    return np.stack(np.broadcast_arrays(np.cos(tilt) * sines, np.sin(tilt)), axis=-1)
+    cosines = [np.cos(tilt) * np.sin(turn), np.sin(tilt)]
+    if dimensions == 3:
+        cosines.insert(0, np.cos(tilt) * np.cos(turn))
+    return np.stack(np.broadcast_arrays(*cosines), axis=-1)
 
 
 def angles_of(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Degrees of azimuth and elevation, in front of the array."""
+    """Degrees of azimuth and elevation; for a line or a plane, in front of it."""
+    if directions.shape[-1] == 3:
+        x, y, z = np.moveaxis(directions, -1, 0)
+        azimuths = np.degrees(np.arctan2(y, x))
+        return azimuths + 360 * (azimuths <= -180), np.degrees(np.arctan2(z, np.hypot(x, y)))
     if directions.shape[-1] == 1:
         return np.degrees(np.arcsin(directions[..., 0])), None
     depth = np.sqrt(np.maximum(1 - (directions**2).sum(axis=-1), 0))
@@ -111,7 +122,7 @@ class Array(ABC):
 
     @property
     def positions(self) -> np.ndarray:
-        """Read-only, in wavelengths: (N,) on a line, and (N, 2) on a plane."""
+        """Read-only, in wavelengths: (N,) on a line, (N, 2) on a plane and (N, 3) in space."""
         return self._positions
 
     @property
@@ -138,13 +149,17 @@ class Array(ABC):
         """Of the box around the ports: no two are further apart."""
         return float(np.linalg.norm(self.extents))
 
+    @cached_property
+    def principal_axes(self) -> np.ndarray:
+        """Rows that span the ports, to a thousandth of a wavelength."""
+        centred = self.coordinates - self.coordinates.mean(axis=0)
+        spreads, axes = np.linalg.eigh(centred.T @ centred)
+        return axes.T[spreads >= 1e-6 * len(self)]
+
     @property
     def is_flat(self) -> bool:
-        """Whether the ports of a plane lie on one line, to a thousandth of a wavelength."""
-        if self.dimensions == 1:
-            return False
-        centred = self.coordinates - self.coordinates.mean(axis=0)
-        return bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-6 * len(self))
+        """Whether the ports of a plane or of space lie on one line."""
+        return self.dimensions > 1 and len(self.principal_axes) < 2
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -189,6 +204,6 @@ class Array(ABC):
 def check_array(array: object) -> None:
     if not isinstance(array, Array):
         raise ValueError(
-            f"array must be a LinearArray or a PlanarArray, not {type(array).__name__}. Wrap "
-            "positions in flexlib.LinearArray(positions)."
+            f"array must be a LinearArray, a PlanarArray or a SpatialArray, not "
+            f"{type(array).__name__}. Wrap positions in flexlib.LinearArray(positions)."
         )

@@ -8,12 +8,13 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.linear import lattice_pitch
+from flexlib.arrays.planar import array_of
 from flexlib.arrays.steering import phasor, steer
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count
 
 _MAX_ENUMERATED = 200_000
-_MAX_PLANE = 8
+_MAX_PLANE, _MAX_VOLUME = 8, 3
 _Sidelobes = Callable[[np.ndarray], np.ndarray]
 
 
@@ -76,6 +77,29 @@ def _plane_sidelobes(array: Array) -> _Sidelobes:
     )
 
 
+def _volume_sidelobes(array: Array) -> _Sidelobes:
+    """As on a plane. Two directions may differ by any vector up to 2 long."""
+    if array.aperture > _MAX_VOLUME:
+        raise ValueError(
+            f"optimal takes volumes of up to {_MAX_VOLUME} wavelengths a side. Use even."
+        )
+    step = 1 / (4 * array.aperture + 3)
+    whole, half = np.arange(-2 - step, 2 + 2 * step, step), np.arange(-step, 2 + 2 * step, step)
+    shifts = np.stack(np.meshgrid(whole, whole, half, indexing="ij"), axis=-1)
+    beams = steer(array.coordinates, shifts.reshape(-1, 3)).astype(np.complex64)
+    beams, inner = beams.reshape(-1, *shifts.shape[:3]), np.s_[..., 1:-1, 1:-1, 1:-1]
+    counts = (np.linalg.norm(shifts, axis=-1) <= 2) & (np.abs(beams.mean(axis=0)) < 0.7)
+
+    def level(ports: np.ndarray) -> float:
+        pattern = np.abs(beams[ports].mean(axis=0))
+        around = [np.roll(pattern, move, axis)[inner] for move in (-1, 1) for axis in range(3)]
+        return round(
+            float((pattern * counts)[inner][pattern[inner] >= np.max(around, 0)].max(initial=0)), 6
+        )
+
+    return lambda sets: np.array([level(ports) for ports in sets])
+
+
 def _best_under_cap(
     array: Array, sets: np.ndarray, excess_of: _Sidelobes
 ) -> tuple[tuple, np.ndarray]:
@@ -108,8 +132,11 @@ def _exchange(array: Array, ports: np.ndarray, excess_of: _Sidelobes) -> tuple[t
 
 
 def optimal_ports(array: Array, count: int, cap: float) -> list[int]:
+    if array.dimensions == 3 and len(axes := array.principal_axes) < 3:
+        places = array.coordinates @ axes.T
+        array = array_of(places if len(axes) == 2 else places.ravel())
     check_count("num_chains, for an optimal set,", count, minimum=1 + array.dimensions)
-    sidelobes = (_line_sidelobes if array.dimensions == 1 else _plane_sidelobes)(array)
+    sidelobes = (_line_sidelobes, _plane_sidelobes, _volume_sidelobes)[array.dimensions - 1](array)
 
     def excess_of(sets: np.ndarray) -> np.ndarray:
         return np.maximum(sidelobes(sets) - cap, 0)

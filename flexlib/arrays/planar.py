@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.linear import LinearArray
+from flexlib.arrays.spatial import SpatialArray
 from flexlib.support.checks import as_numbers, check_count, check_positive
 
 
@@ -56,6 +57,8 @@ class PlanarArray(Array):
 
 
 def array_of(positions: ArrayLike) -> Array:
-    """A plane for pairs, and else a line."""
-    is_planar = as_numbers("positions", positions).ndim == 2
-    return PlanarArray(positions) if is_planar else LinearArray(positions)
+    """A plane for pairs, a volume for triples, and else a line."""
+    shape = as_numbers("positions", positions).shape
+    if len(shape) != 2:
+        return LinearArray(positions)
+    return SpatialArray(positions) if shape[1] == 3 else PlanarArray(positions)

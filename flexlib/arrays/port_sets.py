@@ -58,7 +58,7 @@ def choose_ports(
         return optimal_ports(array, count, check_number("max_sidelobe", max_sidelobe, 0, 1))
     if array.dimensions > 1 and count < len(array):
         raise ValueError(
-            f"{kind} is a pattern for a line. On a plane use optimal, even, random, greedy, "
+            f"{kind} is a pattern for a line. Otherwise use optimal, even, random, greedy, "
             "shuffled or sweep, or list the ports."
         )
     ports = {"ula": _ula, "mra": _mra, "nested": _nested, "coprime": _coprime}[kind](count)

@@ -1,5 +1,6 @@
 """A path's response at the observations, as a function of a few named real parameters."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +37,9 @@ class Response:
         times: np.ndarray | float = 0.0,
         effects: tuple[str, ...] = (),
         frequencies: np.ndarray | None = None,
+        along_domain: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        self._along_domain = along_domain
         self.coordinates, self.effects, self.frequencies = coordinates, effects, frequencies
         self.times = np.full(len(coordinates), times)[:, None]
         self._squares = (coordinates**2).sum(axis=1)[:, None]
@@ -57,7 +60,7 @@ class Response:
 
     @cached_property
     def without_effects(self) -> "Response":
-        return Response(self.coordinates, frequencies=self.frequencies)
+        return Response(self.coordinates, 0, (), self.frequencies, self._along_domain)
 
     def parameter(self, paths: np.ndarray, name: str) -> np.ndarray:
         """(..., P); 0 for an effect that this response lacks, and NaN for padding."""
@@ -92,11 +95,13 @@ class Response:
 
     def _rates_across_ports(self, paths: np.ndarray) -> np.ndarray:
         if not self.effects:
-            return 2j * np.pi * self.coordinates[:, None]
+            return self._free(2j * np.pi * self.coordinates[:, None], paths)
         along, curvature, ranges = self._geometry(paths)
         rates = np.empty((*along.shape, self.size), dtype=complex)
         by_along = 2j * np.pi / ranges + curvature / ranges**2
-        rates[..., self.direction] = by_along[..., None] * self.coordinates[:, None]
+        rates[..., self.direction] = self._free(
+            by_along[..., None] * self.coordinates[:, None], paths
+        )
         growth = (curvature * self._squares - along) / ranges
         detour = (curvature * self._squares - 2 * along) / (1 + ranges)
         bend = (self._squares - detour * growth) / (1 + ranges)
@@ -107,6 +112,12 @@ class Response:
         for name in self.effects:
             rates[..., self.columns[name]] = by_effect[name]
         return rates
+
+    def _free(self, rates: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """In space, a direction can only turn."""
+        if self._along_domain is None:
+            return rates
+        return self._along_domain(rates, paths[..., self.direction])
 
     def field(self, paths: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The sum (..., n) of paths that are padded with gains of 0."""

@@ -19,7 +19,7 @@ def even_ports(array: Array, count: int) -> np.ndarray:
         return np.arange(count)
     low, high = array.coordinates.min(axis=0), array.coordinates.max(axis=0)
     places = np.linspace(low, high, count) if count > 1 else [(low + high) / 2]
-    if array.dimensions == 2 and count > 1:
+    if array.dimensions > 1 and count > 1:
         centres = _relaxed(array.coordinates, count)
         places = low + (centres - centres.min(axis=0)) / (np.ptp(centres, axis=0) + 1e-12) * (
             high - low

@@ -65,7 +65,7 @@ def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEst
     """The channel from sensed angles."""
     watch = Stopwatch()
     with watch.stage("calibration"):
-        directions = directions_of(doa.angles_deg, doa.elevations_deg)
+        directions = directions_of(doa.angles_deg, doa.elevations_deg, array.dimensions)
         fit = _PilotFit(blocks, array, directions)
         owners = _match(fit)
         gains = fit.solve(owners)[0]

@@ -28,6 +28,10 @@ CHANNEL_METHODS: Registry[Method] = Registry(
         "omp": "flexlib.channel.pilot_based.omp:METHOD",
     },
 )
+_IN_ONE_PLANE = (
+    "the visited ports lie in one plane, whose two sides they cannot tell apart, so the ports off "
+    "that plane are unreliable. Visit some of those too."
+)
 # Options that hold a value for each trial.
 PER_TRIAL_OPTIONS = ("noise_variance",)
 # Each is called as (method, blocks, array, **options).
@@ -52,7 +56,9 @@ def run_method(
             for name in table
             if array.geometry in table[name].arrays
         ]
-        raise ValueError(f"{method.name} needs ports on a line. On a plane use {', '.join(able)}.")
+        raise ValueError(
+            f"{method.name} needs ports on a line. For other arrays use {', '.join(able)}."
+        )
     if (wideband := is_wideband(blocks)) and not method.wideband:
         able = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].wideband]
         raise ValueError(
@@ -74,10 +80,18 @@ def run_method(
 
 
 def _checked(estimate: ChannelEstimate, blocks: list[Block], array: Array) -> ChannelEstimate:
-    """Methods that search for directions refuse such ports. The others can only warn."""
-    if array.dimensions == 1 or array.is_flat or not array.select(visited_ports(blocks)).is_flat:
+    """Visited ports that span less than the array cannot show what lies outside their span.
+
+    Methods that search for directions refuse those on one line. Otherwise there is a warning.
+    """
+    if array.dimensions == 1 or array.is_flat:
         return estimate
-    doubts = list_doubts(len(estimate.channel), {ON_ONE_LINE: True})
+    visited = array.select(visited_ports(blocks))
+    if len(visited.principal_axes) == len(array.principal_axes):
+        return estimate
+    doubts = list_doubts(
+        len(estimate.channel), {ON_ONE_LINE if visited.is_flat else _IN_ONE_PLANE: True}
+    )
     return replace(
         estimate, warnings=doubts if estimate.warnings is None else doubts + estimate.warnings
     )

@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 
-from flexlib.arrays.domains.sector import FULL_RANGE
-from flexlib.arrays.response import Response
 from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.fitting import levels
@@ -29,7 +27,7 @@ def pilot_noise(blocks: list[Block], visited: VisitedPorts) -> tuple[np.ndarray,
     values, weights = channel.swapaxes(1, 2).reshape(-1, size), precision[0].T
     # Dense ports oversample the field, so what lies outside its band is noise.
     coordinates, bounds = visited.coordinates[visited.ports], []
-    directions = visited.directions(size, FULL_RANGE)
+    directions = visited.directions(size, None)
     for user, own in enumerate(weights if len(directions) else []):
         band = band_of(coordinates, own / own.mean(), directions)
         if (dof := size - band.num_beams) < _OVERSAMPLED:
@@ -52,7 +50,7 @@ def _between_paths(
 
     A short one's overstates it, which is safe.
     """
-    response, size = Response(visited.coordinates[visited.ports]), len(visited.ports)
+    response, size = visited.response(visited.coordinates[visited.ports], None), len(visited.ports)
     fitter, table = PathFitter(response, visited.grid), response(visited.grid.points)
     rest, spare = values, np.ones((len(values), 1))
     for rounds_left in reversed(range(4 if size >= 16 else 1)):

@@ -81,7 +81,7 @@ class ChannelEstimate:
     warnings : ndarray of str, shape (...), or None
         What the method doubts about each trial, one message a line. They are issued too.
     elevations_deg : ndarray, shape (..., P), or None
-        On a plane, where `angles_deg` are the azimuths.
+        Off a line, where `angles_deg` are the azimuths.
     converged : ndarray of bool, shape (...), or None
         For `data-aided`: False where it stopped at `max_iterations` while still moving.
     port_variances : ndarray, shape (..., N, U), or None

@@ -27,8 +27,8 @@ def estimate_chain_gains(
     ----------
     y : array_like, shape (..., M, T), or the result of `open_recording`
     angle_deg, elevation_deg : float, optional
-        Of the source; the second on a plane. Without them, every chain was fed the same reference
-        signal.
+        Of the source; a plane needs both, and in space the second is 0 by default. Without
+        them, every chain was fed the same reference signal.
 
     Examples
     --------
@@ -54,7 +54,10 @@ def estimate_chain_gains(
         if array.dimensions == 2 and elevation_deg is None:
             raise ValueError("on a plane, give the source's elevation too, as in --elevation 0.")
         elevation = check_number("elevation_deg", elevation_deg or 0, -90, 90)
-        gains = gains / array.steering(check_number("angle_deg", angle_deg, -90, 90), elevation)
+        widest = 360 if array.dimensions == 3 else 90
+        gains = gains / array.steering(
+            check_number("angle_deg", angle_deg, -widest, widest), elevation
+        )
     doubts = about_samples(moments, snapshots, slice(None), np.arange(len(array)))
     is_mixed = values[:, -2:-1].sum(axis=1) > 2 * values[:, 0] + 0.003 * values[:, -1]
     is_weak = values[:, 0] > 0.2 * values[:, -1]

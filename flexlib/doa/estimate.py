@@ -34,7 +34,7 @@ def estimate_doa(
     ----------
     y : array_like, shape (..., M, T), or the result of `open_recording`
         Snapshots at any scale, one row a port. Leading axes are trials.
-    array : LinearArray or PlanarArray
+    array : LinearArray, PlanarArray or SpatialArray
         The M ports, in the order of the rows. Steering is ``exp(+2j·π·x·sin θ)``.
     num_sources : int or "auto"
         The number of paths. "auto" counts up to M - 1 uncorrelated ones in white noise, by MDL;
@@ -42,8 +42,8 @@ def estimate_doa(
     method : str
         A name from ``flexlib methods``.
     **options
-        The method's own, and ``search_deg=(low, high)``. On a plane that is the azimuth's range,
-        and a pair of ranges gives the elevation's too.
+        The method's own, and ``search_deg=(low, high)``. Off a line that is the azimuth's range,
+        and a pair of ranges gives the elevation's too. In space, "horizon" holds it at 0.
 
     Raises
     ------
@@ -92,7 +92,7 @@ def spatial_spectrum(
     """The MUSIC spectrum of the method's signal subspace, shape (..., len(angles_deg)).
 
     It is ``‖a‖² / (aᴴ Uₙ Uₙᴴ a)``, a power ratio of at least 1 that peaks at the sources. A
-    beamformer gives its own power, on any scale. On a plane the shape is (..., len(elevations_deg),
+    beamformer gives its own power, on any scale. Off a line the shape is (..., len(elevations_deg),
     len(angles_deg)). The other arguments, and the errors, are those of `estimate_doa`.
 
     Examples
@@ -115,13 +115,15 @@ def spatial_spectrum(
     count = check_count("num_sources", num_sources)
     solver.check_solvable(array, count, snapshots.shape[2])
     if (elevations_deg is None) != (array.dimensions == 1):
-        raise ValueError("a plane's spectrum needs elevations_deg, and a line's takes none.")
+        raise ValueError("a line's spectrum takes no elevations_deg, and any other needs them.")
     elevations = (
         None
         if elevations_deg is None
         else as_numbers("elevations_deg", elevations_deg).reshape(-1, 1)
     )
-    grid = directions_of(as_numbers("angles_deg", angles_deg).astype(float).ravel(), elevations)
+    grid = directions_of(
+        as_numbers("angles_deg", angles_deg).astype(float).ravel(), elevations, array.dimensions
+    )
     directions = grid.reshape(-1, array.dimensions)
     spectrum = np.empty((snapshots.shape[0], len(directions)))
     for part in slices(len(spectrum), min(solver.trials_per_pass(array), 64)):

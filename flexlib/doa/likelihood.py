@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.arrays.domains import DirectionGrid, Domain, direction_grid
-from flexlib.arrays.domains.patch import Patch
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.steering import steer, steering_table
 from flexlib.doa.moments import Moments
@@ -55,9 +54,11 @@ def most_likely(roots: Roots, num_sources: int, domain: Domain) -> Peaks:
     for part in slices(count, 2**20 // (len(fit.grid.points) * len(roots.array))):
         found[part], left[part] = fit.search(roots.values[part], num_sources)
     fit_poorly = left - roots.floor > 0.1 * abs2(roots.values).sum(axis=(1, 2))
-    if isinstance(domain, Patch):
-        found = domain.confine(domain.folded(found))
-    return Peaks(found, grid_points=len(fit.grid.points), fit_poorly=fit_poorly)
+    return Peaks(
+        domain.confine(domain.folded(found)),
+        grid_points=len(fit.grid.points),
+        fit_poorly=fit_poorly,
+    )
 
 
 class _Fit:
@@ -117,7 +118,8 @@ class _Fit:
             basis, vectors, rest = self._project(data[rows], found[rows])
             gram = hermitian(vectors) @ vectors + 1e-11 * np.eye(order)
             signals = np.linalg.solve(gram, hermitian(vectors) @ data[rows]).repeat(size, axis=1)
-            slopes = (vectors[..., None] * rates).reshape(len(rows), -1, order * size)
+            slopes = vectors[..., None] * self.grid.along_domain(rates, found[rows])
+            slopes = slopes.reshape(len(rows), -1, order * size)
             slopes -= basis @ (hermitian(basis) @ slopes)
             hessian = ((hermitian(slopes) @ slopes) * (signals.conj() @ signals.mT)).real
             gradient = np.vecdot(signals, hermitian(slopes) @ rest).real

@@ -11,8 +11,8 @@ from flexlib.support.checks import check_count, check_name, format_bytes
 
 
 def one_fewer(array: Array) -> int:
-    """On a plane, a direction takes two equations."""
-    return len(array) - array.dimensions
+    """Off a line, a direction takes two equations."""
+    return len(array) - min(array.dimensions, 2)
 
 
 class Limits:

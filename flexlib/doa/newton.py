@@ -43,15 +43,48 @@ class _TrustRegion:
         value, slope, curvature = derivatives
         fell = value <= self.lowest + 1e-11
         self.best[fell], self.lowest[fell] = here[fell], value[fell]
+        target = np.where(
+            fell[:, None], here + self._move(here, slope, curvature), (here + self.best) / 2
+        )
+        return target, np.linalg.norm(target - here, axis=1) > tolerance
+
+    def _move(self, here: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         a, b, c = curvature[:, 0, 0], curvature[:, 0, 1], curvature[:, 1, 1]
         half, spread = (a + c) / 2, np.hypot((a - c) / 2, b)
         shift = 2 * np.maximum(spread - half, 0) + 1e-12 * (np.abs(half) + spread) + 1e-100
         a, c = a + shift, c + shift
         move = np.stack([b * slope[:, 1] - c * slope[:, 0], b * slope[:, 0] - a * slope[:, 1]], 1)
         move /= (a * c - b * b)[:, None]
-        move /= np.maximum(np.hypot(*move.T) / self.radius, 1)[:, None]
-        target = np.where(fell[:, None], here + move, (here + self.best) / 2)
-        return target, np.hypot(*(target - here).T) > tolerance
+        return move / np.maximum(np.hypot(*move.T) / self.radius, 1)[:, None]
+
+
+class _OnSphere(_TrustRegion):
+    """In space, the same steps are taken in the tangent plane: east, and north if it may climb.
+
+    References
+    ----------
+    Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds, 2008, chapter 6.
+    """
+
+    def __init__(self, mesh: Mesh, points: np.ndarray) -> None:
+        super().__init__(mesh, points)
+        self.may_climb = np.full((len(points), 1), len(mesh.axes) > 1)
+
+    def step(
+        self, here: np.ndarray, derivatives: Derivatives, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        target, is_moving = super().step(here, derivatives, tolerance)
+        return target / np.linalg.norm(target, axis=1, keepdims=True), is_moving
+
+    def _move(self, here: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        turn = np.arctan2(here[:, 1], here[:, 0])
+        east = np.stack([-np.sin(turn), np.cos(turn), 0 * turn], axis=1)
+        axes = np.stack([east, np.cross(here, east) * self.may_climb], axis=1)
+        bend = curvature - np.vecdot(here, slope)[:, None, None] * np.eye(3)
+        return np.vecmat(super()._move(here, np.matvec(axes, slope), axes @ bend @ axes.mT), axes)
+
+
+_GUARDS: dict[int, type[_Bracket | _TrustRegion]] = {1: _Bracket, 2: _TrustRegion, 3: _OnSphere}
 
 
 def refine(
@@ -63,7 +96,7 @@ def refine(
     max_iterations: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From `points` of the mesh: the directions, their depths and the steps taken."""
-    guard = (_Bracket if len(mesh.axes) == 1 else _TrustRegion)(mesh, points)
+    guard = _GUARDS[mesh.points.shape[1]](mesh, points)
     here, active = mesh.points[points], np.arange(len(points))
     directions, depths, steps = np.empty(here.shape), np.empty(len(here)), np.empty(len(here), int)
     for iteration in range(1, max_iterations + 1):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains import domain_of
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.limits import Limits, one_fewer
@@ -41,7 +40,7 @@ class Pipeline(Limits):
     extract: Callable[..., Peaks]
     capacity: Callable[[Array], int] = one_fewer
     geometry: str = "any positions"
-    arrays: tuple[str, ...] = ("line", "plane")
+    arrays: tuple[str, ...] = ("line", "plane", "space")
     needs_rank: bool = True
     countable: bool = True
     # Table I of the paper counts the operations of its own methods only.
@@ -80,7 +79,7 @@ class Pipeline(Limits):
         labels: np.ndarray,
     ) -> DoaEstimate:
         sought = self._check_sources(array, num_sources, self._length(y, num_sources))
-        domain = domain_of(array, options.get("search_deg", FULL_RANGE))
+        domain = domain_of(array, options.get("search_deg"))
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
         directions = np.empty((num_trials, sought or len(array) - 1, array.dimensions))
         directions.fill(np.nan)

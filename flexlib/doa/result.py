@@ -24,7 +24,7 @@ class DoaEstimate:
     warnings : ndarray of str, shape (...), or None
         What the method doubts about each trial, one message a line. They are issued too.
     elevations_deg : ndarray, shape (..., K), or None
-        On a plane, where `angles_deg` are the azimuths.
+        Off a line, where `angles_deg` are the azimuths. In space those are in (−180°, 180°].
     """
 
     angles_deg: np.ndarray

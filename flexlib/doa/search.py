@@ -15,9 +15,6 @@ from flexlib.doa.subspace import Subspace
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count, check_positive
 
-# For a line, where they are the paper's, and for a plane.
-DENSE_STEPS_DEG, COARSE_STEPS_DEG = (0.1, 0.25), (0.5, 1.0)
-_POINTS_PER_RIPPLE = (16, 8)
 MAX_ITERATIONS = 200
 _VALUES_PER_PIECE = 2**15
 
@@ -47,7 +44,7 @@ class _Minima(NamedTuple):
 def grid_search(
     subspace: Subspace, num_sources: int, domain: Domain, *, grid_step_deg: float | None = None
 ) -> Peaks:
-    mesh, size = _mesh(subspace, domain, grid_step_deg, DENSE_STEPS_DEG)
+    mesh, size = _mesh(subspace, domain, grid_step_deg, domain.steps_deg[0])
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
     if domain.crowding > 1:  # Only descent shows which points belong to one source.
@@ -71,7 +68,7 @@ def newton_search(
 ) -> Peaks:
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    mesh, size = _mesh(subspace, domain, grid_step_deg, COARSE_STEPS_DEG)
+    mesh, size = _mesh(subspace, domain, grid_step_deg, domain.steps_deg[1])
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
     trials, points, _, _ = _promising(minima, num_trials, num_sources * domain.crowding)
@@ -84,7 +81,7 @@ def newton_search(
 
 
 def _mesh(
-    subspace: Subspace, domain: Domain, chosen: float | None, usual: tuple[float, float]
+    subspace: Subspace, domain: Domain, chosen: float | None, usual: float
 ) -> tuple[Mesh, int]:
     """And the number of its points that are searched."""
     step = None if chosen is None else check_positive("grid_step_deg", chosen)
@@ -95,12 +92,12 @@ def _mesh(
 
 @lru_cache(maxsize=4)
 def _cached_mesh(
-    places: bytes, size: int, domain: Domain, step: float | None, usual: tuple[float, float]
+    places: bytes, size: int, domain: Domain, step: float | None, usual: float
 ) -> tuple[Mesh, int]:
     coordinates = np.frombuffer(places).reshape(-1, size)
     # A wide aperture makes the cost ripple faster.
     ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
-    step = step or min(usual[size - 1], ripple_deg / _POINTS_PER_RIPPLE[size - 1])
+    step = step or min(usual, ripple_deg / domain.steps_deg[2])
     check_grid_size(domain.num_points(step) ** (1 / size), len(coordinates))
     return domain.mesh(step), domain.num_points(step)
 

@@ -86,7 +86,7 @@ class FieldModel:
     @cached_property
     def response(self) -> Response:
         places = self.visited.coordinates[self.ports]
-        return Response(places, self.times, tuple(self.effects), self.visited.nodes)
+        return self.visited.response(places, self.visited.nodes, self.times, tuple(self.effects))
 
     @cached_property
     def band(self) -> Band:
@@ -128,12 +128,14 @@ class FieldModel:
         return self.band.cross_covariance(self.band.flat(np.ones(1))[0], self.visited.coordinates)
 
     def response_at(self, coordinates: np.ndarray) -> Response:
-        return Response(coordinates, self.now, self.response.effects, self.visited.targets)
+        return self.visited.response(
+            coordinates, self.visited.targets, self.now, self.response.effects
+        )
 
     def prior_variances(self, effect_variances: np.ndarray) -> np.ndarray:
         """(S, D). A direction's is that of a Gaussian as dense at its peak as the uniform prior."""
-        size = self.response.direction.stop
-        widths = [self.visited.grid.volume ** (1 / size)] * size
+        grid = self.visited.grid
+        widths = [grid.volume ** (1 / grid.dimensions)] * self.response.direction.stop
         if self.visited.modes is not None:
             widths.append(np.ptp(self.visited.modes.subcarriers.window))
         uniform = np.tile(np.square(widths) / (2 * np.pi), (len(effect_variances), 1))

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from flexlib.arrays.response import Response
 from flexlib.fitting.paths import PathFitter, Signatures
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.batching import abs2
@@ -28,7 +27,7 @@ def nomp(
     else. So a further path must explain the more, the more it would move the other ports.
     """
     seen, targets = (
-        Response(visited.coordinates[ports], frequencies=visited.nodes)
+        visited.response(visited.coordinates[ports], visited.nodes)
         for ports in (visited.ports, _sampled(len(visited.array)))
     )
     fitter, size = PathFitter(seen, visited.path_grid), len(seen)

@@ -90,7 +90,7 @@ class PathFitter:
         self.width = SETTINGS.beam_width if grid.num_ports <= SETTINGS.few_ports else 1
         self._starts = np.pad(grid.points, [(0, 0), (0, len(response.effects))])
         # What a path takes of the ports' complex degrees of freedom.
-        self.dof_per_path = 1 + grid.points.shape[1] / 2
+        self.dof_per_path = 1 + grid.dimensions / 2
 
     def empty_beam(self, count: int) -> np.ndarray:
         return np.zeros((count, 1, 0, self.response.size))

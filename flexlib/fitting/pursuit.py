@@ -96,7 +96,8 @@ def _propose(
         for value, wavefront in zip(values, wavefronts, strict=True):
             rivals, promised = model.fitter.propose(signatures.take(rows), beam[rows], wavefront)
             # Away from broadside, the same bend needs a nearer source.
-            tilt = is_curved * (rivals[..., -1, response.direction] ** 2).sum(axis=-1)
+            cosines = rivals[..., -1, response.direction]
+            tilt = is_curved * (cosines.shape[-1] < 3) * (cosines**2).sum(axis=-1)
             rivals[..., -1, column] = value / np.maximum(1 - tilt, abs(value) / largest)
             wins = promised[:, 0, 0] > bar[rows]
             won = rows[wins]

@@ -14,8 +14,8 @@ from flexlib.support.batching import join_trials, take
 def select_fields(model: FieldModel, seen: Measurement, is_start: bool) -> Field:
     """The best hypotheses (S, K, ...), in descending order. At most one of them has no paths.
 
-    A fit that `is_start` only starts the detection, so it takes few paths. It learns a spectrum only
-    over frequency, where that is cheap beside them.
+    A fit that `is_start` only starts the detection, so it takes few paths. It learns a spectrum
+    only over frequency, where that is cheap beside them.
     """
     count, size, max_paths = len(seen.values), len(model.weights), model.visited.max_paths
     found = list(

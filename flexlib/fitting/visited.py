@@ -39,7 +39,9 @@ class VisitedPorts:
         self.targets = None if modes is None else modes.subcarriers.targets
         self.num_nodes = 1 if modes is None else len(modes)
         self.num_targets = 1 if self.targets is None else len(self.targets)
-        most = most_paths(len(ports) * self.num_nodes, array.dimensions + (modes is not None))
+        most = most_paths(
+            len(ports) * self.num_nodes, min(array.dimensions, 2) + (modes is not None)
+        )
         self.max_paths = min(check_count("max_paths", max_paths), most)
         self.are_many = len(ports) > SETTINGS.few_ports
         self.covers_all = len(ports) == len(array)
@@ -57,6 +59,23 @@ class VisitedPorts:
         if len(self.ports) < 2:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         return direction_grid(domain_of(self.subarray, self.search_deg), self.subarray)
+
+    def response(
+        self,
+        coordinates: np.ndarray,
+        frequencies: np.ndarray | None,
+        times: np.ndarray | float = 0.0,
+        effects: tuple[str, ...] = (),
+    ) -> Response:
+        """Of the paths that are sought on these ports."""
+
+        def along_domain(rates: np.ndarray, directions: np.ndarray) -> np.ndarray:
+            return self.grid.along_domain(rates, directions)  # Only paths need a grid.
+
+        is_bound = self.array.dimensions == 3
+        return Response(
+            coordinates, times, effects, frequencies, along_domain if is_bound else None
+        )
 
     def directions(self, num_observations: int, search_deg: Any) -> np.ndarray:
         """For diffuse scattering; none, if the array is too large for it."""

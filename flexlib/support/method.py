@@ -66,7 +66,7 @@ class Method:
     needs: tuple[str, ...] = ()
     uses_data: bool = True
     ports: str | None = None
-    arrays: tuple[str, ...] = ("line", "plane")
+    arrays: tuple[str, ...] = ("line", "plane", "space")
     wideband: bool = False
     forecasts: bool = False
     shares: str | None = None

@@ -13,16 +13,18 @@ import numpy as np
 from flexlib.arrays.domains.grid import DirectionGrid
 from flexlib.arrays.domains.patch import Patch
 from flexlib.arrays.domains.sector import Sector
+from flexlib.arrays.domains.sphere import Sphere
 from flexlib.arrays.geometry import AliasingWarning, Array
 
-Domain = Sector | Patch
+Domain = Sector | Patch | Sphere
 
-_BY_GEOMETRY: dict[str, type[Domain]] = {"line": Sector, "plane": Patch}
+_BY_GEOMETRY: dict[str, type[Domain]] = {"line": Sector, "plane": Patch, "space": Sphere}
 
 
 def domain_of(array: Array, search_deg: Any) -> Domain:
-    """It warns if the array aliases there."""
-    is_plain = type(search_deg) is tuple and all(type(edge) is float for edge in search_deg)
+    """None is every direction that it can see. It warns if the array aliases there."""
+    is_plain = search_deg is None or isinstance(search_deg, str)
+    is_plain |= type(search_deg) is tuple and all(type(edge) is float for edge in search_deg)
     domain = (_domain if is_plain else _domain.__wrapped__)(array, search_deg)
     if domain.aliasing:
         warnings.warn(domain.aliasing, AliasingWarning, stacklevel=3)

@@ -22,6 +22,10 @@ class DirectionGrid:
         Of the domain, in direction cosines.
     confine
         The domain's projection of directions (..., d) that lie just outside it.
+    dimensions : int
+        How many numbers a point is free in.
+    tangent
+        If that is fewer than its cosines: the projectors (..., d, d) on the steps that it can take.
     delays : ndarray, shape (D,), or None
         With them, the points are each coarse direction at each delay, which is their last column.
     """
@@ -33,6 +37,8 @@ class DirectionGrid:
     num_beams: float
     volume: float
     confine: Callable[[np.ndarray], np.ndarray]
+    dimensions: int
+    tangent: Callable[[np.ndarray], np.ndarray] | None = None
     delays: np.ndarray | None = None
 
     def with_delays(self, delays: np.ndarray, num_nodes: int) -> "DirectionGrid":
@@ -48,8 +54,22 @@ class DirectionGrid:
 
         sizes = (self.num_ports * num_nodes, self.num_beams * num_nodes)
         return DirectionGrid(
-            points, directions, np.array(around), *sizes, self.volume, confine, delays
+            points,
+            directions,
+            np.array(around),
+            *sizes,
+            self.volume,
+            confine,
+            self.dimensions + 1,
+            self.tangent,
+            delays,
         )
+
+    def along_domain(self, rates: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """`rates` (..., n, P, d) by `directions` (..., P, d), for steps within the domain."""
+        if self.tangent is None:
+            return rates
+        return np.matvec(self.tangent(directions)[..., None, :, :, :], rates)
 
     def is_peak(self, values: np.ndarray) -> np.ndarray:
         """Where `values` (..., G) are no lower than their neighbours."""

@@ -1,14 +1,14 @@
 """The part of the sky that a plane searches, and what it can tell apart there."""
 
-import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from flexlib.arrays.domains.aliases import lattice_aliases
 from flexlib.arrays.domains.grid import DirectionGrid
-from flexlib.arrays.domains.mesh import Mesh
+from flexlib.arrays.domains.mesh import Mesh, check_mesh_size, distinct_minima
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import check_grid_size
 from flexlib.support.checks import check_angle_range
@@ -17,8 +17,6 @@ ON_ONE_LINE = (
     "the active ports lie on one line, so elevation cannot be seen, or told from azimuth. Choose "
     "ports that span the plane, or describe them as a LinearArray."
 )
-_MAX_POINTS = 2**22
-_MAX_ALIASES = 4096
 # Along each axis.
 _POINTS_PER_BEAM = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -32,7 +30,24 @@ def angle_ranges(search_deg: Any) -> tuple[tuple[float, float], tuple[float, flo
         and np.ndim(search_deg[0])
     )
     azimuths, elevations = search_deg if is_nested else (search_deg, (-90, 90))
+    azimuths = (-90, 90) if azimuths is None else azimuths
     return check_angle_range("search_deg", azimuths), check_angle_range("search_deg", elevations)
+
+
+def scattering_density(visited_aperture: float, aperture: float) -> float:
+    """Directions to a steradian."""
+    return max(2.5 * visited_aperture + 2, 1.5 * aperture + 3) ** 2
+
+
+def fibonacci_lattice(
+    azimuths: tuple[float, float], elevations: tuple[float, float], per_steradian: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuths and elevations in those ranges that are even on the sphere."""
+    (left, right), (low, high) = azimuths, np.sin(np.radians(elevations))
+    count = math.ceil(per_steradian * math.radians(right - left) * (high - low))
+    steps = np.arange(count) + 0.5
+    heights = low + (high - low) * steps / count
+    return left + (right - left) * (steps * _GOLDEN % 1), np.degrees(np.arcsin(heights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +64,8 @@ class Patch:
     box: np.ndarray
     aliases: np.ndarray
     aliasing: str
+    # The usual steps of a dense search and of one before Newton's, and the points to a ripple.
+    steps_deg: ClassVar[tuple[float, float, float]] = (0.25, 1.0, 8)
 
     @classmethod
     def of(cls, array: Array, search_deg: Any) -> "Patch":
@@ -58,7 +75,7 @@ class Patch:
         widest = np.clip(0, *elevations)
         outline = directions_of(np.array(azimuths)[:, None], np.array([*elevations, widest]))
         box = np.stack([outline.min(axis=(0, 1)), outline.max(axis=(0, 1))])
-        slack, aliases = min(0.05 / array.aperture, 0.05), _aliases(array.coordinates)
+        slack, aliases = min(0.05 / array.aperture, 0.05), lattice_aliases(array.coordinates)
         inside = (np.linalg.norm(aliases, axis=1) < 2 - 1e-6) & (
             np.abs(aliases) < box[1] - box[0] - 1e-6
         ).all(axis=1)
@@ -85,12 +102,7 @@ class Patch:
 
     def mesh(self, step_deg: float) -> Mesh:
         """Even in the cosines, so the step is that at broadside."""
-        if (count := self.num_points(step_deg)) > _MAX_POINTS:
-            raise ValueError(
-                f"the search would take {count:,} directions, and the limit is {_MAX_POINTS:,}. "
-                "Use a larger grid step or a narrower search_deg, and check that positions are "
-                "in wavelengths."
-            )
+        check_mesh_size(self.num_points(step_deg))
         step = math.radians(step_deg)
         low, high = (self.box + np.array([[-1], [1]]) * (self.slack + 2 * step)) / step
         mesh = Mesh(
@@ -130,19 +142,17 @@ class Patch:
             num_beams=max(count / density**2, 2.0),
             volume=count * math.prod(steps),
             confine=self.confine,
+            dimensions=2,
         )
 
     @staticmethod
     def scattering(visited_aperture: float, aperture: float, search_deg: Any) -> np.ndarray:
         """A Fibonacci lattice on the sphere."""
-        (left, right), elevations = angle_ranges(search_deg)
-        low, high = np.sin(np.radians(elevations))
-        per_steradian = max(2.5 * visited_aperture + 2, 1.5 * aperture + 3) ** 2
-        count = math.ceil(per_steradian * math.radians(right - left) * (high - low))
-        steps = np.arange(count) + 0.5
-        heights = low + (high - low) * steps / count
-        azimuths = left + (right - left) * (steps * _GOLDEN % 1)
-        return directions_of(azimuths, np.degrees(np.arcsin(heights)))
+        return directions_of(
+            *fibonacci_lattice(
+                *angle_ranges(search_deg), scattering_density(visited_aperture, aperture)
+            )
+        )
 
     def confine(self, directions: np.ndarray) -> np.ndarray:
         """Bring in directions (..., 2) that lie just outside."""
@@ -175,12 +185,7 @@ class Patch:
     def sources(self, trials: np.ndarray, directions: np.ndarray, tolerance: float) -> np.ndarray:
         """Which of the minima (n, 2) of `trials` lie inside, and are no repeats or aliases."""
         is_new = self._holds(directions) & self.central(directions)
-        for gap in range(1, np.bincount(trials).max(initial=0)):
-            is_near = np.abs(directions[gap:] - directions[:-gap]).max(axis=1) < max(
-                10 * tolerance, 1e-5
-            )
-            is_new[gap:] &= ~(is_near & (trials[gap:] == trials[:-gap]))
-        return is_new
+        return is_new & distinct_minima(trials, directions, max(10 * tolerance, 1e-5))
 
     def _holds(self, directions: np.ndarray) -> np.ndarray:
         is_near = np.linalg.norm(directions, axis=1) <= 1 + self.slack
@@ -189,22 +194,3 @@ class Patch:
 
 def _visible(directions: np.ndarray) -> np.ndarray:
     return directions / np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1)
-
-
-def _aliases(coordinates: np.ndarray) -> np.ndarray:
-    """The shifts (A, 2), up to across the sky, that turn every port by whole cycles."""
-    offsets = coordinates[1:] - coordinates[0]
-    lengths = np.linalg.norm(offsets, axis=1)
-    first = offsets[lengths.argmin()]
-    slants = np.abs(offsets @ [-first[1], first[0]]) / lengths
-    second = offsets[np.where(slants >= 0.5 * slants.max(), lengths, np.inf).argmin()]
-    # Such a shift turns these two by whole cycles, which leaves few to try.
-    reaches = (min(int(2.1 * np.linalg.norm(offset)), 200) for offset in (first, second))
-    cycles = np.array(list(itertools.product(*(range(-reach, reach + 1) for reach in reaches))))
-    shifts = np.linalg.solve([first, second], cycles.T).T
-    shifts = shifts[cycles.any(axis=1) & (np.linalg.norm(shifts, axis=1) < 2.1)]
-    for offset in offsets:
-        shifts = shifts[np.abs((shifts @ offset + 0.5) % 1 - 0.5) < 0.01]
-        if not len(shifts):
-            break
-    return shifts[np.argsort(np.linalg.norm(shifts, axis=1), kind="stable")[:_MAX_ALIASES]]

@@ -19,6 +19,10 @@ _POINTS_PER_BEAM = 12
 _RAYS_PER_WAVELENGTH = 16
 
 
+def _or_all(search_deg: Any) -> Any:
+    return FULL_RANGE if search_deg is None else search_deg
+
+
 @dataclass(frozen=True)
 class Sector:
     """Angles from `low_deg` to `high_deg`.
@@ -35,11 +39,13 @@ class Sector:
     aliasing: str
     # How many minima on a mesh one source can make.
     crowding: ClassVar[int] = 1
+    # The paper's steps of a dense search and of one before Newton's, and the points to a ripple.
+    steps_deg: ClassVar[tuple[float, float, float]] = (0.1, 0.5, 16)
 
     @classmethod
     def of(cls, array: Array, search_deg: Any) -> "Sector":
         """`search_deg`, narrowed if the array aliases within it."""
-        low, high = check_angle_range("search_deg", search_deg)
+        low, high = check_angle_range("search_deg", _or_all(search_deg))
         low_sine, high_sine = np.sin(np.radians([low, high]))
         width, aliasing = high_sine - low_sine, ""
         # Measured positions keep their lattice only roughly, and alias all the same.
@@ -91,13 +97,20 @@ class Sector:
         around = np.add.outer([-1, 1], np.arange(count))
         neighbours = around % count if self.wraps else around.clip(0, count - 1)
         return DirectionGrid(
-            points, points[::3].copy(), neighbours, len(array), num_beams, high - low, self.confine
+            points,
+            points[::3].copy(),
+            neighbours,
+            len(array),
+            num_beams,
+            high - low,
+            self.confine,
+            1,
         )
 
     @staticmethod
     def scattering(visited_aperture: float, aperture: float, search_deg: Any) -> np.ndarray:
         """Even in the angle."""
-        low, high = np.radians(check_angle_range("search_deg", search_deg))
+        low, high = np.radians(check_angle_range("search_deg", _or_all(search_deg)))
         on_half_circle = max(_RAYS_PER_WAVELENGTH * visited_aperture, 4 * aperture + 32)
         count = math.ceil(on_half_circle * (high - low) / math.pi)
         return np.sin(low + (np.arange(count) + 0.5) * (high - low) / count)[:, None]
@@ -108,6 +121,10 @@ class Sector:
         if self.wraps:
             sines = sines + (high - low) * np.subtract(sines < low, sines > high, dtype=float)
         return np.minimum(np.maximum(sines, low), high)
+
+    def folded(self, sines: np.ndarray) -> np.ndarray:
+        """The range was narrowed so that it holds no aliases."""
+        return sines
 
     def sources(self, trials: np.ndarray, sines: np.ndarray, tolerance: float) -> np.ndarray:
         """Which of the minima (n, 1), ascending in each of their `trials`, are no repeats."""

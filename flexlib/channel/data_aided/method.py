@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, changed, is_wideband, normalised, visited_ports
 from flexlib.channel.data_aided.detection import Detector
@@ -35,7 +34,7 @@ def data_aided(
     array: Array,
     *,
     modulation: Any = "qpsk",
-    search_deg: Any = FULL_RANGE,
+    search_deg: Any = None,
     max_paths: int = MAX_PATHS,
     max_iterations: int = 100,
     use_data: bool = True,

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import AliasingWarning, Array
 from flexlib.channel.blocks import Block, visited_ports
 from flexlib.channel.pilot_based.linear_interpolation import interpolate_linearly
@@ -50,7 +49,7 @@ def _noise(heard: Observations, array: Array) -> tuple[np.ndarray, float]:
         return spare.energy / spare.dof, spare.dof
     with warnings.catch_warnings(action="ignore", category=AliasingWarning):
         try:
-            visited = VisitedPorts(array, visited_ports(blocks), FULL_RANGE, MAX_PATHS)
+            visited = VisitedPorts(array, visited_ports(blocks), None, MAX_PATHS)
             return pilot_noise(blocks, visited)[:2]
         except ValueError:  # The array is too small or too large to search.
             return np.full(len(spare.energy), np.nan), 1

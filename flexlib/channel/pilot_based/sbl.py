@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains import scattering_directions
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import field_doubts
@@ -25,7 +24,7 @@ from flexlib.support.method import Method
 _VALUES_PER_PASS = 2**19
 
 
-def sbl(blocks: list[Block], array: Array, *, search_deg: Any = FULL_RANGE) -> ChannelEstimate:
+def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> ChannelEstimate:
     """Sparse Bayesian learning: the posterior mean under a covariance that is fitted to the pilots.
 
     For the least-squares estimate z of a user at the visited ports, with the noise variance v, ::

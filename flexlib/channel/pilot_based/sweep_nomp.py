@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
@@ -38,7 +37,7 @@ def sweep_nomp(
     blocks: list[Block],
     array: Array,
     *,
-    search_deg: Any = FULL_RANGE,
+    search_deg: Any = None,
     max_paths: int = MAX_PATHS,
 ) -> ChannelEstimate:
     """Least squares on the visited ports, then Newtonised orthogonal matching pursuit.

@@ -70,7 +70,7 @@ def _synchronise(
 
 
 def _chain_phases(inverse: np.ndarray, values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Phase factors, where they pay. An anchor's size, above all, cannot be told from its port's."""
+    """Phase factors, where they pay. Sizes wait, as an anchor's cannot be told from its port's."""
     found = np.sign(_least_cost(inverse, values, members, are_shared=True))
     before, after = (
         np.vecdot(x, np.matvec(inverse, x)).real for x in (values, values * (found @ members.T))
