@@ -3,9 +3,10 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 TRACERS := .venv-ray-tracers
+SIONNA := $(TRACERS)/phy
 
-.PHONY: env reproduce quick test test-wheel test-oldest test-slurm test-ray-tracers benchmark \
-	lint docs-figures pins
+.PHONY: env reproduce quick test test-wheel test-oldest test-slurm test-ray-tracers test-cdl \
+	benchmark lint docs-figures pins
 
 env: $(READY)
 
@@ -44,6 +45,15 @@ test-ray-tracers: $(READY) $(TRACERS)/.ready
 $(TRACERS)/.ready: tests/ray_tracers/requirements.txt | $(READY)
 	$(BIN)/python -m venv $(TRACERS)
 	$(TRACERS)/bin/python -m pip install --quiet --requirement $<
+	@touch $@
+
+# Compares the CDL channels with Sionna PHY's, which takes 1.3 GB.
+test-cdl: $(READY) $(SIONNA)/.ready
+	$(BIN)/python tests/ray_tracers/check_cdl.py $(SIONNA)/bin/python
+
+$(SIONNA)/.ready: tests/ray_tracers/cdl_requirements.txt | $(READY)
+	$(BIN)/python -m venv $(SIONNA)
+	$(SIONNA)/bin/python -m pip install --quiet --requirement $<
 	@touch $@
 
 benchmark: $(READY)
