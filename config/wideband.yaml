@@ -74,9 +74,8 @@ scenarios:
     phase_error_deg: 30
     block_gain_db: 1
     block_phase_deg: 30
-    block_delay: 20e-9
     snr_db: *fewer
-    trials_per_seed: 10
+    trials_per_seed: 8
     algorithms: [ls-sweep, sbl, data-aided]
 
 figures:
@@ -105,6 +104,4 @@ figures:
   radio:
     scenario: radio
     metric: nmse_aligned
-    caption: >-
-      The same paths, with frequency offsets, unequal RF chains, and a gain, a phase and a timing
-      error for each block.
+    caption: A few paths, with frequency offsets, unequal RF chains and a gain for each block.

@@ -122,7 +122,7 @@ def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> 
         "ports": "adaptive" if method.kind == "adaptive" else ports,
         "port_switches": scenario.num_port_sets - 1,
         "scores_angles": scenario.model.angles == "scored",
-        "seconds_per_trial": drawing + method.cost(workload(scenario)),
+        "seconds_per_trial": drawing + method.cost(workload(scenario)) + _band_seconds(scenario),
         "constants": {
             key: value
             for key, value in (parameters | derived).items()
@@ -130,6 +130,11 @@ def describe(scenario: Scenario, parameters: dict[str, Any], method: Method) -> 
             and not isinstance(value, list | dict)
         },
     }
+
+
+def _band_seconds(scenario: Scenario) -> float:
+    """What the search over delays adds to a method's own cost, rounded up from the dearest one."""
+    return scenario.is_wideband * scenario.num_users * (0.3 + 1e-3 * scenario.num_subcarriers)
 
 
 def rehearse(series: Series, scenario: Scenario, store_root: Path) -> None:

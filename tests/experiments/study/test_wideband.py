@@ -21,7 +21,7 @@ LINK = {
     "pilot_spacing": 3,
     "num_pilots": 2,
     "num_snapshots": 4,
-    "delay_spread": 1e-6,
+    "delay_spread": 5e-7,
 }
 OWN = """
 import numpy as np
