@@ -23,7 +23,9 @@ def squint_nmse(
     centred = array.coordinates - array.coordinates.mean(axis=0)
     is_path = estimate.users >= 0
     if (powers := abs2(estimate.gains[is_path] / (np.abs(estimate.channel).max() or 1))).any():
-        directions = directions_of(estimate.angles_deg, estimate.elevations_deg)[is_path]
+        directions = directions_of(estimate.angles_deg, estimate.elevations_deg, array.dimensions)[
+            is_path
+        ]
         spread = np.average((centred @ directions.T).var(axis=0), weights=powers)
     else:
         spread = np.linalg.eigvalsh(centred.T @ centred)[-1] / len(array)

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.channel.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.channel.estimate import estimate_channel
-from flexlib.cli import full_array, ofdm, receiver
+from flexlib.cli import directions, full_array, ofdm, receiver
 from flexlib.cli.beam_squint import warn_of_squint
 from flexlib.cli.channel_report import print_report
 from flexlib.support.checks import check_name
@@ -23,9 +23,9 @@ def add_command(commands: Any) -> None:
         help="reconstruct the channel from blocks, an OFDM grid or measured CSI",
         description="The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp), "
         "data (M, T) and, optionally, pilot_times (Tp), data_times (T) and positions (N, or N by "
-        "2). For several blocks, add a first axis. For OFDM it also holds pilot_frequencies and "
-        "data_frequencies; or it is a grid of ports, received (M, S, K) and pilots (U, S, K); or "
-        "CSI, as packets × subcarriers × antennas.",
+        "2 or 3). For several blocks, add a first axis. For OFDM it also holds pilot_frequencies "
+        "and data_frequencies; or it is a grid of ports, received (M, S, K) and pilots (U, S, K); "
+        "or CSI, as packets × subcarriers × antennas.",
     )
     add = parser.add_argument
     add("file", type=Path, help=".npz or .mat; for CSI also .npy")
@@ -53,6 +53,7 @@ def add_command(commands: Any) -> None:
         "false, or the gains as numbers or a file",
     )
     receiver.add_geometry(parser)
+    directions.add_arguments(parser)
     receiver.add_method_flags(parser)
     ofdm.add_arguments(parser)
     parser.set_defaults(run=_run)
@@ -79,7 +80,8 @@ def _run(options: argparse.Namespace) -> None:
     ofdm.check_flags(options, contents)
     array = full_array.build(options, file, contents)
 
-    keywords = receiver.method_keywords(options)
+    keywords = receiver.method_keywords(options) | directions.search_keywords(options, array)
+    north = directions.north_of(options, array)
     given = {"modulation": _modulation(options.modulation), "num_sources": options.sources}
     given["block_gains"] = _block_gains(options.block_gains)
     keywords |= {name: value for name, value in given.items() if value is not None}
@@ -91,7 +93,7 @@ def _run(options: argparse.Namespace) -> None:
         warn_of_squint(estimate, steered, frequencies_of(blocks), band.carrier)
     with writing(output) as partial:
         write_channel(partial, output.suffix.lower(), estimate, array, contents.frequencies)
-    print_report(method, contents, estimate)
+    print_report(method, contents, estimate, array, north, keywords.get("search_deg"))
     print(f"wrote {output}")
 
 

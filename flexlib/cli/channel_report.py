@@ -1,23 +1,40 @@
 """What `flexlib channel` prints."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import frequencies_of, is_wideband
 from flexlib.channel.result import ChannelEstimate
+from flexlib.cli import directions
 
 if TYPE_CHECKING:
     from flexlib.recordings.blocks import Contents
 
 
-def print_report(method: str, contents: "Contents", estimate: ChannelEstimate) -> None:
+def print_report(
+    method: str,
+    contents: "Contents",
+    estimate: ChannelEstimate,
+    array: Array,
+    north: float | None,
+    search_deg: Any,
+) -> None:
     num_ports, num_users = estimate.channel.shape
     count = len(contents.blocks)
     print(f"{method}: {num_users} user(s) at {num_ports} ports, from {count} block(s)")
     print(f"read {contents.source}: {_describe(contents)}")
-    for user in range(num_users if estimate.angles_deg.size else 0):
-        print(f"user {user}:{_paths(estimate, user) or ' no path found, so its channel is zero'}")
+    if note := directions.upright_note(array):
+        print(note)
+    if estimate.angles_deg.size:
+        if array.dimensions == 3:
+            print(f"{directions.convention(array, north, search_deg)}:")
+        for user in range(num_users):
+            paths = _paths(estimate, user, north, directions.is_on_horizon(array, search_deg))
+            print(f"user {user}:{paths or ' no path found, so its channel is zero'}")
+        if note := directions.mirror_note(array, search_deg):
+            print(note)
     if (contents.num_packets or 0) > 1:
         print("The packets were aligned, so delays count from the timing of the mean packet.")
     _print_findings(estimate)
@@ -37,19 +54,21 @@ def _describe(contents: "Contents") -> str:
     return f"{text}, {len(used)} subcarriers from {used[0]:.5g} to {used[-1]:.5g} MHz"
 
 
-def _paths(estimate: ChannelEstimate, user: int) -> str:
+def _paths(estimate: ChannelEstimate, user: int, north: float | None, is_on_horizon: bool) -> str:
     is_own = estimate.users == user
-    columns = (x[is_own] for x in (estimate.angles_deg, estimate.elevations_deg) if x is not None)
-    directions = [
+    columns = [directions.as_printed(estimate.angles_deg[is_own], north)]
+    if estimate.elevations_deg is not None and not is_on_horizon:
+        columns.append(estimate.elevations_deg[is_own])
+    texts = [
         " at elevation ".join(f"{x:.3f}°" for x in path) for path in zip(*columns, strict=True)
     ]
-    if not directions or estimate.delays is None:
-        return ",".join(f" {direction}" for direction in directions)
+    if not texts or estimate.delays is None:
+        return ",".join(f" {text}" for text in texts)
     levels = 20 * np.log10(np.abs(estimate.gains[is_own]) / np.abs(estimate.gains).max())
-    width = max(map(len, directions))
+    width = max(map(len, texts))
     return "".join(
-        f"\n  {direction:>{width}} {1e9 * delay:z10.2f} ns {level:z6.1f} dB"
-        for direction, delay, level in zip(directions, estimate.delays[is_own], levels, strict=True)
+        f"\n  {text:>{width}} {1e9 * delay:z10.2f} ns {level:z6.1f} dB"
+        for text, delay, level in zip(texts, estimate.delays[is_own], levels, strict=True)
     )
 
 

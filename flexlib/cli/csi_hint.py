@@ -31,11 +31,12 @@ def csi_hint(options: argparse.Namespace, y: Recording) -> str | None:
 
     words = ["flexlib", "channel", str(file), *as_flag(names).split()]
     words += ["--variable", name] if name else []
-    for flag in (*_SHARED_FLAGS, "calibration_variable"):
+    for flag in (*_SHARED_FLAGS, "calibration_variable", "circle", "north"):
         if (value := getattr(options, flag)) is not None:
             values = value if isinstance(value, list) else [value]
             words += [f"--{flag.replace('_', '-')}", *(str(one).strip() for one in values)]
     words += ["--opposite-sign"] * options.opposite_sign
+    words += ["--level"] * options.level + ["--bearings"] * options.bearings
     remark = ""
     if not by_field_name(variables).keys() & VARIABLES.keys() - {"subcarriers"}:
         words += ["--subcarrier-spacing", "1MHz"]

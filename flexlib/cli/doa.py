@@ -10,15 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.domains.patch import angle_ranges
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.geometry import Array
-from flexlib.cli import receiver, recording
+from flexlib.cli import directions, receiver, recording, spectrum_plot
 from flexlib.cli.csi_hint import csi_hint
-from flexlib.doa.estimate import estimate_doa, spatial_spectrum
+from flexlib.doa.estimate import estimate_doa
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.result import DoaEstimate
-from flexlib.doa.streaming import Recording
 from flexlib.support.checks import check_name
 
 
@@ -26,7 +23,8 @@ def add_command(commands: Any) -> None:
     parser = commands.add_parser(
         "doa",
         help="find directions of arrival in a recording",
-        description="Angles are in degrees from broadside, and grow towards larger positions.",
+        description="Angles are in degrees from broadside, and grow towards larger positions. "
+        "For ports in space, the azimuth turns from +x towards +y.",
     )
     add = parser.add_argument
     recording.add_arguments(parser)
@@ -64,7 +62,8 @@ def _run(options: argparse.Namespace) -> None:
     size, length = y.shape
     scarce = length < size and is_uniform(array)
     method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
-    keywords = receiver.method_keywords(options)
+    keywords = receiver.method_keywords(options) | directions.search_keywords(options, array)
+    north = directions.north_of(options, array)
 
     steered = receiver.steered(array, options)
     try:
@@ -73,10 +72,7 @@ def _run(options: argparse.Namespace) -> None:
         if "resolves at most" in str(error) and (hint := csi_hint(options, y)):
             raise ValueError(f"{error} {hint}") from None
         raise
-    angles, elevations = estimate.angles_deg, estimate.elevations_deg
-    columns = {"angles_deg": angles} | (
-        {} if elevations is None else {"elevations_deg": elevations}
-    )
+    angles = estimate.angles_deg
     found = angles[~np.isnan(angles)]
     if found.size < angles.size:
         warnings.warn(
@@ -85,13 +81,12 @@ def _run(options: argparse.Namespace) -> None:
             stacklevel=1,
         )
     if picture is not None:
-        _plot(picture, y, steered, estimate, method, keywords)
+        spectrum_plot.plot(picture, y, steered, estimate, method, keywords, north)
+    if note := directions.mirror_note(array, keywords.get("search_deg")):
+        print(note, file=sys.stderr)
     if options.json:
         result = {
-            **{
-                name: [None if np.isnan(x) else x for x in own.tolist()]
-                for name, own in columns.items()
-            },
+            **_as_json(estimate, north),
             "method": method,
             "num_snapshots": length if y.num_averaged is None else y.num_averaged or None,
             "source": y.source,
@@ -99,52 +94,26 @@ def _run(options: argparse.Namespace) -> None:
         }
         print(json.dumps(result))
     else:
-        print(
-            f"{'Degrees' if elevations is None else 'Azimuth and elevation in degrees'} from "
-            f"broadside, positive towards larger positions, by {method}:",
-            file=sys.stderr,
-        )
-        rows = np.transpose(list(columns.values())).round(3) + 0.0
-        lines = [" ".join(f"{x:.3f}" for x in row) for row in rows]
-        print("\n".join(lines) or "no source found")
+        search = keywords.get("search_deg")
+        print(f"{directions.convention(array, north, search)}, by {method}:", file=sys.stderr)
+        print("\n".join(_as_lines(estimate, array, north, search)) or "no source found")
 
 
-def _plot(
-    picture: Path,
-    y: Recording,
-    array: Array,
-    estimate: DoaEstimate,
-    method: str,
-    keywords: dict[str, Any],
-) -> None:
-    import matplotlib as mpl
-
-    from flexlib.experiments.report.illustrations import spectrum_figure, spectrum_map
-    from flexlib.experiments.report.style import RC
-
-    # These have no spectrum of their own, so that of their statistic is drawn.
-    stand_ins = {
-        "foc-separation": "foc-music",
-        "root-music": "soc-music",
-        "esprit": "soc-music",
-        "ml": "bartlett",
+def _as_json(estimate: DoaEstimate, north: float | None) -> dict[str, list[float | None]]:
+    columns = {"angles_deg": estimate.angles_deg, "elevations_deg": estimate.elevations_deg}
+    if north is not None:
+        columns["bearings_deg"] = directions.bearings_of(estimate.angles_deg, north)
+    return {
+        name: [None if np.isnan(x) else x for x in own.tolist()]
+        for name, own in columns.items()
+        if own is not None
     }
-    method, is_found = stand_ins.get(method, method), ~np.isnan(estimate.angles_deg)
-    found = [x[is_found] for x in (estimate.angles_deg, estimate.elevations_deg) if x is not None]
-    ranges, size = (
-        angle_ranges(keywords.get("search_deg", FULL_RANGE)),
-        3601 if len(found) == 1 else 361,
-    )
-    axes = [
-        np.union1d(np.linspace(*ends, size), own) for ends, own in zip(ranges, found, strict=False)
-    ]
-    grid = dict(zip(("angles_deg", "elevations_deg"), axes, strict=False))
-    power = spatial_spectrum(y, array, max(len(is_found), 1), method, **grid, **keywords)
-    picture.parent.mkdir(parents=True, exist_ok=True)
-    with mpl.rc_context(RC):
-        if len(axes) == 1:
-            figure = spectrum_figure(axes[0], power, method, {"estimates": found[0].tolist()})
-        else:
-            figure = spectrum_map(axes, power, method, found)
-        figure.savefig(picture)
-    print(f"wrote {picture}", file=sys.stderr)
+
+
+def _as_lines(estimate: DoaEstimate, array: Array, north: float | None, search: Any) -> list[str]:
+    """One for each source, by ascending first number."""
+    columns = [directions.as_printed(estimate.angles_deg, north)]
+    if estimate.elevations_deg is not None and not directions.is_on_horizon(array, search):
+        columns.append(estimate.elevations_deg.round(3) + 0.0)
+    rows = np.transpose(columns)[columns[0].argsort(kind="stable")]
+    return [" ".join(f"{x:.3f}" for x in row) for row in rows]

@@ -22,7 +22,7 @@ _WIDEST_GAP = 2
 def stated_size(options: argparse.Namespace, file: Path) -> int | None:
     """The number of ports, if anything says so."""
     if positions := _positions(options, file):
-        return len(receiver.parse_positions(positions))
+        return len(receiver.parse_positions(positions).values)
     return options.grid[0] * options.grid[1] if options.grid else options.num_ports
 
 
@@ -30,7 +30,7 @@ def _positions(options: argparse.Namespace, file: Path) -> list[str] | None:
     """The file's own serve if no flag gives any."""
     from flexlib.recordings.blocks import read_positions
 
-    has_flags = options.positions or options.grid or options.spacing is not None
+    has_flags = options.grid or receiver.has_lengths(options)
     if has_flags or file.suffix.lower() not in (".npz", ".mat"):
         return options.positions
     if (stored := read_positions(file)) is None:
@@ -41,12 +41,13 @@ def _positions(options: argparse.Namespace, file: Path) -> list[str] | None:
 def build(options: argparse.Namespace, file: Path, contents: "Contents") -> Array:
     flags = argparse.Namespace(**vars(options) | {"positions": _positions(options, file)})
     wideband, count = is_wideband(contents.blocks), options.num_ports
-    has_lengths = flags.positions or flags.spacing is not None
-    if wideband and (options.in_wavelengths or not has_lengths):
+    if wideband and (options.in_wavelengths or not receiver.has_lengths(flags)):
         flags.carrier = None  # There are no metres to turn into wavelengths.
     if count is None and contents.num_packets is not None:
         count = int(contents.ports.max()) + 1
     is_given = flags.positions or flags.grid
+    if count is None and options.circle is not None and not is_given:
+        raise ValueError("--circle does not say how many ports lie on it. Add --num-ports.")
     if not is_given and count is None:
         raise ValueError(
             "the full array is unknown. Give --num-ports or --grid (and --spacing), or "

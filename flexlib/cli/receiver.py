@@ -5,13 +5,17 @@ import json
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.planar import PlanarArray, array_of
+from flexlib.arrays.spatial import SpatialArray
 from flexlib.support.checks import check_positive
+
+if TYPE_CHECKING:
+    from flexlib.recordings.positions import Positions
 
 _SPEED_OF_LIGHT = 299_792_458.0
 
@@ -23,7 +27,7 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
         "--positions",
         nargs="+",
         metavar="X",
-        help="of the ports, in wavelengths, in place of --spacing: X..., or X,Y... or a file",
+        help="of the ports, in wavelengths, not with --spacing: X..., X,Y..., X,Y,Z... or a file",
     )
     add(
         "--grid",
@@ -31,6 +35,17 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar=("COLUMNS", "ROWS"),
         help="a plane of ports, numbered along each row",
+    )
+    add(
+        "--circle",
+        type=float,
+        metavar="RADIUS",
+        help="a level circle, with port 0 on +x and the others anticlockwise, seen from above",
+    )
+    add(
+        "--level",
+        action="store_true",
+        help="--grid, or two columns of --positions, are x and y on the ground; else y points up",
     )
     add("--carrier", metavar="HZ", help="such as 28e9 or 28GHz; lengths are then in metres")
     add("--opposite-sign", action="store_true", help="the steering is exp(-2j·π·x·sin θ)")
@@ -42,7 +57,8 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
         "--search",
         nargs="+",
         metavar="DEG",
-        help="LOW HIGH, from broadside (default: -90 90); on a plane, two more give the elevation",
+        help="LOW HIGH of the azimuth (default: all); off a line, two more give the elevation. "
+        "In space, the word horizon holds that at 0",
     )
     add(
         "--calibration",
@@ -78,39 +94,73 @@ def source_count(text: str) -> int | str:
 
 
 def build_array(options: argparse.Namespace, indices: np.ndarray) -> Array:
-    """From --positions if it is given, and else at `indices` times the spacing."""
-    if options.positions and options.spacing is not None:
-        raise ValueError("give --spacing or --positions, not both.")
-    if options.carrier and not options.positions and options.spacing is None:
-        raise ValueError(
-            "--carrier turns metres into wavelengths: give --spacing or --positions too."
-        )
-    spacing = check_positive("--spacing", 0.5 if options.spacing is None else options.spacing)
-    if options.positions and options.grid:
-        raise ValueError("give --grid or --positions, not both.")
-    if options.positions:
-        lengths = parse_positions(options.positions)
-    else:
-        lengths = (
-            PlanarArray.uniform(options.grid[0], options.grid[1], spacing).positions
-            if options.grid
-            else indices * spacing
-        )
+    """From --positions or --grid if given; else at `indices` of a circle or a line."""
+    _check_geometry_flags(options)
     wavelength = _SPEED_OF_LIGHT / carrier_of(options.carrier) if options.carrier else 1
-    array = array_of(lengths / wavelength)
+    spacing = check_positive("--spacing", 0.5 if options.spacing is None else options.spacing)
+    if options.positions:
+        lengths = parse_positions(options.positions).values
+    elif options.grid:
+        lengths = PlanarArray.uniform(options.grid[0], options.grid[1], spacing).positions
+    elif options.circle is not None:
+        if len(indices) < 3:
+            raise ValueError(
+                f"--circle needs 3 ports or more, and there are {len(indices)}. For a line, give "
+                "--spacing."
+            )
+        radius = check_positive("--circle", options.circle)
+        lengths = SpatialArray.circle(len(indices), radius).positions
+    else:
+        lengths = indices * spacing
+    array = array_of((_on_the_ground(lengths) if options.level else lengths) / wavelength)
+    if array.dimensions == 3 and array.is_flat:
+        raise ValueError(
+            "the ports lie on one line, which sees only the angle from its broadside. Give each "
+            "port's place along it, as one column of --positions or by --spacing, without --level."
+        )
     if len(array) > 1 and (gap := mean_gap(array)) < 0.1:
         mend = "Check --carrier." if options.carrier else "If these are metres, add --carrier."
         warnings.warn(f"the ports are only {gap:.3g} wavelengths apart. {mend}", stacklevel=2)
     return array
 
 
+def has_lengths(options: argparse.Namespace) -> bool:
+    return bool(options.positions) or options.spacing is not None or options.circle is not None
+
+
+def _check_geometry_flags(options: argparse.Namespace) -> None:
+    clashes = [("spacing", "positions"), ("grid", "positions")]
+    for first, second in clashes + [("circle", x) for x in ("spacing", "positions", "grid")]:
+        if getattr(options, first) is not None and getattr(options, second) is not None:
+            raise ValueError(f"give --{first} or --{second}, not both.")
+    if options.carrier and not has_lengths(options):
+        raise ValueError(
+            "--carrier turns metres into wavelengths: give --spacing or --positions too, or "
+            "--circle."
+        )
+    if options.level and options.circle is not None:
+        raise ValueError("--level has no effect on --circle, which is always level. Drop it.")
+
+
+def _on_the_ground(lengths: np.ndarray) -> np.ndarray:
+    if lengths.ndim == 1:
+        raise ValueError(
+            "--level has no effect on a line of ports. Drop it, or give --grid or two columns of "
+            "--positions."
+        )
+    if lengths.shape[1] == 3:
+        raise ValueError("--level has no effect on positions that have their own z. Drop it.")
+    return np.c_[lengths, np.zeros(len(lengths))]
+
+
 def mean_gap(array: Array) -> float:
-    return array.aperture / (max(len(array), 2) ** (1 / array.dimensions) - 1)
+    spanned = max(len(array.principal_axes), 2) if array.dimensions == 3 else array.dimensions
+    return array.aperture / (max(len(array), 2) ** (1 / spanned) - 1)
 
 
-def parse_positions(words: list[str]) -> np.ndarray:
-    """Three pairs or more that stand apart make a plane. Other numbers are a line."""
-    from flexlib.recordings.positions import read_position_file
+def parse_positions(words: list[str]) -> "Positions":
+    """Three pairs or more that stand apart make a plane, and triples a volume. Else a line."""
+    from flexlib.recordings.positions import Positions, read_position_file
     from flexlib.support.containers import existing_file
 
     text = " ".join(words).strip()
@@ -118,9 +168,9 @@ def parse_positions(words: list[str]) -> np.ndarray:
         return read_position_file(existing_file(text))
     for between in (r"[;()\[\]]", r"[\s()]"):
         rows = [row for part in re.split(between, text) if (row := numbers("--positions", [part]))]
-        if len(rows) > 2 and all(len(row) == 2 for row in rows):
-            return np.array(rows)
-    return np.array(numbers("--positions", words))
+        if len(rows) > 2 and {len(row) for row in rows} in ({2}, {3}):
+            return Positions(np.array(rows))
+    return Positions(np.array(numbers("--positions", words)))
 
 
 def steered(array: Array, options: argparse.Namespace) -> Array:
@@ -185,7 +235,4 @@ def method_keywords(options: argparse.Namespace) -> dict[str, Any]:
             keywords[name] = json.loads(text.lower())
         except ValueError:
             keywords[name] = text
-    if options.search:
-        edges = tuple(numbers("--search", options.search))
-        keywords["search_deg"] = (edges[:2], edges[2:]) if len(edges) == 4 else edges
     return keywords

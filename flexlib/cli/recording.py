@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.cli import receiver
+from flexlib.cli import directions, receiver
 from flexlib.doa.streaming import Recording
 
 
@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--ports", nargs="+", metavar="PORT", help="each antenna's port, in the file's order")
     receiver.add_geometry(parser)
+    directions.add_arguments(parser)
     add(
         "--variable",
         action="append",
@@ -65,7 +66,7 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     )
     size, length = recording.shape
     file = options.files[0]
-    is_bare = array is None and options.spacing is None
+    is_bare = array is None and not receiver.has_lengths(options)
     if is_bare and file.suffix.lower() in (".npz", ".mat") and "positions" in list_variables(file):
         warnings.warn(
             f"{file} has a variable positions, which is not used. To use it, add --positions "
@@ -77,10 +78,16 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     print(
         f"read {recording.source}: {size} antennas, {snapshots}{_describe(array)}", file=sys.stderr
     )
+    if note := directions.upright_note(array):
+        print(note, file=sys.stderr)
     return recording, array
 
 
 def _describe(array: Array) -> str:
+    if directions.is_level(array):
+        return "level, over {:.4g} × {:.4g} wavelengths".format(*array.extents)
+    if array.dimensions == 3:
+        return "in a space of {:.4g} × {:.4g} × {:.4g} wavelengths".format(*array.extents)
     if array.dimensions == 2:
         return "on a plane of {:.4g} × {:.4g} wavelengths".format(*array.extents)
     gaps = np.diff(array.positions)

@@ -1,6 +1,7 @@
 """A file of the ports' positions."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,21 @@ from flexlib.support.containers import list_variables
 from flexlib.support.delimited import read_rows
 
 
-def read_position_file(path: Path) -> np.ndarray:
+class Positions(NamedTuple):
+    """`unit` is "metres" or "wavelengths" if the file says so."""
+
+    values: np.ndarray
+    unit: str | None = None
+
+
+def read_position_file(path: Path) -> Positions:
     check_name("ending for --positions", path.suffix.lower(), [*CONTAINERS, *TEXT])
     if path.suffix.lower() in TEXT:
-        return as_positions(path, _from_text(path))
+        return Positions(as_positions(path, _from_text(path)))
     variables = list_variables(path)
     name = next(iter(variables)) if len(variables) == 1 else "positions"
     check_name(f"numeric variable of {path.name}", name, variables)
-    return as_positions(path, variables[name].whole())
+    return Positions(as_positions(path, variables[name].whole()))
 
 
 def _from_text(path: Path) -> np.ndarray:
@@ -36,24 +44,27 @@ def _from_text(path: Path) -> np.ndarray:
     def column(index: int) -> np.ndarray:
         return np.array([read_number(path, row, index).real for row in rows])
 
-    if "z" in axes and np.ptp(column(axes.pop("z"))):
-        raise ValueError(
-            f"{path}: z varies. Name the array's horizontal axis x, and its vertical one y."
+    if "z" in axes and np.ptp(column(axes["z"])):
+        values = np.transpose(
+            [column(axes[a]) if a in axes else np.zeros(len(rows)) for a in "xyz"]
         )
-    chosen = [axes[axis] for axis in sorted(axes)] or sorted({*range(len(header))} - {*numbering})
-    values = np.transpose([column(index) for index in chosen])
+    else:
+        axes.pop("z", None)
+        chosen = [axes[a] for a in sorted(axes)] or sorted({*range(len(header))} - {*numbering})
+        values = np.transpose([column(index) for index in chosen])
     if values.shape[1:] == (2,) and not np.ptp(values[:, 1]):
         values = values[:, :1]
     return values[column(numbering[0]).argsort(kind="stable")] if numbering else values
 
 
 def as_positions(path: Path, values: np.ndarray) -> np.ndarray:
-    """(N,) or (N, 2), also from MATLAB's 2 × N."""
+    """(N,), (N, 2) or (N, 3), also from MATLAB's 2 × N and 3 × N."""
     values = np.squeeze(values)
-    values = values.T if values.ndim == 2 == len(values) != values.shape[1] else values
-    if np.imag(values).any() or not values.ndim or values.shape[1:] not in [(), (2,)]:
+    if values.ndim == 2 and len(values) in (2, 3) and values.shape[1] > len(values):
+        values = values.T
+    if np.imag(values).any() or not values.ndim or values.shape[1:] not in [(), (2,), (3,)]:
         raise ValueError(
-            f"{path}: positions must be one real number for each port, or two, x and y; not the "
-            f"shape {values.shape}."
+            f"{path}: positions must be one real number for each port, or x and y, or x, y and z; "
+            f"not the shape {values.shape}."
         )
     return values.real
