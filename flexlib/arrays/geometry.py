@@ -37,12 +37,16 @@ def directions_of(
     return np.stack(np.broadcast_arrays(*cosines), axis=-1)
 
 
+def wrapped(azimuths_deg: np.ndarray) -> np.ndarray:
+    """In (−180°, 180°]."""
+    return azimuths_deg - 360 * np.ceil((azimuths_deg - 180) / 360)
+
+
 def angles_of(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Degrees of azimuth and elevation; for a line or a plane, in front of it."""
     if directions.shape[-1] == 3:
         x, y, z = np.moveaxis(directions, -1, 0)
-        azimuths = np.degrees(np.arctan2(y, x))
-        return azimuths + 360 * (azimuths <= -180), np.degrees(np.arctan2(z, np.hypot(x, y)))
+        return wrapped(np.degrees(np.arctan2(y, x))), np.degrees(np.arctan2(z, np.hypot(x, y)))
     if directions.shape[-1] == 1:
         return np.degrees(np.arcsin(directions[..., 0])), None
     depth = np.sqrt(np.maximum(1 - (directions**2).sum(axis=-1), 0))

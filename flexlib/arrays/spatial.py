@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, directions_of
+from flexlib.arrays.geometry import Array, angles_of, directions_of
 from flexlib.support.checks import as_numbers, check_count, check_positive
 
 
@@ -44,6 +44,22 @@ class SpatialArray(Array):
         return cls(
             check_positive("radius", radius) * np.c_[np.cos(turns), np.sin(turns), 0 * turns]
         )
+
+    @property
+    def normal(self) -> np.ndarray | None:
+        """If the ports lie in one plane: the unit vector to the side that is reported."""
+        if len(self.principal_axes) != 2:
+            return None
+        normal = np.cross(*self.principal_axes)
+        return normal * next(np.sign(normal[k]) for k in (2, 0, 1) if abs(normal[k]) > 1e-3)
+
+    def as_reported(self, pairs: np.ndarray) -> np.ndarray:
+        """Pairs (..., 2) of azimuth and elevation, mirrored to that side."""
+        if (normal := self.normal) is None:
+            return pairs
+        directions = directions_of(pairs[..., 0], pairs[..., 1], 3)
+        directions -= 2 * np.minimum(directions @ normal, 0)[..., None] * normal
+        return np.moveaxis(np.array(angles_of(directions)), 0, -1)
 
     def steering(
         self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None

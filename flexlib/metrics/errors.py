@@ -74,8 +74,8 @@ def doa_error(
     """The paper's error ``‖e‖/K`` of each trial, in degrees, under the best permutation.
 
     `true_deg` is (..., K) and `estimated_deg` has at most K columns. Each NaN or absent
-    estimate counts as an error of 180°. On a plane, `elevations_deg` are the estimated and the true
-    ones, and an error is the angle between two directions.
+    estimate counts as an error of 180°. Off a line, `elevations_deg` are the estimated and the true
+    ones, and an error is the angle between two directions, so it wraps at ±180°.
 
     >>> float(doa_error([24.0, 7.0], [10.0, 20.0]))
     2.5

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from flexlib.arrays.geometry import angles_of, directions_of
+from flexlib.arrays.geometry import angles_of
 from flexlib.simulation.fields import ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 from flexlib.simulation.taps import Taps, delay_range, discrete_taps, exponential_delays
@@ -47,12 +46,6 @@ class Paths:
             matrix = matrix[:, matrix.shape[1] // 2]
         matrix = matrix * np.sqrt(powers)[:, None]
         return cls(none, none.astype(complex), np.zeros(0, int), powers, matrix, wideband=wideband)
-
-    @cached_property
-    def directions(self) -> np.ndarray:
-        return np.nan_to_num(
-            directions_of(self.angles_deg, self.elevations_deg)
-        )  # Padding has no gain.
 
     @property
     def gains_by_user(self) -> np.ndarray:
@@ -153,7 +146,7 @@ def scattered_paths(
     """Rays of complex normal gain from `directions` (B, U, K, d), with equal or given `shares`
     (K,).
 
-    A ray from behind is the same to the ports as its mirror image in front.
+    To a line or a plane, a ray from behind is the same as its mirror image in front.
     """
     count, num_users, num_rays, size = directions.shape
     variances = (powers / num_rays)[..., None] if shares is None else powers[..., None] * shares

@@ -11,6 +11,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.arrays.linear import LinearArray
 from flexlib.arrays.planar import PlanarArray, array_of
 from flexlib.arrays.port_plans import count_blocks, port_plan
+from flexlib.arrays.spatial import SpatialArray
 from flexlib.support.checks import as_list, check_count
 
 PortPlan = tuple[tuple[int, ...], ...]
@@ -25,6 +26,7 @@ class ScenarioFields:
     aperture: float | None = None
     positions: Any = None
     grid: Any = None
+    circle: float | None = None
     num_chains: int = None  # type: ignore[assignment]  # 4, or as many as `ports` lists.
     ports: Any = "ula"  # But "even", on a plane or where `num_blocks` is given.
     num_blocks: int | None = None
@@ -70,8 +72,18 @@ class ScenarioFields:
     model_keys: Any = ()
 
     @property
+    def dimensions(self) -> int:
+        """Of the array: 1 for a line, 2 for a plane and 3 in space."""
+        return dimensions_of(vars(self))
+
+    @property
     def is_planar(self) -> bool:
-        return names_a_plane(vars(self))
+        return self.dimensions == 2
+
+    @property
+    def widest_azimuth(self) -> float:
+        """In degrees. In space, a range may run from 90° to 270° as well."""
+        return 360 if self.dimensions == 3 else 90
 
     @property
     def is_wideband(self) -> bool:
@@ -92,6 +104,8 @@ class ScenarioFields:
 
     @property
     def array(self) -> Array:
+        if self.circle is not None:
+            return SpatialArray.circle(self.num_ports, self.circle)
         return _array(self.positions, self.grid, self.num_ports, self.pitch)
 
     @property
@@ -135,9 +149,11 @@ def refuse_unused(scenario: ScenarioFields, names: Iterable[str], reason: str) -
             raise ValueError(f"{name} has no effect {reason}. Drop one of them.")
 
 
-def names_a_plane(keywords: dict[str, Any]) -> bool:
+def dimensions_of(keywords: dict[str, Any]) -> int:
     first = as_list(keywords.get("positions"))[:1]
-    return keywords.get("grid") is not None or (bool(first) and np.ndim(first[0]) > 0)
+    if keywords.get("circle") is not None or (first and np.shape(first[0]) == (3,)):
+        return 3
+    return 1 + (keywords.get("grid") is not None or (bool(first) and np.ndim(first[0]) > 0))
 
 
 @lru_cache(maxsize=64)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flexlib.arrays.geometry import directions_of
 from flexlib.arrays.steering import project, steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import Paths
@@ -40,6 +41,8 @@ class Impairments:
     ) -> None:
         self.scenario, self.paths, self._seed, self._trials = scenario, paths, seed, trials
         self.coordinates, self.taps = scenario.array.coordinates, taps
+        directions = directions_of(paths.angles_deg, paths.elevations_deg, scenario.dimensions)
+        self.directions = np.nan_to_num(directions)  # Padding has no gain.
         chains = scenario.num_chains
         size_db = self._draw(1, scenario.gain_error_db, chains)
         phase_deg = self._draw(2, scenario.phase_error_deg, chains)
@@ -70,9 +73,9 @@ class Impairments:
         if gains.shape[1] <= RAYS_AT_ONCE:
             return self._responses(every, slice(None)) @ gains
         is_ideal = self.scenario.distance is None and not self.scenario.position_error
-        if is_ideal and self.scenario.positions is None:
+        if is_ideal and self.scenario.positions is None and self.scenario.circle is None:
             width = self.scenario.grid[0] if self.scenario.grid else math.isqrt(every.size - 1) + 1
-            return _on_even_ports(self.coordinates, width, self.paths.directions, gains)
+            return _on_even_ports(self.coordinates, width, self.directions, gains)
         pieces = slices(gains.shape[1], RAYS_AT_ONCE)
         return functools.reduce(np.add, (self._responses(every, k) @ gains[:, k] for k in pieces))
 
@@ -107,7 +110,7 @@ class Impairments:
 
     def _responses(self, ports: np.ndarray, paths: slice | np.ndarray) -> np.ndarray:
         """(B, n, K): the true response of `paths` at `ports` (B or 1, n), for unit gain."""
-        distance, directions = self.scenario.distance, self.paths.directions[:, paths]
+        distance, directions = self.scenario.distance, self.directions[:, paths]
         places = self.coordinates[ports]
         if self.scenario.position_error:
             places = places + np.take_along_axis(self.shifts, ports[..., None], axis=1)

@@ -13,7 +13,7 @@ from flexlib.arrays.planar import array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
-from flexlib.simulation.fields import ScenarioFields, names_a_plane, refuse_unused, settled_count
+from flexlib.simulation.fields import ScenarioFields, dimensions_of, refuse_unused, settled_count
 from flexlib.simulation.subcarriers import (
     check_delays,
     check_subcarriers,
@@ -68,7 +68,7 @@ _PLACEMENT = (
 class Scenario(ScenarioFields):
     """A simulated uplink. Its keywords are the scenario keys of a config; see docs/scenarios.md.
 
-    By default there are 40 ports, 4 chains and 2 users. `ports` is "ula", or "even" on a plane or
+    By default there are 40 ports, 4 chains and 2 users. `ports` is "ula", or "even" off a line or
     with `num_blocks`. Users come from `path_table`, stand at `angles_deg`, or are spaced by
     `separation_deg`. With none of the three they are placed at random within `angle_range_deg`.
 
@@ -99,6 +99,7 @@ class Scenario(ScenarioFields):
         aperture: float | None = None,
         positions: ArrayLike | None = None,
         grid: Sequence[int] | None = None,
+        circle: float | None = None,
         num_chains: int | None = None,
         ports: str | ArrayLike | None = None,
         num_blocks: int | None = None,
@@ -141,7 +142,7 @@ class Scenario(ScenarioFields):
     ) -> None:
         given = dict(locals())
         if ports is None:
-            given["ports"] = "even" if num_blocks is not None or names_a_plane(given) else "ula"
+            given["ports"] = "even" if num_blocks is not None or dimensions_of(given) > 1 else "ula"
         given["model_keys"] = tuple((dict(model_keys.pop("model_keys", ())) | model_keys).items())
         for field in fields(self):
             self._set(field.name, given[field.name])
@@ -234,9 +235,12 @@ class Scenario(ScenarioFields):
         count, source = None, "positions"
         if self.positions is not None:
             listed = array_of(self.positions).positions.tolist()
-            self._set("positions", tuple(map(tuple, listed) if self.is_planar else listed))
-            refuse_unused(self, ["spacing", "aperture", "grid"], "beside positions")
+            self._set("positions", tuple(map(tuple, listed) if self.dimensions > 1 else listed))
+            refuse_unused(self, ["spacing", "aperture", "grid", "circle"], "beside positions")
             count = len(listed)
+        elif self.circle is not None:
+            self._set("circle", check_positive("circle, the radius in wavelengths,", self.circle))
+            refuse_unused(self, ["spacing", "aperture", "grid"], "beside circle")
         elif self.grid is not None:
             if len(as_list(self.grid)) != 2:
                 raise ValueError(f"grid must be [columns, rows], not {self.grid!r}.")

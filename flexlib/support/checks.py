@@ -64,15 +64,15 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_angle_range(name: str, value: Any) -> tuple[float, float]:
+def check_angle_range(name: str, value: Any, widest: float = 90) -> tuple[float, float]:
     try:
-        low, high = (check_number(name, edge, -90, 90) for edge in value)
+        low, high = (check_number(name, edge, -widest, widest) for edge in value)
     except (TypeError, ValueError):
         low = high = 0.0
     if low >= high:
         raise ValueError(
-            f"{name} must be (low, high) in degrees from broadside, with -90 <= low < high <= 90, "
-            f"not {value!r}."
+            f"{name} must be (low, high) in degrees from broadside, with -{widest} <= low < high "
+            f"<= {widest}, not {value!r}."
         )
     return low, high
 

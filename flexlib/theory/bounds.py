@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_ports, directions_of
+from flexlib.arrays.geometry import Array, check_ports
 from flexlib.arrays.steering import steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, check_count, check_name
+from flexlib.theory.directions import PathDirections
 
 KINDS = ("stochastic", "deterministic", "uncorrelated", "known-symbols")
 
@@ -30,7 +31,7 @@ class Bound:
     nmse, nmse_active : ndarray, shape (...)
         On the NMSE at all ports and at the visited ones. NaN for a blind kind without pilots.
     elevations_deg : ndarray, shape (..., K), or None
-        On a plane, where `angles_deg` is about the azimuth.
+        Off a line, where `angles_deg` is about the azimuth.
     directions_deg : ndarray, shape (..., K)
         On the root mean square of the angle between the true and the estimated direction.
     delays : ndarray, shape (..., K), or None
@@ -71,7 +72,7 @@ def cramer_rao(
         and the NMSE of methods that take nothing but angles from the data. As they ignore the
         alphabet, a cumulant or data-aided method may fall below them. "known-symbols" treats all
         data as pilots, and holds for every unbiased method.
-    array : LinearArray or PlanarArray
+    array : LinearArray, PlanarArray or SpatialArray
         The full array.
     angles_deg, gains : array_like, shape (..., K)
     noise_variance : array_like, shape (...)
@@ -80,7 +81,8 @@ def cramer_rao(
     users : array_like, shape (K,), optional
         The user who owns each path. By default each has its own.
     elevations_deg : array_like, shape (..., K)
-        For a plane.
+        Off a line. In space, without them the paths are known to lie on the horizon. So they are
+        for level ports if all are 0, where the elevation has no finite bound.
     delays, frequencies : array_like, shapes (..., K) and (F,)
         For OFDM and the kind "known-symbols": in seconds, and in Hz from the carrier. The delays
         are unknown too, the symbols are OFDM symbols, and the NMSE is over all subcarriers.
@@ -119,13 +121,13 @@ def cramer_rao(
         raise ValueError(f"users must name the owner of each of the {count} paths, not {users!r}.")
     listed = range(array.num_ports) if ports is None else ports
     sets = [check_ports(s, array.num_ports) for s in (listed if np.ndim(listed[0]) else [listed])]
-    if (elevations_deg is None) != (array.dimensions == 1):
+    if array.dimensions < 3 and (elevations_deg is None) != (array.dimensions == 1):
         raise ValueError("a plane's bound needs elevations_deg, and a line's takes none.")
     elevations = None if elevations_deg is None else as_numbers("elevations_deg", elevations_deg)
-    directions, same_user = directions_of(angles, elevations), owners[:, None] == owners
-    size = count * array.dimensions
+    paths, same_user = PathDirections(array, angles, elevations), owners[:, None] == owners
+    directions, size = paths.directions, count * paths.num_free
     is_wideband = delays is not None or frequencies is not None
-    num_parts = array.dimensions + 2 + is_wideband
+    num_parts = paths.num_free + 2 + is_wideband
     # A derivative is a wave over the ports times one over frequency, so their products factor.
     over_band: Any = 1.0
     as_sent: Any = 1.0
@@ -137,8 +139,8 @@ def cramer_rao(
 
     def products(ports: np.ndarray, over_frequency: Any) -> np.ndarray:
         """For the cosines, axis by axis, the gains' two parts, and any delays."""
-        vectors, slopes = _with_slopes(array.coordinates[ports], directions)
-        scaled = slopes * np.tile(gains, array.dimensions)[..., None, :]
+        vectors, slopes = paths.with_slopes(array.coordinates[ports])
+        scaled = slopes * np.tile(gains, paths.num_free)[..., None, :]
         delayed = [vectors * gains[..., None, :]] if is_wideband else []
         jacobian = np.concatenate([scaled, vectors, 1j * vectors, *delayed], axis=-1)
         within_users = np.tile(same_user, (num_parts, num_parts))
@@ -152,10 +154,10 @@ def cramer_rao(
         coordinates = array.coordinates[list(sets[0])]
         _check_blind(kind, len(sets), len(coordinates), same_user)
         sources = gains[..., :, None] * gains[..., None, :].conj() * same_user
-        blind = num_snapshots * _blind_information(kind, coordinates, directions, sources, noise)
+        blind = num_snapshots * _blind_information(kind, coordinates, paths, sources, noise)
         angle_covariance, information = _inverse(blind), num_pilots * per_symbol
         information[..., :size, :size] += blind
-    azimuth, *others = _deviations(angle_covariance, angles, elevations)
+    azimuth, *others = paths.deviations(angle_covariance)
     if kind != "known-symbols" and not num_pilots:
         return Bound(azimuth, *np.full((2, *azimuth.shape[:-1]), np.nan), *others)
 
@@ -200,35 +202,6 @@ def _tones(
     return np.stack([waves, slopes]), np.broadcast_to(shares, wanted)[rows].T
 
 
-def _with_slopes(coordinates: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The steering vectors (..., n, K), and their derivatives (..., n, d·K)."""
-    vectors = steer(coordinates, directions)
-    return vectors, np.concatenate(
-        [2j * np.pi * x[:, None] * vectors for x in coordinates.T], axis=-1
-    )
-
-
-def _deviations(
-    covariance: np.ndarray, angles: np.ndarray, elevations: np.ndarray | None
-) -> tuple[Any, ...]:
-    """From the cosines' covariance: degrees of azimuth, of elevation, and of the direction."""
-    count, azimuth = angles.shape[-1], np.radians(angles)
-    variances = np.einsum("...kk->...k", covariance)
-    if elevations is None:
-        deviation = np.degrees(np.sqrt(variances) / np.cos(azimuth))
-        return deviation, None, deviation
-    tilt, across, up = np.radians(elevations), variances[..., :count], variances[..., count:]
-    shared, lean = (
-        np.einsum("...kk->...k", covariance[..., :count, count:]),
-        np.tan(tilt) * np.sin(azimuth),
-    )
-    sideways = (across + 2 * lean * shared + lean**2 * up) / np.cos(azimuth) ** 2
-    upwards = up / np.cos(tilt) ** 2
-    return tuple(
-        np.degrees(np.sqrt(x)) for x in (sideways / np.cos(tilt) ** 2, upwards, sideways + upwards)
-    )
-
-
 def _check_blind(kind: str, num_sets: int, num_ports: int, same_user: np.ndarray) -> None:
     count = len(same_user)
     if num_sets > 1:
@@ -245,13 +218,13 @@ def _check_blind(kind: str, num_sets: int, num_ports: int, same_user: np.ndarray
 def _blind_information(
     kind: str,
     coordinates: np.ndarray,
-    directions: np.ndarray,
+    paths: PathDirections,
     sources: np.ndarray,
     noise: np.ndarray,
 ) -> np.ndarray:
     """One snapshot's information on the cosines, with the other unknowns eliminated."""
-    (vectors, slopes), identity = _with_slopes(coordinates, directions), np.eye(len(coordinates))
-    size = coordinates.shape[1]
+    (vectors, slopes), identity = paths.with_slopes(coordinates), np.eye(len(coordinates))
+    size = paths.num_free
     inverse = np.linalg.inv(vectors @ sources @ hermitian(vectors) + noise * identity)
     if kind != "uncorrelated":
         outside = hermitian(slopes) @ (identity - vectors @ np.linalg.pinv(vectors)) @ slopes

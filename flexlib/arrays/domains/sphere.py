@@ -11,6 +11,7 @@ from flexlib.arrays.domains.grid import DirectionGrid
 from flexlib.arrays.domains.mesh import AngularMesh, check_mesh_size, distinct_minima
 from flexlib.arrays.domains.patch import ON_ONE_LINE, fibonacci_lattice, scattering_density
 from flexlib.arrays.geometry import Array, angles_of, directions_of
+from flexlib.arrays.spatial import SpatialArray
 from flexlib.arrays.steering import check_grid_size
 from flexlib.support.checks import check_number
 
@@ -63,10 +64,8 @@ class Sphere:
         azimuths, elevations = sky_ranges(search_deg)
         if array.is_flat:
             raise ValueError(ON_ONE_LINE)
-        axes, normal, aliasing = array.principal_axes, None, ""
-        if len(axes) == 2:
-            normal = np.cross(*axes)
-            normal *= next(np.sign(normal[k]) for k in (2, 0, 1) if abs(normal[k]) > 1e-3)
+        assert isinstance(array, SpatialArray)
+        axes, normal, aliasing = array.principal_axes, array.normal, ""
         shifts = np.linalg.norm(lattice_aliases(array.coordinates @ axes.T), axis=1)
         if (shifts < 2 - 1e-6).any():
             aliasing = (

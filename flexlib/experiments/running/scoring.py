@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flexlib.arrays.spatial import SpatialArray
 from flexlib.channel.blocks import as_batch
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
@@ -172,4 +173,7 @@ class Scorer:
         pairs = np.take_along_axis(
             np.dstack([angles, estimate.elevations_deg]), strongest[..., None], axis=1
         )
-        return columns | direction_metrics(pairs, np.dstack([true, truth.elevations_deg]))
+        wanted = np.dstack([true, truth.elevations_deg])
+        if isinstance(truth.array, SpatialArray):  # A mirror image that no port can tell is right.
+            pairs, wanted = map(truth.array.as_reported, (pairs, wanted))
+        return columns | direction_metrics(pairs, wanted)

@@ -5,7 +5,7 @@ from typing import Any
 from flexlib.experiments.study.config import FigureEntry
 from flexlib.experiments.study.plan import Series, slug
 from flexlib.metrics.standard import STANDARD_MEASURES
-from flexlib.simulation.fields import names_a_plane
+from flexlib.simulation.fields import dimensions_of
 from flexlib.support.checks import check_name
 from flexlib.support.user_code import names_a_file
 
@@ -113,7 +113,7 @@ def _check_picture(entry: FigureEntry, series: list[Series]) -> None:
             "angle_delay needs a scenario with num_subcarriers, and a built-in estimator in it "
             "that is not hidden."
         )
-    if names_a_plane(shown[0].parameters) or names_a_file(shown[0].parameters["channel"]):
+    if dimensions_of(shown[0].parameters) > 1 or names_a_file(shown[0].parameters["channel"]):
         raise ValueError(
             "angle_delay needs ports on a line, and a channel that is not your own function. "
             "Pick another scenario."

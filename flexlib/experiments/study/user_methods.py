@@ -118,10 +118,14 @@ class _Adapter:
         return ChannelEstimate.without_paths(channel, {}, response=response, **remarks)
 
     def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
-        shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions - 1))
+        shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions > 1))
         angles, remarks = self._gather(lambda at: own_copy((y[at], array, count)), options, shape)
-        if angles.dtype.kind == "c" or (np.abs(angles) > 90).any():
-            raise ValueError("it must return real degrees from broadside, between -90 and 90.")
+        widest = np.array([360, 90] if array.dimensions == 3 else 90)
+        if angles.dtype.kind == "c" or (np.abs(angles) > widest).any():
+            raise ValueError(
+                "it must return real degrees from broadside, between -90 and 90. Only an azimuth "
+                "in space goes all round."
+            )
         return replace(DoaEstimate.of(angles), warnings=remarks["warnings"])
 
     def _gather(

@@ -55,7 +55,7 @@ def _check(scenario: Scenario) -> dict[str, Any]:
 
 
 def _directions(scenario: Scenario, azimuths: np.ndarray, elevations: np.ndarray) -> np.ndarray:
-    return directions_of(azimuths, elevations)[..., : scenario.array.coordinates.shape[1]]
+    return directions_of(azimuths, elevations, scenario.dimensions)[..., : scenario.dimensions]
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:

@@ -28,8 +28,9 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     powers = draw_places_and_gains(scenario, generators, scenario.num_users)[1]
     shape = (scenario.num_users, scenario.num_clusters)
     spread, rays = np.radians(scenario.ray_spread_deg), (*shape, scenario.rays_per_cluster)
-    if scenario.is_planar:
+    if scenario.dimensions > 1:
         directions = np.stack([_in_space(generator, rays, spread) for generator in generators])
+        directions = directions[..., -scenario.dimensions :]
     else:
         centres = np.stack([g.uniform(-np.pi, np.pi, (*shape, 1)) for g in generators])
         offsets = np.stack([g.uniform(-1, 1, rays) for g in generators])
@@ -45,7 +46,7 @@ def _in_space(generator: np.random.Generator, shape: tuple[int, ...], spread: fl
     frames = frames * np.sign(np.einsum("...ii->...i", triangles))[..., None, :]
     across, up = generator.uniform(-spread, spread, (2, *shape))
     rays = np.stack([np.cos(up) * np.sin(across), np.sin(up), np.cos(up) * np.cos(across)], axis=-1)
-    return (rays @ frames.mT)[..., :2]
+    return np.roll(rays @ frames.mT, 1, axis=-1)
 
 
 def _draw_taps(scenario: Scenario, generators: Generators, paths: Paths) -> Taps:

@@ -18,12 +18,12 @@ from flexlib.simulation.taps import Taps, diffuse_taps, exponential_covariance, 
 def num_bearings(scenario: Scenario) -> int:
     """K evenly spaced bearings give J0(z) up to a term 2·J_K(z), which this K makes negligible."""
     z = 2 * math.pi * scenario.array.diagonal
-    return math.ceil(z + 9 * z ** (1 / 3)) + (8 if scenario.is_planar else 32)
+    return math.ceil(z + 9 * z ** (1 / 3)) + (8 if scenario.dimensions > 1 else 32)
 
 
 def rays_per_user(scenario: Scenario) -> int:
     count = num_bearings(scenario)
-    return count * (count // 2 if scenario.is_planar else 1)
+    return count * (count // 2 if scenario.dimensions > 1 else 1)
 
 
 def isotropic_paths(scenario: Scenario, generators: Generators, powers: np.ndarray) -> Paths:
@@ -32,13 +32,16 @@ def isotropic_paths(scenario: Scenario, generators: Generators, powers: np.ndarr
     shape = (scenario.num_users, rays_per_user(scenario) // count, 1)
     # Turned at random, so that the rays lie on no estimator's grid.
     turns = np.stack([generator.random(shape) for generator in generators])
-    sines = np.sin(2 * np.pi * (np.arange(count) + turns) / count)
-    if not scenario.is_planar:
-        return scattered_paths(generators, sines[:, :, 0, :, None], powers)
+    bearings = 2 * np.pi * (np.arange(count) + turns) / count
+    if scenario.dimensions == 1:
+        return scattered_paths(generators, np.sin(bearings)[:, :, 0, :, None], powers)
     heights, shares = _rings(count)
-    cosines = np.broadcast_arrays(sines * np.sqrt(1 - heights**2)[:, None], heights[:, None])
-    directions = np.stack(cosines, axis=-1).reshape(*powers.shape, -1, 2)
-    return scattered_paths(generators, directions, powers, shares)
+    radii = np.sqrt(1 - heights**2)[:, None]
+    cosines = np.broadcast_arrays(
+        np.cos(bearings) * radii, np.sin(bearings) * radii, heights[:, None]
+    )
+    directions = np.stack(cosines, axis=-1).reshape(*powers.shape, -1, 3)
+    return scattered_paths(generators, directions[..., -scenario.dimensions :], powers, shares)
 
 
 def _rings(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +55,7 @@ def isotropic_taps(
 ) -> Taps:
     """For the `gains` of `isotropic_paths` of those `powers`."""
     count = num_bearings(scenario)
-    shares = _rings(count)[1] if scenario.is_planar else np.full(count, 1 / count)
+    shares = _rings(count)[1] if scenario.dimensions > 1 else np.full(count, 1 / count)
     variances = (powers[..., None] * shares).reshape(gains.shape)
     return diffuse_taps(scenario, generators, gains, variances)
 

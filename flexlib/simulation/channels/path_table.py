@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import directions_of
+from flexlib.arrays.geometry import directions_of, wrapped
 from flexlib.arrays.steering import steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
@@ -37,27 +37,28 @@ class PathTable:
     delays: np.ndarray | None = None
 
 
-def read_path_table(path: Path, is_planar: bool = False, is_wideband: bool = False) -> PathTable:
+def read_path_table(path: Path, dimensions: int = 1, is_wideband: bool = False) -> PathTable:
     """Users keep the order in which they first appear.
 
     Other columns are ignored, and so are the elevation on a line and the delay if narrowband.
     """
     status = path.stat() if path.is_file() else None
-    return _read(path, is_planar, is_wideband, status and (status.st_ctime_ns, status.st_size))
+    return _read(path, dimensions, is_wideband, status and (status.st_ctime_ns, status.st_size))
 
 
 @lru_cache(maxsize=4)
-def _read(path: Path, is_planar: bool, is_wideband: bool, _version: object) -> PathTable:
+def _read(path: Path, dimensions: int, is_wideband: bool, _version: object) -> PathTable:
     rows = read_rows(path)
     start, header = max(
         ((index, [_normal(cell) for cell in row.cells]) for index, row in enumerate(rows[:20])),
         key=lambda candidate: len(set(candidate[1]) & set(COLUMNS)),
     )
-    columns = (*COLUMNS, *[_ELEVATION] * is_planar, *[_DELAY] * is_wideband)
-    if _ELEVATION in header and not is_planar:
+    has_elevations, widest = dimensions > 1, 360 if dimensions == 3 else 90
+    columns = (*COLUMNS, *[_ELEVATION] * has_elevations, *[_DELAY] * is_wideband)
+    if _ELEVATION in header and not has_elevations:
         warnings.warn(
             f"{path}: a line ignores {_ELEVATION}, and takes angle_deg as the whole angle from "
-            "broadside. To use it, give the scenario a grid or pairs of positions.",
+            "broadside. To use it, give the scenario ports off a line, such as a grid.",
             stacklevel=2,
         )
     for name in columns:
@@ -77,7 +78,7 @@ def _read(path: Path, is_planar: bool, is_wideband: bool, _version: object) -> P
                 stacklevel=2,
             )
         else:
-            user, numbers = _parse(path, row, header, columns)
+            user, numbers = _parse(path, row, header, columns, widest)
             known = spellings.setdefault(_folded(user), [user])
             if user not in known:
                 known.append(user)
@@ -96,8 +97,10 @@ def _read(path: Path, is_planar: bool, is_wideband: bool, _version: object) -> P
         if not table[index, : len(paths), 1:3].any():
             raise ValueError(f"{path}: all gains of user {user} are 0. Drop that user.")
     gains = np.nan_to_num(table[..., 1] + 1j * table[..., 2])
-    elevations = table[..., 3] if is_planar else None
-    return PathTable(table[..., 0], gains, elevations, table[..., -1] if is_wideband else None)
+    elevations = table[..., 3] if has_elevations else None
+    return PathTable(
+        wrapped(table[..., 0]), gains, elevations, table[..., -1] if is_wideband else None
+    )
 
 
 def _normal(heading: str) -> str:
@@ -128,7 +131,7 @@ def _is_total(row: Row, body: list[Row], header: list[str]) -> bool:
 
 
 def _parse(
-    path: Path, row: Row, header: list[str], columns: tuple[str, ...]
+    path: Path, row: Row, header: list[str], columns: tuple[str, ...], widest: int
 ) -> tuple[str, list[float]]:
     where = f"{path}, line {row.line}"
     if any(row.cells[len(header) :]):
@@ -145,9 +148,11 @@ def _parse(
             numbers.append(math.nan)
         if not math.isfinite(numbers[-1]):
             raise ValueError(f"{where}: {name} must be a number, not {cells.get(name, '')!r}.")
-        if name.endswith("_deg") and abs(numbers[-1]) > 90:
+        limit = widest if name == "angle_deg" else 90
+        if name.endswith("_deg") and abs(numbers[-1]) > limit:
             raise ValueError(
-                f"{where}: {name} is {numbers[-1]:g}; it runs from -90 to 90 about broadside."
+                f"{where}: {name} is {numbers[-1]:g}; it runs from -{limit} to {limit} about "
+                "broadside."
             )
     if not cells.get("user"):
         raise ValueError(f"{where}: the user is blank. Name it on each of its rows.")
@@ -155,7 +160,7 @@ def _parse(
 
 
 def _table(scenario: Scenario) -> PathTable:
-    return read_path_table(Path(scenario.path_table), scenario.is_planar, scenario.is_wideband)
+    return read_path_table(Path(scenario.path_table), scenario.dimensions, scenario.is_wideband)
 
 
 def _check(scenario: Scenario) -> dict[str, Any]:
@@ -175,7 +180,10 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     rows = [g.choice(len(table.gains), scenario.num_users, replace=False) for g in generators]
     angles, gains = table.angles_deg[rows], table.gains[rows]
     elevations = None if table.elevations_deg is None else table.elevations_deg[rows]
-    vectors = steer(scenario.array.coordinates, np.nan_to_num(directions_of(angles, elevations)))
+    vectors = steer(
+        scenario.array.coordinates,
+        np.nan_to_num(directions_of(angles, elevations, scenario.dimensions)),
+    )
     delays, by_frequency = None, gains[..., None]
     if table.delays is not None and scenario.frequencies is not None:
         delays = table.delays[rows]

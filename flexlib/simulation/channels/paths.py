@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import wrapped
 from flexlib.simulation.channel_models import (
     ChannelModel,
     Paths,
@@ -29,10 +30,12 @@ PLACEMENT = ("angles_deg", "elevations_deg", *_RANDOM_ONLY, *_FIXED_ONLY)
 def check_placement(scenario: Scenario) -> dict[str, Any]:
     values: dict[str, Any] = {
         name: check_number(name, getattr(scenario, name), low, 180)
-        for name, low in [("perturbation_deg", 0), ("min_separation_deg", 0), ("center_deg", -90)]
+        for name, low in [("perturbation_deg", 0), ("min_separation_deg", 0), ("center_deg", -180)]
     }
     values["paths_per_user"] = check_count("paths_per_user", scenario.paths_per_user)
-    values["angle_range_deg"] = check_angle_range("angle_range_deg", scenario.angle_range_deg)
+    values["angle_range_deg"] = check_angle_range(
+        "angle_range_deg", scenario.angle_range_deg, scenario.widest_azimuth
+    )
     implied = None
     if scenario.angles_deg is not None:
         values["angles_deg"] = _by_user("angles_deg", scenario.angles_deg)
@@ -47,7 +50,7 @@ def check_placement(scenario: Scenario) -> dict[str, Any]:
     users = values["num_users"] = settled_count(scenario, "num_users", implied, "angles_deg", 2)
     counts = [len(paths) for paths in values.get("angles_deg", ())]
     counts = counts or [values["paths_per_user"]] * users
-    _check_angles_fit({**vars(scenario), **values}, sum(counts))
+    _check_angles_fit({**vars(scenario), **values}, sum(counts), scenario.widest_azimuth)
     values |= _check_elevations(scenario, counts, values["perturbation_deg"])
     if scenario.path_weights is not None:
         weights = values["path_weights"] = _by_user("path_weights", scenario.path_weights)
@@ -73,11 +76,11 @@ def _check_delays(scenario: Scenario, counts: list[int]) -> tuple[tuple[float, .
 
 
 def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float) -> dict[str, Any]:
-    if not scenario.is_planar:
+    if scenario.dimensions == 1:
         refuse_unused(
             scenario,
             ["elevations_deg", "elevation_range_deg"],
-            "without a grid or pairs of positions",
+            "for ports on a line",
         )
     span = check_angle_range("elevation_range_deg", scenario.elevation_range_deg)
     if scenario.elevations_deg is None:
@@ -105,7 +108,7 @@ def elevations_at(scenario: Scenario, place: np.ndarray) -> np.ndarray:
     return nominal + scenario.perturbation_deg * (2 * place - 1)
 
 
-def _check_angles_fit(values: dict[str, Any], count: int) -> None:
+def _check_angles_fit(values: dict[str, Any], count: int, widest: float) -> None:
     nominal, gap = nominal_angles(values, count), values["min_separation_deg"]
     if nominal is None:
         if (count - 1) * gap >= (width := np.ptp(values["angle_range_deg"])):
@@ -113,11 +116,11 @@ def _check_angles_fit(values: dict[str, Any], count: int) -> None:
                 f"min_separation_deg: {count} paths {gap:g}° apart do not fit in the {width:g}° "
                 "of angle_range_deg."
             )
-    elif (reach := np.abs(nominal).max() + values["perturbation_deg"]) > 90:
+    elif (reach := np.abs(nominal).max() + values["perturbation_deg"]) > widest:
         source = "angles_deg" if values["angles_deg"] else "separation_deg"
         raise ValueError(
             f"{source} and perturbation_deg put a path {reach:g}° from broadside. Angles run "
-            "from -90° to 90°."
+            f"from -{widest}° to {widest}°."
         )
 
 
@@ -143,9 +146,11 @@ def draw_paths(scenario: Scenario, generators: Generators) -> Paths:
         gap = scenario.min_separation_deg
         rank = place.argsort(axis=1).argsort(axis=1)
         angles = low + place * (high - low - (count - 1) * gap) + rank * gap
+    if scenario.dimensions == 3:
+        angles = wrapped(angles)
     weights = 1.0 if scenario.path_weights is None else np.concatenate(scenario.path_weights)
     elevations = None
-    if scenario.is_planar:
+    if scenario.dimensions > 1:
         elevations = elevations_at(scenario, np.stack([g.random(count) for g in generators]))
     delays = None
     if scenario.delays is not None:

@@ -73,7 +73,7 @@ def _covariance(scenario: Scenario) -> np.ndarray:
         density = place**ranks * (1 - place) ** (count - 1 - ranks)
     mass = density * weights / (density @ weights)[:, None] / count
     rings: Any = [(None, 1.0)]
-    if scenario.is_planar:
+    if scenario.dimensions > 1:
         heights = elevations_at(scenario, np.tile((nodes[:, None] + 1) / 2, count))
         rings = zip(heights.repeat(len(nodes), axis=1), weights / 2, strict=True)
     direct, share = np.zeros((len(array), len(array)), dtype=complex), _direct_share(scenario)
