@@ -99,7 +99,8 @@ def build_array(options: argparse.Namespace, indices: np.ndarray) -> Array:
     wavelength = _SPEED_OF_LIGHT / carrier_of(options.carrier) if options.carrier else 1
     spacing = check_positive("--spacing", 0.5 if options.spacing is None else options.spacing)
     if options.positions:
-        lengths = parse_positions(options.positions).values
+        lengths, unit = parse_positions(options.positions)
+        _check_unit(unit, options)
     elif options.grid:
         lengths = PlanarArray.uniform(options.grid[0], options.grid[1], spacing).positions
     elif options.circle is not None:
@@ -142,6 +143,22 @@ def _check_geometry_flags(options: argparse.Namespace) -> None:
         raise ValueError("--level has no effect on --circle, which is always level. Drop it.")
 
 
+def _check_unit(unit: str | None, options: argparse.Namespace) -> None:
+    file = " ".join(options.positions)
+    if unit == "metres" and getattr(options, "in_wavelengths", False):
+        raise ValueError(f"{file} says that it is not in wavelengths. Drop --in-wavelengths.")
+    if unit == "metres" and not options.carrier:
+        raise ValueError(
+            f"{file} has a unit of length, and it takes the frequency to turn that into "
+            "wavelengths. Add it, as in --carrier 2.4GHz."
+        )
+    if unit == "wavelengths" and options.carrier:
+        raise ValueError(
+            f"{file} is in wavelengths, and --carrier would make them metres. Drop --carrier; or "
+            "for OFDM, add --in-wavelengths."
+        )
+
+
 def _on_the_ground(lengths: np.ndarray) -> np.ndarray:
     if lengths.ndim == 1:
         raise ValueError(
@@ -164,7 +181,7 @@ def parse_positions(words: list[str]) -> "Positions":
     from flexlib.support.containers import existing_file
 
     text = " ".join(words).strip()
-    if re.search(r"\.[A-Za-z]{3}$", text):
+    if re.search(r"\.([A-Za-z]{3}|sigmf[-.a-z]*)$", text):
         return read_position_file(existing_file(text))
     for between in (r"[;()\[\]]", r"[\s()]"):
         rows = [row for part in re.split(between, text) if (row := numbers("--positions", [part]))]
