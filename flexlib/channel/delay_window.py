@@ -49,8 +49,8 @@ def survey_delays(sums: SubcarrierSums, bandwidth: float) -> DelaySurvey:
     is_evident = is_significant(powers / floor[:, None] / SETTINGS.margin, snapshots)
     is_strong = powers > SETTINGS.profile_sidelobes * powers.max(axis=1, keepdims=True)
     first, width = (period * x for x in _occupied(np.logical_or.reduce(is_evident & is_strong)))
-    # A filled range lifts the floor itself. Then little stands above it.
-    is_filled = (floor > powers.mean(axis=1) * (1 - SETTINGS.tolerance)).all()
+    # A filled range lifts the floor itself. Then nothing stands above it.
+    is_filled = not is_evident.any()
     may_alias = bool(is_filled or width > (1 - SETTINGS.least_gap) * period)
     spare = period - width
     if taps > SETTINGS.whole_window_taps and is_evident.any():
