@@ -21,7 +21,8 @@ class DelaySurvey(NamedTuple):
     """Each user's tapered power-delay profile `powers` (U, D) at `delays`.
 
     It repeats at the `period`. `floor` (U,) is its level in noise, and `window` (2,) holds the
-    channel. Delays that leave no gap between two repeats `may_alias`.
+    channel. Delays that leave no gap between two repeats `may_alias`. `middle` is that of the
+    delays in use.
     """
 
     delays: np.ndarray
@@ -30,6 +31,7 @@ class DelaySurvey(NamedTuple):
     period: float
     window: np.ndarray
     may_alias: bool
+    middle: float
 
 
 def survey_delays(sums: SubcarrierSums, bandwidth: float) -> DelaySurvey:
@@ -67,7 +69,7 @@ def survey_delays(sums: SubcarrierSums, bandwidth: float) -> DelaySurvey:
             f"the delays span {np.ptp(window):.3g} s, which is {kept:,.0f} taps of this band, and "
             f"the limit is {SETTINGS.max_taps:,}. Pass a part of the band at a time."
         )
-    return DelaySurvey(delays, powers, floor, period, window, may_alias)
+    return DelaySurvey(delays, powers, floor, period, window, may_alias, first + width / 2)
 
 
 def _unambiguous_range(sums: SubcarrierSums, bandwidth: float) -> float:

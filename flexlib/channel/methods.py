@@ -34,6 +34,8 @@ _IN_ONE_PLANE = (
 )
 # Options that hold a value for each trial.
 PER_TRIAL_OPTIONS = ("noise_variance",)
+# Those that may, with the number of axes that one trial's value has.
+_OWN_AXES = {"frequency_offsets": 1, "chain_gains": 1, "block_gains": 2}
 # Each is called as (method, blocks, array, **options).
 KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
     "kind of method",
@@ -70,13 +72,20 @@ def run_method(
     estimates = []
     for trial in range(count):
         one = slice(trial, trial + 1)
-        own = {
-            k: v[one] if k in PER_TRIAL_OPTIONS and np.ndim(v) else v for k, v in options.items()
-        }
+        own = {name: _of_trials(name, value, one) for name, value in options.items()}
         with blaming_trial(trial):
             alone = [block[one] for block in blocks]
             estimates.append(_checked(run(method, alone, array, **own), alone, array))
     return join_trials(estimates)
+
+
+def _of_trials(name: str, value: Any, trials: slice) -> Any:
+    """An option's value, which may have axes of trials before its own."""
+    own = 0 if name in PER_TRIAL_OPTIONS else _OWN_AXES.get(name)
+    if own is None or np.ndim(value) <= own:
+        return value
+    rows = np.reshape(value, (-1, *np.shape(value)[np.ndim(value) - own :]))
+    return rows[trials] if len(rows) > 1 else rows
 
 
 def _checked(estimate: ChannelEstimate, blocks: list[Block], array: Array) -> ChannelEstimate:

@@ -18,6 +18,11 @@ _ALIASED = (
     "alias, and the subcarriers between the pilots are unreliable. Put pilots on more subcarriers. "
     "A very low SNR looks the same."
 )
+_FAR = (
+    "the delays lie around {:.3g} s, far from 0, and the pilots' spacing cannot tell that from "
+    "{:.3g} s. If that is the truth, the subcarriers between the pilots are wrong. Correct the "
+    "receiver's timing first, or put pilots on more subcarriers."
+)
 _UNCOVERED = (
     "a user has no pilots near a tenth of the subcarriers or more, so its channel there is a "
     "guess, and its error is above expected_nmse. Spread each user's pilots over the whole band."
@@ -103,8 +108,12 @@ def sound(blocks: list[Block]) -> Sounding:
         rest = (targets[rows] - smooth[rows] @ normal.T).reshape(-1, *shape) / grid.weights
         values[rows] += (np.linalg.inv(gram[rows[0]]).T @ rest).reshape(len(rows), -1)
     shared = (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0)
+    # Data may not help: with every fourth subcarrier, a period turns QPSK into QPSK.
+    has_gaps = survey.period * np.median(np.diff(frequencies)) < 1 - SETTINGS.tolerance
+    is_far = has_gaps and not -SETTINGS.early_share < survey.middle / survey.period < 1 / 2
     doubts = {
         _ALIASED.format(survey.period): survey.may_alias,
+        _FAR.format(survey.middle, survey.middle - np.sign(survey.middle) * survey.period): is_far,
         _UNCOVERED: _is_uncovered(sums, grid),
         _OFF_CARRIER: not grid.band[0] <= 0 <= grid.band[1],
     }

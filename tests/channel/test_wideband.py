@@ -136,6 +136,9 @@ def test_trials_have_delays_of_their_own(rng):
     wanted = np.stack([truth(), truth(delays=DELAYS - 2e-6)])
     assert found.at(FREQUENCIES).shape == wanted.shape
     assert error_db(found.at(FREQUENCIES), wanted) < -48
+    known = np.array([1, 2j])[:, None, None] * np.ones((4, 2))
+    told = estimate_channel(blocks, LINE, "data-aided", block_gains=known)
+    assert error_db(told.at(FREQUENCIES)[1], wanted[1] / 2j) < -48
 
 
 def test_many_subcarriers_get_a_narrow_window(rng):
@@ -153,6 +156,11 @@ def test_delays_that_fill_the_pilots_range_are_warned_of(rng):
     block = Block.from_grid(ports=range(16), received=y, pilots=pilots, frequencies=FREQUENCIES)
     with pytest.warns(ModelWarning, match="may alias"):
         estimate_channel(block, LINE, "sbl")
+
+
+def test_a_late_channel_that_passes_for_an_early_one_is_warned_of(rng):
+    with pytest.warns(ModelWarning, match=r"cannot tell that from 5\.\d*e-06 s"):
+        estimate_channel(frame(rng, delays=DELAYS + 5e-6), LINE, "data-aided")
 
 
 def test_parts_of_the_band_that_nothing_shows_are_warned_of(rng):

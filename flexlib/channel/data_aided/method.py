@@ -73,7 +73,8 @@ def data_aided(
     # The offsets get the first claim on a rotation, as they also follow it within the blocks.
     steady = replace(field, weights=layout.weights(False), effects=effects | {"doppler": False})
     per_user = max(len(array), len(visited.grid.points), len(field.band.directions))
-    size, parts = max(layout.data_dof, SETTINGS.num_hypotheses * layout.num_users * per_user), []
+    size = max(layout.data_dof, SETTINGS.num_hypotheses * layout.num_users * per_user)
+    size, parts = max(size, radio.design.size // 2), []
     for trials in slices(len(scale), _VALUES_PER_PASS // size):
         watch = Stopwatch()
         with watch.stage("calibration"):
