@@ -50,6 +50,7 @@ def main() -> None:
     tasks: dict[str, Callable[[], object]] = {
         "soc": soc,
         "soc, one trial a call": lambda: [estimate_doa(trial, ula, 2) for trial in y],
+        "soc, unchecked": lambda: [estimate_doa(trial, ula, 2, check=False) for trial in y],
         "doa-py": partial(_doa_py, y),
         "covariance": lambda: y @ y.conj().mT,
         "covariance by vecdot": lambda: np.vecdot(y[:, None], y[:, :, None]),
@@ -59,7 +60,8 @@ def main() -> None:
     print(", ".join(f"{name} {spent:.0f} µs" for name, spent in micro.items()))
     for slow, fast, target in [
         ("soc", "doa-py", "0.05 or less"),
-        ("soc, one trial a call", "doa-py", "0.4 or less"),
+        ("soc, one trial a call", "doa-py", "about 1"),
+        ("soc, unchecked", "doa-py", "0.4 or less"),
         ("soc", "covariance", "2 or less"),
         ("soc", "covariance by vecdot", "2 or less"),
         ("loop", "foc", "5 or more"),

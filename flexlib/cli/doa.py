@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from flexlib.cli.csi_hint import csi_hint
 from flexlib.doa.estimate import estimate_doa
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.result import DoaEstimate
+from flexlib.doa.streaming import Recording
 from flexlib.support.checks import check_name
 
 
@@ -37,6 +39,12 @@ def add_command(commands: Any) -> None:
     )
     add("--method", help="default: soc-newton-music, or smoothed-music for very few snapshots")
     receiver.add_method_flags(parser)
+    add(
+        "--each",
+        metavar="AXIS[=N]",
+        help="a result for each index, or each N, along an axis: its number, its name in --axes, "
+        "or samples",
+    )
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--plot",
@@ -56,13 +64,18 @@ def _run(options: argparse.Namespace) -> None:
     )
     if picture is not None:
         check_name("ending for --plot", picture.suffix.lower(), [".png", ".pdf", ".svg"])
+    if options.calibration_variable and not options.calibration:
+        raise ValueError("--calibration-variable has no effect without --calibration.")
     y, array = recording.open_with_array(options)
     if options.calibration:
         y = replace(y, gains=receiver.chain_gains(options, len(array)))
     size, length = y.shape
-    scarce = length < size and is_uniform(array)
+    shortest = next(_parts(y, options.each))[1].shape[1] if options.each else length
+    scarce = shortest < size and is_uniform(array)
     method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
     keywords = receiver.method_keywords(options) | directions.search_keywords(options, array)
+    if "check" in keywords:
+        raise ValueError("--option takes an option of the method, and check is none.")
     north = directions.north_of(options, array)
 
     steered = receiver.steered(array, options)
@@ -84,19 +97,51 @@ def _run(options: argparse.Namespace) -> None:
         spectrum_plot.plot(picture, y, steered, estimate, method, keywords, north)
     if note := directions.mirror_note(array, keywords.get("search_deg")):
         print(note, file=sys.stderr)
+    parts = _each(y, steered, options, method, keywords) if options.each else iter(())
     if options.json:
-        result = {
+        result: dict[str, Any] = {
             **_as_json(estimate, north),
             "method": method,
             "num_snapshots": length if y.num_averaged is None else y.num_averaged or None,
             "source": y.source,
             "positions": array.positions.tolist(),
         }
+        if options.each:
+            result["parts"] = [{"index": index, **_as_json(own, north)} for index, own in parts]
         print(json.dumps(result))
     else:
         search = keywords.get("search_deg")
         print(f"{directions.convention(array, north, search)}, by {method}:", file=sys.stderr)
-        print("\n".join(_as_lines(estimate, array, north, search)) or "no source found")
+        if not options.each:
+            print("\n".join(_as_lines(estimate, array, north, search)) or "no source found")
+        for index, own in parts:
+            for line in _as_lines(own, array, north, search) or ["no source found"]:
+                print(f"{index}: {line}")
+
+
+def _parts(y: Recording, each: str) -> Iterator[tuple[int, Recording]]:
+    axis, equals, size = each.strip().partition("=")
+    if equals and not size.isdecimal():
+        raise ValueError(f"--each takes an axis, or one with a length: samples=1000; not {each!r}.")
+    return y.split(axis, int(size or 1))
+
+
+def _each(
+    y: Recording, array: Array, options: argparse.Namespace, method: str, keywords: dict[str, Any]
+) -> Iterator[tuple[int, DoaEstimate]]:
+    """The whole has had the checks. A part that is empty or too short does not stop the others."""
+    failures, count = [], 0
+    for index, part in _parts(y, options.each):
+        try:
+            yield index, estimate_doa(part, array, options.sources, method, check=False, **keywords)
+            count += 1
+        except ValueError as error:
+            failures.append(index)
+            cause = f"At index {index}: {error}"
+    if failures and not count:
+        raise ValueError(f"no part of --each has a result. {cause}")
+    if failures:
+        warnings.warn(f"{len(failures)} part(s) have no result. {cause}", stacklevel=1)
 
 
 def _as_json(estimate: DoaEstimate, north: float | None) -> dict[str, list[float | None]]:

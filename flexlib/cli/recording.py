@@ -1,6 +1,7 @@
 """The flags that say how to read a recording, for `flexlib doa` and `flexlib calibrate`."""
 
 import argparse
+import math
 import shlex
 import sys
 import warnings
@@ -11,6 +12,9 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.cli import directions, receiver
 from flexlib.doa.streaming import Recording
+
+# Carriers that differ by less move an angle of 45° by under 0.1°.
+_SAME_CARRIER = 1.5e-3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,16 +40,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="AXIS",
         help="rows, columns, or their axis from 0; for a grid, ROW_AXIS,COLUMN_AXIS",
     )
+    add(
+        "--axes",
+        nargs="+",
+        metavar="NAME",
+        help="the order of an array's or a raw file's axes, from: antennas (or rows and columns), "
+        "samples, iq, packets, subcarriers, chirps, frames. NAME=LENGTH gives a length",
+    )
     add("--num-antennas", type=int, metavar="M", help="if no geometry says so")
-    add("--raw", metavar="TYPE", help="the file is interleaved I and Q: cf32, ci16, cu8...")
+    add("--raw", metavar="TYPE", help="the file is bare I and Q: cf32, ci16, cu8...")
     add("--remove-dc", action="store_true", help="subtract each antenna's mean")
     add("--num-snapshots", type=int, metavar="T", help="how many made a covariance matrix")
+    add(
+        "--sample-times",
+        nargs="+",
+        metavar="STEPS",
+        help="how late each antenna is sampled, in steps of the axis chirps, or else in samples",
+    )
+    add(
+        "--tone",
+        metavar="FREQUENCY",
+        help="roughly, at baseband, where antennas take turns: such as 250kHz for a column of "
+        "times, or in cycles a step for --sample-times",
+    )
 
 
 def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     """It says what was read."""
     from flexlib.recordings.snapshots import open_recording
-    from flexlib.support.containers import list_variables
 
     ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
     array, count = None, options.num_antennas
@@ -55,6 +77,10 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
         if count not in (None, len(array)):
             raise ValueError(f"--num-antennas is {count}, but the geometry has {len(array)}.")
         count = len(array)
+    tone = None if options.tone is None else receiver.hertz(options.tone)
+    if tone is None and options.tone is not None:
+        raise ValueError(f"--tone takes a frequency such as 250kHz, not {options.tone!r}.")
+    times = options.sample_times and receiver.numbers("--sample-times", options.sample_times)
     recording = open_recording(
         options.files,
         variable=",".join(options.variable) if options.variable else None,
@@ -63,16 +89,13 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
         raw=options.raw,
         remove_dc=options.remove_dc,
         num_snapshots=options.num_snapshots,
+        axes=options.axes,
+        sample_times=times,
+        tone=tone,
     )
     size, length = recording.shape
-    file = options.files[0]
-    is_bare = array is None and not receiver.has_lengths(options)
-    if is_bare and file.suffix.lower() in (".npz", ".mat") and "positions" in list_variables(file):
-        warnings.warn(
-            f"{file} has a variable positions, which is not used. To use it, add --positions "
-            f"{shlex.quote(str(file))}.",
-            stacklevel=1,
-        )
+    _name_unused_geometry(options, ports, size, array is None)
+    _compare_carriers(options)
     array = array or receiver.build_array(options, np.arange(size))
     snapshots = "" if recording.num_averaged is not None else f"{length} snapshot(s), "
     print(
@@ -81,6 +104,50 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     if note := directions.upright_note(array):
         print(note, file=sys.stderr)
     return recording, array
+
+
+def _name_unused_geometry(
+    options: argparse.Namespace, ports: list[int] | None, size: int, is_bare: bool
+) -> None:
+    from flexlib.support.containers import list_variables
+
+    file = options.files[0]
+    variables = list_variables(file) if file.suffix.lower() in (".npz", ".mat") else {}
+    if is_bare and not receiver.has_lengths(options) and "positions" in variables:
+        warnings.warn(
+            f"{file} has a variable positions, which is not used. To use it, add --positions "
+            f"{shlex.quote(str(file))}.",
+            stacklevel=1,
+        )
+    if "ports" in variables and math.prod(variables["ports"].shape) == size:
+        stored = variables["ports"].whole().real.ravel().astype(float)
+        # Numbers from 1 make the same array as those from 0.
+        if np.ptp(stored - (ports or np.arange(size))):
+            warnings.warn(
+                f"{file} has a variable ports, which is not used. To use it, give --ports "
+                f"{' '.join(f'{port:g}' for port in stored)}.",
+                stacklevel=1,
+            )
+
+
+def _compare_carriers(options: argparse.Namespace) -> None:
+    from flexlib.recordings.sigmf_samples import carrier_of
+
+    for stored in sorted(
+        {carrier_of(file) or 0 for file in options.files if not options.raw} - {0}
+    ):
+        if not options.carrier:
+            print(
+                f"core:frequency is {stored / 1e6:.9g} MHz. It is not used, since lengths are in "
+                "wavelengths without --carrier.",
+                file=sys.stderr,
+            )
+        elif abs(receiver.carrier_of(options.carrier) / stored - 1) > _SAME_CARRIER:
+            warnings.warn(
+                f"--carrier is {options.carrier}, but the file's core:frequency differs. Unless a "
+                f"converter stood before the radio, use --carrier {stored / 1e6:.9g}MHz.",
+                stacklevel=1,
+            )
 
 
 def _describe(array: Array) -> str:

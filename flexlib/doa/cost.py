@@ -84,6 +84,11 @@ class PolynomialCost:
         entries = projector.take(self._lags.entries, axis=1)
         self.coefficients = -2 * np.add.reduceat(entries, self._lags.starts, axis=1)
 
+    @property
+    def rates(self) -> np.ndarray:
+        """On a line, each term is its coefficient times ``exp(rate·sine)``."""
+        return self._lags.factors[:, 1]
+
     def on_mesh(self, mesh: Mesh, trials: slice) -> np.ndarray:
         values = mesh.sums(self.coefficients[trials], self.frequencies, real=True)
         values += self.constant[trials, None]

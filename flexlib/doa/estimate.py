@@ -16,6 +16,7 @@ from flexlib.support.batching import abs2, hermitian, slices, unflatten
 from flexlib.support.checks import (
     as_numbers,
     check_count,
+    check_flag,
     check_rows,
 )
 from flexlib.support.doubts import warn_of
@@ -26,6 +27,8 @@ def estimate_doa(
     array: Array,
     num_sources: int | str,
     method: str = "soc-newton-music",
+    *,
+    check: bool = True,
     **options: Any,
 ) -> DoaEstimate:
     """Estimate directions of arrival from snapshots of unknown symbols.
@@ -41,6 +44,8 @@ def estimate_doa(
         K is then the largest count among the trials.
     method : str
         A name from ``flexlib methods``.
+    check : bool
+        False gives the same angles sooner, with no `ModelWarning`. It is for loops.
     **options
         The method's own, and ``search_deg=(low, high)``. Off a line that is the azimuth's range,
         and a pair of ranges gives the elevation's too. In space, "horizon" holds it at 0.
@@ -58,6 +63,7 @@ def estimate_doa(
     ModelWarning
         For a DC offset, a dead antenna, coherent sources or a poor fit, and for real-valued
         snapshots, which cannot tell an angle from its mirror image. A batch gives each once.
+        For a recording, also if its antennas are out of step or its parts disagree.
 
     References
     ----------
@@ -74,8 +80,17 @@ def estimate_doa(
     entry = DOA_METHODS.find(method)
     entry.check_options(options)
     snapshots, shape = as_trials(y, array)
-    estimate = DoaEstimate.of(entry.function(snapshots, array, num_sources, **options))
-    warn_of(estimate.warnings)
+    solve = entry.function
+    if not check_flag("check", check) and isinstance(solve, Pipeline):
+        is_plain = not (shape or options) and isinstance(snapshots, np.ndarray)
+        if is_plain and solve.lone and type(num_sources) is int:
+            quick = solve.lone(snapshots[0], array, num_sources)
+            if quick is not None:
+                return quick
+        solve = solve.unchecked
+    estimate = DoaEstimate.of(solve(snapshots, array, num_sources, **options))
+    if check:
+        warn_of(estimate.warnings)
     return unflatten(estimate, shape)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from flexlib.arrays.domains import domain_of
 from flexlib.arrays.geometry import Array, in_order
+from flexlib.doa.capture_checks import about_capture
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.limits import Limits, one_fewer
 from flexlib.doa.moments import Moments, sample_moments
@@ -46,6 +47,8 @@ class Pipeline(Limits):
     # Table I of the paper counts the operations of its own methods only.
     in_paper: bool = False
     seconds_per_path: float = 0.0
+    # A quicker way to the same angles for one unchecked trial (M, T), which may decline with None.
+    lone: Callable[[np.ndarray, Array, int], DoaEstimate | None] | None = None
 
     def entry(self, summary: str) -> Method:
         symbols = "non-Gaussian symbols" if self.order == 4 else "any symbols"
@@ -70,14 +73,21 @@ class Pipeline(Limits):
     def __call__(self, y: Any, array: Array, num_sources: int | str, **options: Any) -> DoaEstimate:
         return self._estimate(y, array, num_sources, options, np.arange(len(array)))
 
+    def unchecked(
+        self, y: Any, array: Array, num_sources: int | str, **options: Any
+    ) -> DoaEstimate:
+        """The same angles, with no look for what would make them doubtful."""
+        return self._estimate(y, array, num_sources, options, None)
+
     def _estimate(
         self,
         y: Any,
         array: Array,
         num_sources: int | str,
         options: dict[str, Any],
-        labels: np.ndarray,
+        labels: np.ndarray | None,
     ) -> DoaEstimate:
+        """`labels` are the antennas' numbers for the warnings, or None for no checks."""
         sought = self._check_sources(array, num_sources, self._length(y, num_sources))
         domain = domain_of(array, options.get("search_deg"))
         watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
@@ -91,8 +101,10 @@ class Pipeline(Limits):
             if num_trials == 1 and np.count_nonzero(is_dead := dead_antennas(moments)):
                 rest = array.select(np.flatnonzero(~is_dead))
                 if self._can_solve(rest, sought or 1, moments.num_snapshots):
-                    return self._without(is_dead, y, rest, num_sources, options)
-            add_doubts(doubts, part, self._doubts(moments, y, part, array, sought, options, labels))
+                    return self._without(is_dead, y, rest, num_sources, options, labels is not None)
+            if labels is not None:
+                found = self._doubts(moments, y, part, array, sought, options, labels)
+                add_doubts(doubts, part, found)
             groups: list[tuple[int, Any, Moments]] = [(sought, part, moments)] if sought else []
             if sought is None:
                 with watch.stage("decomposition"):
@@ -107,10 +119,21 @@ class Pipeline(Limits):
                 with watch.stage("extraction"):
                     peaks = call(self.extract, options, decomposed, count, domain)
                 directions[at, :count], iterations[at], grid_points = peaks[:3]
+                if labels is None:
+                    continue
                 add_doubts(doubts, at, about_fit(decomposed, peaks, own, array, self.order))
                 if array.dimensions == 2 and count < len(array) - 1:
                     add_doubts(doubts, at, about_ridges(own, array, peaks.directions))
-        if sought is None:
+        if labels is not None and isinstance(y, OneTrial):
+            messages = about_capture(
+                y,
+                moments,
+                array,
+                directions[0, : counts[0]],
+                lambda z: self.unchecked(z[None], array, counts[0] or 1, **options).angles_deg[0],
+            )
+            add_doubts(doubts, slice(None), dict.fromkeys(messages, True))
+        if labels is not None and sought is None:
             full = (
                 f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
                 "ports can show. There may be more, or the noise may not be white. Give the "
@@ -135,7 +158,8 @@ class Pipeline(Limits):
         doubts = about_samples(moments, y, part, labels)
         if left_out := getattr(y, "num_left_out", 0):
             doubts[
-                f"{left_out} of {y.shape[2]} snapshots hold NaN or infinity, and were left out."
+                f"{left_out} of {y.shape[2]} snapshots hold NaN, infinity or an empty cell, and "
+                "were left out."
             ] = True
         if self.order == 4:
             doubts |= symbol_doubts(moments, options.get("noncircular", False))
@@ -148,14 +172,15 @@ class Pipeline(Limits):
         rest: Array,
         num_sources: int | str,
         options: dict[str, Any],
+        check: bool,
     ) -> DoaEstimate:
         alive = np.flatnonzero(~is_dead)
         y = OneTrial(y.recording, alive) if isinstance(y, OneTrial) else y[:, alive]
-        estimate = self._estimate(y, rest, num_sources, options, alive)
+        estimate = self._estimate(y, rest, num_sources, options, alive if check else None)
         listed = ", ".join(map(str, np.flatnonzero(is_dead)))
         message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
         assert estimate.warnings is not None
-        add_doubts(estimate.warnings, slice(None), {message: True})
+        add_doubts(estimate.warnings, slice(None), {message: check})
         return estimate
 
     def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:

@@ -15,7 +15,7 @@ from flexlib.doa.subspace import Subspace
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count, check_positive
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS, TOLERANCE_DEG = 200, 1e-7
 _VALUES_PER_PIECE = 2**15
 
 
@@ -44,7 +44,7 @@ class _Minima(NamedTuple):
 def grid_search(
     subspace: Subspace, num_sources: int, domain: Domain, *, grid_step_deg: float | None = None
 ) -> Peaks:
-    mesh, size = _mesh(subspace, domain, grid_step_deg, domain.steps_deg[0])
+    mesh, size = search_mesh(subspace, domain, grid_step_deg, domain.steps_deg[0])
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
     if domain.crowding > 1:  # Only descent shows which points belong to one source.
@@ -63,12 +63,12 @@ def newton_search(
     domain: Domain,
     *,
     grid_step_deg: float | None = None,
-    tolerance_deg: float = 1e-7,
+    tolerance_deg: float = TOLERANCE_DEG,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Peaks:
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    mesh, size = _mesh(subspace, domain, grid_step_deg, domain.steps_deg[1])
+    mesh, size = search_mesh(subspace, domain, grid_step_deg, domain.steps_deg[1])
     cost, num_trials = music_cost(subspace), len(subspace.basis)
     minima = _mesh_minima(cost, mesh, num_trials)
     trials, points, _, _ = _promising(minima, num_trials, num_sources * domain.crowding)
@@ -80,7 +80,7 @@ def newton_search(
     return Peaks(domain.confine(found), iterations, size)
 
 
-def _mesh(
+def search_mesh(
     subspace: Subspace, domain: Domain, chosen: float | None, usual: float
 ) -> tuple[Mesh, int]:
     """And the number of its points that are searched."""

@@ -7,6 +7,7 @@ References
 Schmidt, IEEE Trans. Antennas Propag. 34(3), 1986.
 """
 
+from flexlib.doa.lone_trial import lone_newton_music
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import grid_search, newton_search
 from flexlib.doa.subspace import covariance_subspace
@@ -14,6 +15,6 @@ from flexlib.doa.subspace import covariance_subspace
 GRID = Pipeline("soc-music", 2, covariance_subspace, grid_search, in_paper=True).entry(
     "covariance, dense grid"
 )
-NEWTON = Pipeline("soc-newton-music", 2, covariance_subspace, newton_search, in_paper=True).entry(
-    "covariance, Newton refinement"
-)
+NEWTON = Pipeline(
+    "soc-newton-music", 2, covariance_subspace, newton_search, in_paper=True, lone=lone_newton_music
+).entry("covariance, Newton refinement")

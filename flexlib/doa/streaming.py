@@ -1,14 +1,33 @@
 """Snapshots that stay on disk."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from flexlib.support.batching import slices
+from flexlib.support.checks import check_count, check_name
 
 _VALUES_PER_READ = 2**16
+# Snapshots that are no further apart are cheaper to read in one piece.
+_GAP = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A file's axis that was merged into the snapshots: its name or number, and what is kept."""
+
+    name: str
+    indices: range | np.ndarray
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        own = self.indices
+        return own.start + own.step * places if isinstance(own, range) else own[places]
+
+    def __str__(self) -> str:
+        return f"axis {self.name}" if self.name.isdigit() else f"the {self.name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +45,12 @@ class Recording:
         Taken from the stored samples, and then divided out.
     num_averaged : int or None
         Where the snapshots only stand for a covariance matrix: how many made it, or 0 if unknown.
+    axes : tuple
+        The file's axes that were merged into the snapshots, the slowest first.
+    other_layouts : dict
+        Where the layout of a raw file was not stated: its other readings, by their flags.
+    is_aligned : bool
+        Whether the rotation between the antennas' sample times has been undone.
     """
 
     shape: tuple[int, int]
@@ -34,6 +59,64 @@ class Recording:
     offsets: np.ndarray | None = None
     gains: np.ndarray | None = None
     num_averaged: int | None = None
+    axes: tuple[Axis, ...] = ()
+    other_layouts: Mapping[str, "Recording"] = field(default_factory=dict)
+    is_aligned: bool = False
+
+    @property
+    def merged(self) -> tuple[Axis, ...]:
+        """The `axes`, or the one axis of a plain stream."""
+        return self.axes or (Axis("samples", range(self.shape[1])),)
+
+    @property
+    def span(self) -> int:
+        """How many snapshots are held in memory at once."""
+        return max(_VALUES_PER_READ // self.shape[0], 4096)
+
+    def split(self, axis: str | int, size: int = 1) -> Iterator[tuple[int, "Recording"]]:
+        """The parts of `size` indices along a merged axis, each after its first index.
+
+        The axis goes by its number in the file, or by the name that ``axes=`` gave it. A plain
+        stream has only "samples".
+        """
+        if self.num_averaged is not None:
+            raise ValueError("a covariance matrix has no parts. Use the snapshots.")
+        names = [own.name for own in self.merged]
+        check_name("axis of snapshots", str(axis), names)
+        number = names.index(str(axis))
+        indices = self.merged[number].indices
+        for part in slices(len(indices), check_count("the size of a part", size)):
+            yield int(indices[part.start]), self.take(number, range(part.start, part.stop))
+
+    def take(self, axis: int, places: range | np.ndarray) -> "Recording":
+        """Only the ascending `places` along one of the `merged` axes."""
+        axes, lengths = list(self.merged), [len(own.indices) for own in self.merged]
+        chosen, stride = Axis("", places), math.prod(lengths[axis + 1 :])
+        own = axes[axis]
+        axes[axis] = Axis(
+            own.name,
+            own.indices[places.start : places.stop]
+            if isinstance(places, range)
+            else own.at(places),
+        )
+
+        def read(times: slice) -> np.ndarray:
+            rows, inner = np.divmod(np.arange(times.start, times.stop), stride)
+            outer, place = np.divmod(rows, len(places))
+            return self.gather((outer * lengths[axis] + chosen.at(place)) * stride + inner)
+
+        shape = (self.shape[0], self.shape[1] // lengths[axis] * len(places))
+        return replace(self, shape=shape, read_stored=read, axes=tuple(axes), other_layouts={})
+
+    def gather(self, times: np.ndarray) -> np.ndarray:
+        """The stored snapshots at ascending `times`."""
+        values = np.empty((self.shape[0], len(times)), dtype=complex)
+        cuts = np.flatnonzero((np.diff(times) > _GAP) | (np.diff(times // self.span) > 0)) + 1
+        for start, stop in zip([0, *cuts], [*cuts, len(times)], strict=True):
+            if (own := times[start:stop]).size:
+                piece = self.read_stored(slice(int(own[0]), int(own[-1]) + 1))
+                values[:, start:stop] = piece[:, own - own[0]]
+        return values
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Snapshots `start` up to `stop`, as a complex array (M, stop - start)."""
@@ -70,7 +153,7 @@ class OneTrial:
     def __init__(self, recording: Recording, rows: np.ndarray | None = None) -> None:
         size, length = recording.shape
         self.recording, self.rows = recording, np.arange(size) if rows is None else rows
-        self.shape, self.span = (1, len(self.rows), length), max(_VALUES_PER_READ // size, 4096)
+        self.shape, self.span = (1, len(self.rows), length), recording.span
         self.is_covariance = recording.num_averaged is not None
         self.num_left_out, self._surveyed, self._probed = 0, 0, 0
         self._total, self._at_peak = (

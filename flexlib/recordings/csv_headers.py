@@ -155,14 +155,3 @@ def complex_by_header(headings: list[Heading], is_complex: list[bool]) -> list[i
     if all(headings[column].numbers for column in columns):
         columns.sort(key=lambda column: headings[column].numbers)
     return columns
-
-
-def by_antenna_column(path: Path, antennas: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """From one row for each sample, with its antenna's number, to one column for each antenna."""
-    numbers, counts = np.unique(antennas, return_counts=True)
-    if counts.min() != counts.max():
-        raise ValueError(
-            f"{path}: antenna {numbers[counts.argmin()]:g} has {counts.min()} rows and antenna "
-            f"{numbers[counts.argmax()]:g} has {counts.max()}. Every antenna needs every snapshot."
-        )
-    return samples[np.argsort(antennas, kind="stable")].reshape(len(numbers), -1).T

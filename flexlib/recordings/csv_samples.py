@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -9,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.recordings.csv_headers import (
-    Heading,
-    by_antenna_column,
     complex_by_header,
     paired_by_header,
     parse_heading,
 )
+from flexlib.recordings.csv_rows import snapshots_of_rows
 from flexlib.support.delimited import Row, read_rows
 
 _NOT_SAMPLES = re.compile(r"(index|idx|n|t|time(stamp)?|sample|snapshot|unnamed: 0)([ _(].*)?|")
@@ -34,17 +34,22 @@ def parse_complex(text: str) -> complex | None:
 
 
 class Samples(NamedTuple):
-    """`is_by_antenna` if the header says that each column is an antenna."""
+    """`is_by_antenna` if the header says that each column is an antenna.
+
+    `seconds` (M, T) are the samples' times, where the antennas take turns.
+    """
 
     values: np.ndarray
     is_by_antenna: bool = False
     remark: str = ""
+    seconds: np.ndarray | None = None
 
 
-def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
+def read_csv_samples(path: Path, pair_columns: bool = True, allow_gaps: bool = False) -> Samples:
     """The file's matrix, as its header describes it.
 
-    Without one, and if no cell is complex, neighbouring columns are real and imaginary.
+    Without one, and if no cell is complex, neighbouring columns are real and imaginary. With
+    `allow_gaps` an empty cell is NaN.
     """
     header, rows = split_header(read_rows(path))
     if not rows:
@@ -54,6 +59,8 @@ def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
     columns = [
         c for c in range(width) if not (header and _is_label(names, c)) and not _is_remark(rows, c)
     ]
+    if allow_gaps:
+        rows = [_with_gaps_as_nan(row, columns) for row in rows]
     headings = [parse_heading(names[column]) for column in columns]
     is_complex = [
         any(_is_complex(cell) for row in rows for cell in row.cells[c : c + 1]) for c in columns
@@ -62,27 +69,38 @@ def read_csv_samples(path: Path, pair_columns: bool = True) -> Samples:
         h.role or (h.rest and flag) for h, flag in zip(headings, is_complex, strict=True)
     )
     if is_named:
-        return _by_header(path, rows, columns, headings, is_complex)
+        return _by_header(path, rows, names, columns, is_complex)
     values = np.array([[read_number(path, row, column) for column in columns] for row in rows])
     counts_rows = len(rows) > 2 and set(np.diff(values[:, 0])) == {1} and values[0, 0] in (0, 1)
     if counts_rows and (any(is_complex) or len(columns) % 2):
         values, headings = values[:, 1:], headings[1:]
     if any(is_complex) and all(heading.numbers for heading in headings):
         values = values[:, complex_by_header(headings, [True] * len(headings))]
-    return Samples(values if any(is_complex) or not pair_columns else _paired(path, values.real))
+    values = values if any(is_complex) or not pair_columns else _paired(path, values.real)
+    return Samples(values, remark=_without(names, columns))
+
+
+def _with_gaps_as_nan(row: Row, columns: list[int]) -> Row:
+    """A row that is too short stays so: its cells may have moved."""
+    if all(row.cells):
+        return row
+    return Row(row.line, [cell or "nan" * (c in columns) for c, cell in enumerate(row.cells)])
+
+
+def _without(names: list[str], used: list[int]) -> str:
+    others = [name for column, name in enumerate(names) if name and column not in used]
+    return f" (without the columns {', '.join(others)})" if others else ""
 
 
 def _by_header(
-    path: Path, rows: list[Row], columns: list[int], headings: list[Heading], is_complex: list[bool]
+    path: Path, rows: list[Row], names: list[str], columns: list[int], is_complex: list[bool]
 ) -> Samples:
+    headings = [parse_heading(names[column]) for column in columns]
     used = (
         complex_by_header(headings, is_complex)
         if any(is_complex)
         else [c for c, h in enumerate(headings) if h.role]
     )
-    labels = [
-        c for c, heading in enumerate(headings) if heading.names_the_antenna and c not in used
-    ]
     values = np.full((len(rows), len(columns)), np.nan, dtype=complex)
     for c in used:
         values[:, c] = [read_number(path, row, columns[c]) for row in rows]
@@ -91,24 +109,22 @@ def _by_header(
         if any(is_complex)
         else paired_by_header(path, headings, values.real)
     )
-    if samples.shape[1] == 1 and labels:
-        numbers = np.array(
-            [[read_number(path, row, columns[c]).real for row in rows] for c in labels]
-        )
-        varying = np.flatnonzero(np.ptp(numbers, axis=1))
-        if len(varying) > 1:
-            found = " and ".join(repr(headings[labels[k]].text) for k in varying)
-            raise ValueError(f"{path}: both {found} could number the antennas. Drop or rename one.")
-        if len(varying):
-            samples, used = (
-                by_antenna_column(path, numbers[varying[0]], samples[:, 0]),
-                [*used, labels[varying[0]]],
-            )
-    others = [heading.text for c, heading in enumerate(headings) if c not in used and heading.text]
     is_of_time = any(_NOT_SAMPLES.fullmatch(word) for c in used for word in headings[c].rest)
-    return Samples(
-        samples, not is_of_time, f" (without the columns {', '.join(others)})" if others else ""
-    )
+    used = [columns[c] for c in used]
+    others = {
+        c: parse_heading(name)
+        for c, name in enumerate(names)
+        if c not in used and not _is_remark(rows, c)
+    }
+    if samples.shape[1] == 1 and (found := snapshots_of_rows(path, others, partial(_column, rows))):
+        remark = _without(names, used + found.used)
+        return Samples(samples[found.rows.T, 0], not is_of_time, remark, found.seconds)
+    return Samples(samples, not is_of_time, _without(names, used))
+
+
+def _column(rows: list[Row], column: int) -> np.ndarray:
+    cells = (parse_complex("".join(row.cells[column : column + 1])) for row in rows)
+    return np.array([np.nan if cell is None else cell.real for cell in cells])
 
 
 def _is_complex(cell: str) -> bool:

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from flexlib.doa.moments import MAX_PORTS
-from flexlib.doa.streaming import Recording
+from flexlib.doa.streaming import Axis, Recording
 from flexlib.recordings.raw_samples import centred
 from flexlib.support.containers import Variable
 
 _AXES = {"rows": 0, "columns": 1}
 # A lone vector that is longer is more likely one antenna's samples than one snapshot.
 _LONGEST_SNAPSHOT = 128
+# The names of the axes in their order, with the lengths that were stated.
+Layout = dict[str, int | None]
 
 
 def as_recording(
@@ -30,8 +32,10 @@ def as_recording(
     shape = variable.shape
     long = [axis for axis, length in enumerate(shape) if length > 1]
     if len(long) <= 1 and (is_part or antennas is None or len(shape) < 2):
+        refuse_unused(f"{source}, which is one vector", antennas=antennas)
         return _vector(variable, source, count, is_part)
     if (recording := _covariance(variable, source, long)) is not None:
+        refuse_unused(recording.source, antennas=antennas)
         return recording
     if antennas is None:
         chosen = [_antenna_axis(source, shape, long, count, axes)]
@@ -48,6 +52,49 @@ def as_recording(
             f"{source} has the shape {shape}. --antennas takes the number of one of its axes, from "
             f"0, or for a matrix rows or columns; not {antennas!r}."
         )
+    names = {new: str(axis) for axis, new in axes.items() if axis >= 0}
+    where = (
+        f"{source}, axis {' and '.join(map(str, chosen))} of {shape}" if len(long) > 2 else source
+    )
+    recording = _merged(variable, where, chosen, names)
+    return recording if len(long) > 2 else replace(recording, axes=())
+
+
+def as_stated(variable: Variable, source: str, layout: Layout, is_part: bool = True) -> Recording:
+    """With the axes that `layout` names. Those of length 1 need no name."""
+    shape = variable.shape
+    named = [axis for axis, n in enumerate(shape) if n != 1 or len(shape) == len(layout)]
+    if len(named) != len(layout) or any(
+        length not in (None, shape[axis])
+        for axis, length in zip(named, layout.values(), strict=True)
+    ):
+        raise ValueError(
+            f"{source} has the shape {shape}, which --axes does not fit. Name each axis that is "
+            "longer than 1."
+        )
+    at = dict(zip(layout, named, strict=True))
+    antennas = [name for name in ("rows", "columns", "antennas") if name in at]
+    if antennas not in (["antennas"], ["rows", "columns"]) and (antennas or not is_part):
+        raise ValueError("--axes must name the antennas, or else the rows and columns of a grid.")
+    if "iq" in at and (shape[at["iq"]] != 2 or _is_complex(variable)):
+        raise ValueError(
+            f"iq in --axes is for pairs of real numbers, which {source} has not there."
+        )
+    source += f" ({' × '.join(f'{shape[axis]} {name}' for name, axis in at.items())})"
+    variable, axes = _joined(variable, at.pop("iq", None))
+    names = {axes[axis]: name for name, axis in at.items()}
+    return _merged(variable, source, [axes[at[name]] for name in antennas], names)
+
+
+def refuse_unused(what: object, mend: str = "Leave it out.", **flags: object) -> None:
+    for name, value in flags.items():
+        if value is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect on {what}. {mend}")
+
+
+def _merged(variable: Variable, source: str, chosen: list[int], names: dict[int, str]) -> Recording:
+    """The `chosen` axes are the antennas, and all others are the snapshots."""
+    shape = variable.shape
     others = [other for other in range(len(shape)) if other not in chosen][
         :: -1 if variable.fortran else 1
     ]
@@ -56,15 +103,13 @@ def as_recording(
     def read(times: slice) -> np.ndarray:
         pieces = []
         for box in _boxes([shape[other] for other in others], times.start, times.stop):
-            at = dict(zip(others, box, strict=True))
+            at = dict(zip(others, box, strict=False))
             piece = variable.read(tuple(at.get(own, slice(None)) for own in range(len(shape))))
             pieces.append(piece.transpose(*chosen, *others).reshape(size, -1))
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces or [np.zeros((size, 0))])
 
-    where = (
-        f"{source}, axis {' and '.join(map(str, chosen))} of {shape}" if len(long) > 2 else source
-    )
-    return Recording((size, math.prod(shape) // size), read, where)
+    axes = tuple(Axis(names[axis], range(shape[axis])) for axis in others if shape[axis] > 1)
+    return Recording((size, math.prod(shape) // size), read, source, axes=axes)
 
 
 def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
@@ -88,18 +133,28 @@ def _complex(variable: Variable, source: str) -> tuple[Variable, str, dict[int, 
     """
     shape, rank = variable.shape, len(variable.shape)
     pair = next((axis for axis in (rank - 1, 0) if rank > 2 and shape[axis] == 2), None)
-    if pair is not None and np.iscomplexobj(variable.read((slice(0, 1),) * rank)):
+    if pair is not None and _is_complex(variable):
         pair = None
+    variable, axes = _joined(variable, pair)
+    return variable, source if pair is None else f"{source} (with I and Q on axis {pair})", axes
+
+
+def _is_complex(variable: Variable) -> bool:
+    return np.iscomplexobj(variable.read((slice(0, 1),) * len(variable.shape)))
+
+
+def _joined(variable: Variable, pair: int | None) -> tuple[Variable, dict[int, int]]:
+    """With I and Q taken from the axis `pair`."""
+    shape, rank = variable.shape, len(variable.shape)
     kept = [axis for axis in range(rank) if axis != pair]
     axes = {alias: new for new, axis in enumerate(kept) for alias in (axis, axis - rank)}
     if pair is None:
-        return variable, source, axes
+        return variable, axes
 
     def read(at: tuple[Any, ...]) -> np.ndarray:
         return centred(np.moveaxis(variable.read((*at[:pair], slice(None), *at[pair:])), pair, -1))
 
-    joined = replace(variable, shape=tuple(shape[axis] for axis in kept), read=read)
-    return joined, f"{source} (with I and Q on axis {pair})", axes
+    return replace(variable, shape=tuple(shape[axis] for axis in kept), read=read), axes
 
 
 def _vector(variable: Variable, source: str, count: int | None, is_part: bool) -> Recording:

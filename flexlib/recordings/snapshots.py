@@ -11,19 +11,23 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.doa.streaming import Recording
 from flexlib.recordings import sigmf_samples
 from flexlib.recordings.csv_headers import parse_heading
 from flexlib.recordings.csv_samples import read_csv_samples
-from flexlib.recordings.raw_samples import Extent, component_type, open_interleaved
-from flexlib.recordings.shapes import as_recording
-from flexlib.support.checks import check_count, check_flag, check_name, unknown_name
+from flexlib.recordings.layouts import open_raw, parse_layout
+from flexlib.recordings.sample_times import aligned_by_clock, aligned_by_steps
+from flexlib.recordings.shapes import Layout, as_recording, as_stated, refuse_unused
+from flexlib.recordings.stored_values import check_not_wrapped, without_fixed_rows
+from flexlib.support.checks import check_count, check_flag, check_name, check_number, unknown_name
 from flexlib.support.containers import Variable, existing_file, list_variables
 
 CONTAINERS = (".npy", ".npz", ".mat")
 TEXT = (".csv", ".tsv", ".txt")
+_SOUND = (".wav", ".flac", ".mp3", ".ogg")
 PathLike = str | os.PathLike[str]
 
 
@@ -36,6 +40,9 @@ def open_recording(
     raw: str | None = None,
     remove_dc: bool = False,
     num_snapshots: int | None = None,
+    axes: str | Sequence[str] | None = None,
+    sample_times: ArrayLike | None = None,
+    tone: float | None = None,
 ) -> Recording:
     """Open complex snapshots for `estimate_doa`: .npy, .npz, .mat, SigMF, CSV or raw IQ.
 
@@ -59,11 +66,19 @@ def open_recording(
         Subtract each antenna's mean.
     num_snapshots : int, optional
         How many snapshots made a covariance matrix.
+    axes : str, optional
+        The order of the axes of an array or a raw file, such as "chirps,antennas,samples=256,iq".
+    sample_times : array_like, shape (M,), optional
+        How late each antenna is sampled, in steps of the axis of chirps, or else of samples.
+    tone : float, optional
+        Roughly the signal's frequency, where antennas take turns: in Hz for a column of times, and
+        in cycles a step for `sample_times`.
 
     Raises
     ------
     ValueError
-        If the file is unreadable or pickled, its samples are real, or a choice is ambiguous.
+        If the file is unreadable or pickled, its samples are real, a choice is ambiguous, or a
+        keyword has no effect.
     """
     files = [
         existing_file(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)
@@ -72,7 +87,11 @@ def open_recording(
     count = None if num_antennas is None else check_count("num_antennas", num_antennas)
     is_split = len(files) > 1 or len(names) > 1
     each = None if is_split else count
-    parts = [part for file in files for part in _open(file, names, antennas, each, raw, is_split)]
+    layout = None if axes is None else parse_layout(axes)
+    if layout:
+        refuse_unused("a file whose --axes are stated", antennas=antennas)
+    opened = [_open(file, names, antennas, layout, each, raw, is_split) for file in files]
+    parts = [part for own, _ in opened for part in own]
     for part in parts:
         if not part.shape[1]:
             raise ValueError(f"{part.source} holds no snapshots.")
@@ -101,52 +120,84 @@ def open_recording(
                 f"--num-snapshots is for a covariance matrix, and {recording.source} is none."
             )
         recording = replace(recording, num_averaged=check_count("num_snapshots", num_snapshots))
-    return recording.without_dc() if remove_dc else recording
+    if not is_covariance:
+        check_not_wrapped(recording)
+        recording = without_fixed_rows(recording)
+    clocks = [seconds for _, seconds in opened if seconds is not None]
+    if clocks and len(parts) > 1:
+        raise ValueError("files whose antennas have their own times cannot be joined. Give one.")
+    if tone is not None:
+        tone = check_number("tone", tone)
+    # An offset does not rotate with the signal, so it goes first.
+    if remove_dc:
+        recording = recording.without_dc()
+    if clocks:
+        refuse_unused(f"{files[0]}, which has a column of times", sample_times=sample_times)
+        return aligned_by_clock(recording, clocks[0], tone)
+    if sample_times is not None:
+        return aligned_by_steps(recording, sample_times, tone)
+    refuse_unused("antennas that are sampled together", "Give --sample-times too.", tone=tone)
+    return recording
 
 
 def _open(
     file: Path,
     names: list[str],
     antennas: str | int | None,
+    layout: Layout | None,
     count: int | None,
     raw: str | None,
     is_split: bool,
-) -> list[Recording]:
+) -> tuple[list[Recording], np.ndarray | None]:
+    """Also each sample's time (M, T), if the file says that its antennas take turns."""
+
+    def shaped(variable: Variable, source: str, antennas: str | int | None) -> Recording:
+        if layout:
+            return as_stated(variable, source, layout, is_split)
+        return as_recording(variable, source, antennas, count, is_split)
+
+    suffix = file.suffix.lower()
     if raw is not None:
-        if count is None and not is_split:
-            raise ValueError(f"{file}: say how many antennas are interleaved, with --num-antennas.")
-        extent = Extent(file, 0, file.stat().st_size)
-        return [open_interleaved([extent], component_type(raw), count or 1, f"{file} as {raw}")]
+        refuse_unused("a raw file", variable=names or None)
+        mend = "State its order with --axes, as in --axes antennas,samples,iq."
+        refuse_unused("a raw file", mend, antennas=antennas)
+        return [open_raw(file, raw, layout, count or (1 if is_split else None))], None
     if sigmf_samples.is_sigmf(file):
-        return sigmf_samples.open_sigmf(file, names)
-    if file.suffix.lower() in TEXT:
-        table = read_csv_samples(file)
-        if table.is_by_antenna and antennas is None and min(table.values.shape) > 1:
+        refuse_unused("SigMF, which states its own layout", antennas=antennas, axes=layout)
+        return sigmf_samples.open_sigmf(file, names), None
+    if suffix in TEXT:
+        refuse_unused("a text file", variable=names or None)
+        table = read_csv_samples(file, allow_gaps=True)
+        if table.seconds is not None:
+            refuse_unused(f"{file}, which numbers its antennas", antennas=antennas, axes=layout)
+            antennas = "columns"
+        elif table.is_by_antenna and antennas is None and min(table.values.shape) > 1:
             antennas = None if count == len(table.values) != table.values.shape[1] else "columns"
-        return [
-            as_recording(
-                Variable.of(table.values), f"{file}{table.remark}", antennas, count, is_split
-            )
-        ]
-    if file.suffix.lower() not in CONTAINERS:
+        return [shaped(Variable.of(table.values), f"{file}{table.remark}", antennas)], table.seconds
+    if suffix in _SOUND:
+        raise ValueError(
+            f"{file} is a sound file, and sound is out of scope: it spans octaves, and flexlib "
+            "takes narrowband I and Q at one wavelength. Use a tool for microphone arrays. If it "
+            "holds a radio's I and Q, save those as a complex .npy array."
+        )
+    if suffix not in CONTAINERS:
         known = [*CONTAINERS, *TEXT, *sigmf_samples.SUFFIXES]
         raise ValueError(
-            f"{unknown_name('file ending', file.suffix.lower(), known)} For raw interleaved I and "
+            f"{unknown_name('file ending', suffix, known)} For raw interleaved I and "
             "Q, give their type, as in --raw cf32, --raw ci16 or --raw cu8."
         )
     variables = with_parts_joined(list_variables(file))
     for name in names:
         check_name(f"numeric variable of {file.name}", name, variables)
-    return [
-        as_recording(
-            variables[name],
-            str(file) if file.suffix.lower() == ".npy" else f"{name} in {file}",
-            antennas,
-            count,
-            is_split,
-        )
-        for name in names or [only_candidate(file, variables)]
+    names = names or [only_candidate(file, variables)]
+    parts = [
+        shaped(variables[name], str(file) if suffix == ".npy" else f"{name} in {file}", antennas)
+        for name in names
     ]
+    if others := [name for name in variables if name not in names]:
+        listed = ", ".join(others[:8]) + f" and {len(others) - 8} more" * (len(others) > 8)
+        parts[-1] = replace(parts[-1], source=f"{parts[-1].source} (beside {listed})")
+    return parts, None
 
 
 def with_parts_joined(variables: dict[str, Variable]) -> dict[str, Variable]:
@@ -205,8 +256,10 @@ def _stacked(parts: list[Recording]) -> Recording:
             "together, and are cut to the shortest.",
             stacklevel=3,
         )
+    layouts = {tuple((axis.name, len(axis.indices)) for axis in part.axes) for part in parts}
     return Recording(
         (sum(part.shape[0] for part in parts), min(lengths)),
         lambda times: np.vstack([part.read_stored(times) for part in parts]),
         ", ".join(part.source for part in parts),
+        axes=parts[0].axes if len(layouts) == 1 else (),
     )
