@@ -21,16 +21,20 @@ _MISFIT = 0.02
 
 def about_layout(values: np.ndarray, others: Mapping[str, Recording], count: int) -> list[str]:
     """`others` are the same file in other layouts, by the flag that states each."""
-    left = {
-        flag: _left_over(at_unit_peak(probe(other)[0]), count) for flag, other in others.items()
-    }
+    left = {flag: _left_over(_centred(probe(other)[0]), count) for flag, other in others.items()}
     best = min(left, key=left.__getitem__, default=None)
-    if best is None or not _is_less(left[best], _left_over(values, count), 2):
+    if best is None or not _is_less(left[best], _left_over(_centred(values), count), 2):
         return []
     return [
         "the file was read with the antennas in turn and I beside Q, but the samples fit far "
         f"better in another order. State its layout, probably {best}."
     ]
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    """An offset fits any layout, and only one reading may have had it removed."""
+    flat = values.reshape(len(values), -1)
+    return at_unit_peak(flat - flat.mean(axis=1, keepdims=True))
 
 
 def about_lags(values: np.ndarray, count: int, labels: np.ndarray, size: int) -> list[str]:

@@ -101,7 +101,7 @@ def _turned_back(
         example = "Bluetooth's is --tone 250kHz" if unit == "Hz" else "--tone 0 confirms this one"
         warnings.warn(
             "the antennas were sampled at different times, so the angles depend on the signal's "
-            f"frequency. It is taken as {frequency:.5g} {unit}, but may differ by any multiple of "
+            f"frequency. It is taken as {frequency:.6g} {unit}, but may differ by any multiple of "
             f"{1 / step:.7g}. Give it roughly: {example}.",
             stacklevel=4,
         )
@@ -112,7 +112,7 @@ def _turned_back(
         read_stored=lambda times: recording.read(times.start, times.stop) * factors[:, times],
         offsets=None,
         gains=None,
-        source=f"{recording.source}, aligned in time for a tone of {frequency:.5g} {unit}",
+        source=f"{recording.source}, aligned in time for a tone of {frequency:.6g} {unit}",
         other_layouts={},
         is_aligned=True,
     )

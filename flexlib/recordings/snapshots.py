@@ -90,7 +90,10 @@ def open_recording(
     layout = None if axes is None else parse_layout(axes)
     if layout:
         refuse_unused("a file whose --axes are stated", antennas=antennas)
-    opened = [_open(file, names, antennas, layout, each, raw, is_split) for file in files]
+    # SigMF files are opened together, since their metadata orders and aligns them.
+    is_joint = raw is None and all(map(sigmf_samples.is_sigmf, files))
+    groups = [files] if is_joint else [[file] for file in files]
+    opened = [_open(group, names, antennas, layout, each, raw, is_split) for group in groups]
     parts = [part for own, _ in opened for part in own]
     for part in parts:
         if not part.shape[1]:
@@ -141,7 +144,7 @@ def open_recording(
 
 
 def _open(
-    file: Path,
+    files: list[Path],
     names: list[str],
     antennas: str | int | None,
     layout: Layout | None,
@@ -156,7 +159,7 @@ def _open(
             return as_stated(variable, source, layout, is_split)
         return as_recording(variable, source, antennas, count, is_split)
 
-    suffix = file.suffix.lower()
+    file, suffix = files[0], files[0].suffix.lower()
     if raw is not None:
         refuse_unused("a raw file", variable=names or None)
         mend = "State its order with --axes, as in --axes antennas,samples,iq."
@@ -164,7 +167,7 @@ def _open(
         return [open_raw(file, raw, layout, count or (1 if is_split else None))], None
     if sigmf_samples.is_sigmf(file):
         refuse_unused("SigMF, which states its own layout", antennas=antennas, axes=layout)
-        return sigmf_samples.open_sigmf(file, names), None
+        return sigmf_samples.open_sigmf(files, names), None
     if suffix in TEXT:
         refuse_unused("a text file", variable=names or None)
         table = read_csv_samples(file, allow_gaps=True)

@@ -162,6 +162,20 @@ def test_a_raw_file_in_another_order(rng, mended, order):
     assert mended("y.bin --raw ci16 --num-antennas 4", r"--axes [\w,]+") == RIGHT
 
 
+def test_an_offset_is_no_sign_of_another_order(rng, found):
+    (capture(rng) + 50 + 50j).T.astype("<c8").tofile("y.bin")
+    angles, remarks = found("y.bin --raw cf32 --num-antennas 4 --remove-dc", 1)
+    assert angles == RIGHT and "warning" not in remarks
+
+
+def test_sigmf_files_are_ordered_by_their_channel_index(rng, found):
+    for name, index, samples in zip("cadb", range(4), capture(rng), strict=True):
+        samples.astype("<c8").tofile(f"{name}.sigmf-data")
+        fields = {"core:datatype": "cf32_le", "spatial:channel_index": index}
+        Path(f"{name}.sigmf-meta").write_text(json.dumps({"global": fields}))
+    assert found(" ".join(f"{name}.sigmf-meta" for name in "abcd"), 1)[0] == RIGHT
+
+
 def test_axes_with_lengths_and_of_real_arrays(rng):
     y = capture(rng, 600)
     cube = np.stack([y.real, y.imag]).reshape(2, 4, 20, 30).transpose(2, 0, 1, 3)
