@@ -14,9 +14,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexlib.arrays.steering import steer
 from flexlib.support.batching import abs2
+from flexlib.support.checks import as_numbers
 
 # The grid of delays has this many points to a tap, which is one over the bandwidth.
 _POINTS_PER_TAP = 2
@@ -86,6 +88,13 @@ class Subcarriers:
 def _shares(expansion: np.ndarray) -> np.ndarray:
     energies = abs2(expansion).sum(axis=0)
     return energies / energies.mean()
+
+
+def check_frequencies(frequencies: ArrayLike) -> np.ndarray:
+    values = np.atleast_1d(as_numbers("frequencies", frequencies))
+    if values.ndim != 1 or values.dtype.kind == "c" or not np.isfinite(values).all():
+        raise ValueError("frequencies must be a flat list of real numbers, in Hz from the carrier.")
+    return values.astype(float)
 
 
 def delay_waves(frequencies: np.ndarray, delays: np.ndarray) -> np.ndarray:

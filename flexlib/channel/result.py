@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.subcarriers import Subcarriers, interpolation
+from flexlib.arrays.subcarriers import Subcarriers, check_frequencies, interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
-from flexlib.support.checks import ModelWarning, as_numbers
+from flexlib.support.checks import ModelWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +125,7 @@ class ChannelEstimate:
 
         A narrowband estimate is the same at all of them. Beyond the `band` there is a warning.
         """
-        wanted = np.atleast_1d(as_numbers("frequencies", frequencies))
-        if wanted.ndim != 1 or wanted.dtype.kind == "c" or not np.isfinite(wanted).all():
-            raise ValueError(
-                "frequencies must be a flat list of real numbers, in Hz from the carrier."
-            )
+        wanted = check_frequencies(frequencies)
         if self.response is None:
             return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
         if self.band is not None:
@@ -141,7 +137,7 @@ class ChannelEstimate:
                     ModelWarning,
                     stacklevel=2,
                 )
-        return self.response.at(wanted.astype(float))
+        return self.response.at(wanted)
 
     @classmethod
     def without_paths(

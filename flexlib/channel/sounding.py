@@ -7,20 +7,22 @@ import numpy as np
 
 from flexlib.arrays.subcarriers import Subcarriers, delay_waves
 from flexlib.channel.blocks import Block, frequencies_of
-from flexlib.channel.delay_window import survey_delays
+from flexlib.channel.delay_window import DelaySurvey, survey_delays
 from flexlib.channel.least_squares import SubcarrierSums
 from flexlib.fitting.delay_modes import DelayModes
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian
 
+# The taper's noise bandwidth, in taps.
+_HANN_WIDTH = 1.5
 _ALIASED = (
     "the delays seem to fill all the {:.3g} s that the pilots' spacing can tell apart, so they may "
     "alias, and the subcarriers between the pilots are unreliable. Put pilots on more subcarriers. "
     "A very low SNR looks the same."
 )
 _FAR = (
-    "the delays lie around {:.3g} s, far from 0, and the pilots' spacing cannot tell that from "
-    "{:.3g} s. If that is the truth, the subcarriers between the pilots are wrong. Correct the "
+    "the delays lie around {:.2g} s, far from 0, and the pilots' spacing cannot tell that from "
+    "{:.2g} s. If that is the truth, the subcarriers between the pilots are wrong. Correct the "
     "receiver's timing first, or put pilots on more subcarriers."
 )
 _UNCOVERED = (
@@ -67,58 +69,89 @@ def sound(blocks: list[Block]) -> Sounding:
     sums, frequencies = SubcarrierSums.of_pilots(blocks), frequencies_of(blocks)
     survey = survey_delays(sums, np.ptp(frequencies))
     grid = Subcarriers(frequencies, survey.window, 1 / survey.period)
-    expansion = grid.expansion[np.searchsorted(frequencies, sums.frequencies)]
-    waves, (num_rows, _, num_users) = delay_waves(grid.nodes, grid.delays), sums.cross.shape
-    shape = (num_users, len(waves))
-    targets = (sums.cross.mT @ expansion.conj()).reshape(num_rows, -1)
-    normals = [(_normal_matrix(gram, expansion), rows) for gram, rows in sums.patterns]
+    equations = _NormalEquations(sums, grid)
+    profiles, noise = _first_guess(sums, survey, grid)
+    for _ in range(SETTINGS.profile_steps):
+        before = noise
+        smooth, profiles, noise, dof = equations.step(profiles, noise)
+        if abs(noise / before - 1) < SETTINGS.tolerance / 2:
+            break
+    values, gram = equations.unshrunk(smooth)
+    modes = DelayModes(grid, (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0))
+    smooth, values = (x.reshape(-1, *equations.shape).mT for x in (smooth, values))
+    return Sounding(modes, smooth, values, gram, noise, dof, _doubts(sums, survey, grid))
 
-    # A taper spreads a path's power over about three points of the grid.
+
+class _NormalEquations:
+    """Channels are rows (n, U·r), and `shape` is (U, r)."""
+
+    def __init__(self, sums: SubcarrierSums, grid: Subcarriers) -> None:
+        expansion = grid.expansion[np.searchsorted(grid.frequencies, sums.frequencies)]
+        self.sums, self.weights = sums, grid.weights
+        self.waves = delay_waves(grid.nodes, grid.delays)
+        self.shape = (sums.cross.shape[2], len(grid.nodes))
+        self.targets = (sums.cross.mT @ expansion.conj()).reshape(len(sums.cross), -1)
+        self.normals = [_normal_matrix(gram, expansion) for gram, _ in sums.patterns]
+
+    def step(
+        self, profiles: np.ndarray, noise: float
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The estimate under `profiles` (U, D); then the next profiles, noise and its dof."""
+        waves, shape, smooth = self.waves, self.shape, np.empty_like(self.targets)
+        prior = waves * profiles[:, None] @ hermitian(waves)
+        heard, expected = np.zeros((2, *profiles.shape))
+        left, dof = self.sums.energy, float(self.sums.count)
+        for normal, (_, rows) in zip(self.normals, self.sums.patterns, strict=True):
+            by_user, targets = normal.reshape(-1, *shape).swapaxes(0, 1), self.targets[rows]
+            inverse = np.linalg.inv(np.hstack(list(by_user @ prior)) + noise * np.eye(len(normal)))
+            solved = (targets @ inverse.T).reshape(-1, *shape).swapaxes(0, 1)
+            smooth[rows] = own = np.hstack(list(solved @ prior.mT))
+            precision = inverse.reshape(*shape, -1) @ by_user
+            heard += abs2(solved @ waves.conj()).sum(axis=1)
+            expected += len(rows) * np.abs(np.vecdot(waves.T, (precision @ waves).mT))
+            left -= np.vecdot(own, 2 * targets - own @ normal.T).real.sum()
+            # A profile takes up chance peaks of the noise too, so this is what a smoother leaves of
+            # noise alone (Hastie and Tibshirani, 1990).
+            dof -= len(rows) * (len(normal) - noise**2 * (inverse * inverse.T).sum().real)
+        profiles = (profiles * heard + SETTINGS.hidden_power * len(smooth) ** 0.5) / expected
+        return smooth, profiles, max(left / max(dof, 1), SETTINGS.noise_floor), max(dof, 1)
+
+    def unshrunk(self, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`smooth` plus what it leaves of the pilots, over the mean gram (n, U, U); and that."""
+        (num_users, num_nodes), values = self.shape, smooth.copy()
+        gram = np.empty((len(smooth), num_users, num_users), dtype=complex)
+        for normal, (pattern, rows) in zip(self.normals, self.sums.patterns, strict=True):
+            gram[rows] = mean = pattern.sum(axis=0) / num_nodes
+            rest = (self.targets[rows] - smooth[rows] @ normal.T).reshape(-1, *self.shape)
+            values[rows] += np.linalg.solve(mean.T, rest / self.weights).reshape(len(rows), -1)
+        return values, gram
+
+
+def _first_guess(
+    sums: SubcarrierSums, survey: DelaySurvey, grid: Subcarriers
+) -> tuple[np.ndarray, float]:
+    """The profiles and the noise that the tapered periodogram shows."""
     seen = np.array(
         [np.interp(grid.delays, survey.delays, x, period=survey.period) for x in survey.powers]
     )
-    profiles = np.maximum(seen - survey.floor[:, None], SETTINGS.tolerance * seen) / 3
-    profiles += SETTINGS.noise_floor
+    # The grid has two points to a tap.
+    profiles = np.maximum(seen - survey.floor[:, None], SETTINGS.tolerance * seen) / (
+        2 * _HANN_WIDTH
+    )
     energies = np.einsum("kuu->u", sums.patterns[0][0]).real
-    noise, smooth = float((survey.floor * energies).min() / 1.5), np.empty_like(targets)
-    for _ in range(SETTINGS.profile_steps):
-        prior = waves * profiles[:, None] @ hermitian(waves)
-        heard, expected = np.zeros((2, *profiles.shape))
-        left, dof = sums.energy, float(sums.count)
-        for normal, rows in normals:
-            mixed = np.hstack(list(normal.reshape(-1, *shape).swapaxes(0, 1) @ prior))
-            inverse = np.linalg.inv(mixed + noise * np.eye(len(mixed)))
-            solved = (targets[rows] @ inverse.T).reshape(-1, *shape).swapaxes(0, 1)
-            smooth[rows] = own = np.hstack(list(solved @ prior.mT))
-            precision = inverse.reshape(*shape, -1) @ normal.reshape(-1, *shape).swapaxes(0, 1)
-            heard += abs2(solved @ waves.conj()).sum(axis=1)
-            expected += len(rows) * np.abs(np.vecdot(waves.T, (precision @ waves).mT))
-            left -= np.vecdot(own, 2 * targets[rows] - own @ normal.T).real.sum()
-            # A profile takes up chance peaks of the noise too, so this is what a smoother leaves of
-            # noise alone (Hastie and Tibshirani, 1990).
-            dof -= len(rows) * (len(mixed) - noise**2 * (inverse * inverse.T).sum().real)
-        profiles = (profiles * heard + SETTINGS.hidden_power * num_rows**0.5) / expected
-        before, noise = noise, max(left / max(dof, 1), SETTINGS.noise_floor)
-        if abs(noise / before - 1) < SETTINGS.tolerance / 2:
-            break
+    return profiles + SETTINGS.noise_floor, float((survey.floor * energies).min() / _HANN_WIDTH)
 
-    gram, values = np.empty((num_rows, num_users, num_users), complex), smooth.copy()
-    for (pattern, rows), (normal, _) in zip(sums.patterns, normals, strict=True):
-        gram[rows] = pattern.sum(axis=0) / len(waves)
-        rest = (targets[rows] - smooth[rows] @ normal.T).reshape(-1, *shape) / grid.weights
-        values[rows] += (np.linalg.inv(gram[rows[0]]).T @ rest).reshape(len(rows), -1)
-    shared = (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0)
+
+def _doubts(sums: SubcarrierSums, survey: DelaySurvey, grid: Subcarriers) -> dict[str, Any]:
     # Data may not help: with every fourth subcarrier, a period turns QPSK into QPSK.
-    has_gaps = survey.period * np.median(np.diff(frequencies)) < 1 - SETTINGS.tolerance
+    has_gaps = survey.period * np.median(np.diff(grid.frequencies)) < 1 - SETTINGS.tolerance
     is_far = has_gaps and not -SETTINGS.early_share < survey.middle / survey.period < 1 / 2
-    doubts = {
+    return {
         _ALIASED.format(survey.period): survey.may_alias,
         _FAR.format(survey.middle, survey.middle - np.sign(survey.middle) * survey.period): is_far,
         _UNCOVERED: _is_uncovered(sums, grid),
         _OFF_CARRIER: not grid.band[0] <= 0 <= grid.band[1],
     }
-    smooth, values = (x.reshape(-1, *shape).mT for x in (smooth, values))
-    return Sounding(DelayModes(grid, shared), smooth, values, gram, noise, max(dof, 1), doubts)
 
 
 def _normal_matrix(gram: np.ndarray, expansion: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
+from flexlib.arrays.subcarriers import check_frequencies
 from flexlib.channel.blocks import Block
 from flexlib.simulation.draws import draw_port_plans, draw_taps, draw_trials
 from flexlib.simulation.impairments import Impairments
@@ -19,7 +20,7 @@ from flexlib.simulation.random_streams import training_seed
 from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import slices
-from flexlib.support.checks import ModelWarning, as_numbers, check_count, check_flag, check_number
+from flexlib.support.checks import ModelWarning, check_count, check_flag, check_number
 
 MAX_SNR_DB = 200
 # While a study runs a method.
@@ -84,14 +85,10 @@ class Simulation:
         A narrowband channel is the same at all of them. One from a file or a function is known
         only at its own.
         """
-        wanted = np.atleast_1d(as_numbers("frequencies", frequencies))
-        if wanted.ndim != 1 or wanted.dtype.kind == "c" or not np.isfinite(wanted).all():
-            raise ValueError(
-                "frequencies must be a flat list of real numbers, in Hz from the carrier."
-            )
+        wanted = check_frequencies(frequencies)
         if self.response is None:
             return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
-        return self.response.at(wanted.astype(float))
+        return self.response.at(wanted)
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
