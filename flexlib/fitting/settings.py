@@ -193,6 +193,8 @@ class Settings:
     lowest_reliability: float = 0.45
     lost_error: float = 0.25
     lost_noise: float = 10
+    # The squared wander of the phase within a block, in radians, at which users' phases part: 6°.
+    largest_wander: float = 0.01
     # A path with this share of the strongest one's power is no artefact of mutual coupling.
     strong_path: float = 0.02
     # The share of samples at their peak that shows clipping; and the noise below which the symbols

@@ -110,6 +110,12 @@ def test_gains_that_cannot_be_found_show_in_the_forecast(keys, options):
     assert errors.min() > 0.3
 
 
+def test_phase_noise_is_followed_or_warned_of():
+    assert db(run({"phase_noise_deg": 0.5})[1]) < -48
+    with pytest.warns(ModelWarning, match="wanders within the blocks"):
+        run({"phase_noise_deg": 3})
+
+
 def test_slight_jitter_on_one_chain_is_forecast():
     keys = {"num_chains": 1, "num_users": 1, "num_pilots": 80, "block_phase_deg": 3}
     found, errors = run(keys, trials=16)

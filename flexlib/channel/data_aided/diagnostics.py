@@ -10,7 +10,7 @@ import numpy as np
 from flexlib.channel.data_aided.coupling import leaked_power
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.forecast import drift_rate
-from flexlib.channel.data_aided.impairments import SHARED_GAINS
+from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
@@ -23,6 +23,10 @@ from flexlib.support.batching import abs2, flatten
 _TURNING = (
     "the phase turns within the blocks, as a frequency offset makes it. Give each Block its "
     "pilot_times and data_times, and leave frequency_offsets at 'auto', so that it is followed."
+)
+_WANDERING = (
+    "the phase wanders within the blocks, as strong phase noise or fast motion makes it, and one "
+    "phase a block cannot follow that. So the error may be above expected_nmse. Use shorter blocks."
 )
 _SCALE = (
     "the data are on another scale than the alphabet and the pilots say. Put the pilots on the "
@@ -104,8 +108,11 @@ def diagnose(
         SLIPPED: is_slipped,
         _SCALE: _is_on_another_scale(problem, pilots) & ~is_slipped,
     }
-    is_drifting = drift_rate(problem, state) > 0
-    has_phase_noise = is_drifting & problem.radio.is_on(state.radio, SHARED_GAINS[1])
+    rate = drift_rate(problem, state)
+    is_drifting = rate > 0
+    has_phase_noise = is_drifting & problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])
+    wander = rate * layout.data_lever.sum() / layout.lengths.sum()
+    causes[_WANDERING] = has_phase_noise & (wander > SETTINGS.largest_wander)
     has_no_cause = ~np.any([*causes.values(), has_phase_noise], axis=0)
     return (
         doubts
