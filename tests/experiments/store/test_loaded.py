@@ -156,7 +156,7 @@ def test_an_edit_to_the_converter_gives_a_new_copy(tmp_path):
     config = study(tmp_path, "1", scenarios=scenarios, algorithms=["ls-sweep"])
     warm_store(tmp_path)
     python(tmp_path, PLAN, config)
-    (converter,) = (tmp_path / "flexlib").rglob("channel_file.py")
+    converter = tmp_path / "flexlib" / "simulation" / "channels" / "channel_file.py"
     converter.write_text(converter.read_text() + "EDITED = 1\n")
     python(tmp_path, PLAN, config)
     assert len(list(tmp_path.glob("results/study/inputs/*/*.npy"))) == 2
