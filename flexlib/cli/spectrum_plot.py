@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains.patch import angle_ranges
-from flexlib.arrays.domains.sector import FULL_RANGE
 from flexlib.arrays.domains.sphere import sky_ranges
-from flexlib.arrays.geometry import Array
+from flexlib.arrays.geometry import Array, wrapped
 from flexlib.cli import directions
 from flexlib.doa.estimate import spatial_spectrum
 from flexlib.doa.result import DoaEstimate
@@ -45,7 +44,7 @@ def plot(
     if array.dimensions == 3:
         shown = found[0] if north is None else directions.bearings_of(found[0], north)
         middle = sum(ranges[0]) / 2
-        found = [(shown - middle + 180) % 360 - 180 + middle, *found[1 : len(ranges)]]
+        found = [wrapped(shown - middle) + middle, *found[1 : len(ranges)]]
     size = 3601 if len(ranges) == 1 else 361
     axes = [
         np.union1d(np.linspace(*ends, size), own) for ends, own in zip(ranges, found, strict=True)
@@ -81,7 +80,7 @@ def plot(
 def _ranges(array: Array, search_deg: Any, north: float | None) -> list[tuple[float, float]]:
     """Of the picture's axes."""
     if array.dimensions < 3:
-        return list(angle_ranges(search_deg or FULL_RANGE)[: array.dimensions])
+        return list(angle_ranges(search_deg)[: array.dimensions])
     (left, right), (low, high) = sky_ranges(search_deg)
     if north is not None:
         first = 0 if right - left == 360 else directions.bearings_of(right, north)

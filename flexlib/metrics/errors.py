@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexlib.arrays.geometry import directions_of
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import abs2
 
@@ -46,7 +47,8 @@ def direction_metrics(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.n
     """The same for pairs (B, P <= K, 2) of azimuth and elevation, by the angle between two."""
     padded = np.full(true.shape, np.nan)
     padded[:, : estimated.shape[1]] = estimated
-    chords = np.linalg.norm(_unit(padded)[:, None] - _unit(true)[:, :, None], axis=3)
+    found, wanted = (directions_of(pairs[..., 0], pairs[..., 1], 3) for pairs in (padded, true))
+    chords = np.linalg.norm(found[:, None] - wanted[:, :, None], axis=3)
     errors = np.nan_to_num(
         2 * np.degrees(np.arcsin(np.minimum(chords / 2, 1))), nan=MISS_PENALTY_DEG
     )
@@ -56,13 +58,6 @@ def direction_metrics(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.n
         np.take_along_axis(errors, order, axis=2)[..., 0] ** 2,
     )
     return _columns(matched[..., 0], squared) | {"estimated_elevations_deg": matched[..., 1]}
-
-
-def _unit(pairs: np.ndarray) -> np.ndarray:
-    azimuth, tilt = np.moveaxis(np.radians(pairs), -1, 0)
-    return np.stack(
-        [np.cos(tilt) * np.sin(azimuth), np.sin(tilt), np.cos(tilt) * np.cos(azimuth)], axis=-1
-    )
 
 
 def doa_error(

@@ -10,7 +10,7 @@ from flexlib.arrays.domains.aliases import lattice_aliases
 from flexlib.arrays.domains.grid import DirectionGrid
 from flexlib.arrays.domains.mesh import AngularMesh, check_mesh_size, distinct_minima
 from flexlib.arrays.domains.patch import ON_ONE_LINE, fibonacci_lattice, scattering_density
-from flexlib.arrays.geometry import Array, angles_of, directions_of
+from flexlib.arrays.geometry import Array, angles_of, directions_of, wrapped
 from flexlib.arrays.spatial import SpatialArray
 from flexlib.arrays.steering import check_grid_size
 from flexlib.support.checks import check_number
@@ -166,7 +166,7 @@ class Sphere:
         azimuths, elevations = angles_of(directions)
         assert elevations is not None
         middle = sum(self.azimuths) / 2
-        azimuths = (azimuths - middle + 180) % 360 - 180 + middle
+        azimuths = wrapped(azimuths - middle) + middle
         return directions_of(azimuths.clip(*self.azimuths), elevations.clip(*self.elevations), 3)
 
     def _distance(self, directions: np.ndarray) -> np.ndarray:

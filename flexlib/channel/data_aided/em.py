@@ -86,13 +86,15 @@ def m_step(
     if model.groups:
         likelihood = _radio_likelihood(problem, statistics, radio, posterior)
         radio = model.updated(radio, *likelihood, penalty)
-        radio = replace(radio, occam=radio.occam + _log_jacobian(model.factors(radio), posterior))
+    factors = model.factors(radio)
+    if model.groups:
+        radio = replace(radio, occam=radio.occam + _log_jacobian(factors, posterior))
     if (rows := np.flatnonzero((radio.parameters != before).any(axis=1).repeat(shape[1]))).size:
         seen = take(problem.measurement(statistics, radio), rows)
         moved = problem.field.refine(take(field, rows), seen)
         field = with_rows(field, rows, moved)
         fitted[rows] = Posterior(problem.field, moved, seen).fitted
-    return radio, unflatten(field, shape), fitted.reshape(*shape, -1) * model.factors(radio)
+    return radio, unflatten(field, shape), fitted.reshape(*shape, -1) * factors
 
 
 def _radio_likelihood(

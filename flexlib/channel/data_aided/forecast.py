@@ -44,7 +44,9 @@ def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarra
     variance = np.add.reduceat(weights * (variances + abs2(means - mean[rows])), firsts)
     shape = (*state.channel.shape[:2], -1)
     mean, variance = mean.reshape(shape), variance.reshape(shape)
-    is_lost = is_free & _are_phases_lost(problem, fit, mean, variance) if is_free.any() else is_free
+    is_lost = is_free.copy()
+    if is_free.any():
+        is_lost &= _are_phases_lost(problem, fit, mean, variance)
     variance += is_lost[:, None, None] * abs2(mean).mean(axis=2, keepdims=True)
     return mean, variance + _unfollowed_motion(problem, state)[..., None], is_lost
 

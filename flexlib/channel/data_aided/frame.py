@@ -59,9 +59,11 @@ class Frame:
         self.data = _stacks(blocks, layout, trials, scale)
         self.first_guess = np.zeros((len(self), layout.num_users, len(layout.ports)), complex)
         self.noise_levels = self._noise_levels()
-        for stack in self.pilots + self.data if (self.noise_levels != 1).any() else []:
-            stack.samples[:] /= self.noise_levels[:, stack.blocks, None, None]
-            stack.outer[:] /= self.noise_levels[:, stack.blocks, None, None] ** 2
+        if (self.noise_levels != 1).any():
+            for stack in self.pilots + self.data:
+                levels = self.noise_levels[:, stack.blocks, None, None]
+                stack.samples[:] /= levels
+                stack.outer[:] /= levels**2
         if sounding is not None:
             self.first_guess[:] = (
                 np.concatenate(sounding.smooth).T / self.noise_levels[0, layout.blocks]

@@ -60,19 +60,19 @@ def check_placement(scenario: Scenario) -> dict[str, Any]:
                 f"{counts} paths. Nest it like angles_deg."
             )
     if scenario.delays is not None:
-        values["delays"] = _check_delays(scenario, counts)
+        refuse_unused(scenario, ["delay_spread"], "beside delays")
+        values["delays"] = _for_each_path("delays", scenario.delays, counts)
     return values
 
 
-def _check_delays(scenario: Scenario, counts: list[int]) -> tuple[tuple[float, ...], ...]:
-    refuse_unused(scenario, ["delay_spread"], "beside delays")
-    delays = _by_user("delays", scenario.delays)
-    if [len(own) for own in delays] != counts:
+def _for_each_path(name: str, value: Any, counts: list[int]) -> tuple[tuple[float, ...], ...]:
+    users = _by_user(name, value)
+    if [len(own) for own in users] != counts:
         raise ValueError(
-            f"delays needs a number for each path; the users have {counts} paths. Nest it like "
+            f"{name} needs a number for each path; the users have {counts} paths. Nest it like "
             "angles_deg."
         )
-    return delays
+    return users
 
 
 def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float) -> dict[str, Any]:
@@ -86,12 +86,7 @@ def _check_elevations(scenario: Scenario, counts: list[int], perturbation: float
     if scenario.elevations_deg is None:
         return {"elevation_range_deg": span}
     refuse_unused(scenario, ["elevation_range_deg"], "beside elevations_deg")
-    elevations = _by_user("elevations_deg", scenario.elevations_deg)
-    if [len(own) for own in elevations] != counts:
-        raise ValueError(
-            f"elevations_deg needs a number for each path; the users have {counts} paths. Nest "
-            "it like angles_deg."
-        )
+    elevations = _for_each_path("elevations_deg", scenario.elevations_deg, counts)
     if (reach := np.abs(np.concatenate(elevations)).max() + perturbation) > 90:
         raise ValueError(
             f"elevations_deg and perturbation_deg reach {reach:g}°. Elevations run from -90° to "
