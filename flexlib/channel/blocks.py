@@ -8,7 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_array, check_ports
-from flexlib.channel.columns import check_distinct, checked_column, columns_of_grid
+from flexlib.channel.columns import (
+    check_distinct,
+    checked_column,
+    checked_known_symbols,
+    columns_of_grid,
+)
 from flexlib.support.checks import as_numbers, check_rows
 
 
@@ -32,6 +37,9 @@ class Block:
     pilot_frequencies, data_frequencies : array_like, shapes (Tp,) and (T,), optional
         For OFDM: each symbol's subcarrier, in Hz from the carrier. A user who is silent there has
         the pilot 0, and times then count OFDM symbols. `from_grid` fills these in.
+    known_symbols : array_like, shape (U, T), optional
+        For data snapshots in which only some users send data: NaN for those users, and for the
+        others the pilot that they sent, or 0 if they were silent. By default all users send data.
 
     Raises
     ------
@@ -45,6 +53,7 @@ class Block:
     data_times: np.ndarray | None = None
     pilot_frequencies: np.ndarray | None = None
     data_frequencies: np.ndarray | None = None
+    known_symbols: np.ndarray | None = None
 
     def __init__(
         self,
@@ -57,6 +66,7 @@ class Block:
         data_times: ArrayLike | None = None,
         pilot_frequencies: ArrayLike | None = None,
         data_frequencies: ArrayLike | None = None,
+        known_symbols: ArrayLike | None = None,
     ) -> None:
         self.ports: Any = _checked_ports(ports)
         self.pilots = _checked_pilots(pilots)
@@ -86,6 +96,10 @@ class Block:
                     f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
                     f"{received.shape[:-2]}: both must hold the same trials."
                 )
+        if known_symbols is not None:
+            known = checked_known_symbols(known_symbols, len(self.pilots), self.data)
+            if not np.isnan(known).all():
+                self.known_symbols = known
         coordinates = {
             "frequencies": (pilot_frequencies, data_frequencies),
             "times": (pilot_times, data_times),
@@ -114,8 +128,9 @@ class Block:
         ----------
         received : array_like, shape (..., M, S, K)
         pilots : array_like, shape (U, S, K), or (S, K) for one user
-            What each user sent: 0 if nothing, and NaN where the element carries data. Elements on
-            which nobody sent, such as guard bands, are left out.
+            What each user sent: a pilot, 0 if nothing, or NaN for data. An element on which any
+            user sends data counts as data, with the others' symbols in `known_symbols`. Elements
+            on which nobody sent, such as guard bands, are left out.
         frequencies : array_like, shape (K,)
             In Hz from the carrier, in any order and with any gaps.
         times : array_like, shape (S,), optional

@@ -1,4 +1,4 @@
-"""When and on which subcarrier each column of a block was sent."""
+"""When, on which subcarrier and by whom each column of a block was sent."""
 
 from typing import Any
 
@@ -39,6 +39,28 @@ def _checked(name: str, given: ArrayLike, count: int, each: str) -> np.ndarray:
     return values.astype(float)
 
 
+def checked_known_symbols(given: ArrayLike, num_users: int, data: np.ndarray | None) -> np.ndarray:
+    """Return a block's `known_symbols` as a complex array (users, data snapshots)."""
+    if data is None:
+        raise ValueError("known_symbols is given, but the block has no data. Drop it.")
+    symbols = np.atleast_2d(as_numbers("known_symbols", given)).astype(complex)
+    shape = (num_users, data.shape[-1])
+    if symbols.shape != shape:
+        raise ValueError(
+            f"known_symbols must have the shape (users, data snapshots), which is {shape}, and "
+            f"has {symbols.shape}."
+        )
+    if np.isinf(symbols).any():
+        raise ValueError("a known symbol is infinite. Give a pilot, 0 for silence or NaN for data.")
+    has_data = np.isnan(symbols).any(axis=0)
+    if not has_data.all():
+        raise ValueError(
+            f"known_symbols has no NaN in column {has_data.argmin()}, so no user sends data there. "
+            "Move that snapshot to the pilots, or drop it."
+        )
+    return symbols
+
+
 def check_distinct(times: np.ndarray, frequencies: np.ndarray, mend: str) -> None:
     """A subcarrier holds one symbol at a time."""
     order = np.lexsort([frequencies, times])
@@ -67,17 +89,9 @@ def columns_of_grid(
             "received must have the shape (chains, symbols, subcarriers), and pilots (users, "
             f"symbols, subcarriers). They have {samples.shape} and {np.shape(pilots)}."
         )
-    is_open = np.isnan(sent)
-    is_data, is_pilot = is_open.all(axis=0), sent.any(axis=0) & ~is_open.any(axis=0)
-    if (is_mixed := is_open.any(axis=0) & ~is_data).any():
-        symbol, subcarrier = np.argwhere(is_mixed)[0]
-        raise ValueError(
-            f"on symbol {symbol} and subcarrier {subcarrier}, some users send data and others do "
-            "not. An element holds the data of all users or of none: give every user 0 there to "
-            "leave it out."
-        )
-    if not is_pilot.any():
-        raise ValueError("pilots holds no pilot: each element is 0 or NaN. Put in what was sent.")
+    is_data = np.isnan(sent).any(axis=0)
+    is_pilot = sent.any(axis=0) & ~is_data
+    _check_clean_pilots(sent, is_pilot)
     num_symbols, num_subcarriers = is_data.shape
     grids = {"frequencies": _checked("frequencies", frequencies, num_subcarriers, "subcarrier")}
     if len(np.unique(grids["frequencies"])) < num_subcarriers:
@@ -88,7 +102,22 @@ def columns_of_grid(
     parts = {"pilot": is_pilot}
     if is_data.any():
         columns["data"], parts["data"] = samples[..., is_data], is_data
+        columns["known_symbols"] = sent[:, is_data]
     for part, where in parts.items():
         for kind, grid in grids.items():
             columns[f"{part}_{kind}"] = np.broadcast_to(grid, where.shape)[where]
     return columns
+
+
+def _check_clean_pilots(sent: np.ndarray, is_pilot: np.ndarray) -> None:
+    """Refuse a grid (U, S, K) without pilots, or where other users' data hide all of a user's."""
+    has_pilots = ((sent != 0) & ~np.isnan(sent)).any(axis=(1, 2))
+    if not has_pilots.any():
+        raise ValueError("pilots holds no pilot: each element is 0 or NaN. Put in what was sent.")
+    is_hidden = has_pilots & ~sent[:, is_pilot].any(axis=1)
+    if is_hidden.any():
+        raise ValueError(
+            f"every pilot of user {is_hidden.argmax()} lies under another user's data. Each user "
+            "needs some pilots on elements that carry no data. If the others are silent there, "
+            "give them 0 in place of NaN."
+        )

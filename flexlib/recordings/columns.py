@@ -10,7 +10,7 @@ from flexlib.channel.blocks import Block
 
 REQUIRED = ("ports", "pilots", "received_pilots")
 FREQUENCIES = ("pilot_frequencies", "data_frequencies")
-OPTIONAL = ("data", "pilot_times", "data_times", *FREQUENCIES)
+OPTIONAL = ("data", "pilot_times", "data_times", *FREQUENCIES, "known_symbols")
 
 
 def blocks_of_columns(
@@ -42,7 +42,7 @@ def _split(arrays: dict[str, np.ndarray], axis: str) -> list[dict[str, np.ndarra
     (count, size), fields = ports.shape, {"ports": ports}
     for name, values in arrays.items():
         rank = 2 if name.endswith(("times", "frequencies")) else 3
-        if name == "pilots" and values.ndim < 3:
+        if name in ("pilots", "known_symbols") and values.ndim < 3:
             is_vector = values.ndim == 1 or (1 in values.shape and values.size > 1)
             values = np.broadcast_to(
                 values.reshape(1, -1) if is_vector else values,
@@ -76,7 +76,7 @@ def _without_gaps(file: Path, blocks: list[dict[str, np.ndarray]]) -> list[dict[
     for fields in (fields for fields in blocks if "data" in fields):
         is_valid = np.isfinite(fields["data"]).all(axis=0)
         left_out += int((~is_valid).sum())
-        for name in {"data", "data_times", "data_frequencies"} & fields.keys():
+        for name in {"data", "data_times", "data_frequencies", "known_symbols"} & fields.keys():
             if not is_valid.any():
                 del fields[name]
             elif fields[name].shape[-1] == len(is_valid):

@@ -187,7 +187,7 @@ def test_the_other_methods_name_those_that_take_it(rng, method):
     [
         ({"pilots": np.ones((1, 3, 5))}, "must have the shape"),
         ({"pilots": np.full((2, 4), np.nan)}, "holds no pilot"),
-        ({"pilots": [np.ones((2, 4)), np.full((2, 4), np.nan)]}, "some users send data"),
+        ({"pilots": [np.ones((2, 4)), np.full((2, 4), np.nan)]}, "lies under another user"),
         ({"frequencies": [0, 1, 1, 2]}, "repeated value"),
         ({"frequencies": 2.4e9 + 1e5 * np.arange(4)}, "count from the carrier"),
         ({"times": [0, 0]}, "is repeated"),

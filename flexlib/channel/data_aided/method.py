@@ -76,6 +76,8 @@ def data_aided(
     Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
     Parameters: Models and Algorithms, TU Ilmenau, 2005.
     """
+    if use_data and any(block.known_symbols is not None for block in blocks):
+        raise ValueError("data-aided needs all users to send data alike. Pass use_data=False.")
     points, max_iterations = alphabet(modulation), check_count("max_iterations", max_iterations)
     blocks, points, power = _on_unit_power(blocks, points, check_flag("use_data", use_data))
     blocks, scale = normalised(blocks)
