@@ -17,7 +17,7 @@ from flexlib.simulation.subcarriers import num_data_symbols
 from flexlib.simulation.taps import Taps
 from flexlib.support.modulation import alphabet
 
-# Streams 1 to 5 and 7 to 10 are the impairments'.
+# Streams 1 to 5 and 7 to 10 are the impairments', and 12 to 14 those of the ports' gains.
 _PORT_STREAM = 6
 _DELAY_STREAM = 11
 

@@ -15,6 +15,8 @@ from flexlib.arrays.spatial import SpatialArray
 from flexlib.support.checks import as_list, check_count
 
 PortPlan = tuple[tuple[int, ...], ...]
+# The keys that make the ports differ from each other.
+PORT_ERRORS = ("port_gain_db", "port_phase_deg", "taper_db")
 
 
 class DefaultPorts(str):
@@ -76,6 +78,9 @@ class ScenarioFields:
     block_gain_db: float = 0.0
     phase_noise_deg: float = 0.0
     block_delay: float = 0.0
+    port_gain_db: float = 0.0
+    port_phase_deg: float = 0.0
+    taper_db: float = 0.0
 
     # The model's own keys, as pairs. Being a field, they survive `dataclasses.replace`.
     model_keys: Any = ()
@@ -97,6 +102,10 @@ class ScenarioFields:
     @property
     def is_wideband(self) -> bool:
         return self.num_subcarriers != 1
+
+    @property
+    def has_port_errors(self) -> bool:
+        return any(getattr(self, key) for key in PORT_ERRORS)
 
     @property
     def frequencies(self) -> np.ndarray | None:

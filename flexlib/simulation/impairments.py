@@ -1,7 +1,7 @@
 """What real links do to the ideal model. The docstring of `Scenario` gives each formula.
 
-Position errors and curved wavefronts change the true channel. The others distort what the
-receiver sees of it.
+Position errors, curved wavefronts and the ports' gains change the true channel. The others distort
+what the receiver sees of it.
 """
 
 import functools
@@ -14,6 +14,7 @@ from flexlib.arrays.geometry import directions_of
 from flexlib.arrays.steering import project, steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import Paths
+from flexlib.simulation.port_gains import draw_port_gains
 from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
@@ -54,6 +55,7 @@ class Impairments:
         )
         self.offsets = self._draw(5, scenario.frequency_offset, scenario.num_users, uniform=True)
         self.dopplers = scenario.doppler * np.cos(headings)
+        self.port_gains = draw_port_gains(scenario, seed, trials)
 
     def _draw(self, stream: int, level: float, count: int, uniform: bool = False) -> np.ndarray:
         """(B, count) values: normal with deviation `level`, or uniform within ±`level`."""
@@ -67,6 +69,11 @@ class Impairments:
 
     def channel(self) -> np.ndarray:
         """(B, N, U): the true channel, at time 0."""
+        channel = self._channel_of_equal_ports()
+        return channel if self.port_gains is None else channel * self.port_gains
+
+    def _channel_of_equal_ports(self) -> np.ndarray:
+        """Return the channel (B, N, U) at time 0, before the ports' gains."""
         if self.paths.matrix is not None:
             return self.paths.matrix
         gains, every = self.paths.gains_by_user, np.arange(len(self.coordinates))[None]
@@ -85,7 +92,9 @@ class Impairments:
             return None
         if self.taps is None:
             assert self.paths.wideband is not None
-            return TrueResponse(frequencies, self.paths.wideband)
+            if self.port_gains is None:
+                return TrueResponse(frequencies, self.paths.wideband)
+            return TrueResponse(frequencies, self.paths.wideband * self.port_gains[:, None])
         every, users = np.arange(len(self.coordinates))[None], range(self.scenario.num_users)
         taps = np.stack([self._taps_at(every, user).mT for user in users], axis=1)
         return TrueResponse.of_taps(frequencies, taps, self.taps.seconds)
@@ -104,9 +113,16 @@ class Impairments:
         own, gains = np.flatnonzero(self.paths.users == user), self.taps.gains
         turns = np.exp(2j * np.pi * time * self.dopplers)[:, None]
         pieces = (own[part] for part in slices(len(own), RAYS_AT_ONCE))
-        return functools.reduce(
+        taps = functools.reduce(
             np.add, (self._responses(ports, k) * turns[..., k] @ gains[:, k] for k in pieces)
         )
+        return self._with_port_gains(taps, ports, user)
+
+    def _with_port_gains(self, values: np.ndarray, ports: np.ndarray, user: int) -> np.ndarray:
+        """Multiply a user's `values` (B, n, any) by its gains at `ports` (B or 1, n)."""
+        if self.port_gains is None:
+            return values
+        return values * np.take_along_axis(self.port_gains[..., user], ports, axis=1)[..., None]
 
     def _responses(self, ports: np.ndarray, paths: slice | np.ndarray) -> np.ndarray:
         """(B, n, K): the true response of `paths` at `ports` (B or 1, n), for unit gain."""
@@ -151,7 +167,7 @@ class Impairments:
                 paths = own[part]
                 turns = np.exp(2j * np.pi * self.dopplers[:, paths, None] * times)
                 waves = self._responses(ports, paths) * self.paths.gains[:, None, paths] @ turns
-                signal += waves * symbols[..., user, None, :]
+                signal += self._with_port_gains(waves, ports, user) * symbols[..., user, None, :]
         return self.through_chains(signal, ports)
 
     def receiver_gains(self, lengths: Sequence[int]) -> list[np.ndarray] | None:

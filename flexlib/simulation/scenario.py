@@ -14,6 +14,7 @@ from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.fields import (
+    PORT_ERRORS,
     ScenarioFields,
     default_ports,
     refuse_unused,
@@ -57,6 +58,9 @@ _LEVELS = {
     "block_phase_deg": 360,
     "block_gain_db": 40,
     "phase_noise_deg": 360,
+    "port_gain_db": 40,
+    "port_phase_deg": 360,
+    "taper_db": 100,
 }
 IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance", "block_delay")
 # A key that names a file chooses its model by itself.
@@ -112,6 +116,13 @@ class Scenario(ScenarioFields):
     phase_noise_deg
         The deviation of a normal step of the receiver's phase at each symbol. The phase is 0 in the
         middle of the frame.
+    port_gain_db, port_phase_deg
+        The deviations of each port's normal errors, so 360° means any phase. They multiply the true
+        channel of every user at every frequency, and not the noise.
+    taper_db
+        Each user's true channel loses this much power from one end of the array to the other,
+        linearly in dB. Each user has a direction of its own, which is uniform: either way along a
+        line, or any in a plane or in space. The ends are the first and the last port along it.
     position_error
         The deviation of a normal error in each port's position, along each axis.
     frequency_offset
@@ -143,6 +154,10 @@ class Scenario(ScenarioFields):
     **Pilots.** User u sends ``exp(2j·π·u·t/L)`` as pilot t of a block's L, counting from 0. Pilots
     lie in the middle of their block, and time 0 is the middle of the frame. A sweep of an
     impairment's level scales the same random errors.
+
+    **Ports that differ.** The product of a port's error and a user's taper is scaled to a mean
+    power of 1 over the ports, in each trial. So the SNR is the mean over the ports. Coupling and
+    the chains' errors act after it.
 
     **Channel models.** "jakes" is Gaussian. Ports at a distance d have the correlation
     ``J0(2π·d)`` on a line, and ``sin(2π·d)/(2π·d)`` otherwise, as waves then come from all of
@@ -245,6 +260,9 @@ class Scenario(ScenarioFields):
         block_gain_db: float = 0.0,
         phase_noise_deg: float = 0.0,
         block_delay: float = 0.0,
+        port_gain_db: float = 0.0,
+        port_phase_deg: float = 0.0,
+        taper_db: float = 0.0,
         **model_keys: Any,
     ) -> None:
         given = dict(locals())
@@ -273,9 +291,13 @@ class Scenario(ScenarioFields):
         return CHANNEL_MODELS.find(self.model_name)
 
     def keywords(self) -> dict[str, Any]:
-        """The keys with their values, from which the same scenario is made again."""
+        """The keys with their values, from which the same scenario is made again.
+
+        Optional keys are left out unless they are set, so that they change no store without them.
+        """
         names = [field.name for field in fields(self) if field.name != "model_keys"]
         unset = set(self.model.optional) - dict(self.model_keys).keys()
+        unset |= {key for key in PORT_ERRORS if not getattr(self, key)}
         return {key: getattr(self, key) for key in [*names, *self.model.keys] if key not in unset}
 
     @property
@@ -421,6 +443,8 @@ class Scenario(ScenarioFields):
         if not self.model.has_paths:
             reason = "on channels that are given as matrices, which have no paths"
             refuse_unused(self, ["position_error", "distance", "doppler", "delay_spread"], reason)
+        if self.num_ports == 1:
+            refuse_unused(self, ["port_gain_db", "taper_db"], "with num_ports: 1")
         if self.adc_bits is not None:
             self._set("adc_bits", check_count("adc_bits", self.adc_bits))
             check_number("adc_bits", self.adc_bits, 1, 8)

@@ -41,7 +41,8 @@ def training_channels(scenario: Scenario, num_draws: int | None = None) -> np.nd
 def channel_covariance(scenario: Scenario, num_draws: int | None = None) -> np.ndarray:
     """A user's expected ``h·hᴴ`` (N, N): in closed form, or else the mean over training draws."""
     check_covariance_size(scenario.num_ports, scenario.num_ports)
-    if scenario.model.covariance and scenario.distance is None and not scenario.position_error:
+    has_ideal_ports = not (scenario.position_error or scenario.has_port_errors)
+    if scenario.model.covariance and scenario.distance is None and has_ideal_ports:
         return np.mean(scenario.power_range) * scenario.model.covariance(scenario)
     count, total = _count(scenario, num_draws), np.zeros((scenario.num_ports,) * 2, dtype=complex)
     for _, piece in _pieces(scenario, count):

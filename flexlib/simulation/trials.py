@@ -61,6 +61,9 @@ class Simulation:
         For OFDM: each path's delay in seconds, where it has a single one.
     response
         What `at` reads.
+    port_gains : ndarray, shape (..., N, U), or None
+        The factors from `port_gain_db`, `port_phase_deg` and `taper_db`. `channel` and `at` include
+        them, and the paths' `gains` do not.
     """
 
     array: Array
@@ -78,6 +81,7 @@ class Simulation:
     frequencies: np.ndarray | None = None
     delays: np.ndarray | None = None
     response: TrueResponse | None = None
+    port_gains: np.ndarray | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
         """The true channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
@@ -162,6 +166,7 @@ class Frame:
             frequencies=self.scenario.frequencies,
             delays=None if taps is None else taps.path_delays,
             response=self.response,
+            port_gains=self.impairments.port_gains,
         )
 
     def listen(self, index: int, ports: Sequence[int], snr_db: float) -> Block:

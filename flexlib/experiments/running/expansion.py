@@ -27,6 +27,7 @@ from flexlib.experiments.study.config import (
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, setting_of
 from flexlib.metrics.measures import Measure
+from flexlib.simulation.fields import PORT_ERRORS
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import ModelWarning, unknown_name, whole
 from flexlib.version import __version__
@@ -204,10 +205,12 @@ class Expansion:
         listed: AlgorithmEntry,
     ) -> Series:
         entry, method = self.config.scenarios[name], method_of(algorithm, self.resolver.code)
-        names_ports = "ports" in {**self.config.defaults.parameters, **entry.parameters, **swept}
+        named_keys = {*self.config.defaults.parameters, *entry.parameters, *swept}
         check_band(scenario, method)
-        scenario = with_own_ports(scenario, listed, method, names_ports)
+        scenario = with_own_ports(scenario, listed, method, "ports" in named_keys)
         fields = describe(scenario, method)
+        # A scenario leaves these out at 0, where a sweep of them still needs its column.
+        fields["constants"] |= {k: getattr(scenario, k) for k in PORT_ERRORS if k in named_keys}
         fields["seconds_per_trial"] = listed.seconds_per_trial or fields["seconds_per_trial"]
         options = {
             k.removeprefix("options."): v for k, v in swept.items() if k not in SCENARIO_KEYS
