@@ -1,5 +1,6 @@
 """Random links: every kind of array, channel, frame and radio that the manual promises."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,17 +8,22 @@ from typing import Any
 import numpy as np
 
 from flexlib import Scenario, Simulation, simulate
+from flexlib.simulation.fields import PORT_ERRORS
 
 Keys = dict[str, Any]
 
 _CONFIG = Path(__file__).parents[2] / "config"
+_ALPHABETS = {"qpsk": 10, "bpsk": 2, "8psk": 1.5, "16qam": 3, "64qam": 1, "gaussian": 1}
 # What data-aided models, and what it can only bear or warn of.
 BLOCK_GAINS = ("block_phase_deg", "block_gain_db", "phase_noise_deg")
 MODELLED = (
     *("frequency_offset", "phase_error_deg", "distance", "doppler", "position_error"),
     *BLOCK_GAINS,
+    *PORT_ERRORS,
 )
 UNMODELLED = ("coupling", "noise_correlation", "adc_bits")
+# "plain" links are narrowband with equal ports, and "ports" stands for port errors.
+KINDS = ("plain", "ports", "ofdm", "ofdm-ports")
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,14 @@ class Link:
     keys: Keys
     snr_db: float
     seed: int
+    index: int
+
+    @property
+    def kind(self) -> str:
+        has_port_errors = any(name in self.keys for name in PORT_ERRORS)
+        if "num_subcarriers" in self.keys:
+            return "ofdm-ports" if has_port_errors else "ofdm"
+        return "ports" if has_port_errors else "plain"
 
     @property
     def effects(self) -> list[str]:
@@ -49,6 +63,10 @@ class Link:
         mimics_waves |= self.has_block_gains and (is_unanchored or self.keys["num_chains"] == 1)
         return mimics_waves or (has_coupling and self.keys["ports"] == "sweep")
 
+    def num_trials(self, of_narrowband: int) -> int:
+        """Give OFDM a quarter of the trials, since even a small frame is several times slower."""
+        return math.ceil(of_narrowband / 4) if "num_subcarriers" in self.keys else of_narrowband
+
     def simulate(self, num_trials: int) -> Simulation:
         return simulate(Scenario(**self.keys), self.snr_db, num_trials=num_trials, seed=self.seed)
 
@@ -61,24 +79,37 @@ class Link:
         return f"{self.snr_db:g} dB " + " ".join(f"{k}={short(v)}" for k, v in self.keys.items())
 
 
-def draw_link(seed: int, index: int, block_share: float = 0.2) -> Link:
-    """It depends on the seed and the index alone. The `block_share` of links has block gains."""
-    rng, of_blocks = np.random.default_rng([seed, index]), np.random.default_rng([seed, index, 1])
+def draw_link(
+    seed: int, index: int, block_share: float = 0.2, port_share: float = 0, ofdm_share: float = 0
+) -> Link:
+    """Draw a link from the seed and the index alone.
+
+    The shares are the chances of block gains, of port errors and of OFDM. Each has a stream of its
+    own, so a share changes only the links that it picks.
+    """
+    rng = np.random.default_rng([seed, index])
+    of_blocks, of_ports, of_ofdm = (np.random.default_rng([seed, index, k]) for k in (1, 2, 3))
     has_block_gains = of_blocks.random() < block_share
-    keys = _array(rng)
-    keys |= _channel(rng, "grid" in keys)
+    is_ofdm = of_ofdm.random() < ofdm_share
+    if is_ofdm:
+        keys = _small_array(rng)
+        keys |= _wideband_channel(rng, "grid" in keys)
+    else:
+        keys = _array(rng)
+        keys |= _channel(rng, "grid" in keys)
     keys |= _ports(rng, keys)
     can_anchor = keys["ports"] == "shuffled" and keys["num_chains"] > 1
     if has_block_gains and can_anchor and of_blocks.random() < 0.5:
         keys["ports"] = "anchored"
-    keys |= _frame(rng, keys)
+    keys |= _ofdm_frame(rng, keys) if is_ofdm else _frame(rng, keys)
     keys |= _effects(rng, keys)
     keys |= _block_gains(of_blocks, keys) if has_block_gains else {}
-    return Link(keys, float(rng.integers(-5, 31)), int(rng.integers(2**31)))
+    keys |= _port_errors(of_ports) if of_ports.random() < port_share else {}
+    return Link(keys, float(rng.integers(-5, 31)), int(rng.integers(2**31)), index)
 
 
 def _so_far(keys: Keys) -> Scenario:
-    enough_pilots: Keys = {"num_pilots": 4096}
+    enough_pilots: Keys = {} if "num_subcarriers" in keys else {"num_pilots": 4096}
     return Scenario(**enough_pilots | keys)
 
 
@@ -116,6 +147,26 @@ def _channel(rng: np.random.Generator, is_planar: bool) -> Keys:
     return {"channel": kind}
 
 
+def _small_array(rng: np.random.Generator) -> Keys:
+    """Draw an array for OFDM, where trials run one at a time and each port costs more."""
+    kind = _pick(rng, {"line": 4, "dense": 1, "plane": 2})
+    if kind == "line":
+        return {"num_ports": int(rng.integers(12, 25))}
+    if kind == "dense":
+        return {"num_ports": int(rng.integers(16, 33)), "aperture": rng.uniform(2, 5)}
+    return {"grid": rng.integers(4, 6, 2).tolist(), "spacing": rng.uniform(0.2, 0.5)}
+
+
+def _wideband_channel(rng: np.random.Generator, is_planar: bool) -> Keys:
+    """Draw a channel whose rays have one delay each, as the limit needs."""
+    keys = _channel(rng, is_planar)
+    if keys.get("channel") in ("jakes", "rician"):
+        keys = {"channel": "cdl", "profile": _pick(rng, dict.fromkeys("ABCDE", 1))}
+    if "path_table" not in keys:
+        keys["delay_spread"] = _log_uniform(rng, 30e-9, 350e-9)
+    return keys | {"num_subcarriers": _pick(rng, {24: 2, 36: 2, 48: 1})}
+
+
 def _ports(rng: np.random.Generator, keys: Keys) -> Keys:
     chains = _pick(rng, {1: 1, 2: 2, 3: 1, 4: 6, 5: 0.5, 6: 1, 7: 0.5, 8: 2})
     size = _so_far(keys).num_ports
@@ -141,12 +192,24 @@ def _frame(rng: np.random.Generator, keys: Keys) -> Keys:
     blocks = _so_far(keys).num_port_sets
     pilots = users * _pick(rng, {1: 3, 2: 5, 4: 2}) * (1 if blocks > 1 else 5)
     length = round(_log_uniform(rng, 12, 300)) * (1 if blocks > 1 else 8)
-    alphabets = {"qpsk": 10, "bpsk": 2, "8psk": 1.5, "16qam": 3, "64qam": 1, "gaussian": 1}
     return {
         "num_users": users,
         "num_pilots": pilots * blocks,
         "num_snapshots": length * blocks,
-        "modulation": _pick(rng, alphabets),
+        "modulation": _pick(rng, _ALPHABETS),
+    }
+
+
+def _ofdm_frame(rng: np.random.Generator, keys: Keys) -> Keys:
+    """Draw blocks of up to a slot, in which each user has a comb of its own."""
+    users = min(_pick(rng, {1: 5, 2: 4, 3: 1}), keys["num_chains"] + 1)
+    blocks = _so_far(keys).num_port_sets
+    return {
+        "num_users": users,
+        "pilot_spacing": max(_pick(rng, {2: 1, 4: 3}), users),
+        "num_pilots": _pick(rng, {1: 3, 2: 1}) * blocks,
+        "num_snapshots": int(rng.integers(3, 13)) * blocks,
+        "modulation": _pick(rng, _ALPHABETS),
     }
 
 
@@ -179,3 +242,12 @@ def _block_gains(rng: np.random.Generator, keys: Keys) -> Keys:
         {"phase_noise_deg": _log_uniform(rng, 1, 60) / span**0.5},
     ]
     return kinds[rng.integers(len(kinds))]
+
+
+def _port_errors(rng: np.random.Generator) -> Keys:
+    """Draw a rough calibration, none at all, a near user's taper, or a taper with either."""
+    rough = {"port_gain_db": _log_uniform(rng, 0.1, 2), "port_phase_deg": _log_uniform(rng, 1, 45)}
+    uncalibrated = {"port_gain_db": rng.uniform(0.5, 3), "port_phase_deg": 360}
+    taper = {"taper_db": rng.uniform(3, 25)}
+    kinds = [rough, uncalibrated, taper, rough | taper, uncalibrated | taper]
+    return kinds[_pick(rng, {0: 3, 1: 2, 2: 2, 3: 1, 4: 1})]

@@ -16,11 +16,19 @@ import pandas as pd
 
 from benchmarks.links import worker
 from benchmarks.links.drawing import MODELLED, Link
+from benchmarks.links.least_squares import least_squares
 from benchmarks.links.limit import known_symbol_limit
+from benchmarks.links.saved import describe
 from flexlib import Simulation, nmse
 from flexlib.metrics.aligned import nmse_aligned
+from flexlib.metrics.band import on_visited, over_band
 
 Estimator = Callable[[dict[str, Any]], dict[str, Any] | None]
+# What the Block of every version takes.
+_BLOCK_FIELDS = (
+    *("ports", "data", "pilots", "received_pilots"),
+    *("pilot_times", "data_times", "pilot_frequencies", "data_frequencies"),
+)
 
 
 @contextmanager
@@ -50,13 +58,21 @@ def run_links(
 ) -> pd.DataFrame:
     """A row for each trial and version. Versions take turns, so a slow spell hits them alike."""
     tables = []
-    for index, link in enumerate(links):
-        truth = link.simulate(num_trials)
-        limit = known_symbol_limit(truth, "channel" not in link.keys)
+    for link in links:
+        truth = link.simulate(link.num_trials(num_trials))
+        of_link = {
+            "link": link.index,
+            "kind": link.kind,
+            "description": describe(link, num_trials, method),
+            "limit": known_symbol_limit(truth, "channel" not in link.keys),
+            "ls_nmse_visited": _nmse_visited(link, least_squares(truth), truth),
+        }
         for version, estimator in estimators.items():
             if (found := estimator(request_for(link, truth, method))) is not None:
-                columns = {"version": version, "link": index, "limit": limit}
-                tables.append(pd.DataFrame(columns | scores(link, truth, method, found)))
+                columns = {"version": version} | of_link | scores(link, truth, method, found)
+                tables.append(pd.DataFrame(columns))
+    if not tables:
+        raise SystemExit(f"{method} refused every link. Check its name, or choose another --kind.")
     return pd.concat(tables, ignore_index=True)
 
 
@@ -64,25 +80,42 @@ def request_for(link: Link, truth: Simulation, method: str) -> dict[str, Any]:
     """Only data-aided is told anything: the modulation."""
     return {
         "positions": truth.array.positions,
-        "blocks": [vars(block) for block in truth.blocks],
+        "blocks": [
+            {name: value for name in _BLOCK_FIELDS if (value := getattr(block, name)) is not None}
+            for block in truth.blocks
+        ],
+        "frequencies": truth.frequencies,
         "method": method,
         "options": {"modulation": link.keys["modulation"]} if method == "data-aided" else {},
     }
 
 
 def scores(link: Link, truth: Simulation, method: str, found: dict[str, Any]) -> dict[str, Any]:
-    is_aligned = "phase_error_deg" in link.keys or link.has_block_gains
     estimate = SimpleNamespace(**found)
     return {
-        "nmse": nmse_aligned(estimate, truth)
-        if is_aligned
-        else nmse(estimate.channel, truth.channel),
+        "nmse": _nmse(link, estimate.channel, over_band(truth, truth)),
+        "nmse_visited": _nmse_visited(link, estimate.channel, truth),
         "forecast": np.nan if estimate.expected_nmse is None else estimate.expected_nmse,
         "warning": "" if estimate.warnings is None else estimate.warnings,
         "seconds": estimate.seconds / len(truth.channel),
         "can_hide": link.can_hide_its_radio,
         "is_modelled": _is_modelled(link, method),
     }
+
+
+def _nmse(link: Link, estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """Score channels (trials, subcarriers, ports, users), aligned if the radio hides a factor."""
+    if "phase_error_deg" not in link.keys and not link.has_block_gains:
+        return nmse(estimated, true, wideband=True)
+    # The subcarriers count as further ports.
+    shape = (len(true), -1, true.shape[-1])
+    truth = SimpleNamespace(channel=true.reshape(shape), frequencies=None)
+    return nmse_aligned(SimpleNamespace(channel=estimated.reshape(shape)), truth)
+
+
+def _nmse_visited(link: Link, estimated: np.ndarray, truth: Simulation) -> np.ndarray:
+    true = on_visited(over_band(truth, truth), truth.blocks)
+    return _nmse(link, on_visited(estimated, truth.blocks), true)
 
 
 def _is_modelled(link: Link, method: str) -> bool:

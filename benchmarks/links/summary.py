@@ -8,6 +8,8 @@ SILENT_DB = 10
 # A good trial has no effect that the method does not model, a low error, and a sound forecast.
 GOOD_NMSE_DB, GOOD_FORECAST_DB = -15, 5
 WORSE_DB = 2
+# An estimate that is least squares but for rounding ties with it.
+_ROUNDING_DB = 1e-6
 
 
 def db(values: pd.Series) -> pd.Series:
@@ -28,8 +30,18 @@ def is_good(trials: pd.DataFrame) -> pd.Series:
     return trials.is_modelled & (db(trials.nmse) < GOOD_NMSE_DB) & is_foreseen
 
 
+def is_worse_than_least_squares(trials: pd.DataFrame, margin_db: float = _ROUNDING_DB) -> pd.Series:
+    """Flag the trials that lose to least squares at the visited ports. An error of NaN loses."""
+    return ~(db(trials.nmse_visited / trials.ls_nmse_visited) <= margin_db)
+
+
+def worse_than_least_squares(trials: pd.DataFrame) -> pd.Series:
+    """Count such trials for each link that has any, the link with the most first."""
+    return trials.link[is_worse_than_least_squares(trials)].value_counts()
+
+
 def figures(trials: pd.DataFrame) -> pd.Series:
-    """Of one version."""
+    """Sum up the trials of one version."""
     links = link_errors(trials)
     excess = links.nmse - links.limit
     return pd.Series(
@@ -42,6 +54,8 @@ def figures(trials: pd.DataFrame) -> pd.Series:
             "dB above the forecast, median": (links.nmse - links.forecast).median(),
             "silent trials, %": 100 * is_silent(trials).mean(),
             "good trials with a warning, %": 100 * (trials.warning[is_good(trials)] != "").mean(),
+            "worse than least squares, %": 100 * is_worse_than_least_squares(trials).mean(),
+            "over 1 dB worse than it, %": 100 * is_worse_than_least_squares(trials, 1).mean(),
             "ms a trial, mean": 1e3 * trials.seconds.mean(),
             "ms a trial, median": 1e3 * trials.seconds.median(),
             "silent, if the radio cannot hide, %": 100 * is_silent(trials)[~trials.can_hide].mean(),

@@ -16,7 +16,7 @@ import flexlib
 
 
 def answer(request: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the method refuses the link."""
+    """Estimate the channel (trials, subcarriers, ports, users), or return None on a refusal."""
     positions = request["positions"]
     array = (flexlib.LinearArray if positions.ndim == 1 else flexlib.PlanarArray)(positions)
     blocks = [flexlib.Block(**fields) for fields in request["blocks"]]
@@ -24,13 +24,18 @@ def answer(request: dict[str, Any]) -> dict[str, Any] | None:
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             found = flexlib.estimate_channel(blocks, array, request["method"], **request["options"])
+            seconds = time.process_time() - start
+            frequencies = request["frequencies"]
+            channel = found.channel[:, None] if frequencies is None else found.at(frequencies)
     except np.linalg.LinAlgError:
         raise
     except ValueError:
         return None
-    seconds = time.process_time() - start
-    return {name: vars(found)[name] for name in ("channel", "expected_nmse", "warnings")} | {
-        "seconds": seconds
+    return {
+        "channel": channel,
+        "expected_nmse": found.expected_nmse,
+        "warnings": found.warnings,
+        "seconds": seconds,
     }
 
 
