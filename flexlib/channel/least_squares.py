@@ -46,6 +46,7 @@ class SubcarrierSums:
 
     `cross` (n, K, U) has a row for each chain in each block. Each of the `patterns` is a gram
     (K, U, U), with the rows of the blocks that sent it. `energy` is that of all `count` samples.
+    `pilot_energy` (U,) is that of each user's typical pilot, to which faint ones hardly add.
     """
 
     frequencies: np.ndarray
@@ -53,6 +54,7 @@ class SubcarrierSums:
     patterns: list[tuple[np.ndarray, np.ndarray]]
     energy: float
     count: int
+    pilot_energy: np.ndarray
 
     @classmethod
     def of_pilots(cls, blocks: list[Block]) -> "SubcarrierSums":
@@ -79,7 +81,9 @@ class SubcarrierSums:
             first += len(y)
         listed = [(gram, np.array(rows)) for gram, rows in patterns.values()]
         energy = sum(abs2(y).sum() for y in received)
-        return cls(frequencies, cross, listed, energy, sum(y.size for y in received))
+        powers = abs2(np.hstack([block.pilots for block in blocks]))
+        pilot_energy = (powers**2).sum(axis=1) / powers.sum(axis=1)
+        return cls(frequencies, cross, listed, energy, sum(y.size for y in received), pilot_energy)
 
 
 def spare_pilots(blocks: list[Block]) -> Known:

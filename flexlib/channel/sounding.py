@@ -67,8 +67,8 @@ def sound(blocks: list[Block]) -> Sounding:
     MacKay's fixed point, as in `sbl`, with the chains as snapshots.
     """
     sums, frequencies = SubcarrierSums.of_pilots(blocks), frequencies_of(blocks)
-    survey = survey_delays(sums, np.ptp(frequencies))
-    grid = Subcarriers(frequencies, survey.window, 1 / survey.period)
+    survey = survey_delays(sums, frequencies)
+    grid = Subcarriers(frequencies, survey.window, survey.pilot_gap)
     equations = _NormalEquations(sums, grid)
     profiles, noise = _first_guess(sums, survey, grid)
     for _ in range(SETTINGS.profile_steps):
