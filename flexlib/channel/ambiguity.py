@@ -117,7 +117,10 @@ class PilotPattern:
 def subcarrier_spacing(frequencies: np.ndarray) -> float:
     """Return the step of the raster on which ascending `frequencies` lie, or their median gap."""
     gaps = np.diff(frequencies)
-    return float(gaps.min() if _are_whole(gaps / gaps.min()) else np.median(gaps))
+    usual = float(np.median(gaps))
+    # Any frequencies lie on some raster, if it is fine enough.
+    is_raster = _are_whole(gaps / gaps.min()) and usual <= _BINS_PER_SPACING * gaps.min()
+    return float(gaps.min()) if is_raster else usual
 
 
 def _are_whole(numbers: np.ndarray) -> bool:

@@ -13,7 +13,8 @@ from flexlib.fitting.significance import is_significant
 
 _POINTS_PER_TAP = 2
 _FEWEST_POINTS = 32
-_MOST_SUBCARRIERS = 2**17
+# A band of more is refused without a search, which would take too much memory.
+_MOST_SUBCARRIERS = 2**16
 
 
 class DelaySurvey(NamedTuple):
@@ -40,9 +41,10 @@ def survey_delays(sums: SubcarrierSums, frequencies: np.ndarray) -> DelaySurvey:
     patterns = [
         PilotPattern.of(sums.frequencies, gram, sums.pilot_energy) for gram, _ in sums.patterns
     ]
-    # A finer raster would only lengthen the search for a range that is refused below.
-    spacing = max(subcarrier_spacing(frequencies), bandwidth / _MOST_SUBCARRIERS)
-    period = min(pattern.unambiguous_range(spacing, bandwidth) for pattern in patterns)
+    spacing = subcarrier_spacing(frequencies)
+    period = 1 / spacing
+    if bandwidth / spacing <= _MOST_SUBCARRIERS:
+        period = min(pattern.unambiguous_range(spacing, bandwidth) for pattern in patterns)
     if (taps := period * bandwidth) > SETTINGS.max_searched_taps:
         raise ValueError(
             f"the pilots on this band of {bandwidth:g} Hz tell apart more than the limit of "

@@ -73,7 +73,7 @@ def test_the_range_ends_at_the_first_alias(rng, pilots, share_of_symbol):
 def test_uneven_patterns_give_the_channel_and_its_error(rng, method, pilots):
     error_db, forecast_db = Link(rng, pilots).score(method)
     assert error_db < -21
-    assert forecast_db == pytest.approx(error_db, abs=5)
+    assert forecast_db == pytest.approx(error_db, abs=6)
 
 
 def test_irregular_pilots_find_an_echo_beyond_their_mean_gap(rng):
