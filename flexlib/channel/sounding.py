@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.subcarriers import Subcarriers, delay_waves
+from flexlib.channel.ambiguity import PilotPattern
 from flexlib.channel.blocks import Block, frequencies_of
 from flexlib.channel.delay_window import DelaySurvey, survey_delays
 from flexlib.channel.least_squares import SubcarrierSums
@@ -15,6 +16,9 @@ from flexlib.support.batching import abs2, hermitian
 
 # The taper's noise bandwidth, in taps.
 _HANN_WIDTH = 1.5
+_NUM_LIMITS = 32
+# Times the largest energy, this is above that of any mixture of the users.
+_NO_LIMIT = 1e4
 _ALIASED = (
     "the delays seem to fill all the {:.3g} s that the pilots' spacing can tell apart, so they may "
     "alias, and the subcarriers between the pilots are unreliable. Put pilots on more subcarriers. "
@@ -27,7 +31,7 @@ _FAR = (
 )
 _UNCOVERED = (
     "a user has no pilots near a tenth of the subcarriers or more, so its channel there is a "
-    "guess, and its error is above expected_nmse. Spread each user's pilots over the whole band."
+    "guess, and its error may be above expected_nmse. Spread each user's pilots over the whole band."
 )
 _OFF_CARRIER = (
     "the subcarriers do not reach frequency 0, at which `channel` is given, so that is a guess. "
@@ -48,6 +52,8 @@ class Sounding:
         over the band, with this sum of ``s·sᴴ`` at a node of weight 1.
     noise, dof
         The variance of a sample, and its degrees of freedom.
+    gap_errors : ndarray, shape (U,)
+        The mean squared error that gaps between the pilots add to what even pilots would leave.
     """
 
     modes: DelayModes
@@ -56,6 +62,7 @@ class Sounding:
     gram: np.ndarray
     noise: float
     dof: float
+    gap_errors: np.ndarray
     doubts: dict[str, Any]
 
 
@@ -76,17 +83,19 @@ def sound(blocks: list[Block]) -> Sounding:
         smooth, profiles, noise, dof = equations.step(profiles, noise)
         if abs(noise / before - 1) < SETTINGS.tolerance / 2:
             break
-    values, gram = equations.unshrunk(smooth)
+    values, gram, gap_errors = equations.as_even_pilots(smooth, profiles, noise)
     modes = DelayModes(grid, (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0))
     smooth, values = (x.reshape(-1, *equations.shape).mT for x in (smooth, values))
-    return Sounding(modes, smooth, values, gram, noise, dof, _doubts(sums, survey, grid))
+    return Sounding(modes, smooth, values, gram, noise, dof, gap_errors, _doubts(sums, survey, grid))
 
 
 class _NormalEquations:
     """Channels are rows (n, U·r), and `shape` is (U, r)."""
 
     def __init__(self, sums: SubcarrierSums, grid: Subcarriers) -> None:
-        expansion = grid.expansion[np.searchsorted(grid.frequencies, sums.frequencies)]
+        self.expansion = expansion = grid.expansion[
+            np.searchsorted(grid.frequencies, sums.frequencies)
+        ]
         self.sums, self.weights = sums, grid.weights
         self.waves = delay_waves(grid.nodes, grid.delays)
         self.shape = (sums.cross.shape[2], len(grid.nodes))
@@ -116,15 +125,70 @@ class _NormalEquations:
         profiles = (profiles * heard + SETTINGS.hidden_power * len(smooth) ** 0.5) / expected
         return smooth, profiles, max(left / max(dof, 1), SETTINGS.noise_floor), max(dof, 1)
 
-    def unshrunk(self, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`smooth` plus what it leaves of the pilots, over the mean gram (n, U, U); and that."""
-        (num_users, num_nodes), values = self.shape, smooth.copy()
+    def as_even_pilots(
+        self, smooth: np.ndarray, profiles: np.ndarray, noise: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `values`, `gram` and `gap_errors` of a Sounding.
+
+        The values are `smooth` plus what it leaves of the pilots, over the mean gram. Energy that
+        is heaped on a few subcarriers says little about the others, so only as much of it counts
+        as even pilots would need for the same error.
+        """
+        num_users, num_nodes = self.shape
+        prior = self.waves * profiles[:, None] @ hermitian(self.waves)
+        roots = np.sqrt(self.weights)
+        strengths = np.linalg.eigvalsh(prior * np.outer(roots, roots)).clip(0)
+        values = smooth.copy()
         gram = np.empty((len(smooth), num_users, num_users), dtype=complex)
+        gap_errors = np.zeros(num_users)
         for normal, (pattern, rows) in zip(self.normals, self.sums.patterns, strict=True):
-            gram[rows] = mean = pattern.sum(axis=0) / num_nodes
-            rest = (self.targets[rows] - smooth[rows] @ normal.T).reshape(-1, *self.shape)
-            values[rows] += np.linalg.solve(mean.T, rest / self.weights).reshape(len(rows), -1)
-        return values, gram
+            posterior = self._posterior(normal, prior, noise)
+            errors = np.vecdot(self.expansion, self.expansion @ posterior).real
+            energies = np.einsum("kuu->uk", pattern).real
+            limits = [
+                _useful_energy(*own, noise) for own in zip(energies, errors, strengths, strict=True)
+            ]
+            capped = PilotPattern.of(self.sums.frequencies, pattern, np.array(limits))
+            units = np.outer(capped.amplitudes, capped.amplitudes)
+            mean = capped.projections.sum(axis=0) * units / num_nodes
+            fitted = smooth[rows].reshape(-1, *self.shape) @ self.expansion.T
+            left = self.sums.cross[rows] - np.einsum("nuk,kuv->nkv", fitted, pattern)
+            at_nodes = (capped.equalised(left) * capped.amplitudes).mT @ self.expansion.conj()
+            values[rows] += np.linalg.solve(mean.T, at_nodes / self.weights).reshape(len(rows), -1)
+            gram[rows] = mean
+            over_band = np.einsum("urr,r->u", posterior, self.weights).real / num_nodes
+            if_even = _error_of_even(strengths, noise * np.linalg.inv(mean).diagonal().real)
+            gap_errors += (over_band - SETTINGS.margin * if_even).clip(0) * len(rows) / len(smooth)
+        return values, gram, gap_errors
+
+    def _posterior(self, normal: np.ndarray, prior: np.ndarray, noise: float) -> np.ndarray:
+        """Return each user's block (U, r, r) of the error's covariance ``σ²·K·(A·K + σ²)⁻¹``."""
+        by_user = normal.reshape(-1, *self.shape).swapaxes(0, 1)
+        inverse = np.linalg.inv(np.hstack(list(by_user @ prior)) + noise * np.eye(len(normal)))
+        return noise * prior @ np.einsum("urus->urs", inverse.reshape(*self.shape, *self.shape))
+
+
+def _error_of_even(strengths: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the linear MMSE (...) of modes of `strengths` (..., r), seen with `variances` (...)."""
+    return (strengths * variances[..., None] / (strengths + variances[..., None])).mean(axis=-1)
+
+
+def _useful_energy(
+    energies: np.ndarray, errors: np.ndarray, strengths: np.ndarray, noise: float
+) -> float:
+    """Return the energy above which more pilots on one of a user's subcarriers are of no use.
+
+    `energies` (K,) are those of its pilots, and `errors` (K,) those of its estimate. With the
+    energies cut off at the result, even pilots of the same sum would leave these errors.
+    """
+    is_sent = energies > 0
+    limits = np.geomspace(np.quantile(energies[is_sent], 0.25), energies.max(), _NUM_LIMITS)
+    totals = np.minimum(energies, limits[:, None]).sum(axis=1)
+    if_even = _error_of_even(strengths, noise * len(strengths) / totals)
+    is_earned = SETTINGS.margin * if_even >= errors[is_sent].mean()
+    if is_earned[-1] or np.isclose(limits[0], limits[-1]):
+        return _NO_LIMIT * energies.max()
+    return limits[max(is_earned.sum() - 1, 0)]
 
 
 def _first_guess(

@@ -55,6 +55,9 @@ class Observations:
     ) -> dict[str, Any]:
         """Of a ChannelEstimate, on the scale of the samples, and with the pilots' own doubts."""
         own = self.sounding.doubts if self.sounding else pilot_doubts(self.blocks)
+        # Paths bridge the gaps between pilots, and straight lines have a forecast of their own.
+        if self.sounding is not None and shrunk:
+            variances = variances + self.sounding.gap_errors
         factors = self.scale[:, None, None]
         return channel_fields(self.subcarriers, channel, variances, factors, shrunk) | {
             "noise_variance": rescaled_power(noise, self.scale),
