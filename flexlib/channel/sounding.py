@@ -31,7 +31,7 @@ _FAR = (
 )
 _UNCOVERED = (
     "a user has no pilots near a tenth of the subcarriers or more, so its channel there is a "
-    "guess, and its error may be above expected_nmse. Spread each user's pilots over the whole band."
+    "guess, and its error may be above expected_nmse. Spread each user's pilots over the band."
 )
 _OFF_CARRIER = (
     "the subcarriers do not reach frequency 0, at which `channel` is given, so that is a guess. "
@@ -86,7 +86,9 @@ def sound(blocks: list[Block]) -> Sounding:
     values, gram, gap_errors = equations.as_even_pilots(smooth, profiles, noise)
     modes = DelayModes(grid, (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0))
     smooth, values = (x.reshape(-1, *equations.shape).mT for x in (smooth, values))
-    return Sounding(modes, smooth, values, gram, noise, dof, gap_errors, _doubts(sums, survey, grid))
+    return Sounding(
+        modes, smooth, values, gram, noise, dof, gap_errors, _doubts(sums, survey, grid)
+    )
 
 
 class _NormalEquations:
@@ -169,7 +171,7 @@ class _NormalEquations:
 
 
 def _error_of_even(strengths: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return the linear MMSE (...) of modes of `strengths` (..., r), seen with `variances` (...)."""
+    """Return the linear MMSE of modes of `strengths` (..., r), in noise of `variances` (...)."""
     return (strengths * variances[..., None] / (strengths + variances[..., None])).mean(axis=-1)
 
 

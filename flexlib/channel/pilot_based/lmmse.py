@@ -6,9 +6,10 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
+from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
-from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
+from flexlib.fitting.gaussian import checked_covariance
 from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
@@ -39,13 +40,15 @@ def lmmse(
     noise and the power are estimated. For OFDM, R is multiplied by the covariance of a power-delay
     profile that is learned from the pilots.
 
+    If the visited ports are rougher than R and the noise allow, the forecast counts that too.
+
     References
     ----------
     Zhang, Zhu, Dai and Heath, arXiv:2312.06551, where it is called S-BAR.
     """
     matrix = None if covariance is None else checked_covariance(covariance, len(array))
     heard = Observations(blocks)
-    values, precision, spare, scale = heard.values, heard.precision, heard.spare, heard.scale
+    values, spare, scale = heard.values, heard.spare, heard.scale
     if heard.sounding is not None:  # Interpolated values hold too little noise to show its level.
         spare = Known(CERTAIN * spare.energy / spare.dof, CERTAIN)
     if noise_variance is not None:
@@ -54,10 +57,7 @@ def lmmse(
     channel, variances = heard.for_results(len(array))
     noises, fitted_values = np.empty((len(scale), values.shape[2])), np.empty_like(values)
     is_odd = np.zeros(len(scale), dtype=bool)
-    for user in range(values.shape[2]):
-        if not user or not np.allclose(precision[0, :, user], precision[0, :, user - 1]):
-            weights = precision[0, :, user].reshape(len(heard.ports), -1).mean(axis=1)
-            model = GaussianChannel(array, matrix, heard.ports, weights, heard.modes)
+    for user, model in enumerate(heard.gaussian_models(array, matrix)):
         components = model.components(values[..., user])
         energies = abs2(components)
         own, level = power_and_noise(energies, model.strengths / model.strengths.mean(), spare)
@@ -73,7 +73,9 @@ def lmmse(
                 own = np.where(told < fitted + _REFUTED, stated, own)
         channel[..., user] = model.estimate(components, level / own)
         fitted_values[..., user] = model.fitted(components, level / own)
-        variances[..., user], noises[:, user] = own[:, None] * model.errors(level / own), level
+        errors = misfit_errors(heard, array, matrix, model, user, spare, channel[..., user])
+        variances[..., user] = np.maximum(own[:, None] * model.errors(level / own), errors)
+        noises[:, user] = level
         measured = spare.energy / spare.dof + 1e-9 if spare.dof else level
         surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
         is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(heard.ports)

@@ -1,15 +1,18 @@
 """What the methods that use pilots alone start from, with or without frequencies."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import Array
 from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.blocks import Block, is_wideband, normalised, visited_ports
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.pilot_checks import pilot_doubts
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import sound
+from flexlib.fitting.gaussian import GaussianChannel
 from flexlib.fitting.levels import Known
 from flexlib.support.batching import hermitian
 from flexlib.support.doubts import list_doubts
@@ -38,6 +41,20 @@ class Observations:
             sums = PortSums(self.ports, np.vstack(cross)[None], np.vstack(gram)[None])
             self.spare = Known(np.array([sounding.noise * sounding.dof]), sounding.dof)
         self.values, self.precision = sums.solve()
+
+    def port_weights(self, user: int) -> np.ndarray:
+        """Return the precision (n,) of a user's values at each port, at unit noise."""
+        return self.precision[0, :, user].reshape(len(self.ports), -1).mean(axis=1)
+
+    def gaussian_models(
+        self, array: Array, covariance: np.ndarray | None
+    ) -> Iterator[GaussianChannel]:
+        """Yield each user's channel of this covariance, as the pilots see it."""
+        for user in range(self.num_users):
+            weights = self.port_weights(user)
+            if not user or not np.allclose(weights, self.port_weights(user - 1)):
+                model = GaussianChannel(array, covariance, self.ports, weights, self.modes)
+            yield model
 
     def for_results(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
         """Empty arrays for the channel and its variances, as `fields` takes them."""

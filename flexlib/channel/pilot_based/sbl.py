@@ -9,6 +9,7 @@ from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import field_doubts
+from flexlib.channel.pilot_based.misfit import raise_if_rough
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.band import MAX_ENTRIES
@@ -79,6 +80,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
             ).items():
                 doubts.setdefault(message, np.zeros(count, dtype=bool))[part] |= applies
     doubts |= heard.block_gain_doubts(strong, noises, spare.dof or len(heard.ports))
+    variances = raise_if_rough(heard, array, channel, variances)
     fields = heard.fields(channel, variances, noises, doubts)
     return ChannelEstimate.without_paths(seconds={}, **fields)
 
