@@ -150,6 +150,9 @@ scenarios:
     block_phase_deg: 3
     snr_db: 15
     trials_per_seed: 50
+    # With one chain, the blocks' phases look like the ports' own, unless the method is told.
+    algorithms:
+      - {method: data-aided, label: "data-aided, told of block gains", options: {block_gains: true}}
 
 figures:
   frequency_offset:

@@ -91,6 +91,10 @@ class ChannelEstimate:
         have a mean of 0, and they are exactly 1 where it found none.
     delays : ndarray, shape (..., P), or None
         For OFDM: each path's delay in seconds. Its gain is that at frequency 0.
+    unchecked : ndarray of str, shape (...), or None
+        For `data-aided`: the effects that a trial's frame could not show, one option's name a line,
+        such as "chain_gains". The forecast takes them to be absent. This is no warning, since the
+        frame may well be sound.
     block_delays : ndarray, shape (..., blocks, U), or None
         For OFDM: each block's timing error in seconds, as `data-aided` found it, with a mean of 0.
     response, band : FrequencyResponse and ndarray, shape (..., 2), or None
@@ -119,6 +123,7 @@ class ChannelEstimate:
     block_delays: np.ndarray | None = None
     response: FrequencyResponse | None = None
     band: np.ndarray | None = None
+    unchecked: np.ndarray | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
         """The channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.

@@ -86,3 +86,6 @@ def _print_findings(estimate: ChannelEstimate) -> None:
             print(f"block delays of user {user}: {', '.join(f'{x:z.2f}' for x in delays)} ns")
     if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
         print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
+    if estimate.unchecked is not None and (effects := str(estimate.unchecked).split()):
+        names = ", ".join(effect.replace("_", " ") for effect in effects)
+        print(f"unchecked: {names}. This frame cannot show them, so the forecast assumes none.")

@@ -107,6 +107,13 @@ class FieldModel:
     def _port_weights(self) -> np.ndarray:
         return self.weights.reshape(len(self.ports), -1).mean(axis=1)
 
+    def sum_by_port(self, values: np.ndarray) -> np.ndarray:
+        """Sum `values` (S, n, k) over the visits of each port, to (S, visited ports, nodes, k)."""
+        order = np.argsort(self.ports, kind="stable")
+        first_visits = np.searchsorted(self.ports[order], self.visited.ports)
+        by_visit = values.reshape(len(values), len(self.ports), -1, values.shape[2])
+        return np.add.reduceat(by_visit[:, order], first_visits, axis=1)
+
     def strongest_modes(self, values: np.ndarray, count: int = 1) -> np.ndarray:
         """`values` (B, U, n) as (B, U·count, ports) for the `narrowband` model, in the same noise.
 
@@ -131,6 +138,18 @@ class FieldModel:
         return self.visited.response(
             coordinates, self.visited.targets, self.now, self.response.effects
         )
+
+    def may_hide_gains(self, field: Field, noise: np.ndarray) -> np.ndarray:
+        """Flag the hypotheses that may have taken up gains of ports, chains or blocks.
+
+        A few paths that leave only `noise` have not. Nor has a field on dense ports that stays in
+        its band.
+        """
+        num_spare = len(self.visited.ports) - self.band.num_directions_seen
+        are_dense = self.band.is_oversampled and num_spare > SETTINGS.spare_dimensions
+        unexplained = field.white if are_dense else field.remainder
+        is_above_noise = unexplained * len(self.weights) > noise
+        return is_above_noise | (field.num_paths > SETTINGS.start_paths)
 
     def prior_variances(self, effect_variances: np.ndarray) -> np.ndarray:
         """(S, D). A direction's is that of a Gaussian as dense at its peak as the uniform prior."""

@@ -9,7 +9,8 @@ from flexlib.fitting.band import kronecker
 from flexlib.fitting.covariance import covariance_of
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.priors import inverse_with_prior
-from flexlib.support.batching import abs2, hermitian
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import abs2, hermitian, take
 
 _TINY = 1e-100
 
@@ -23,6 +24,7 @@ class Posterior:
 
     def __init__(self, model: FieldModel, field: Field, seen: Measurement) -> None:
         self.model, self.field, self.noise, band = model, field, seen.noise, model.band
+        self._seen = seen
         self.level, self.power = seen.noise + field.white, field.spectrum.sum(axis=1)
         # Isotropic scattering is diagonal in the band's basis.
         self._diagonal = 1 / (self.power[:, None] * band.strengths + self.level[:, None])
@@ -37,12 +39,21 @@ class Posterior:
         # Of all that disturbs a beam.
         self.noise_share = seen.noise / (self.level + self.power * band.beam_gain)
 
+    def of_rows(self, is_kept: np.ndarray) -> "Posterior":
+        """Return the posterior of the signatures that `is_kept` (S,) marks."""
+        if is_kept.all():
+            return self
+        return Posterior(self.model, take(self.field, is_kept), take(self._seen, is_kept))
+
     def _weigh(self, vectors: np.ndarray) -> np.ndarray:
         """C⁻¹ times the `vectors`."""
-        band, level = self.model.band, self.level[:, None, None]
+        band = self.model.band
         components = band.project(vectors)
-        inside = band.back(self._solve(components) - components / level)
-        return vectors * self.model.weights[:, None] / level + inside
+        if not band.num_outside:
+            return band.back(self._solve(components))
+        precision = 1 / self.level[:, None, None]
+        inside = band.back(self._solve(components) - components * precision)
+        return vectors * (self.model.weights[:, None] * precision) + inside
 
     def _information(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``2·Re(vectorsᴴ·C⁻¹·vectors)``, and C⁻¹ times the `vectors` in the band's basis."""
@@ -75,16 +86,56 @@ class Posterior:
             len(self.noise), len(self.model.band.atoms), self.model.visited.num_nodes
         )
 
-    def normal_equations(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Fisher matrix and the score of real steps along `vectors`, with δ integrated out."""
-        size, both = vectors.shape[2], np.concatenate([vectors, self._slopes], axis=2)
-        information = self._information(both)[0]
-        score = 2 * np.vecmat(self._weighed_residual, both).real
-        absorbed = information[:, :size, size:] @ inverse_with_prior(information[:, size:, size:])
-        return (
-            information[:, :size, :size] - absorbed @ information[:, size:, :size],
-            score[:, :size] - np.matvec(absorbed, score[:, size:] - self._prior_distances()),
-        )
+    def gain_slope(self) -> np.ndarray:
+        """Differentiate the log evidence by each observation's complex log gain.
+
+        Returns t, (S, n). Log gains ψ, which multiply the field, add ``Re(ψᴴ·t)`` to first order.
+        The paths and the remainder's power follow them.
+        """
+        weighed = self._weighed_residual[..., None]
+        steps = self._path_steps(weighed, self._prior_distances()[..., None])
+        weighed = weighed - self._weighed_slopes @ steps
+        return self._at_free_power(2 * self.fitted.conj()[..., None] * weighed)[..., 0]
+
+    def gain_curvature(self, log_gains: np.ndarray) -> np.ndarray:
+        """Multiply `log_gains` (S, n, k) by the Fisher information I of such gains.
+
+        Log gains ψ add ``−½·Re(ψᴴ·I·ψ)`` to the log evidence, to second order.
+        """
+        # The remainder's power is free, so a gain that only shrinks the remainder explains nothing.
+        log_gains = log_gains - self._leverage_shares.mT @ log_gains.real
+        weighed = self._weigh(self.fitted[..., None] * log_gains)
+        if self._slopes.size:
+            weighed -= self._weighed_slopes @ self._path_steps(weighed)
+        terms = 2 * self.fitted.conj()[..., None] * weighed
+        # A gain's size also shows in the remainder's power, wherever that has degrees of freedom.
+        terms.real += 2 * self.leverages[..., None] * log_gains.real
+        return self._at_free_power(terms)
+
+    def _at_free_power(self, terms: np.ndarray) -> np.ndarray:
+        """Take from `terms` (S, n, k) what a change of the remainder's power absorbs."""
+        return terms - self._leverage_shares * terms.real.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _leverage_shares(self) -> np.ndarray:
+        leverages = self.leverages[..., None] + SETTINGS.noise_floor
+        return leverages / leverages.sum(axis=1, keepdims=True)
+
+    def _path_steps(self, weighed: np.ndarray, distances: np.ndarray | float = 0) -> np.ndarray:
+        """Return the δ that best explains some vectors, given C⁻¹ times them.
+
+        The paths' parameters lie at these `distances` from the means of their priors.
+        """
+        score = 2 * (hermitian(self._slopes) @ weighed).real
+        return self._path_covariance @ (score - distances)
+
+    @cached_property
+    def _path_covariance(self) -> np.ndarray:
+        return inverse_with_prior(2 * (hermitian(self._slopes) @ self._weighed_slopes).real)
+
+    @cached_property
+    def _weighed_slopes(self) -> np.ndarray:
+        return self._weigh(self._slopes)
 
     def at_all_ports(
         self, nuisance: np.ndarray | None = None, turns: np.ndarray | None = None
@@ -142,20 +193,42 @@ class Posterior:
             taken, by_flat = len(band.strengths) - self.level[row] * both
             share = np.clip(2 * taken / max(by_flat, _TINY) - 1, 0, 1) ** 2
             variances[row] = own ** (1 - share) * np.maximum(variances[row], own) ** share
-        if modes is not None:  # What is white over frequency is no channel, and counts as an error.
-            variances = variances.clip(0) + field.white[:, None]
-            return carried, variances.repeat(model.visited.num_targets, axis=1)
-        # A visited port follows its own observations as far as the white part outweighs the noise.
-        totals, ports = np.bincount(model.ports, model.weights), model.visited.ports
-        order = np.argsort(model.ports, kind="stable")
-        weighted = (vectors * (model.weights / totals[model.ports])[:, None])[:, order]
-        means = np.add.reduceat(weighted, np.searchsorted(model.ports[order], ports), axis=1)
-        share = (field.white / self.level)[:, None]
-        carried[:, ports] += share[..., None] * (means - carried[:, ports])
-        at_visited = (1 - share) ** 2 * variances[:, ports].clip(0)
-        variances = variances.clip(0) + field.white[:, None]
-        variances[:, ports] = at_visited + share * self.noise[:, None] / totals[ports]
-        return carried, variances
+        variances = variances.clip(0)
+        ports = model.visited.ports
+        white, at_visited = self._white_part(vectors, variances[:, ports])
+        by_port = carried.reshape(len(carried), len(model.visited.array), -1, carried.shape[2])
+        by_port[:, ports] += white
+        variances += field.white[:, None]
+        variances[:, ports] = at_visited
+        return by_port.reshape(carried.shape), variances.repeat(model.visited.num_targets, axis=1)
+
+    def _white_part(
+        self, vectors: np.ndarray, diffuse_variances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate the white part at the visited ports, from what the waves leave of `vectors`.
+
+        It is what ports that differ in gain and phase add to the waves, so it has their delays. In
+        a mode of the strength λ, a port keeps the share ``ω·λ / (ω·λ + noise)`` of that residual.
+        Returns the estimate (S, ports, targets, k), and the variance (S, ports) of the whole
+        remainder, whose diffuse part alone has the `diffuse_variances`.
+        """
+        model, modes = self.model, self.model.band.modes
+        white, noise = self.field.white[:, None], self.noise[:, None]
+        port_weights = model.sum_by_port(model.weights[None, :, None])[0]
+        residual = model.sum_by_port(self._weigh(vectors)) / port_weights
+        residual *= self.level[:, None, None, None]
+        strengths = np.ones(1) if modes is None else modes.strengths
+        wiener_gains = white / (white * strengths + noise)
+        shares = wiener_gains * strengths
+        if modes is None:
+            estimate = residual * shares[:, None, :, None]
+        else:
+            to_modes = hermitian(modes.basis) * modes.roots
+            to_targets = modes.cross_covariance() * wiener_gains[:, None]
+            estimate = (to_targets @ to_modes)[:, None] @ residual
+        left_to_waves = np.mean(strengths * (1 - shares) ** 2, axis=1, keepdims=True)
+        kept_noise = shares.mean(axis=1, keepdims=True) * noise / port_weights.mean(axis=(1, 2))
+        return estimate, left_to_waves * diffuse_variances + kept_noise
 
     def _solve(self, components: np.ndarray) -> np.ndarray:
         solved = components * self._diagonal[..., None]

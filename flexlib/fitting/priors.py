@@ -6,6 +6,7 @@ This is automatic relevance determination (MacKay, 1992) for a log likelihood th
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,17 @@ class Group(NamedTuple):
     columns: np.ndarray
     largest: float
     switch: bool | None
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The log likelihood ``θ·score − ½ θ·information·θ`` of S vectors θ, each of K parameters."""
+
+    information: np.ndarray
+    score: np.ndarray
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return Likelihood(self.information + other.information, self.score + other.score)
 
 
 def choose_variances(
@@ -72,14 +84,19 @@ def level_after_fit(
     the remainder would fall with it, down to the `floor`. The evidence would then be
     ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``.
     """
-    widest = variances.copy()
-    for columns, largest, _ in groups:
-        widest[:, columns] = largest**2
-    covariance = posterior_covariance(information, widest)
+    covariance = posterior_covariance(information, with_widest_priors(variances, groups))
     chance = (covariance * information).sum(axis=(1, 2)) / 2
     explained = np.vecdot(gradient, np.matvec(covariance, gradient)) / 2 - chance
     share = explained.clip(0) / np.maximum(misfit - chance, 1)
     return np.sqrt(np.maximum(1 - share, floor))
+
+
+def with_widest_priors(variances: np.ndarray, groups: Iterable[Group]) -> np.ndarray:
+    """Return the `variances` (S, K) with each of the `groups` at its largest."""
+    widest = variances.copy()
+    for group in groups:
+        widest[:, group.columns] = group.largest**2
+    return widest
 
 
 def scaled_information(information: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -44,6 +44,18 @@ class Settings:
     ratios_db: tuple[float, float, float] = (-30, 120, 1.5)
     variance_decades: tuple[float, float, float] = (0, 10, 0.5)
 
+    # THE PORTS' OWN GAINS
+
+    # A taper is a polynomial in dB along each axis, up to this degree. Its terms shrink with this
+    # power of their degree, as those of a near user do.
+    taper_degree: int = 6
+    taper_decay: float = 1.5
+    # So many patterns of random signs measure how well a frame shows a port's gain.
+    port_probes: int = 4
+    # The chance that the ports differ by more than is allowed for. Only then can a gain of the
+    # radio be false more often than `effect_penalty` says.
+    port_risk: float = 0.01
+
     # THE SPECTRUM
 
     # Each step's exponent. The first is gentle, since a weak signal stops there.
@@ -195,6 +207,8 @@ class Settings:
     lowest_reliability: float = 0.45
     lost_error: float = 0.25
     lost_noise: float = 10
+    # A gain is unchecked if it could go unseen at this many times the forecast error.
+    unseen_gain: float = 10
     # The squared wander of the phase within a block, in radians, at which users' phases part: 6°.
     largest_wander: float = 0.01
     # A path with this share of the strongest one's power is no artefact of mutual coupling.

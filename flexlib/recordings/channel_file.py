@@ -19,6 +19,8 @@ def write_channel(
     arrays: dict[str, Any] = {
         k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
     }
+    if estimate.unchecked is not None:  # As plain text, so that the file needs no pickle.
+        arrays["unchecked"] = estimate.unchecked.astype(str)
     arrays["positions"] = array.positions
     if frequencies.size:
         low, high = (-np.inf, np.inf) if estimate.band is None else estimate.band

@@ -118,7 +118,7 @@ def test_phase_noise_is_followed_or_warned_of():
 
 def test_slight_jitter_on_one_chain_is_forecast():
     keys = {"num_chains": 1, "num_users": 1, "num_pilots": 80, "block_phase_deg": 3}
-    found, errors = run(keys, trials=16)
+    found, errors = run(keys, trials=16, block_gains=True)
     assert abs(db(errors.mean() / found.expected_nmse.mean())) < 3
 
 

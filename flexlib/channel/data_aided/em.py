@@ -7,14 +7,14 @@ import numpy as np
 
 from flexlib.channel.data_aided.acceleration import Progress
 from flexlib.channel.data_aided.expectation import Statistics, e_step
-from flexlib.channel.data_aided.impairments import SHARED_GAINS, Radio
+from flexlib.channel.data_aided.impairments import Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, objective
+from flexlib.channel.data_aided.radio_update import update_radio
 from flexlib.fitting.field import Field
 from flexlib.fitting.posterior import Posterior
-from flexlib.fitting.priors import level_after_fit
 from flexlib.fitting.selection import select_fields
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, flatten, iterate, take, unflatten, with_rows
+from flexlib.support.batching import flatten, iterate, take, unflatten, with_rows
 
 
 def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
@@ -80,55 +80,15 @@ def m_step(
     penalty: float = SETTINGS.effect_penalty,
 ) -> tuple[Radio, Field, np.ndarray]:
     """Given a fitted `field` (B·U, ...): a better radio, and the field and the channel with it."""
-    model, shape = problem.radio, statistics.variances.shape
+    shape = statistics.variances.shape
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
-    fitted, before = posterior.fitted, radio.parameters
-    if model.groups:
-        likelihood = _radio_likelihood(problem, statistics, radio, posterior)
-        radio = model.updated(radio, *likelihood, penalty)
-    factors = model.factors(radio)
-    if model.groups:
-        radio = replace(radio, occam=radio.occam + _log_jacobian(factors, posterior))
+    fitted = posterior.fitted
+    before = radio.parameters
+    if problem.radio.groups:
+        radio = update_radio(problem.radio, radio, statistics, posterior, penalty)
     if (rows := np.flatnonzero((radio.parameters != before).any(axis=1).repeat(shape[1]))).size:
         seen = take(problem.measurement(statistics, radio), rows)
         moved = problem.field.refine(take(field, rows), seen)
         field = with_rows(field, rows, moved)
         fitted[rows] = Posterior(problem.field, moved, seen).fitted
-    return radio, unflatten(field, shape), fitted.reshape(*shape, -1) * factors
-
-
-def _radio_likelihood(
-    problem: Problem, statistics: Statistics, radio: Radio, posterior: Posterior
-) -> tuple[np.ndarray, np.ndarray]:
-    """The information and the score of θ, with the fields integrated out."""
-    model, shape = problem.radio, statistics.variances.shape
-    # The remainder's power is free, so a gain that only shrinks the remainder explains nothing.
-    leverages = posterior.leverages.reshape(*shape, 1, -1) + SETTINGS.noise_floor
-    common = leverages @ model.design.real / leverages.sum(axis=3, keepdims=True)
-    slopes = posterior.fitted.reshape(*shape, -1, 1) * (model.design - common)
-    of_users = posterior.normal_equations(slopes.reshape(-1, *slopes.shape[2:]))
-    information, score, misfit, noise_share = (
-        x.reshape(*shape, *x.shape[1:]).sum(axis=1)
-        for x in (*of_users, posterior.misfit, posterior.noise_share / shape[1])
-    )
-    # With one chain, all the blocks' groups together explain anything. So each is judged alone too.
-    families = [list(model.groups.values())]
-    families += [[group] for name, group in model.groups.items() if name in SHARED_GAINS]
-    level = np.min(
-        [
-            level_after_fit(information, score, radio.variances, groups, misfit, noise_share)
-            for groups in families
-        ],
-        axis=0,
-    )
-    information, score = information / level[:, None, None], score / level[:, None]
-    score += np.matvec(information, radio.parameters) + model.on_offsets(statistics.offset_score)
-    np.einsum("bii->bi", information)[:] += model.on_offsets(statistics.offset_information)
-    return information, score
-
-
-def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """(B,): a gain also widens the remainder's density, which dividing it out would hide."""
-    powers = abs2(factors)
-    spread = np.log(powers * (1 / powers).mean(axis=2, keepdims=True))
-    return (spread * posterior.leverages.reshape(spread.shape)).sum(axis=(1, 2))
+    return radio, unflatten(field, shape), fitted.reshape(*shape, -1) * problem.radio.factors(radio)

@@ -6,6 +6,7 @@ from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import posterior_moments
 from flexlib.channel.data_aided.model import Fit, Problem
+from flexlib.channel.data_aided.unchecked import list_unchecked
 from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
@@ -39,6 +40,7 @@ def findings(
             len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
         ),
         converged=state.progress.has_converged,
+        unchecked=list_unchecked(problem, state, channel, variances),
     )
 
 
@@ -53,6 +55,7 @@ def _paths(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarr
     gains = np.where(rank[..., None], rival.gains, best.gains)
     dopplers = paths[..., problem.field.response.columns["doppler"]]
     shifts = np.take_along_axis(dopplers, abs2(gains).argmax(axis=2, keepdims=True), axis=2)
-    shifts *= "offsets" in problem.radio.groups
+    # The paths of a hypothesis that lost are only listed, and say nothing of the offset.
+    shifts *= (rank == 0)[..., None] & ("offsets" in problem.radio.groups)
     dopplers -= shifts
     return paths, gains * phasor(shifts * problem.field.now), shifts[..., 0]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS, Radio
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, OWN_GAINS, SHARED_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, is_flat
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.posterior import Posterior
@@ -61,7 +61,7 @@ def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
     """
     model, radio = problem.radio, fit.state.radio
     variances, is_free = radio.variances.copy(), np.zeros(len(radio.occam), dtype=bool)
-    has_gains = model.is_on(radio, *SHARED_GAINS, *OWN_GAINS) | model.expects_block_gains
+    has_gains = model.is_on(radio, *BLOCK_GAINS) | model.expects_block_gains
     has_gains |= (problem.frame.noise_levels != 1).any(axis=1)
     if not has_gains.any():
         return radio, is_free
@@ -90,7 +90,7 @@ def _are_phases_lost(
         x.reshape(shape)[:, :, visited.ports].mean(axis=(2, 3)) for x in (variance, abs2(mean))
     )
     is_lost = (error > SETTINGS.lost_error * power + SETTINGS.lost_noise * noise).any(axis=1)
-    if layout.sizes.sum() - len(visited.ports) < len(layout.sizes) - 1:
+    if not problem.is_anchored:
         is_lost |= is_flat(problem, fit, SETTINGS.lost_noise)
     return is_lost | (layout.sizes.max() == 1)
 

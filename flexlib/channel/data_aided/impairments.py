@@ -11,12 +11,13 @@ import numpy as np
 
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.layout import Layout
-from flexlib.fitting.priors import Group, choose_variances, posterior_covariance, scaled_information
+from flexlib.fitting.priors import Group
 from flexlib.fitting.settings import SETTINGS
 
 # A block's gain is the receiver's, which all users share, times each user's own.
 SHARED_GAINS = ("block sizes", "block phases", "block delays")
 OWN_GAINS = ("user sizes", "user phases", "user delays")
+BLOCK_GAINS = SHARED_GAINS + OWN_GAINS
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class RadioModel:
     def coherent(self) -> "RadioModel":
         """Without block gains, which are many and come last in θ."""
         model = copy.copy(self)
-        model.groups = {k: v for k, v in self.groups.items() if k not in SHARED_GAINS + OWN_GAINS}
+        model.groups = {k: v for k, v in self.groups.items() if k not in BLOCK_GAINS}
         model.design = self.design[..., : sum(len(g.columns) for g in model.groups.values())].copy()
         return model
 
@@ -180,23 +181,3 @@ class RadioModel:
         if "offsets" in self.groups:
             placed[:, self.groups["offsets"].columns] = values
         return placed
-
-    def updated(
-        self, radio: Radio, information: np.ndarray, score: np.ndarray, penalty: float
-    ) -> Radio:
-        """New priors and a Gauss-Newton step, for a likelihood ``θ·score − ½ θ·information·θ``.
-
-        A group is on where its evidence exceeds the `penalty`.
-        """
-        groups = self.groups.values()
-        variances = choose_variances(information, score, radio.variances, groups, penalty)
-        step = np.matvec(posterior_covariance(information, variances), score) - radio.parameters
-        radians = np.abs(np.matvec(self.design, step[:, None])).max(axis=(1, 2))[:, None]
-        step /= np.maximum(radians / (2 * np.pi * SETTINGS.largest_step), 1)
-        parameters, used = (radio.parameters + step) * (variances > 0), variances.any(axis=0)
-        spread = scaled_information(information[:, used][..., used], variances[:, used])
-        volume = np.linalg.slogdet(np.eye(used.sum()) + spread)[1]
-        distance = (parameters**2 / np.where(variances > 0, variances, 1)).sum(axis=1)
-        num_on = sum(variances[:, group.columns[0]] > 0 for group in groups)
-        occam = (distance + volume) / 2 + SETTINGS.effect_penalty * num_on
-        return replace(radio, parameters=parameters, variances=variances, occam=occam)

@@ -13,7 +13,7 @@ from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem
-from flexlib.channel.data_aided.options import path_effects, radio_options
+from flexlib.channel.data_aided.options import effects_not_sought, path_effects, radio_options
 from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
@@ -60,10 +60,14 @@ def data_aided(
 
     Block gains are the receiver's or, up to 256 blocks times users, each user's own. In that case
     each user's channel keeps an unknown factor. Known gains have the shape (blocks,) or (blocks,
-    users). With a single chain, only slight ones can be found. With "auto", lost gains are warned
-    of only if the frame shows them, as when a gain control moves the noise level. With OFDM, each
-    block's timing is found with them, and scattering as rich as CDL-A on ports half a wavelength
-    apart needs the plan "anchored".
+    users). With "auto", lost gains are warned of only if the frame shows them, as when a gain
+    control moves the noise level. With OFDM, each block's timing is found with them, and scattering
+    as rich as CDL-A on ports half a wavelength apart needs the plan "anchored".
+
+    The ports' own gains and phases belong to the channel. A chain or block gain is taken only where
+    it repeats over that chain's or block's ports. A single chain that visits each port once cannot
+    show that, but with ``block_gains=True`` it finds slight ones. The result's `unchecked` names
+    the effects that the frame could not show, and that the forecast takes to be absent.
 
     What no wave explains stays at the visited ports as measured. If those are too few for the
     multipath, the estimate falls towards zero away from them, with a warning. The search for three
@@ -87,6 +91,15 @@ def data_aided(
     visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths, modes)
     told = radio_options(layout, len(scale), frequency_offsets, chain_gains, block_gains)
     effects = path_effects(layout, visited, near_field, doppler)
+    not_sought = effects_not_sought(
+        layout,
+        visited,
+        frequency_offsets=frequency_offsets,
+        chain_gains=chain_gains,
+        block_gains=block_gains,
+        near_field=near_field,
+        doppler=doppler,
+    )
 
     detector = Detector(points, layout.num_users) if layout.data_dof else None
     radio = RadioModel(layout, *(option.switch for option in told))
@@ -102,7 +115,9 @@ def data_aided(
         with watch.stage("calibration"):
             frame = Frame(blocks, layout, scale, trials, sounding)
             noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited, sounding)
-        problem = Problem(frame, detector, field, radio, dof + layout.data_dof, watch)
+        problem = Problem(
+            frame, detector, field, radio, dof + layout.data_dof, watch, not_sought=not_sought
+        )
         pilots = Problem(frame, None, steady, radio, dof, watch, is_start=True)
         offsets, gains, of_blocks = (option.value[trials] for option in told)
         ideal = radio.coherent.ideal(offsets, gains, of_blocks / frame.noise_levels[:, None])

@@ -16,7 +16,7 @@ from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import Radio, RadioModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
-from flexlib.fitting.selection import diffuse_field
+from flexlib.fitting.selection import diffuse_field, select_fields
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import Stopwatch, abs2, take, with_rows
 
@@ -26,6 +26,7 @@ class Problem:
     """All that stays fixed. Without a `detector`, only the pilots count.
 
     `noise_dof` is that of the estimate of the noise. A fit that `is_start` is a quick one.
+    `not_sought` names the effects that are taken to be absent, as the layout cannot show them.
     """
 
     frame: Frame
@@ -35,6 +36,13 @@ class Problem:
     noise_dof: float
     watch: Stopwatch
     is_start: bool = False
+    not_sought: tuple[str, ...] = ()
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether ports are visited again often enough to tie all the blocks' gains together."""
+        num_revisits = len(self.field.ports) - len(self.field.visited.ports)
+        return num_revisits >= len(self.frame.layout.sizes) - 1
 
     def measurement(self, statistics: Statistics, radio: Radio) -> Measurement:
         """Of the channel without the radio, with a row for each trial and user."""
@@ -103,22 +111,42 @@ def better(fit: Fit, rows: np.ndarray, rival: Fit, log_odds: np.ndarray | float 
 
 
 def is_flat(problem: Problem, fit: Fit, least_snr: float = 0) -> np.ndarray:
-    """(B,): whether some user's fit finds little order in its values, as in white noise.
+    """Flag the trials (B,) in which some user's fit finds little order, as in white noise.
 
-    The measure is the spectral flatness: the entropy power that the evidence implies, over the
-    power, and both less the noise. A large white part counts too. Weaker users than `least_snr` do
-    not.
+    A large white part counts too. Users whose entropy power is below `least_snr` do not.
     """
-    state, model = fit.state, problem.field
-    seen, evidence = problem.measurement(state.statistics, state.radio), state.field.evidence
+    state = fit.state
+    seen = problem.measurement(state.statistics, state.radio)
+    evidence = state.field.evidence.ravel()
     is_white = state.field.white.ravel() > SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
-    if model.visited.modes is not None:  # Order over frequency says nothing of the ports'.
-        seen = replace(seen, values=model.strongest_modes(seen.values[:, None])[:, 0])
-        if len(model.band.directions):
-            evidence = diffuse_field(model.narrowband, seen).evidence.reshape(evidence.shape)
-    power = (abs2(seen.values).mean(axis=1) / seen.noise).reshape(evidence.shape)
-    entropy_power = np.exp((-evidence / seen.values.shape[1] - 1).clip(max=100))
-    has_no_order = entropy_power - 1 > SETTINGS.flat * (power - 1)
-    return ((has_no_order | is_white.reshape(power.shape)) & (entropy_power > least_snr)).any(
-        axis=1
-    )
+    if problem.field.visited.modes is not None:
+        seen, evidence = strongest_mode(problem.field, seen)
+    is_strong = _entropy_power(seen, evidence) > least_snr
+    by_user = (has_no_order(seen, evidence) | is_white) & is_strong
+    return by_user.reshape(len(state.trials), -1).any(axis=1)
+
+
+def strongest_mode(model: FieldModel, seen: Measurement) -> tuple[Measurement, np.ndarray]:
+    """Reduce a wideband measurement to one value a port, and return that with its log evidence.
+
+    Order over frequency says nothing of the ports' order, so only this mode is judged.
+    """
+    mode = replace(seen, values=model.strongest_modes(seen.values[:, None])[:, 0])
+    if len(model.band.directions):
+        return mode, diffuse_field(model.narrowband, mode).evidence
+    # An array that is too large for a spectrum is judged by a few paths.
+    return mode, select_fields(model.narrowband, mode, is_start=True).evidence[:, 0]
+
+
+def has_no_order(seen: Measurement, evidence: np.ndarray) -> np.ndarray:
+    """Flag the signatures (S,) whose spectral flatness is high.
+
+    That is the entropy power which their `evidence` implies, over their power, both less the noise.
+    """
+    power = abs2(seen.values).mean(axis=1) / seen.noise
+    return _entropy_power(seen, evidence) - 1 > SETTINGS.flat * (power - 1)
+
+
+def _entropy_power(seen: Measurement, evidence: np.ndarray) -> np.ndarray:
+    """Return the power (S,), over the noise, of white values that have the same `evidence`."""
+    return np.exp((-evidence / seen.values.shape[1] - 1).clip(max=100))

@@ -20,14 +20,11 @@ class Option(NamedTuple):
 def radio_options(
     layout: Layout, num_trials: int, frequency_offsets: Any, chain_gains: Any, block_gains: Any
 ) -> tuple[Option, Option, Option]:
-    chains = range(layout.sizes.max())
-    # One chain may stay on one port, as the anchor of the others.
-    ports_by_chain = sorted(len(set(layout.ports[layout.chains == c])) for c in chains)[:2][-1]
     zeros = np.zeros((num_trials, layout.num_users))
-    ones = np.ones((num_trials, len(chains)), complex)
+    ones = np.ones((num_trials, layout.sizes.max()), complex)
     offsets = _option("frequency_offsets", frequency_offsets, layout.is_timed, zeros)
     _check_times(layout, offsets.switch or offsets.value.any())
-    gains = _option("chain_gains", chain_gains, ports_by_chain >= SETTINGS.fewest_blocks, ones)
+    gains = _option("chain_gains", chain_gains, _can_show_chain_gains(layout), ones)
     return offsets, gains, _block_option(layout, num_trials, block_gains)
 
 
@@ -36,7 +33,7 @@ def _block_option(layout: Layout, num_trials: int, value: Any) -> Option:
     count, num_users = len(layout.sizes), layout.num_users
     ones = np.ones((num_trials, num_users, count), complex)
     if isinstance(value, str | bool | np.bool_):
-        switch = _switch("block_gains", value, count <= SETTINGS.max_block_gains)
+        switch = _switch("block_gains", value, _can_show_block_gains(layout))
         if switch and count > SETTINGS.max_block_gains:
             raise ValueError(
                 f"block_gains are sought in up to {SETTINGS.max_block_gains} blocks, and there are "
@@ -58,13 +55,45 @@ def _block_option(layout: Layout, num_trials: int, value: Any) -> Option:
 def path_effects(
     layout: Layout, visited: VisitedPorts, near_field: Any, doppler: Any
 ) -> dict[str, bool | None]:
-    shows_motion = layout.is_timed and len(layout.sizes) >= SETTINGS.fewest_blocks
     effects = {
         "curvature": _switch("near_field", near_field, visited.are_many),
-        "doppler": _switch("doppler", doppler, visited.are_many and shows_motion),
+        "doppler": _switch("doppler", doppler, _can_show_motion(layout, visited)),
     }
     _check_times(layout, effects["doppler"])
     return effects
+
+
+def effects_not_sought(layout: Layout, visited: VisitedPorts, **options: Any) -> tuple[str, ...]:
+    """Name the `options` that were left at "auto", though no frame of this layout can show them."""
+    # A gain that is common to all observations belongs to the channel, so there is none to miss.
+    is_missed = {
+        "frequency_offsets": not layout.is_timed,
+        "chain_gains": layout.sizes.max() > 1 and not _can_show_chain_gains(layout),
+        "block_gains": len(layout.sizes) > 1 and not _can_show_block_gains(layout),
+        "near_field": not visited.are_many,
+        "doppler": not _can_show_motion(layout, visited),
+    }
+    return tuple(
+        name for name, value in options.items() if isinstance(value, str) and is_missed[name]
+    )
+
+
+def _can_show_chain_gains(layout: Layout) -> bool:
+    """Tell whether the chains visit enough ports. One may stay on a single port, as an anchor."""
+    chains = range(layout.sizes.max())
+    num_ports = sorted(len(set(layout.ports[layout.chains == chain])) for chain in chains)
+    return num_ports[:2][-1] >= SETTINGS.fewest_blocks
+
+
+def _can_show_block_gains(layout: Layout) -> bool:
+    """Tell whether the blocks' gains are few enough, and differ in any way from the ports' own."""
+    num_blocks = len(layout.sizes)
+    is_one_port_each = layout.sizes.max() == 1 and len(set(layout.ports)) == num_blocks
+    return num_blocks <= SETTINGS.max_block_gains and not is_one_port_each
+
+
+def _can_show_motion(layout: Layout, visited: VisitedPorts) -> bool:
+    return visited.are_many and layout.is_timed and len(layout.sizes) >= SETTINGS.fewest_blocks
 
 
 def _check_times(layout: Layout, are_needed: Any) -> None:

@@ -6,8 +6,16 @@ import numpy as np
 
 from flexlib.channel.data_aided.em import m_step, maximise, select
 from flexlib.channel.data_aided.expectation import Statistics
-from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS, Radio
-from flexlib.channel.data_aided.model import Fit, Problem, State, better, is_flat
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, OWN_GAINS, SHARED_GAINS, Radio
+from flexlib.channel.data_aided.model import (
+    Fit,
+    Problem,
+    State,
+    better,
+    has_no_order,
+    is_flat,
+    strongest_mode,
+)
 from flexlib.channel.data_aided.starts.coherent import with_equal_chains
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
 from flexlib.channel.data_aided.starts.phases import chain_phases_within_blocks
@@ -36,19 +44,20 @@ def with_block_gains(
     """
     model, is_synchronised = problem.radio, np.zeros(len(noise), dtype=bool)
     odds = 2 * SETTINGS.effect_penalty * model.expects_block_gains
+    # Free gains can thin out any spectrum a little, and then spoil a channel that was right.
+    flat_penalty = SETTINGS.start_penalty * len(model.layout.sizes)
     # Very unequal chains may only hide an anchor that disagrees with itself.
     is_open = model.variance(fit.state.radio, "chains") > (SETTINGS.max_chain_gain / 2) ** 2
     is_open |= is_flat(problem, fit)
 
     def contest(start: State) -> np.ndarray:
-        """The trials that it wins."""
+        """Follow a `start`, keep it where it is better, and return those trials."""
         nonlocal fit
-        rival, before = maximise(problem, start, max_iterations), fit.objective
-        # Free gains can thin out any spectrum a little, and then spoil a channel that was right.
+        rival = maximise(problem, start, max_iterations)
+        before = fit.objective
         stays_flat = is_flat(problem, rival)
-        penalty = SETTINGS.start_penalty * len(model.layout.sizes) * stays_flat
         is_first = ~is_synchronised[start.trials]
-        fit = better(fit, start.trials, rival, (odds - penalty) * is_first)
+        fit = better(fit, start.trials, rival, (odds - flat_penalty * stays_flat) * is_first)
         wins = fit.objective != before
         is_open[start.trials] = np.where(wins[start.trials], stays_flat, is_open[start.trials])
         return wins
@@ -64,15 +73,22 @@ def with_block_gains(
             if turns_chains and rows.size:
                 own = _with_turned_chains(pilots, statistics, radio)
                 rows = rows[model.is_on(own, "chains")[rows]]
-            if names[0] in model.groups and rows.size:
-                seen = take(statistics, rows)
-                own = _synchronised(pilots, seen, take(own, rows), names)
-                start = select(pilots, trials[rows], seen, own)
-                if (is_hopeful := start.objective + odds > bar[trials[rows]]).any():
-                    is_synchronised |= contest(take(start.state, is_hopeful))
+            if names[0] not in model.groups or not rows.size:
+                continue
+            seen = take(statistics, rows)
+            own = _synchronised(pilots, seen, take(own, rows), names)
+            shows_order = _may_show_order(pilots, seen, own)
+            if not (rows := rows[shows_order]).size:
+                continue
+            start = select(pilots, trials[rows], take(seen, shows_order), take(own, shows_order))
+            lead = start.objective + odds - bar[trials[rows]]
+            is_hopeful = lead > flat_penalty * is_flat(pilots, start) * (not problem.is_anchored)
+            is_hopeful &= model.is_on(start.state.radio, *BLOCK_GAINS)
+            if is_hopeful.any():
+                is_synchronised |= contest(take(start.state, is_hopeful))
     if (jittered := _with_jitter(problem, pilots, fit)) is not None:
         contest(jittered)
-    rows = np.flatnonzero(model.is_on(fit.state.radio, *SHARED_GAINS, *OWN_GAINS))
+    rows = np.flatnonzero(model.is_on(fit.state.radio, *BLOCK_GAINS))
     return with_equal_chains(problem, fit, rows, max_iterations), is_synchronised
 
 
@@ -98,6 +114,21 @@ def _synchronised(
     return radio
 
 
+def _may_show_order(pilots: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
+    """Flag the trials (B,) in which a synchronised `radio` is worth a fit.
+
+    A port's own gain is the same in every mode of the delays, so the objective of a wideband frame
+    would count one chance agreement of the ports many times over. Without an anchor, some user's
+    strongest mode must therefore show order by itself.
+    """
+    num_trials = len(statistics.noise)
+    if pilots.field.visited.modes is None or pilots.is_anchored or pilots.radio.expects_block_gains:
+        return np.ones(num_trials, dtype=bool)
+    mode, evidence = strongest_mode(pilots.field, pilots.measurement(statistics, radio))
+    is_ordered = ~has_no_order(mode, evidence).reshape(num_trials, -1)
+    return is_ordered.sum(axis=1) > 0
+
+
 def _with_turned_chains(pilots: Problem, statistics: Statistics, radio: Radio) -> Radio:
     if "chains" not in pilots.radio.groups:
         return radio
@@ -116,13 +147,9 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
 def _with_jitter(problem: Problem, pilots: Problem, fit: Fit) -> State | None:
     """A start for the trials in which a local step finds block gains."""
     state, model = fit.state, problem.radio
-    field, variances = state.field, state.statistics.variances
-    # A few paths that leave only noise, or a field that stays in its band, have none.
-    size, band = fit.values.shape[2], problem.field.band
-    rest = field.white if band.is_oversampled else field.remainder
-    is_open = (rest * size > variances) | (field.num_paths > SETTINGS.start_paths)
-    is_open = is_open.any(axis=1) | model.expects_block_gains
-    is_open &= ~model.is_on(state.radio, *SHARED_GAINS, *OWN_GAINS)
+    may_hide_gains = problem.field.may_hide_gains(state.field, state.statistics.variances)
+    is_open = may_hide_gains.any(axis=1) | model.expects_block_gains
+    is_open &= ~model.is_on(state.radio, *BLOCK_GAINS)
     if not (rows := np.flatnonzero(is_open)).size:
         return None
     own = take(state, rows)
@@ -130,7 +157,7 @@ def _with_jitter(problem: Problem, pilots: Problem, fit: Fit) -> State | None:
         radio = m_step(
             problem, own.statistics, own.radio, flatten(own.field), SETTINGS.effect_trial
         )[0]
-    if not (rows := np.flatnonzero(model.is_on(radio, *SHARED_GAINS, *OWN_GAINS))).size:
+    if not (rows := np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))).size:
         return None
     # Paths with Doppler shifts may have stood in for the gains, and would stay beside them.
     steady = replace(problem, field=replace(problem.field, effects=pilots.field.effects))

@@ -93,6 +93,9 @@ def chain_phases_within_blocks(model: FieldModel, layout: Layout, values: np.nda
         pooled = covariances[np.arange(len(own)), peaks].sum(axis=0)
         gains = np.sign(np.linalg.eigh(pooled)[1][:, -1])
         as_they_are = covariances.sum(axis=(2, 3)).real.max(axis=1).sum()
-        if (gains.conj() @ pooled @ gains).real - as_they_are > SETTINGS.start_penalty * size:
+        # The deviation that the sum over all pairs of chains has if every port's phase is random.
+        powers = abs2(steered[:, 0])
+        chance = np.sqrt((powers.sum(axis=2) ** 2 - (powers**2).sum(axis=2)).sum())
+        if (gains.conj() @ pooled @ gains).real - as_they_are > SETTINGS.start_penalty * chance:
             found[trial] = np.angle(gains * gains.sum().conj())
     return found

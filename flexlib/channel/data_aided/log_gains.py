@@ -1,0 +1,69 @@
+"""What the fitted fields say of any gains that multiply the observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.priors import Likelihood
+from flexlib.support.batching import hermitian
+
+
+@dataclass(frozen=True)
+class LogGainLikelihood:
+    """The log likelihood ``Re(ψᴴ·slope) − ½·Re(ψᴴ·I·ψ)`` of the observations' log gains ψ.
+
+    The information I is too large to form, so only its product with a design X is kept.
+
+    Attributes
+    ----------
+    slope : ndarray, shape (B, U, n)
+    curvature : ndarray, shape (B, U, n, K)
+        I·X, for log gains ψ = X·θ.
+    level : ndarray, shape (B,)
+        Both have been divided by this share of the remainder.
+    """
+
+    slope: np.ndarray
+    curvature: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def around(
+        cls, parameters: np.ndarray, design: np.ndarray, posterior: Posterior
+    ) -> "LogGainLikelihood":
+        """Expand the likelihood around the θ (B, K) under which the `posterior` was fitted."""
+        curvature = _curvature(design, posterior)
+        slope_at_fit = posterior.gain_slope().reshape(curvature.shape[:3])
+        slope = slope_at_fit + np.matvec(curvature, parameters[:, None])
+        return cls(slope, curvature, np.ones(len(parameters)))
+
+    def at_level(self, level: np.ndarray) -> "LogGainLikelihood":
+        """Rescale the likelihood for a remainder that is `level` (B,) times as strong."""
+        factor = 1 / level[:, None, None]
+        return LogGainLikelihood(
+            self.slope * factor, self.curvature * factor[..., None], self.level * level
+        )
+
+    def curvature_along(self, columns: np.ndarray, posterior: Posterior) -> np.ndarray:
+        """Return I times other `columns` (U, n, k) than the design's, as (B, U, n, k)."""
+        return _curvature(columns, posterior) / self.level[:, None, None, None]
+
+    def extended(self, columns: np.ndarray, posterior: Posterior) -> "LogGainLikelihood":
+        """Append further `columns` (U, n, k) to the design."""
+        further = self.curvature_along(columns, posterior)
+        curvature = np.concatenate([self.curvature, further], axis=3)
+        return LogGainLikelihood(self.slope, curvature, self.level)
+
+    def of_parameters(self, design: np.ndarray) -> Likelihood:
+        """Return the likelihood of θ, for the `design` (U, n, K) of the curvature."""
+        information = (hermitian(design) @ self.curvature).real.sum(axis=1)
+        score = np.vecmat(self.slope, design).real.sum(axis=1)
+        return Likelihood(information, score)
+
+
+def _curvature(design: np.ndarray, posterior: Posterior) -> np.ndarray:
+    """Return I·X, (B, U, n, K), from a posterior that has a row for each trial and user."""
+    num_trials = len(posterior.noise) // len(design)
+    curvature = posterior.gain_curvature(np.tile(design, (num_trials, 1, 1)))
+    return curvature.reshape(num_trials, *design.shape)

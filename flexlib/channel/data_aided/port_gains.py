@@ -1,0 +1,168 @@
+"""The ports' own gains, as a competing explanation for those of the radio.
+
+The field's prior takes all ports to be alike. On a real array each has a gain and a phase of its
+own, and a near user lights one end. That belongs to the channel. Chain and block gains would
+explain a little of it by chance, and would then be divided out of a channel that was right. So the
+likelihood of the radio's parameters θ allows for it::
+
+    log gain = X·θ + taper + γ,    γ ~ N(0, β) for each port.
+
+A gain of the radio then counts only as far as it repeats over the ports of its chain or block.
+
+References
+----------
+Chandler and Bate, "Inference for clustered data using the independence loglikelihood", Biometrika
+94(1), 2007. Hutchinson, Commun. Stat. Simul. Comput. 18(3), 1989, for the probes.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from flexlib.channel.data_aided.impairments import RadioModel
+from flexlib.channel.data_aided.layout import Layout
+from flexlib.channel.data_aided.log_gains import LogGainLikelihood
+from flexlib.fitting.field import FieldModel
+from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.priors import (
+    Group,
+    Likelihood,
+    choose_variances,
+    posterior_covariance,
+    with_widest_priors,
+)
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import hermitian
+
+_DEVIATIONS = NormalDist().inv_cdf(1 - SETTINGS.port_risk)
+
+
+def allow_for_port_gains(
+    model: RadioModel, of_gains: LogGainLikelihood, posterior: Posterior
+) -> Likelihood:
+    """Return the likelihood of θ on an array whose ports may differ.
+
+    With equal ports, the score b has the information H as its covariance. Port gains raise that to
+    K, and the adjusted likelihood has the score ``H·K⁻¹·b`` and the information ``H·K⁻¹·H``.
+    """
+    field = posterior.model
+    tapers = _tapers(field.visited.coordinates, model.layout)
+    design = np.concatenate([model.design, tapers], axis=2)
+    taper = Group(np.arange(model.design.shape[2], design.shape[2]), SETTINGS.max_chain_gain, None)
+    groups = [*model.groups.values(), taper]
+    of_gains = of_gains.extended(tapers, posterior)
+    plain = of_gains.of_parameters(design)
+    widest = with_widest_priors(np.zeros(plain.score.shape), groups)
+    covariance = posterior_covariance(plain.information, widest)
+
+    excess = np.zeros(plain.information.shape)
+    for kind in _kinds_of_gain(model.layout):
+        excess += _excess_covariance(kind, design, of_gains, covariance, posterior)
+    # An effect that the caller vouches for needs no proof.
+    for group in groups:
+        if group.switch:
+            excess[:, group.columns] = 0
+            excess[:, :, group.columns] = 0
+    discount = plain.information @ posterior_covariance(plain.information + excess, widest)
+    adjusted = Likelihood(discount @ plain.information, np.matvec(discount, plain.score))
+    return _integrate_out(taper, adjusted, list(model.groups.values()))
+
+
+def _kinds_of_gain(layout: Layout) -> list[np.ndarray]:
+    """List the log gains (n,) of a unit change in a port's size, its phase and its delay."""
+    ones = np.ones(len(layout.ports))
+    kinds = [ones, 1j * ones]
+    if layout.subcarriers is not None:
+        kinds.append(1j * layout.frequencies / np.ptp(layout.frequencies))
+    return kinds
+
+
+def _tapers(coordinates: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the design (U, n, k) of a smooth change in each user's power over the array."""
+    positions = coordinates[layout.ports]
+    extents = np.ptp(positions, axis=0)
+    positions = positions[:, extents > 0]
+    scaled = 2 * (positions - positions.min(axis=0)) / extents[extents > 0] - 1
+    degrees = np.arange(1, SETTINGS.taper_degree + 1)
+    shapes = legvander(scaled, degrees[-1])[..., degrees] / degrees**SETTINGS.taper_decay
+    return np.kron(np.eye(layout.num_users)[:, None], shapes.reshape(len(scaled), -1))
+
+
+def _excess_covariance(
+    kind: np.ndarray,
+    design: np.ndarray,
+    of_gains: LogGainLikelihood,
+    covariance: np.ndarray,
+    posterior: Posterior,
+) -> np.ndarray:
+    """Return ``β·DᵀD`` (B, K, K), which port gains of one `kind` add to the score's covariance.
+
+    D is the information between each port's gain and θ. The variance β shows in what is left at the
+    ports once every column of the `design` is fitted, with this posterior `covariance`.
+    """
+    field = posterior.model
+    rng = np.random.default_rng(0)  # The same frame always gets the same estimate.
+    signs = rng.choice([-1.0, 1.0], (len(field.visited.ports), SETTINGS.port_probes))
+    of_visits = signs[np.searchsorted(field.visited.ports, field.ports)]
+    probes = kind[:, None] * of_visits.repeat(field.visited.num_nodes, axis=0)
+    of_probes = of_gains.curvature_along(np.tile(probes, (len(design), 1, 1)), posterior)
+    cross = _by_port(field, kind, of_gains.curvature)
+
+    def left_by_fit(slopes: np.ndarray) -> np.ndarray:
+        fitted = covariance @ (hermitian(design) @ slopes).real.sum(axis=1)
+        return _by_port(field, kind, slopes) - cross @ fitted[:, None]
+
+    scores = left_by_fit(of_gains.slope[..., None])[..., 0]
+    variances = _port_variance(scores, left_by_fit(of_probes), signs)
+    # A parameter that all users share meets port gains that they share, and a user's own its own.
+    is_shared = design.any(axis=1).all(axis=0)
+    cross[:, 0] *= is_shared
+    cross[:, 1:] *= ~is_shared
+    return (variances[..., None, None] * cross.mT @ cross).sum(axis=1)
+
+
+def _by_port(field: FieldModel, kind: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Project `terms` (B, U, n, k) on each port's gain of one `kind`.
+
+    Returns (B, 1 + U, ports, k): first for a gain that all users share, and then for each user's.
+    """
+    by_visit = terms.reshape(-1, len(field.ports), field.visited.num_nodes, terms.shape[3])
+    projected = (kind.conj().reshape(len(field.ports), 1, -1) @ by_visit).real
+    sums = field.sum_by_port(projected[:, :, 0])[:, :, 0]
+    of_users = sums.reshape(*terms.shape[:2], *sums.shape[1:])
+    return np.concatenate([of_users.sum(axis=1, keepdims=True), of_users], axis=1)
+
+
+def _port_variance(scores: np.ndarray, responses: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Return the largest variance β of the port gains that their `scores` (..., ports) allow.
+
+    If the port gains have the information I, then ``E‖scores‖² = tr I + β·tr I²``. The `responses`
+    (..., ports, probes) are I times the `signs`, and give both traces.
+    """
+    trace = (responses * signs).sum(axis=-2).mean(axis=-1)
+    trace_of_square = (responses**2).sum(axis=-2).mean(axis=-1) + np.finfo(float).eps
+    dof = np.maximum(trace**2 / trace_of_square, 1)
+    # The lower quantile of a mean of `dof` squares, by its cube root (Wilson and Hilferty, 1931).
+    root_variance = 2 / (9 * dof)
+    lowest_root = np.maximum(1 - root_variance - _DEVIATIONS * np.sqrt(root_variance), 0.1)
+    largest_energy = (scores**2).sum(axis=-1) / lowest_root**3
+    return np.maximum(largest_energy - trace, 0) / trace_of_square
+
+
+def _integrate_out(taper: Group, likelihood: Likelihood, others: list[Group]) -> Likelihood:
+    """Integrate out the `taper`, whose columns come last, in the trials that show one.
+
+    It has the first claim, since blocks of neighbouring ports follow a taper nearly as well.
+    """
+    information = likelihood.information
+    score = likelihood.score
+    variances = choose_variances(information, score, np.zeros(score.shape), [taper], penalty=0)
+    if variances.any():
+        variances = choose_variances(information, score, variances, [*others, taper], penalty=0)
+    kept = slice(taper.columns[0])
+    variances[:, kept] = 0
+    absorbed = information @ posterior_covariance(information, variances)
+    information = information - absorbed @ information
+    score = score - np.matvec(absorbed, score)
+    return Likelihood(information[:, kept, kept], score[:, kept])

@@ -1,0 +1,109 @@
+"""The M step of the radio: which of its impairments a frame shows, and how large they are."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexlib.channel.data_aided.expectation import Statistics
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, Radio, RadioModel
+from flexlib.channel.data_aided.log_gains import LogGainLikelihood
+from flexlib.channel.data_aided.port_gains import allow_for_port_gains
+from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.priors import (
+    Likelihood,
+    choose_variances,
+    level_after_fit,
+    posterior_covariance,
+    scaled_information,
+)
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import abs2, take, with_rows
+
+
+def update_radio(
+    model: RadioModel, radio: Radio, statistics: Statistics, posterior: Posterior, penalty: float
+) -> Radio:
+    """Choose the priors of θ anew, and take a Gauss-Newton step, with the fields integrated out.
+
+    The `posterior` is that of each user's field under the present `radio`. A group of θ is on where
+    its log evidence exceeds the `penalty`.
+    """
+    of_gains = LogGainLikelihood.around(radio.parameters, model.design, posterior)
+    of_gains = of_gains.at_level(_level_after_fit(model, radio, of_gains, posterior))
+    within_blocks = _offset_likelihood(model, statistics)
+    likelihood = of_gains.of_parameters(model.design) + within_blocks
+    updated = _step(model, radio, likelihood, penalty)
+
+    # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
+    may_hide_gains = posterior.model.may_hide_gains(posterior.field, statistics.variances.ravel())
+    is_in_doubt = may_hide_gains.reshape(statistics.variances.shape).any(axis=1)
+    is_in_doubt &= model.is_on(updated, "chains", *BLOCK_GAINS)
+    if is_in_doubt.any():
+        fields = posterior.of_rows(is_in_doubt.repeat(model.layout.num_users))
+        cautious = allow_for_port_gains(model, take(of_gains, is_in_doubt), fields)
+        cautious += take(within_blocks, is_in_doubt)
+        revised = _step(model, take(radio, is_in_doubt), cautious, penalty)
+        updated = with_rows(updated, is_in_doubt, revised)
+
+    occam = _occam_factor(model, updated, likelihood.information)
+    return replace(updated, occam=occam + _log_jacobian(model.factors(updated), posterior))
+
+
+def _level_after_fit(
+    model: RadioModel, radio: Radio, of_gains: LogGainLikelihood, posterior: Posterior
+) -> np.ndarray:
+    """Return the share (B,) of the remainder that would be left once the radio is fitted."""
+    likelihood = of_gains.of_parameters(model.design)
+    gradient = likelihood.score - np.matvec(likelihood.information, radio.parameters)
+    misfit = posterior.misfit.reshape(len(gradient), -1).sum(axis=1)
+    noise_share = posterior.noise_share.reshape(len(gradient), -1).mean(axis=1)
+    # With one chain, all the blocks' groups together explain anything. So each is judged alone too.
+    families = [list(model.groups.values())]
+    families += [[group] for name, group in model.groups.items() if name in SHARED_GAINS]
+    levels = [
+        level_after_fit(
+            likelihood.information, gradient, radio.variances, groups, misfit, noise_share
+        )
+        for groups in families
+    ]
+    return np.min(levels, axis=0)
+
+
+def _offset_likelihood(model: RadioModel, statistics: Statistics) -> Likelihood:
+    """Return what the rotation within the blocks says of the frequency offsets."""
+    diagonal = model.on_offsets(statistics.offset_information)
+    information = diagonal[..., None] * np.eye(diagonal.shape[1])
+    return Likelihood(information, model.on_offsets(statistics.offset_score))
+
+
+def _step(model: RadioModel, radio: Radio, likelihood: Likelihood, penalty: float) -> Radio:
+    """Choose the priors, and move θ towards its posterior mean as far as a linear model holds."""
+    variances = choose_variances(
+        likelihood.information, likelihood.score, radio.variances, model.groups.values(), penalty
+    )
+    mean = np.matvec(posterior_covariance(likelihood.information, variances), likelihood.score)
+    step = mean - radio.parameters
+    radians = np.abs(np.matvec(model.design, step[:, None])).max(axis=(1, 2))
+    step /= np.maximum(radians / (2 * np.pi * SETTINGS.largest_step), 1)[:, None]
+    parameters = (radio.parameters + step) * (variances > 0)
+    return replace(radio, parameters=parameters, variances=variances)
+
+
+def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> np.ndarray:
+    """Return ``½·Σ θₖ²/αₖ + ½·log det(I + J)`` plus the penalties of the groups that are on."""
+    variances = radio.variances
+    is_used = variances.any(axis=0)
+    in_prior_units = scaled_information(
+        information[:, is_used][..., is_used], variances[:, is_used]
+    )
+    log_det = np.linalg.slogdet(np.eye(is_used.sum()) + in_prior_units)[1]
+    distance = (radio.parameters**2 / np.where(variances > 0, variances, 1)).sum(axis=1)
+    num_on = sum(model.is_on(radio, name) for name in model.groups)
+    return (distance + log_det) / 2 + SETTINGS.effect_penalty * num_on
+
+
+def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
+    """Return how far the gains widen the remainder's density, which dividing them out hides."""
+    powers = abs2(factors)
+    log_powers = np.log(powers * (1 / powers).mean(axis=2, keepdims=True))
+    return (log_powers * posterior.leverages.reshape(powers.shape)).sum(axis=(1, 2))
