@@ -10,7 +10,7 @@ from flexlib.channel.data_aided.impairments import Radio
 from flexlib.channel.data_aided.model import Fit, Problem, better
 from flexlib.channel.data_aided.starts.phases import chain_phases
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import take
+from flexlib.support.batching import take, with_rows
 
 
 def pilot_statistics(
@@ -37,4 +37,19 @@ def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.nda
         if (rows := np.flatnonzero(phases.any(axis=1))).size:
             turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
             fit = better(fit, rows, select(pilots, trials[rows], take(statistics, rows), turned))
-    return fit
+    return _with_searched_offsets(pilots, fit, radio)
+
+
+def _with_searched_offsets(pilots: Problem, fit: Fit, searched: Radio) -> Fit:
+    """Restore the `searched` offsets in the trials whose `fit` switched them off.
+
+    The evidence for them lies within the blocks, where this fit does not look. EM judges them next.
+    """
+    model = pilots.radio
+    is_dropped = model.is_on(searched, "offsets") & ~model.is_on(fit.state.radio, "offsets")
+    if not is_dropped.any():
+        return fit
+    offsets = model.offsets(searched) - searched.known_offsets
+    restored = model.started(take(fit.state.radio, is_dropped), "offsets", offsets[is_dropped])
+    radio = with_rows(fit.state.radio, is_dropped, restored)
+    return replace(fit, state=replace(fit.state, radio=radio))
