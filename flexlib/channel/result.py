@@ -99,7 +99,8 @@ class ChannelEstimate:
         For OFDM: each block's timing error in seconds, as `data-aided` found it, with a mean of 0.
     response, band : FrequencyResponse and ndarray, shape (..., 2), or None
         For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
-        `port_variances` are then means over the subcarriers.
+        `port_variances` are then means over the subcarriers; from `data-aided`, over each
+        user's own.
     """
 
     channel: np.ndarray
@@ -173,28 +174,33 @@ def channel_fields(
     variances: np.ndarray,
     factors: np.ndarray,
     shrunk: bool = True,
+    coverage: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """A ChannelEstimate's channel and forecast, with both times `factors` (B, 1, U or 1).
 
-    `channel` and `variances` are (B, N, U), or (B, N·targets, U) with `subcarriers`.
+    `channel` and `variances` are (B, N, U), or (B, N·targets, U) with `subcarriers`. The forecast
+    then counts each user only as far as its `coverage` (targets, U) says that it was seen.
     """
     count, fields = len(channel), {}
     sizes, found = channel, channel * factors
+    user_weights = (np.abs(factors) / np.abs(factors).max(axis=2, keepdims=True)) ** 2
     if subcarriers is not None:
         shares = subcarriers.target_weights / len(subcarriers.targets)
         shape = (count, -1, len(shares), channel.shape[2])
-        sizes, variances = (
-            np.sqrt(shares @ abs2(channel).reshape(shape)),
-            shares @ variances.reshape(shape),
-        )
+        seen = shares[:, None] * (1 if coverage is None else coverage)
+        user_weights = user_weights * seen.sum(axis=0)
+        seen /= seen.sum(axis=0)
+        sizes = np.sqrt((seen * abs2(channel).reshape(shape)).sum(axis=2))
+        variances = (seen * variances.reshape(shape)).sum(axis=2)
         targets, window, band = (
             np.tile(x, (count, 1))
             for x in (subcarriers.targets, subcarriers.window, subcarriers.band)
         )
         response = FrequencyResponse(targets, found.reshape(shape).swapaxes(1, 2), window)
         found, fields = response.at(np.zeros(1))[:, 0], {"response": response, "band": band}
+    errors = (variances * user_weights).mean(axis=1)
     return fields | {
         "channel": found,
-        "expected_nmse": relative_error(variances.mean(axis=1), sizes, shrunk),
+        "expected_nmse": relative_error(errors, sizes * np.sqrt(user_weights), shrunk),
         "port_variances": rescaled_power(variances, np.abs(factors)),
     }

@@ -67,7 +67,8 @@ def add_command(commands: Any) -> None:
     )
     add(
         "--modulation",
-        help="of the data, for data-aided: qpsk, 16qam..., or points such as 1,1j,-1,-1j",
+        help="of the data, for data-aided: qpsk, 16qam..., or points such as 1,1j,-1,-1j. "
+        "For each user its own: 16qam,256qam, or with points '1,-1;qpsk'",
     )
     add("--sources", type=receiver.source_count, metavar="K", help="paths in all, for a DOA method")
     add("--num-ports", type=int, metavar="N", help="of the full array, with --spacing")
@@ -153,10 +154,17 @@ def _without_dc(blocks: list[Block]) -> list[Block]:
 
 
 def _modulation(text: str | None) -> Any:
+    """Read one alphabet, or one for each user: names part at commas, and points at semicolons."""
     from flexlib.recordings.csv_samples import parse_complex
 
-    points = [parse_complex(item) for item in (text or "").split(",")]
-    return text if None in points else np.array(points)
+    if text is None:
+        return None
+    alphabets: list[Any] = []
+    for part in text.split(";"):
+        words = [word.strip() for word in part.split(",")]
+        points = [parse_complex(word) for word in words]
+        alphabets += words if None in points else [np.array(points, dtype=complex)]
+    return alphabets if len(alphabets) > 1 else alphabets[0]
 
 
 def _block_gains(words: list[str] | None) -> Any:

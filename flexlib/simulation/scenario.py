@@ -94,8 +94,8 @@ class Scenario(ScenarioFields):
         and 1 for each of `num_blocks`, whichever `ports` are chosen.
     modulation
         Points of unit mean power, in a config as [real, imaginary] pairs; or a name. "bpsk" is ±1,
-        "qpsk" (±1 ± j)/√2, and "8psk" exp(2j·π·k/8). "16qam" and "64qam" are (a + jb)/√10 and
-        (a + jb)/√42 for odd a and b. "gaussian" is complex normal.
+        "qpsk" (±1 ± j)/√2, and "8psk" exp(2j·π·k/8). "16qam", "64qam" and "256qam" are a + jb for
+        odd a and b, over √10, √42 and √170. "gaussian" is complex normal.
     angles_deg, separation_deg, center_deg, angle_range_deg, min_separation_deg, path_table
         Users come from `path_table`, stand at `angles_deg`, or are spaced by `separation_deg`. With
         none of the three, their paths are uniform within `angle_range_deg`. In space, azimuths may

@@ -19,7 +19,7 @@ from flexlib import (
     theory,
 )
 from flexlib.channel.data_aided.detection import Detector
-from flexlib.support.modulation import alphabet
+from flexlib.support.modulation import alphabet, user_alphabets
 
 
 def mean_db(estimate, channel):
@@ -45,7 +45,7 @@ def test_detectors_agree_with_the_posterior_by_brute_force(
     )
     distances = (np.abs(y[:, None] - np.einsum("mu,uqt->mqt", channel, vectors)) ** 2).sum(axis=0)
     posterior = softmax(-distances / noise, axis=0)
-    sums = Detector(points, num_users).sums(
+    sums = Detector(user_alphabets(modulation, num_users), num_users).sums(
         y[None], np.array([0]), channel[None], np.array([noise]), lags[None], offsets[None]
     )
     cross = y @ (vectors * posterior).sum(axis=1).conj().T

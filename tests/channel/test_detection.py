@@ -30,16 +30,17 @@ def blocks_of(rng, points, num_users, snrs, offsets):
 def test_single_precision_costs_a_faint_block_little(rng, monkeypatch, modulation):
     points, snrs = alphabet(modulation), np.full(6, 0.99 * SETTINGS.faint / len(LAGS))
     blocks = blocks_of(rng, points, 2, snrs, [0, 1e-3] * 3)
-    single = Detector(points, 2).sums(*blocks)
+    single = Detector([points] * 2, 2).sums(*blocks)
     monkeypatch.setattr(detection, "SETTINGS", replace(SETTINGS, faint=0))
-    double = Detector(points, 2).sums(*blocks)
+    double = Detector([points] * 2, 2).sums(*blocks)
     assert 0 < np.abs(single.log_ratio - double.log_ratio).max() < 0.02
     np.testing.assert_allclose(single.gram, double.gram, atol=1e-5 * len(LAGS))
 
 
 @pytest.mark.parametrize("num_users", [2, 5])
 def test_a_block_is_detected_alike_beside_any_others(rng, num_users):
-    detector = Detector(points := alphabet("qpsk"), num_users)
+    points = alphabet("qpsk")
+    detector = Detector([points] * num_users, num_users)
     y, rows, *others = blocks_of(
         rng, points, num_users, [1e4, 0.5, 20, 1e4, 20], [1e-3, 0, 0, 0, 1e-3]
     )
@@ -52,7 +53,7 @@ def test_a_block_is_detected_alike_beside_any_others(rng, num_users):
 
 def test_the_tree_shows_noise_far_below_single_precision(rng):
     blocks = blocks_of(rng, points := alphabet("16qam"), 3, [1e11], [0])
-    sums, y, noise = Detector(points, 3).sums(*blocks), blocks[0], blocks[3]
+    sums, y, noise = Detector([points] * 3, 3).sums(*blocks), blocks[0], blocks[3]
     explained = np.vecdot(sums.cross, sums.cross @ np.linalg.inv(sums.gram)).real.sum()
     energy = abs2(y).sum() - np.trace(sums.lost[0]).real
     assert (energy - explained) / (4 * sums.count) == pytest.approx(noise, rel=0.1)

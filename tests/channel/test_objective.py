@@ -19,7 +19,7 @@ from flexlib.fitting.selection import diffuse_field, select_fields
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.significance import is_significant
 from flexlib.fitting.visited import VisitedPorts
-from flexlib.support.modulation import alphabet
+from flexlib.support.modulation import alphabet, user_alphabets
 
 
 def model_of(array, ports):
@@ -52,7 +52,7 @@ def test_the_symbols_are_summed_out(rng, modulation, num_users, tolerance, offse
         means = np.einsum("mu,uq,ut->mqt", channel, vectors, turns)
         misfits = (np.abs(y[:, None] - means) ** 2).sum(axis=0) / noise
         expected = (logsumexp(-misfits, axis=0) - np.log(len(misfits))).sum()
-    sums = Detector(points, num_users).sums(
+    sums = Detector(user_alphabets(modulation, num_users), num_users).sums(
         y[None], np.array([0]), channel[None], np.array([noise]), lags[None], offsets[None]
     )
     found = sums.log_ratio[0] - np.vdot(y, y).real / noise

@@ -18,7 +18,7 @@ from flexlib.channel.field_checks import field_doubts
 from flexlib.channel.pilot_checks import SLIPPED
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.significance import DEVIATIONS, is_significant
-from flexlib.support.batching import abs2, flatten
+from flexlib.support.batching import abs2, flatten, hermitian
 
 _TURNING = (
     "the phase turns within the blocks, as a frequency offset makes it. Give each Block its "
@@ -41,6 +41,11 @@ _UNEXPLAINED = (
     "the data hold more than these users' symbols and white noise. Look for the wrong modulation "
     "or a rotated alphabet, an interferer who sends no pilots, correlated noise, phase noise, or "
     "a channel that changes within a block. If it cannot be mended, pass use_data=False."
+)
+_OTHER_ALPHABET = (
+    "the data do not fit the given modulation, which biases the channel, so its error is above "
+    "expected_nmse. Check each user's modulation. If the symbols follow no alphabet, as with DFT "
+    "spreading, pass modulation='gaussian'."
 )
 _CLIPPED = (
     "many samples sit at their largest value, so the receiver clips or quantises coarsely, which "
@@ -111,7 +116,7 @@ def diagnose(
     rate = drift_rate(problem, state)
     is_drifting = rate > 0
     has_phase_noise = is_drifting & problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])
-    wander = rate * layout.data_lever.sum() / layout.lengths.sum()
+    wander = rate * layout.data_lever.sum() / layout.data_energy.sum()
     causes[_WANDERING] = has_phase_noise & (wander > SETTINGS.largest_wander)
     has_no_cause = ~np.any([*causes.values(), has_phase_noise], axis=0)
     return (
@@ -120,6 +125,7 @@ def diagnose(
         | {
             _DISAGREE: _disagrees(problem, state, pilots, errors) & has_no_cause,
             _UNEXPLAINED: _is_coloured(problem, statistics) & has_no_cause & ~is_drifting,
+            _OTHER_ALPHABET: _fits_gaussian_better(problem, state) & has_no_cause,
             _BLURRED: statistics.reliability.mean(axis=2).max(axis=1) < SETTINGS.lowest_reliability,
         }
     )
@@ -145,11 +151,14 @@ def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
     """The data's power, against what the pilots' channel and noise predict."""
     layout = problem.frame.layout
     heard = sum(np.einsum("bkii->b", stack.outer).real for stack in problem.frame.data)
-    lengths, powers = layout.lengths[layout.blocks] * layout.node_weights, abs2(pilots.channel)
+    energies = (layout.data_energy.T / layout.band_shares)[:, layout.blocks]
+    energies *= layout.node_weights * layout.coverage
+    powers = abs2(pilots.channel)
     spread = pilots.variances[..., None] / layout.weights(False)
-    noise = pilots.noise * lengths.sum()
-    expected = (powers - spread).sum(axis=1) @ lengths + noise
-    variance = (2 * powers * spread).sum(axis=1) @ lengths**2 + heard**2 / layout.lengths.sum()
+    noise = pilots.noise * (layout.lengths[layout.blocks] @ layout.node_weights)
+    expected = ((powers - spread) * energies).sum(axis=(1, 2)) + noise
+    variance = (2 * powers * spread * energies**2).sum(axis=(1, 2))
+    variance += heard**2 / layout.lengths.sum()
     variance += noise**2 / (layout.pilot_dof or layout.data_dof)
     return np.abs(heard - expected) > DEVIATIONS * np.sqrt(variance) + SETTINGS.tolerance * heard
 
@@ -158,19 +167,50 @@ def _is_coloured(problem: Problem, statistics: Statistics) -> np.ndarray:
     """Whether the chains' residuals are correlated, beyond chance and the tolerance."""
     layout = problem.frame.layout
     found, allowed, count = np.zeros(len(statistics.noise)), 0.0, 0
+    # A subcarrier's data lie in several stacks if their senders change, and have one residual.
+    lengths = np.zeros(statistics.residual.shape[1], dtype=int)
     for stack in problem.frame.data:
-        num_blocks, size, length = stack.samples.shape[1:]
-        residual = statistics.residual[:, stack.rows, :size]
+        lengths[stack.rows] += stack.samples.shape[3]
+    for stack in problem.frame.data:
+        rows = stack.rows[lengths[stack.rows[:, 0]] > 0]
+        length = lengths[rows]
+        lengths[rows] = 0
+        size = rows.shape[1]
+        residual = statistics.residual[:, rows, :size]
         powers = np.einsum("bkii->bki", residual).real.clip(SETTINGS.noise_floor * length)
         coherence = abs2(residual) / (powers[..., None] * powers[..., None, :])
-        pairs = num_blocks * size * (size - 1) // 2
+        pairs = size * (size - 1) // 2
         found += np.triu(coherence, 1).sum(axis=(1, 2, 3))
-        allowed += pairs * (
-            SETTINGS.margin / max(length - layout.num_users, 1) + SETTINGS.tolerance**2 / 2
-        )
-        count += pairs
+        by_chance = SETTINGS.margin / np.maximum(length[:, 0] - layout.num_users, 1)
+        allowed += pairs * np.sum(by_chance + SETTINGS.tolerance**2 / 2)
+        count += pairs * len(rows)
     is_noisy = statistics.noise > SETTINGS.noise_free
     return is_noisy & (count > 0 and is_significant(found / allowed, count))
+
+
+def _fits_gaussian_better(problem: Problem, state: State) -> np.ndarray:
+    """Flag the trials whose data are far likelier as Gaussian symbols than from the alphabets.
+
+    If the alphabets are right, a likelihood ratio of 1/α has at most the chance α.
+    """
+    assert problem.detector is not None
+    if problem.detector.points is None:
+        return np.zeros(len(state.trials), dtype=bool)
+    noise = state.statistics.noise[:, None, None, None]
+    cells = problem.frame.layout.on_subcarriers(state.channel)
+    log_ratio = -state.statistics.data_log_likelihood
+    limit = -np.log(SETTINGS.false_alarm_rate)
+    for stack in problem.frame.data:
+        num_parts, size, length = stack.samples.shape[1:]
+        channel = cells[:, stack.rows] * stack.is_active
+        covariance = channel @ hermitian(channel) + noise * np.eye(size)
+        whitened = np.linalg.solve(covariance, stack.outer[state.trials])
+        log_ratio -= np.einsum("bkii->b", whitened).real
+        log_ratio -= length * np.linalg.slogdet(covariance)[1].sum(axis=1)
+        if problem.detector.search(stack.senders).tree is not None:
+            # The tree's few branches miss some of the likelihood, up to 0.04 nats a symbol.
+            limit += SETTINGS.tolerance * num_parts * length * len(stack.senders)
+    return log_ratio > limit
 
 
 def _is_clipped(problem: Problem, state: State) -> np.ndarray:
@@ -190,7 +230,7 @@ def _is_turning(problem: Problem, state: State, pilots: Statistics) -> np.ndarra
     slope = statistics.offset_score - statistics.offset_information * known
     is_turning = slope**2 > SETTINGS.margin * DEVIATIONS**2 * statistics.offset_information
     if not known.any():
-        grid = offset_grid(problem.frame.layout, problem.detector.symmetry)
+        grid = offset_grid(problem.frame.layout, max(problem.detector.symmetries))
         lines = line_likelihood(problem, state.trials, pilots, grid, is_coherent=False)
         chance = np.log(len(grid) / SETTINGS.false_alarm_rate)
         is_turning |= lines.max(axis=2) > SETTINGS.margin * (lines[..., len(grid) // 2] + chance)

@@ -55,7 +55,9 @@ def em_step(problem: Problem, state: State) -> State:
         seen = problem.measurement(statistics, state.radio)
         field = problem.field.refine(flatten(state.field), seen)
         radio, field, fitted = m_step(problem, statistics, state.radio, field)
-    precision = problem.field.weights / statistics.variances[..., None]
+    precision = (
+        problem.field.weights * problem.frame.layout.coverage / statistics.variances[..., None]
+    )
     progress = state.progress.after(fitted - ahead, statistics.safe_share, precision)
     channel = state.channel + progress.velocity
     return State(state.trials, statistics, radio, field, channel, progress)

@@ -30,6 +30,8 @@ class Statistics:
         ``f·score − ½ f²·information``.
     log_scale : ndarray, shape (B,)
         The log likelihood of the frame is this, less the misfit of z.
+    data_log_likelihood : ndarray, shape (B,)
+        Of the data alone, at the channel and the noise that the step was given.
     drift : ndarray, shape (B, U, n)
         As in `SymbolSums`.
     residual : ndarray, shape (B, cells, M)
@@ -45,6 +47,7 @@ class Statistics:
     offset_information: np.ndarray
     offset_score: np.ndarray
     log_scale: np.ndarray
+    data_log_likelihood: np.ndarray
     drift: np.ndarray
     residual: np.ndarray
 
@@ -66,9 +69,12 @@ def e_step(
 
     With subcarriers, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a
     block's subcarriers. So no subcarrier needs to tell the users apart alone.
+
+    Where a user is silent, its samples count as missing data, and z stays at H. Its sums are then
+    divided by its share of the band, as if it had filled all of it.
     """
     layout, (count, num_users) = frame.layout, offsets.shape
-    channel = frame.first_guess[trials] if channel is None else channel
+    channel = frame.first_channel(trials, offsets) if channel is None else channel
     stacks, cells = frame.pilots + (frame.data if detector else []), layout.on_subcarriers(channel)
     parts = [(stack, _sums(stack, trials, offsets, cells, noise, detector)) for stack in stacks]
     surprise, drift = np.zeros((2, *cells.shape), dtype=complex)
@@ -78,23 +84,28 @@ def e_step(
         drift[:, stack.rows] += sums.drift
         stack.add_by_block(gram, sums.gram / layout.num_nodes)
         stack.add_by_block(soft_gram, sums.soft_gram / layout.num_nodes)
-    inverse, drift = np.linalg.inv(gram), layout.on_nodes(drift)
+    roots = np.sqrt(layout.band_shares.T)
+    inverse = np.linalg.inv(gram) * roots[:, :, None] * roots[:, None]
+    drift = layout.on_nodes(drift)
     surprise = (layout.on_nodes(surprise) / layout.node_weights).mT
     step = np.vecmat(surprise.conj(), inverse[:, layout.blocks]).mT
     least_squares = layout.on_subcarriers(channel + step)
 
     residual = np.zeros((*cells.shape[:2], layout.sizes.max()), dtype=complex)
-    energy, dof, log_scale = np.zeros(count), np.full(count, -channel[0].size), np.zeros(count)
+    energy, log_scale, data_log_likelihood = np.zeros((3, count))
+    dof = np.full(count, -layout.band_shares[:, layout.blocks].sum())
     for stack, sums in parts:
         own, outer = least_squares[:, stack.rows], stack.outer[trials]
         explained = (sums.cross - own @ sums.gram / 2) @ hermitian(own)
         left = outer - sums.lost - explained - hermitian(explained)
         energy += np.einsum("bkii->b", left).real
         dof += stack.rows.shape[1] * sums.count.sum(axis=1)
-        log_scale += sums.log_ratio.sum(axis=1) - np.einsum("bkii->b", outer).real / noise
-        log_scale -= stack.samples[0].size * np.log(noise)
+        log_likelihood = sums.log_ratio.sum(axis=1) - np.einsum("bkii->b", outer).real / noise
+        log_likelihood -= stack.samples[0].size * np.log(noise)
+        log_scale += log_likelihood
         if stack.pilots is None:
-            residual[:, stack.rows, : stack.rows.shape[1]] = left
+            data_log_likelihood += log_likelihood
+            residual[:, stack.rows, : stack.rows.shape[1]] += left
     dof *= detector is not None or layout.subcarriers is None  # The sounding knows it better.
     new_noise = np.where(dof > 0, energy / dof.clip(1), noise).clip(SETTINGS.noise_floor)
 
@@ -107,9 +118,8 @@ def e_step(
     strongest = np.minimum(np.abs(soft_gram).sum(axis=3).mT / known, 1).max(axis=2)
     for_phase = detector.phase_reliability(sure / known) if detector else 0 * known
     lever = layout.pilot_lever.T + for_phase * layout.data_lever
-    information = (
-        8 * np.pi**2 * np.vecdot(layout.by_block(abs2(channel)), lever) / new_noise[:, None]
-    )
+    powers = layout.by_block(abs2(channel) * layout.coverage) / layout.band_shares
+    information = 8 * np.pi**2 * np.vecdot(powers, lever) / new_noise[:, None]
     slope = 4 * np.pi * np.vecdot(channel, drift).imag / new_noise[:, None]
     return Statistics(
         channel=channel + step,
@@ -121,6 +131,7 @@ def e_step(
         offset_information=information,
         offset_score=slope + information * offsets,
         log_scale=log_scale + (abs2(step) @ weights / variances).sum(axis=1),
+        data_log_likelihood=data_log_likelihood,
         drift=drift / np.sqrt(layout.node_weights),
         residual=residual,
     )
@@ -147,5 +158,6 @@ def _sums(
         sums = SymbolSums.of_pilots(given, np.tile(stack.pilots, (count, 1, 1)))
     else:
         assert detector is not None
-        sums = detector.sums(samples, rows, channel, noise, lags, offsets)
+        known = None if stack.known is None else np.tile(stack.known, (count, 1, 1))
+        sums = detector.sums(samples, rows, channel, noise, lags, offsets, known)
     return unflatten(sums, (count, num_blocks))

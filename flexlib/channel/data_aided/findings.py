@@ -14,11 +14,18 @@ from flexlib.support.doubts import list_doubts
 
 
 def findings(
-    problem: Problem, fit: Fit, offset_doubt: np.ndarray, scale: np.ndarray, symbol_power: float
+    problem: Problem,
+    fit: Fit,
+    offset_doubt: np.ndarray,
+    scale: np.ndarray,
+    symbol_power: np.ndarray,
 ) -> ChannelEstimate:
     """The samples were divided by `scale` (B,), and the symbols by the root of `symbol_power`."""
     model, radio, state = problem.field, problem.radio, fit.state
+    layout = problem.frame.layout
     channel, variances, is_lost = posterior_moments(problem, fit)
+    # The fit counts on samples across the whole band, of which a user fills only its share.
+    variances /= layout.band_shares.mean(axis=1, keepdims=True)
     offsets, gains = radio.offsets(state.radio), radio.chain_gains(state.radio)
     offset_doubt = offset_doubt * radio.is_on(state.radio, "offsets")[:, None]
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
@@ -26,9 +33,11 @@ def findings(
     common = np.where(radio.is_on(state.radio, "chains"), gains.mean(axis=1), 1)[:, None]
     factors = (phasor(offsets * model.now) * common * scale[:, None] / symbol_power**0.5)[..., None]
     paths, path_gains, shifts = _paths(problem, fit)
-    subcarriers = problem.frame.layout.subcarriers
+    subcarriers = layout.subcarriers
     return ChannelEstimate(
-        **channel_fields(subcarriers, channel.mT, variances.mT, factors.mT),
+        **channel_fields(
+            subcarriers, channel.mT, variances.mT, factors.mT, coverage=layout.coverage_at_targets()
+        ),
         **model.visited.listed(paths, path_gains * factors, model.response.effects, model.now),
         seconds=problem.watch.seconds,
         block_delays=None if subcarriers is None else radio.block_delays(state.radio).mT,

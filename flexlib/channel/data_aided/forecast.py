@@ -166,7 +166,7 @@ def _ambiguities(problem: Problem, state: State, channel: np.ndarray) -> np.ndar
         return np.zeros((*channel.shape, 0))
     num_groups = min(num_blocks, SETTINGS.max_block_groups)
     groups = np.eye(num_groups)[np.arange(num_blocks) * num_groups // num_blocks]
-    pilots, lengths = layout.pilot_energy.T, layout.lengths
+    pilots, lengths = layout.pilot_energy.T, layout.data_energy.T
     assumed = (pilots + lengths) * reliability.mean(axis=2, keepdims=True)
     energy, columns = 2 * layout.by_block(abs2(state.channel)) / statistics.noise[:, None, None], []
     for shift in range(layout.num_users):

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.arrays.steering import phasor
 from flexlib.arrays.subcarriers import Subcarriers
 from flexlib.channel.blocks import Block
-from flexlib.channel.data_aided.layout import Layout
+from flexlib.channel.data_aided.layout import Layout, data_symbols
 from flexlib.channel.sounding import Sounding
 from flexlib.doa.moments import checked_peak
 from flexlib.fitting.settings import SETTINGS
@@ -22,6 +23,10 @@ class Stack:
 
     A part is a block on one subcarrier. They are in the order of their `blocks` (K,), and `rows`
     (K, M) are their cells, as `Layout.on_subcarriers` has them. `outer` (B, K, M, M) is y·yᴴ.
+
+    Pilots have their `pilots` (K, U, T). The same `senders` (S,) send data throughout a stack, and
+    unless they are all users, `known` (K, U, T) holds the blocks' `known_symbols`. `is_active` (U,)
+    marks the users who send anything.
     """
 
     blocks: np.ndarray
@@ -30,6 +35,9 @@ class Stack:
     outer: np.ndarray
     lags: np.ndarray
     pilots: np.ndarray | None
+    senders: np.ndarray
+    known: np.ndarray | None
+    is_active: np.ndarray
 
     def add_by_block(self, totals: np.ndarray, terms: np.ndarray) -> None:
         """Add `terms` (B, K, ...) to the `totals` (B, blocks, ...) of their blocks."""
@@ -69,12 +77,22 @@ class Frame:
                 np.concatenate(sounding.smooth).T / self.noise_levels[0, layout.blocks]
             )
 
+    def first_channel(self, trials: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the `first_guess` of some trials, turned by their `offsets` (B, U) to mid-block.
+
+        The sounding saw the channel at the pilots' mean time. On a comb, a step of least squares
+        could not undo that turn without adding aliases at the edges of the band.
+        """
+        lags = self.layout.mean_pilot_lags.T[:, self.layout.blocks]
+        return self.first_guess[trials] * phasor(-offsets[..., None] * lags)
+
     def noise_beside_users(self) -> tuple[np.ndarray, np.ndarray]:
         """The data's energy (B, blocks) in directions that no user takes, and its dof (blocks,)."""
-        energy, num_users = np.zeros((len(self), len(self.layout.sizes))), self.layout.num_users
+        energy = np.zeros((len(self), len(self.layout.sizes)))
         dof = np.zeros(energy.shape[1])
         for stack in self.data:
             size, length = stack.samples.shape[2:]
+            num_users = stack.is_active.sum()
             if size > num_users and length > 2 * size:
                 stack.add_by_block(energy, np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(2))
                 np.add.at(dof, stack.blocks, (size - num_users) * (length - num_users))
@@ -107,10 +125,10 @@ class Frame:
 def _stacks(
     blocks: list[Block], layout: Layout, trials: slice, scale: np.ndarray | None
 ) -> list[Stack]:
-    """Of the pilots; or with a `scale`, of the data."""
+    """Stack the blocks' pilots, or with a `scale` their data."""
     is_data, grid = scale is not None, layout.subcarriers
     width = 1 if grid is None else len(grid.frequencies)
-    groups: dict[tuple[int, ...], list[tuple[np.ndarray, ...]]] = {}
+    groups: dict[tuple[Any, ...], list[tuple[np.ndarray, ...]]] = {}
     for index, block in enumerate(blocks):
         source = block.data if is_data else block.received_pilots
         if source is None:
@@ -118,36 +136,69 @@ def _stacks(
         lags = (layout.data_lags if is_data else layout.pilot_lags)[index]
         rows = (layout.first_rows[index] + np.arange(len(block.ports))) * width
         frequencies = block.data_frequencies if is_data else block.pilot_frequencies
-        for places, columns in _parts(grid, frequencies):
+        symbols = data_symbols(block) if is_data else block.pilots
+        for senders, places, columns in _parts(grid, frequencies, symbols):
             samples = source[trials][:, :, columns].swapaxes(1, 2)
-            pilots = block.pilots[:, :1, None] if is_data else block.pilots[:, columns]
+            sent = symbols[:, columns].swapaxes(0, 1)
             part = (
                 np.full(len(places), index),
                 places[:, None] + rows,
                 lags[columns],
-                pilots.swapaxes(0, 1),
+                sent,
                 samples,
             )
-            groups.setdefault(samples.shape[2:], []).append(part)
+            groups.setdefault((senders, *samples.shape[2:]), []).append(part)
     stacks = []
-    for parts in groups.values():
+    for (senders, *_), parts in groups.items():
         *described, sources = zip(*parts, strict=True)
-        owners, rows, lags, pilots = map(np.concatenate, described)
+        owners, rows, lags, sent = map(np.concatenate, described)
         samples = np.ascontiguousarray(np.concatenate(sources, axis=1, dtype=complex))
         with np.errstate(all="ignore"):
             if scale is not None:
                 samples *= 1 / scale[trials, None, None, None]
             outer = np.vecdot(samples[:, :, None], samples[:, :, :, None])
-        stacks.append(Stack(owners, rows, samples, outer, lags, None if is_data else pilots))
+        stack = Stack(
+            blocks=owners,
+            rows=rows,
+            samples=samples,
+            outer=outer,
+            lags=lags,
+            pilots=None if is_data else sent,
+            senders=np.array(senders, dtype=int),
+            known=sent if 0 < len(senders) < layout.num_users else None,
+            is_active=(sent != 0).any(axis=(0, 2)),
+        )
+        stacks.append(stack)
     if is_data:
         _check_data(blocks, stacks, trials)
     return stacks
 
 
 def _parts(
+    grid: Subcarriers | None, frequencies: np.ndarray | None, symbols: np.ndarray
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, Any]]:
+    """Split a block's columns by who sends data in them, and then as `_by_subcarrier` does.
+
+    Each part comes with those senders, whose `symbols` (U, T) are NaN.
+    """
+    is_data = np.isnan(symbols)
+    if (is_data == is_data[:, :1]).all():
+        for places, columns in _by_subcarrier(grid, frequencies):
+            yield tuple(np.flatnonzero(is_data[:, :1]).tolist()), places, columns
+        return
+    patterns, kinds = np.unique(is_data, axis=1, return_inverse=True)
+    for kind, is_sender in enumerate(patterns.T):
+        senders = tuple(np.flatnonzero(is_sender).tolist())
+        chosen = np.flatnonzero(kinds.ravel() == kind)
+        own_frequencies = None if frequencies is None else frequencies[chosen]
+        for places, columns in _by_subcarrier(grid, own_frequencies):
+            yield senders, places, chosen[columns]
+
+
+def _by_subcarrier(
     grid: Subcarriers | None, frequencies: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """Subcarriers (K,) that have equally many of a block's columns, and those columns (K, T)."""
+    """Yield subcarriers (K,) that have equally many of the columns, and those columns (K, T)."""
     if grid is None or frequencies is None:
         yield np.zeros(1, dtype=int), None
         return

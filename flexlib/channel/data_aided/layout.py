@@ -16,6 +16,9 @@ class Layout:
     and levers are those of one observation. Times count from the frame's `centre`, lags from each
     block's middle, and frequencies from the middle of the band. Blocks without times are taken to
     have their data symbols in a row, which is enough to notice a turning phase.
+
+    `pilot_energy`, `data_energy` and `pilot_lever` are (blocks, U), and `data_lever` (U, blocks).
+    A pilot under another user's data counts with the data.
     """
 
     def __init__(self, blocks: list[Block], subcarriers: Subcarriers | None = None) -> None:
@@ -33,6 +36,11 @@ class Layout:
         self.pilot_energy = np.array([abs2(block.pilots).sum(axis=1) for block in blocks]) / count
         lengths = np.array([0 if b.data is None else b.data.shape[2] for b in blocks])
         self.lengths = lengths / count
+        # Where the data were dropped, their known symbols remain to tell the allocation.
+        data_powers = [
+            _powers(data_symbols(b)[:, :n]) for b, n in zip(blocks, lengths, strict=True)
+        ]
+        self.data_energy = np.array([powers.sum(axis=1) for powers in data_powers]) / count
         # What least squares leaves of the pilots, and of all symbols. Interpolation leaves none.
         self.pilot_dof = sum(len(b.ports) * (b.pilots.shape[1] - self.num_users) for b in blocks)
         self.pilot_dof *= subcarriers is None
@@ -50,16 +58,49 @@ class Layout:
         # The sums of squared lags, which say how well a block shows an offset.
         pairs = zip(blocks, self.pilot_lags, strict=True)
         self.pilot_lever = np.array([abs2(b.pilots) @ lags**2 for b, lags in pairs]) / count
-        self.data_lever = np.array([lags @ lags for lags in self.data_lags]) / count
+        of_data = zip(data_powers, self.data_lags, strict=True)
+        self.data_lever = np.array([powers @ lags**2 for powers, lags in of_data]).T / count
 
     @cached_property
     def narrowband(self) -> "Layout":
         """With one observation for each chain in each block."""
         return self if self.subcarriers is None else Layout(self._blocks)
 
+    @cached_property
+    def mean_pilot_lags(self) -> np.ndarray:
+        """Return the lag (blocks, U) of each user's pilots, averaged by their energy."""
+        pairs = zip(self._blocks, self.pilot_lags, strict=True)
+        totals = np.array([abs2(block.pilots) @ lags for block, lags in pairs])
+        return totals / self.num_nodes / self.pilot_energy
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """Return each user's energy (U, n) at a node, over that at its best node in the block.
+
+        It is 0 outside the user's allocation, and 1 throughout if all users send data alike.
+        """
+        coverage = np.ones((len(self._blocks), self.num_users, self.num_nodes))
+        for index, block in enumerate(self._blocks):
+            if self.subcarriers is not None and block.known_symbols is not None:
+                energies = _energies_at_nodes(block, self.subcarriers)
+                coverage[index] = energies / energies.max(axis=1, keepdims=True)
+        return np.hstack(list(coverage.repeat(self.sizes, axis=0)))
+
+    @cached_property
+    def band_shares(self) -> np.ndarray:
+        """Return the share (U, blocks) of the band that each user fills: its mean `coverage`."""
+        return self.by_block(self.coverage * self.node_weights) / self.by_block(self.node_weights)
+
+    def coverage_at_targets(self) -> np.ndarray | None:
+        """Return each user's best `coverage` in any block (targets, U), if it has subcarriers."""
+        if (grid := self.subcarriers) is None:
+            return None
+        at_nodes = self.coverage.reshape(self.num_users, -1, self.num_nodes).max(axis=1)
+        return np.transpose([np.interp(grid.targets, grid.nodes, own) for own in at_nodes])
+
     def weights(self, with_data: bool) -> np.ndarray:
         """Each observation's share of the symbols' energy, with a mean of 1."""
-        energy = (self.pilot_energy.mean(axis=1) + with_data * self.lengths)[self.blocks]
+        energy = (self.pilot_energy + with_data * self.data_energy).mean(axis=1)[self.blocks]
         return self.node_weights * energy / energy.mean()
 
     def by_block(self, values: np.ndarray) -> np.ndarray:
@@ -80,6 +121,29 @@ class Layout:
         expansion = self.subcarriers.expansion
         values = sums.mT.reshape(-1, len(expansion)) @ expansion.conj()
         return values.reshape(len(sums), sums.shape[2], -1)
+
+
+def data_symbols(block: Block) -> np.ndarray:
+    """Return what each user sent in the data snapshots (U, T), with NaN for its data."""
+    if block.known_symbols is not None:
+        return block.known_symbols
+    length = 0 if block.data is None else block.data.shape[2]
+    return np.full((len(block.pilots), length), np.nan)
+
+
+def _powers(symbols: np.ndarray) -> np.ndarray:
+    """Return the mean power of each of the `symbols`, which is 1 for data."""
+    return np.where(np.isnan(symbols), 1, abs2(symbols))
+
+
+def _energies_at_nodes(block: Block, grid: Subcarriers) -> np.ndarray:
+    """Return the energy (U, nodes) that each user sent on a subcarrier near each node."""
+    frequencies = np.r_[block.pilot_frequencies, block.data_frequencies]
+    places = np.searchsorted(grid.frequencies, frequencies)
+    powers = _powers(np.hstack([block.pilots, data_symbols(block)]))
+    by_subcarrier = np.array([np.bincount(places, own, len(grid.frequencies)) for own in powers])
+    nearness = abs2(grid.expansion)
+    return by_subcarrier @ nearness / nearness.sum(axis=0)
 
 
 def _times_of(block: Block, length: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, changed, is_wideband, normalised, visited_ports
-from flexlib.channel.data_aided.detection import Detector
+from flexlib.channel.data_aided.detection import Detector, Search
 from flexlib.channel.data_aided.findings import findings
 from flexlib.channel.data_aided.frame import Frame
 from flexlib.channel.data_aided.impairments import RadioModel
@@ -24,7 +24,7 @@ from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.support.batching import Stopwatch, join_trials, slices
 from flexlib.support.checks import check_count, check_flag
 from flexlib.support.method import Method, Workload
-from flexlib.support.modulation import alphabet, mean_power
+from flexlib.support.modulation import mean_power, user_alphabets
 
 # Few trials take many steps, and the more share a pass, the less each step costs. Samples count for
 # less than other values, as they are only ever worked on in pieces.
@@ -55,6 +55,10 @@ def data_aided(
 
     Notes
     -----
+    `modulation` is a name or a set of points for all users, or a list with one of those for each
+    user. Rows of two real numbers are the real and imaginary parts of one set's points. "gaussian"
+    suits symbols that follow no alphabet, and holds for all users or for none.
+
     A user's frequency offset includes the Doppler shift of its strongest path. Once one user's
     offset is sure, the others' are expected to be of a like size, which helps to find a weak one.
 
@@ -80,10 +84,11 @@ def data_aided(
     Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
     Parameters: Models and Algorithms, TU Ilmenau, 2005.
     """
-    if use_data and any(block.known_symbols is not None for block in blocks):
-        raise ValueError("data-aided needs all users to send data alike. Pass use_data=False.")
-    points, max_iterations = alphabet(modulation), check_count("max_iterations", max_iterations)
-    blocks, points, power = _on_unit_power(blocks, points, check_flag("use_data", use_data))
+    points = user_alphabets(modulation, len(blocks[0].pilots))
+    max_iterations = check_count("max_iterations", max_iterations)
+    if not check_flag("use_data", use_data):
+        blocks = [changed(block, data=None) for block in blocks]
+    blocks, points, power = _on_unit_power(blocks, points)
     blocks, scale = normalised(blocks)
     sounding = sound(blocks) if is_wideband(blocks) else None
     modes = None if sounding is None else sounding.modes
@@ -145,21 +150,28 @@ def _first_noise(
 
 
 def _on_unit_power(
-    blocks: list[Block], points: np.ndarray | None, use_data: bool
-) -> tuple[list[Block], np.ndarray | None, float]:
-    """The detectors take symbols of unit power, so an alphabet's scale goes into the channel."""
-    if not use_data:
-        blocks = [changed(block, data=None) for block in blocks]
-    if points is None or np.isclose(power := mean_power(points), 1, rtol=0):
-        return blocks, points, 1.0
-    return [changed(b, pilots=b.pilots / power**0.5) for b in blocks], points / power**0.5, power
+    blocks: list[Block], points: list[np.ndarray] | None
+) -> tuple[list[Block], list[np.ndarray] | None, np.ndarray]:
+    """Scale each user's symbols so that its alphabet has unit power, and return the powers (U,).
+
+    The detectors take symbols of unit power, so an alphabet's scale goes into the channel.
+    """
+    powers = np.array([mean_power(own) for own in points or []])
+    if points is None or np.allclose(powers, 1, rtol=0):
+        return blocks, points, np.ones(len(blocks[0].pilots))
+    sizes = np.sqrt(powers)[:, None]
+    scaled = [changed(block, pilots=block.pilots / sizes) for block in blocks]
+    for block in scaled:
+        if block.known_symbols is not None:
+            block.known_symbols = block.known_symbols / sizes
+    return scaled, [own / size for own, size in zip(points, sizes, strict=True)], powers
 
 
 def _cost(work: Workload) -> float:
     """At low SNR or on an imperfect radio, where it iterates longest."""
-    detector = Detector(alphabet(work.modulation), work.num_users)
-    levels = work.num_users if detector.vectors is None else 1
-    return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * detector.depth * levels
+    search = Search(user_alphabets(work.modulation, work.num_users), work.num_users)
+    levels = work.num_users if search.vectors is None else 1
+    return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * search.depth * levels
 
 
 METHOD = Method(

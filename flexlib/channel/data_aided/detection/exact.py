@@ -3,6 +3,7 @@
 import numpy as np
 
 from flexlib.channel.data_aided.detection.sums import (
+    Detection,
     Snapshots,
     SymbolSums,
     likelihoods,
@@ -12,16 +13,18 @@ from flexlib.channel.data_aided.detection.sums import (
 from flexlib.support.batching import hermitian
 
 
-def detect_gaussian(given: Snapshots) -> SymbolSums:
-    """Linear MMSE. Gaussian symbols look the same however they are rotated, so show no drift."""
+def detect_gaussian(given: Snapshots) -> Detection:
+    """Detect by linear MMSE. Gaussian symbols look the same when rotated, so they show no drift."""
     y, channel, noise, _, _ = given
-    precision, (count, _, length) = symbol_precision(channel, noise), y.shape
-    errors, outer = np.linalg.inv(precision), outer_sums(y, y)
+    count, _, length = y.shape
+    precision = symbol_precision(channel, noise)
+    errors = np.linalg.inv(precision)
     combiner = errors @ hermitian(channel) / noise
+    outer = outer_sums(y, y)
     cross = outer @ hermitian(combiner)
     explained = np.vecdot(channel / noise, cross).real.sum(axis=1)
     soft_gram = combiner @ cross
-    return SymbolSums(
+    sums = SymbolSums(
         cross=cross,
         gram=soft_gram + length * errors,
         soft_gram=soft_gram,
@@ -30,9 +33,10 @@ def detect_gaussian(given: Snapshots) -> SymbolSums:
         count=np.full(count, length),
         lost=np.zeros_like(outer),
     )
+    return Detection(sums, lambda: combiner @ y)
 
 
-def enumerate_vectors(given: Snapshots, vectors: np.ndarray) -> SymbolSums:
+def enumerate_vectors(given: Snapshots, vectors: np.ndarray) -> Detection:
     """Over all symbol `vectors` (Q, U).
 
     A vector's log likelihood is linear in its symbols and in their products, so it is one matrix
@@ -66,4 +70,4 @@ def enumerate_vectors(given: Snapshots, vectors: np.ndarray) -> SymbolSums:
         products, means = means[:, num_users:] * relative, means[:, :num_users] * rotations
         for gram, pair in [(plain, products.sum(axis=2)), (lagged, np.matvec(products, lags))]:
             gram[:, first, second], gram[:, second, first] = pair, pair.conj()
-    return SymbolSums.of(given, means, (plain, lagged), log_ratio)
+    return Detection(SymbolSums.of(given, means, (plain, lagged), log_ratio), lambda: means)

@@ -1,5 +1,6 @@
 """What a detector takes, and the posterior sums that it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,6 +81,18 @@ class SymbolSums:
         log_ratio = (np.vecdot(sent, 2 * given.y - sent).real / given.noise[:, 0]).sum(axis=1)
         grams = symbols @ adjoint, symbols * given.lags[:, None] @ adjoint
         return cls.of(given, symbols, grams, log_ratio)
+
+
+class Detection(NamedTuple):
+    """A detector's `sums`, and the posterior `means` (B, U, T) of the rotated symbols.
+
+    Those come on demand, as the sums of Gaussian symbols do without them. `is_kept` (B, 1, T) marks
+    the snapshots that the sums hold. The others have the mean 0.
+    """
+
+    sums: SymbolSums
+    means: Callable[[], np.ndarray]
+    is_kept: np.ndarray | bool = True
 
 
 def outer_sums(left: np.ndarray, right: np.ndarray) -> np.ndarray:

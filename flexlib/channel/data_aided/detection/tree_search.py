@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from flexlib.channel.data_aided.detection.sums import (
+    Detection,
     Snapshots,
     SymbolSums,
     likelihoods,
@@ -20,10 +21,35 @@ from flexlib.support.batching import abs2, hermitian
 _LEAST_ODDS, _MOST_ODDS = -8, 3
 # Pieces of a long block take turns with so many draws of the noise.
 _DRAWS = 4
+# The cost of a branch that only pads a short alphabet. Infinity would turn differences into NaN.
+_PADDING_COST = 1e20
 
 
-def num_survivors(points: np.ndarray) -> int:
-    return SETTINGS.survivors[len(points) > SETTINGS.small_alphabet]
+class PaddedAlphabets:
+    """The users' alphabets as one table, so that each block can search its users in its own order.
+
+    Attributes
+    ----------
+    points, costs : ndarray, shape (U, Q)
+        Each user's points, padded to the longest alphabet; and a cost that rules the padding out.
+    sizes : ndarray, shape (U,)
+        The number of each user's points.
+    spacings : ndarray, shape (U,)
+        The least squared distance between two of a user's points, over the largest of those.
+    num_survivors : int
+        The branches that the tree keeps.
+    """
+
+    def __init__(self, alphabets: list[np.ndarray]) -> None:
+        self.sizes = np.array([len(points) for points in alphabets])
+        is_point = np.arange(self.sizes.max()) < self.sizes[:, None]
+        self.points = np.zeros(is_point.shape, dtype=np.complex64)
+        self.points[is_point] = np.concatenate(alphabets)
+        self.costs = np.where(is_point, 0, _PADDING_COST).astype(np.float32)
+        distances = [abs2(points[:, None] - points) for points in alphabets]
+        spacings = np.array([table[table > 0].min() for table in distances])
+        self.spacings = spacings / spacings.max()
+        self.num_survivors = SETTINGS.survivors[int(self.sizes.max() > SETTINGS.small_alphabet)]
 
 
 @lru_cache(maxsize=64)
@@ -32,24 +58,28 @@ def _gumbel_noise(piece: int, level: int, shape: tuple[int, int]) -> np.ndarray:
     return np.random.RandomState([piece, level]).gumbel(size=shape).astype(np.float32)
 
 
-def _clearest_first(precision: np.ndarray) -> np.ndarray:
-    """The order (B, U) in which each user is the least uncertain, given those before."""
+def _clearest_first(precision: np.ndarray, spacings: np.ndarray) -> np.ndarray:
+    """Return the order (B, U) in which each user is the least uncertain, given those before.
+
+    A user's error counts against the `spacings` (U,) of its points.
+    """
     errors, trials = np.linalg.inv(precision), np.arange(len(precision))
     order = np.empty(precision.shape[:2], dtype=int)
     taken = np.zeros(order.shape)
     for level in range(precision.shape[1]):
-        user = order[:, level] = (np.einsum("buu->bu", errors).real + taken).argmin(axis=1)
+        uncertainty = np.einsum("buu->bu", errors).real / spacings
+        user = order[:, level] = (uncertainty + taken).argmin(axis=1)
         column = errors[trials, :, user]
         errors -= column[:, :, None] * column[:, None].conj() / column[trials, user, None, None]
         taken[trials, user] = np.inf
     return order
 
 
-def search_tree(given: Snapshots, points: np.ndarray, piece: int) -> SymbolSums:
-    """Sums over a few likely symbol vectors, found user by user."""
+def search_tree(given: Snapshots, alphabets: PaddedAlphabets, piece: int) -> Detection:
+    """Sum over a few likely symbol vectors, found user by user."""
     y, channel, noise, lags, rotations = given
     count, size, _ = y.shape
-    order = _clearest_first(symbol_precision(channel, noise))
+    order = _clearest_first(symbol_precision(channel, noise), alphabets.spacings)
     ordered = np.take_along_axis(channel, order[:, None], axis=2)
     upper = np.linalg.cholesky(symbol_precision(ordered[..., ::-1], noise), upper=True)
     lower = upper[:, ::-1, ::-1]
@@ -57,7 +87,7 @@ def search_tree(given: Snapshots, points: np.ndarray, piece: int) -> SymbolSums:
     rotations = (
         None if rotations is None else np.take_along_axis(rotations, order[..., None], axis=1)
     )
-    symbols, costs = _survivors(lower, targets, rotations, points, piece)
+    symbols, costs = _survivors(lower, targets, rotations, alphabets, order, piece)
 
     weights, top = likelihoods(-costs.mT.copy())
     norms = weights.sum(axis=1, keepdims=True)
@@ -77,35 +107,41 @@ def search_tree(given: Snapshots, points: np.ndarray, piece: int) -> SymbolSums:
     grams = back.mT @ plain @ back, back.mT @ lagged @ back
     # Its likelihood is taken as that of Gaussian symbols.
     volume = 2 * np.log(np.einsum("buu->bu", upper).real).sum(axis=1)[:, None, None]
-    of_symbols = np.where(kept, top + np.log(norms) - order.shape[1] * np.log(len(points)), -volume)
+    of_symbols = np.where(kept, top + np.log(norms) - np.log(alphabets.sizes).sum(), -volume)
     log_ratio = of_symbols.sum(axis=(1, 2)) + abs2(targets).sum(axis=(1, 2))
-    sums = SymbolSums.of(given, back.mT @ soft, grams, log_ratio)
+    means = back.mT @ soft
+    sums = SymbolSums.of(given, means, grams, log_ratio)
     sums.count, sums.lost = kept.sum(axis=(1, 2)), outer_sums(y * ~kept, y)
-    return sums
+    return Detection(sums, lambda: means, kept)
 
 
 def _survivors(
     lower: np.ndarray,
     targets: np.ndarray,
     rotations: np.ndarray | None,
-    points: np.ndarray,
+    alphabets: PaddedAlphabets,
+    order: np.ndarray,
     piece: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """L symbol vectors (B, U, T, L) with their rotations, and their negative log weights (B, T, L).
 
-    The cost of s is ``‖targets - lower·s‖² - ‖s‖²``. Its first terms treat the users not yet
-    reached as Gaussian. To keep just the best branches would bias the sums at low SNR. So they
-    are drawn by Gumbel top-k sampling (Kool et al., 2019): a likely one is sure to stay, and an
-    unlikely one that is drawn stands for those that are not.
+    The users come in the `order` (B, U). The cost of s is ``‖targets - lower·s‖² - ‖s‖²``. Its
+    first terms treat the users not yet reached as Gaussian. To keep just the best branches would
+    bias the sums at low SNR. So they are drawn by Gumbel top-k sampling (Kool et al., 2019): a
+    likely one is sure to stay, and an unlikely one that is drawn stands for those that are not.
     """
     count, num_users, length = targets.shape
-    limit, num_points = num_survivors(points), len(points)
-    lower, points = lower.astype(np.complex64), points.astype(np.complex64)
+    limit = alphabets.num_survivors
+    num_points = int(alphabets.sizes.max())
+    first_points = num_points * np.arange(count)[:, None, None]
+    lower = lower.astype(np.complex64)
     targets = targets.astype(np.complex64)[..., None]
     costs = np.zeros((count, length, 1), dtype=np.float32)
     symbols = np.zeros((0, count, length, 1), dtype=np.complex64)
     rows = np.arange(count * length).reshape(count, length, 1)
     for level in range(num_users):
+        users = order[:, level]
+        points = alphabets.points[users]
         ends, width = lower[:, level, level, None] * points, costs.shape[2]
         known = symbols.reshape(level, count, length * width)
         explained = lower[:, None, level, :level] @ known.swapaxes(0, 1)
@@ -114,7 +150,8 @@ def _survivors(
             rotation = rotations[:, level, :, None].astype(np.complex64)
             rest *= rotation.conj()
         ones = np.ones(ends.shape, np.float32)
-        table = np.stack([-2 * ends.real, -2 * ends.imag, ones, abs2(ends) - abs2(points)], axis=1)
+        point_costs = abs2(ends) - abs2(points) + alphabets.costs[users]
+        table = np.stack([-2 * ends.real, -2 * ends.imag, ones, point_costs], axis=1)
         parts = np.stack([rest.real, rest.imag, costs + abs2(rest), np.ones_like(costs)], axis=1)
         branches = (parts.reshape(count, 4, -1).mT @ table).reshape(count, length, -1)
         if branches.shape[2] <= limit:
@@ -128,7 +165,7 @@ def _survivors(
         parents, symbols = kept // num_points, np.empty((level + 1, *kept.shape), np.complex64)
         # Only with a mode does `take` write straight to `out`.
         known.reshape(level, rest.size).take(parents, axis=1, out=symbols[:level], mode="clip")
-        symbols[level] = points.take(kept - parents * num_points)
+        symbols[level] = points.take(kept - parents * num_points + first_points)
         if rotations is not None:
             symbols[level] *= rotation
     return symbols.swapaxes(0, 1), costs

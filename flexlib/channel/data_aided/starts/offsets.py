@@ -50,9 +50,8 @@ class OffsetSearch:
         self.problem, self.model, self.layout = problem, pilots.field, problem.frame.layout
         self.grid = np.zeros(1)
         if "offsets" in problem.radio.groups:
-            self.grid = offset_grid(
-                self.layout, problem.detector.symmetry if problem.detector else 0
-            )
+            symmetry = max(problem.detector.symmetries) if problem.detector else 0
+            self.grid = offset_grid(self.layout, symmetry)
         # Every order of magnitude is as likely, which settles the aliases of evenly timed blocks.
         density = 1 / (np.abs(self.grid) + 1 / self.layout.span)
         self.log_density = np.log(density / density.sum())

@@ -30,35 +30,42 @@ def line_likelihood(
     phases may be right, and then the lines themselves add, which is far more sensitive.
     """
     powers, coherent = np.zeros((2, *seen.variances.shape, len(offsets)))
-    if not (detector := problem.detector) or detector.points is None or not detector.symmetry:
+    detector = problem.detector
+    if not detector or detector.points is None:
         return powers
-    count, cells = 0, problem.frame.layout.on_subcarriers(seen.channel)
-    expected = np.sign(np.mean(detector.points**detector.symmetry))
+    cells = problem.frame.layout.on_subcarriers(seen.channel)
+    counts = np.zeros((detector.num_users, 1))
+    strippings = list(zip(detector.symmetries, detector.line_exponents, strict=True))
+    pairs = zip(detector.points, detector.symmetries, strict=True)
+    expected = np.sign([np.mean(points**symmetry) for points, symmetry in pairs])[:, None]
     for stack in problem.frame.data:
         # The pilots keep a block's subcarriers coherent, so those with the same times add up.
         is_new = (np.diff(stack.blocks) != 0) | np.diff(stack.lags, axis=0).any(axis=1)
         firsts = np.flatnonzero(np.append(True, is_new))
-        count += len(firsts)
+        repeats = np.diff(firsts, append=len(stack.blocks))[:, None, None]
+        groups: dict[tuple[int, int], list[int]] = {}
+        for user in stack.senders:
+            if detector.symmetries[user]:
+                groups.setdefault(strippings[user], []).append(user)
+                counts[user] += len(firsts)
         for part in slices(len(trials), _CACHED_VALUES // stack.samples[0].size):
-            channel = cells[part][:, stack.rows]
-            precision = symbol_precision(channel, seen.noise[part, None, None, None])
-            combiner = np.linalg.solve(
-                precision, hermitian(channel) / seen.noise[part, None, None, None]
-            )
-            stripped = _stripped(
-                combiner @ stack.samples[trials[part]], detector.symmetry, detector.line_exponent
-            )
-            if len(firsts) < len(stack.blocks):
-                repeats = np.diff(firsts, append=len(stack.blocks))[:, None, None]
-                stripped = np.add.reduceat(stripped, firsts, axis=1) / np.sqrt(repeats)
-            spectra, bins = _spectra(
-                stack.lags[firsts], stripped, detector.symmetry * offsets, is_coherent
-            )
-            powers[part] += _between_bins(abs2(spectra).sum(axis=1), bins)
-            if is_coherent:
-                coherent[part] += _between_bins((spectra.sum(axis=1) * expected.conj()).real, bins)
-    excess = np.maximum(powers / count, 1)
-    return np.maximum(count * (excess - 1 - np.log(excess)), coherent.clip(0) ** 2 / count)
+            channel = cells[part][:, stack.rows] * stack.is_active
+            noise = seen.noise[part, None, None, None]
+            combiner = np.linalg.solve(symbol_precision(channel, noise), hermitian(channel) / noise)
+            for (symmetry, exponent), users in groups.items():
+                symbols = combiner[:, :, users] @ stack.samples[trials[part]]
+                stripped = _stripped(symbols, symmetry, exponent)
+                if len(firsts) < len(stack.blocks):
+                    stripped = np.add.reduceat(stripped, firsts, axis=1) / np.sqrt(repeats)
+                lags = stack.lags[firsts]
+                spectra, bins = _spectra(lags, stripped, symmetry * offsets, is_coherent)
+                powers[part, users] += _between_bins(abs2(spectra).sum(axis=1), bins)
+                if is_coherent:
+                    in_phase = (spectra.sum(axis=1) * expected[users].conj()).real
+                    coherent[part, users] += _between_bins(in_phase, bins)
+    counts = counts.clip(1)
+    excess = np.maximum(powers / counts, 1)
+    return np.maximum(counts * (excess - 1 - np.log(excess)), coherent.clip(0) ** 2 / counts)
 
 
 def _stripped(symbols: np.ndarray, symmetry: int, exponent: int) -> np.ndarray:
