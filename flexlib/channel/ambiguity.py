@@ -5,10 +5,10 @@ projection onto what the pilots of subcarrier k show of the users' channels. Ent
 much a path of user u resembles one of user v that is τ later.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from flexlib.support.batching import hermitian
 
@@ -105,10 +105,10 @@ class PilotPattern:
         """
         places = (self.frequencies - self.frequencies[0]) / spacing
         fineness = 1 if _are_whole(places) else _BINS_PER_SPACING
-        count = scipy.fft.next_fast_len(int(_POINTS_PER_TAP * (bandwidth / spacing + 1)))
+        count = 2 ** math.ceil(math.log2(_POINTS_PER_TAP * (bandwidth / spacing + 1)))
         spread = np.zeros((count * fineness, *self.projections.shape[1:]), dtype=complex)
         np.add.at(spread, np.rint(places * fineness).astype(int), self.projections)
-        ambiguity = scipy.fft.ifft(spread, axis=0, norm="forward")[: count // 2 + 3]
+        ambiguity = np.fft.ifft(spread, axis=0, norm="forward")[: count // 2 + 3]
         whitener = np.linalg.inv(np.linalg.cholesky(ambiguity[0]))
         delays = np.arange(len(ambiguity)) / (count * spacing)
         return delays, whitener @ ambiguity @ hermitian(whitener)

@@ -13,8 +13,13 @@ from flexlib.channel.columns import (
     checked_column,
     checked_known_symbols,
     columns_of_grid,
+    without_rounding,
 )
-from flexlib.support.checks import as_numbers, check_rows
+from flexlib.support.checks import as_numbers, as_samples, check_rows
+from flexlib.support.masks import masked_columns
+
+_PILOT_FIELDS = {"pilots", "received_pilots", "pilot_times", "pilot_frequencies"}
+_DATA_FIELDS = {"data", "known_symbols", "data_times", "data_frequencies"}
 
 
 class Block:
@@ -46,6 +51,12 @@ class Block:
     ValueError
         For repeated ports, shapes that disagree, too few or rank-deficient pilots, received
         pilots that hold NaN or are all zero, or times that are not finite or repeat.
+
+    Notes
+    -----
+    A pilot that is 80 dB below its user's strongest is taken for a rounding error, and set to 0.
+    The samples may be masked arrays. A symbol with a masked sample is left out, and a chain that is
+    masked throughout counts as dead. `estimate_channel` makes the other checks of a frame.
     """
 
     # Not set on a block without them, so that np.savez(path, **vars(block)) pickles nothing.
@@ -70,9 +81,10 @@ class Block:
     ) -> None:
         self.ports: Any = _checked_ports(ports)
         self.pilots = _checked_pilots(pilots)
-        self.received_pilots = as_numbers("received_pilots", received_pilots).astype(complex)
-        self.data = None if data is None else as_numbers("data", data)
-        received = self.received_pilots
+        received, pilot_mask = as_samples("received_pilots", received_pilots)
+        self.received_pilots = received.astype(complex)
+        samples, data_mask = (None, None) if data is None else as_samples("data", data)
+        self.data: np.ndarray | None = samples
         *trials, num_chains = np.shape(self.ports)
         check_rows("received_pilots", received.shape, num_chains)
         if trials and tuple(trials) != received.shape[:-2]:
@@ -87,7 +99,7 @@ class Block:
             )
         if not np.isfinite(received).all():
             raise ValueError("received_pilots holds NaN or infinity. Drop those pilot symbols.")
-        if not received.any(axis=(-2, -1)).all():
+        if pilot_mask is None and not received.any(axis=(-2, -1)).all():
             raise ValueError("received_pilots is all zero: there is no signal to estimate.")
         if self.data is not None:
             check_rows("data", self.data.shape, num_chains)
@@ -111,6 +123,8 @@ class Block:
                     vars(self)[f"data_{kind}"] = checked_column("data", kind, of_data, self.data)
         if self.pilot_times is not None:
             _check_distinct([self], "Give each pilot and each data symbol a time of its own.")
+        if pilot_mask is not None or data_mask is not None:
+            self.__dict__ = vars(_without_masked(self, pilot_mask, data_mask))
 
     @classmethod
     def from_grid(
@@ -146,8 +160,8 @@ class Block:
         """
         return cls(ports=ports, **columns_of_grid(received, pilots, frequencies, times))
 
-    def __getitem__(self, trials: int | slice) -> "Block":
-        """The block of one trial, or of a slice of them."""
+    def __getitem__(self, trials: int | slice | np.ndarray) -> "Block":
+        """The block of one trial, or of several."""
         if self.received_pilots.ndim == 2:
             raise IndexError("this block has no axis of trials.")
         block = map_samples(self, lambda samples: samples[trials])
@@ -167,6 +181,41 @@ def changed(block: Block, **fields: Any) -> Block:
     result = copy.copy(block)
     vars(result).update(fields)
     return result
+
+
+def without_columns(block: Block, is_dropped: np.ndarray) -> Block:
+    """Return a copy without some columns. `is_dropped` flags the pilots, and then any data."""
+    num_pilots = block.pilots.shape[1]
+    parts = [(_PILOT_FIELDS, is_dropped[:num_pilots]), (_DATA_FIELDS, is_dropped[num_pilots:])]
+    result = copy.copy(block)
+    fields = vars(result)
+    for names, flags in parts:
+        if flags.any():
+            fields.update({name: fields[name][..., ~flags] for name in names & fields.keys()})
+    if result.data is not None and not result.data.shape[-1]:
+        for name in _DATA_FIELDS:
+            fields.pop(name, None)
+        result.data = None
+    return result
+
+
+def _without_masked(
+    block: Block, pilot_mask: np.ndarray | None, data_mask: np.ndarray | None
+) -> Block:
+    """Leave out the symbols of which a sample is masked."""
+    masks = [
+        np.zeros(samples.shape, dtype=bool) if mask is None else mask
+        for samples, mask in [(block.received_pilots, pilot_mask), (block.data, data_mask)]
+        if samples is not None
+    ]
+    rest = without_columns(block, masked_columns("the samples", np.concatenate(masks, axis=-1)))
+    has_signal = rest.received_pilots.any(axis=(-2, -1)).all()
+    if not has_signal or np.linalg.matrix_rank(rest.pilots, rtol=1e-7) < len(rest.pilots):
+        raise ValueError(
+            "the mask of the samples leaves too few pilots to estimate each user. A symbol is left "
+            "out if any chain's sample of it is masked, unless all that chain's samples are."
+        )
+    return rest
 
 
 def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Block:
@@ -266,6 +315,7 @@ def _checked_pilots(pilots: ArrayLike) -> np.ndarray:
         raise ValueError(f"pilots must have shape (users, pilot symbols), not {values.shape}.")
     if not np.isfinite(values).all():
         raise ValueError("pilots holds NaN or infinity.")
+    values = without_rounding(values)
     num_users, length = values.shape
     if length < num_users:
         raise ValueError(

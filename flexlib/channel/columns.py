@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.support.checks import as_numbers
+from flexlib.support.checks import as_numbers, as_samples
 
 # No receiver samples a band that lies further from its carrier, in Hz, unless it is as wide.
 _FARTHEST = 5e8
+# Pilots below these shares of their user's largest, or of anyone's, are zero but for rounding. A
+# waveform of 16 bits leaves less than the first, and an FFT in single precision than the second.
+_ROUNDING_OF_USER = 1e-4
+_ROUNDING_OF_ALL = 1e-6
 
 
 def checked_column(
@@ -61,6 +65,14 @@ def checked_known_symbols(given: ArrayLike, num_users: int, data: np.ndarray | N
     return symbols
 
 
+def without_rounding(pilots: np.ndarray) -> np.ndarray:
+    """Return `pilots` (U, ...) with exact zeros in place of rounding errors. NaN stays."""
+    sizes = np.abs(pilots).reshape(len(pilots), -1)
+    peaks = sizes.max(axis=1, keepdims=True, where=np.isfinite(sizes), initial=0)
+    limits = np.maximum(_ROUNDING_OF_USER * peaks, _ROUNDING_OF_ALL * peaks.max(initial=0))
+    return np.where((sizes < limits).reshape(pilots.shape), 0, pilots)
+
+
 def check_distinct(times: np.ndarray, frequencies: np.ndarray, mend: str) -> None:
     """A subcarrier holds one symbol at a time."""
     order = np.lexsort([frequencies, times])
@@ -82,13 +94,17 @@ def columns_of_grid(
     received: ArrayLike, pilots: ArrayLike, frequencies: ArrayLike, times: ArrayLike | None
 ) -> dict[str, Any]:
     """The keywords of a Block, from those of `Block.from_grid`."""
-    samples, sent = as_numbers("received", received), as_numbers("pilots", pilots)
+    samples, mask = as_samples("received", received)
+    if mask is not None:
+        samples = np.ma.array(samples, mask=mask)
+    sent = as_numbers("pilots", pilots)
     sent = sent[None] if sent.ndim == 2 else sent
     if samples.ndim < 3 or sent.ndim != 3 or sent.shape[1:] != samples.shape[-2:]:
         raise ValueError(
             "received must have the shape (chains, symbols, subcarriers), and pilots (users, "
             f"symbols, subcarriers). They have {samples.shape} and {np.shape(pilots)}."
         )
+    sent = without_rounding(sent)
     is_data = np.isnan(sent).any(axis=0)
     is_pilot = sent.any(axis=0) & ~is_data
     _check_clean_pilots(sent, is_pilot)

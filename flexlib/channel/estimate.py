@@ -5,8 +5,9 @@ from typing import Any
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.blocks import Block, as_batch
-from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS, run_method
+from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.screening.running import run_screened
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.support.batching import unflatten
 from flexlib.support.checks import check_name, per_trial
@@ -43,8 +44,12 @@ def estimate_channel(
     Warns
     -----
     ModelWarning
-        With the likely cause and a remedy. Every method notices ports of a plane that lie on one
-        line. It also notices slipped pilots, if a block has more pilots and more chains than users.
+        With the likely cause and a remedy. A chain, symbol or subcarrier that is dead or far off
+        the rest is named, and left out if the method can do without it. A phase that changes
+        between pilot symbols is named, and so are subcarriers in an FFT's order.
+
+        Every method notices ports of a plane that lie on one line. It also notices slipped pilots,
+        if a block has more pilots and more chains than users.
         The fourth-order methods notice BPSK and Gaussian symbols.
 
         "data-aided", "sbl" and "sweep-nomp" notice ports in the wrong order, as does "lmmse" on
@@ -62,7 +67,8 @@ def estimate_channel(
     With OFDM, trials run one at a time. Pilots may be combs, whole symbols or, except for
     "ls-sweep", codes across subcarriers. They may differ between users and blocks.
 
-    Pilots Δ Hz apart tell delays apart within 1/Δ, a range that may span up to 8192 taps. The
+    Pilots Δ Hz apart tell delays apart within 1/Δ. For any other pattern, 1/Δ stands for the first
+    delay that its ambiguity function cannot tell from 0. That range may span up to 8192 taps. The
     middle of the channel's delays is taken to lie between −0.4/Δ and 0.6/Δ. There is a warning if
     it is before −0.25/Δ or after 0.5/Δ, or if the delays fill nearly the whole range. Single echoes
     beyond the range pass for earlier ones, and "data-aided" warns if the data do not fit those.
@@ -91,6 +97,6 @@ def estimate_channel(
     for name in PER_TRIAL_OPTIONS:
         if options.get(name) is not None:
             options[name] = per_trial(name, options[name], shape)
-    estimate = run_method(entry, batch, array, options)
+    estimate = run_screened(entry, batch, array, options)
     warn_of(estimate.warnings)
     return unflatten(estimate, shape)

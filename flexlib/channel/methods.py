@@ -72,14 +72,19 @@ def run_method(
     estimates = []
     for trial in range(count):
         one = slice(trial, trial + 1)
-        own = {name: _of_trials(name, value, one) for name, value in options.items()}
+        own = options_of_trials(options, one)
         with blaming_trial(trial):
             alone = [block[one] for block in blocks]
             estimates.append(_checked(run(method, alone, array, **own), alone, array))
     return join_trials(estimates)
 
 
-def _of_trials(name: str, value: Any, trials: slice) -> Any:
+def options_of_trials(options: dict[str, Any], trials: slice | np.ndarray) -> dict[str, Any]:
+    """Return the options for some `trials` of a batch."""
+    return {name: _of_trials(name, value, trials) for name, value in options.items()}
+
+
+def _of_trials(name: str, value: Any, trials: slice | np.ndarray) -> Any:
     """An option's value, which may have axes of trials before its own."""
     own = 0 if name in PER_TRIAL_OPTIONS else _OWN_AXES.get(name)
     if own is None or np.ndim(value) <= own:

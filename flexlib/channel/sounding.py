@@ -1,5 +1,8 @@
 """From one trial's wideband pilots, of any pattern, to values on a full grid of frequencies."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +19,8 @@ from flexlib.support.batching import abs2, hermitian
 
 # The taper's noise bandwidth, in taps.
 _HANN_WIDTH = 1.5
+# A delay's power in the first guess is a third of its peak, so this is four times the floor.
+_EVIDENT = 1
 _NUM_LIMITS = 32
 # Times the largest energy, this is above that of any mixture of the users.
 _NO_LIMIT = 1e4
@@ -67,16 +72,14 @@ class Sounding:
 
 
 def sound(blocks: list[Block]) -> Sounding:
-    """For blocks of one trial, with pilots on a scale near 1.
+    """Smooth the pilots of one trial over frequency. They must be on a scale near 1.
 
     The users' channels h at the nodes have the normal equations ``A·h = b``, and the covariance K
     of their profiles. The estimate is ``K·(A·K + σ²)⁻¹·b``. The profiles and σ² are learned by
     MacKay's fixed point, as in `sbl`, with the chains as snapshots.
     """
-    sums, frequencies = SubcarrierSums.of_pilots(blocks), frequencies_of(blocks)
-    survey = survey_delays(sums, frequencies)
-    grid = Subcarriers(frequencies, survey.window, survey.pilot_gap)
-    equations = _NormalEquations(sums, grid)
+    survey, grid, equations = _prepared(blocks)
+    sums = equations.sums
     profiles, noise = _first_guess(sums, survey, grid)
     for _ in range(SETTINGS.profile_steps):
         before = noise
@@ -89,6 +92,58 @@ def sound(blocks: list[Block]) -> Sounding:
     return Sounding(
         modes, smooth, values, gram, noise, dof, gap_errors, _doubts(sums, survey, grid)
     )
+
+
+def pilot_residuals(blocks: list[Block]) -> list[np.ndarray]:
+    """Return what the evident delays leave of each block's received pilots, (M, Tp).
+
+    A learned profile would spread over all delays to follow one bad subcarrier. This fit cannot.
+    """
+    survey, grid, equations = _prepared(blocks)
+    profiles, _ = _first_guess(equations.sums, survey, grid)
+    is_evident = profiles > _EVIDENT * survey.floor[:, None]
+    energies = np.einsum("kuu->u", equations.sums.patterns[0][0]).real
+    noise = float((survey.floor * energies).max() / _HANN_WIDTH)
+    smooth = equations.step(profiles * is_evident + SETTINGS.noise_floor, noise)[0]
+    channels = smooth.reshape(-1, *equations.shape) @ grid.expansion.T
+    starts = np.cumsum([len(block.ports) for block in blocks])[:-1]
+    residuals = []
+    for block, channel in zip(blocks, np.split(channels, starts), strict=True):
+        places = np.searchsorted(grid.frequencies, vars(block)["pilot_frequencies"])
+        fitted = (channel[..., places] * block.pilots).sum(axis=1)
+        residuals.append(block.received_pilots[0] - fitted)
+    return residuals
+
+
+_PREPARED: ContextVar[dict[tuple[bytes, ...], Any] | None] = ContextVar("prepared", default=None)
+
+
+@contextmanager
+def reusing_soundings() -> Iterator[None]:
+    """Let a method start from the survey that the checks of its frame have made already."""
+    token = _PREPARED.set({})
+    try:
+        yield
+    finally:
+        _PREPARED.reset(token)
+
+
+def _prepared(blocks: list[Block]) -> tuple[DelaySurvey, Subcarriers, "_NormalEquations"]:
+    """Survey the delays, and set up the equations for the window that holds them."""
+    frequencies = frequencies_of(blocks)
+    names = ("pilots", "received_pilots", "pilot_frequencies")
+    parts = [frequencies, *(vars(block)[name] for block in blocks for name in names)]
+    key = tuple(part.tobytes() for part in parts)
+    kept = _PREPARED.get()
+    if kept is None:
+        kept = {}
+    if key not in kept:
+        sums = SubcarrierSums.of_pilots(blocks)
+        survey = survey_delays(sums, frequencies)
+        grid = Subcarriers(frequencies, survey.window, survey.pilot_gap)
+        kept.clear()
+        kept[key] = (survey, grid, _NormalEquations(sums, grid))
+    return kept[key]
 
 
 class _NormalEquations:

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
+from flexlib.doa.antenna_checks import are_silent
 from flexlib.doa.estimate import as_trials
 from flexlib.doa.moments import sample_moments
-from flexlib.doa.sample_checks import REAL_SAMPLES, about_samples, dead_antennas
+from flexlib.doa.sample_checks import REAL_SAMPLES, about_samples
 from flexlib.support.checks import check_number
 from flexlib.support.doubts import list_doubts, warn_of
 
@@ -42,7 +43,7 @@ def estimate_chain_gains(
     if isinstance(snapshots, np.ndarray) and snapshots.dtype.kind != "c":
         raise ValueError(f"the snapshots are {REAL_SAMPLES}")
     moments = sample_moments(snapshots, 2)
-    if (dead := np.flatnonzero(dead_antennas(moments))).size:
+    if (dead := np.flatnonzero(are_silent(moments.antenna_powers).any(axis=0))).size:
         raise ValueError(
             f"antenna {dead[0]}, counting from 0, is all zero, so it has no gain to measure."
         )

@@ -15,11 +15,13 @@ from flexlib.doa.subspace import Subspace
 from flexlib.support.batching import abs2, hermitian, slices, unflatten
 from flexlib.support.checks import (
     as_numbers,
+    as_samples,
     check_count,
     check_flag,
     check_rows,
 )
 from flexlib.support.doubts import warn_of
+from flexlib.support.masks import masked_columns
 
 
 def estimate_doa(
@@ -36,7 +38,8 @@ def estimate_doa(
     Parameters
     ----------
     y : array_like, shape (..., M, T), or the result of `open_recording`
-        Snapshots at any scale, one row a port. Leading axes are trials.
+        Snapshots at any scale, one row a port. Leading axes are trials. Masked snapshots are left
+        out, and so is an antenna that is masked or zero throughout a trial.
     array : LinearArray, PlanarArray or SpatialArray
         The M ports, in the order of the rows. Steering is ``exp(+2j·π·x·sin θ)``.
     num_sources : int or "auto"
@@ -61,8 +64,9 @@ def estimate_doa(
     AliasingWarning
         If the array cannot tell all angles of the search range apart.
     ModelWarning
-        For a DC offset, a dead antenna, coherent sources or a poor fit, and for real-valued
-        snapshots, which cannot tell an angle from its mirror image. A batch gives each once.
+        For a DC offset, an antenna that is dead or far off the rest, coherent sources or a poor
+        fit, and for real-valued snapshots, which cannot tell an angle from its mirror image. Each
+        trial of a batch is judged as if it were alone, and each message is issued once.
         For a recording, also if its antennas are out of step or its parts disagree.
 
     Notes
@@ -176,8 +180,10 @@ def as_trials(y: ArrayLike, array: Array) -> tuple[Any, tuple[int, ...]]:
     if isinstance(y, Recording):
         check_rows("y", y.shape, array.num_ports)
         return OneTrial(y), ()
-    snapshots = as_numbers("y", y)
+    snapshots, mask = as_samples("y", y)
     if snapshots.shape == (array.num_ports,):
         snapshots = snapshots[:, None]
     check_rows("y", snapshots.shape, array.num_ports)
+    if mask is not None:
+        snapshots = snapshots[..., ~masked_columns("y", mask.reshape(snapshots.shape))]
     return snapshots.reshape(-1, *snapshots.shape[-2:]), snapshots.shape[:-2]

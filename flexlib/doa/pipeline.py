@@ -8,6 +8,7 @@ import numpy as np
 
 from flexlib.arrays.domains import domain_of
 from flexlib.arrays.geometry import Array, in_order
+from flexlib.doa.antenna_checks import are_silent
 from flexlib.doa.capture_checks import about_capture
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.limits import Limits, one_fewer
@@ -19,16 +20,18 @@ from flexlib.doa.sample_checks import (
     about_fit,
     about_ridges,
     about_samples,
-    dead_antennas,
 )
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
 from flexlib.doa.streaming import OneTrial
 from flexlib.doa.symbol_checks import symbol_doubts
-from flexlib.support.batching import Stopwatch, slices
+from flexlib.support.batching import Stopwatch, group_rows, join_trials, slices, take
 from flexlib.support.checks import check_flag
 from flexlib.support.doubts import add_doubts, list_doubts
 from flexlib.support.method import Method, Workload, keyword_options
 from flexlib.support.sharing import shared
+
+# Of the mean power. Most batches have no antenna this weak, and are spared the test for dead ones.
+_MAY_BE_DEAD = 1e-4
 
 
 @dataclass(frozen=True)
@@ -98,10 +101,8 @@ class Pipeline(Limits):
         for part in slices(num_trials, self.trials_per_pass(array)):
             with watch.stage("statistic"):
                 moments = self.moments(y, part, options)
-            if num_trials == 1 and np.count_nonzero(is_dead := dead_antennas(moments)):
-                rest = array.select(np.flatnonzero(~is_dead))
-                if self._can_solve(rest, sought or 1, moments.num_snapshots):
-                    return self._without(is_dead, y, rest, num_sources, options, labels is not None)
+            if self._dispensable(moments, array, sought) is not None:
+                return self._without_dead(y, array, num_sources, sought, options, labels)
             if labels is not None:
                 found = self._doubts(moments, y, part, array, sought, options, labels)
                 add_doubts(doubts, part, found)
@@ -173,23 +174,47 @@ class Pipeline(Limits):
             doubts |= symbol_doubts(moments, options.get("noncircular", False))
         return doubts | (about_count(moments, array, sought) if sought and self.countable else {})
 
-    def _without(
+    def _dispensable(self, moments: Moments, array: Array, sought: int | None) -> np.ndarray | None:
+        """Flag (B, M) the dead antennas that the method can do without, if there are any."""
+        if not np.count_nonzero(moments.antenna_powers < _MAY_BE_DEAD):
+            return None
+        is_dead = are_silent(moments.antenna_powers)
+        for trials in group_rows(is_dead):
+            rest = array.select(np.flatnonzero(~is_dead[trials[0]]))
+            is_dead[trials] &= self._can_solve(rest, sought or 1, moments.num_snapshots)
+        return is_dead if is_dead.any() else None
+
+    def _without_dead(
         self,
-        is_dead: np.ndarray,
         y: Any,
-        rest: Array,
+        array: Array,
         num_sources: int | str,
+        sought: int | None,
         options: dict[str, Any],
-        check: bool,
+        labels: np.ndarray | None,
     ) -> DoaEstimate:
-        alive = np.flatnonzero(~is_dead)
-        y = OneTrial(y.recording, alive) if isinstance(y, OneTrial) else y[:, alive]
-        estimate = self._estimate(y, rest, num_sources, options, alive if check else None)
-        listed = ", ".join(map(str, np.flatnonzero(is_dead)))
-        message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
-        assert estimate.warnings is not None
-        add_doubts(estimate.warnings, slice(None), {message: check})
-        return estimate
+        """Estimate each trial from its live antennas, together with those that have the same."""
+        is_dead = np.zeros(y.shape[:2], dtype=bool)
+        for part in slices(len(is_dead), self.trials_per_pass(array)):
+            found = self._dispensable(self.moments(y, part, options), array, sought)
+            is_dead[part] = False if found is None else found
+        groups = group_rows(is_dead)
+        estimates = []
+        for trials in groups:
+            alive = np.flatnonzero(~is_dead[trials[0]])
+            if isinstance(y, OneTrial):
+                own = OneTrial(y.recording, y.rows[alive])
+            else:
+                own = y[np.ix_(trials, alive)]
+            own_labels = None if labels is None else labels[alive]
+            estimate = self._estimate(own, array.select(alive), num_sources, options, own_labels)
+            if labels is not None and len(alive) < len(array):
+                listed = ", ".join(map(str, np.delete(labels, alive)))
+                message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
+                assert estimate.warnings is not None
+                add_doubts(estimate.warnings, slice(None), {message: True})
+            estimates.append(estimate)
+        return take(join_trials(estimates), np.concatenate(groups).argsort())
 
     def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
         noncircular = check_flag("noncircular", options.get("noncircular", False))

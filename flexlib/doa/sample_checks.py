@@ -10,6 +10,7 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.steering import steer
+from flexlib.doa.antenna_checks import are_far_stronger, are_silent
 from flexlib.doa.counting import count_sources
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.moments import Moments
@@ -39,6 +40,14 @@ _WEAK_ANTENNA = (
     "antenna {}, counting from 0, is far weaker than the others. Unless coherent paths cancel "
     "there, check its cable and its gain."
 )
+_DEAD_ANTENNA = (
+    "antenna {}, counting from 0, is all zero, and this method cannot do without it, so the angles "
+    "are unreliable. Check its cable, or use a method that takes the other antennas alone."
+)
+_STRONG_ANTENNA = (
+    "antenna {}, counting from 0, is far off the rest: it is over 30 dB stronger, which biases the "
+    "angles. Check its gain, or leave it out."
+)
 _CLIPPING = (
     "antenna(s) {}, counting from 0, clip: many samples sit at their largest value. That can add "
     "false sources. Record with a lower gain."
@@ -56,12 +65,7 @@ _POOR, _MOST_BY_CHANCE = 0.1, 0.4
 _PROBED = 64
 _ONES = np.ones(_PROBED, dtype=complex)
 # Of the median antenna's power.
-_DEAD, _WEAK = 1e-8, 0.05
-
-
-def dead_antennas(moments: Moments) -> np.ndarray:
-    """Those that are silent in every trial: (M,)."""
-    return np.maximum.reduce(moments.antenna_powers) < _DEAD
+_WEAK = 0.05
 
 
 def about_samples(
@@ -78,19 +82,34 @@ def about_samples(
         else:
             is_mirrored = is_noisy & ~covariance.imag.any(axis=(1, 2))
         doubts[f"the snapshots are {REAL_SAMPLES}"] = is_mirrored
-    if snapshots.shape[2] < 2 * _PROBED or getattr(snapshots, "is_covariance", False):
+    is_long = snapshots.shape[2] >= 2 * _PROBED and not getattr(snapshots, "is_covariance", False)
+    doubts |= _about_powers(moments.antenna_powers, labels, is_long)
+    if not is_long:
         return doubts
     doubts[_CONSTANT] = _has_constant(moments, snapshots, trials)
-    powers = moments.antenna_powers
-    if np.count_nonzero(powers < _WEAK):
-        is_weak = powers < _WEAK * np.median(powers, axis=1, keepdims=True)
-        for antenna in np.flatnonzero(is_weak.any(axis=0)):
-            doubts[_WEAK_ANTENNA.format(labels[antenna])] = is_weak[:, antenna]
     # Without noise, the symbols themselves repeat.
     if isinstance(snapshots, OneTrial) and is_noisy[0]:
         clipped = labels[snapshots.clipped > 0.005]
         doubts[_CLIPPING.format(", ".join(map(str, clipped)))] = bool(clipped.size)
     return doubts
+
+
+def _about_powers(powers: np.ndarray, labels: np.ndarray, is_long: bool) -> dict[str, Any]:
+    """Name the antennas whose `powers` (B, M) stand out. A few snapshots may be weak by chance."""
+    if not np.count_nonzero(powers < _WEAK):
+        return {}
+    is_silent = are_silent(powers)
+    is_weak = (powers < _WEAK * np.median(powers, axis=1, keepdims=True)) & ~is_silent & is_long
+    marks = {
+        _DEAD_ANTENNA: is_silent,
+        _WEAK_ANTENNA: is_weak,
+        _STRONG_ANTENNA: are_far_stronger(powers),
+    }
+    return {
+        message.format(labels[antenna]): is_marked[:, antenna]
+        for message, is_marked in marks.items()
+        for antenna in np.flatnonzero(is_marked.any(axis=0))
+    }
 
 
 def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray | bool:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from flexlib.arrays.geometry import directions_of
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import abs2
+from flexlib.support.checks import as_numbers
 
 MISS_PENALTY_DEG = 180.0
 
@@ -105,7 +106,8 @@ def nmse(estimated: ArrayLike, true: ArrayLike, *, wideband: bool = False) -> np
     >>> float(nmse([[[0.0]], [[3.0]]], [[[1.0]], [[3.0]]], wideband=True))
     0.1
     """
-    estimated, true = np.asarray(estimated), np.asarray(true)
+    estimated = as_numbers("estimated", estimated)
+    true = as_numbers("true", true)
     axes, names = ((-3, -2, -1), "F, N, U") if wideband else ((-2, -1), "N, U")
     if estimated.shape != true.shape or true.ndim < len(axes):
         raise ValueError(

@@ -17,7 +17,7 @@ from flexlib.recordings.csi_shapes import as_packets, chosen_variable
 from flexlib.recordings.grids import blocks_of_grids, split_grids
 from flexlib.recordings.positions import as_positions
 from flexlib.recordings.snapshots import CONTAINERS
-from flexlib.recordings.subcarriers import Band, from_carrier, warn_of_unused
+from flexlib.recordings.subcarriers import Band, from_carrier, warn_of_fft_order, warn_of_unused
 from flexlib.support.checks import as_numbers, check_name, check_positive
 from flexlib.support.containers import Variable, existing_file, list_variables
 
@@ -162,7 +162,9 @@ def _of_grids(file: Path, variables: dict[str, Variable], layout: Layout, band: 
     with _blaming(file):
         grids = split_grids(arrays, layout.axes, layout.block_axis)
         frequencies = band.of(grids[0]["received"].shape[-1])
-        return _contents(file, blocks_of_grids(file, grids, frequencies), np.sort(frequencies))
+        blocks = blocks_of_grids(file, grids, frequencies)
+    warn_of_fft_order(str(file), band, np.isin(frequencies, frequencies_of(blocks)))
+    return _contents(file, blocks, np.sort(frequencies))
 
 
 def _of_csi(

@@ -5,13 +5,10 @@ import warnings
 import numpy as np
 
 from flexlib.channel.blocks import Block
+from flexlib.channel.screening.order import breaks_in_the_middle
 from flexlib.recordings.packets import align, is_too_weak, movement
-from flexlib.recordings.subcarriers import Band
-from flexlib.support.batching import abs2
+from flexlib.recordings.subcarriers import Band, warn_of_fft_order
 from flexlib.support.checks import ModelWarning
-
-# No more subcarriers than this are empty around the carrier. A wider hole is a guard band.
-_WIDEST_CENTRE = 5
 
 
 def block_of_csi(
@@ -40,12 +37,10 @@ def block_of_csi(
 
     count, num_users, size, width = csi.shape
     rows = csi.reshape(count, -1, width)
-    if band.is_order_assumed and _looks_like_fft_order(rows, is_used):
-        _warn(
-            f"{source} is read with ascending subcarriers, but its band seems to end in the "
-            "middle. If it starts at the carrier, add --subcarrier-order fft; else confirm with "
-            "--subcarrier-order ascending."
-        )
+    if band.is_order_assumed:
+        used = frequencies[is_used]
+        is_broken = breaks_in_the_middle(used, rows.reshape(-1, width) / np.abs(rows).max(), used)
+        warn_of_fft_order(source, band, is_used, is_broken)
     aligned = align(rows, frequencies[is_used])
     _warn_of_disagreement(source, aligned, count, frequencies[is_used])
     received = aligned.reshape(-1, size, width).swapaxes(0, 1).reshape(size, -1)
@@ -67,21 +62,6 @@ def _carrying(csi: np.ndarray) -> np.ndarray:
     )
     # One packet, or copies of it, changes nowhere.
     return is_used & is_changing if 2 * is_changing.sum() > is_used.sum() else is_used
-
-
-def _looks_like_fft_order(rows: np.ndarray, is_used: np.ndarray) -> bool:
-    """Whether the guard band is in the middle; or else the channel jumps there, not at the ends."""
-    places, middle = np.flatnonzero(is_used), (len(is_used) + 1) // 2
-    if not places[0] < middle <= places[-1]:
-        return False
-    hole = places[places >= middle][0] - places[places < middle][-1] - 1
-    if not is_used.all():
-        return bool(hole > max(len(is_used) - 1 - np.ptp(places), _WIDEST_CENTRE))
-    rows = rows / np.abs(rows).max()
-    before = np.roll(rows, 1, axis=2)
-    slopes = np.angle((rows * before.conj()).sum(axis=(1, 2), keepdims=True))
-    jumps = abs2(rows - before * np.exp(1j * slopes)).sum(axis=(0, 1))
-    return bool(jumps[middle] > 3 * max(np.delete(jumps, middle).max(), 1e-9)) and len(jumps) > 8
 
 
 def _warn_of_disagreement(

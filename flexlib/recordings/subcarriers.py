@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.support.checks import as_numbers, check_name, check_positive
+from flexlib.channel.screening.order import has_guard_band_inside
+from flexlib.support.checks import ModelWarning, as_numbers, check_name, check_positive
 from flexlib.support.containers import Variable
 
 # A file's variables, each with the flag that says the same.
@@ -151,6 +152,23 @@ def from_carrier(frequencies: np.ndarray, carrier: float | None) -> np.ndarray:
             f"carrier. Subtract it, or give it, as in --carrier {(low + high) / 2e9:.9g}GHz."
         )
     return frequencies
+
+
+def warn_of_fft_order(
+    source: str, band: Band, is_used: np.ndarray, is_broken: bool = False
+) -> None:
+    """Warn if no order is stated, and the band seems to end in the middle of the subcarriers.
+
+    It does if those in use (K,) have a guard band there, or if the channel `is_broken` there.
+    """
+    if band.is_order_assumed and (is_broken or has_guard_band_inside(is_used)):
+        warnings.warn(
+            f"{source} is read with ascending subcarriers, but its band seems to end in the "
+            "middle. If it starts at the carrier, add --subcarrier-order fft; else confirm with "
+            "--subcarrier-order ascending.",
+            ModelWarning,
+            stacklevel=2,
+        )
 
 
 def warn_of_unused(file: Path, variables: dict[str, Variable], used: list[str], mend: str) -> None:

@@ -21,6 +21,14 @@ def slices(count: int, size: int) -> Iterable[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def group_rows(flags: np.ndarray) -> list[np.ndarray]:
+    """Return the indices of the rows of `flags` (B, n), in groups of equal rows."""
+    groups: dict[bytes, list[int]] = {}
+    for row, packed in enumerate(np.packbits(flags, axis=1)):
+        groups.setdefault(packed.tobytes(), []).append(row)
+    return [np.array(rows) for rows in groups.values()]
+
+
 def hermitian(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 

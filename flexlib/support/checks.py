@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.support.masks import split_mask
+
 
 class ModelWarning(UserWarning):
     """The data do not look like what the method assumes."""
@@ -84,12 +86,24 @@ def as_list(value: Any) -> list[Any]:
 def as_numbers(name: str, value: Any) -> np.ndarray:
     """`value` as an array of numbers, without a copy where it is one already."""
     try:
+        value, mask = split_mask(value)
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if mask is not None:
+        raise ValueError(f"{name} has masked entries, and needs a value for each. Fill them in.")
     if array.dtype.kind not in "iufc":
         raise ValueError(f"{name} must hold numbers, not values of type {array.dtype}.")
     return array
+
+
+def as_samples(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return `value` as numbers, with zeros for masked entries; and its mask, if it hides any."""
+    try:
+        value, mask = split_mask(value)
+    except ValueError:
+        mask = None  # It is ragged, which `as_numbers` says.
+    return as_numbers(name, value), mask
 
 
 def per_trial(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

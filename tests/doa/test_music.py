@@ -85,7 +85,8 @@ def test_too_few_peaks_give_nan_and_an_edge_is_no_peak(method):
 def test_a_flat_spectrum_has_no_peak(rng):
     y = np.zeros((4, 50), dtype=complex)
     y[1] = rng.standard_normal(50)
-    assert np.isnan(estimate_doa(y, ULA, 1).angles_deg).all()
+    with pytest.warns(UserWarning, match="is all zero"):
+        assert np.isnan(estimate_doa(y, ULA, 1).angles_deg).all()
 
 
 @pytest.mark.parametrize("spacing", [0.3, 0.5])

@@ -1,0 +1,1 @@
+"""The checks that every frame gets before a method sees it, whether from arrays or from a file."""
