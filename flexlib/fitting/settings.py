@@ -50,10 +50,12 @@ class Settings:
     # power of their degree, as those of a near user do.
     taper_degree: int = 6
     taper_decay: float = 1.5
+    # It has a term for so many ports at most, so that most are left to show how the ports differ.
+    ports_per_taper_term: int = 6
     # So many patterns of random signs measure how well a frame shows a port's gain.
     port_probes: int = 4
-    # The chance that the ports differ by more than is allowed for. Only then can a gain of the
-    # radio be false more often than `effect_penalty` says.
+    # The radio's gains must stand even if the ports differ by as much as the residuals allow, at
+    # this risk. A few ports often look more alike than they are.
     port_risk: float = 0.01
 
     # THE SPECTRUM

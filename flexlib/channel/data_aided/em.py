@@ -87,7 +87,7 @@ def m_step(
     fitted = posterior.fitted
     before = radio.parameters
     if problem.radio.groups:
-        radio = update_radio(problem.radio, radio, statistics, posterior, penalty)
+        radio = update_radio(problem, radio, statistics, posterior, penalty)
     if (rows := np.flatnonzero((radio.parameters != before).any(axis=1).repeat(shape[1]))).size:
         seen = take(problem.measurement(statistics, radio), rows)
         moved = problem.field.refine(take(field, rows), seen)

@@ -27,6 +27,7 @@ class Problem:
 
     `noise_dof` is that of the estimate of the noise. A fit that `is_start` is a quick one.
     `not_sought` names the effects that are taken to be absent, as the layout cannot show them.
+    `port_risk` is the chance that the ports' own gains vary by more than the M step allows for.
     """
 
     frame: Frame
@@ -37,6 +38,7 @@ class Problem:
     watch: Stopwatch
     is_start: bool = False
     not_sought: tuple[str, ...] = ()
+    port_risk: float = 0.5
 
     @property
     def is_anchored(self) -> bool:

@@ -35,16 +35,15 @@ from flexlib.fitting.priors import (
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import hermitian
 
-_DEVIATIONS = NormalDist().inv_cdf(1 - SETTINGS.port_risk)
-
 
 def allow_for_port_gains(
-    model: RadioModel, of_gains: LogGainLikelihood, posterior: Posterior
+    model: RadioModel, of_gains: LogGainLikelihood, posterior: Posterior, risk: float
 ) -> Likelihood:
     """Return the likelihood of θ on an array whose ports may differ.
 
     With equal ports, the score b has the information H as its covariance. Port gains raise that to
-    K, and the adjusted likelihood has the score ``H·K⁻¹·b`` and the information ``H·K⁻¹·H``.
+    K, and the adjusted likelihood has the score ``H·K⁻¹·b`` and the information ``H·K⁻¹·H``. The
+    `risk` is the chance that the ports differ by more than is allowed for.
     """
     field = posterior.model
     tapers = _tapers(field.visited.coordinates, model.layout)
@@ -58,7 +57,7 @@ def allow_for_port_gains(
 
     excess = np.zeros(plain.information.shape)
     for kind in _kinds_of_gain(model.layout):
-        excess += _excess_covariance(kind, design, of_gains, covariance, posterior)
+        excess += _excess_covariance(kind, design, of_gains, covariance, posterior, risk)
     # An effect that the caller vouches for needs no proof.
     for group in groups:
         if group.switch:
@@ -84,7 +83,8 @@ def _tapers(coordinates: np.ndarray, layout: Layout) -> np.ndarray:
     extents = np.ptp(positions, axis=0)
     positions = positions[:, extents > 0]
     scaled = 2 * (positions - positions.min(axis=0)) / extents[extents > 0] - 1
-    degrees = np.arange(1, SETTINGS.taper_degree + 1)
+    affordable = len(set(layout.ports)) // (SETTINGS.ports_per_taper_term * scaled.shape[1])
+    degrees = 1 + np.arange(np.clip(affordable, 1, SETTINGS.taper_degree))
     shapes = legvander(scaled, degrees[-1])[..., degrees] / degrees**SETTINGS.taper_decay
     return np.kron(np.eye(layout.num_users)[:, None], shapes.reshape(len(scaled), -1))
 
@@ -95,6 +95,7 @@ def _excess_covariance(
     of_gains: LogGainLikelihood,
     covariance: np.ndarray,
     posterior: Posterior,
+    risk: float,
 ) -> np.ndarray:
     """Return ``β·DᵀD`` (B, K, K), which port gains of one `kind` add to the score's covariance.
 
@@ -114,7 +115,7 @@ def _excess_covariance(
         return _by_port(field, kind, slopes) - cross @ fitted[:, None]
 
     scores = left_by_fit(of_gains.slope[..., None])[..., 0]
-    variances = _port_variance(scores, left_by_fit(of_probes), signs)
+    variances = _port_variance(scores, left_by_fit(of_probes), signs, risk)
     # A parameter that all users share meets port gains that they share, and a user's own its own.
     is_shared = design.any(axis=1).all(axis=0)
     cross[:, 0] *= is_shared
@@ -134,8 +135,10 @@ def _by_port(field: FieldModel, kind: np.ndarray, terms: np.ndarray) -> np.ndarr
     return np.concatenate([of_users.sum(axis=1, keepdims=True), of_users], axis=1)
 
 
-def _port_variance(scores: np.ndarray, responses: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Return the largest variance β of the port gains that their `scores` (..., ports) allow.
+def _port_variance(
+    scores: np.ndarray, responses: np.ndarray, signs: np.ndarray, risk: float
+) -> np.ndarray:
+    """Bound the variance β of the port gains, at this `risk`, from their `scores` (..., ports).
 
     If the port gains have the information I, then ``E‖scores‖² = tr I + β·tr I²``. The `responses`
     (..., ports, probes) are I times the `signs`, and give both traces.
@@ -145,8 +148,8 @@ def _port_variance(scores: np.ndarray, responses: np.ndarray, signs: np.ndarray)
     dof = np.maximum(trace**2 / trace_of_square, 1)
     # The lower quantile of a mean of `dof` squares, by its cube root (Wilson and Hilferty, 1931).
     root_variance = 2 / (9 * dof)
-    lowest_root = np.maximum(1 - root_variance - _DEVIATIONS * np.sqrt(root_variance), 0.1)
-    largest_energy = (scores**2).sum(axis=-1) / lowest_root**3
+    lowest_root = 1 - root_variance + NormalDist().inv_cdf(risk) * np.sqrt(root_variance)
+    largest_energy = (scores**2).sum(axis=-1) / np.maximum(lowest_root, 0.1) ** 3
     return np.maximum(largest_energy - trace, 0) / trace_of_square
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, Radio, RadioModel
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
+from flexlib.channel.data_aided.model import Problem
 from flexlib.channel.data_aided.port_gains import allow_for_port_gains
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import (
@@ -21,13 +22,14 @@ from flexlib.support.batching import abs2, take, with_rows
 
 
 def update_radio(
-    model: RadioModel, radio: Radio, statistics: Statistics, posterior: Posterior, penalty: float
+    problem: Problem, radio: Radio, statistics: Statistics, posterior: Posterior, penalty: float
 ) -> Radio:
     """Choose the priors of θ anew, and take a Gauss-Newton step, with the fields integrated out.
 
     The `posterior` is that of each user's field under the present `radio`. A group of θ is on where
     its log evidence exceeds the `penalty`.
     """
+    model = problem.radio
     of_gains = LogGainLikelihood.around(radio.parameters, model.design, posterior)
     of_gains = of_gains.at_level(_level_after_fit(model, radio, of_gains, posterior))
     within_blocks = _offset_likelihood(model, statistics)
@@ -40,7 +42,9 @@ def update_radio(
     is_in_doubt &= model.is_on(updated, "chains", *BLOCK_GAINS)
     if is_in_doubt.any():
         fields = posterior.of_rows(is_in_doubt.repeat(model.layout.num_users))
-        cautious = allow_for_port_gains(model, take(of_gains, is_in_doubt), fields)
+        cautious = allow_for_port_gains(
+            model, take(of_gains, is_in_doubt), fields, problem.port_risk
+        )
         cautious += take(within_blocks, is_in_doubt)
         revised = _step(model, take(radio, is_in_doubt), cautious, penalty)
         updated = with_rows(updated, is_in_doubt, revised)

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexlib.channel.data_aided.impairments import Radio
+from flexlib.channel.data_aided.em import m_step, maximise, select
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.starts.block_gains import with_block_gains
 from flexlib.channel.data_aided.starts.coherent import coherent_fit
 from flexlib.fitting.settings import SETTINGS
+from flexlib.support.batching import flatten, take, with_rows
 
 
 def best_fit(
@@ -21,12 +23,38 @@ def best_fit(
     model = problem.radio
     steady, steady_pilots = (replace(one, radio=model.coherent) for one in (problem, pilots))
     fit, doubt, bar = coherent_fit(steady, steady_pilots, ideal, noise, max_iterations)
-    if model.groups.keys() == model.coherent.groups.keys():
-        return fit, doubt
-    fit = replace(fit, state=replace(fit.state, radio=model.widened(fit.state.radio)))
-    fit, is_synchronised = with_block_gains(
-        problem, pilots, fit, model.widened(ideal), noise, bar, max_iterations
+    if model.groups.keys() != model.coherent.groups.keys():
+        fit = replace(fit, state=replace(fit.state, radio=model.widened(fit.state.radio)))
+        fit, is_synchronised = with_block_gains(
+            problem, pilots, fit, model.widened(ideal), noise, bar, max_iterations
+        )
+        # Free phases take up an offset's turn between the blocks, and sure symbols show the rest.
+        is_sure = fit.state.statistics.reliability.mean(axis=2) > SETTINGS.reliable
+        doubt = doubt * ~(is_synchronised[:, None] & is_sure)
+    return _without_unproven_gains(problem, fit, max_iterations), doubt
+
+
+def _without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
+    """Refit the trials whose gains do not stand if the ports differ as much as they may.
+
+    The search cannot be this strict, since gains that are yet to be found look like port errors.
+    """
+    model = problem.radio
+    gains = ("chains", *BLOCK_GAINS)
+    state = fit.state
+    may_hide_gains = problem.field.may_hide_gains(state.field, state.statistics.variances)
+    rows = np.flatnonzero(model.is_on(state.radio, *gains) & may_hide_gains.any(axis=1))
+    if not rows.size:
+        return fit
+    strict = replace(problem, port_risk=SETTINGS.port_risk)
+    state = take(state, rows)
+    with problem.watch.stage("extraction"):
+        radio = m_step(strict, state.statistics, state.radio, flatten(state.field))[0]
+    has_fallen = np.any(
+        [model.is_on(state.radio, name) & ~model.is_on(radio, name) for name in gains], axis=0
     )
-    # Free phases take up what an offset does between the blocks, and sure symbols show the rest.
-    is_sure = fit.state.statistics.reliability.mean(axis=2) > SETTINGS.reliable
-    return fit, doubt * ~(is_synchronised[:, None] & is_sure)
+    if not has_fallen.any():
+        return fit
+    state = take(replace(state, radio=radio), has_fallen)
+    start = select(strict, state.trials, state.statistics, state.radio)
+    return with_rows(fit, state.trials, maximise(strict, start.state, max_iterations))

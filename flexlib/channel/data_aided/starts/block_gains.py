@@ -37,30 +37,20 @@ def with_block_gains(
     bar: np.ndarray,
     max_iterations: int,
 ) -> tuple[Fit, np.ndarray]:
-    """The coherent `fit`, with block gains wherever they raise its objective.
+    """Add block gains to the coherent `fit` wherever they raise its objective.
 
-    A synchronised start is only followed if its objective beats the `bar` (B,) of the coherent
-    one. It also returns the trials (B,) that such a start won.
+    Large gains are sought by synchronising the blocks, where the fit has found no order. Such a
+    start is only followed if it beats the `bar` (B,), the objective of the coherent fit's start.
+    Small gains are then sought by a local step. Returns the fit, and the trials (B,) that a
+    synchronised start won.
     """
-    model, is_synchronised = problem.radio, np.zeros(len(noise), dtype=bool)
+    model = problem.radio
     odds = 2 * SETTINGS.effect_penalty * model.expects_block_gains
-    # Free gains can thin out any spectrum a little, and then spoil a channel that was right.
-    flat_penalty = SETTINGS.start_penalty * len(model.layout.sizes)
+    is_still_flat = is_flat(problem, fit)
     # Very unequal chains may only hide an anchor that disagrees with itself.
     is_open = model.variance(fit.state.radio, "chains") > (SETTINGS.max_chain_gain / 2) ** 2
-    is_open |= is_flat(problem, fit)
-
-    def contest(start: State) -> np.ndarray:
-        """Follow a `start`, keep it where it is better, and return those trials."""
-        nonlocal fit
-        rival = maximise(problem, start, max_iterations)
-        before = fit.objective
-        stays_flat = is_flat(problem, rival)
-        is_first = ~is_synchronised[start.trials]
-        fit = better(fit, start.trials, rival, (odds - flat_penalty * stays_flat) * is_first)
-        wins = fit.objective != before
-        is_open[start.trials] = np.where(wins[start.trials], stays_flat, is_open[start.trials])
-        return wins
+    is_open |= is_still_flat
+    is_synchronised = np.zeros(len(noise), dtype=bool)
 
     if (trials := np.flatnonzero(is_open)).size:
         radio = take(ideal, trials)
@@ -69,27 +59,62 @@ def with_block_gains(
         radio = model.started(radio, "offsets", offsets)
         statistics = pilot_statistics(pilots, trials, radio, noise[trials])
         for names, turns_chains in _SYNCHRONISED_STARTS:
-            rows, own = np.flatnonzero(is_open[trials]), radio
+            rows = np.flatnonzero(is_open[trials])
+            own = radio
             if turns_chains and rows.size:
                 own = _with_turned_chains(pilots, statistics, radio)
                 rows = rows[model.is_on(own, "chains")[rows]]
             if names[0] not in model.groups or not rows.size:
                 continue
-            seen = take(statistics, rows)
-            own = _synchronised(pilots, seen, take(own, rows), names)
-            shows_order = _may_show_order(pilots, seen, own)
-            if not (rows := rows[shows_order]).size:
+            start = _synchronised_start(
+                pilots, trials[rows], take(statistics, rows), take(own, rows), names, bar - odds
+            )
+            if start is None:
                 continue
-            start = select(pilots, trials[rows], take(seen, shows_order), take(own, shows_order))
-            lead = start.objective + odds - bar[trials[rows]]
-            is_hopeful = lead > flat_penalty * is_flat(pilots, start) * (not problem.is_anchored)
-            is_hopeful &= model.is_on(start.state.radio, *BLOCK_GAINS)
-            if is_hopeful.any():
-                is_synchronised |= contest(take(start.state, is_hopeful))
-    if (jittered := _with_jitter(problem, pilots, fit)) is not None:
-        contest(jittered)
+            rival = maximise(problem, start, max_iterations)
+            before = fit.objective[start.trials]
+            is_first = ~is_synchronised[start.trials]
+            fit = better(fit, start.trials, rival, (odds - _chance_lead(problem)) * is_first)
+            wins = fit.objective[start.trials] != before
+            won = start.trials[wins]
+            is_synchronised[won] = True
+            is_still_flat[won] = is_flat(problem, rival)[wins]
+            is_open[won] = is_still_flat[won]
+
+    # Without order, a local step has nothing to go by, unless ports are dense or visited again.
+    may_show_gains = ~is_still_flat | problem.field.band.is_oversampled | model.expects_block_gains
+    if (start := _with_jitter(problem, pilots, fit, may_show_gains)) is not None:
+        rival = maximise(problem, start, max_iterations)
+        log_odds = odds - _chance_lead(problem) * is_flat(problem, rival)
+        fit = better(fit, start.trials, rival, log_odds)
     rows = np.flatnonzero(model.is_on(fit.state.radio, *BLOCK_GAINS))
     return with_equal_chains(problem, fit, rows, max_iterations), is_synchronised
+
+
+def _chance_lead(problem: Problem) -> float:
+    """Return how far free gains may raise the objective by chance, as they thin out a spectrum."""
+    return SETTINGS.start_penalty * len(problem.frame.layout.sizes)
+
+
+def _synchronised_start(
+    pilots: Problem,
+    trials: np.ndarray,
+    statistics: Statistics,
+    radio: Radio,
+    names: tuple[str, ...],
+    bar: np.ndarray,
+) -> State | None:
+    """Synchronise the pilots of some `trials`, and return the start of those worth following."""
+    radio = _synchronised(pilots, statistics, radio, names)
+    rows = np.flatnonzero(_may_show_order(pilots, statistics, radio))
+    if not rows.size:
+        return None
+    start = select(pilots, trials[rows], take(statistics, rows), take(radio, rows))
+    lead = start.objective - bar[trials[rows]]
+    if not pilots.field.band.is_oversampled:  # Otherwise the data may yet bring order.
+        lead -= _chance_lead(pilots) * is_flat(pilots, start)
+    is_hopeful = (lead > 0) & pilots.radio.is_on(start.state.radio, *BLOCK_GAINS)
+    return take(start.state, is_hopeful) if is_hopeful.any() else None
 
 
 def _synchronised(
@@ -144,11 +169,11 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
     return (seen.values / np.sqrt(seen.noise)[:, None]).reshape(statistics.channel.shape)
 
 
-def _with_jitter(problem: Problem, pilots: Problem, fit: Fit) -> State | None:
-    """A start for the trials in which a local step finds block gains."""
+def _with_jitter(problem: Problem, pilots: Problem, fit: Fit, is_open: np.ndarray) -> State | None:
+    """Return a start for those of the open trials (B,) in which a local step finds block gains."""
     state, model = fit.state, problem.radio
     may_hide_gains = problem.field.may_hide_gains(state.field, state.statistics.variances)
-    is_open = may_hide_gains.any(axis=1) | model.expects_block_gains
+    is_open = is_open & (may_hide_gains.any(axis=1) | model.expects_block_gains)
     is_open &= ~model.is_on(state.radio, *BLOCK_GAINS)
     if not (rows := np.flatnonzero(is_open)).size:
         return None
