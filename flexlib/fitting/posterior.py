@@ -90,7 +90,7 @@ class Posterior:
         """Differentiate the log evidence by each observation's complex log gain.
 
         Returns t, (S, n). Log gains ψ, which multiply the field, add ``Re(ψᴴ·t)`` to first order.
-        The paths and the remainder's power follow them.
+        The paths and the remainder's power are fitted anew as the gains change.
         """
         weighed = self._weighed_residual[..., None]
         steps = self._path_steps(weighed, self._prior_distances()[..., None])
@@ -98,9 +98,9 @@ class Posterior:
         return self._at_free_power(2 * self.fitted.conj()[..., None] * weighed)[..., 0]
 
     def gain_curvature(self, log_gains: np.ndarray) -> np.ndarray:
-        """Multiply `log_gains` (S, n, k) by the Fisher information I of such gains.
+        """Multiply `log_gains` (S, n, k) by the Fisher information F of such gains.
 
-        Log gains ψ add ``−½·Re(ψᴴ·I·ψ)`` to the log evidence, to second order.
+        Log gains ψ add ``−½·Re(ψᴴ·F·ψ)`` to the log evidence, to second order.
         """
         # The remainder's power is free, so a gain that only shrinks the remainder explains nothing.
         log_gains = log_gains - self._leverage_shares.mT @ log_gains.real
@@ -207,14 +207,15 @@ class Posterior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Estimate the white part at the visited ports, from what the waves leave of `vectors`.
 
-        It is what ports that differ in gain and phase add to the waves, so it has their delays. In
-        a mode of the strength λ, a port keeps the share ``ω·λ / (ω·λ + noise)`` of that residual.
-        Returns the estimate (S, ports, targets, k), and the variance (S, ports) of the whole
-        remainder, whose diffuse part alone has the `diffuse_variances`.
+        It is what ports that differ in gain and phase add to the waves, so it has their delays. For
+        the white power ω and a mode of the strength λ, a port keeps the share
+        ``ω·λ / (ω·λ + noise)`` of that residual. Returns the estimate (S, ports, targets, k), and
+        the squared error (S, ports) of the whole remainder, given that of its diffuse part.
         """
         model, modes = self.model, self.model.band.modes
         white, noise = self.field.white[:, None], self.noise[:, None]
         port_weights = model.sum_by_port(model.weights[None, :, None])[0]
+        # C⁻¹ times a vector is its residual over the level of the white part and the noise.
         residual = model.sum_by_port(self._weigh(vectors)) / port_weights
         residual *= self.level[:, None, None, None]
         strengths = np.ones(1) if modes is None else modes.strengths
@@ -226,9 +227,9 @@ class Posterior:
             to_modes = hermitian(modes.basis) * modes.roots
             to_targets = modes.cross_covariance() * wiener_gains[:, None]
             estimate = (to_targets @ to_modes)[:, None] @ residual
-        left_to_waves = np.mean(strengths * (1 - shares) ** 2, axis=1, keepdims=True)
+        diffuse_error_share = np.mean(strengths * (1 - shares) ** 2, axis=1, keepdims=True)
         kept_noise = shares.mean(axis=1, keepdims=True) * noise / port_weights.mean(axis=(1, 2))
-        return estimate, left_to_waves * diffuse_variances + kept_noise
+        return estimate, diffuse_error_share * diffuse_variances + kept_noise
 
     def _solve(self, components: np.ndarray) -> np.ndarray:
         solved = components * self._diagonal[..., None]

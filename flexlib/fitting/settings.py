@@ -56,7 +56,7 @@ class Settings:
     port_probes: int = 4
     # The radio's gains must stand even if the ports differ by as much as the residuals allow, at
     # this risk. A few ports often look more alike than they are.
-    port_risk: float = 0.01
+    final_port_risk: float = 0.01
 
     # THE SPECTRUM
 

@@ -174,8 +174,8 @@ def test_the_ports_variance_is_understated_at_the_stated_risk(rng, num_ports):
     deviation = np.sqrt(information + variance * information**2)
     scores = deviation * rng.normal(size=(40_000, num_ports))
     signs = rng.choice([-1.0, 1.0], (num_ports, 4))
-    found = _port_variance(scores, information * signs, signs, SETTINGS.port_risk)
-    assert np.mean(found < variance) == pytest.approx(SETTINGS.port_risk, rel=0.25)
+    found = _port_variance(scores, information * signs, signs, SETTINGS.final_port_risk)
+    assert np.mean(found < variance) == pytest.approx(SETTINGS.final_port_risk, rel=0.25)
 
 
 def unchecked(blocks, **options):

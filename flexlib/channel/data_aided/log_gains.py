@@ -1,4 +1,8 @@
-"""What the fitted fields say of any gains that multiply the observations."""
+"""What the fitted fields say of any gains that multiply the observations.
+
+A field's *remainder* is what its paths leave: the diffuse and the white part. It disturbs a gain's
+estimate as noise does.
+"""
 
 from dataclasses import dataclass
 
@@ -11,22 +15,22 @@ from flexlib.support.batching import hermitian
 
 @dataclass(frozen=True)
 class LogGainLikelihood:
-    """The log likelihood ``Re(ψᴴ·slope) − ½·Re(ψᴴ·I·ψ)`` of the observations' log gains ψ.
+    """The log likelihood ``Re(ψᴴ·slope) − ½·Re(ψᴴ·F·ψ)`` of the observations' log gains ψ.
 
-    The information I is too large to form, so only its product with a design X is kept.
+    The information F is too large to form, so only its product with a design X is kept.
 
     Attributes
     ----------
     slope : ndarray, shape (B, U, n)
     curvature : ndarray, shape (B, U, n, K)
-        I·X, for log gains ψ = X·θ.
-    level : ndarray, shape (B,)
-        Both have been divided by this share of the remainder.
+        F·X, for log gains ψ = X·θ.
+    remainder_scale : ndarray, shape (B,)
+        Both hold for a remainder that is this many times as strong as the fitted one.
     """
 
     slope: np.ndarray
     curvature: np.ndarray
-    level: np.ndarray
+    remainder_scale: np.ndarray
 
     @classmethod
     def around(
@@ -38,22 +42,22 @@ class LogGainLikelihood:
         slope = slope_at_fit + np.matvec(curvature, parameters[:, None])
         return cls(slope, curvature, np.ones(len(parameters)))
 
-    def at_level(self, level: np.ndarray) -> "LogGainLikelihood":
-        """Rescale the likelihood for a remainder that is `level` (B,) times as strong."""
-        factor = 1 / level[:, None, None]
+    def with_scaled_remainder(self, scale: np.ndarray) -> "LogGainLikelihood":
+        """Rescale the likelihood for a remainder that is `scale` (B,) times as strong."""
+        factor = 1 / scale[:, None, None]
         return LogGainLikelihood(
-            self.slope * factor, self.curvature * factor[..., None], self.level * level
+            self.slope * factor, self.curvature * factor[..., None], self.remainder_scale * scale
         )
 
     def curvature_along(self, columns: np.ndarray, posterior: Posterior) -> np.ndarray:
-        """Return I times other `columns` (U, n, k) than the design's, as (B, U, n, k)."""
-        return _curvature(columns, posterior) / self.level[:, None, None, None]
+        """Return F times other `columns` (U, n, k) than the design's, as (B, U, n, k)."""
+        return _curvature(columns, posterior) / self.remainder_scale[:, None, None, None]
 
     def extended(self, columns: np.ndarray, posterior: Posterior) -> "LogGainLikelihood":
         """Append further `columns` (U, n, k) to the design."""
         further = self.curvature_along(columns, posterior)
         curvature = np.concatenate([self.curvature, further], axis=3)
-        return LogGainLikelihood(self.slope, curvature, self.level)
+        return LogGainLikelihood(self.slope, curvature, self.remainder_scale)
 
     def of_parameters(self, design: np.ndarray) -> Likelihood:
         """Return the likelihood of θ, for the `design` (U, n, K) of the curvature."""
@@ -63,7 +67,7 @@ class LogGainLikelihood:
 
 
 def _curvature(design: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Return I·X, (B, U, n, K), from a posterior that has a row for each trial and user."""
+    """Return F·X, (B, U, n, K), from a posterior that has a row for each trial and user."""
     num_trials = len(posterior.noise) // len(design)
     curvature = posterior.gain_curvature(np.tile(design, (num_trials, 1, 1)))
     return curvature.reshape(num_trials, *design.shape)

@@ -27,7 +27,8 @@ class Problem:
 
     `noise_dof` is that of the estimate of the noise. A fit that `is_start` is a quick one.
     `not_sought` names the effects that are taken to be absent, as the layout cannot show them.
-    `port_risk` is the chance that the ports' own gains vary by more than the M step allows for.
+    `port_risk` is the chance that the ports' own gains vary by more than the M step allows for. It
+    is even during the search, and small in the final test.
     """
 
     frame: Frame

@@ -37,12 +37,12 @@ from flexlib.support.batching import hermitian
 
 
 def allow_for_port_gains(
-    model: RadioModel, of_gains: LogGainLikelihood, posterior: Posterior, risk: float
+    model: RadioModel, gain_likelihood: LogGainLikelihood, posterior: Posterior, risk: float
 ) -> Likelihood:
     """Return the likelihood of θ on an array whose ports may differ.
 
-    With equal ports, the score b has the information H as its covariance. Port gains raise that to
-    K, and the adjusted likelihood has the score ``H·K⁻¹·b`` and the information ``H·K⁻¹·H``. The
+    With equal ports, the score b has the information A as its covariance. Port gains raise that to
+    V, and the adjusted likelihood has the score ``A·V⁻¹·b`` and the information ``A·V⁻¹·A``. The
     `risk` is the chance that the ports differ by more than is allowed for.
     """
     field = posterior.model
@@ -50,19 +50,20 @@ def allow_for_port_gains(
     design = np.concatenate([model.design, tapers], axis=2)
     taper = Group(np.arange(model.design.shape[2], design.shape[2]), SETTINGS.max_chain_gain, None)
     groups = [*model.groups.values(), taper]
-    of_gains = of_gains.extended(tapers, posterior)
-    plain = of_gains.of_parameters(design)
+    gain_likelihood = gain_likelihood.extended(tapers, posterior)
+    plain = gain_likelihood.of_parameters(design)
     widest = with_widest_priors(np.zeros(plain.score.shape), groups)
     covariance = posterior_covariance(plain.information, widest)
 
     excess = np.zeros(plain.information.shape)
     for kind in _kinds_of_gain(model.layout):
-        excess += _excess_covariance(kind, design, of_gains, covariance, posterior, risk)
+        excess += _excess_covariance(kind, design, gain_likelihood, covariance, posterior, risk)
     # An effect that the caller vouches for needs no proof.
     for group in groups:
         if group.switch:
             excess[:, group.columns] = 0
             excess[:, :, group.columns] = 0
+    # V is singular where the field can mimic a gain, so the widest priors regularise it.
     discount = plain.information @ posterior_covariance(plain.information + excess, widest)
     adjusted = Likelihood(discount @ plain.information, np.matvec(discount, plain.score))
     return _integrate_out(taper, adjusted, list(model.groups.values()))
@@ -92,7 +93,7 @@ def _tapers(coordinates: np.ndarray, layout: Layout) -> np.ndarray:
 def _excess_covariance(
     kind: np.ndarray,
     design: np.ndarray,
-    of_gains: LogGainLikelihood,
+    gain_likelihood: LogGainLikelihood,
     covariance: np.ndarray,
     posterior: Posterior,
     risk: float,
@@ -107,14 +108,14 @@ def _excess_covariance(
     signs = rng.choice([-1.0, 1.0], (len(field.visited.ports), SETTINGS.port_probes))
     of_visits = signs[np.searchsorted(field.visited.ports, field.ports)]
     probes = kind[:, None] * of_visits.repeat(field.visited.num_nodes, axis=0)
-    of_probes = of_gains.curvature_along(np.tile(probes, (len(design), 1, 1)), posterior)
-    cross = _by_port(field, kind, of_gains.curvature)
+    of_probes = gain_likelihood.curvature_along(np.tile(probes, (len(design), 1, 1)), posterior)
+    cross = _by_port(field, kind, gain_likelihood.curvature)
 
     def left_by_fit(slopes: np.ndarray) -> np.ndarray:
         fitted = covariance @ (hermitian(design) @ slopes).real.sum(axis=1)
         return _by_port(field, kind, slopes) - cross @ fitted[:, None]
 
-    scores = left_by_fit(of_gains.slope[..., None])[..., 0]
+    scores = left_by_fit(gain_likelihood.slope[..., None])[..., 0]
     variances = _port_variance(scores, left_by_fit(of_probes), signs, risk)
     # A parameter that all users share meets port gains that they share, and a user's own its own.
     is_shared = design.any(axis=1).all(axis=0)
@@ -140,8 +141,8 @@ def _port_variance(
 ) -> np.ndarray:
     """Bound the variance β of the port gains, at this `risk`, from their `scores` (..., ports).
 
-    If the port gains have the information I, then ``E‖scores‖² = tr I + β·tr I²``. The `responses`
-    (..., ports, probes) are I times the `signs`, and give both traces.
+    If the port gains have the information F, then ``E‖scores‖² = tr F + β·tr F²``. The `responses`
+    (..., ports, probes) are F times the `signs`, and give both traces.
     """
     trace = (responses * signs).sum(axis=-2).mean(axis=-1)
     trace_of_square = (responses**2).sum(axis=-2).mean(axis=-1) + np.finfo(float).eps
@@ -161,8 +162,10 @@ def _integrate_out(taper: Group, likelihood: Likelihood, others: list[Group]) ->
     information = likelihood.information
     score = likelihood.score
     variances = choose_variances(information, score, np.zeros(score.shape), [taper], penalty=0)
-    if variances.any():
-        variances = choose_variances(information, score, variances, [*others, taper], penalty=0)
+    if (has_taper := variances.any(axis=1)).any():
+        variances[has_taper] = choose_variances(
+            information[has_taper], score[has_taper], variances[has_taper], [*others, taper], 0
+        )
     kept = slice(taper.columns[0])
     variances[:, kept] = 0
     absorbed = information @ posterior_covariance(information, variances)

@@ -30,10 +30,11 @@ def update_radio(
     its log evidence exceeds the `penalty`.
     """
     model = problem.radio
-    of_gains = LogGainLikelihood.around(radio.parameters, model.design, posterior)
-    of_gains = of_gains.at_level(_level_after_fit(model, radio, of_gains, posterior))
+    gain_likelihood = LogGainLikelihood.around(radio.parameters, model.design, posterior)
+    remainder_left = _remainder_after_fit(model, radio, gain_likelihood, posterior)
+    gain_likelihood = gain_likelihood.with_scaled_remainder(remainder_left)
     within_blocks = _offset_likelihood(model, statistics)
-    likelihood = of_gains.of_parameters(model.design) + within_blocks
+    likelihood = gain_likelihood.of_parameters(model.design) + within_blocks
     updated = _step(model, radio, likelihood, penalty)
 
     # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
@@ -43,7 +44,7 @@ def update_radio(
     if is_in_doubt.any():
         fields = posterior.of_rows(is_in_doubt.repeat(model.layout.num_users))
         cautious = allow_for_port_gains(
-            model, take(of_gains, is_in_doubt), fields, problem.port_risk
+            model, take(gain_likelihood, is_in_doubt), fields, problem.port_risk
         )
         cautious += take(within_blocks, is_in_doubt)
         revised = _step(model, take(radio, is_in_doubt), cautious, penalty)
@@ -53,11 +54,11 @@ def update_radio(
     return replace(updated, occam=occam + _log_jacobian(model.factors(updated), posterior))
 
 
-def _level_after_fit(
-    model: RadioModel, radio: Radio, of_gains: LogGainLikelihood, posterior: Posterior
+def _remainder_after_fit(
+    model: RadioModel, radio: Radio, gain_likelihood: LogGainLikelihood, posterior: Posterior
 ) -> np.ndarray:
     """Return the share (B,) of the remainder that would be left once the radio is fitted."""
-    likelihood = of_gains.of_parameters(model.design)
+    likelihood = gain_likelihood.of_parameters(model.design)
     gradient = likelihood.score - np.matvec(likelihood.information, radio.parameters)
     misfit = posterior.misfit.reshape(len(gradient), -1).sum(axis=1)
     noise_share = posterior.noise_share.reshape(len(gradient), -1).mean(axis=1)
@@ -94,7 +95,10 @@ def _step(model: RadioModel, radio: Radio, likelihood: Likelihood, penalty: floa
 
 
 def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> np.ndarray:
-    """Return ``½·Σ θₖ²/αₖ + ½·log det(I + J)`` plus the penalties of the groups that are on."""
+    """Return ``½·Σ θₖ²/αₖ + ½·log det(I + J)`` plus the penalties of the groups that are on.
+
+    α are the prior variances, and J is the `information` in units of them.
+    """
     variances = radio.variances
     is_used = variances.any(axis=0)
     in_prior_units = scaled_information(
@@ -107,7 +111,12 @@ def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> n
 
 
 def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Return how far the gains widen the remainder's density, which dividing them out hides."""
+    """Return ``Σₙ γₙ·log|gainₙ|²`` (B,), the log Jacobian of dividing the gains out.
+
+    Only the remainder is a random field whose density the gains widen, and it takes γₙ degrees of
+    freedom from observation n. The gains are scaled as the measurement's noise is, so that their
+    inverse powers have a mean of 1.
+    """
     powers = abs2(factors)
     log_powers = np.log(powers * (1 / powers).mean(axis=2, keepdims=True))
     return (log_powers * posterior.leverages.reshape(powers.shape)).sum(axis=(1, 2))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from flexlib.channel.data_aided.impairments import SHARED_GAINS
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.fitting.posterior import Posterior
@@ -12,7 +11,7 @@ from flexlib.support.batching import abs2, flatten, take
 from flexlib.support.doubts import list_doubts
 
 # The group of θ that stands for each option. Of a block's gain, the phase hides most easily.
-_GROUPS = {"chain_gains": "chains", "block_gains": SHARED_GAINS[1]}
+_GROUPS = {"chain_gains": "chains", "block_gains": "block phases"}
 
 
 def list_unchecked(
@@ -48,7 +47,7 @@ def _unseen_gain(problem: Problem, state: State, name: str) -> np.ndarray:
     """Return the mean square (B,) of the largest log gains of a group that would go unnoticed.
 
     Gains of K parameters are found once they save about ``K/2 + effect_penalty`` in log likelihood,
-    and each parameter's posterior variance saves a half.
+    and a gain of one posterior standard deviation in each parameter saves K/2.
     """
     group = problem.radio.groups[name]
     design = problem.radio.design[..., group.columns]

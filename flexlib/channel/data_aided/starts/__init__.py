@@ -16,22 +16,30 @@ from flexlib.support.batching import flatten, take, with_rows
 def best_fit(
     problem: Problem, pilots: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
 ) -> tuple[Fit, np.ndarray]:
-    """From a first guess of the `noise` (B,). `pilots` is the problem without the data.
+    """Run EM from each start that the frame calls for, and return the best fit.
 
-    It also returns the chance (B, U) that an offset is far off.
+    `pilots` is the problem without the data, and `noise` (B,) is a first guess of the noise. It
+    also returns the chance (B, U) that a frequency offset is far off.
     """
     model = problem.radio
-    steady, steady_pilots = (replace(one, radio=model.coherent) for one in (problem, pilots))
-    fit, doubt, bar = coherent_fit(steady, steady_pilots, ideal, noise, max_iterations)
+    fit, offset_risk, first_objective = coherent_fit(
+        replace(problem, radio=model.coherent),
+        replace(pilots, radio=model.coherent),
+        ideal,
+        noise,
+        max_iterations,
+    )
+    is_synchronised = np.zeros(len(noise), dtype=bool)
     if model.groups.keys() != model.coherent.groups.keys():
         fit = replace(fit, state=replace(fit.state, radio=model.widened(fit.state.radio)))
         fit, is_synchronised = with_block_gains(
-            problem, pilots, fit, model.widened(ideal), noise, bar, max_iterations
+            problem, pilots, fit, model.widened(ideal), noise, first_objective, max_iterations
         )
-        # Free phases take up an offset's turn between the blocks, and sure symbols show the rest.
-        is_sure = fit.state.statistics.reliability.mean(axis=2) > SETTINGS.reliable
-        doubt = doubt * ~(is_synchronised[:, None] & is_sure)
-    return _without_unproven_gains(problem, fit, max_iterations), doubt
+    fit = _without_unproven_gains(problem, fit, max_iterations)
+    # Free phases take up an offset's turn between the blocks, and sure symbols show the rest.
+    has_free_phases = is_synchronised & model.is_on(fit.state.radio, *BLOCK_GAINS)
+    is_sure = fit.state.statistics.reliability.mean(axis=2) > SETTINGS.reliable
+    return fit, offset_risk * ~(has_free_phases[:, None] & is_sure)
 
 
 def _without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
@@ -46,7 +54,7 @@ def _without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> 
     rows = np.flatnonzero(model.is_on(state.radio, *gains) & may_hide_gains.any(axis=1))
     if not rows.size:
         return fit
-    strict = replace(problem, port_risk=SETTINGS.port_risk)
+    strict = replace(problem, port_risk=SETTINGS.final_port_risk)
     state = take(state, rows)
     with problem.watch.stage("extraction"):
         radio = m_step(strict, state.statistics, state.radio, flatten(state.field))[0]
