@@ -60,7 +60,8 @@ def estimate_channel(
         "data-aided" also notices a frequency offset that is unsure or in blocks without times, the
         wrong alphabet, scale or rotation, an SNR too low for detection, an interferer, correlated
         noise, clipping, mutual coupling, a phase that wanders by over 6° within the blocks, block
-        gains that cannot be found, and an estimate that still moves at ``max_iterations``.
+        gains that cannot be found, and an estimate that still moves at ``max_iterations``. Where
+        the data do not fit, it tells distortion, and a phase for each OFDM symbol, from the rest.
 
     Notes
     -----

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.channel.data_aided.constellation import explain_misfit
 from flexlib.channel.data_aided.coupling import leaked_power
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.forecast import drift_rate
@@ -46,6 +47,18 @@ _OTHER_ALPHABET = (
     "the data do not fit the given modulation, which biases the channel, so its error is above "
     "expected_nmse. Check each user's modulation. If the symbols follow no alphabet, as with DFT "
     "spreading, pass modulation='gaussian'."
+)
+_SYMBOL_PHASES = (
+    "the phase changes from symbol to symbol, beyond what a frequency offset explains, so the "
+    "error is above expected_nmse. Undo any phase that the sender gives each symbol, such as 5G's "
+    "phase compensation. If it is phase noise, take it out with tracking tones first."
+)
+_DISTORTED = (
+    "the data follow the alphabet, but scatter around it more than the receiver's noise explains. "
+    "So the radio distorts them, as a saturating amplifier or an overloaded chain does. The data "
+    "may then have another gain than the pilots, and the error may be above expected_nmse. Lower "
+    "the transmit power or the receiver's gain. An interferer near a user may look the same, and "
+    "so may a wrong modulation."
 )
 _CLIPPED = (
     "many samples sit at their largest value, so the receiver clips or quantises coarsely, which "
@@ -119,16 +132,20 @@ def diagnose(
     wander = rate * layout.data_lever.sum() / layout.data_energy.sum()
     causes[_WANDERING] = has_phase_noise & (wander > SETTINGS.largest_wander)
     has_no_cause = ~np.any([*causes.values(), has_phase_noise], axis=0)
-    return (
-        doubts
-        | causes
-        | {
-            _DISAGREE: _disagrees(problem, state, pilots, errors) & has_no_cause,
-            _UNEXPLAINED: _is_coloured(problem, statistics) & has_no_cause & ~is_drifting,
-            _OTHER_ALPHABET: _fits_gaussian_better(problem, state) & has_no_cause,
-            _BLURRED: statistics.reliability.mean(axis=2).max(axis=1) < SETTINGS.lowest_reliability,
-        }
-    )
+    misfits = {
+        _DISAGREE: _disagrees(problem, state, pilots, errors) & has_no_cause,
+        _UNEXPLAINED: _is_coloured(problem, statistics) & has_no_cause & ~is_drifting,
+        _OTHER_ALPHABET: _fits_gaussian_better(problem, state) & has_no_cause,
+    }
+    # These only list what might be wrong, so a cause that the data show takes their place.
+    has_phases, is_distorted = explain_misfit(problem, state, np.any([*misfits.values()], axis=0))
+    causes[_SYMBOL_PHASES] = has_phases
+    causes[_DISTORTED] = is_distorted
+    causes |= {message: x & ~has_phases for message, x in misfits.items()}
+    causes[_DISAGREE] &= ~is_distorted
+    causes[_OTHER_ALPHABET] &= ~is_distorted
+    reliability = statistics.reliability.mean(axis=2).max(axis=1)
+    return doubts | causes | {_BLURRED: reliability < SETTINGS.lowest_reliability}
 
 
 def _disagrees(
@@ -217,7 +234,9 @@ def _is_clipped(problem: Problem, state: State) -> np.ndarray:
     """Whether the chains' largest values repeat. Without noise, the symbols themselves do."""
     parts = np.abs(problem.frame.data[0].samples.view(float))
     peaks = parts.max(axis=3, keepdims=True) * (1 - np.finfo(np.float32).eps)
-    repeats = (parts >= peaks).sum(axis=3).mean(axis=(1, 2)) - 1
+    # A dead chain's samples are all alike, and it does not clip.
+    is_live = parts.min(axis=3) < peaks[..., 0]
+    repeats = (((parts >= peaks).sum(axis=3) - 1) * is_live).mean(axis=(1, 2))
     is_often = repeats > 1 / 2 + SETTINGS.clipped_share * parts.shape[3]
     return is_often & (state.statistics.noise > SETTINGS.noise_free)
 
