@@ -71,16 +71,12 @@ def _split(arrays: dict[str, np.ndarray], axis: str) -> list[dict[str, np.ndarra
 
 
 def _without_gaps(file: Path, blocks: list[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
-    """Data snapshots with NaN are left out."""
+    """Mask the data that hold NaN, so that a Block leaves those snapshots out."""
     left_out = 0
     for fields in (fields for fields in blocks if "data" in fields):
-        is_valid = np.isfinite(fields["data"]).all(axis=0)
-        left_out += int((~is_valid).sum())
-        for name in {"data", "data_times", "data_frequencies", "known_symbols"} & fields.keys():
-            if not is_valid.any():
-                del fields[name]
-            elif fields[name].shape[-1] == len(is_valid):
-                fields[name] = fields[name][..., is_valid]
+        is_missing = ~np.isfinite(fields["data"])
+        left_out += int(is_missing.any(axis=0).sum())
+        fields["data"] = np.ma.array(fields["data"], mask=is_missing)
     if left_out:
         warnings.warn(
             f"{file}: {left_out} data snapshots hold NaN or infinity, and were left out.",

@@ -104,9 +104,9 @@ def blocks_of_grids(
     blocks, left_out = [], 0
     for grid in grids:
         received, pilots = grid["received"], grid["pilots"]
-        is_valid = np.isfinite(received).all(axis=0) & received.any(axis=(0, 1))
-        left_out += int((~is_valid & (pilots != 0).any(axis=0)).sum())
-        fields: dict[str, Any] = grid | {"pilots": np.where(is_valid, pilots, 0)}
+        is_missing = ~np.isfinite(received) | ~received.any(axis=(0, 1))
+        left_out += int((is_missing.any(axis=0) & (pilots != 0).any(axis=0)).sum())
+        fields: dict[str, Any] = grid | {"received": np.ma.array(received, mask=is_missing)}
         blocks.append(Block.from_grid(**fields, frequencies=frequencies))
     if left_out:
         warnings.warn(
