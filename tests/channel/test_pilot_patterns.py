@@ -76,6 +76,11 @@ def test_uneven_patterns_give_the_channel_and_its_error(rng, method, pilots):
     assert forecast_db == pytest.approx(error_db, abs=6)
 
 
+def test_a_wide_gap_in_the_middle_is_no_break_in_the_channel(rng):
+    link = Link(rng, on_subcarriers((INDICES < 34) | (INDICES > 36)), 4, 40, [[2e-6, 2.1e-6, 2e-6]])
+    assert link.score("lmmse")[0] < -40
+
+
 def test_irregular_pilots_find_an_echo_beyond_their_mean_gap(rng):
     link = Link(rng, at_random(24), delays=[[0, 0.5e-6, 14e-6]])
     assert link.score("sbl")[0] < -20

@@ -53,14 +53,18 @@ def breaks_in_the_middle(frequencies: np.ndarray, channel: np.ndarray, used: np.
         return False
     spacing = subcarrier_spacing(used)
     gaps = np.diff(frequencies)
-    usual_gap = np.median(gaps)
-    steps = _steps(channel, gaps <= usual_gap)
+    usual_gap = np.quantile(gaps, 0.5, method="lower")
+    steps = _steps(channel, gaps / usual_gap)
     across_ends = steps[-1]
     steps = steps[:-1]
     is_central = np.abs(frequencies[:-1] + gaps / 2 - middle) <= gaps / 2 + spacing
     central = np.argmax(steps * is_central)
-    # A step grows with the square of its gap.
-    others = np.delete(steps / np.maximum(gaps / usual_gap, 1) ** 2, central)
+    # A step grows with the square of its gap. Across a guard band it may be of any size.
+    growths = np.maximum(gaps / usual_gap, 1) ** 2
+    if gaps[central] > max(2 * np.delete(gaps, central).max(), (_WIDEST_CENTRE + 1) * spacing):
+        growths[central] = 1
+    steps = steps / growths
+    others = np.delete(steps, central)
     usual = max(others.mean(), 1e-9 * abs2(channel).mean())
     # The ends are further apart than neighbours, if the carrier's own subcarrier is empty.
     ends_gap = frequencies[0] - used[0] + used[-1] - frequencies[-1] + 2 * spacing
@@ -90,12 +94,13 @@ def _longest_comb(frame: list[Elements]) -> tuple[np.ndarray, np.ndarray]:
     return np.frombuffer(longest), np.vstack(combs[longest])
 
 
-def _steps(channel: np.ndarray, are_neighbours: np.ndarray) -> np.ndarray:
+def _steps(channel: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """Return the mean power (K,) of the step from each subcarrier to the next, or to the first.
 
-    The turn between neighbours that a row's mean delay causes is taken out.
+    The turn between neighbours that a row's mean delay causes is taken out. The `gaps` (K − 1,)
+    are in units of the usual one.
     """
     following = np.roll(channel, -1, axis=1)
-    products = (following * channel.conj())[:, :-1][:, are_neighbours]
-    turns = np.exp(1j * np.angle(products.sum(axis=1, keepdims=True)))
+    products = (following * channel.conj())[:, :-1][:, np.abs(gaps - 1) < 1 / 4]
+    turns = np.exp(1j * np.angle(products.sum(axis=1, keepdims=True)) * np.append(gaps, 1))
     return abs2(following - channel * turns).mean(axis=0)

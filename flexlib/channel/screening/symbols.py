@@ -46,6 +46,8 @@ def outlying_symbols(frame: list[Elements]) -> Faults:
 def _are_empty(elements: Elements) -> np.ndarray:
     powers = elements.powers
     is_empty = powers <= _ROUNDING * np.median(powers[:, elements.is_pilot], axis=1)[:, None]
+    if elements.samples.shape[1] == 1 and elements.frequencies is not None:
+        is_empty[:] = False  # The FFT of a coarse ADC's samples is zero now and then.
     is_zero = elements.samples == 0
     if is_zero.any():
         in_gap = _in_long_runs(is_zero)
