@@ -10,7 +10,8 @@ from flexlib.support.batching import abs2
 NOT_A_FIELD = (
     "the phases at the ports do not follow their positions. Check that each block's ports are in "
     "the order of its rows, and the positions. Unequal RF chains, or a gain or a phase that "
-    "changes from block to block, look the same: data-aided can mend those."
+    "changes from block to block, look the same: data-aided can mend those. So does an array that "
+    "is not calibrated, and then only the estimate at the visited ports holds."
 )
 TOO_FEW_PORTS = (
     "no few plane waves explain the visited ports, and these are too far apart to interpolate, so "

@@ -39,16 +39,16 @@ def update_radio(
 
     # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
     may_hide_gains = posterior.model.may_hide_gains(posterior.field, statistics.variances.ravel())
-    is_in_doubt = may_hide_gains.reshape(statistics.variances.shape).any(axis=1)
-    is_in_doubt &= model.is_on(updated, "chains", *BLOCK_GAINS)
-    if is_in_doubt.any():
-        fields = posterior.of_rows(is_in_doubt.repeat(model.layout.num_users))
+    may_be_ports = may_hide_gains.reshape(statistics.variances.shape).any(axis=1)
+    may_be_ports &= model.is_on(updated, "chains", *BLOCK_GAINS)
+    if may_be_ports.any():
+        fields = posterior.of_rows(may_be_ports.repeat(model.layout.num_users))
         cautious = allow_for_port_gains(
-            model, take(gain_likelihood, is_in_doubt), fields, problem.port_risk
+            model, take(gain_likelihood, may_be_ports), fields, problem.port_risk
         )
-        cautious += take(within_blocks, is_in_doubt)
-        revised = _step(model, take(radio, is_in_doubt), cautious, penalty)
-        updated = with_rows(updated, is_in_doubt, revised)
+        cautious += take(within_blocks, may_be_ports)
+        revised = _step(model, take(radio, may_be_ports), cautious, penalty)
+        updated = with_rows(updated, may_be_ports, revised)
 
     occam = _occam_factor(model, updated, likelihood.information)
     return replace(updated, occam=occam + _log_jacobian(model.factors(updated), posterior))
