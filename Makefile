@@ -6,7 +6,7 @@ TRACERS := .venv-ray-tracers
 SIONNA := $(TRACERS)/phy
 
 .PHONY: env reproduce quick test test-wheel test-oldest test-slurm test-ray-tracers test-cdl \
-	benchmark lint docs-figures pins
+	test-nr benchmark lint docs-figures pins
 
 env: $(READY)
 
@@ -51,6 +51,12 @@ $(TRACERS)/.ready: tests/ray_tracers/requirements.txt | $(READY)
 # Compares the CDL channels with Sionna PHY's, which takes 1.3 GB.
 test-cdl: $(READY) $(SIONNA)/.ready
 	$(BIN)/python tests/ray_tracers/check_cdl.py $(SIONNA)/bin/python
+
+# Puts data-aided into Sionna PHY's 5G uplink. SPEEDS="0 10 30", in m/s, adds moving channels.
+test-nr: $(SIONNA)/.ready
+	PYTHONPATH=. $(SIONNA)/bin/python examples/nr_uplink.py
+	PYTHONPATH=.:examples $(SIONNA)/bin/python tests/ray_tracers/check_nr.py \
+		$(if $(SPEEDS),--speeds $(SPEEDS))
 
 $(SIONNA)/.ready: tests/ray_tracers/cdl_requirements.txt | $(READY)
 	$(BIN)/python -m venv $(SIONNA)
