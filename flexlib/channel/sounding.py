@@ -36,7 +36,8 @@ _FAR = (
 )
 _UNCOVERED = (
     "a user has no pilots near a tenth of the subcarriers or more, so its channel there is a "
-    "guess, and its error may be above expected_nmse. Spread each user's pilots over the band."
+    "guess, and its error may be above expected_nmse. Read a user's estimate only within its "
+    "allocation, and spread its pilots over all of that."
 )
 _OFF_CARRIER = (
     "the subcarriers do not reach frequency 0, at which `channel` is given, so that is a guess. "

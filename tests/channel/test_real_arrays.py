@@ -201,6 +201,19 @@ def test_an_anchor_checks_the_blocks_and_few_ports_check_little(rng):
     assert unchecked(blocks[:1]) == [{"frequency_offsets", "doppler", "chain_gains", "near_field"}]
 
 
+def test_one_pilot_symbol_cannot_show_an_offset_without_an_alphabet(rng):
+    channel = three_paths(rng, LINE, 1, FREQUENCIES)
+    block = ofdm_blocks(rng, channel, "sweep")[0]
+    num_pilots = len(block.pilot_frequencies)
+    symbols = np.repeat(np.arange(8.0), len(FREQUENCIES)).reshape(8, -1)
+    is_data = np.ones(symbols.shape, dtype=bool)
+    is_data[2, ::2] = False
+    timed = Block(**vars(block), pilot_times=np.full(num_pilots, 2), data_times=symbols[is_data])
+    assert "frequency_offsets" not in unchecked([timed])[0]
+    assert "frequency_offsets" in unchecked([timed], modulation="gaussian")[0]
+    assert "frequency_offsets" in unchecked([timed], use_data=False)[0]
+
+
 def test_the_command_prints_and_saves_what_is_unchecked(rng, tmp_path, capsys):
     block = make_block(rng, LINE.steering([20]), [0, 1, 4, 6], noise=0.1)
     np.savez(tmp_path / "block.npz", **vars(block))

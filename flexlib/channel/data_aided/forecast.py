@@ -181,4 +181,9 @@ def _ambiguities(problem: Problem, state: State, channel: np.ndarray) -> np.ndar
             variance *= (its_energy @ groups) / ((its_energy + energy) @ groups + 1)
         column = other[..., None] * groups[layout.blocks] * np.sqrt(variance)[:, :, None]
         columns += [1j * column, column] if shift else [1j * column]
-    return np.concatenate(columns, axis=3)
+    # Each part of the band can turn on its own, and has only its share of the information.
+    num_bands = min(layout.num_nodes, SETTINGS.max_block_groups // num_groups)
+    nodes = np.arange(len(layout.ports)) % layout.num_nodes
+    bands = np.sqrt(num_bands) * np.eye(num_bands)[nodes * num_bands // layout.num_nodes]
+    by_band = np.concatenate(columns, axis=3)[..., None] * bands[:, None]
+    return by_band.reshape(*channel.shape, -1)

@@ -33,7 +33,17 @@ def list_unchecked(
             unseen = _unseen_gain(problem, take(state, is_hidden), name)
             is_hidden[is_hidden] = unseen > SETTINGS.unseen_gain * error[is_hidden]
         is_unchecked[option] = is_hidden
+    if "offsets" in problem.radio.groups and not _shows_rotation_within_blocks(problem):
+        # Between the blocks, an offset is no more than a phase for each.
+        has_no_steps = len(problem.frame.layout.sizes) == 1 or "block_gains" in problem.not_sought
+        is_unchecked["frequency_offsets"] = has_no_steps | is_unchecked.get("block_gains", False)
     return list_doubts(len(error), is_unchecked)
+
+
+def _shows_rotation_within_blocks(problem: Problem) -> bool:
+    """Tell whether the data follow an alphabet, or some block has pilots at several times."""
+    has_alphabet = problem.detector is not None and problem.detector.points is not None
+    return has_alphabet or any(np.ptp(lags) for lags in problem.frame.layout.pilot_lags)
 
 
 def _at_visited_ports(problem: Problem, powers: np.ndarray) -> np.ndarray:
