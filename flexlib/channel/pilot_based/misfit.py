@@ -22,6 +22,9 @@ _WHITE_SHARES = np.append(0, np.logspace(-7, 1.5, 18))
 _EVIDENT = DEVIATIONS**2 / 2
 # One wave can put several times the power of isotropic scattering into its weakest component.
 _MOST_FROM_WAVES = 20
+# Where a learned spectrum is right, isotropic scattering still forecasts up to this many times
+# its error, as on measured fields.
+_LEARNED_LEAD = 4
 # On more visited ports the test would cost more than a method that has no covariance of its own.
 _MOST_VISITED = 512
 
@@ -40,7 +43,9 @@ def raise_if_rough(
         errors = misfit_errors(
             heard, array, None, model, user, heard.spare, channel[..., user], _MOST_FROM_WAVES
         )
-        raised[..., user] = np.maximum(variances[..., user], errors)
+        claimed = variances[..., user]
+        is_refuted = errors.mean(axis=1) > _LEARNED_LEAD * claimed.mean(axis=1)
+        raised[is_refuted, :, user] = np.maximum(claimed, errors)[is_refuted]
     return raised
 
 
