@@ -139,15 +139,16 @@ class FieldModel:
             coordinates, self.visited.targets, self.now, self.response.effects
         )
 
-    def may_hide_gains(self, field: Field, noise: np.ndarray) -> np.ndarray:
+    def may_hide_gains(self, field: Field, power: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Flag the hypotheses that may have taken up gains of ports, chains or blocks.
 
         A few paths that leave only `noise` have not. Nor has a field on dense ports that stays in
-        its band.
+        its band, unless it takes waves that are far stronger than the `power` that they add up to.
         """
         num_spare = len(self.visited.ports) - self.band.num_directions_seen
         are_dense = self.band.is_oversampled and num_spare > SETTINGS.spare_dimensions
-        unexplained = field.white if are_dense else field.remainder
+        is_in_band = are_dense & (field.remainder < SETTINGS.superdirective * power)
+        unexplained = np.where(is_in_band, field.white, field.remainder)
         is_above_noise = unexplained * len(self.weights) > noise
         return is_above_noise | (field.num_paths > SETTINGS.start_paths)
 

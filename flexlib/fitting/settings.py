@@ -54,6 +54,8 @@ class Settings:
     ports_per_taper_term: int = 6
     # So many patterns of random signs measure how well a frame shows a port's gain.
     port_probes: int = 4
+    # Waves with this many times the power that is seen cancel each other, and so fit any gains.
+    superdirective: float = 4
     # The radio's gains must stand even if the ports differ by as much as the residuals allow, at
     # this risk. A few ports often look more alike than they are.
     final_port_risk: float = 0.01

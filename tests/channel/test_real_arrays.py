@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from signals import QPSK, gaussian, make_block
 
-from flexlib import Block, LinearArray, PlanarArray, estimate_channel
+from flexlib import Block, LinearArray, PlanarArray, Scenario, estimate_channel, simulate
 from flexlib.channel.data_aided.port_gains import _port_variance
 from flexlib.cli import main
 from flexlib.fitting.field import FieldModel, Measurement
@@ -223,3 +223,32 @@ def test_the_command_prints_and_saves_what_is_unchecked(rng, tmp_path, capsys):
     assert "unchecked: frequency offsets, chain gains, near field, doppler." in printed.out
     assert "warning" not in printed.err
     assert "chain_gains" in str(np.load(tmp_path / "out.npz")["unchecked"]).split()
+
+
+def simulated(snr_db, num_trials, **keys):
+    link = simulate(Scenario(**keys), snr_db=snr_db, num_trials=num_trials)
+    return link, estimate_channel(link.blocks, link.array, "data-aided")
+
+
+OFDM = {"num_subcarriers": 24, "pilot_spacing": 2, "num_users": 1, "delay_spread": 6e-8}
+
+
+def test_port_gains_are_not_taken_for_doppler_shifts():
+    cluster = {"channel": "clustered", "num_clusters": 1, "ray_spread_deg": 4}
+    frame = {"num_ports": 21, "num_chains": 3, "num_pilots": 7, "num_snapshots": 77}
+    link, found = simulated(30, 4, **OFDM, **cluster, **frame, ports="shuffled", port_gain_db=1.5)
+    errors = errors_db(found.at(link.frequencies)[..., 0], link.at(link.frequencies)[..., 0])
+    assert errors.max() < -35  # Least squares has about -30 dB.
+
+
+def test_waves_that_cancel_each_other_do_not_rule_out_port_gains():
+    plane = {"grid": [4, 5], "spacing": 0.26, "channel": "clustered", "num_clusters": 2}
+    frame = {"ports": "hopping", "num_pilots": 10, "num_snapshots": 60}
+    _, found = simulated(13, 4, **OFDM, **plane, **frame, port_phase_deg=360)
+    assert_no_gains(found)
+
+
+def test_block_phases_are_found_beside_a_taper():
+    frame = {"num_ports": 63, "ports": "random", "num_blocks": 8, "num_pilots": 16}
+    _, found = simulated(15, 8, **frame, paths_per_user=3, block_phase_deg=11, taper_db=14)
+    assert (found.block_gains != 1).any(axis=(1, 2)).mean() > 0.8

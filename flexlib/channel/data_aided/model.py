@@ -54,6 +54,11 @@ class Problem:
         noise = statistics.variances * (1 / abs2(factors)).mean(axis=2)
         return Measurement(values, noise.ravel(), self.noise_dof)
 
+    def may_hide_gains(self, statistics: Statistics, field: Field) -> np.ndarray:
+        """Flag the users (B, U) whose `field` may hold gains of ports, chains or blocks."""
+        power = abs2(statistics.channel).mean(axis=2)
+        return self.field.may_hide_gains(field, power, statistics.variances)
+
     def distance(self, statistics: Statistics, change: np.ndarray) -> np.ndarray:
         """(B,): a `change` (B, U, n) of the channel, squared and in units of a user's variance."""
         return (abs2(change) @ self.field.weights / statistics.variances).mean(axis=1)

@@ -18,7 +18,7 @@ from flexlib.fitting.priors import (
     scaled_information,
 )
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, take, with_rows
+from flexlib.support.batching import abs2, take, unflatten, with_rows
 
 
 def update_radio(
@@ -38,8 +38,8 @@ def update_radio(
     updated = _step(model, radio, likelihood, penalty)
 
     # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
-    may_hide_gains = posterior.model.may_hide_gains(posterior.field, statistics.variances.ravel())
-    may_be_ports = may_hide_gains.reshape(statistics.variances.shape).any(axis=1)
+    field = unflatten(posterior.field, statistics.variances.shape)
+    may_be_ports = problem.may_hide_gains(statistics, field).any(axis=1)
     may_be_ports &= model.is_on(updated, "chains", *BLOCK_GAINS)
     if may_be_ports.any():
         fields = posterior.of_rows(may_be_ports.repeat(model.layout.num_users))

@@ -24,7 +24,7 @@ def list_unchecked(
     """
     is_unchecked: dict[str, np.ndarray | bool] = dict.fromkeys(problem.not_sought, True)
     error = _at_visited_ports(problem, variances) / _at_visited_ports(problem, abs2(channel))
-    may_hide_gains = problem.field.may_hide_gains(state.field, state.statistics.variances)
+    may_hide_gains = problem.may_hide_gains(state.statistics, state.field)
     for option, name in _GROUPS.items():
         if name not in problem.radio.groups:
             continue

@@ -74,16 +74,18 @@ def with_block_gains(
             rival = maximise(problem, start, max_iterations)
             before = fit.objective[start.trials]
             is_first = ~is_synchronised[start.trials]
-            fit = better(fit, start.trials, rival, (odds - _chance_lead(problem)) * is_first)
+            is_rival_flat = is_flat(problem, rival)
+            # The users share the ports' own phases, so each repeats the same chance agreement.
+            repeats = np.where(is_rival_flat, model.layout.num_users, 1)
+            log_odds = (odds - repeats * _chance_lead(problem)) * is_first
+            fit = better(fit, start.trials, rival, log_odds)
             wins = fit.objective[start.trials] != before
             won = start.trials[wins]
             is_synchronised[won] = True
-            is_still_flat[won] = is_flat(problem, rival)[wins]
+            is_still_flat[won] = is_rival_flat[wins]
             is_open[won] = is_still_flat[won]
 
-    # Without order, a local step has nothing to go by, unless ports are dense or visited again.
-    may_show_gains = ~is_still_flat | problem.field.band.is_oversampled | model.expects_block_gains
-    if (start := _with_jitter(problem, pilots, fit, may_show_gains)) is not None:
+    if (start := _with_jitter(problem, pilots, fit)) is not None:
         rival = maximise(problem, start, max_iterations)
         log_odds = odds - _chance_lead(problem) * is_flat(problem, rival)
         fit = better(fit, start.trials, rival, log_odds)
@@ -140,7 +142,7 @@ def _synchronised(
 
 
 def _may_show_order(pilots: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
-    """Flag the trials (B,) in which a synchronised `radio` is worth a fit.
+    """Flag the trials (B,) in which a `radio` with block gains is worth a fit.
 
     A port's own gain is the same in every mode of the delays, so the objective of a wideband frame
     would count one chance agreement of the ports many times over. Without an anchor, some user's
@@ -169,11 +171,11 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
     return (seen.values / np.sqrt(seen.noise)[:, None]).reshape(statistics.channel.shape)
 
 
-def _with_jitter(problem: Problem, pilots: Problem, fit: Fit, is_open: np.ndarray) -> State | None:
-    """Return a start for those of the open trials (B,) in which a local step finds block gains."""
+def _with_jitter(problem: Problem, pilots: Problem, fit: Fit) -> State | None:
+    """Return a start for the trials in which a local step finds block gains."""
     state, model = fit.state, problem.radio
-    may_hide_gains = problem.field.may_hide_gains(state.field, state.statistics.variances)
-    is_open = is_open & (may_hide_gains.any(axis=1) | model.expects_block_gains)
+    may_hide_gains = problem.may_hide_gains(state.statistics, state.field)
+    is_open = may_hide_gains.any(axis=1) | model.expects_block_gains
     is_open &= ~model.is_on(state.radio, *BLOCK_GAINS)
     if not (rows := np.flatnonzero(is_open)).size:
         return None
@@ -182,7 +184,10 @@ def _with_jitter(problem: Problem, pilots: Problem, fit: Fit, is_open: np.ndarra
         radio = m_step(
             problem, own.statistics, own.radio, flatten(own.field), SETTINGS.effect_trial
         )[0]
-    if not (rows := np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))).size:
+    rows = np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))
+    if rows.size:
+        rows = rows[_may_show_order(problem, take(own.statistics, rows), take(radio, rows))]
+    if not rows.size:
         return None
     # Paths with Doppler shifts may have stood in for the gains, and would stay beside them.
     steady = replace(problem, field=replace(problem.field, effects=pilots.field.effects))
