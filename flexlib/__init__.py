@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from flexlib.arrays.port_plans import sweep_plan as sweep_plan
     from flexlib.arrays.port_sets import choose_ports as choose_ports
     from flexlib.arrays.spatial import SpatialArray as SpatialArray
-    from flexlib.channel.blocks import Block as Block
     from flexlib.channel.estimate import estimate_channel as estimate_channel
     from flexlib.channel.result import ChannelEstimate as ChannelEstimate
     from flexlib.doa.chain_gains import estimate_chain_gains as estimate_chain_gains
@@ -34,15 +33,16 @@ if TYPE_CHECKING:
     from flexlib.experiments.running.run_study import run_study as run_study
     from flexlib.experiments.store.loading import StoreWarning as StoreWarning
     from flexlib.experiments.store.loading import load_trials as load_trials
+    from flexlib.frame.blocks import Block as Block
+    from flexlib.io.recordings.blocks import read_blocks as read_blocks
+    from flexlib.io.recordings.snapshots import open_recording as open_recording
     from flexlib.metrics.errors import doa_error as doa_error
     from flexlib.metrics.errors import nmse as nmse
-    from flexlib.recordings.blocks import read_blocks as read_blocks
-    from flexlib.recordings.snapshots import open_recording as open_recording
     from flexlib.simulation.scenario import Scenario as Scenario
     from flexlib.simulation.training import training_channels as training_channels
     from flexlib.simulation.trials import Simulation as Simulation
     from flexlib.simulation.trials import simulate as simulate
-    from flexlib.support.checks import ModelWarning as ModelWarning
+    from flexlib.support.coded_warnings import ModelWarning as ModelWarning
     from flexlib.version import __version__ as __version__
 
 _PUBLIC: Registry[Any] = Registry(
@@ -53,20 +53,20 @@ _PUBLIC: Registry[Any] = Registry(
         "choose_ports": "flexlib.arrays.port_sets:choose_ports",
         "hopping_plan": "flexlib.arrays.port_plans:hopping_plan",
         "sweep_plan": "flexlib.arrays.port_plans:sweep_plan",
-        "Block": "flexlib.channel.blocks:Block",
+        "Block": "flexlib.frame.blocks:Block",
         "ChannelEstimate": "flexlib.channel.result:ChannelEstimate",
         "estimate_channel": "flexlib.channel.estimate:estimate_channel",
         "DoaEstimate": "flexlib.doa.result:DoaEstimate",
         "estimate_doa": "flexlib.doa.estimate:estimate_doa",
         "spatial_spectrum": "flexlib.doa.estimate:spatial_spectrum",
-        "ModelWarning": "flexlib.support.checks:ModelWarning",
+        "ModelWarning": "flexlib.support.coded_warnings:ModelWarning",
         "Scenario": "flexlib.simulation.scenario:Scenario",
         "Simulation": "flexlib.simulation.trials:Simulation",
         "simulate": "flexlib.simulation.trials:simulate",
         "doa_error": "flexlib.metrics.errors:doa_error",
         "nmse": "flexlib.metrics.errors:nmse",
-        "read_blocks": "flexlib.recordings.blocks:read_blocks",
-        "open_recording": "flexlib.recordings.snapshots:open_recording",
+        "read_blocks": "flexlib.io.recordings.blocks:read_blocks",
+        "open_recording": "flexlib.io.recordings.snapshots:open_recording",
         "StoreWarning": "flexlib.experiments.store.loading:StoreWarning",
         "load_trials": "flexlib.experiments.store.loading:load_trials",
         "compare": "flexlib.experiments.analysis.frames:compare",

@@ -6,7 +6,7 @@ It is written here, and not taken from flexlib, so that all versions meet the sa
 import numpy as np
 
 from flexlib import Simulation
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 
 
 def least_squares(truth: Simulation) -> np.ndarray:

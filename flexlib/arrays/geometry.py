@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 
 from flexlib.arrays.steering import steer
 from flexlib.support.checks import as_numbers, check_name
+from flexlib.support.coded_warnings import FlexlibWarning
 
 # Positions closer than this, in wavelengths, are one position.
 SAME_POSITION = 1e-9
 
 
-class AliasingWarning(UserWarning):
+class AliasingWarning(FlexlibWarning):
     """Several angles of the search range look the same to the array."""
 
 

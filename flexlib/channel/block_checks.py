@@ -4,8 +4,8 @@ import numpy as np
 
 from flexlib.fitting.levels import Known
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2
+from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 BLOCK_GAINS = (
     "the gain or the phase changes from block to block, as a gain control, separate packets or a "
@@ -28,7 +28,7 @@ def block_gain_doubts(
     blocks of these `sizes`. Such gains leave each block a residual along the fitted channel, and no
     more than usual across it. They also make a port differ between its visits.
     """
-    noise = SETTINGS.margin * known.energy / known.dof + SETTINGS.noise_floor
+    noise = MODEL_MARGIN * known.energy / known.dof + SETTINGS.noise_floor
     num_users = values.shape[2]
 
     def by_block(terms: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def block_gain_doubts(
     is_shown = np.zeros(len(noise), dtype=bool)
     if spare := len(ports) - len(sizes):
         # Users are pooled in units of their own residual, which may differ by far.
-        level = np.maximum(SETTINGS.margin * across / spare, noise[:, None])
+        level = np.maximum(MODEL_MARGIN * across / spare, noise[:, None])
         ratio = (along / len(sizes) / level).mean(axis=1)
         is_shown |= is_significant(ratio, len(sizes) * num_users / 2, spare * num_users)
     distinct, index = np.unique(ports, return_inverse=True)

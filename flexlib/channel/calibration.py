@@ -6,9 +6,9 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import steer
-from flexlib.channel.blocks import Block
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
+from flexlib.frame.blocks import Block
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 

@@ -11,11 +11,11 @@ from statistics import NormalDist
 import numpy as np
 
 from flexlib.arrays.subcarriers import delay_waves
-from flexlib.channel.ambiguity import PilotPattern
 from flexlib.channel.least_squares import SubcarrierSums
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
+from flexlib.frame.pilot_pattern import PilotPattern
 from flexlib.support.batching import abs2
+from flexlib.support.significance import is_significant
 
 _VALUES_PER_PIECE = 2**20
 _QUARTILE = NormalDist().inv_cdf(0.25)

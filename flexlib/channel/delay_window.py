@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.channel.ambiguity import PilotPattern, subcarrier_spacing
 from flexlib.channel.delay_profile import noise_floor, power_delay_profile
 from flexlib.channel.least_squares import SubcarrierSums
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
+from flexlib.frame.pilot_pattern import PilotPattern, subcarrier_spacing
+from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 _POINTS_PER_TAP = 2
 _FEWEST_POINTS = 32
@@ -59,7 +59,7 @@ def survey_delays(sums: SubcarrierSums, frequencies: np.ndarray) -> DelaySurvey:
     powers = power_delay_profile(sums, patterns, delays, is_usual)
     snapshots = len(sums.cross)
     floor = noise_floor(powers, snapshots)
-    is_evident = is_significant(powers / floor[:, None] / SETTINGS.margin, snapshots)
+    is_evident = is_significant(powers / floor[:, None] / MODEL_MARGIN, snapshots)
     is_strong = powers > SETTINGS.profile_sidelobes * powers.max(axis=1, keepdims=True)
     first, width = (period * x for x in _occupied(np.logical_or.reduce(is_evident & is_strong)))
     # A filled range lifts the floor itself. Then nothing stands above it.

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, as_batch
 from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
-from flexlib.channel.screening.running import run_screened
+from flexlib.channel.screened import run_screened
 from flexlib.doa.methods import DOA_METHODS
+from flexlib.frame.blocks import Block, as_batch
 from flexlib.support.batching import unflatten
 from flexlib.support.checks import check_name, per_trial
-from flexlib.support.doubts import warn_of
+from flexlib.support.coded_warnings import issue_warnings
 
 
 def estimate_channel(
@@ -99,5 +99,5 @@ def estimate_channel(
         if options.get(name) is not None:
             options[name] = per_trial(name, options[name], shape)
     estimate = run_screened(entry, batch, array, options)
-    warn_of(estimate.warnings)
+    issue_warnings(estimate.warnings)
     return unflatten(estimate, shape)

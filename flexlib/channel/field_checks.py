@@ -4,8 +4,8 @@ import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2
+from flexlib.support.significance import is_significant
 
 NOT_A_FIELD = (
     "the phases at the ports do not follow their positions. Check that each block's ports are in "

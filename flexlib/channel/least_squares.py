@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.channel.blocks import Block, visited_ports
 from flexlib.fitting.levels import Known
+from flexlib.frame.blocks import Block, visited_ports
 from flexlib.support.batching import abs2, hermitian
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from flexlib.arrays.domains.patch import ON_ONE_LINE
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, has_varying_ports, is_wideband, visited_ports
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
+from flexlib.frame.blocks import Block, has_varying_ports, is_wideband, visited_ports
 from flexlib.support.batching import blaming_trial, join_trials
-from flexlib.support.doubts import list_doubts
+from flexlib.support.coded_warnings import list_warnings
 from flexlib.support.method import Method
 from flexlib.support.registry import Registry
 
@@ -103,7 +103,7 @@ def _checked(estimate: ChannelEstimate, blocks: list[Block], array: Array) -> Ch
     visited = array.select(visited_ports(blocks))
     if len(visited.principal_axes) == len(array.principal_axes):
         return estimate
-    doubts = list_doubts(
+    doubts = list_warnings(
         len(estimate.channel), {ON_ONE_LINE if visited.is_flat else _IN_ONE_PLANE: True}
     )
     return replace(

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from flexlib.channel.blocks import Block
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.fitting import levels
 from flexlib.fitting.band import band_of
@@ -12,6 +11,7 @@ from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import PathFitter, Signatures
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 
 _OVERSAMPLED = 6

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from flexlib.arrays.subcarriers import Subcarriers, check_frequencies, interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
-from flexlib.support.checks import ModelWarning
+from flexlib.support.coded_warnings import ModelWarning
 
 
 @dataclass(frozen=True, eq=False)

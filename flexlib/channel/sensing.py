@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.channel.calibration import calibrate
-from flexlib.channel.pilot_checks import pilot_doubts
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
-from flexlib.support.doubts import list_doubts
+from flexlib.frame.blocks import Block
+from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.support.coded_warnings import list_warnings
 from flexlib.support.method import Method
 
 
@@ -23,7 +23,7 @@ def sense_and_calibrate(
     doa = DoaEstimate.of(method.function(*sensing_data(blocks, array), num_sources, **options))
     estimate = calibrate(blocks, array, doa)
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
-    doubts = list_doubts(len(estimate.channel), pilot_doubts(blocks))
+    doubts = list_warnings(len(estimate.channel), pilot_doubts(blocks))
     doubts = doubts if doa.warnings is None else doubts + doa.warnings
     return replace(estimate, seconds=seconds, doa=doa, warnings=doubts)
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.subcarriers import Subcarriers, delay_waves
-from flexlib.channel.ambiguity import PilotPattern
-from flexlib.channel.blocks import Block, frequencies_of
 from flexlib.channel.delay_window import DelaySurvey, survey_delays
 from flexlib.channel.least_squares import SubcarrierSums
 from flexlib.fitting.delay_modes import DelayModes
 from flexlib.fitting.settings import SETTINGS
+from flexlib.frame.blocks import Block, frequencies_of
+from flexlib.frame.pilot_pattern import PilotPattern
 from flexlib.support.batching import abs2, hermitian
+from flexlib.support.significance import MODEL_MARGIN
 
 # The taper's noise bandwidth, in taps.
 _HANN_WIDTH = 1.5
@@ -216,7 +217,7 @@ class _NormalEquations:
             gram[rows] = mean
             over_band = np.einsum("urr,r->u", posterior, self.weights).real / num_nodes
             if_even = _error_of_even(strengths, noise * np.linalg.inv(mean).diagonal().real)
-            gap_errors += (over_band - SETTINGS.margin * if_even).clip(0) * len(rows) / len(smooth)
+            gap_errors += (over_band - MODEL_MARGIN * if_even).clip(0) * len(rows) / len(smooth)
         return values, gram, gap_errors
 
     def _posterior(self, normal: np.ndarray, prior: np.ndarray, noise: float) -> np.ndarray:
@@ -243,7 +244,7 @@ def _useful_energy(
     limits = np.geomspace(np.quantile(energies[is_sent], 0.25), energies.max(), _NUM_LIMITS)
     totals = np.minimum(energies, limits[:, None]).sum(axis=1)
     if_even = _error_of_even(strengths, noise * len(strengths) / totals)
-    is_earned = SETTINGS.margin * if_even >= errors[is_sent].mean()
+    is_earned = MODEL_MARGIN * if_even >= errors[is_sent].mean()
     if is_earned[-1] or np.isclose(limits[0], limits[-1]):
         return _NO_LIMIT * energies.max()
     return limits[max(is_earned.sum() - 1, 0)]

@@ -7,7 +7,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.channel.result import ChannelEstimate
 from flexlib.support.batching import abs2
-from flexlib.support.checks import ModelWarning
+from flexlib.support.coded_warnings import ModelWarning
 
 _TOLERATED = 1e-3
 

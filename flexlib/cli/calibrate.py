@@ -40,7 +40,7 @@ def add_command(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from flexlib.recordings.gains import SUFFIXES, write_gains
+    from flexlib.io.recordings.gains import SUFFIXES, write_gains
 
     output = options.output or Path(f"{options.files[0].stem}_calibration.npy")
     check_name("ending for --output", output.suffix.lower(), SUFFIXES)

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flexlib.channel.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.channel.estimate import estimate_channel
 from flexlib.cli import directions, full_array, ofdm, receiver
 from flexlib.cli.beam_squint import warn_of_squint
 from flexlib.cli.channel_report import print_report
+from flexlib.frame.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.support.checks import check_name
 
 if TYPE_CHECKING:
-    from flexlib.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import Contents
 
 _DESCRIPTION = """\
 The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp) and,
@@ -90,10 +90,10 @@ def add_command(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from flexlib.recordings.blocks import Layout, read_contents
-    from flexlib.recordings.channel_file import write_channel
-    from flexlib.support.atomic_files import writing
-    from flexlib.support.containers import existing_file
+    from flexlib.io.atomic_files import writing
+    from flexlib.io.containers import existing_file
+    from flexlib.io.recordings.blocks import Layout, read_contents
+    from flexlib.io.recordings.channel_file import write_channel
 
     file, band = existing_file(options.file), ofdm.band_of(options)
     output = _output(options.output, file)
@@ -128,7 +128,7 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _output(given: Path | None, file: Path) -> Path:
-    from flexlib.recordings.channel_file import SUFFIXES
+    from flexlib.io.recordings.channel_file import SUFFIXES
 
     suffix = file.suffix if file.suffix.lower() in SUFFIXES else ".npz"
     output = given or Path(f"{file.stem}_channel{suffix}")
@@ -155,7 +155,7 @@ def _without_dc(blocks: list[Block]) -> list[Block]:
 
 def _modulation(text: str | None) -> Any:
     """Read one alphabet, or one for each user: names part at commas, and points at semicolons."""
-    from flexlib.recordings.csv_samples import parse_complex
+    from flexlib.io.recordings.csv_samples import parse_complex
 
     if text is None:
         return None

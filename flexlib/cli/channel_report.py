@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import frequencies_of, is_wideband
 from flexlib.channel.result import ChannelEstimate
 from flexlib.cli import directions
+from flexlib.frame.blocks import frequencies_of, is_wideband
 
 if TYPE_CHECKING:
-    from flexlib.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import Contents
 
 
 def print_report(

@@ -4,7 +4,7 @@ import argparse
 import math
 import shlex
 
-from flexlib.doa.streaming import Recording
+from flexlib.io.recordings.recording import Recording
 
 # No FFT of an OFDM system is longer. A longer axis holds samples.
 _MOST_SUBCARRIERS = 4096
@@ -13,12 +13,12 @@ _SHARED_FLAGS = ("ports", "spacing", "positions", "grid", "carrier", "search", "
 
 def csi_hint(options: argparse.Namespace, y: Recording) -> str | None:
     """None if the file cannot be CSI."""
-    from flexlib.recordings.axes import as_flag
-    from flexlib.recordings.blocks import by_field_name
-    from flexlib.recordings.csi_shapes import chosen_variable
-    from flexlib.recordings.snapshots import CONTAINERS
-    from flexlib.recordings.subcarriers import VARIABLES
-    from flexlib.support.containers import list_variables
+    from flexlib.io.containers import list_variables
+    from flexlib.io.recordings.axes import as_flag
+    from flexlib.io.recordings.blocks import by_field_name
+    from flexlib.io.recordings.csi_shapes import chosen_variable
+    from flexlib.io.recordings.snapshots import CONTAINERS
+    from flexlib.io.recordings.subcarriers import VARIABLES
 
     file, name = options.files[0], ",".join(options.variable or []) or None
     is_one_array = len(options.files) == 1 and "," not in (name or "") and options.raw is None

@@ -17,7 +17,7 @@ from flexlib.cli.csi_hint import csi_hint
 from flexlib.doa.estimate import estimate_doa
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.result import DoaEstimate
-from flexlib.doa.streaming import Recording
+from flexlib.io.recordings.recording import Recording
 from flexlib.support.checks import check_name
 
 _DETAILS = """\

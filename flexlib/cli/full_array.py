@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import is_wideband
 from flexlib.cli import receiver
+from flexlib.frame.blocks import is_wideband
 from flexlib.support.checks import check_count
 
 if TYPE_CHECKING:
-    from flexlib.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import Contents
 
 # Ports further apart than this, in wavelengths, were more likely not given in metres.
 _WIDEST_GAP = 2
@@ -28,7 +28,7 @@ def stated_size(options: argparse.Namespace, file: Path) -> int | None:
 
 def _positions(options: argparse.Namespace, file: Path) -> list[str] | None:
     """The file's own serve if no flag gives any."""
-    from flexlib.recordings.blocks import read_positions
+    from flexlib.io.recordings.blocks import read_positions
 
     has_flags = options.grid or receiver.has_lengths(options)
     if has_flags or file.suffix.lower() not in (".npz", ".mat"):

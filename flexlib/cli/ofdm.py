@@ -4,12 +4,12 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any
 
-from flexlib.channel.blocks import is_wideband
 from flexlib.cli import receiver
+from flexlib.frame.blocks import is_wideband
 
 if TYPE_CHECKING:
-    from flexlib.recordings.blocks import Contents
-    from flexlib.recordings.subcarriers import Band
+    from flexlib.io.recordings.blocks import Contents
+    from flexlib.io.recordings.subcarriers import Band
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def band_of(options: argparse.Namespace) -> "Band":
-    from flexlib.recordings.subcarriers import Band
+    from flexlib.io.recordings.subcarriers import Band
 
     text, spacing = options.subcarrier_spacing, None
     if text is not None and (spacing := receiver.hertz(text)) is None:
@@ -67,8 +67,8 @@ def band_of(options: argparse.Namespace) -> "Band":
 
 def _listed(name: str, words: list[str] | None) -> Any:
     """Numbers that were typed, those of a file, or the name of a variable."""
-    from flexlib.recordings.number_lists import read_list
-    from flexlib.support.containers import existing_file
+    from flexlib.io.containers import existing_file
+    from flexlib.io.recordings.number_lists import read_list
 
     if not words:
         return None

@@ -15,7 +15,7 @@ from flexlib.arrays.spatial import SpatialArray
 from flexlib.support.checks import check_positive
 
 if TYPE_CHECKING:
-    from flexlib.recordings.positions import Positions
+    from flexlib.io.recordings.positions import Positions
 
 _SPEED_OF_LIGHT = 299_792_458.0
 
@@ -177,8 +177,8 @@ def mean_gap(array: Array) -> float:
 
 def parse_positions(words: list[str]) -> "Positions":
     """Three pairs or more that stand apart make a plane, and triples a volume. Else a line."""
-    from flexlib.recordings.positions import Positions, read_position_file
-    from flexlib.support.containers import existing_file
+    from flexlib.io.containers import existing_file
+    from flexlib.io.recordings.positions import Positions, read_position_file
 
     text = " ".join(words).strip()
     if re.search(r"\.([A-Za-z]{3}|sigmf[-.a-z]*)$", text):
@@ -197,7 +197,7 @@ def steered(array: Array, options: argparse.Namespace) -> Array:
 
 def hertz(text: str) -> float | None:
     """Of 312500, 312.5e3 or 312.5kHz; None if `text` is no frequency."""
-    from flexlib.recordings.number_lists import PREFIXES
+    from flexlib.io.recordings.number_lists import PREFIXES
 
     pattern = r"([-+]?(?:\d+\.?|\d*\.\d+)(?:e[-+]?\d+)?) ?([kmgt]?)(hz)?"
     match = re.fullmatch(pattern, text.strip().lower())
@@ -216,8 +216,8 @@ def gains_of(
     flag: str, words: list[str], variable: str | None, as_table: bool = False
 ) -> np.ndarray:
     """Numbers that were typed, or those of a file. Only `as_table` may they have two axes."""
-    from flexlib.recordings.csv_samples import parse_complex
-    from flexlib.recordings.gains import read_gains
+    from flexlib.io.recordings.csv_samples import parse_complex
+    from flexlib.io.recordings.gains import read_gains
 
     text = " ".join(words).strip()
     if None not in (typed := [parse_complex(item) for item in items(words)]):

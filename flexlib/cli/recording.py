@@ -11,7 +11,7 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.cli import directions, receiver
-from flexlib.doa.streaming import Recording
+from flexlib.io.recordings.recording import Recording
 
 # Carriers that differ by less move an angle of 45° by under 0.1°.
 _SAME_CARRIER = 1.5e-3
@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
     """It says what was read."""
-    from flexlib.recordings.snapshots import open_recording
+    from flexlib.io.recordings.snapshots import open_recording
 
     ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
     array, count = None, options.num_antennas
@@ -109,7 +109,7 @@ def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
 def _name_unused_geometry(
     options: argparse.Namespace, ports: list[int] | None, size: int, is_bare: bool
 ) -> None:
-    from flexlib.support.containers import list_variables
+    from flexlib.io.containers import list_variables
 
     file = options.files[0]
     variables = list_variables(file) if file.suffix.lower() in (".npz", ".mat") else {}
@@ -131,7 +131,7 @@ def _name_unused_geometry(
 
 
 def _compare_carriers(options: argparse.Namespace) -> None:
-    from flexlib.recordings.sigmf_samples import carrier_of
+    from flexlib.io.recordings.sigmf_samples import carrier_of
 
     for stored in sorted(
         {carrier_of(file) or 0 for file in options.files if not options.raw} - {0}

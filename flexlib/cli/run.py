@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from flexlib.support.bundle import STUDY_HELP, find_config
+from flexlib.experiments.study.bundle import STUDY_HELP, find_config
 
 _OWN_FLAGS = {"--full-output": "full_output", "--keep": "keep", "--take-over": "take_over"}
 _DETAILS = """\

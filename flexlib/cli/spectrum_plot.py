@@ -12,7 +12,7 @@ from flexlib.arrays.geometry import Array, wrapped
 from flexlib.cli import directions
 from flexlib.doa.estimate import spatial_spectrum
 from flexlib.doa.result import DoaEstimate
-from flexlib.doa.streaming import Recording
+from flexlib.io.recordings.recording import Recording
 
 # These have no spectrum of their own, so that of their statistic is drawn.
 _STAND_INS = {

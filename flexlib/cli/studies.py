@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from flexlib.support.bundle import STUDY_HELP, find_config
+from flexlib.experiments.study.bundle import STUDY_HELP, find_config
 
 _SHOWN_BY_DEFAULT = 20
 _KINDS = {

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
-from flexlib.doa.antenna_checks import are_silent
 from flexlib.doa.estimate import as_trials
 from flexlib.doa.moments import sample_moments
 from flexlib.doa.sample_checks import REAL_SAMPLES, about_samples
+from flexlib.frame.checks.antennas import are_silent
 from flexlib.support.checks import check_number
-from flexlib.support.doubts import list_doubts, warn_of
+from flexlib.support.coded_warnings import issue_warnings, list_warnings
 
 _NOT_ONE_SOURCE = (
     "one source does not stand well above the rest of this recording, so the gains are unsure. "
@@ -62,8 +62,10 @@ def estimate_chain_gains(
     doubts = about_samples(moments, snapshots, slice(None), np.arange(len(array)))
     is_mixed = values[:, -2:-1].sum(axis=1) > 2 * values[:, 0] + 0.003 * values[:, -1]
     is_weak = values[:, 0] > 0.2 * values[:, -1]
-    warn_of(
-        list_doubts(len(gains), doubts | {_NOT_ONE_SOURCE: (is_mixed | is_weak) & (len(array) > 1)})
+    issue_warnings(
+        list_warnings(
+            len(gains), doubts | {_NOT_ONE_SOURCE: (is_mixed | is_weak) & (len(array) > 1)}
+        )
     )
     gains = gains * np.exp(-1j * np.angle(gains[:, :1])) / np.abs(gains).mean(axis=1, keepdims=True)
     return gains.reshape(*shape, len(array))

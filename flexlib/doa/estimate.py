@@ -10,8 +10,8 @@ from flexlib.arrays.steering import steer
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.pipeline import Pipeline, call
 from flexlib.doa.result import DoaEstimate
-from flexlib.doa.streaming import OneTrial, Recording
 from flexlib.doa.subspace import Subspace
+from flexlib.io.recordings.recording import OneTrial, Recording
 from flexlib.support.batching import abs2, hermitian, slices, unflatten
 from flexlib.support.checks import (
     as_numbers,
@@ -20,7 +20,7 @@ from flexlib.support.checks import (
     check_flag,
     check_rows,
 )
-from flexlib.support.doubts import warn_of
+from flexlib.support.coded_warnings import issue_warnings
 from flexlib.support.masks import masked_columns
 
 
@@ -110,7 +110,7 @@ def estimate_doa(
         solve = solve.unchecked
     estimate = DoaEstimate.of(solve(snapshots, array, num_sources, **options))
     if check:
-        warn_of(estimate.warnings)
+        issue_warnings(estimate.warnings)
     return unflatten(estimate, shape)
 
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from flexlib.arrays.domains import domain_of
 from flexlib.arrays.geometry import Array, in_order
-from flexlib.doa.antenna_checks import are_silent
-from flexlib.doa.capture_checks import about_capture
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.limits import Limits, one_fewer
 from flexlib.doa.moments import Moments, sample_moments
@@ -22,11 +20,13 @@ from flexlib.doa.sample_checks import (
     about_samples,
 )
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
-from flexlib.doa.streaming import OneTrial
 from flexlib.doa.symbol_checks import symbol_doubts
+from flexlib.frame.checks.antennas import are_silent
+from flexlib.io.recordings.capture_checks import about_capture
+from flexlib.io.recordings.recording import OneTrial
 from flexlib.support.batching import Stopwatch, group_rows, join_trials, slices, take
 from flexlib.support.checks import check_flag
-from flexlib.support.doubts import add_doubts, list_doubts
+from flexlib.support.coded_warnings import add_warnings, list_warnings
 from flexlib.support.method import Method, Workload, keyword_options
 from flexlib.support.sharing import shared
 
@@ -97,7 +97,7 @@ class Pipeline(Limits):
         directions = np.empty((num_trials, sought or len(array) - 1, array.dimensions))
         directions.fill(np.nan)
         counts, iterations = np.array([sought or 0] * num_trials), np.zeros(num_trials, dtype=int)
-        doubts = list_doubts(num_trials, {})
+        doubts = list_warnings(num_trials, {})
         for part in slices(num_trials, self.trials_per_pass(array)):
             with watch.stage("statistic"):
                 moments = self.moments(y, part, options)
@@ -105,7 +105,7 @@ class Pipeline(Limits):
                 return self._without_dead(y, array, num_sources, sought, options, labels)
             if labels is not None:
                 found = self._doubts(moments, y, part, array, sought, options, labels)
-                add_doubts(doubts, part, found)
+                add_warnings(doubts, part, found)
             groups: list[tuple[int, Any, Moments]] = [(sought, part, moments)] if sought else []
             if sought is None:
                 with watch.stage("decomposition"):
@@ -122,9 +122,9 @@ class Pipeline(Limits):
                 directions[at, :count], iterations[at], grid_points = peaks[:3]
                 if labels is None:
                     continue
-                add_doubts(doubts, at, about_fit(decomposed, peaks, own, array, self.order))
+                add_warnings(doubts, at, about_fit(decomposed, peaks, own, array, self.order))
                 if array.dimensions == 2 and count < len(array) - 1:
-                    add_doubts(doubts, at, about_ridges(own, array, peaks.directions))
+                    add_warnings(doubts, at, about_ridges(own, array, peaks.directions))
         if labels is not None and isinstance(y, OneTrial):
             messages = about_capture(
                 y,
@@ -133,14 +133,14 @@ class Pipeline(Limits):
                 directions[0, : counts[0]],
                 lambda z: self.unchecked(z[None], array, counts[0] or 1, **options).angles_deg[0],
             )
-            add_doubts(doubts, slice(None), dict.fromkeys(messages, True))
+            add_warnings(doubts, slice(None), dict.fromkeys(messages, True))
         if labels is not None and sought is None:
             full = (
                 f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
                 "ports can show. There may be more, or the noise may not be white. Give the "
                 "number if you know it."
             )
-            add_doubts(doubts, slice(None), {full: counts == len(array) - 1})
+            add_warnings(doubts, slice(None), {full: counts == len(array) - 1})
         angles, elevations, _ = in_order(directions[:, : sought or counts.max()])
         return DoaEstimate(
             angles, counts, iterations, grid_points, watch.seconds, doubts, elevations
@@ -212,7 +212,7 @@ class Pipeline(Limits):
                 listed = ", ".join(map(str, np.delete(labels, alive)))
                 message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
                 assert estimate.warnings is not None
-                add_doubts(estimate.warnings, slice(None), {message: True})
+                add_warnings(estimate.warnings, slice(None), {message: True})
             estimates.append(estimate)
         return take(join_trials(estimates), np.concatenate(groups).argsort())
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.steering import steer
-from flexlib.doa.antenna_checks import are_far_stronger, are_silent
 from flexlib.doa.counting import count_sources
 from flexlib.doa.lattice import is_uniform
 from flexlib.doa.moments import Moments
 from flexlib.doa.search import Peaks
-from flexlib.doa.streaming import OneTrial
 from flexlib.doa.subspace import Subspace, covariance_subspace
-from flexlib.fitting.significance import DEVIATIONS
+from flexlib.frame.checks.antennas import are_far_stronger, are_silent
+from flexlib.io.recordings.recording import OneTrial
 from flexlib.support.batching import abs2
+from flexlib.support.significance import DEVIATIONS
 
 REAL_SAMPLES = (
     "real numbers, which cannot tell an angle from its mirror image. Use the complex baseband "

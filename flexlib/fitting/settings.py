@@ -199,11 +199,7 @@ class Settings:
 
     # WARNINGS
 
-    # Of each test. With ten of them, a sound frame in a thousand gets a warning.
-    false_alarm_rate: float = 1e-4
-    # No model is exact. So a variance may be this many times what is expected, and a power or a
-    # size may be off by this share, before a test counts it.
-    margin: float = 1.3
+    # No model is exact, so a power or a size may be off by this share before a test counts it.
     tolerance: float = 0.1
     # Limits, not tests: the chance of a wrong offset, the best user's reliability, and the
     # error of extrapolation over both a user's power and the noise.

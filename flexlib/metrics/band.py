@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.channel.blocks import Block, at_visited
+from flexlib.frame.blocks import Block, at_visited
 from flexlib.support.batching import abs2
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from flexlib.frame.modulation import alphabet
 from flexlib.metrics.link import equalised_link
 from flexlib.metrics.measures import Metric
 from flexlib.support.batching import slices
-from flexlib.support.modulation import alphabet
 
 _MAX_VECTORS = 1024
 

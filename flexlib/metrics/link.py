@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.channel.blocks import Block, visited_mask
+from flexlib.frame.blocks import Block, visited_mask
 from flexlib.metrics.band import over_band
 from flexlib.support.batching import abs2, hermitian
 

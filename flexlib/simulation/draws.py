@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays.port_plans import random_plan
+from flexlib.frame.modulation import alphabet
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.random_streams import Generators, draw_gaussian, trial_generator
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.subcarriers import num_data_symbols
 from flexlib.simulation.taps import Taps
-from flexlib.support.modulation import alphabet
 
 # Streams 1 to 5 and 7 to 10 are the impairments', and 12 to 14 those of the ports' gains.
 _PORT_STREAM = 6

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays.subcarriers import delay_waves
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import Scenario

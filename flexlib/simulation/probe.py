@@ -5,7 +5,7 @@ import time
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import check_ports
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.simulation.trials import Frame
 
 

@@ -12,6 +12,8 @@ from flexlib.arrays.geometry import check_ports
 from flexlib.arrays.planar import array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
+from flexlib.frame.modulation import alphabet, mean_power
+from flexlib.io.user_code import names_a_file
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.fields import (
     PORT_ERRORS,
@@ -35,8 +37,6 @@ from flexlib.support.checks import (
     format_bytes,
     unknown_name,
 )
-from flexlib.support.modulation import alphabet, mean_power
-from flexlib.support.user_code import names_a_file
 
 # A number for each user, or a list of them for a user with several paths.
 ByUser = float | Sequence[float | Sequence[float]] | np.ndarray

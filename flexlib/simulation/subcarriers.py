@@ -9,7 +9,8 @@ import numpy as np
 from flexlib.arrays.port_plans import count_blocks
 from flexlib.simulation.fields import ScenarioFields, refuse_unused
 from flexlib.simulation.random_streams import trial_generator
-from flexlib.support.checks import ModelWarning, check_count, check_number, check_positive
+from flexlib.support.checks import check_count, check_number, check_positive
+from flexlib.support.coded_warnings import ModelWarning
 
 _KEYS = ("subcarrier_spacing", "pilot_spacing", "delay_spread", "delays", "block_delay")
 # With one of pilots, they fill a slot of 5G.

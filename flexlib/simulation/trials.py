@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.subcarriers import check_frequencies
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.simulation.draws import draw_port_plans, draw_taps, draw_trials
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.ofdm import Grid, GridStay
@@ -20,7 +20,8 @@ from flexlib.simulation.random_streams import training_seed
 from flexlib.simulation.response import TrueResponse
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import slices
-from flexlib.support.checks import ModelWarning, check_count, check_flag, check_number
+from flexlib.support.checks import check_count, check_flag, check_number
+from flexlib.support.coded_warnings import ModelWarning
 
 MAX_SNR_DB = 200
 # While a study runs a method.

@@ -1,1 +1,1 @@
-"""Argument checks, batching, assignment, and text and CSV files."""
+"""Argument checks, batching, the entry of a method, and warnings."""

@@ -11,10 +11,6 @@ import numpy as np
 from flexlib.support.masks import split_mask
 
 
-class ModelWarning(UserWarning):
-    """The data do not look like what the method assumes."""
-
-
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest one."""
     choices = list(known)

@@ -10,7 +10,7 @@ from signals import gaussian
 import flexlib
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.cli import main
-from flexlib.support.modulation import alphabet, user_alphabets
+from flexlib.frame.modulation import alphabet, user_alphabets
 
 NUM_PORTS = 4
 ARRAY = flexlib.LinearArray.uniform(NUM_PORTS)

@@ -14,8 +14,8 @@ from flexlib import (
     sweep_plan,
     theory,
 )
-from flexlib.channel.blocks import as_batch
 from flexlib.channel.calibration import calibrate
+from flexlib.frame.blocks import as_batch
 
 PORTS = [0, 1, 4, 6]
 

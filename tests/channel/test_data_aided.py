@@ -19,7 +19,7 @@ from flexlib import (
     theory,
 )
 from flexlib.channel.data_aided.detection import Detector
-from flexlib.support.modulation import alphabet, user_alphabets
+from flexlib.frame.modulation import alphabet, user_alphabets
 
 
 def mean_db(estimate, channel):

@@ -10,8 +10,8 @@ from flexlib.channel.data_aided import detection
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.channel.data_aided.starts.offsets import first_aliases
 from flexlib.fitting.settings import SETTINGS
+from flexlib.frame.modulation import alphabet
 from flexlib.support.batching import abs2, take
-from flexlib.support.modulation import alphabet
 
 LAGS = np.arange(2000) - 999.5
 

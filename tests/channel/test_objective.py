@@ -17,9 +17,9 @@ from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import Group, choose_variances
 from flexlib.fitting.selection import diffuse_field, select_fields
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.fitting.visited import VisitedPorts
-from flexlib.support.modulation import alphabet, user_alphabets
+from flexlib.frame.modulation import alphabet, user_alphabets
+from flexlib.support.significance import FALSE_ALARM_RATE, is_significant
 
 
 def model_of(array, ports):
@@ -138,5 +138,5 @@ def test_a_group_is_on_where_its_evidence_passes_the_penalty(score):
 
 @pytest.mark.parametrize(("dof", "reference"), [(1, 1e9), (10, 40), (200, 2000), (1e9, 20)])
 def test_the_warnings_test_has_the_stated_false_alarm_rate(dof, reference):
-    ratios = stats.f.isf(SETTINGS.false_alarm_rate * np.array([1.5, 0.3]), 2 * dof, 2 * reference)
+    ratios = stats.f.isf(FALSE_ALARM_RATE * np.array([1.5, 0.3]), 2 * dof, 2 * reference)
     assert is_significant(ratios, dof, reference).tolist() == [False, True]

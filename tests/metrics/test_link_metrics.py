@@ -7,9 +7,9 @@ import pytest
 from scipy.special import exp1, ndtr
 from signals import gaussian
 
+from flexlib.frame.modulation import alphabet
 from flexlib.metrics import METRICS
 from flexlib.metrics.link import equalised_link
-from flexlib.support.modulation import alphabet
 
 
 def link(channel, noise=0.1, chains=1, modulation="qpsk", visited=(0,)):

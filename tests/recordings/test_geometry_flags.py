@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from flexlib import SpatialArray
-from flexlib.recordings.positions import read_position_file
+from flexlib.io.recordings.positions import read_position_file
 
 CIRCLE = SpatialArray.circle(5, 0.35)
 VOLUME = SpatialArray(np.random.default_rng(1).uniform(0, 1, (7, 3)).round(3))

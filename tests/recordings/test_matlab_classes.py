@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 from flexlib import open_recording
-from flexlib.support.containers import list_variables
+from flexlib.io.containers import list_variables
 
 CELL, STRUCT, DOUBLE, UINT8, INT16, UINT32, OPAQUE = 1, 2, 6, 9, 10, 13, 17
 STORAGE = {"uint8": 2, "int16": 3, "uint16": 4, "uint32": 6}

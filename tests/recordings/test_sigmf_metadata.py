@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from flexlib import LinearArray, SpatialArray, open_recording
-from flexlib.recordings.sigmf_samples import carrier_of, open_sigmf
+from flexlib.io.recordings.sigmf_samples import carrier_of, open_sigmf
 
 RNG = np.random.default_rng(0)
 SYMBOLS = RNG.normal(size=(1, 600, 2)) @ [1, 1j]

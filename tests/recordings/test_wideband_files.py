@@ -8,7 +8,7 @@ import scipy.io
 from recordings.wideband import INTEL, SPACING, error_db, grid, noise, packets, response, turn
 
 from flexlib import Block, read_blocks
-from flexlib.recordings.number_lists import read_list
+from flexlib.io.recordings.number_lists import read_list
 
 F = SPACING * np.arange(-16, 16)
 H = response(range(3), F)

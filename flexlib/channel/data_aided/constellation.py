@@ -9,10 +9,10 @@ import numpy as np
 
 from flexlib.channel.data_aided.detection.alphabets import stripping_power
 from flexlib.channel.data_aided.model import Problem, State
-from flexlib.channel.screening.elements import labels_of, sums_by
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
+from flexlib.frame.checks.elements import labels_of, sums_by
 from flexlib.support.batching import abs2, hermitian
+from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 # Fewer subcarriers do not fix a symbol's phase. The best of many phases would fit them by chance.
 _FEWEST_SUBCARRIERS = 12
@@ -118,7 +118,7 @@ def _judge(data: _Equalised, points: np.ndarray, noise: float) -> tuple[bool, bo
     are_distinct = errors.mean() < _DISTINCT * if_even
     sizes = errors / data.weights
     is_noise_like = np.mean(sizes**2) > _LEAST_KURTOSIS * sizes.mean() ** 2
-    ratio = errors.mean() / (noise + SETTINGS.noise_floor) / SETTINGS.margin
+    ratio = errors.mean() / (noise + SETTINGS.noise_floor) / MODEL_MARGIN
     exceeds_noise = bool(is_noise_like and is_significant(ratio, count, count))
     return turns and are_distinct, are_distinct, exceeds_noise
 

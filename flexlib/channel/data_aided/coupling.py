@@ -5,8 +5,8 @@ import numpy as np
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2, flatten, hermitian
+from flexlib.support.significance import is_significant
 
 # It keeps the padding of the paths solvable.
 _LOADING = 1e-9

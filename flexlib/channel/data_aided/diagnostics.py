@@ -16,10 +16,10 @@ from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
 from flexlib.channel.field_checks import field_doubts
-from flexlib.channel.pilot_checks import SLIPPED
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import DEVIATIONS, is_significant
+from flexlib.frame.checks.pilots import SLIPPED
 from flexlib.support.batching import abs2, flatten, hermitian
+from flexlib.support.significance import DEVIATIONS, FALSE_ALARM_RATE, MODEL_MARGIN, is_significant
 
 _TURNING = (
     "the phase turns within the blocks, as a frequency offset makes it. Give each Block its "
@@ -118,7 +118,7 @@ def diagnose(
     pilots = e_step(problem.frame, state.trials, offsets, statistics.noise, None, state.channel)
     is_slipped = np.zeros(len(errors), dtype=bool)
     if layout.pilot_dof:
-        excess = pilots.noise / statistics.noise / SETTINGS.margin
+        excess = pilots.noise / statistics.noise / MODEL_MARGIN
         is_slipped = is_significant(excess, layout.pilot_dof, layout.data_dof)
     causes: dict[str, Any] = {
         _TURNING: _is_turning(problem, state, pilots),
@@ -154,7 +154,7 @@ def _disagrees(
     """Whether the pilots show another channel: overall, or by a factor for each block or user."""
     layout, rest = problem.frame.layout, pilots.channel - state.channel
     weights, noise_ratio = layout.weights(False), state.statistics.noise / pilots.noise
-    variances = SETTINGS.margin * pilots.variances * noise_ratio[:, None]
+    variances = MODEL_MARGIN * pilots.variances * noise_ratio[:, None]
     overall = abs2(rest) @ weights / len(weights) / (variances + errors)
     overlaps = layout.by_block(state.channel.conj() * rest * weights)
     energies = layout.by_block(abs2(state.channel) * weights) + np.finfo(float).tiny
@@ -198,7 +198,7 @@ def _is_coloured(problem: Problem, statistics: Statistics) -> np.ndarray:
         coherence = abs2(residual) / (powers[..., None] * powers[..., None, :])
         pairs = size * (size - 1) // 2
         found += np.triu(coherence, 1).sum(axis=(1, 2, 3))
-        by_chance = SETTINGS.margin / np.maximum(length[:, 0] - layout.num_users, 1)
+        by_chance = MODEL_MARGIN / np.maximum(length[:, 0] - layout.num_users, 1)
         allowed += pairs * np.sum(by_chance + SETTINGS.tolerance**2 / 2)
         count += pairs * len(rows)
     is_noisy = statistics.noise > SETTINGS.noise_free
@@ -216,7 +216,7 @@ def _fits_gaussian_better(problem: Problem, state: State) -> np.ndarray:
     noise = state.statistics.noise[:, None, None, None]
     cells = problem.frame.layout.on_subcarriers(state.channel)
     log_ratio = -state.statistics.data_log_likelihood
-    limit = -np.log(SETTINGS.false_alarm_rate)
+    limit = -np.log(FALSE_ALARM_RATE)
     for stack in problem.frame.data:
         num_parts, size, length = stack.samples.shape[1:]
         channel = cells[:, stack.rows] * stack.is_active
@@ -247,11 +247,11 @@ def _is_turning(problem: Problem, state: State, pilots: Statistics) -> np.ndarra
     if "offsets" in problem.radio.groups or not problem.detector:
         return np.zeros(len(known), dtype=bool)
     slope = statistics.offset_score - statistics.offset_information * known
-    is_turning = slope**2 > SETTINGS.margin * DEVIATIONS**2 * statistics.offset_information
+    is_turning = slope**2 > MODEL_MARGIN * DEVIATIONS**2 * statistics.offset_information
     if not known.any():
         grid = offset_grid(problem.frame.layout, max(problem.detector.symmetries))
         lines = line_likelihood(problem, state.trials, pilots, grid, is_coherent=False)
-        chance = np.log(len(grid) / SETTINGS.false_alarm_rate)
-        is_turning |= lines.max(axis=2) > SETTINGS.margin * (lines[..., len(grid) // 2] + chance)
+        chance = np.log(len(grid) / FALSE_ALARM_RATE)
+        is_turning |= lines.max(axis=2) > MODEL_MARGIN * (lines[..., len(grid) // 2] + chance)
     dopplers = problem.field.response.parameter(state.field.paths, "doppler")
     return (is_turning & ~np.nan_to_num(dopplers).any(axis=2)).any(axis=1)

@@ -10,7 +10,7 @@ from flexlib.channel.data_aided.unchecked import list_unchecked
 from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
-from flexlib.support.doubts import list_doubts
+from flexlib.support.coded_warnings import list_warnings
 
 
 def findings(
@@ -45,7 +45,7 @@ def findings(
         frequency_offsets=offsets + shifts,
         chain_gains=gains / common,
         block_gains=(radio.block_gains(state.radio) * problem.frame.noise_levels[:, None]).mT,
-        warnings=list_doubts(
+        warnings=list_warnings(
             len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
         ),
         converged=state.progress.has_converged,

@@ -9,8 +9,8 @@ from flexlib.channel.data_aided.model import Fit, Problem, State, is_flat
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2, flatten, slices, take, with_rows
+from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 _VALUES_PER_PIECE = 2**19
 _NO_PRIOR = 1e4
@@ -119,7 +119,7 @@ def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) ->
         )
         lever = lever[..., :: len(modes)]
     ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
-    is_evident = is_significant(ratio / SETTINGS.margin, lever[0].size)
+    is_evident = is_significant(ratio / MODEL_MARGIN, lever[0].size)
     return is_evident * (ratio - 1) / (lever * abs2(channel)).mean(axis=(1, 2))
 
 

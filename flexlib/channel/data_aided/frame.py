@@ -8,13 +8,13 @@ import numpy as np
 
 from flexlib.arrays.steering import phasor
 from flexlib.arrays.subcarriers import Subcarriers
-from flexlib.channel.blocks import Block
 from flexlib.channel.data_aided.layout import Layout, data_symbols
 from flexlib.channel.sounding import Sounding
 from flexlib.doa.moments import checked_peak
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
+from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Frame:
         logs -= logs.mean(axis=1, keepdims=True)
         chance = np.expm1(1 / dof) + SETTINGS.tolerance**2
         ratio = (logs**2 / chance).sum(axis=1, keepdims=True) / (len(dof) - 1)
-        is_evident = is_significant(ratio / SETTINGS.margin, (len(dof) - 1) / 2)
+        is_evident = is_significant(ratio / MODEL_MARGIN, (len(dof) - 1) / 2)
         return np.exp(is_evident * logs * (1 - 1 / np.maximum(ratio, 1)) / 2)
 
 

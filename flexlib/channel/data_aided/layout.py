@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from flexlib.arrays.subcarriers import Subcarriers
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 
 

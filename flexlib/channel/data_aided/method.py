@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block, changed, is_wideband, normalised, visited_ports
 from flexlib.channel.data_aided.detection import Detector, Search
 from flexlib.channel.data_aided.findings import findings
 from flexlib.channel.data_aided.frame import Frame
@@ -21,10 +20,11 @@ from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
+from flexlib.frame.blocks import Block, changed, is_wideband, normalised, visited_ports
+from flexlib.frame.modulation import mean_power, user_alphabets
 from flexlib.support.batching import Stopwatch, join_trials, slices
 from flexlib.support.checks import check_count, check_flag
 from flexlib.support.method import Method, Workload
-from flexlib.support.modulation import mean_power, user_alphabets
 
 # Few trials take many steps, and the more share a pass, the less each step costs. Samples count for
 # less than other values, as they are only ever worked on in pieces.

@@ -8,7 +8,7 @@ from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import posterior_covariance
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, flatten, take
-from flexlib.support.doubts import list_doubts
+from flexlib.support.coded_warnings import list_warnings
 
 # The group of θ that stands for each option. Of a block's gain, the phase hides most easily.
 _GROUPS = {"chain_gains": "chains", "block_gains": "block phases"}
@@ -37,7 +37,7 @@ def list_unchecked(
         # Between the blocks, an offset is no more than a phase for each.
         has_no_steps = len(problem.frame.layout.sizes) == 1 or "block_gains" in problem.not_sought
         is_unchecked["frequency_offsets"] = has_no_steps | is_unchecked.get("block_gains", False)
-    return list_doubts(len(error), is_unchecked)
+    return list_warnings(len(error), is_unchecked)
 
 
 def _shows_rotation_within_blocks(problem: Problem) -> bool:

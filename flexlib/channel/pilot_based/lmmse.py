@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.gaussian import checked_covariance
 from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
 from flexlib.support.method import Method

@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 
 from flexlib.arrays.geometry import AliasingWarning, Array
-from flexlib.channel.blocks import Block, visited_ports
 from flexlib.channel.pilot_based.linear_interpolation import interpolate_linearly
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
+from flexlib.frame.blocks import Block, visited_ports
 from flexlib.support.batching import Stopwatch
 from flexlib.support.method import Method
 

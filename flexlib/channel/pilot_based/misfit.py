@@ -13,8 +13,8 @@ from flexlib.channel.pilot_based.observations import Observations
 from flexlib.fitting.gaussian import MAX_COVARIANCE_PORTS, GaussianChannel
 from flexlib.fitting.levels import RATIOS, Known, likelihoods
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import DEVIATIONS, is_significant
 from flexlib.support.batching import abs2
+from flexlib.support.significance import DEVIATIONS, is_significant
 
 # The white parts ω that are tried, as shares of R's power. The first is R alone.
 _WHITE_SHARES = np.append(0, np.logspace(-7, 1.5, 18))

@@ -7,15 +7,15 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.block_checks import block_gain_doubts
-from flexlib.channel.blocks import Block, is_wideband, normalised, visited_ports
 from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.channel.pilot_checks import pilot_doubts
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import sound
 from flexlib.fitting.gaussian import GaussianChannel
 from flexlib.fitting.levels import Known
+from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
+from flexlib.frame.checks.pilots import pilot_doubts
 from flexlib.support.batching import hermitian
-from flexlib.support.doubts import list_doubts
+from flexlib.support.coded_warnings import list_warnings
 
 
 class Observations:
@@ -78,7 +78,7 @@ class Observations:
         factors = self.scale[:, None, None]
         return channel_fields(self.subcarriers, channel, variances, factors, shrunk) | {
             "noise_variance": rescaled_power(noise, self.scale),
-            "warnings": list_doubts(len(self.scale), own | doubts),
+            "warnings": list_warnings(len(self.scale), own | doubts),
         }
 
     def block_gain_doubts(

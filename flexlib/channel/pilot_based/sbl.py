@@ -7,7 +7,6 @@ import numpy as np
 
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import field_doubts
 from flexlib.channel.pilot_based.misfit import raise_if_rough
 from flexlib.channel.pilot_based.observations import Observations
@@ -19,6 +18,7 @@ from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.selection import diffuse_field
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2, slices
 from flexlib.support.method import Method
 

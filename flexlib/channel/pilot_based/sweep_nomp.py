@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.pilot_noise import pilot_noise
@@ -17,6 +16,7 @@ from flexlib.fitting.paths import Signatures
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import Stopwatch, abs2
 from flexlib.support.method import Method
 

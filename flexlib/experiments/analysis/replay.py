@@ -15,15 +15,15 @@ from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.format_1 import upgraded_algorithm
 from flexlib.experiments.store.loading import list_cells, open_store
 from flexlib.experiments.store.records import read_cell, read_metadata
+from flexlib.experiments.study.bundle import ROOT
 from flexlib.experiments.study.entries import file_keys, scenario_of
 from flexlib.experiments.study.plan import locate
+from flexlib.io.digests import text_digest
+from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics.band import channel_power
 from flexlib.simulation.probe import Probe
 from flexlib.simulation.trials import Frame, Simulation, one_trial
-from flexlib.support.bundle import ROOT
 from flexlib.support.checks import check_count, check_name
-from flexlib.support.digests import text_digest
-from flexlib.support.user_code import names_a_file, split_reference
 
 _KEYS = [*KEY_COLUMNS, "fingerprint", "trial"]
 

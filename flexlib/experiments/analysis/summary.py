@@ -22,8 +22,8 @@ from flexlib.experiments.store.columns import (
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.records import read_cell
 from flexlib.experiments.study.plan import Cell
+from flexlib.io.atomic_files import writing
 from flexlib.metrics.measures import Measure
-from flexlib.support.atomic_files import writing
 
 AVERAGED = [*TIME_COLUMNS, "newton_iterations", *OPERATION_COLUMNS]
 # Larger groups are read one column at a time.

@@ -23,8 +23,8 @@ from flexlib.experiments.report.scales import View, finish_axis
 from flexlib.experiments.report.style import RC, Style, assign_styles
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.study.figure_specs import OF_A_SCENARIO, trial_measure
-from flexlib.support.atomic_files import writing
-from flexlib.support.fonts import fonts_for
+from flexlib.experiments.study.fonts import fonts_for
+from flexlib.io.atomic_files import writing
 
 Spec = dict[str, Any]
 

@@ -19,9 +19,9 @@ from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.loading import changes_since
 from flexlib.experiments.store.records import read_metadata
 from flexlib.experiments.study.figure_specs import trial_measure
+from flexlib.experiments.study.fonts import font_advice
 from flexlib.experiments.study.report_files import CLAIMS, PAGE
-from flexlib.support.atomic_files import write_text
-from flexlib.support.fonts import font_advice
+from flexlib.io.atomic_files import write_text
 
 _REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib")
 _ANGLE_DELAY = "The first user's power in the first trial, as a tapered Fourier transform shows it."

@@ -26,7 +26,7 @@ from flexlib.experiments.study.report_files import (
     optional_tables,
     products_of,
 )
-from flexlib.support.atomic_files import write_text
+from flexlib.io.atomic_files import write_text
 
 _SERIES = ["scenario", "setting", "algorithm"]
 _SIDE_INFORMATION = (

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from flexlib.experiments.analysis.frames import methods_by_label
+from flexlib.experiments.study.fonts import DEFAULT_FONTS
 from flexlib.experiments.study.methods import BOUNDS, METHODS
-from flexlib.support.fonts import DEFAULT_FONTS
 
 # Inches, for IEEE's two-column layout.
 COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16

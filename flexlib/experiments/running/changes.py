@@ -12,10 +12,10 @@ from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.format_1 import upgraded_algorithm
 from flexlib.experiments.store.records import read_cell, read_metadata
+from flexlib.experiments.study.bundle import SHIPPED
 from flexlib.experiments.study.entries import given_parameters
 from flexlib.experiments.study.plan import Cell, Plan, Series, locate, place_of
-from flexlib.support.bundle import SHIPPED
-from flexlib.support.digests import digest, text_digest
+from flexlib.io.digests import digest, text_digest
 
 _CODE = "flexlib's code changed"
 _INPUTS = "their parameters, options, metrics or your files changed"

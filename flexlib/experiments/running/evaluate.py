@@ -26,10 +26,10 @@ from flexlib.experiments.study.config import checked_config
 from flexlib.experiments.study.entries import scenario_of
 from flexlib.experiments.study.own_code import IN_MEMORY, OwnCode, name_of
 from flexlib.experiments.study.plan import Cell, Plan, Series
+from flexlib.io.digests import digest
 from flexlib.simulation.fields import DefaultPorts, default_ports
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import as_list, check_count, check_flag
-from flexlib.support.digests import digest
 
 Entry = str | Callable[..., Any] | Mapping[str, Any]
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]

@@ -29,7 +29,8 @@ from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, s
 from flexlib.metrics.measures import Measure
 from flexlib.simulation.fields import PORT_ERRORS
 from flexlib.simulation.scenario import Scenario
-from flexlib.support.checks import ModelWarning, unknown_name, whole
+from flexlib.support.checks import unknown_name, whole
+from flexlib.support.coded_warnings import ModelWarning
 from flexlib.version import __version__
 
 

@@ -7,9 +7,9 @@ from flexlib.experiments.store.fingerprints import function_code
 from flexlib.experiments.store.imports import user_files
 from flexlib.experiments.study.entries import file_keys
 from flexlib.experiments.study.plan import relative, slug
+from flexlib.io.digests import digest, file_digest
+from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.simulation.scenario import Scenario
-from flexlib.support.digests import digest, file_digest
-from flexlib.support.user_code import names_a_file, split_reference
 
 
 class Inputs:

@@ -16,10 +16,10 @@ from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.imports import restore_outlines
 from flexlib.experiments.store.loaded import LoadedFiles, watching_job
 from flexlib.experiments.store.records import CellWriter
+from flexlib.experiments.store.watching import Watch
 from flexlib.experiments.study.entries import scenario_of
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Cell, Plan, Series, locate
-from flexlib.support.watching import Watch
 
 
 def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:

@@ -18,7 +18,7 @@ from flexlib.experiments.running.scheduling import (
     KEEP_VARIABLE,
     TAKE_OVER_VARIABLE,
 )
-from flexlib.support.bundle import ROOT
+from flexlib.experiments.study.bundle import ROOT
 
 _SECONDS_TO_STOP = 5
 

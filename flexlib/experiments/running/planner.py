@@ -16,11 +16,11 @@ from flexlib.experiments.study.config import (
     StudyConfig,
     read_config,
 )
+from flexlib.experiments.study.fonts import font_advice
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Plan, Series, as_stored, slug
 from flexlib.experiments.study.products import check_claims, list_products, plan_figures
 from flexlib.simulation.scenario import Scenario
-from flexlib.support.fonts import font_advice
 
 
 def store_of(config: StudyConfig, path: Path) -> Store:

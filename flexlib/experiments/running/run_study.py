@@ -11,10 +11,10 @@ import pandas as pd
 
 from flexlib.experiments.running.launch import launch
 from flexlib.experiments.store.loading import load_trials
+from flexlib.experiments.study.bundle import find_config
 from flexlib.experiments.study.config import read_config
 from flexlib.experiments.study.plan import slug
-from flexlib.support.atomic_files import write_text
-from flexlib.support.bundle import find_config
+from flexlib.io.atomic_files import write_text
 from flexlib.support.checks import check_count
 
 

@@ -22,7 +22,7 @@ from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.records import read_metadata
 from flexlib.experiments.study.config import ConfigError
 from flexlib.experiments.study.report_files import optional_tables
-from flexlib.support.digests import digest
+from flexlib.io.digests import digest
 
 # `flexlib run` names the config here, as Snakemake's own reader takes only plain UTF-8.
 CONFIG_VARIABLE = "FLEXLIB_CONFIG"

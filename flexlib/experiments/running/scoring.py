@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.arrays.spatial import SpatialArray
-from flexlib.channel.blocks import as_batch
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
 from flexlib.experiments.store.columns import Nullable
@@ -18,6 +17,7 @@ from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.needs import SideInformation
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Series
+from flexlib.frame.blocks import as_batch
 from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
 from flexlib.metrics.measures import PERFECT
@@ -25,7 +25,7 @@ from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
 from flexlib.support.batching import blaming_trial
-from flexlib.support.doubts import caught_doubts, list_doubts
+from flexlib.support.coded_warnings import caught_warnings, list_warnings
 from flexlib.support.method import Workload
 from flexlib.support.sharing import shared
 
@@ -110,7 +110,7 @@ class Scorer:
     def _watching(self) -> Iterator[list[str]]:
         token = SEEDS_UNDER_TEST.set(self.seeds)
         try:
-            with caught_doubts() as issued:
+            with caught_warnings() as issued:
                 yield issued
         finally:
             SEEDS_UNDER_TEST.reset(token)
@@ -150,7 +150,7 @@ class Scorer:
             **self._angle_columns(estimate, truth),
             **trained.columns,
         }
-        doubts = list_doubts(len(truth.channel), dict.fromkeys(issued, True))
+        doubts = list_warnings(len(truth.channel), dict.fromkeys(issued, True))
         doubts = doubts if estimate.warnings is None else doubts + estimate.warnings
         columns["warning"] = np.array([text.rstrip() for text in doubts], dtype=object)
         if estimate.expected_nmse is not None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.experiments.running.scoring import Scorer, count_subcarriers, workload
 from flexlib.experiments.study.config import AlgorithmEntry
 from flexlib.experiments.study.entries import file_keys
@@ -14,6 +13,7 @@ from flexlib.experiments.study.methods import METHODS
 from flexlib.experiments.study.needs import SideInformation
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm, Series, as_stored
+from flexlib.frame.blocks import Block
 from flexlib.metrics import METRICS
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Frame

@@ -14,12 +14,12 @@ from flexlib.experiments.store.loaded import LoadedFiles
 from flexlib.experiments.study.entries import file_keys, given_parameters
 from flexlib.experiments.study.methods import REFERENCES
 from flexlib.experiments.study.plan import Series, locate, relative
+from flexlib.io.digests import digest, file_digest, text_digest
+from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics import METRICS
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.scenario import model_name
-from flexlib.support.digests import digest, file_digest, text_digest
-from flexlib.support.user_code import names_a_file, split_reference
 
 _JOB, _REPORT = "flexlib.experiments.running.job", "flexlib.experiments.report.stages"
 

@@ -21,10 +21,10 @@ from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files
 from flexlib.experiments.store.records import check_version, open_cell, read_metadata
 from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import Cell, Plan, locate
+from flexlib.io.atomic_files import write_text, writing
+from flexlib.io.digests import file_digest
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.scenario import model_name
-from flexlib.support.atomic_files import write_text, writing
-from flexlib.support.digests import file_digest
 
 # pandas takes a folder's columns from the file that sorts first. Where cells from earlier runs lack
 # some, this file of no rows lists them all.

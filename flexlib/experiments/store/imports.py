@@ -8,7 +8,7 @@ from pathlib import Path
 
 from flexlib.experiments.store import syntax
 from flexlib.experiments.store.syntax import Outline
-from flexlib.support.digests import digest
+from flexlib.io.digests import digest
 
 PACKAGE = Path(__file__).parents[2]
 _RULES = digest(Path(syntax.__file__).read_bytes())

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flexlib.experiments.store.imports import PACKAGE, outline_of
+from flexlib.experiments.store.watching import Watch, watching
 from flexlib.experiments.study.plan import Series, locate
-from flexlib.support.atomic_files import write_text
-from flexlib.support.digests import digest, file_digest
-from flexlib.support.watching import Watch, watching
+from flexlib.io.atomic_files import write_text
+from flexlib.io.digests import digest, file_digest
 
 
 class Entry(NamedTuple):

@@ -17,8 +17,8 @@ from flexlib.experiments.store.imports import restore_outlines
 from flexlib.experiments.store.loaded import LoadedFiles
 from flexlib.experiments.store.records import open_cell, read_cell, read_metadata
 from flexlib.experiments.study.plan import Plan, locate, place_of
+from flexlib.io.digests import file_digest, text_digest
 from flexlib.support.checks import check_name, unknown_name
-from flexlib.support.digests import file_digest, text_digest
 
 
 class StoreWarning(UserWarning):

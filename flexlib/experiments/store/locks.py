@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from flexlib.experiments.store.errors import StoreError
-from flexlib.support.atomic_files import PARTIAL_SUFFIX
+from flexlib.io.atomic_files import PARTIAL_SUFFIX
 
 # 524 is the kernel's own ENOTSUPP, which some parallel file systems let out.
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)

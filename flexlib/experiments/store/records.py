@@ -21,7 +21,7 @@ from flexlib.experiments.store.columns import (
 from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.machine import machine
 from flexlib.experiments.study.plan import FORMAT_VERSION, Cell, Plan
-from flexlib.support.atomic_files import partial_path, publish
+from flexlib.io.atomic_files import partial_path, publish
 
 _METADATA_KEY = b"flexlib"
 _ROWS_PER_GROUP = 16_384

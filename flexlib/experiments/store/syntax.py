@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from flexlib.support.digests import digest
+from flexlib.io.digests import digest
 
 # With one of these, code can reach what it never names.
 _INTROSPECTION = {"globals", "locals", "vars", "eval", "exec", "modules", "__dict__", "__globals__"}

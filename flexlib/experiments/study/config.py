@@ -18,9 +18,9 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
 from flexlib.experiments.study.figure_entry import FigureEntry
 from flexlib.experiments.study.sections import Count, Name, Names, Section, Snr, Values, as_list
+from flexlib.io.text_files import read_text
 from flexlib.simulation.scenario import scenario_keys
 from flexlib.support.checks import whole
-from flexlib.support.text_files import read_text
 
 SCENARIO_KEYS = scenario_keys()
 

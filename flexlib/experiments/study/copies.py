@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.sharing import cpu_time

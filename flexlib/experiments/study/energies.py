@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.channel.blocks import Block
+from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 
 

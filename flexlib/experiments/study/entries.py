@@ -12,13 +12,13 @@ from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm, Plan, as_stored, locate
 from flexlib.experiments.study.user_methods import user_method
 from flexlib.experiments.study.user_metrics import user_metric
+from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics import METRICS
 from flexlib.metrics.measures import Metric
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.scenario import Scenario, model_name
 from flexlib.support.checks import check_name
 from flexlib.support.method import Method, keyword_options
-from flexlib.support.user_code import names_a_file, split_reference
 
 
 def method_of(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | None = None) -> Method:

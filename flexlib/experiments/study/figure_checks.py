@@ -10,10 +10,10 @@ from flexlib.experiments.study.figure_specs import (
 )
 from flexlib.experiments.study.mathematics import check_mathematics
 from flexlib.experiments.study.plan import Series
+from flexlib.io.user_code import names_a_file
 from flexlib.metrics.measures import Measure
 from flexlib.simulation.fields import dimensions_of
 from flexlib.support.checks import check_name
-from flexlib.support.user_code import names_a_file
 
 _AXIS_KEYS = {"at", "xlim", "ylim", "yscale"}
 _WITHOUT_EFFECT = {

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flexlib.experiments.study.plan import locate
-from flexlib.support.user_code import load_function
+from flexlib.io.user_code import load_function
 
 # The FILE of a function that was handed over as an object, as in a notebook.
 IN_MEMORY = "<memory>"

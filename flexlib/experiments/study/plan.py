@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from flexlib.support.digests import digest
+from flexlib.io.digests import digest
 
 FORMAT_VERSION = 2
 

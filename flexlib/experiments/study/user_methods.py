@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.blocks import Block
 from flexlib.channel.methods import PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate, FrequencyResponse
 from flexlib.doa.result import DoaEstimate
 from flexlib.experiments.study.copies import CopyingProbe, own_copy
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm
+from flexlib.frame.blocks import Block
+from flexlib.io.user_code import split_reference
 from flexlib.simulation.probe import Probe
 from flexlib.support.batching import blaming_trial
 from flexlib.support.checks import as_numbers, check_count
-from flexlib.support.doubts import caught_doubts, list_doubts
+from flexlib.support.coded_warnings import caught_warnings, list_warnings
 from flexlib.support.method import Method
-from flexlib.support.user_code import split_reference
 
 _ARGUMENTS = {
     "doa": ("y", "array", "num_sources"),
@@ -135,12 +135,12 @@ class _Adapter:
         shape: tuple[int, ...],
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The results; and what flexlib's own result objects, or warnings, say of each trial."""
-        results, doubts, forecasts = [], list_doubts(shape[0], {}), np.full(shape[0], np.nan)
+        results, doubts, forecasts = [], list_warnings(shape[0], {}), np.full(shape[0], np.nan)
         for at in [slice(None)] if self.algorithm.batched else range(shape[0]):
             own = {name: self._value(name, options[name], at) for name in self.keywords}
             with (
                 nullcontext() if isinstance(at, slice) else blaming_trial(at),
-                caught_doubts() as issued,
+                caught_warnings() as issued,
             ):
                 returned = self.function(*arguments(at), **own)
                 results.append(self._checked(returned, shape[not self.algorithm.batched :]))

@@ -9,10 +9,10 @@ import numpy as np
 from flexlib.channel.result import ChannelEstimate
 from flexlib.experiments.study.copies import own_copy
 from flexlib.experiments.study.own_code import OwnCode
+from flexlib.io.user_code import split_reference
 from flexlib.metrics.measures import Metric
 from flexlib.simulation.trials import Simulation, one_trial
 from flexlib.support.batching import blaming_trial, map_arrays
-from flexlib.support.user_code import split_reference
 
 
 def user_metric(reference: str, options: dict[str, Any], code: OwnCode) -> Metric:

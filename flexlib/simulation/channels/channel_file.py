@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
-from flexlib.simulation.channels.file_axes import (
+from flexlib.io.channel_axes import (
     arranged,
     axis_names,
     doubt_of,
@@ -20,12 +19,13 @@ from flexlib.simulation.channels.file_axes import (
     long_axes,
     reading,
 )
+from flexlib.io.containers import Variable, existing_file, list_variables
+from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
 from flexlib.simulation.fields import settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2, slices
 from flexlib.support.checks import as_list, check_count, check_name, check_number
-from flexlib.support.containers import Variable, existing_file, list_variables
 
 _VALUES_PER_PIECE = 2**20
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.io.user_code import load_function, split_reference
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import blaming_trial
 from flexlib.support.checks import as_numbers
-from flexlib.support.user_code import load_function, split_reference
 
 
 def _function(scenario: Scenario) -> Callable[..., Any]:

@@ -14,13 +14,13 @@ import numpy as np
 from flexlib.arrays.geometry import directions_of, wrapped
 from flexlib.arrays.steering import steer
 from flexlib.arrays.subcarriers import delay_waves
+from flexlib.io.delimited import Row, read_rows
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
 from flexlib.simulation.fields import refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import NEGLIGIBLE_POWER
 from flexlib.support.batching import abs2
-from flexlib.support.delimited import Row, read_rows
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
 _ELEVATION, _DELAY = "elevation_deg", "delay_s"

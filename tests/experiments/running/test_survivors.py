@@ -12,7 +12,7 @@ from flexlib.experiments.running.scheduling import RUN_VARIABLE, Schedule
 from flexlib.experiments.running.survivors import wait_for_survivors
 from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files, working_on
-from flexlib.support.atomic_files import partial_path
+from flexlib.io.atomic_files import partial_path
 
 
 def break_flock(monkeypatch, number):

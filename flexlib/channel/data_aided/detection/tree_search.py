@@ -13,8 +13,8 @@ from flexlib.channel.data_aided.detection.sums import (
     symbol_precision,
 )
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.significance import is_significant
 from flexlib.support.batching import abs2, hermitian
+from flexlib.support.significance import is_significant
 
 # The log odds within which 1 − exp(−odds) is accurate in single precision. expm1 would need no
 # clip, but is not vectorised.

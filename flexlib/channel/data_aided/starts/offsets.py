@@ -12,6 +12,7 @@ from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import slices
+from flexlib.support.significance import FALSE_ALARM_RATE
 
 _CACHED_VALUES = 2**15
 # Phases, or times, that agree to one part in so many differ only by rounding.
@@ -95,7 +96,7 @@ class OffsetSearch:
     def doubt(self, posterior: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """(B, U): the chance that the true offsets are far from these; 0 if it is negligible."""
         chance = np.vecdot(posterior, self._is_far(offsets))
-        return chance * (chance > SETTINGS.false_alarm_rate)
+        return chance * (chance > FALSE_ALARM_RATE)
 
     def rivals(self, posterior: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Offsets (B, U) that are worth another start, and the trials (B,) in which they differ.
