@@ -10,6 +10,10 @@ from flexlib.doa.moments import MAX_PORTS
 from flexlib.support.checks import check_count, check_name, format_bytes
 
 
+class TooManySourcesError(ValueError):
+    """Raised when a method is asked for more sources than it resolves on the array."""
+
+
 def one_fewer(array: Array) -> int:
     """Off a line, a direction takes two equations."""
     return len(array) - min(array.dimensions, 2)
@@ -45,7 +49,8 @@ class Limits:
                 if able
                 else "No method can: change the ports or the count."
             )
-            raise ValueError(f"{self.name} {problem}. {mend}")
+            error = TooManySourcesError if problem.startswith("resolves at most") else ValueError
+            raise error(f"{self.name} {problem}. {mend}")
 
     def _can_solve(self, array: Array, num_sources: int, num_snapshots: int) -> bool:
         return len(array) > 1 and not (
