@@ -1,4 +1,8 @@
-"""What channel estimators take."""
+"""The blocks that channel estimators take, and the functions that copy, cut and batch them.
+
+A block's columns are its snapshots: one for each symbol, or with OFDM for each resource element.
+Shapes count B trials, N ports of the array, M chains, U users, Tp pilots and T data snapshots.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -10,14 +14,18 @@ from numpy.typing import ArrayLike
 from flexlib.arrays.geometry import Array, check_array, check_ports
 from flexlib.frame.columns import (
     check_distinct,
-    checked_column,
+    check_received_shapes,
+    checked_coordinates,
     checked_known_symbols,
+    checked_pilots,
+    checked_ports,
     columns_of_grid,
-    without_rounding,
+    separates_users,
 )
-from flexlib.support.checks import as_numbers, as_samples, check_rows
+from flexlib.support.checks import as_samples, check_rows
 from flexlib.support.masks import masked_columns
 
+# The attributes of a block whose last axis runs over its pilots, and over its data.
 _PILOT_FIELDS = {"pilots", "received_pilots", "pilot_times", "pilot_frequencies"}
 _DATA_FIELDS = {"data", "known_symbols", "data_times", "data_frequencies"}
 
@@ -79,51 +87,28 @@ class Block:
         data_frequencies: ArrayLike | None = None,
         known_symbols: ArrayLike | None = None,
     ) -> None:
-        self.ports: Any = _checked_ports(ports)
-        self.pilots = _checked_pilots(pilots)
-        received, pilot_mask = as_samples("received_pilots", received_pilots)
-        self.received_pilots = received.astype(complex)
-        samples, data_mask = (None, None) if data is None else as_samples("data", data)
-        self.data: np.ndarray | None = samples
-        *trials, num_chains = np.shape(self.ports)
-        check_rows("received_pilots", received.shape, num_chains)
-        if trials and tuple(trials) != received.shape[:-2]:
-            raise ValueError(
-                f"ports has the shape {np.shape(self.ports)}. Give one list of ports, or one for "
-                f"each of the trials {received.shape[:-2]}."
-            )
-        if received.shape[-1] != self.pilots.shape[1]:
-            raise ValueError(
-                f"received_pilots has {received.shape[-1]} columns and pilots has "
-                f"{self.pilots.shape[1]}: both need one column a pilot symbol."
-            )
-        if not np.isfinite(received).all():
-            raise ValueError("received_pilots holds NaN or infinity. Drop those pilot symbols.")
-        if pilot_mask is None and not received.any(axis=(-2, -1)).all():
-            raise ValueError("received_pilots is all zero: there is no signal to estimate.")
-        if self.data is not None:
-            check_rows("data", self.data.shape, num_chains)
-            if self.data.shape[:-2] != received.shape[:-2]:
-                raise ValueError(
-                    f"data has the leading axes {self.data.shape[:-2]} and received_pilots has "
-                    f"{received.shape[:-2]}: both must hold the same trials."
-                )
+        self.ports: Any = checked_ports(ports)
+        self.pilots = checked_pilots(pilots)
+        pilot_samples, pilot_mask = as_samples("received_pilots", received_pilots)
+        self.received_pilots = pilot_samples.astype(complex)
+        self.data: np.ndarray | None = None
+        data_mask = None
+        if data is not None:
+            self.data, data_mask = as_samples("data", data)
+        check_received_shapes(pilot_samples.shape, np.shape(self.ports), self.pilots.shape)
+        _check_samples(self, has_masked_pilots=pilot_mask is not None)
+
         if known_symbols is not None:
-            known = checked_known_symbols(known_symbols, len(self.pilots), self.data)
-            if not np.isnan(known).all():
-                self.known_symbols = known
-        coordinates = {
-            "frequencies": (pilot_frequencies, data_frequencies),
-            "times": (pilot_times, data_times),
-        }
-        for kind, (of_pilots, of_data) in coordinates.items():
-            if of_pilots is not None or of_data is not None:
-                vars(self)[f"pilot_{kind}"] = checked_column("pilot", kind, of_pilots, self.pilots)
-                if self.data is not None or of_data is not None:
-                    vars(self)[f"data_{kind}"] = checked_column("data", kind, of_data, self.data)
+            symbols = checked_known_symbols(known_symbols, len(self.pilots), self.data)
+            if not np.isnan(symbols).all():
+                self.known_symbols = symbols
+        _set_coordinates(self, "frequencies", pilot_frequencies, data_frequencies)
+        _set_coordinates(self, "times", pilot_times, data_times)
         if self.pilot_times is not None:
-            _check_distinct([self], "Give each pilot and each data symbol a time of its own.")
+            _check_times([self], "Give each pilot and each data symbol a time of its own.")
+
         if pilot_mask is not None or data_mask is not None:
+            # The whole dictionary is replaced, since the data's attributes may go altogether.
             self.__dict__ = vars(_without_masked(self, pilot_mask, data_mask))
 
     @classmethod
@@ -136,7 +121,7 @@ class Block:
         frequencies: ArrayLike,
         times: ArrayLike | None = None,
     ) -> "Block":
-        """A block of S OFDM symbols on K subcarriers.
+        """Make a block of S OFDM symbols on K subcarriers.
 
         Parameters
         ----------
@@ -161,13 +146,14 @@ class Block:
         return cls(ports=ports, **columns_of_grid(received, pilots, frequencies, times))
 
     def __getitem__(self, trials: int | slice | np.ndarray) -> "Block":
-        """The block of one trial, or of several."""
+        """Return the block of one trial, or of several."""
         if self.received_pilots.ndim == 2:
             raise IndexError("this block has no axis of trials.")
         block = map_samples(self, lambda samples: samples[trials])
         if has_varying_ports(self):
             ports = self.ports[trials]
-            block.ports = tuple(ports.ravel().tolist()) if ports.size == ports.shape[-1] else ports
+            is_one_trial = ports.size == ports.shape[-1]
+            block.ports = tuple(ports.ravel().tolist()) if is_one_trial else ports
         return block
 
     def __repr__(self) -> str:
@@ -176,11 +162,69 @@ class Block:
         return f"Block(ports={ports}, data shape {data}, pilots {self.pilots.shape})"
 
 
+def _check_samples(block: Block, has_masked_pilots: bool) -> None:
+    """Refuse received pilots that hold no signal, and data whose shape disagrees with theirs."""
+    received = block.received_pilots
+    if not np.isfinite(received).all():
+        raise ValueError("received_pilots holds NaN or infinity. Drop those pilot symbols.")
+    # Masked samples read as zeros, and have a message of their own.
+    if not has_masked_pilots and not _has_signal(block):
+        raise ValueError("received_pilots is all zero: there is no signal to estimate.")
+    if block.data is None:
+        return
+    check_rows("data", block.data.shape, received.shape[-2])
+    if block.data.shape[:-2] != received.shape[:-2]:
+        raise ValueError(
+            f"data has the leading axes {block.data.shape[:-2]} and received_pilots has "
+            f"{received.shape[:-2]}: both must hold the same trials."
+        )
+
+
+def _has_signal(block: Block) -> bool:
+    """Tell whether every trial has a received pilot that is not zero."""
+    return bool(block.received_pilots.any(axis=(-2, -1)).all())
+
+
+def _set_coordinates(
+    block: Block, kind: str, of_pilots: ArrayLike | None, of_data: ArrayLike | None
+) -> None:
+    """Check and set the "times" or the "frequencies" of a new block, if any are given."""
+    if of_pilots is None and of_data is None:
+        return
+    setattr(block, f"pilot_{kind}", checked_coordinates("pilot", kind, of_pilots, block.pilots))
+    if block.data is not None or of_data is not None:
+        setattr(block, f"data_{kind}", checked_coordinates("data", kind, of_data, block.data))
+
+
+def _without_masked(
+    block: Block, pilot_mask: np.ndarray | None, data_mask: np.ndarray | None
+) -> Block:
+    """Leave out the symbols of which a sample is masked. A mask of None hides nothing."""
+    masks = []
+    for samples, mask in [(block.received_pilots, pilot_mask), (block.data, data_mask)]:
+        if samples is not None:
+            masks.append(np.zeros(samples.shape, dtype=bool) if mask is None else mask)
+    is_masked = masked_columns("the samples", np.concatenate(masks, axis=-1))
+    remaining = without_columns(block, is_masked)
+    if not _has_signal(remaining) or not separates_users(remaining.pilots):
+        raise ValueError(
+            "the mask of the samples leaves too few pilots to estimate each user. A symbol is left "
+            "out if any chain's sample of it is masked, unless all that chain's samples are."
+        )
+    return remaining
+
+
 def changed(block: Block, **fields: Any) -> Block:
-    """A copy with other `fields`, which are not checked again."""
+    """Return a copy with other `fields`, which are not checked again."""
     result = copy.copy(block)
     vars(result).update(fields)
     return result
+
+
+def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Block:
+    """Return a copy with `change` applied to the received pilots, and to any data."""
+    data = None if block.data is None else change(block.data)
+    return changed(block, received_pilots=change(block.received_pilots), data=data)
 
 
 def without_columns(block: Block, is_dropped: np.ndarray) -> Block:
@@ -191,140 +235,135 @@ def without_columns(block: Block, is_dropped: np.ndarray) -> Block:
     fields = vars(result)
     for names, flags in parts:
         if flags.any():
-            fields.update({name: fields[name][..., ~flags] for name in names & fields.keys()})
-    if result.data is not None and not result.data.shape[-1]:
+            for name in names & fields.keys():
+                fields[name] = fields[name][..., ~flags]
+    if result.data is not None and result.data.shape[-1] == 0:
         for name in _DATA_FIELDS:
             fields.pop(name, None)
         result.data = None
     return result
 
 
-def _without_masked(
-    block: Block, pilot_mask: np.ndarray | None, data_mask: np.ndarray | None
-) -> Block:
-    """Leave out the symbols of which a sample is masked."""
-    masks = [
-        np.zeros(samples.shape, dtype=bool) if mask is None else mask
-        for samples, mask in [(block.received_pilots, pilot_mask), (block.data, data_mask)]
-        if samples is not None
-    ]
-    rest = without_columns(block, masked_columns("the samples", np.concatenate(masks, axis=-1)))
-    has_signal = rest.received_pilots.any(axis=(-2, -1)).all()
-    if not has_signal or np.linalg.matrix_rank(rest.pilots, rtol=1e-7) < len(rest.pilots):
-        raise ValueError(
-            "the mask of the samples leaves too few pilots to estimate each user. A symbol is left "
-            "out if any chain's sample of it is masked, unless all that chain's samples are."
-        )
-    return rest
-
-
-def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Block:
-    data = None if block.data is None else change(block.data)
-    return changed(block, received_pilots=change(block.received_pilots), data=data)
+def peak_amplitudes(blocks: list[Block]) -> np.ndarray:
+    """Return the magnitude (B,) of each trial's largest received pilot."""
+    by_block = [np.abs(block.received_pilots).max(axis=(1, 2)) for block in blocks]
+    return np.max(by_block, axis=0)
 
 
 def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
-    """The blocks with their received pilots, but not their data, scaled to 1; and the scales."""
-    scale = np.max([np.abs(b.received_pilots).max(axis=(1, 2)) for b in blocks], axis=0)
-    divisor = scale[:, None, None]
-    return [changed(b, received_pilots=b.received_pilots / divisor) for b in blocks], scale
+    """Scale the received pilots, but not the data, to a peak of 1. The former peaks (B,) follow."""
+    peaks = peak_amplitudes(blocks)
+    divisor = peaks[:, None, None]
+    scaled = [changed(block, received_pilots=block.received_pilots / divisor) for block in blocks]
+    return scaled, peaks
 
 
 def has_varying_ports(block: Block) -> bool:
+    """Tell whether each trial has ports of its own. Ports that all trials share are a tuple."""
     return isinstance(block.ports, np.ndarray)
 
 
 def visited_ports(blocks: list[Block]) -> np.ndarray:
+    """Return the ports of all blocks in ascending order. The trials must share their ports."""
     return np.array(sorted({port for block in blocks for port in block.ports}))
 
 
+def visited_mask(blocks: list[Block], num_trials: int, num_ports: int) -> np.ndarray:
+    """Flag (B, N) the ports that each trial visited."""
+    is_visited = np.zeros((num_trials, num_ports), dtype=bool)
+    for block in blocks:
+        is_visited[np.arange(num_trials)[:, None], block.ports] = True
+    return is_visited
+
+
 def at_visited(channel: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """`channel` (B, N, U) without the ports that were not visited, or with zeros there."""
+    """Return a `channel` (B, N, U) at the visited ports alone.
+
+    If the trials differ in their ports, the shape stays, and the other ports are set to zero.
+    """
     if not any(map(has_varying_ports, blocks)):
         return channel[:, visited_ports(blocks)]
-    return channel * visited_mask(blocks, *channel.shape[:2])[..., None]
+    num_trials, num_ports = channel.shape[:2]
+    return channel * visited_mask(blocks, num_trials, num_ports)[..., None]
 
 
-def visited_mask(blocks: list[Block], num_trials: int, num_ports: int) -> np.ndarray:
-    visited = np.zeros((num_trials, num_ports), dtype=bool)
-    for block in blocks:
-        visited[np.arange(num_trials)[:, None], block.ports] = True
-    return visited
-
-
-def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block], tuple[int, ...]]:
-    """The checked blocks with their trials on one axis, and the shape that it stands for."""
-    check_array(array)
-    listed = [blocks] if isinstance(blocks, Block) else list(blocks)
-    if not listed or not all(isinstance(block, Block) for block in listed):
-        raise ValueError("blocks must be a list of at least one flexlib.Block.")
-    shape, num_users = listed[0].received_pilots.shape[:-2], len(listed[0].pilots)
-    for index, block in enumerate(listed):
-        if (last := int(np.max(block.ports))) >= len(array):
-            check_ports([last], len(array))
-        if (block.received_pilots.shape[:-2], len(block.pilots)) != (shape, num_users):
-            raise ValueError(
-                f"block {index} has {len(block.pilots)} users and trials of shape "
-                f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and {shape}. "
-                "All blocks must agree."
-            )
-    for kind in ("times", "frequencies"):
-        if len({getattr(block, f"pilot_{kind}") is None for block in listed}) > 1:
-            raise ValueError(
-                f"some blocks have {kind} and others not. Give them for all, or for none."
-            )
-    if listed[0].pilot_times is not None and len(listed) > 1:
-        _check_distinct(listed, "Count all blocks on one clock, and not each from its own start.")
-    batch = [map_samples(b, lambda x: x.reshape(-1, *x.shape[-2:])) for b in listed]
-    for block in filter(has_varying_ports, batch):
-        block.ports = block.ports.reshape(-1, block.ports.shape[-1])
-    return batch, shape
-
-
-def _check_distinct(blocks: list[Block], mend: str) -> None:
-    times, frequencies = (_joined(blocks, kind) for kind in ("times", "frequencies"))
-    check_distinct(times, frequencies if frequencies.size else 0 * times, mend)
-
-
-def _joined(blocks: list[Block], kind: str) -> np.ndarray:
-    parts = (getattr(block, f"{part}_{kind}") for block in blocks for part in ("pilot", "data"))
-    return np.concatenate([[], *(values for values in parts if values is not None)])
+def pilot_frequencies_of(block: Block) -> np.ndarray:
+    """Return the frequency (Tp,) of each pilot. A block without frequencies lies on the carrier."""
+    if block.pilot_frequencies is None:
+        return np.zeros(block.pilots.shape[1])
+    return block.pilot_frequencies
 
 
 def frequencies_of(blocks: list[Block]) -> np.ndarray:
-    """The subcarriers that the blocks use, ascending; none if they have no frequencies."""
-    return np.unique(_joined(blocks, "frequencies"))
+    """Return the subcarriers that the blocks use, ascending; none if they have no frequencies."""
+    return np.unique(_all_coordinates(blocks, "frequencies"))
 
 
 def is_wideband(blocks: list[Block]) -> bool:
+    """Tell whether the blocks use more than one subcarrier."""
     return blocks[0].pilot_frequencies is not None and len(frequencies_of(blocks)) > 1
 
 
-def _checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:
-    values = as_numbers("ports", ports)
-    if values.ndim < 2 or not values.size:
-        return check_ports(ports)
-    return np.reshape(
-        [check_ports(row) for row in values.reshape(-1, values.shape[-1])], values.shape
-    )
+def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block], tuple[int, ...]]:
+    """Check that the blocks form a frame on the `array`, and put their trials on one axis.
+
+    Returns the blocks, and the shape that their trials had.
+    """
+    check_array(array)
+    frame = [blocks] if isinstance(blocks, Block) else list(blocks)
+    if not frame or not all(isinstance(block, Block) for block in frame):
+        raise ValueError("blocks must be a list of at least one flexlib.Block.")
+    _check_frame(frame, len(array))
+    trials_shape = frame[0].received_pilots.shape[:-2]
+    return [_with_one_axis_of_trials(block) for block in frame], trials_shape
 
 
-def _checked_pilots(pilots: ArrayLike) -> np.ndarray:
-    values = np.atleast_2d(as_numbers("pilots", pilots).astype(complex))
-    if values.ndim != 2 or values.size == 0:
-        raise ValueError(f"pilots must have shape (users, pilot symbols), not {values.shape}.")
-    if not np.isfinite(values).all():
-        raise ValueError("pilots holds NaN or infinity.")
-    values = without_rounding(values)
-    num_users, length = values.shape
-    if length < num_users:
-        raise ValueError(
-            f"too few pilots: {length} symbols cannot tell {num_users} users apart. Each block "
-            "needs at least one for each user; or, if pilots is transposed, pass pilots.T."
-        )
-    if (rank := np.linalg.matrix_rank(values, rtol=1e-7)) < num_users:
-        raise ValueError(
-            f"pilots is rank-deficient: rank {rank} for {num_users} users. Give the users "
-            "linearly independent rows, best orthogonal ones."
-        )
-    return values
+def _check_frame(blocks: list[Block], num_ports: int) -> None:
+    """Refuse ports beyond the array, and blocks that differ in users, trials or coordinates."""
+    trials_shape = blocks[0].received_pilots.shape[:-2]
+    num_users = len(blocks[0].pilots)
+    for index, block in enumerate(blocks):
+        highest_port = int(np.max(block.ports))
+        if highest_port >= num_ports:
+            check_ports([highest_port], num_ports)  # It raises the usual error.
+        if block.received_pilots.shape[:-2] != trials_shape or len(block.pilots) != num_users:
+            raise ValueError(
+                f"block {index} has {len(block.pilots)} users and trials of shape "
+                f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and "
+                f"{trials_shape}. All blocks must agree."
+            )
+    for kind in ("times", "frequencies"):
+        are_given = [getattr(block, f"pilot_{kind}") is not None for block in blocks]
+        if any(are_given) and not all(are_given):
+            raise ValueError(
+                f"some blocks have {kind} and others not. Give them for all, or for none."
+            )
+    if blocks[0].pilot_times is not None and len(blocks) > 1:
+        _check_times(blocks, "Count all blocks on one clock, and not each from its own start.")
+
+
+def _with_one_axis_of_trials(block: Block) -> Block:
+    result = map_samples(block, lambda samples: samples.reshape(-1, *samples.shape[-2:]))
+    if has_varying_ports(block):
+        result.ports = block.ports.reshape(-1, block.ports.shape[-1])
+    return result
+
+
+def _check_times(blocks: list[Block], advice: str) -> None:
+    """Refuse times that repeat on a subcarrier, with this `advice`, or that are in seconds."""
+    times = _all_coordinates(blocks, "times")
+    frequencies = _all_coordinates(blocks, "frequencies")
+    if not frequencies.size:
+        frequencies = np.zeros(len(times))
+    check_distinct(times, frequencies, advice)
+
+
+def _all_coordinates(blocks: list[Block], kind: str) -> np.ndarray:
+    """Join the "times" or the "frequencies" of all columns. Blocks without any add nothing."""
+    parts = [np.zeros(0)]
+    for block in blocks:
+        for name in (f"pilot_{kind}", f"data_{kind}"):
+            values = getattr(block, name)
+            if values is not None:
+                parts.append(values)
+    return np.concatenate(parts)

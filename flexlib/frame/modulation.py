@@ -8,6 +8,7 @@ from flexlib.support.checks import as_numbers, check_name
 
 
 def _square_qam(side: int) -> np.ndarray:
+    """Return the side² points of square QAM."""
     levels = np.arange(1 - side, side, 2)
     points = (levels[:, None] + 1j * levels).ravel()
     return points / np.sqrt(np.mean(np.abs(points) ** 2))
@@ -22,13 +23,15 @@ _ALPHABETS = {
     "256qam": _square_qam(16),
     "gaussian": None,
 }
-
-
+# A user's own alphabet may be as large as the largest named one.
 MAX_POINTS = 256
 
 
 def alphabet(modulation: Any) -> np.ndarray | None:
-    """The points of a name in any letter case, or the points given; None for Gaussian symbols."""
+    """Return the points of a `modulation`, or None for Gaussian symbols.
+
+    It is a name in any letter case, or the points themselves.
+    """
     if np.ndim(modulation) == 0:
         name = str(modulation).lower()
         check_name("modulation", name, _ALPHABETS)
@@ -37,7 +40,8 @@ def alphabet(modulation: Any) -> np.ndarray | None:
     if _are_pairs(points):
         points = points @ [1, 1j]
     points = as_numbers("modulation", points).astype(complex).ravel()
-    if not (np.isfinite(points).all() and 2 <= len(set(points)) == len(points) <= MAX_POINTS):
+    are_distinct = len(set(points)) == len(points)
+    if not (np.isfinite(points).all() and are_distinct and 2 <= len(points) <= MAX_POINTS):
         raise ValueError(
             f"modulation must be a name, or 2 to {MAX_POINTS} distinct finite points, on the "
             f"scale of the pilots; not {modulation!r:.80}."
@@ -71,18 +75,23 @@ def user_alphabets(modulation: Any, num_users: int) -> list[np.ndarray] | None:
 def _lists_users(modulation: Any, num_users: int) -> bool:
     """Tell a list of alphabets from the points of one, which may be nested too."""
     if isinstance(modulation, np.ndarray):
-        return modulation.ndim == 1 and modulation.dtype.kind in "UO"
+        holds_names_or_objects = modulation.dtype.kind in "UO"
+        return modulation.ndim == 1 and holds_names_or_objects
     if not isinstance(modulation, list | tuple):
         return False
     try:
         points = np.asarray(modulation)
     except ValueError:  # The entries differ in length.
         return True
-    if points.dtype.kind not in "biufc":
+    are_numbers = points.dtype.kind in "biufc"
+    if not are_numbers:
         return True
     if points.ndim == 1 or len(points) != num_users:
         return False
-    return not _are_pairs(points) or len(np.unique(points, axis=0)) < len(points)
+    if not _are_pairs(points):
+        return True
+    # Each row is one point, or one user's two real points. Only users may repeat a row.
+    return len(np.unique(points, axis=0)) < len(points)
 
 
 def _are_pairs(points: np.ndarray) -> bool:
@@ -91,4 +100,5 @@ def _are_pairs(points: np.ndarray) -> bool:
 
 
 def mean_power(points: np.ndarray | None) -> float:
+    """Return the mean power of an alphabet. None stands for Gaussian symbols of unit power."""
     return 1.0 if points is None else float(np.mean(np.abs(points) ** 2))

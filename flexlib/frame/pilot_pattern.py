@@ -20,6 +20,8 @@ _POINTS_PER_TAP = 8
 _BINS_PER_SPACING = 16
 # A range must have a tap for this share of a user's pilots, or it could not explain them.
 _LEAST_TAPS_PER_PILOT = 0.75
+# A frequency this close to a raster, in its steps, lies on it but for rounding.
+_RASTER_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,10 @@ class PilotPattern:
         that a faint pilot does not amplify its noise.
         """
         units = np.sqrt(np.outer(energy, energy))
-        strengths, vectors = np.linalg.eigh(gram / units)
-        inverse = vectors / np.maximum(strengths, 1)[:, None] @ hermitian(vectors)
-        return cls(frequencies, np.sqrt(energy), inverse, gram / units @ inverse)
+        relative_gram = gram / units
+        eigenvalues, eigenvectors = np.linalg.eigh(relative_gram)
+        inverses = eigenvectors / np.maximum(eigenvalues, 1)[:, None] @ hermitian(eigenvectors)
+        return cls(frequencies, np.sqrt(energy), inverses, relative_gram @ inverses)
 
     def equalised(self, cross: np.ndarray) -> np.ndarray:
         """Turn sums (n, K, U) of ``y·sᴴ`` into least-squares estimates, times the `amplitudes`."""
@@ -59,17 +62,19 @@ class PilotPattern:
 
     @property
     def shares(self) -> np.ndarray:
-        """Each user's share (K, U) of each subcarrier: 1 alone, and 1/2 under a code for two."""
+        """Return each user's share (K, U) of a subcarrier: 1 alone, 1/2 under a code for two."""
         return np.einsum("kuu->ku", self.projections).real
 
     def mean_gap(self) -> float:
         """Return the mean distance in Hz between independent pilots, for the sparsest user."""
-        gaps = [0.0]
+        user_gaps = [0.0]
         for shares in self.shares.T:
-            own = self.frequencies[shares > 0]
-            if len(own) > 1:
-                gaps.append(np.ptp(own) / (len(own) - 1) * len(own) / shares.sum())
-        return max(gaps)
+            used = self.frequencies[shares > 0]
+            if len(used) > 1:
+                gap = np.ptp(used) / (len(used) - 1)
+                # Subcarriers that are shared with other users count as fewer.
+                user_gaps.append(gap * len(used) / shares.sum())
+        return max(user_gaps)
 
     def unambiguous_range(self, spacing: float, bandwidth: float) -> float:
         """Return the first delay that the pilots mistake for 0, or at most ``1 / spacing``.
@@ -79,49 +84,72 @@ class PilotPattern:
         fringes around 0 that are as high. Those do not count, as each cluster tells them apart.
         """
         delays, ambiguity = self._ambiguity(spacing, bandwidth)
-        num_users = ambiguity.shape[1]
-        shortest = _LEAST_TAPS_PER_PILOT * self.shares.sum(axis=0).min() / (bandwidth + spacing)
-        heights = np.linalg.norm(ambiguity, axis=(1, 2))
-        # This norm bounds the singular value, which is slow to find.
-        is_high = heights > _ALIAS_LEVEL
-        heights[is_high] = np.linalg.norm(ambiguity[is_high], ord=2, axis=(1, 2))
-        between_users = np.abs(ambiguity * (1 - np.eye(num_users))).max(axis=(1, 2))
-        inner = slice(1, -1)
-        is_alias = np.zeros(len(delays) - 2, dtype=bool)
-        for curve, is_counted in [(heights, delays >= shortest), (between_users, delays > 0)]:
-            is_peak = curve[inner] >= np.maximum(curve[:-2], curve[2:])
-            is_alias |= is_peak & is_counted[inner] & (curve[inner] > _ALIAS_LEVEL)
+        fewest_pilots = self.shares.sum(axis=0).min()
+        shortest_range = _LEAST_TAPS_PER_PILOT * fewest_pilots / (bandwidth + spacing)
+        is_alias = _are_high_peaks(_largest_singular_values(ambiguity)) & (delays >= shortest_range)
+        # A user who passes for another one does so at any delay, however short.
+        off_diagonal = 1 - np.eye(ambiguity.shape[1])
+        between_users = np.abs(ambiguity * off_diagonal).max(axis=(1, 2))
+        is_alias |= _are_high_peaks(between_users)
         if not is_alias.any():
             return 1 / spacing
-        first = delays[inner][is_alias.argmax()]
-        # A comb's period lies between the points of the search.
-        of_comb = 1 / (spacing * max(round(1 / (first * spacing)), 1))
-        return of_comb if abs(of_comb - first) <= delays[1] else first
+
+        # The period of a comb is known exactly, and may lie between two points of the search.
+        first_alias = delays[is_alias.argmax()]
+        comb_step = max(round(1 / (first_alias * spacing)), 1)
+        comb_period = 1 / (spacing * comb_step)
+        search_step = delays[1]
+        return comb_period if abs(comb_period - first_alias) <= search_step else first_alias
 
     def _ambiguity(self, spacing: float, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
         """Return delays (D,) from 0, and A (D, U, U) with A(0) = I.
 
         They end just after ``0.5 / spacing``, about which the function is symmetric.
         """
-        places = (self.frequencies - self.frequencies[0]) / spacing
-        fineness = 1 if _are_whole(places) else _BINS_PER_SPACING
-        count = 2 ** math.ceil(math.log2(_POINTS_PER_TAP * (bandwidth / spacing + 1)))
-        spread = np.zeros((count * fineness, *self.projections.shape[1:]), dtype=complex)
-        np.add.at(spread, np.rint(places * fineness).astype(int), self.projections)
-        ambiguity = np.fft.ifft(spread, axis=0, norm="forward")[: count // 2 + 3]
+        indices = (self.frequencies - self.frequencies[0]) / spacing
+        bins_per_spacing = 1 if _are_whole(indices) else _BINS_PER_SPACING
+        bins = np.rint(indices * bins_per_spacing).astype(int)
+        num_taps = bandwidth / spacing + 1
+        points_per_period = 2 ** math.ceil(math.log2(_POINTS_PER_TAP * num_taps))
+        num_bins = points_per_period * bins_per_spacing
+        binned = np.zeros((num_bins, *self.projections.shape[1:]), dtype=complex)
+        np.add.at(binned, bins, self.projections)
+
+        # Two points follow the middle, so that a peak on it or beside it has both neighbours.
+        num_delays = points_per_period // 2 + 3
+        ambiguity = np.fft.ifft(binned, axis=0, norm="forward")[:num_delays]
         whitener = np.linalg.inv(np.linalg.cholesky(ambiguity[0]))
-        delays = np.arange(len(ambiguity)) / (count * spacing)
+        delays = np.arange(len(ambiguity)) / (points_per_period * spacing)
         return delays, whitener @ ambiguity @ hermitian(whitener)
+
+
+def _largest_singular_values(ambiguity: np.ndarray) -> np.ndarray:
+    """Return the spectral norm (D,) of `ambiguity` (D, U, U), wherever it may be an alias.
+
+    It is slow to find, so elsewhere the Frobenius norm, which bounds it, stands in its place.
+    """
+    norms = np.linalg.norm(ambiguity, axis=(1, 2))
+    is_high = norms > _ALIAS_LEVEL
+    norms[is_high] = np.linalg.norm(ambiguity[is_high], ord=2, axis=(1, 2))
+    return norms
+
+
+def _are_high_peaks(curve: np.ndarray) -> np.ndarray:
+    """Flag the local maxima of a `curve` (D,) above `_ALIAS_LEVEL`. Its two ends do not count."""
+    is_peak = np.zeros(len(curve), dtype=bool)
+    is_peak[1:-1] = curve[1:-1] >= np.maximum(curve[:-2], curve[2:])
+    return is_peak & (curve > _ALIAS_LEVEL)
 
 
 def subcarrier_spacing(frequencies: np.ndarray) -> float:
     """Return the step of the raster on which ascending `frequencies` lie, or their median gap."""
     gaps = np.diff(frequencies)
-    usual = float(np.median(gaps))
+    smallest_gap = float(gaps.min())
+    median_gap = float(np.median(gaps))
     # Any frequencies lie on some raster, if it is fine enough.
-    is_raster = _are_whole(gaps / gaps.min()) and usual <= _BINS_PER_SPACING * gaps.min()
-    return float(gaps.min()) if is_raster else usual
+    is_raster = _are_whole(gaps / smallest_gap) and median_gap <= _BINS_PER_SPACING * smallest_gap
+    return smallest_gap if is_raster else median_gap
 
 
 def _are_whole(numbers: np.ndarray) -> bool:
-    return bool(np.abs(numbers - np.rint(numbers)).max() < 1e-3)
+    return bool(np.abs(numbers - np.rint(numbers)).max() < _RASTER_TOLERANCE)

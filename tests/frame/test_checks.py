@@ -1,6 +1,7 @@
 """Faults in a frame are left out or named, and sound frames pass untouched."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ LINE = LinearArray.uniform(6)
 
 
 def slot(rng, num_users=1):
+    """Return the `pilots` of 14 symbols, of which 2 and 11 hold a comb for each user."""
     pilots = data_grid(num_users, 14)
     pilots[:, [2, 11]] = 0
     for user in range(num_users):
@@ -79,8 +81,8 @@ def test_masked_elements_of_a_grid_are_left_out(link):
 
 def test_a_chain_that_is_masked_throughout_is_dead(link):
     received = replaced(np.ma.array(link.received), 5, np.ma.masked)
-    (error_db, _), said = only_warning(lambda: link.score("sweep-nomp", received=received))
-    assert "masked: chain(s) 5," in said
+    (error_db, _), message = only_warning(lambda: link.score("sweep-nomp", received=received))
+    assert "masked: chain(s) 5," in message
     assert error_db < -30
 
 
@@ -120,8 +122,8 @@ def test_other_masked_arrays_are_refused(link):
 @pytest.mark.parametrize("method", ["data-aided", "sweep-nomp"])
 def test_a_dead_chain_is_left_out(rng, link, method, fault):
     received = replaced(link.received, 3, fault(rng, link.received[3]))
-    (error_db, _), said = only_warning(lambda: link.score(method, received=received))
-    assert "chain(s) 3," in said and "was left out" in said
+    (error_db, _), message = only_warning(lambda: link.score(method, received=received))
+    assert "chain(s) 3," in message and "was left out" in message
     assert error_db < -30
 
 
@@ -144,8 +146,34 @@ def test_a_port_in_a_null_is_not_dead(rng):
 
 def test_a_method_that_needs_the_dead_chain_says_so(link):
     received = replaced(link.received, 3, 0)
-    _, said = only_warning(lambda: link.score("ls-sweep", received=received))
-    assert "chain(s) 3," in said and "could not be left out" in said
+    _, message = only_warning(lambda: link.score("ls-sweep", received=received))
+    assert "chain(s) 3," in message
+    assert message.endswith("could not be left out, so the estimate is unreliable. [dead-chain]")
+
+
+def test_a_method_that_needs_one_fault_keeps_them_all(link):
+    received = replaced(replaced(link.received, 3, 0), np.s_[:, 5], 0)
+    block = link.block(received=received)
+    estimate = quietly(lambda: estimate_channel(block, link.array, "ls-sweep"))
+    of_chain, of_symbol = estimate.warnings.item().splitlines()
+    assert of_chain.endswith("the estimate is unreliable. [dead-chain]")
+    assert of_symbol.endswith("the estimate is unreliable. [dead-symbol]")
+
+
+@pytest.mark.parametrize(
+    ("where", "factor", "code"),
+    [
+        (np.s_[3], 0, "dead-chain"),
+        (np.s_[3], 1e3, "outlying-chain"),
+        (np.s_[:, 5], 0, "dead-symbol"),
+        (np.s_[:, 5], 10, "outlying-symbol"),
+        (np.s_[..., 37], 10, "outlying-subcarrier"),
+    ],
+)
+def test_the_code_of_a_fault_ends_its_warning(link, where, factor, code):
+    received = replaced(link.received, where, factor * link.received[where])
+    _, message = only_warning(lambda: link.score("sweep-nomp", received=received))
+    assert message.endswith(f" That was left out. [{code}]")
 
 
 @pytest.mark.parametrize("method", ["data-aided", "sbl", "soc-newton-music"])
@@ -156,14 +184,14 @@ def test_a_batch_is_judged_as_its_trials_are_alone(method):
     is_live = np.ones((4, 4, 1))
     is_live[1, 2] = is_live[3, 0] = 0
     blocks = [with_samples(block, lambda y: y * is_live) for block in link.blocks]
-    found = quietly(lambda: estimate_channel(blocks, link.array, method))
-    assert ["dead chain" in text for text in found.warnings] == [False, True, False, True]
-    assert (nmse(found.channel, link.channel) < 0.01).all()
+    estimate = quietly(lambda: estimate_channel(blocks, link.array, method))
+    assert ["dead chain" in text for text in estimate.warnings] == [False, True, False, True]
+    assert (nmse(estimate.channel, link.channel) < 0.01).all()
     for trial in range(4):
-        own = [block[trial] for block in blocks]
-        alone = quietly(lambda own=own: estimate_channel(own, link.array, method))
-        assert alone.warnings == found.warnings[trial]
-        np.testing.assert_allclose(alone.channel, found.channel[trial], atol=1e-5)
+        trial_blocks = [block[trial] for block in blocks]
+        alone = quietly(partial(estimate_channel, trial_blocks, link.array, method))
+        assert alone.warnings == estimate.warnings[trial]
+        np.testing.assert_allclose(alone.channel, estimate.channel[trial], atol=1e-5)
 
 
 def test_known_chain_gains_stay_with_their_chains():
@@ -171,9 +199,18 @@ def test_known_chain_gains_stay_with_their_chains():
     gains = np.array([1, 2j, -1, 0.5])
     factors = (gains * [1, 0, 1, 1])[:, None]
     blocks = [with_samples(block, lambda y: y * factors) for block in link.blocks]
-    found = quietly(lambda: estimate_channel(blocks, link.array, "data-aided", chain_gains=gains))
-    assert found.chain_gains.shape == (1, 4)
-    assert nmse(found.channel, link.channel) < 1e-3
+    estimate = quietly(lambda: estimate_channel(blocks, link.array, "data-aided", chain_gains=gains))
+    assert estimate.chain_gains.shape == (1, 4)
+    assert nmse(estimate.channel, link.channel) < 1e-3
+
+
+def test_a_chain_that_only_one_block_loses_shifts_the_gains():
+    link = simulate(Scenario(num_ports=16, ports="shuffled"), snr_db=20, num_trials=1, seed=0)
+    gains = np.array([1, 1.3j, -1, 0.7])[:, None]
+    blocks = [with_samples(block, lambda y: y * gains) for block in link.blocks]
+    blocks[1] = with_samples(blocks[1], lambda y: replaced(y, np.s_[:, 1], 0))
+    estimate = quietly(lambda: estimate_channel(blocks, link.array, "data-aided"))
+    assert "[shifted-chains]\n" in estimate.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -193,17 +230,17 @@ def test_known_chain_gains_stay_with_their_chains():
 )
 def test_a_bad_subcarrier_or_symbol_is_left_out(rng, link, where, fault, name):
     received = replaced(link.received, where, fault(rng, link.received[where]))
-    (error_db, _), said = only_warning(
+    (error_db, _), message = only_warning(
         lambda: link.score("data-aided", received=received, times=TIMES)
     )
-    assert name in said and "was left out" in said
+    assert name in message and "was left out" in message
     assert error_db < -45
 
 
 def test_symbols_without_times_are_counted(rng, link):
     received = replaced(link.received, np.s_[:, 11], 0.1 * gaussian(rng, 8, 72))
-    _, said = only_warning(lambda: link.score("sbl", received=received))
-    assert "pilot symbol(s) 1, counting from 0" in said
+    _, message = only_warning(lambda: link.score("sbl", received=received))
+    assert "pilot symbol(s) 1, counting from 0" in message
 
 
 @pytest.mark.parametrize("value", [0, 100])
@@ -211,9 +248,9 @@ def test_a_bad_narrowband_pilot_is_left_out(rng, value):
     channel = LINE.steering([20])
     received = replaced(channel + 0.01 * gaussian(rng, 6, 8), np.s_[:, 5], value)
     block = Block(ports=range(6), pilots=np.ones(8), received_pilots=received)
-    found, said = only_warning(lambda: estimate_channel(block, LINE, "ls-sweep"))
-    assert "pilot symbol(s) 5," in said
-    assert nmse(found.channel, channel) < 1e-4
+    estimate, message = only_warning(lambda: estimate_channel(block, LINE, "ls-sweep"))
+    assert "pilot symbol(s) 5," in message
+    assert nmse(estimate.channel, channel) < 1e-4
 
 
 @pytest.mark.parametrize("num_guards", [0, 6])
@@ -245,8 +282,8 @@ def test_pilot_symbols_of_opposite_sign_are_named(link, method, times):
 def test_narrowband_pilots_with_phases_of_their_own_are_named(rng):
     received = LINE.steering([20]) * np.exp(1j * rng.normal(size=8)) + 0.1 * gaussian(rng, 6, 8)
     block = Block(ports=range(6), pilots=np.ones(8), received_pilots=received)
-    found = quietly(lambda: estimate_channel(block, LINE, "lmmse"))
-    assert "phase changes from symbol to symbol" in found.warnings.item()
+    estimate = quietly(lambda: estimate_channel(block, LINE, "lmmse"))
+    assert "phase changes from symbol to symbol" in estimate.warnings.item()
 
 
 def test_an_offset_is_named_only_to_a_method_that_does_not_follow_it(link):
@@ -269,9 +306,9 @@ def test_an_offset_is_named_only_to_a_method_that_does_not_follow_it(link):
 def test_sound_frames_pass(keys, snr_db):
     scenario = Scenario(num_ports=12, ports="shuffled", **keys)
     link = simulate(scenario, snr_db=snr_db, num_trials=5 if scenario.is_wideband else 50, seed=1)
-    found = quietly(lambda: estimate_channel(link.blocks, link.array, "lmmse"))
-    said = "".join(found.warnings)
-    assert not any(words in said for words in ("left out", "FFT", "symbol to symbol")), said
+    estimate = quietly(lambda: estimate_channel(link.blocks, link.array, "lmmse"))
+    message = "".join(estimate.warnings)
+    assert not any(words in message for words in ("left out", "FFT", "symbol to symbol")), message
 
 
 def snapshots(rng, num_trials):
@@ -285,19 +322,19 @@ def test_directions_of_a_batch_are_those_of_its_trials_alone(rng, method, num_so
     y = snapshots(rng, 4)
     y[1, 2] = y[3, 0] = 0
     y[2, 4] *= 100
-    found = quietly(lambda: estimate_doa(y, LINE, num_sources, method))
-    assert "2, counting from 0" in found.warnings[1] and "all zero" in found.warnings[1]
-    assert "antenna 4, counting from 0, is far off" in found.warnings[2]
-    for trial, own in enumerate(y):
-        alone = quietly(lambda own=own: estimate_doa(own, LINE, num_sources, method))
-        assert alone.warnings == found.warnings[trial]
+    estimate = quietly(lambda: estimate_doa(y, LINE, num_sources, method))
+    assert "2, counting from 0" in estimate.warnings[1] and "all zero" in estimate.warnings[1]
+    assert "antenna 4, counting from 0, is far off" in estimate.warnings[2]
+    for trial, samples in enumerate(y):
+        alone = quietly(partial(estimate_doa, samples, LINE, num_sources, method))
+        assert alone.warnings == estimate.warnings[trial]
         count = len(alone.angles_deg)
-        np.testing.assert_allclose(alone.angles_deg, found.angles_deg[trial, :count], atol=1e-6)
+        np.testing.assert_allclose(alone.angles_deg, estimate.angles_deg[trial, :count], atol=1e-6)
 
 
 def test_masked_snapshots_are_left_out(rng):
     y = snapshots(rng, 1)[0]
     is_lost = replaced(np.zeros(y.shape, bool), np.s_[2, 50:90], True)
-    found = estimate_doa(np.ma.array(np.where(is_lost, 99, y), mask=is_lost), LINE, 2)
+    estimate = estimate_doa(np.ma.array(np.where(is_lost, 99, y), mask=is_lost), LINE, 2)
     without = estimate_doa(np.delete(y, np.s_[50:90], axis=1), LINE, 2)
-    np.testing.assert_allclose(found.angles_deg, without.angles_deg)
+    np.testing.assert_allclose(estimate.angles_deg, without.angles_deg)
