@@ -24,6 +24,7 @@ def with_tones(pilots):
 
 
 def cover_code(period, second):
+    """Return two users' pilots on the subcarriers 0 and `second` of each `period`: ++ and +−."""
     pilots = data_grid(2, 4)
     pilots[:, 0, ::period] = 1
     pilots[:, 0, second::period] = [[1], [-1]]
@@ -31,6 +32,7 @@ def cover_code(period, second):
 
 
 def cyclic_shift(eighths):
+    """Return two users' pilots, the second delayed by so many `eighths` of a symbol."""
     pilots = data_grid(2, 4)
     pilots[:, 0] = np.exp(2j * np.pi * np.outer([0, eighths / 8], INDICES))
     return pilots
@@ -91,6 +93,6 @@ def test_irregular_pilots_find_an_echo_beyond_their_mean_gap(rng):
 def test_tracking_tones_do_no_harm(method, step):
     pilots = comb(step, 100)
     without, tracked = (
-        Link(np.random.default_rng(0), own).score(method)[0] for own in (pilots, with_tones(pilots))
+        Link(np.random.default_rng(0), grid).score(method)[0] for grid in (pilots, with_tones(pilots))
     )
     assert tracked < without + 0.5
