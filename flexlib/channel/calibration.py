@@ -1,6 +1,17 @@
-"""Gain calibration: give sensed paths to users, and fit their gains to the pilots."""
+"""Gain calibration: give sensed paths to users, and fit their gains to the pilots.
+
+Path k has the steering vector a_k, and belongs to the user u_k, its owner, whose pilots are the row
+s_u. A block then receives ``Y = Σ_k g_k·a_k·s_{u_k} + noise``. For given owners, the gains g follow
+by least squares, and the owners that explain the most energy are chosen. Shapes count B trials, K
+paths and U users.
+
+References
+----------
+Cao et al., arXiv:2604.27626, Section II-C.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,126 +23,176 @@ from flexlib.frame.blocks import Block
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 
+# Up to so many choices of owners are all tried. Beyond, a local search saves time.
 _MAX_ENUMERATED = 1024
+# Pilots whose correlation is below this share of their energy are orthogonal but for rounding.
+_ORTHOGONALITY_TOLERANCE = 1e-9
+# This share of the diagonal is added to it, which keeps missed and coinciding paths solvable.
+_DIAGONAL_LOADING = 1e-13
+# The first guess does not separate paths along eigenvalues below this share of the largest.
+_UNMIXING_TOLERANCE = 1e-6
+# A move must explain more by this share, so that rounding cannot keep the search going.
+_LEAST_IMPROVEMENT = 1e-11
 
 
-class _PilotFit:
-    """Least squares for one gain a path, once each path has an owner."""
+class _GainSolution(NamedTuple):
+    """The paths' `gains` (B, K), and the energy (B,) of the scaled pilots that they explain."""
+
+    gains: np.ndarray
+    explained_energy: np.ndarray
+
+
+class _GainEquations:
+    """The normal equations ``G·g = c`` of the paths' gains, for any choice of owners.
+
+    Summed over the blocks, ``G_kl = (a_kᴴ·a_l)·(s_{u_l}·s_{u_k}ᴴ)`` and ``c_k = a_kᴴ·Y·s_{u_k}ᴴ``.
+
+    Attributes
+    ----------
+    is_sensed : ndarray, shape (B, K)
+        False for a path that sensing missed. Its direction is NaN, and its steering vector 0.
+    path_grams, pilot_grams : list of ndarray, shapes (B, K, K) and (U, U)
+        The two factors of G, for each block.
+    correlations : ndarray, shape (B, K, U)
+        c for each path and each possible owner, divided by `scale` (B,) against overflow.
+    user_energies : ndarray, shape (U,)
+        The diagonal of G for a path of each user.
+    """
 
     def __init__(self, blocks: list[Block], array: Array, directions: np.ndarray) -> None:
-        self.found = ~np.isnan(directions[..., 0])
+        self.is_sensed = ~np.isnan(directions[..., 0])
         self.scale = np.abs(blocks[0].received_pilots).max(axis=(1, 2))
-        vectors = [
-            steer(array.coordinates[list(block.ports)], np.nan_to_num(directions))
-            * self.found[:, None]
-            for block in blocks
-        ]
-        self.path_grams = [hermitian(a) @ a for a in vectors]
-        self.pilot_grams = [block.pilots.conj() @ block.pilots.T for block in blocks]
-        # How well each path, sent with each user's pilots, matches what was received: (B, K, U).
-        matches = [
-            hermitian(a) @ (block.received_pilots @ hermitian(block.pilots))
-            for a, block in zip(vectors, blocks, strict=True)
-        ]
-        self.match = np.sum(matches, axis=0) / self.scale[:, None, None]
-        grams = [len(v.ports) * gram for v, gram in zip(blocks, self.pilot_grams, strict=True)]
-        self.user_energy = np.sum(grams, axis=0).diagonal().real
+        self.path_grams = []
+        self.pilot_grams = []
+        correlations = []
+        energies = []
+        finite_directions = np.nan_to_num(directions)
+        for block in blocks:
+            positions = array.coordinates[list(block.ports)]
+            steering = steer(positions, finite_directions) * self.is_sensed[:, None]
+            pilot_gram = block.pilots.conj() @ block.pilots.T
+            despread = block.received_pilots @ hermitian(block.pilots)
+            self.path_grams.append(hermitian(steering) @ steering)
+            self.pilot_grams.append(pilot_gram)
+            correlations.append(hermitian(steering) @ despread)
+            energies.append(len(block.ports) * pilot_gram)
+        self.correlations = np.sum(correlations, axis=0) / self.scale[:, None, None]
+        self.user_energies = np.sum(energies, axis=0).diagonal().real
 
-    @property
-    def orthogonal(self) -> bool:
+    def has_orthogonal_pilots(self) -> bool:
+        """Tell whether the users' pilots are orthogonal in every block."""
         return all(
-            np.abs(np.triu(gram, 1)).max() <= 1e-9 * np.abs(gram).max() for gram in self.pilot_grams
+            np.abs(np.triu(gram, 1)).max() <= _ORTHOGONALITY_TOLERANCE * np.abs(gram).max()
+            for gram in self.pilot_grams
         )
 
-    def solve(self, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gains (B, K) for `owners` (B, K), and the pilot energy that they explain."""
+    def solve(self, owners: np.ndarray) -> _GainSolution:
+        """Fit the gains for the `owners` (B, K)."""
         gram = sum(
-            paths * pilots[owners[:, :, None], owners[:, None]]
-            for paths, pilots in zip(self.path_grams, self.pilot_grams, strict=True)
+            path_gram * pilot_gram[owners[:, :, None], owners[:, None]]
+            for path_gram, pilot_gram in zip(self.path_grams, self.pilot_grams, strict=True)
         )
-        # The loading keeps missed and coinciding paths solvable.
-        gram = gram + 1e-13 * self.user_energy[owners][..., None] * np.eye(owners.shape[1])
-        match = np.take_along_axis(self.match, owners[..., None], axis=2)
-        gains = np.linalg.solve(gram, match)[..., 0]
-        return gains * self.scale[:, None], np.vecdot(match[..., 0], gains).real
+        loading = _DIAGONAL_LOADING * self.user_energies[owners]
+        gram = gram + loading[..., None] * np.eye(owners.shape[1])
+        correlations = np.take_along_axis(self.correlations, owners[..., None], axis=2)
+        scaled_gains = np.linalg.solve(gram, correlations)[..., 0]
+        explained_energy = np.vecdot(correlations[..., 0], scaled_gains).real
+        return _GainSolution(scaled_gains * self.scale[:, None], explained_energy)
 
-    def served(self, owners: np.ndarray) -> np.ndarray:
-        """How many users own a path that was found."""
-        owns = (owners[..., None] == np.arange(len(self.user_energy))) & self.found[..., None]
-        return owns.any(axis=1).sum(axis=1)
+    def ownership(self, owners: np.ndarray) -> np.ndarray:
+        """Flag (B, K, U) the user among `owners` (B, K) of each path that was sensed."""
+        users = np.arange(len(self.user_energies))
+        return (owners[..., None] == users) & self.is_sensed[..., None]
+
+    def num_served(self, owners: np.ndarray) -> np.ndarray:
+        """Count (B,) the users who own a path that was sensed."""
+        return self.ownership(owners).any(axis=1).sum(axis=1)
 
 
 def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEstimate:
-    """The channel from sensed angles."""
+    """Estimate the channel at all ports from sensed directions and the blocks' pilots."""
     watch = Stopwatch()
     with watch.stage("calibration"):
         directions = directions_of(doa.angles_deg, doa.elevations_deg, array.dimensions)
-        fit = _PilotFit(blocks, array, directions)
-        owners = _match(fit)
-        gains = fit.solve(owners)[0]
-        users = np.where(fit.found, owners, -1)
-        by_user = gains[..., None] * (users[..., None] == np.arange(len(fit.user_energy)))
-        channel = steer(array.coordinates, np.nan_to_num(directions)) @ by_user
+        equations = _GainEquations(blocks, array, directions)
+        owners = _choose_owners(equations)
+        gains = equations.solve(owners).gains
+        users = np.where(equations.is_sensed, owners, -1)
+        gains_by_user = gains[..., None] * equations.ownership(owners)
+        channel = steer(array.coordinates, np.nan_to_num(directions)) @ gains_by_user
     return ChannelEstimate(
         channel, doa.angles_deg, gains, users, watch.seconds, elevations_deg=doa.elevations_deg
     )
 
 
-def _match(fit: _PilotFit) -> np.ndarray:
-    """The owners (B, K) that explain most of the pilots, serving as many users as possible."""
-    num_trials, num_paths, num_users = fit.match.shape
+def _choose_owners(equations: _GainEquations) -> np.ndarray:
+    """Return the owners (B, K) that explain most of the pilots, serving as many users as can be."""
+    num_trials, num_paths, num_users = equations.correlations.shape
     if num_paths == 0:
         return np.zeros((num_trials, 0), dtype=int)
-    if num_paths <= num_users and fit.orthogonal:
+    if num_paths <= num_users and equations.has_orthogonal_pilots():
         # Each path then explains its own share, whoever owns the others.
-        return best_assignment(-abs2(fit.match) / fit.user_energy)
+        return best_assignment(-abs2(equations.correlations) / equations.user_energies)
     if num_users**num_paths <= _MAX_ENUMERATED:
-        return _best_of_all(fit)
-    return _improve(fit, _guess(fit), num_users)
+        return _search_exhaustively(equations)
+    return _search_locally(equations, _guess_owners(equations))
 
 
-def _best_of_all(fit: _PilotFit) -> np.ndarray:
-    num_trials, num_paths, num_users = fit.match.shape
-    best, explained = np.zeros((num_trials, num_paths), dtype=int), np.full(num_trials, -np.inf)
-    most_served = np.minimum(fit.found.sum(axis=1), num_users)
+def _search_exhaustively(equations: _GainEquations) -> np.ndarray:
+    """Return the best owners (B, K) among all that serve as many users as possible."""
+    num_trials, num_paths, num_users = equations.correlations.shape
+    best_owners = np.zeros((num_trials, num_paths), dtype=int)
+    best_energy = np.full(num_trials, -np.inf)
+    most_served = np.minimum(equations.is_sensed.sum(axis=1), num_users)
     for owners in itertools.product(range(num_users), repeat=num_paths):
-        if len(set(owners)) == min(num_paths, num_users):
-            candidate = np.broadcast_to(owners, best.shape)
-            energy = fit.solve(candidate)[1]
-            better = (energy > explained) & (fit.served(candidate) == most_served)
-            best[better], explained[better] = owners, energy[better]
-    return best
+        if len(set(owners)) < min(num_paths, num_users):
+            continue
+        candidate = np.broadcast_to(owners, best_owners.shape)
+        energy = equations.solve(candidate).explained_energy
+        is_better = (energy > best_energy) & (equations.num_served(candidate) == most_served)
+        best_owners[is_better] = owners
+        best_energy[is_better] = energy[is_better]
+    return best_owners
 
 
-def _guess(fit: _PilotFit) -> np.ndarray:
-    """Let every user have every path, and see whose gain is largest."""
-    num_trials, num_paths, num_users = fit.match.shape
-    unmixed = np.linalg.pinv(np.sum(fit.path_grams, axis=0), rtol=1e-6, hermitian=True) @ fit.match
-    score = abs2(unmixed) / fit.user_energy
+def _guess_owners(equations: _GainEquations) -> np.ndarray:
+    """Fit every path to every user, and give it (B, K) to the one for whom it is strongest."""
+    num_trials, num_paths, num_users = equations.correlations.shape
+    path_gram = np.sum(equations.path_grams, axis=0)
+    unmixing = np.linalg.pinv(path_gram, rtol=_UNMIXING_TOLERANCE, hermitian=True)
+    scores = abs2(unmixing @ equations.correlations) / equations.user_energies
     if num_paths <= num_users:
-        return best_assignment(-score)
-    owners = score.argmax(axis=2)
-    missed_last = np.where(fit.found[..., None], -score, score.sum(axis=(1, 2))[:, None, None])
-    first_paths = best_assignment(missed_last.swapaxes(1, 2))
-    owners[np.arange(num_trials)[:, None], first_paths] = np.arange(num_users)
+        return best_assignment(-scores)
+
+    # Each user gets one path for certain. A missed path costs most, so it is taken last.
+    owners = scores.argmax(axis=2)
+    cost_if_missed = scores.sum(axis=(1, 2))[:, None, None]
+    costs = np.where(equations.is_sensed[..., None], -scores, cost_if_missed)
+    path_of_each_user = best_assignment(costs.swapaxes(1, 2))
+    owners[np.arange(num_trials)[:, None], path_of_each_user] = np.arange(num_users)
     return owners
 
 
-def _improve(fit: _PilotFit, owners: np.ndarray, num_users: int) -> np.ndarray:
-    """Hand over or swap paths for as long as that explains more."""
-    paths = range(owners.shape[1])
-    explained, served = fit.solve(owners)[1], fit.served(owners)
-    # A move is the paths that it changes, and how far along the users it hands them: 0 swaps.
-    handovers = [([path], shift) for path in paths for shift in range(1, num_users)]
-    moves = handovers + [(list(pair), 0) for pair in itertools.combinations(paths, 2)]
-    fruitless = 0
-    for moved, shift in itertools.cycle(moves):
+def _search_locally(equations: _GainEquations, owners: np.ndarray) -> np.ndarray:
+    """Improve `owners` (B, K) in place, until no handover of a path and no swap explains more."""
+    _, num_paths, num_users = equations.correlations.shape
+    best_energy = equations.solve(owners).explained_energy
+    served_at_start = equations.num_served(owners)
+    # A move is a list of paths, whose owners it reverses and then advances by a shift.
+    handovers = [([path], shift) for path in range(num_paths) for shift in range(1, num_users)]
+    swaps = [(list(pair), 0) for pair in itertools.combinations(range(num_paths), 2)]
+    moves = handovers + swaps
+
+    num_fruitless = 0
+    for paths, shift in itertools.cycle(moves):
         candidate = owners.copy()
-        candidate[:, moved] = (owners[:, moved[::-1]] + shift) % num_users
-        energy = fit.solve(candidate)[1]
-        better = (energy > explained * (1 + 1e-11)) & (fit.served(candidate) >= served)
-        owners[better], explained[better] = candidate[better], energy[better]
-        fruitless = 0 if better.any() else fruitless + 1
-        if fruitless == len(moves):
+        candidate[:, paths] = (owners[:, paths[::-1]] + shift) % num_users
+        energy = equations.solve(candidate).explained_energy
+        is_better = energy > best_energy * (1 + _LEAST_IMPROVEMENT)
+        is_better &= equations.num_served(candidate) >= served_at_start
+        owners[is_better] = candidate[is_better]
+        best_energy[is_better] = energy[is_better]
+        num_fruitless = 0 if is_better.any() else num_fruitless + 1
+        if num_fruitless == len(moves):
             break
     return owners
