@@ -93,6 +93,7 @@ def test_irregular_pilots_find_an_echo_beyond_their_mean_gap(rng):
 def test_tracking_tones_do_no_harm(method, step):
     pilots = comb(step, 100)
     without, tracked = (
-        Link(np.random.default_rng(0), grid).score(method)[0] for grid in (pilots, with_tones(pilots))
+        Link(np.random.default_rng(0), grid).score(method)[0]
+        for grid in (pilots, with_tones(pilots))
     )
     assert tracked < without + 0.5

@@ -199,7 +199,9 @@ def test_known_chain_gains_stay_with_their_chains():
     gains = np.array([1, 2j, -1, 0.5])
     factors = (gains * [1, 0, 1, 1])[:, None]
     blocks = [with_samples(block, lambda y: y * factors) for block in link.blocks]
-    estimate = quietly(lambda: estimate_channel(blocks, link.array, "data-aided", chain_gains=gains))
+    estimate = quietly(
+        lambda: estimate_channel(blocks, link.array, "data-aided", chain_gains=gains)
+    )
     assert estimate.chain_gains.shape == (1, 4)
     assert nmse(estimate.channel, link.channel) < 1e-3
 
