@@ -1,1 +1,8 @@
-"""Argument checks, batching, the entry of a method, and warnings."""
+"""What every other folder builds on.
+
+- `checks` and `masks` check arguments, and turn them into numbers and arrays.
+- `coded_warnings` issues warnings with a stable code, and `significance` has statistical tests.
+- `batching` and `assignment` work on stacks of trials.
+- `sharing` does work once that several methods need.
+- `method` is the entry that describes a method, and `registry` a lazy table of such entries.
+"""

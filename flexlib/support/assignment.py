@@ -9,12 +9,15 @@ _MAX_ENUMERATED = 6
 
 
 def best_assignment(cost: np.ndarray) -> np.ndarray:
-    """For `cost` (B, rows, columns) with rows <= columns, the column of each row: (B, rows)."""
-    _, rows, columns = cost.shape
-    if columns > _MAX_ENUMERATED:
+    """Give each row a column of its own, so that the total cost is least.
+
+    `cost` is (trials, rows, columns), with rows <= columns. Returns the columns, (trials, rows).
+    """
+    _, num_rows, num_columns = cost.shape
+    if num_columns > _MAX_ENUMERATED:
         from scipy.optimize import linear_sum_assignment
 
         return np.array([linear_sum_assignment(matrix)[1] for matrix in cost])
-    choices = np.array(list(itertools.permutations(range(columns), rows)))
-    totals = sum(cost[:, row, choices[:, row]] for row in range(rows))
-    return choices[np.argmin(totals, axis=1)]
+    assignments = np.array(list(itertools.permutations(range(num_columns), num_rows)))
+    total_costs = sum(cost[:, row, assignments[:, row]] for row in range(num_rows))
+    return assignments[np.argmin(total_costs, axis=1)]

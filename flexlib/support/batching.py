@@ -1,4 +1,8 @@
-"""Helpers for work on stacks of trials."""
+"""Work on batches of trials.
+
+A batch is a dataclass whose arrays all have one row for each trial. Its fields may be batches too.
+These functions run in every hot loop, so they make few calls of their own.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,19 +14,21 @@ import numpy as np
 from flexlib.support.sharing import cpu_time
 
 STAGES = ("statistic", "decomposition", "extraction", "calibration")
-_Result = TypeVar("_Result")
+_Batch = TypeVar("_Batch")
+# What pads a ragged array, by the kind of its dtype. Other kinds get 0.
+_PADDING = {"f": np.nan, "i": -1}
 
 
 def slices(count: int, size: int) -> Iterable[slice]:
-    """Consecutive slices of at most `size` (at least 1) that cover range(count)."""
-    if 0 < count <= size:
+    """Cover range(count) with consecutive slices of at most `size`, which is raised to 1."""
+    if 0 < count <= size:  # The usual case needs no generator.
         return [slice(0, count)]
     size = max(size, 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def group_rows(flags: np.ndarray) -> list[np.ndarray]:
-    """Return the indices of the rows of `flags` (B, n), in groups of equal rows."""
+    """Return the indices of the rows of `flags` (trials, n), in groups of equal rows."""
     groups: dict[bytes, list[int]] = {}
     for row, packed in enumerate(np.packbits(flags, axis=1)):
         groups.setdefault(packed.tobytes(), []).append(row)
@@ -30,21 +36,26 @@ def group_rows(flags: np.ndarray) -> list[np.ndarray]:
 
 
 def hermitian(matrices: np.ndarray) -> np.ndarray:
+    """Return the conjugate transpose of each of the `matrices` (..., m, n)."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def abs2(values: np.ndarray) -> np.ndarray:
+    """Return |values|², without the square root that `abs` would take."""
     return values.real**2 + values.imag**2
 
 
 class Stopwatch:
-    """CPU seconds by stage. Wall time would count the waits of an oversubscribed machine."""
+    """Adds up the CPU `seconds` of each of the `STAGES`, as in ``with watch.stage(name):``.
+
+    Wall time would count the waits of an oversubscribed machine.
+    """
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(STAGES, 0.0)
 
     def stage(self, name: str) -> "Stopwatch":
-        """For a `with` block. Stages do not nest."""
+        """Charge the `with` block that follows to the stage `name`. Stages do not nest."""
         self._name = name
         return self
 
@@ -55,24 +66,24 @@ class Stopwatch:
         self.seconds[self._name] += cpu_time() - self._start
 
 
-def map_arrays(result: _Result, change: Callable[[np.ndarray], Any]) -> _Result:
-    """A dataclass of results with `change` applied to its arrays, and to those of nested ones."""
+def map_arrays(result: _Batch, change: Callable[[np.ndarray], Any]) -> _Batch:
+    """Return a copy of a dataclass with `change` applied to each array, in nested ones too."""
     fields = vars(result).copy()
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
             fields[name] = change(value)
-        elif hasattr(value, "__dataclass_fields__"):
+        elif hasattr(value, "__dataclass_fields__"):  # Faster than is_dataclass.
             fields[name] = map_arrays(value, change)
     return type(result)(**fields)
 
 
-def take(batch: _Result, rows: Any) -> _Result:
-    """Some `rows` of a dataclass of arrays that share their first axis."""
+def take(batch: _Batch, rows: Any) -> _Batch:
+    """Return the trials of a `batch` that `rows` picks: indices, flags or a slice."""
     return map_arrays(batch, lambda values: values[rows])
 
 
-def with_rows(batch: _Result, rows: np.ndarray, other: _Result) -> _Result:
-    """A copy of such a dataclass, with the `rows` replaced by `other`."""
+def with_rows(batch: _Batch, rows: np.ndarray, other: _Batch) -> _Batch:
+    """Return a copy of `batch` whose `rows` are replaced by the trials of the batch `other`."""
     fields = vars(batch).copy()
     for name, value in vars(other).items():
         if isinstance(value, np.ndarray):
@@ -84,36 +95,43 @@ def with_rows(batch: _Result, rows: np.ndarray, other: _Result) -> _Result:
 
 
 def iterate(
-    batch: _Result,
-    step: Callable[[_Result], _Result],
-    is_unfinished: Callable[[_Result], np.ndarray],
+    batch: _Batch,
+    step: Callable[[_Batch], _Batch],
+    is_unfinished: Callable[[_Batch], np.ndarray],
     max_steps: int,
-) -> _Result:
-    """Repeat `step` on each row for as long as it is unfinished, so that no row affects another."""
+) -> _Batch:
+    """Repeat `step` on each trial for as long as it is unfinished, but at most `max_steps` times.
+
+    `is_unfinished` returns flags (trials,). A finished trial takes no further step, so its result
+    does not depend on the others in its batch.
+    """
     for _ in range(max_steps):
-        going = is_unfinished(batch)
-        if going.all():
+        unfinished = is_unfinished(batch)
+        if unfinished.all():
             batch = step(batch)
-        elif going.any():
-            batch = with_rows(batch, going, step(take(batch, going)))
+        elif unfinished.any():
+            stepped = step(take(batch, unfinished))
+            batch = with_rows(batch, unfinished, stepped)
         else:
             break
     return batch
 
 
-def flatten(batch: _Result) -> _Result:
-    """With the first two axes of every array merged."""
-    return map_arrays(batch, lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]))
+def flatten(batch: _Batch) -> _Batch:
+    """Merge the first two axes of every array, such as (trials, users), into one axis of rows."""
+    return map_arrays(
+        batch, lambda values: values.reshape(len(values) * values.shape[1], *values.shape[2:])
+    )
 
 
-def unflatten(result: _Result, shape: tuple[int, ...]) -> _Result:
-    """Give the one axis of trials the leading `shape` that the caller used."""
+def unflatten(result: _Batch, shape: tuple[int, ...]) -> _Batch:
+    """Split the first axis of every array into the axes `shape`."""
     return map_arrays(result, lambda values: values.reshape(shape + values.shape[1:]))
 
 
 @contextmanager
 def blaming_trial(index: int) -> Iterator[None]:
-    """Mark an error with the place in its batch of the trial that raised it."""
+    """Mark any error of the body with its trial's `index` in the batch, as `flexlib_trial`."""
     try:
         yield
     except BaseException as error:
@@ -121,28 +139,35 @@ def blaming_trial(index: int) -> Iterator[None]:
         raise
 
 
-def join_trials(results: list[_Result]) -> _Result:
-    """Dataclasses of results, as one. Ragged arrays are padded with NaN, 0 or -1, by their type."""
+def join_trials(results: list[_Batch]) -> _Batch:
+    """Join batches into one, with the trials of each in turn.
+
+    Arrays are concatenated, and ragged ones are padded with NaN, -1 or 0, by their type.
+    Dictionaries, such as the seconds by stage, are added up. Other fields are the first batch's.
+    """
     if len(results) == 1:
         return results[0]
     joined: dict[str, Any] = {}
     for name, first in vars(results[0]).items():
         values = [getattr(result, name) for result in results]
         if isinstance(first, np.ndarray):
-            if all(value.shape[1:] == first.shape[1:] for value in values):
-                joined[name] = np.concatenate(values)
-                continue
-            shape = np.max([value.shape for value in values], axis=0)
-            filler = {"f": np.nan, "i": -1}.get(first.dtype.kind, 0)
-            gaps = ([(0, 0), *((0, gap) for gap in (shape - value.shape)[1:])] for value in values)
-            joined[name] = np.concatenate(
-                [
-                    np.pad(value, gap, constant_values=filler)
-                    for value, gap in zip(values, gaps, strict=True)
-                ]
-            )
+            if any(value.shape[1:] != first.shape[1:] for value in values):
+                values = _pad_to_same_shape(values)
+            joined[name] = np.concatenate(values)
         elif isinstance(first, dict):
             joined[name] = {key: sum(value[key] for value in values) for key in first}
         elif is_dataclass(first):
             joined[name] = join_trials(values)
     return replace(results[0], **joined)  # type: ignore[type-var]
+
+
+def _pad_to_same_shape(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Pad each axis but the first at its end, to the greatest length that any array has there."""
+    largest_shape = np.max([array.shape for array in arrays], axis=0)
+    padding = _PADDING.get(arrays[0].dtype.kind, 0)
+    padded = []
+    for array in arrays:
+        shortfalls = largest_shape - array.shape
+        widths = [(0, 0)] + [(0, shortfall) for shortfall in shortfalls[1:]]
+        padded.append(np.pad(array, widths, constant_values=padding))
+    return padded

@@ -1,4 +1,7 @@
-"""Argument checks whose errors name the argument, its value and the mend."""
+"""Argument checks whose errors name the argument, its value and the remedy.
+
+A check takes the argument's `name` as messages should show it, and raises a ValueError.
+"""
 
 import difflib
 import math
@@ -10,27 +13,33 @@ import numpy as np
 
 from flexlib.support.masks import split_mask
 
+# How alike a known name must be to be suggested, from 0 to 1. Short names need less than
+# difflib's default.
+_MIN_SIMILARITY = 0.5
+
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that is not among `known`, with the nearest one."""
+    """Return the message for a `name` that is not among `known`, which suggests the nearest."""
     choices = list(known)
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=_MIN_SIMILARITY)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"unknown {kind} {name!r}.{hint} The choices are: {', '.join(choices) or 'none'}."
 
 
 def check_name(kind: str, name: object, known: Iterable[str]) -> None:
+    """Check that `name` is among `known`. `kind` says what it names, such as "method"."""
     choices = list(known)
     if name not in choices:
         raise ValueError(unknown_name(kind, name, choices))
 
 
 def whole(value: Any) -> Any:
-    """1e3 as 1000. Anything else stays as it is."""
+    """Turn a whole float such as 1e3 into an int, and return anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
     if type(value) is int and value >= minimum:  # The general test is slow.
         return value
     value = whole(value)
@@ -40,6 +49,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is finite and lies from `low` to `high` inclusive."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     if not low <= float(value) <= high:
@@ -49,7 +59,8 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 
 
 def check_positive(name: str, value: Any) -> float:
-    if type(value) is float and 0 < value < math.inf:
+    """Return `value` as a float, if it is finite and greater than 0."""
+    if type(value) is float and 0 < value < math.inf:  # The general test is slow.
         return value
     if check_number(name, value) <= 0:
         raise ValueError(f"{name} must be greater than 0, not {value!r}.")
@@ -57,17 +68,20 @@ def check_positive(name: str, value: Any) -> float:
 
 
 def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, if it is one. Numbers such as 0 and 1 are refused."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
 
 def check_angle_range(name: str, value: Any, widest: float = 90) -> tuple[float, float]:
+    """Return `value` as (low, high) in degrees, if it is an increasing pair within ±`widest`."""
     try:
         low, high = (check_number(name, edge, -widest, widest) for edge in value)
+        is_valid = low < high
     except (TypeError, ValueError):
-        low = high = 0.0
-    if low >= high:
+        is_valid = False
+    if not is_valid:
         raise ValueError(
             f"{name} must be (low, high) in degrees from broadside, with -{widest} <= low < high "
             f"<= {widest}, not {value!r}."
@@ -76,11 +90,12 @@ def check_angle_range(name: str, value: Any, widest: float = 90) -> tuple[float,
 
 
 def as_list(value: Any) -> list[Any]:
+    """Return the items of a sequence or an array, or else a list of the one `value`."""
     return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
-    """`value` as an array of numbers, without a copy where it is one already."""
+    """Return `value` as an array of numbers, without a copy if it is one. None may be masked."""
     try:
         value, mask = split_mask(value)
         array = np.asarray(value)
@@ -103,7 +118,10 @@ def as_samples(name: str, value: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def per_trial(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """One number of at least 0 for each trial of `shape`, flat. One for all is repeated."""
+    """Return one number of at least 0 for each trial, as a flat read-only array.
+
+    `value` is one number for all trials, or an array of the trials' `shape`.
+    """
     values = as_numbers(name, value)
     if values.dtype.kind == "c" or not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(f"{name} must be real, finite and at least 0, not {value!r}.")
@@ -118,18 +136,19 @@ def check_rows(name: str, shape: tuple[int, ...], num_ports: int) -> None:
     """Check that `shape` is (..., num_ports, T) and not empty."""
     if len(shape) < 2 or shape[-2] != num_ports:
         if len(shape) >= 2 and shape[-1] == num_ports:
-            mend = f"It looks transposed: pass {name}.swapaxes(-1, -2)."
+            remedy = f"It looks transposed: pass {name}.swapaxes(-1, -2)."
         elif shape == (num_ports,):
-            mend = f"For a single snapshot, pass {name}[:, None]."
+            remedy = f"For a single snapshot, pass {name}[:, None]."
         else:
-            mend = "Give one row for each active port; array.select(ports) picks those ports."
+            remedy = "Give one row for each active port; array.select(ports) picks those ports."
         raise ValueError(
             f"{name} has shape {shape}, which does not match {num_ports} ports: it must be "
-            f"(..., {num_ports}, snapshots). {mend}"
+            f"(..., {num_ports}, snapshots). {remedy}"
         )
     if math.prod(shape) == 0:
         raise ValueError(f"{name} is empty: its shape is {shape}.")
 
 
 def format_bytes(size: float) -> str:
+    """Write a `size` in bytes as MB or GB, for a message."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

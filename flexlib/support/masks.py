@@ -20,9 +20,12 @@ def masked_columns(name: str, mask: np.ndarray) -> np.ndarray:
 
     A row that is masked throughout does not count. It is all zero, and so a dead chain.
     """
-    is_hidden = (mask & ~mask.all(axis=-1, keepdims=True)).any(axis=-2)
-    by_trial = is_hidden.reshape(-1, mask.shape[-1])
-    if mask.all(axis=(-2, -1)).any() or by_trial.all(axis=1).any():
+    is_dead_row = mask.all(axis=-1, keepdims=True)
+    is_masked_column = (mask & ~is_dead_row).any(axis=-2)
+    by_trial = is_masked_column.reshape(-1, mask.shape[-1])
+    loses_all_rows = mask.all(axis=(-2, -1)).any()
+    loses_all_columns = by_trial.all(axis=1).any()
+    if loses_all_rows or loses_all_columns:
         raise ValueError(f"the mask of {name} hides a sample of every symbol, so none is left.")
     if (by_trial != by_trial[0]).any():
         raise ValueError(
@@ -33,6 +36,7 @@ def masked_columns(name: str, mask: np.ndarray) -> np.ndarray:
 
 
 def _holds_mask(value: Any) -> bool:
+    """Tell whether `value` is a masked array, or a nested list with one in it."""
     if isinstance(value, list | tuple):
         return any(map(_holds_mask, value))
     # This avoids the import of numpy.ma, which is slow.
@@ -40,5 +44,6 @@ def _holds_mask(value: Any) -> bool:
 
 
 def _as_masked(value: Any) -> np.ndarray:
+    """Return one item of a nested list as a masked array, whether or not it has a mask."""
     values, mask = split_mask(value)
     return np.ma.array(values, mask=False if mask is None else mask)

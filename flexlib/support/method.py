@@ -11,7 +11,10 @@ from flexlib.support.checks import check_name
 
 @dataclass(frozen=True)
 class Workload:
-    """The sizes of a trial that its cost depends on."""
+    """The sizes of a trial that its cost depends on.
+
+    `num_visited` counts the ports that the RF chains visit, out of the array's `num_ports`.
+    """
 
     num_ports: int
     num_visited: int
@@ -28,6 +31,8 @@ class Method:
 
     Attributes
     ----------
+    name, summary
+        What users call it, and what it does in one line.
     kind, function
         With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
         "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an
@@ -40,7 +45,7 @@ class Method:
     uses_data
         Without data, a simulated frame is only as long as its pilots.
     ports
-        Its own default plan, in place of the scenario's.
+        Its default port plan, in place of the scenario's.
     arrays
         The geometries that it takes.
     wideband
@@ -77,15 +82,22 @@ class Method:
 
     @cached_property
     def options(self) -> list[str]:
+        """Return the options' names: `function.options`, or else its keyword-only parameters."""
         declared = getattr(self.function, "options", None)
-        return list(keyword_options(self.function) if declared is None else declared)
+        if declared is not None:
+            return list(declared)
+        return list(keyword_options(self.function))
 
     def check_options(self, given: Iterable[str], also: Iterable[str] = ()) -> None:
+        """Check that each name in `given` is an option of this method, or is among `also`."""
         for option in given:
             check_name(f"option of {self.name}", option, [*also, *self.options])
 
 
 @cache
 def keyword_options(function: Callable[..., Any]) -> tuple[str, ...]:
+    """Return the names of the keyword-only parameters of `function`."""
     parameters = inspect.signature(function).parameters.values()
-    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
+    return tuple(
+        parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from importlib import import_module
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from flexlib.support.checks import check_name
 
@@ -10,21 +10,23 @@ _Entry = TypeVar("_Entry")
 
 
 class Registry(Mapping[str, _Entry]):
-    """Names, each with the ``module:attribute`` that defines it.
+    """A mapping that imports each entry on its first use, so a job runs only the code it needs.
 
-    A job thus runs only the entries that it uses. Fingerprints skip the lines of a table that is
-    written as ``Registry(kind, {...})``, so a new line reruns nothing.
+    `references` gives each name its ``module:attribute``, or a module alone. `kind` says in errors
+    what the entries are. Fingerprints skip the lines of a table that is written as
+    ``Registry(kind, {...})``, so a new line reruns nothing.
     """
 
     def __init__(self, kind: str, references: dict[str, str]) -> None:
-        self.kind, self.references = kind, references
+        self.kind = kind
+        self.references = references
         self._loaded: dict[str, _Entry] = {}
 
     def __getitem__(self, name: str) -> _Entry:
         if name not in self._loaded:
-            path, _, attribute = self.references[name].partition(":")
-            module = import_module(path)
-            self._loaded[name] = getattr(module, attribute) if attribute else module  # type: ignore[assignment]
+            module_name, _, attribute = self.references[name].partition(":")
+            module: Any = import_module(module_name)
+            self._loaded[name] = getattr(module, attribute) if attribute else module
         return self._loaded[name]
 
     def __contains__(self, name: object) -> bool:
@@ -37,12 +39,12 @@ class Registry(Mapping[str, _Entry]):
         return len(self.references)
 
     def find(self, name: str) -> _Entry:
-        """The entry, or an error that names the nearest one."""
+        """Return the entry `name`, or raise a ValueError that suggests the nearest name."""
         check_name(self.kind, name, self.references)
         return self[name]
 
     def attribute(self, name: str) -> _Entry:
-        """For a package's ``__getattr__``."""
+        """Return the entry `name`, or raise the AttributeError of a package's ``__getattr__``."""
         if name not in self:
             raise AttributeError(f"module {self.kind!r} has no attribute {name!r}")
         return self[name]

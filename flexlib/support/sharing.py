@@ -5,45 +5,62 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 _Result = TypeVar("_Result")
 
 
+class _SharedResult(NamedTuple):
+    """A result, and the CPU seconds that it took. Holding `samples` keeps their id from reuse."""
+
+    result: Any
+    seconds: float
+    samples: Any
+
+
 @dataclass
-class _Shelf:
-    results: dict[Hashable, tuple[Any, float, Any]] = field(default_factory=dict)
+class _SharedWork:
+    """The results of one `sharing` block, and the CPU seconds that their reuse has saved."""
+
+    results: dict[Hashable, _SharedResult] = field(default_factory=dict)
     seconds_saved: float = 0.0
 
 
-_SHELF: ContextVar[_Shelf | None] = ContextVar("shelf", default=None)
+_SHARED_WORK: ContextVar[_SharedWork | None] = ContextVar("shared_work", default=None)
 
 
 def cpu_time() -> float:
-    """The process's CPU seconds, as if nothing had been shared."""
-    shelf = _SHELF.get()
-    return time.process_time() + (shelf.seconds_saved if shelf else 0)
+    """Return the process's CPU seconds, as if nothing had been shared."""
+    work = _SHARED_WORK.get()
+    return time.process_time() + (work.seconds_saved if work else 0)
 
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    """Within it, nothing may write to samples that `shared` has seen, or to its results."""
-    token = _SHELF.set(_Shelf())
+    """Let `shared` reuse its results until the block ends.
+
+    Within the block, nothing may write to those results, or to the samples that they came from.
+    """
+    token = _SHARED_WORK.set(_SharedWork())
     try:
         yield
     finally:
-        _SHELF.reset(token)
+        _SHARED_WORK.reset(token)
 
 
 def shared(samples: Any, key: Hashable, compute: Callable[[], _Result]) -> _Result:
-    """`key` holds all that the result depends on, beside the `samples`."""
-    if (shelf := _SHELF.get()) is None:
+    """Return ``compute()``, which a `sharing` block runs once for the same `samples` and `key`.
+
+    The `samples` count by identity. `key` holds all else that the result depends on.
+    """
+    work = _SHARED_WORK.get()
+    if work is None:
         return compute()
     key = (id(samples), key)
-    if key in shelf.results:
-        shelf.seconds_saved += shelf.results[key][1]
+    if key in work.results:
+        work.seconds_saved += work.results[key].seconds
     else:
         start = time.process_time()
-        # Holding the samples keeps their id from being used again.
-        shelf.results[key] = (compute(), time.process_time() - start, samples)
-    return shelf.results[key][0]
+        result = compute()
+        work.results[key] = _SharedResult(result, time.process_time() - start, samples)
+    return work.results[key].result
