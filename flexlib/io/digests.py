@@ -5,25 +5,30 @@ import json
 from pathlib import Path
 from typing import Any
 
-_LENGTH = 16
-_LARGEST_TEXT = 2**26
+# Of the hexadecimal digits of SHA-256, as many as suit a file's name.
+_NUM_DIGITS = 16
+# Text is hashed in memory, so a larger file counts as binary.
+_MAX_TEXT_BYTES = 2**26
+# A file is binary if a zero byte comes this early.
+_PROBED_BYTES = 4096
 
 
 def digest(value: Any) -> str:
-    """Of bytes, or of anything that JSON can hold."""
+    """Return a short hash of bytes, or of anything that JSON can hold."""
     raw = value if isinstance(value, bytes) else json.dumps(value, sort_keys=True).encode()
-    return hashlib.sha256(raw).hexdigest()[:_LENGTH]
+    return hashlib.sha256(raw).hexdigest()[:_NUM_DIGITS]
 
 
 def text_digest(path: Path) -> str:
-    """Of the content, so that neither a touch nor a checkout's line endings change it."""
+    """Hash a text file's content, so that neither a touch nor its line endings change the hash."""
     return digest(path.read_bytes().replace(b"\r\n", b"\n"))
 
 
 def file_digest(path: Path) -> str:
-    """As `text_digest`, but a binary or a large file counts byte for byte."""
+    """Hash any file: text as `text_digest` does, and a binary or large file byte for byte."""
     with path.open("rb") as file:
-        if path.stat().st_size <= _LARGEST_TEXT and b"\0" not in file.read(4096):
+        is_small = path.stat().st_size <= _MAX_TEXT_BYTES
+        if is_small and b"\0" not in file.read(_PROBED_BYTES):
             return text_digest(path)
         file.seek(0)
-        return hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_NUM_DIGITS]
