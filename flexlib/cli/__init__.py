@@ -1,4 +1,11 @@
-"""The flexlib command."""
+"""The flexlib command. It parses flags, calls the library, and prints.
+
+- The commands: `doa`, `channel`, `calibrate`, and `studies` for run, status, report, init and
+  methods. `doa_report` and `channel_report` hold what the first two print and draw.
+- The flags that they share: `recording`, `geometry`, `directions` and `method_flags`.
+- `values` turns a flag's text into values, and `flags` turns a message's keywords into flags.
+- `beam_squint` is a check that needs the carrier, which the estimators are not given.
+"""
 
 import argparse
 import os
@@ -6,12 +13,45 @@ import re
 import sys
 import warnings
 
-from flexlib.cli import calibrate, channel, doa, run, studies
-from flexlib.cli.flags import with_flags
+from flexlib.cli import calibrate, channel, doa, studies
+from flexlib.cli.flags import MessagePrinter
 from flexlib.version import __version__
+
+# Shells report a program that Ctrl-C ended as 128 + SIGINT.
+_EXIT_INTERRUPTED = 130
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run the command line, or else the given `arguments`, and return the exit code."""
+    words = sys.argv[1:] if arguments is None else arguments
+    parser, commands = build_parsers()
+    options = parser.parse_args(_protect_negative_numbers(words))
+    printer = MessagePrinter(commands[options.command], words)
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        printer.remark(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show_warning
+        try:
+            return options.run(options, printer) or 0
+        except BrokenPipeError:
+            # The reader, such as `head`, has seen enough. Python's last flush must not fail too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (ValueError, OSError) as error:
+            printer.remark(f"error: {error}")
+            return 1
+        except KeyboardInterrupt:
+            return _EXIT_INTERRUPTED
+
+
+def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Return the parser of the whole command line, and that of each command by its name.
+
+    Each command sets the default `run`, a function of the parsed flags and a `MessagePrinter`.
+    """
     parser = argparse.ArgumentParser(
         prog="flexlib",
         description="Direction finding and channel estimation for flexible antennas.",
@@ -20,31 +60,15 @@ def main(arguments: list[str] | None = None) -> int:
     commands = parser.add_subparsers(
         title="commands", dest="command", required=True, metavar="COMMAND"
     )
-    run.add_command(commands)
     studies.add_commands(commands)
     doa.add_command(commands)
     channel.add_command(commands)
     calibrate.add_command(commands)
-    words = sys.argv[1:] if arguments is None else arguments
-    if words[:1] != ["run"]:
-        # A leading space keeps argparse from taking a list such as -1,0,1 for a flag.
-        words = [f" {word}" if re.match(r"-\.?\d", word) else word for word in words]
-    options = parser.parse_args(words)
-    command = commands.choices[options.command]
+    return parser, commands.choices
 
-    def report(kind: str, message: object) -> None:
-        print(f"{kind}: {with_flags(str(message), command)}", file=sys.stderr)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: report("warning", message)
-        try:
-            return options.run(options) or 0
-        except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
-        except (ValueError, OSError) as error:
-            report("error", error)
-            return 1
-        except KeyboardInterrupt:
-            return 130
+def _protect_negative_numbers(words: list[str]) -> list[str]:
+    """Put a space before a list such as -1,0,1, which argparse would take for a flag."""
+    if words[:1] == ["run"]:  # Its flags go to Snakemake as they are.
+        return words
+    return [f" {word}" if re.match(r"-\.?\d", word) else word for word in words]

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.cli import directions, receiver, recording
+from flexlib.cli import directions, geometry, recording, values
+from flexlib.cli.flags import MessagePrinter
 from flexlib.doa.chain_gains import estimate_chain_gains
 from flexlib.support.checks import check_name
 
 
 def add_command(commands: Any) -> None:
+    """Add `flexlib calibrate` to argparse's subparsers."""
     parser = commands.add_parser(
         "calibrate",
         help="measure the RF chains' gains, from a recording of one known source",
@@ -39,29 +41,37 @@ def add_command(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
+    """Estimate the chains' gains from the recording, write them to a file, and print them."""
     from flexlib.io.recordings.gains import SUFFIXES, write_gains
 
     output = options.output or Path(f"{options.files[0].stem}_calibration.npy")
     check_name("ending for --output", output.suffix.lower(), SUFFIXES)
-    for flag in ("elevation", "bearings"):
-        if (
-            options.reference
-            and (value := getattr(options, flag)) is not None
-            and value is not False
-        ):
-            raise ValueError(
-                f"--{flag} has no effect with --reference, which has no direction. Drop it."
-            )
-    y, array = recording.open_with_array(options)
-    if output.exists() and any(map(output.samefile, options.files)):
+    if options.reference:
+        _refuse_direction_flags(options)
+    snapshots, array = recording.open_with_array(options, printer)
+    if output.exists() and any(output.samefile(file) for file in options.files):
         raise ValueError(f"--output would overwrite the recording {output}. Choose another name.")
-    north = directions.north_of(options, array)
-    angle = options.angle if north is None else directions.bearings_of(options.angle, north)
-    gains = estimate_chain_gains(y, receiver.steered(array, options), angle, options.elevation)
+
+    north_deg = directions.parse_north(options, array)
+    angle_deg = options.angle
+    if north_deg is not None:
+        angle_deg = directions.bearings_of(options.angle, north_deg)
+    steering_array = geometry.steering_array(array, options)
+    gains = estimate_chain_gains(snapshots, steering_array, angle_deg, options.elevation)
+
     write_gains(output, gains)
     for chain, gain in enumerate(gains):
-        print(
-            f"chain {chain}: {20 * np.log10(abs(gain)):+.2f} dB, {np.angle(gain, deg=True):+.1f}°"
-        )
+        level_db = 20 * np.log10(abs(gain))
+        phase_deg = np.angle(gain, deg=True)
+        print(f"chain {chain}: {level_db:+.2f} dB, {phase_deg:+.1f}°")
     print(f"wrote {output}; use it with --calibration {shlex.quote(str(output))}")
+
+
+def _refuse_direction_flags(options: argparse.Namespace) -> None:
+    """Refuse the flags that describe a source's direction, which a reference signal lacks."""
+    for name in ("elevation", "bearings"):
+        if values.is_given(getattr(options, name)):
+            raise ValueError(
+                f"--{name} has no effect with --reference, which has no direction. Drop it."
+            )

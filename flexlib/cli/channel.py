@@ -6,10 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flexlib.arrays.geometry import Array
 from flexlib.channel.estimate import estimate_channel
-from flexlib.cli import directions, full_array, ofdm, receiver
+from flexlib.channel.methods import CHANNEL_METHODS
+from flexlib.cli import channel_report, directions, geometry, method_flags, values
 from flexlib.cli.beam_squint import warn_of_squint
-from flexlib.cli.channel_report import print_report
+from flexlib.cli.flags import MessagePrinter
+from flexlib.cli.geometry import PortGeometry
+from flexlib.doa.methods import DOA_METHODS
 from flexlib.frame.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.support.checks import check_name
 
@@ -49,6 +53,7 @@ output:
 
 
 def add_command(commands: Any) -> None:
+    """Add `flexlib channel` to argparse's subparsers."""
     parser = commands.add_parser(
         "channel",
         help="reconstruct the channel from blocks, an OFDM grid or measured CSI",
@@ -70,7 +75,7 @@ def add_command(commands: Any) -> None:
         help="of the data, for data-aided: qpsk, 16qam..., or points such as 1,1j,-1,-1j. "
         "For each user its own: 16qam,256qam, or with points '1,-1;qpsk'",
     )
-    add("--sources", type=receiver.source_count, metavar="K", help="paths in all, for a DOA method")
+    add("--sources", type=values.source_count, metavar="K", help="paths in all, for a DOA method")
     add("--num-ports", type=int, metavar="N", help="of the full array, with --spacing")
     add("--first-port", type=int, choices=[0, 1], help="how the file numbers its ports")
     add("--block-axis", choices=["first", "last"], help="if the shapes fit both")
@@ -82,110 +87,185 @@ def add_command(commands: Any) -> None:
         help="for data-aided, whether each block has a gain of its own: auto (the default), true, "
         "false, or the gains as numbers or a file",
     )
-    receiver.add_geometry(parser)
+    geometry.add_arguments(parser)
     directions.add_arguments(parser)
-    receiver.add_method_flags(parser)
-    ofdm.add_arguments(parser)
-    parser.set_defaults(run=_run)
+    method_flags.add_arguments(parser)
+    _add_ofdm_arguments(parser)
+    parser.set_defaults(run=_run, method_tables=(DOA_METHODS, CHANNEL_METHODS))
 
 
-def _run(options: argparse.Namespace) -> None:
+def _add_ofdm_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for resource grids and measured CSI."""
+    add = parser.add_argument_group("resource grids and measured CSI").add_argument
+    add("--subcarrier-spacing", metavar="HZ", help="such as 312.5kHz")
+    add(
+        "--subcarrier-order",
+        choices=["ascending", "fft"],
+        help="whether the carrier is in the middle (the default) or first",
+    )
+    add(
+        "--subcarriers",
+        nargs="+",
+        metavar="INDEX",
+        help="if uneven, their signed indices: such as -28..-1,1..28, a file or a variable",
+    )
+    add(
+        "--frequencies",
+        nargs="+",
+        metavar="HZ",
+        help="of the subcarriers, in place of their spacing: numbers, a file or a variable",
+    )
+    add(
+        "--axes",
+        nargs="+",
+        metavar="NAME",
+        help="their order, such as antennas,subcarriers (default: packets,subcarriers,antennas for "
+        "CSI, and antennas,symbols,subcarriers for a grid)",
+    )
+    add("--variable", metavar="NAME", help="the array that is the CSI")
+    add("--ports", nargs="+", metavar="PORT", help="of each antenna of CSI (default: 0 1 2...)")
+    add(
+        "--in-wavelengths",
+        action="store_true",
+        help="lengths stay in wavelengths, although --carrier is given",
+    )
+
+
+def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
+    """Read the file, estimate the channel, write it to a file, and print a report."""
     from flexlib.io.atomic_files import writing
     from flexlib.io.containers import existing_file
-    from flexlib.io.recordings.blocks import Layout, read_contents
     from flexlib.io.recordings.channel_file import write_channel
 
-    file, band = existing_file(options.file), ofdm.band_of(options)
-    output = _output(options.output, file)
-    layout = Layout(
-        options.first_port,
-        options.block_axis,
-        options.axes,
-        options.variable,
-        receiver.numbers("--ports", options.ports, int) if options.ports else None,
-        full_array.stated_size(options, file),
-    )
-    contents = read_contents(file, layout, band)
-    blocks, wideband = contents.blocks, is_wideband(contents.blocks)
-    ofdm.check_flags(options, contents)
-    array = full_array.build(options, file, contents)
+    file = existing_file(options.file)
+    output = _output_path(options.output, file)
+    port_geometry = geometry.with_stored_positions(geometry.parse_geometry(options), file)
+    contents = _read(file, options, port_geometry)
+    _refuse_flags_without_effect(options, contents)
+    array = geometry.build_full_array(port_geometry, options, file, contents)
 
-    keywords = receiver.method_keywords(options) | directions.search_keywords(options, array)
-    north = directions.north_of(options, array)
-    given = {"modulation": _modulation(options.modulation), "num_sources": options.sources}
-    given["block_gains"] = _block_gains(options.block_gains)
-    keywords |= {name: value for name, value in given.items() if value is not None}
-    method = options.method or _default_method(blocks, keywords)
-    steered = receiver.steered(array, options)
-    estimate = estimate_channel(_corrected(contents, options), steered, method, **keywords)
+    north_deg = directions.parse_north(options, array)
+    keywords = _method_keywords(options, array, north_deg)
+    method = options.method or _default_method(contents.blocks, keywords)
+    steering_array = geometry.steering_array(array, options)
+    blocks = _corrected_blocks(contents, options)
+    estimate = estimate_channel(blocks, steering_array, method, **keywords)
     # ls-sweep takes each port alone, and assumes nothing of the array's response.
-    if wideband and band.carrier is not None and method != "ls-sweep":
-        warn_of_squint(estimate, steered, frequencies_of(blocks), band.carrier)
+    if is_wideband(blocks) and port_geometry.carrier is not None and method != "ls-sweep":
+        warn_of_squint(estimate, steering_array, frequencies_of(blocks), port_geometry.carrier)
+
     with writing(output) as partial:
         write_channel(partial, output.suffix.lower(), estimate, array, contents.frequencies)
-    print_report(method, contents, estimate, array, north, keywords.get("search_deg"))
+    search_deg = keywords.get("search_deg")
+    for line in channel_report.lines(method, contents, estimate, array, north_deg, search_deg):
+        print(printer.with_flags(line))
     print(f"wrote {output}")
 
 
-def _output(given: Path | None, file: Path) -> Path:
+def _output_path(given_path: Path | None, file: Path) -> Path:
+    """Return the file to write. The default is named after the input `file`, in its format."""
     from flexlib.io.recordings.channel_file import SUFFIXES
 
     suffix = file.suffix if file.suffix.lower() in SUFFIXES else ".npz"
-    output = given or Path(f"{file.stem}_channel{suffix}")
+    output = given_path or Path(f"{file.stem}_channel{suffix}")
     check_name("ending for --output", output.suffix.lower(), SUFFIXES)
     if output.exists() and output.samefile(file):
         raise ValueError(f"--output would overwrite the recording {file}. Choose another name.")
     return output
 
 
-def _corrected(contents: "Contents", options: argparse.Namespace) -> list[Block]:
-    gains = receiver.chain_gains(options, len(contents.ports))[contents.is_live]
-    blocks = _without_dc(contents.blocks) if options.remove_dc else contents.blocks
-    return [map_samples(block, lambda samples: samples / gains) for block in blocks]
+def _read(file: Path, options: argparse.Namespace, port_geometry: PortGeometry) -> "Contents":
+    """Read the `file` with what the flags say of its subcarriers, axes and ports."""
+    from flexlib.io.recordings.blocks import Layout, read_contents
+    from flexlib.io.recordings.subcarriers import Band
 
-
-def _without_dc(blocks: list[Block]) -> list[Block]:
-    if blocks[0].data is None:
-        raise ValueError("--remove-dc takes the mean of the data, and the file has none.")
-    mean = np.hstack([block.data for block in blocks if block.data is not None]).mean(
-        axis=1, keepdims=True
+    subcarrier_spacing = values.parse_frequency(
+        "--subcarrier-spacing", options.subcarrier_spacing, "312.5kHz or 30e3"
     )
-    return [map_samples(block, lambda samples: samples - mean) for block in blocks]
+    band = Band(
+        frequencies=values.parse_subcarrier_list("frequencies", options.frequencies),
+        subcarriers=values.parse_subcarrier_list("subcarriers", options.subcarriers),
+        subcarrier_spacing=subcarrier_spacing,
+        subcarrier_order=options.subcarrier_order,
+        carrier=port_geometry.carrier,
+    )
+    num_ports = port_geometry.num_ports
+    layout = Layout(
+        first_port=options.first_port,
+        block_axis=options.block_axis,
+        axes=options.axes,
+        variable=options.variable,
+        ports=values.parse_ports(options.ports),
+        num_ports=options.num_ports if num_ports is None else num_ports,
+    )
+    return read_contents(file, layout, band)
 
 
-def _modulation(text: str | None) -> Any:
-    """Read one alphabet, or one for each user: names part at commas, and points at semicolons."""
-    from flexlib.io.recordings.csv_samples import parse_complex
+def _refuse_flags_without_effect(options: argparse.Namespace, contents: "Contents") -> None:
+    """Refuse the flags that can do nothing for this kind of file."""
+    blocks = contents.blocks
+    if not is_wideband(blocks):
+        reasons = {"in_wavelengths": "it has one frequency. Drop it, and --carrier"}
+    else:
+        reasons = {
+            "sources": "the methods for OFDM count the paths themselves. Drop it",
+            "remove_dc": "a DC offset falls on one subcarrier. Leave that one out instead",
+        }
+        if not options.carrier:
+            reasons["in_wavelengths"] = "lengths are wavelengths without --carrier. Drop it"
+        if all(block.data is None for block in blocks):
+            reasons["modulation"] = "it holds no data symbols. Drop it"
+        if contents.num_packets is not None:
+            reasons["block_gains"] = "its packets are always aligned. Drop it"
+    for name, reason in reasons.items():
+        if values.is_given(getattr(options, name)):
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} has no effect on {contents.source}, as {reason}.")
 
-    if text is None:
-        return None
-    alphabets: list[Any] = []
-    for part in text.split(";"):
-        words = [word.strip() for word in part.split(",")]
-        points = [parse_complex(word) for word in words]
-        alphabets += words if None in points else [np.array(points, dtype=complex)]
-    return alphabets if len(alphabets) > 1 else alphabets[0]
 
-
-def _block_gains(words: list[str] | None) -> Any:
-    if not words:
-        return None
-    switches = {"auto": "auto", "true": True, "false": False}
-    if (word := " ".join(words).lower()) in switches:
-        return switches[word]
-    return receiver.gains_of("--block-gains", words, "block_gains", as_table=True)
+def _method_keywords(
+    options: argparse.Namespace, array: Array, north_deg: float | None
+) -> dict[str, Any]:
+    """Return the method's options. A flag of their own comes before --option."""
+    keywords = method_flags.method_options(options, array, north_deg)
+    flag_values = {
+        "modulation": values.parse_modulation(options.modulation),
+        "num_sources": options.sources,
+        "block_gains": values.parse_block_gains(options.block_gains),
+    }
+    return keywords | {name: value for name, value in flag_values.items() if value is not None}
 
 
 def _default_method(blocks: list[Block], keywords: dict[str, Any]) -> str:
+    """Choose the method that makes the most of the `blocks` and of the options in `keywords`."""
     has_data = any(block.data is not None for block in blocks)
-    if "modulation" in keywords or (
-        not has_data and ("block_gains" in keywords or is_wideband(blocks))
-    ):
+    wideband = is_wideband(blocks)
+    if "modulation" in keywords:
+        return "data-aided"
+    if not has_data and ("block_gains" in keywords or wideband):
         return "data-aided"
     if "block_gains" in keywords:
         raise ValueError(
             "block gains are found by data-aided, which needs the data's --modulation. To use the "
             "pilots alone, add --method data-aided --option use_data=false."
         )
-    is_sensed = len(blocks) == 1 and has_data and not is_wideband(blocks)
-    return "soc-newton-music" if is_sensed else "sweep-nomp"
+    if len(blocks) == 1 and has_data and not wideband:
+        return "soc-newton-music"
+    return "sweep-nomp"
+
+
+def _corrected_blocks(contents: "Contents", options: argparse.Namespace) -> list[Block]:
+    """Return the file's blocks after --remove-dc and --calibration."""
+    all_gains = method_flags.calibration_gains(options, len(contents.ports))
+    gains = all_gains[contents.is_live]
+    blocks = _without_dc(contents.blocks) if options.remove_dc else contents.blocks
+    return [map_samples(block, lambda samples: samples / gains) for block in blocks]
+
+
+def _without_dc(blocks: list[Block]) -> list[Block]:
+    """Subtract each chain's mean over the data of all blocks, from pilots and data alike."""
+    if blocks[0].data is None:
+        raise ValueError("--remove-dc takes the mean of the data, and the file has none.")
+    data = np.hstack([block.data for block in blocks if block.data is not None])
+    dc_offsets = data.mean(axis=1, keepdims=True)
+    return [map_samples(block, lambda samples: samples - dc_offsets) for block in blocks]

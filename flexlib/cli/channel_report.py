@@ -1,5 +1,6 @@
 """What `flexlib channel` prints."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,79 +14,103 @@ if TYPE_CHECKING:
     from flexlib.io.recordings.blocks import Contents
 
 
-def print_report(
+def lines(
     method: str,
     contents: "Contents",
     estimate: ChannelEstimate,
     array: Array,
-    north: float | None,
+    north_deg: float | None,
     search_deg: Any,
-) -> None:
+) -> Iterator[str]:
+    """Yield the report: what was read, each user's paths, the impairments and the forecast."""
     num_ports, num_users = estimate.channel.shape
-    count = len(contents.blocks)
-    print(f"{method}: {num_users} user(s) at {num_ports} ports, from {count} block(s)")
-    print(f"read {contents.source}: {_describe(contents)}")
+    num_blocks = len(contents.blocks)
+    yield f"{method}: {num_users} user(s) at {num_ports} ports, from {num_blocks} block(s)"
+    yield f"read {contents.source}: {_describe_contents(contents)}"
     if note := directions.upright_note(array):
-        print(note)
+        yield note
     if estimate.angles_deg.size:
         if array.dimensions == 3:
-            print(f"{directions.convention(array, north, search_deg)}:")
+            yield f"{directions.describe_convention(array, north_deg, search_deg)}:"
+        is_on_horizon = directions.is_on_horizon(array, search_deg)
         for user in range(num_users):
-            paths = _paths(estimate, user, north, directions.is_on_horizon(array, search_deg))
-            print(f"user {user}:{paths or ' no path found, so its channel is zero'}")
+            yield from _path_lines(estimate, user, north_deg, is_on_horizon)
         if note := directions.mirror_note(array, search_deg):
-            print(note)
-    if (contents.num_packets or 0) > 1:
-        print("The packets were aligned, so delays count from the timing of the mean packet.")
-    _print_findings(estimate)
+            yield note
+    if contents.num_packets is not None and contents.num_packets > 1:
+        yield "The packets were aligned, so delays count from the timing of the mean packet."
+    yield from _impairment_lines(estimate)
+    yield from _forecast_lines(estimate)
 
 
-def _describe(contents: "Contents") -> str:
-    blocks, size = contents.blocks, len(contents.blocks[0].ports)
+def _describe_contents(contents: "Contents") -> str:
+    """Count the file's chains and symbols, or its antennas and packets; and its subcarriers."""
+    blocks = contents.blocks
+    num_chains = len(blocks[0].ports)
     if contents.num_packets is None:
-        snapshots = sum(block.data.shape[-1] for block in blocks if block.data is not None)
-        pilots = sum(block.pilots.shape[1] for block in blocks)
-        text = f"{size} RF chains, {pilots} pilots, {snapshots} data snapshots"
+        num_snapshots = sum(block.data.shape[-1] for block in blocks if block.data is not None)
+        num_pilots = sum(block.pilots.shape[1] for block in blocks)
+        counts = f"{num_chains} RF chains, {num_pilots} pilots, {num_snapshots} data snapshots"
     else:
-        text = f"{size} antennas, {contents.num_packets} packet(s)"
+        counts = f"{num_chains} antennas, {contents.num_packets} packet(s)"
     if not is_wideband(blocks):
-        return text
-    used = frequencies_of(blocks) / 1e6
-    return f"{text}, {len(used)} subcarriers from {used[0]:.5g} to {used[-1]:.5g} MHz"
+        return counts
+    used_mhz = frequencies_of(blocks) / 1e6
+    return f"{counts}, {len(used_mhz)} subcarriers from {used_mhz[0]:.5g} to {used_mhz[-1]:.5g} MHz"
 
 
-def _paths(estimate: ChannelEstimate, user: int, north: float | None, is_on_horizon: bool) -> str:
-    is_own = estimate.users == user
-    columns = [directions.as_printed(estimate.angles_deg[is_own], north)]
+def _path_lines(
+    estimate: ChannelEstimate, user: int, north_deg: float | None, is_on_horizon: bool
+) -> Iterator[str]:
+    """Yield one line with a user's directions; or with OFDM, a table with delays and levels."""
+    is_users_path = estimate.users == user
+    if not is_users_path.any():
+        yield f"user {user}: no path found, so its channel is zero"
+        return
+    azimuths = directions.printed_azimuths(estimate.angles_deg[is_users_path], north_deg)
+    labels = [f"{azimuth:.3f}°" for azimuth in azimuths]
     if estimate.elevations_deg is not None and not is_on_horizon:
-        columns.append(estimate.elevations_deg[is_own])
-    texts = [
-        " at elevation ".join(f"{x:.3f}°" for x in path) for path in zip(*columns, strict=True)
-    ]
-    if not texts or estimate.delays is None:
-        return ",".join(f" {text}" for text in texts)
-    levels = 20 * np.log10(np.abs(estimate.gains[is_own]) / np.abs(estimate.gains).max())
-    width = max(map(len, texts))
-    return "".join(
-        f"\n  {text:>{width}} {1e9 * delay:z10.2f} ns {level:z6.1f} dB"
-        for text, delay, level in zip(texts, estimate.delays[is_own], levels, strict=True)
-    )
+        elevations = estimate.elevations_deg[is_users_path]
+        labels = [
+            f"{label} at elevation {elevation:.3f}°"
+            for label, elevation in zip(labels, elevations, strict=True)
+        ]
+    if estimate.delays is None:
+        yield f"user {user}: {', '.join(labels)}"
+        return
+
+    yield f"user {user}:"
+    delays_ns = 1e9 * estimate.delays[is_users_path]
+    amplitudes = np.abs(estimate.gains)
+    levels_db = 20 * np.log10(amplitudes[is_users_path] / amplitudes.max())
+    width = max(len(label) for label in labels)
+    for label, delay_ns, level_db in zip(labels, delays_ns, levels_db, strict=True):
+        yield f"  {label:>{width}} {delay_ns:z10.2f} ns {level_db:z6.1f} dB"
 
 
-def _print_findings(estimate: ChannelEstimate) -> None:
+def _impairment_lines(estimate: ChannelEstimate) -> Iterator[str]:
+    """Yield a line for each impairment of the radio that the method found."""
     if estimate.frequency_offsets is not None and estimate.frequency_offsets.any():
         offsets = ", ".join(f"{offset:.3g}" for offset in estimate.frequency_offsets)
-        print(f"frequency offsets: {offsets} cycles a symbol")
+        yield f"frequency offsets: {offsets} cycles a symbol"
     if estimate.chain_gains is not None and (estimate.chain_gains != 1).any():
-        print(f"chain gains: {', '.join(f'{gain:.3f}' for gain in estimate.chain_gains)}")
-    if (gains := estimate.block_gains) is not None and (gains != 1).any():
-        size_db, phase_deg = (20 * np.log10(np.abs(gains))).std(), np.angle(gains, deg=True).std()
-        print(f"block gains: they vary by {size_db:.2f} dB and {phase_deg:.1f}° rms")
+        gains = ", ".join(f"{gain:.3f}" for gain in estimate.chain_gains)
+        yield f"chain gains: {gains}"
+    if estimate.block_gains is not None and (estimate.block_gains != 1).any():
+        levels_db = 20 * np.log10(np.abs(estimate.block_gains))
+        phases_deg = np.angle(estimate.block_gains, deg=True)
+        yield f"block gains: they vary by {levels_db.std():.2f} dB and {phases_deg.std():.1f}° rms"
     if estimate.block_delays is not None and estimate.block_delays.any():
-        for user, delays in enumerate(1e9 * estimate.block_delays.T):
-            print(f"block delays of user {user}: {', '.join(f'{x:z.2f}' for x in delays)} ns")
+        for user, delays_ns in enumerate(1e9 * estimate.block_delays.T):
+            delays = ", ".join(f"{delay_ns:z.2f}" for delay_ns in delays_ns)
+            yield f"block delays of user {user}: {delays} ns"
+
+
+def _forecast_lines(estimate: ChannelEstimate) -> Iterator[str]:
+    """Yield the expected NMSE, and the effects that it leaves out."""
     if estimate.expected_nmse is not None and estimate.expected_nmse > 0:
-        print(f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB")
-    if estimate.unchecked is not None and (effects := str(estimate.unchecked).split()):
+        yield f"expected NMSE: {10 * np.log10(estimate.expected_nmse):.1f} dB"
+    effects = [] if estimate.unchecked is None else str(estimate.unchecked).split()
+    if effects:
         names = ", ".join(effect.replace("_", " ") for effect in effects)
-        print(f"unchecked: {names}. This frame cannot show them, so the forecast assumes none.")
+        yield f"unchecked: {names}. This frame cannot show them, so the forecast assumes none."

@@ -1,10 +1,9 @@
 """`flexlib doa`: the angles in a recording."""
 
 import argparse
-import json
-import sys
-import warnings
-from collections.abc import Iterator
+import math
+import shlex
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,35 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.cli import directions, receiver, recording, spectrum_plot
-from flexlib.cli.csi_hint import csi_hint
+from flexlib.cli import directions, doa_report, geometry, method_flags, recording, values
+from flexlib.cli.flags import MessagePrinter
 from flexlib.doa.estimate import estimate_doa
 from flexlib.doa.lattice import is_uniform
+from flexlib.doa.limits import TooManySourcesError
+from flexlib.doa.methods import DOA_METHODS
 from flexlib.doa.result import DoaEstimate
 from flexlib.io.recordings.recording import Recording
 from flexlib.support.checks import check_name
+from flexlib.support.coded_warnings import coded, warn
 
+# No FFT of an OFDM system is longer. A longer axis holds samples.
+_MOST_SUBCARRIERS = 4096
+# The flags that mean the same to `flexlib channel`, by their names in argparse's namespace.
+_FLAGS_SHARED_WITH_CHANNEL = (
+    "ports",
+    "spacing",
+    "positions",
+    "grid",
+    "carrier",
+    "search",
+    "calibration",
+    "calibration_variable",
+    "circle",
+    "north",
+    "opposite_sign",
+    "level",
+    "bearings",
+)
 _DETAILS = """\
 geometry:
   From a line's axis, a source's angle is 90° minus the printed one. Horizontal
@@ -60,6 +80,7 @@ help(flexlib.open_recording) gives the details of each file format.
 
 
 def add_command(commands: Any) -> None:
+    """Add `flexlib doa` to argparse's subparsers."""
     parser = commands.add_parser(
         "doa",
         help="find directions of arrival in a recording",
@@ -73,12 +94,12 @@ def add_command(commands: Any) -> None:
     add(
         "--sources",
         required=True,
-        type=receiver.source_count,
+        type=values.source_count,
         metavar="K",
         help="a number, or auto",
     )
     add("--method", help="default: soc-newton-music, or smoothed-music for very few snapshots")
-    receiver.add_method_flags(parser)
+    method_flags.add_arguments(parser)
     add(
         "--each",
         metavar="AXIS[=N]",
@@ -93,112 +114,218 @@ def add_command(commands: Any) -> None:
         metavar="PICTURE",
         help="draw the spectrum to a .png, .pdf or .svg file (default: NAME_spectrum.png)",
     )
-    parser.set_defaults(run=_run)
+    parser.set_defaults(run=_run, method_tables=(DOA_METHODS,))
 
 
-def _run(options: argparse.Namespace) -> None:
-    picture = (
-        None
-        if options.plot is None
-        else Path(options.plot or f"{options.files[0].stem}_spectrum.png")
-    )
-    if picture is not None:
-        check_name("ending for --plot", picture.suffix.lower(), [".png", ".pdf", ".svg"])
-    if options.calibration_variable and not options.calibration:
-        raise ValueError("--calibration-variable has no effect without --calibration.")
-    y, array = recording.open_with_array(options)
-    if options.calibration:
-        y = replace(y, gains=receiver.chain_gains(options, len(array)))
-    size, length = y.shape
-    shortest = next(_parts(y, options.each))[1].shape[1] if options.each else length
-    scarce = shortest < size and is_uniform(array)
-    method = options.method or ("smoothed-music" if scarce else "soc-newton-music")
-    keywords = receiver.method_keywords(options) | directions.search_keywords(options, array)
+def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
+    """Read the recording, estimate its directions, and print and draw them."""
+    picture = _picture_path(options)
+    snapshots, array = _open_calibrated(options, printer)
+    method = options.method or _default_method(snapshots, array, options.each)
+    north_deg = directions.parse_north(options, array)
+    keywords = method_flags.method_options(options, array, north_deg)
     if "check" in keywords:
         raise ValueError("--option takes an option of the method, and check is none.")
-    north = directions.north_of(options, array)
+    search_deg = keywords.get("search_deg")
+    steering_array = geometry.steering_array(array, options)
 
-    steered = receiver.steered(array, options)
+    def estimator(y: Recording, check: bool = True) -> DoaEstimate:
+        return estimate_doa(y, steering_array, options.sources, method, check=check, **keywords)
+
     try:
-        estimate = estimate_doa(y, steered, options.sources, method, **keywords)
-    except ValueError as error:
-        if "resolves at most" in str(error) and (hint := csi_hint(options, y)):
-            raise ValueError(f"{error} {hint}") from None
-        raise
-    angles = estimate.angles_deg
-    found = angles[~np.isnan(angles)]
-    if found.size < angles.size:
-        warnings.warn(
-            f"only {found.size} of {angles.size} sources show as peaks. The others may be too "
-            "close together, outside --search, or not there.",
-            stacklevel=1,
-        )
+        estimate = estimator(snapshots)
+    except TooManySourcesError as error:
+        hint = _csi_hint(options, snapshots)
+        if hint is None:
+            raise
+        raise TooManySourcesError(f"{error} {hint}") from None
+    _warn_of_missing_sources(estimate)
     if picture is not None:
-        spectrum_plot.plot(picture, y, steered, estimate, method, keywords, north)
-    if note := directions.mirror_note(array, keywords.get("search_deg")):
-        print(note, file=sys.stderr)
-    parts = _each(y, steered, options, method, keywords) if options.each else iter(())
+        doa_report.plot_spectrum(
+            picture, snapshots, steering_array, estimate, method, keywords, north_deg
+        )
+        printer.remark(f"wrote {picture}")
+    if note := directions.mirror_note(array, search_deg):
+        printer.remark(note)
+
+    parts = None
+    if options.each:
+        parts = _estimate_parts(_split(snapshots, options.each), estimator)
     if options.json:
-        result: dict[str, Any] = {
-            **_as_json(estimate, north),
-            "method": method,
-            "num_snapshots": length if y.num_averaged is None else y.num_averaged or None,
-            "source": y.source,
-            "positions": array.positions.tolist(),
-        }
-        if options.each:
-            result["parts"] = [{"index": index, **_as_json(own, north)} for index, own in parts]
-        print(json.dumps(result))
+        snapshots = replace(snapshots, source=printer.with_flags(snapshots.source))
+        doa_report.print_json(estimate, parts, method, snapshots, array, north_deg)
     else:
-        search = keywords.get("search_deg")
-        print(f"{directions.convention(array, north, search)}, by {method}:", file=sys.stderr)
-        if not options.each:
-            print("\n".join(_as_lines(estimate, array, north, search)) or "no source found")
-        for index, own in parts:
-            for line in _as_lines(own, array, north, search) or ["no source found"]:
-                print(f"{index}: {line}")
+        convention = directions.describe_convention(array, north_deg, search_deg)
+        printer.remark(f"{convention}, by {method}:")
+        is_on_horizon = directions.is_on_horizon(array, search_deg)
+        doa_report.print_angles(estimate, parts, north_deg, is_on_horizon)
 
 
-def _parts(y: Recording, each: str) -> Iterator[tuple[int, Recording]]:
+def _picture_path(options: argparse.Namespace) -> Path | None:
+    """Return the file that --plot is to write, or None without that flag."""
+    if options.plot is None:
+        return None
+    picture = Path(options.plot or f"{options.files[0].stem}_spectrum.png")
+    check_name("ending for --plot", picture.suffix.lower(), [".png", ".pdf", ".svg"])
+    return picture
+
+
+def _open_calibrated(
+    options: argparse.Namespace, printer: MessagePrinter
+) -> tuple[Recording, Array]:
+    """Return the recording, divided by the gains of --calibration, and its array."""
+    if options.calibration_variable and not options.calibration:
+        raise ValueError("--calibration-variable has no effect without --calibration.")
+    snapshots, array = recording.open_with_array(options, printer)
+    if options.calibration:
+        snapshots = replace(snapshots, gains=method_flags.calibration_gains(options, len(array)))
+    return snapshots, array
+
+
+def _default_method(snapshots: Recording, array: Array, each: str | None) -> str:
+    """Choose smoothing where the recording, or a part of it, has too few snapshots for MUSIC."""
+    if each:
+        _, snapshots = next(_split(snapshots, each))
+    num_antennas, num_snapshots = snapshots.shape
+    if num_snapshots < num_antennas and is_uniform(array):
+        return "smoothed-music"
+    return "soc-newton-music"
+
+
+def _warn_of_missing_sources(estimate: DoaEstimate) -> None:
+    """Warn if some angles are NaN, as the spectrum has fewer peaks than sources were sought."""
+    num_sought = estimate.angles_deg.size
+    num_peaks = np.count_nonzero(~np.isnan(estimate.angles_deg))
+    if num_peaks < num_sought:
+        warn(
+            coded(
+                "missing-sources",
+                f"only {num_peaks} of {num_sought} sources show as peaks. The others may be too "
+                "close together, outside --search, or not there.",
+            )
+        )
+
+
+def _split(snapshots: Recording, each: str) -> Iterator[tuple[int, Recording]]:
+    """Return the parts that --each AXIS[=N] asks for, each with its first index on that axis."""
     axis, equals, size = each.strip().partition("=")
     if equals and not size.isdecimal():
         raise ValueError(f"--each takes an axis, or one with a length: samples=1000; not {each!r}.")
-    return y.split(axis, int(size or 1))
+    return snapshots.split(axis, int(size or 1))
 
 
-def _each(
-    y: Recording, array: Array, options: argparse.Namespace, method: str, keywords: dict[str, Any]
+def _estimate_parts(
+    parts: Iterable[tuple[int, Recording]], estimator: Callable[..., DoaEstimate]
 ) -> Iterator[tuple[int, DoaEstimate]]:
-    """The whole has had the checks. A part that is empty or too short does not stop the others."""
-    failures, count = [], 0
-    for index, part in _parts(y, options.each):
+    """Yield each part's index and estimate. One that is empty or too short does not stop the rest.
+
+    The checks are skipped, since the whole recording has had them.
+    """
+    num_results = 0
+    num_failures = 0
+    last_failure = ""
+    for index, part in parts:
         try:
-            yield index, estimate_doa(part, array, options.sources, method, check=False, **keywords)
-            count += 1
+            estimate = estimator(part, check=False)
         except ValueError as error:
-            failures.append(index)
-            cause = f"At index {index}: {error}"
-    if failures and not count:
-        raise ValueError(f"no part of --each has a result. {cause}")
-    if failures:
-        warnings.warn(f"{len(failures)} part(s) have no result. {cause}", stacklevel=1)
+            num_failures += 1
+            last_failure = f"At index {index}: {error}"
+        else:
+            num_results += 1
+            yield index, estimate
+    if num_failures and not num_results:
+        raise ValueError(f"no part of --each has a result. {last_failure}")
+    if num_failures:
+        warn(coded("failed-parts", f"{num_failures} part(s) have no result. {last_failure}"))
 
 
-def _as_json(estimate: DoaEstimate, north: float | None) -> dict[str, list[float | None]]:
-    columns = {"angles_deg": estimate.angles_deg, "elevations_deg": estimate.elevations_deg}
-    if north is not None:
-        columns["bearings_deg"] = directions.bearings_of(estimate.angles_deg, north)
-    return {
-        name: [None if np.isnan(x) else x for x in own.tolist()]
-        for name, own in columns.items()
-        if own is not None
-    }
+def _csi_hint(options: argparse.Namespace, snapshots: Recording) -> str | None:
+    """Suggest the `flexlib channel` that reads the file as CSI; None if it cannot be CSI."""
+    from flexlib.io.containers import list_variables
+    from flexlib.io.recordings.blocks import by_field_name
+    from flexlib.io.recordings.csi_shapes import chosen_variable
+    from flexlib.io.recordings.snapshots import CONTAINERS
+
+    file = options.files[0]
+    variable_name = ",".join(options.variable or [])
+    is_one_array = len(options.files) == 1 and "," not in variable_name
+    is_container = options.raw is None and file.suffix.lower() in CONTAINERS
+    is_covariance = snapshots.num_averaged is not None
+    if not is_one_array or not is_container or is_covariance:
+        return None
+    variables = list_variables(file)
+    _, variable = chosen_variable(file, variables, variable_name or None, [])
+    axis_names = _name_csi_axes(variable.shape, snapshots, options.antennas)
+    if axis_names is None:
+        return None
+
+    words = ["flexlib", "channel", str(file), "--axes", ",".join(axis_names)]
+    if variable_name:
+        words += ["--variable", variable_name]
+    words += _shared_flags(options)
+    remark = ""
+    if by_field_name(variables).keys().isdisjoint({"frequencies", "subcarrier_spacing"}):
+        words += ["--subcarrier-spacing", "1MHz"]
+        remark = " (put in your own spacing, which only scales the delays)"
+    return (
+        "If the file is CSI and its snapshots are subcarriers, their delays tell more paths apart "
+        f"than there are antennas{remark}:\n  {shlex.join(words)}"
+    )
 
 
-def _as_lines(estimate: DoaEstimate, array: Array, north: float | None, search: Any) -> list[str]:
-    """One for each source, by ascending first number."""
-    columns = [directions.as_printed(estimate.angles_deg, north)]
-    if estimate.elevations_deg is not None and not directions.is_on_horizon(array, search):
-        columns.append(estimate.elevations_deg.round(3) + 0.0)
-    rows = np.transpose(columns)[columns[0].argsort(kind="stable")]
-    return [" ".join(f"{x:.3f}" for x in row) for row in rows]
+def _shared_flags(options: argparse.Namespace) -> list[str]:
+    """Return the words of those typed flags that `flexlib channel` takes too."""
+    words = []
+    for name in _FLAGS_SHARED_WITH_CHANNEL:
+        value = getattr(options, name)
+        if not values.is_given(value):
+            continue
+        words.append("--" + name.replace("_", "-"))
+        if isinstance(value, list):
+            words.extend(str(item).strip() for item in value)
+        elif value is not True:
+            words.append(str(value).strip())
+    return words
+
+
+def _name_csi_axes(
+    shape: tuple[int, ...], snapshots: Recording, antennas_flag: str | None
+) -> list[str] | None:
+    """Name a stored array's axes that are longer than 1, as those of CSI; None if they do not fit.
+
+    `snapshots` is what `flexlib doa` made of the array, whose stored shape is `shape`.
+    """
+    long_axes = [axis for axis, length in enumerate(shape) if length > 1]
+    names = {}
+    holds_real_pairs = math.prod(shape) == 2 * math.prod(snapshots.shape)
+    if holds_real_pairs:
+        iq_axis = long_axes[-1] if shape[-1] == 2 else long_axes[0]
+        names[iq_axis] = "iq"
+
+    num_antennas = snapshots.shape[0]
+    candidates = [axis for axis in long_axes if axis not in names and shape[axis] == num_antennas]
+    antenna_axis = _choose_antenna_axis(candidates, len(shape), antennas_flag)
+    if antenna_axis is None:
+        return None
+    names[antenna_axis] = "antennas"
+
+    other_axes = [axis for axis in long_axes if axis not in names]
+    if len(other_axes) not in (1, 2) or shape[other_axes[-1]] > _MOST_SUBCARRIERS:
+        return None
+    names[other_axes[-1]] = "subcarriers"
+    if len(other_axes) == 2:
+        names[other_axes[0]] = "packets"
+    return [names[axis] for axis in long_axes]
+
+
+def _choose_antenna_axis(
+    candidates: list[int], num_axes: int, antennas_flag: str | None
+) -> int | None:
+    """Return the only axis among the `candidates`, or the one that --antennas names, or None."""
+    if len(candidates) <= 1:
+        return candidates[0] if candidates else None
+    axes_by_word = {"rows": candidates[0], "columns": candidates[-1]}
+    for axis in candidates:
+        axes_by_word[str(axis)] = axis
+        axes_by_word[str(axis - num_axes)] = axis
+    return axes_by_word.get((antennas_flag or "").strip())

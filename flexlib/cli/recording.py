@@ -3,21 +3,23 @@
 import argparse
 import math
 import shlex
-import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.cli import directions, receiver
+from flexlib.cli import directions, geometry, values
+from flexlib.cli.flags import MessagePrinter
+from flexlib.cli.geometry import PortGeometry
 from flexlib.io.recordings.recording import Recording
+from flexlib.support.coded_warnings import coded, warn
 
-# Carriers that differ by less move an angle of 45° by under 0.1°.
-_SAME_CARRIER = 1.5e-3
+# Carriers whose ratio is this close to 1 move an angle of 45° by under 0.1°.
+_CARRIER_TOLERANCE = 1.5e-3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the files, the geometry and the flags of `open_recording` to a command."""
     add = parser.add_argument
     add(
         "files",
@@ -27,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npy, .npz, .mat, SigMF, CSV or raw; or one for each antenna",
     )
     add("--ports", nargs="+", metavar="PORT", help="each antenna's port, in the file's order")
-    receiver.add_geometry(parser)
+    geometry.add_arguments(parser)
     directions.add_arguments(parser)
     add(
         "--variable",
@@ -65,92 +67,135 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def open_with_array(options: argparse.Namespace) -> tuple[Recording, Array]:
-    """It says what was read."""
+def open_with_array(
+    options: argparse.Namespace, printer: MessagePrinter
+) -> tuple[Recording, Array]:
+    """Return the recording and the array of its antennas, and say what was read.
+
+    If the flags fix the number of antennas, that helps to find their axis in the file. Otherwise
+    the file's number of antennas gives the array its size.
+    """
+    ports = values.parse_ports(options.ports)
+    port_geometry = geometry.parse_geometry(options)
+    array = _stated_array(port_geometry, ports)
+    num_antennas = options.num_antennas
+    if array is not None:
+        if num_antennas not in (None, len(array)):
+            raise ValueError(
+                f"--num-antennas is {num_antennas}, but the geometry has {len(array)}."
+            )
+        num_antennas = len(array)
+
+    recording = _open(options, num_antennas)
+    num_antennas, num_snapshots = recording.shape
+    has_default_geometry = array is None and not port_geometry.has_lengths
+    _warn_of_unused_geometry(options.files[0], ports, num_antennas, has_default_geometry)
+    _compare_carriers(options, port_geometry.carrier, printer)
+    if array is None:
+        array = geometry.build_array(port_geometry, num_antennas)
+
+    is_covariance = recording.num_averaged is not None
+    snapshots = "" if is_covariance else f"{num_snapshots} snapshot(s), "
+    printer.remark(
+        f"read {recording.source}: {num_antennas} antennas, {snapshots}{_describe_array(array)}"
+    )
+    if note := directions.upright_note(array):
+        printer.remark(note)
+    return recording, array
+
+
+def _stated_array(port_geometry: PortGeometry, ports: list[int] | None) -> Array | None:
+    """Return the array of the antennas, or None if the flags leave their number open."""
+    if ports:
+        return geometry.build_array(port_geometry, max(ports) + 1).select(ports)
+    if port_geometry.num_ports is not None:
+        return geometry.build_array(port_geometry, port_geometry.num_ports)
+    return None
+
+
+def _open(options: argparse.Namespace, num_antennas: int | None) -> Recording:
+    """Call `open_recording` with the values of the flags."""
     from flexlib.io.recordings.snapshots import open_recording
 
-    ports = receiver.numbers("--ports", options.ports, int) if options.ports else None
-    array, count = None, options.num_antennas
-    if ports or options.positions or options.grid:
-        array = receiver.build_array(options, np.arange(max(ports or [0]) + 1))
-        array = array.select(ports) if ports else array
-        if count not in (None, len(array)):
-            raise ValueError(f"--num-antennas is {count}, but the geometry has {len(array)}.")
-        count = len(array)
-    tone = None if options.tone is None else receiver.hertz(options.tone)
-    if tone is None and options.tone is not None:
-        raise ValueError(f"--tone takes a frequency such as 250kHz, not {options.tone!r}.")
-    times = options.sample_times and receiver.numbers("--sample-times", options.sample_times)
-    recording = open_recording(
+    tone = values.parse_frequency("--tone", options.tone, "250kHz")
+    sample_times = None
+    if options.sample_times:
+        sample_times = values.parse_numbers("--sample-times", options.sample_times)
+    return open_recording(
         options.files,
         variable=",".join(options.variable) if options.variable else None,
-        antennas=options.antennas and options.antennas.strip(),
-        num_antennas=count,
+        antennas=None if options.antennas is None else options.antennas.strip(),
+        num_antennas=num_antennas,
         raw=options.raw,
         remove_dc=options.remove_dc,
         num_snapshots=options.num_snapshots,
         axes=options.axes,
-        sample_times=times,
+        sample_times=sample_times,
         tone=tone,
     )
-    size, length = recording.shape
-    _name_unused_geometry(options, ports, size, array is None)
-    _compare_carriers(options)
-    array = array or receiver.build_array(options, np.arange(size))
-    snapshots = "" if recording.num_averaged is not None else f"{length} snapshot(s), "
-    print(
-        f"read {recording.source}: {size} antennas, {snapshots}{_describe(array)}", file=sys.stderr
-    )
-    if note := directions.upright_note(array):
-        print(note, file=sys.stderr)
-    return recording, array
 
 
-def _name_unused_geometry(
-    options: argparse.Namespace, ports: list[int] | None, size: int, is_bare: bool
+def _warn_of_unused_geometry(
+    file: Path, ports: list[int] | None, num_antennas: int, has_default_geometry: bool
 ) -> None:
+    """Warn if the file holds positions or ports, since only the flags place the antennas."""
     from flexlib.io.containers import list_variables
 
-    file = options.files[0]
-    variables = list_variables(file) if file.suffix.lower() in (".npz", ".mat") else {}
-    if is_bare and not receiver.has_lengths(options) and "positions" in variables:
-        warnings.warn(
-            f"{file} has a variable positions, which is not used. To use it, add --positions "
-            f"{shlex.quote(str(file))}.",
-            stacklevel=1,
-        )
-    if "ports" in variables and math.prod(variables["ports"].shape) == size:
-        stored = variables["ports"].whole().real.ravel().astype(float)
-        # Numbers from 1 make the same array as those from 0.
-        if np.ptp(stored - (ports or np.arange(size))):
-            warnings.warn(
-                f"{file} has a variable ports, which is not used. To use it, give --ports "
-                f"{' '.join(f'{port:g}' for port in stored)}.",
-                stacklevel=1,
+    if file.suffix.lower() not in (".npz", ".mat"):
+        return
+    variables = list_variables(file)
+    if has_default_geometry and "positions" in variables:
+        warn(
+            coded(
+                "unused-variable",
+                f"{file} has a variable positions, which is not used. To use it, add --positions "
+                f"{shlex.quote(str(file))}.",
             )
+        )
+    if "ports" not in variables or math.prod(variables["ports"].shape) != num_antennas:
+        return
+    stored_ports = variables["ports"].whole().real.ravel().astype(float)
+    used_ports = ports or np.arange(num_antennas)
+    # A common shift, as from counting from 1, makes the same array.
+    if np.ptp(stored_ports - used_ports):
+        listed = " ".join(f"{port:g}" for port in stored_ports)
+        warn(
+            coded(
+                "unused-variable",
+                f"{file} has a variable ports, which is not used. To use it, give --ports "
+                f"{listed}.",
+            )
+        )
 
 
-def _compare_carriers(options: argparse.Namespace) -> None:
+def _compare_carriers(
+    options: argparse.Namespace, carrier: float | None, printer: MessagePrinter
+) -> None:
+    """Say so if the carrier in SigMF's metadata is not used, or differs from --carrier."""
     from flexlib.io.recordings.sigmf_samples import carrier_of
 
-    for stored in sorted(
-        {carrier_of(file) or 0 for file in options.files if not options.raw} - {0}
-    ):
-        if not options.carrier:
-            print(
-                f"core:frequency is {stored / 1e6:.9g} MHz. It is not used, since lengths are in "
-                "wavelengths without --carrier.",
-                file=sys.stderr,
+    if options.raw:
+        return
+    stored_carriers = {carrier_of(file) for file in options.files}
+    for stored_carrier in sorted(filter(None, stored_carriers)):
+        megahertz = f"{stored_carrier / 1e6:.9g}"
+        if carrier is None:
+            printer.remark(
+                f"core:frequency is {megahertz} MHz. It is not used, since lengths are in "
+                "wavelengths without --carrier."
             )
-        elif abs(receiver.carrier_of(options.carrier) / stored - 1) > _SAME_CARRIER:
-            warnings.warn(
-                f"--carrier is {options.carrier}, but the file's core:frequency differs. Unless a "
-                f"converter stood before the radio, use --carrier {stored / 1e6:.9g}MHz.",
-                stacklevel=1,
+        elif abs(carrier / stored_carrier - 1) > _CARRIER_TOLERANCE:
+            warn(
+                coded(
+                    "carrier-mismatch",
+                    f"--carrier is {options.carrier}, but the file's core:frequency differs. "
+                    f"Unless a converter stood before the radio, use --carrier {megahertz}MHz.",
+                )
             )
 
 
-def _describe(array: Array) -> str:
+def _describe_array(array: Array) -> str:
+    """Say where the antennas are, so that a wrong unit or geometry stands out."""
     if directions.is_level(array):
         return "level, over {:.4g} × {:.4g} wavelengths".format(*array.extents)
     if array.dimensions == 3:

@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 from studies import warm_store
 
@@ -41,3 +42,12 @@ def test_methods_lists_them_all(capsys):
     listed = capsys.readouterr().out
     assert all(f"\n{name} " in listed for name in METHODS)
     assert listed.count("needs:") == len(METHODS)
+
+
+def test_two_stored_points_are_two_ports_on_a_plane(tmp_path, capsys):
+    file, output = tmp_path / "block.npz", tmp_path / "channel.npz"
+    positions = [[0, 0], [0.5, 0.25]]
+    np.savez(file, ports=[0, 1], pilots=[[1]], received_pilots=[[1], [1j]], positions=positions)
+    assert main(["channel", str(file), "--method", "ls-sweep", "-o", str(output)]) == 0
+    assert "at 2 ports" in capsys.readouterr().out
+    assert np.load(output)["positions"].tolist() == positions
