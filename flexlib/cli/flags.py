@@ -108,6 +108,9 @@ def _texts_with_backticks(typed_words: Sequence[str]) -> list[str]:
 
 def _parse_value(source: str) -> Any:
     """Return the value of a Python literal. A placeholder, such as NAME or ..., stays a word."""
+    if re.fullmatch(r'"[^"]*"', source):
+        # Messages put a user's names in quotes as they are, so a backslash is no escape.
+        return source[1:-1]
     is_placeholder = source == "..." or (source.isidentifier() and source.isupper())
     return source if is_placeholder else ast.literal_eval(source)
 

@@ -129,9 +129,9 @@ def test_listed_subcarriers_can_be_typed_back(name, numbers):
     assert values.parse_subcarrier_list(name, getattr(typed_back(name, numbers), name)) == numbers
 
 
-@pytest.mark.parametrize("name", ["rx (1), [a].npz", "it's.npz", "a`ports`.npz", "True"])
+@pytest.mark.parametrize("name", ["rx (1), [a].npz", "it's.npz", "a`ports`.npz", "True", r"rx\new"])
 def test_a_value_keeps_the_users_text(name):
-    advice = with_flags("doa", f"`positions={name!r}`", [name])
+    advice = with_flags("doa", f'`positions="{name}"`', [name])
     assert shlex.split(advice) == ["--positions", name]
 
 
