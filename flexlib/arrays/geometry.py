@@ -7,7 +7,7 @@ plane the last two.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,65 +18,92 @@ from flexlib.support.coded_warnings import FlexlibWarning
 
 # Positions closer than this, in wavelengths, are one position.
 SAME_POSITION = 1e-9
+# Ports span an axis if their variance along it is at least this: (0.001 wavelengths)².
+_SPANNING_VARIANCE = 1e-6
 
 
 class AliasingWarning(FlexlibWarning):
     """Several angles of the search range look the same to the array."""
 
 
+class SortedAngles(NamedTuple):
+    """Angles (B, K) in degrees by ascending azimuth, and the indices (B, K) that sorted them."""
+
+    azimuths_deg: np.ndarray
+    elevations_deg: np.ndarray | None
+    order: np.ndarray
+
+
 def directions_of(
     angles_deg: np.ndarray, elevations_deg: np.ndarray | None, dimensions: int = 2
 ) -> np.ndarray:
-    """Without elevations, those of a line; else those of a plane, or of space."""
-    turn = np.radians(angles_deg)
+    """Return the direction cosines (..., d) of azimuths and elevations (...).
+
+    Without elevations they are a line's, with d = 1. Otherwise d is `dimensions`: 2 for a plane, or
+    3 for space.
+    """
+    azimuth = np.radians(angles_deg)
     if elevations_deg is None:
-        return np.sin(turn)[..., None]
-    tilt = np.radians(elevations_deg)
-    cosines = [np.cos(tilt) * np.sin(turn), np.sin(tilt)]
+        return np.sin(azimuth)[..., None]
+    elevation = np.radians(elevations_deg)
+    cosines = [np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
     if dimensions == 3:
-        cosines.insert(0, np.cos(tilt) * np.cos(turn))
+        cosines.insert(0, np.cos(elevation) * np.cos(azimuth))
     return np.stack(np.broadcast_arrays(*cosines), axis=-1)
 
 
 def wrapped(azimuths_deg: np.ndarray) -> np.ndarray:
-    """In (−180°, 180°]."""
+    """Wrap azimuths into (−180°, 180°]."""
     return azimuths_deg - 360 * np.ceil((azimuths_deg - 180) / 360)
 
 
 def angles_of(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Degrees of azimuth and elevation; for a line or a plane, in front of it."""
-    if directions.shape[-1] == 3:
-        x, y, z = np.moveaxis(directions, -1, 0)
-        return wrapped(np.degrees(np.arctan2(y, x))), np.degrees(np.arctan2(z, np.hypot(x, y)))
-    if directions.shape[-1] == 1:
+    """Return the azimuths and elevations (...) of `directions` (..., d), in degrees.
+
+    A line has no elevations. The directions of a line or a plane are taken to lie in front of it.
+    """
+    dimensions = directions.shape[-1]
+    if dimensions == 1:
         return np.degrees(np.arcsin(directions[..., 0])), None
-    depth = np.sqrt(np.maximum(1 - (directions**2).sum(axis=-1), 0))
-    across, up = np.moveaxis(directions, -1, 0)
-    return np.degrees(np.arctan2(across, depth)), np.degrees(np.arcsin(up.clip(-1, 1)))
+    if dimensions == 2:
+        y, z = np.moveaxis(directions, -1, 0)
+        x = np.sqrt(np.maximum(1 - (directions**2).sum(axis=-1), 0))
+        return np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z.clip(-1, 1)))
+    x, y, z = np.moveaxis(directions, -1, 0)
+    azimuths = wrapped(np.degrees(np.arctan2(y, x)))
+    elevations = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    return azimuths, elevations
 
 
-def in_order(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """The `angles_of` directions (B, K, d) by ascending azimuth, NaN last; and that order."""
-    angles, elevations = angles_of(directions)
-    order = angles.argsort(axis=1)
-    at = (np.arange(len(order))[:, None], order)
-    return angles[at], None if elevations is None else elevations[at], order
+def in_order(directions: np.ndarray) -> SortedAngles:
+    """Return the angles of `directions` (B, K, d), sorted by azimuth with NaN last."""
+    azimuths, elevations = angles_of(directions)
+    order = azimuths.argsort(axis=1)
+    trials = np.arange(len(order))[:, None]
+    if elevations is not None:
+        elevations = elevations[trials, order]
+    return SortedAngles(azimuths[trials, order], elevations, order)
 
 
 def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ones (V, d) among `points` (..., d), ascending, and each point's index there."""
+    """Find the distinct ones among `points` (..., d), to within `SAME_POSITION`.
+
+    Returns them in ascending order (V, d), and the index (...) of each point among them.
+    """
     rows = points.reshape(-1, points.shape[-1])
+    # A point's key has one digit for each axis: the rank of its coordinate there.
     keys = np.zeros(len(rows), dtype=int)
     for column in rows.T:
         order = np.argsort(column, kind="stable")
+        is_new_value = np.diff(column[order], prepend=-np.inf) > SAME_POSITION
         keys *= len(rows) + 1
-        keys[order] += np.cumsum(np.diff(column[order], prepend=-np.inf) > SAME_POSITION)
+        keys[order] += np.cumsum(is_new_value)
     _, first, index = np.unique(keys, return_index=True, return_inverse=True)
     return rows[first], index.reshape(points.shape[:-1])
 
 
 def check_ports(ports: ArrayLike, num_ports: int | None = None) -> tuple[int, ...]:
-    """`ports` as a tuple of distinct indices, below `num_ports` if that is given."""
+    """Return `ports` as a tuple of distinct indices, below `num_ports` if that is given."""
     indices = as_numbers("ports", ports)
     if indices.ndim != 1 or indices.size == 0 or indices.dtype.kind not in "iu":
         raise ValueError(f"ports must be a list of whole numbers, like [0, 1, 4], not {ports!r}.")
@@ -91,6 +118,13 @@ def check_ports(ports: ArrayLike, num_ports: int | None = None) -> tuple[int, ..
         last = "" if num_ports is None else f" to {num_ports - 1}"
         raise ValueError(f"port {outside[0]} is out of range: ports are numbered from 0{last}.")
     return tuple(listed)
+
+
+def check_port_sets(ports: Any, num_ports: int) -> list[tuple[int, ...]]:
+    """Return `ports`, which is one set of ports or a list of sets, as a list of checked sets."""
+    is_list_of_sets = np.ndim(ports[0]) > 0
+    port_sets = ports if is_list_of_sets else [ports]
+    return [check_ports(port_set, num_ports) for port_set in port_sets]
 
 
 class Array(ABC):
@@ -108,31 +142,39 @@ class Array(ABC):
         self._positions.flags.writeable = False
         unique, index = distinct(self.coordinates)
         if len(unique) < len(values):
-            repeated = ", ".join(f"{x:g}" for x in unique[np.bincount(index).argmax()])
+            most_frequent = unique[np.bincount(index).argmax()]
+            repeated = ", ".join(f"{x:g}" for x in most_frequent)
             raise ValueError(f"position {repeated} is repeated: give each port its own.")
 
     @staticmethod
     @abstractmethod
-    def _check_shape(positions: np.ndarray) -> None: ...
+    def _check_shape(positions: np.ndarray) -> None:
+        """Refuse `positions` whose shape or type does not fit this kind of array."""
 
     @abstractmethod
     def isotropic_covariance(self, ports: ArrayLike | None = None) -> np.ndarray:
-        """Between all ports and `ports`: (N, len(ports)), or (N, N)."""
+        """Return the covariance of isotropic scattering between all ports and `ports`.
+
+        It is (N, len(ports)), or by default (N, N).
+        """
 
     @abstractmethod
     def steering(
         self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None
     ) -> np.ndarray:
-        """(..., N, K) for angles (..., K), and (N,) for one."""
+        """Return the steering vectors: (..., N, K) for angles (..., K), and (N,) for one."""
 
     @property
     def positions(self) -> np.ndarray:
-        """Read-only, in wavelengths: (N,) on a line, (N, 2) on a plane and (N, 3) in space."""
+        """Return the positions in wavelengths, read-only.
+
+        They are (N,) on a line, (N, 2) on a plane and (N, 3) in space.
+        """
         return self._positions
 
     @property
     def coordinates(self) -> np.ndarray:
-        """The positions with a column for each dimension."""
+        """Return the positions as (N, d), also on a line."""
         return self._positions.reshape(-1, self.dimensions)
 
     @property
@@ -141,29 +183,29 @@ class Array(ABC):
 
     @property
     def extents(self) -> np.ndarray:
-        """Along each axis, in wavelengths."""
+        """Return the array's length (d,) along each axis, in wavelengths."""
         return np.ptp(self.coordinates, axis=0)
 
     @property
     def aperture(self) -> float:
-        """The largest of the `extents`."""
+        """Return the largest of the `extents`."""
         return float(self.extents.max())
 
     @property
     def diagonal(self) -> float:
-        """Of the box around the ports: no two are further apart."""
+        """Return the diagonal of the box around the ports. No two ports are further apart."""
         return float(np.linalg.norm(self.extents))
 
     @cached_property
     def principal_axes(self) -> np.ndarray:
-        """Rows that span the ports, to a thousandth of a wavelength."""
+        """Return orthonormal rows that span the ports, to a thousandth of a wavelength."""
         centred = self.coordinates - self.coordinates.mean(axis=0)
-        spreads, axes = np.linalg.eigh(centred.T @ centred)
-        return axes.T[spreads >= 1e-6 * len(self)]
+        sums_of_squares, axes = np.linalg.eigh(centred.T @ centred)
+        return axes.T[sums_of_squares >= _SPANNING_VARIANCE * len(self)]
 
     @property
     def is_flat(self) -> bool:
-        """Whether the ports of a plane or of space lie on one line."""
+        """Tell whether the ports of a plane or of space lie on one line."""
         return self.dimensions > 1 and len(self.principal_axes) < 2
 
     def __len__(self) -> int:
@@ -179,34 +221,39 @@ class Array(ABC):
         return f"{type(self).__name__}({self._positions.tolist()})"
 
     def select(self, ports: ArrayLike) -> Self:
-        """The array of `ports`, numbered from 0, in the order given."""
-        return type(self)(self._positions[list(check_ports(ports, self.num_ports))])
+        """Return the array of `ports`, numbered from 0, in the order given."""
+        indices = list(check_ports(ports, self.num_ports))
+        return type(self)(self._positions[indices])
 
     def distances(self, ports: ArrayLike | None = None) -> np.ndarray:
-        """From all ports to `ports`, in wavelengths."""
+        """Return the distances (N, len(ports)) from all ports to `ports`, in wavelengths."""
         others = self.coordinates if ports is None else self.coordinates[np.asarray(ports)]
-        pairs = zip(self.coordinates.T, others.T, strict=True)
-        return np.sqrt(sum((own[:, None] - other) ** 2 for own, other in pairs))
+        squares_by_axis = (
+            (self.coordinates[:, axis, None] - others[:, axis]) ** 2
+            for axis in range(self.dimensions)
+        )
+        return np.sqrt(sum(squares_by_axis))
 
     def coarray(self, kind: str = "difference") -> np.ndarray:
-        """The distinct differences of positions, or with ``kind="sum"`` their sums, ascending."""
+        """Return the distinct differences of positions, ascending; or for "sum", their sums."""
         check_name("co-array", kind, ["difference", "sum"])
         other = self.coordinates if kind == "sum" else -self.coordinates
-        return distinct(self.coordinates[:, None] + other)[0].reshape(
-            -1, *self._positions.shape[1:]
-        )
+        lags, _ = distinct(self.coordinates[:, None] + other)
+        return lags.reshape(-1, *self._positions.shape[1:])
 
     def degrees_of_freedom(self, kind: str = "difference") -> int:
-        """The most sources that fourth-order MUSIC resolves on that co-array: its size less 1."""
+        """Return the most sources that fourth-order MUSIC resolves: the co-array's size less 1."""
         return len(self.coarray(kind)) - 1
 
     def _steering(self, directions: np.ndarray) -> np.ndarray:
+        """Return the steering vectors (..., N, K) of `directions` (..., K, d), or (N,) of one."""
         if directions.ndim == 1:
             return steer(self.coordinates, directions[None])[:, 0]
         return steer(self.coordinates, directions)
 
 
 def check_array(array: object) -> None:
+    """Refuse anything that is not one of flexlib's arrays."""
     if not isinstance(array, Array):
         raise ValueError(
             f"array must be a LinearArray, a PlanarArray or a SpatialArray, not "

@@ -1,8 +1,16 @@
-"""The one set of ports from which a single path is reconstructed best."""
+"""The one set of ports from which a single path is reconstructed best.
+
+The error is least for ports at the array's edges, but those have high sidelobes, which make an
+estimator take a wrong direction. So the search minimises the error under a cap on the sidelobes.
+
+A beam pattern here is ``|mean over the ports of exp(2j·π·position·shift)|``, where the shift is the
+difference of two directions. It is symmetric, so half of the shifts suffice.
+"""
 
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,145 +21,210 @@ from flexlib.arrays.steering import phasor, steer
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count
 
+# Up to so many sets are all tried. Beyond, ports are exchanged from a few random starts.
 _MAX_ENUMERATED = 200_000
-_MAX_PLANE, _MAX_VOLUME = 8, 3
-_Sidelobes = Callable[[np.ndarray], np.ndarray]
+_NUM_STARTS = 8
+# Sidelobes are costly, so they are worked out for only so many of the best sets at a time.
+_SETS_PER_ROUND = 64
+# In wavelengths a side. Larger arrays have too many shifts to search.
+_MAX_PLANE_APERTURE = 8
+_MAX_VOLUME_APERTURE = 3
+# Two unit vectors differ by at most this.
+_MAX_SHIFT = 2.0
+# Where the pattern of all ports reaches this, it has its main lobe or an alias, as every set does.
+_UNAVOIDABLE_LEVEL = 0.7
+# These limit the memory of the patterns.
+_LINE_VALUES_PER_PIECE = 2**18
+_PLANE_VALUES_PER_PIECE = 2**17
+# Ports whose positions vary less than this along some axis cannot see a direction along it.
+_FLAT_VARIANCE = 1e-9
+
+# Gives a number (S,) for each of S sets of ports (S, M).
+_SetFunction = Callable[[np.ndarray], np.ndarray]
 
 
-def _extrapolation_error(coordinates: np.ndarray, sets: np.ndarray) -> np.ndarray:
-    """The part of one path's NMSE bound that depends on the ports: the angle error's lever."""
-    centres = coordinates[sets].mean(axis=1)
-    chosen, every = coordinates[sets] - centres[:, None], coordinates - coordinates.mean(axis=0)
-    offsets = (coordinates.mean(axis=0) - centres)[..., None]
-    spread = chosen.mT @ chosen / sets.shape[1] + 1e-15 * np.eye(coordinates.shape[1])
-    is_flat = np.linalg.eigvalsh(spread)[:, 0] < 1e-9
-    spread[is_flat] = 1e-9 * np.eye(coordinates.shape[1])
-    return np.einsum(
-        "sii->s", np.linalg.solve(spread, every.T @ every / len(every) + offsets @ offsets.mT)
-    )
+class _RankedSet(NamedTuple):
+    """A set of `ports`, the `excess` of its sidelobes over the cap, and its `error`."""
+
+    excess: float
+    error: float
+    ports: np.ndarray
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Return the key by which sets are compared. Lower is better, and the cap comes first."""
+        return self.excess, self.error
 
 
-def _line_sidelobes(array: Array) -> _Sidelobes:
-    """Each set's highest beam amplitude beyond the first minimum of its main lobe."""
-    pitch = lattice_pitch(array.positions, finest=0.25)
-    # On a lattice the pattern repeats whatever the ports, and mirrors about half a period.
-    reach = 2.0 if pitch is None else min(2.0, 0.5 / pitch)
-    shifts = np.linspace(0, reach, int(48 * reach * array.aperture) + 64)
-    beams = steer(array.coordinates, shifts[:, None])
+def optimal_ports(array: Array, count: int, cap: float) -> list[int]:
+    """Return the `count` ports, ascending, with the least error and no sidelobe above `cap`."""
+    array = _in_fewest_dimensions(array)
+    check_count("num_chains, for an optimal set,", count, minimum=1 + array.dimensions)
+    sidelobe_finders = {1: _line_sidelobes, 2: _plane_sidelobes, 3: _volume_sidelobes}
+    sidelobes_of = sidelobe_finders[array.dimensions](array)
 
-    def level(ports: np.ndarray) -> np.ndarray:
-        pattern = np.abs(sum(beams[chain] for chain in ports.T)) / ports.shape[1]
-        beyond = np.logical_or.accumulate(np.diff(pattern) > 0, axis=1)
-        return (pattern[:, 1:] * beyond).max(axis=1)
+    def excess_of(sets: np.ndarray) -> np.ndarray:
+        return np.maximum(sidelobes_of(sets) - cap, 0)
 
-    return lambda sets: np.concatenate(
-        [level(sets[k]) for k in slices(len(sets), 2**18 // len(shifts))]
-    )
-
-
-def _plane_sidelobes(array: Array) -> _Sidelobes:
-    """Each set's highest peak, apart from those that all ports together have too."""
-    if array.aperture > _MAX_PLANE:
+    if math.comb(array.num_ports, count) <= _MAX_ENUMERATED:
+        all_sets = np.array(list(itertools.combinations(range(array.num_ports), count)))
+        best = _best_under_cap(array, all_sets, excess_of)
+    else:
+        shuffler = np.random.RandomState(0)  # Its stream is frozen, so the set never changes.
+        starts = [shuffler.permutation(array.num_ports)[:count] for _ in range(_NUM_STARTS)]
+        local_optima = [_exchange_ports(array, start, excess_of) for start in starts]
+        best = min(local_optima, key=lambda optimum: optimum.rank)
+    if best.excess > 0:
         raise ValueError(
-            f"optimal takes planes of up to {_MAX_PLANE} wavelengths a side. Use even."
+            f"found no set of {count} ports with sidelobes under {cap:g}; the lowest is "
+            f"{cap + best.excess:.3f}. Raise max_sidelobe or use more chains."
         )
-    step = 1 / (10 * array.aperture + 4)
-    across, up = np.arange(-2 - step, 2 + 2 * step, step), np.arange(-step, 2 + 2 * step, step)
-    first, second = (
-        phasor(np.outer(x, shifts))
-        for x, shifts in zip(array.coordinates.T, (across, up), strict=True)
-    )
-    counts = (np.hypot(across[:, None], up) <= 2) & (np.abs(first.T @ second) < 0.7 * len(array))
-
-    def level(ports: np.ndarray) -> np.ndarray:
-        pattern = np.abs(first[ports].mT @ second[ports])
-        inner = pattern[:, 1:-1, 1:-1]
-        is_peak = (inner >= np.maximum(pattern[:, :-2, 1:-1], pattern[:, 2:, 1:-1])) & counts[
-            1:-1, 1:-1
-        ]
-        is_peak &= inner >= np.maximum(pattern[:, 1:-1, :-2], pattern[:, 1:-1, 2:])
-        return (inner * is_peak).max(axis=(1, 2)).round(9) / ports.shape[1]
-
-    return lambda sets: np.concatenate(
-        [level(sets[k]) for k in slices(len(sets), 2**17 // counts.size)]
-    )
+    return sorted(best.ports.tolist())
 
 
-def _volume_sidelobes(array: Array) -> _Sidelobes:
-    """As on a plane. Two directions may differ by any vector up to 2 long."""
-    if array.aperture > _MAX_VOLUME:
-        raise ValueError(
-            f"optimal takes volumes of up to {_MAX_VOLUME} wavelengths a side. Use even."
-        )
-    step = 1 / (4 * array.aperture + 3)
-    whole, half = np.arange(-2 - step, 2 + 2 * step, step), np.arange(-step, 2 + 2 * step, step)
-    shifts = np.stack(np.meshgrid(whole, whole, half, indexing="ij"), axis=-1)
-    beams = steer(array.coordinates, shifts.reshape(-1, 3)).astype(np.complex64)
-    beams, inner = beams.reshape(-1, *shifts.shape[:3]), np.s_[..., 1:-1, 1:-1, 1:-1]
-    counts = (np.linalg.norm(shifts, axis=-1) <= 2) & (np.abs(beams.mean(axis=0)) < 0.7)
-
-    def level(ports: np.ndarray) -> float:
-        pattern = np.abs(beams[ports].mean(axis=0))
-        around = [np.roll(pattern, move, axis)[inner] for move in (-1, 1) for axis in range(3)]
-        return round(
-            float((pattern * counts)[inner][pattern[inner] >= np.max(around, 0)].max(initial=0)), 6
-        )
-
-    return lambda sets: np.array([level(ports) for ports in sets])
+def _in_fewest_dimensions(array: Array) -> Array:
+    """Describe ports in space as a plane or a line, if they span no more than that."""
+    if array.dimensions < 3 or len(array.principal_axes) == 3:
+        return array
+    positions = array.coordinates @ array.principal_axes.T
+    is_plane = len(array.principal_axes) == 2
+    return array_of(positions if is_plane else positions.ravel())
 
 
-def _best_under_cap(
-    array: Array, sets: np.ndarray, excess_of: _Sidelobes
-) -> tuple[tuple, np.ndarray]:
-    """The best of `sets` and its rank: (sidelobe above the cap, error), lower being better."""
-    errors = np.round(_extrapolation_error(array.coordinates, sets), 12)
-    order = np.argsort(errors, kind="stable")
-    best = ((math.inf, math.inf), sets[0])
-    for part in slices(len(sets), 64):
-        excess = excess_of(sets[order[part]])
-        index = order[part][excess.argmin()]
-        if (excess.min(), errors[index]) < best[0]:
-            best = ((excess.min(), errors[index]), sets[index])
-        if excess.min() == 0:
+def _best_under_cap(array: Array, sets: np.ndarray, excess_of: _SetFunction) -> _RankedSet:
+    """Return the best of `sets` (S, M). They are tried by rising error, until one keeps the cap."""
+    errors = np.round(_extrapolation_error(array.coordinates, sets), 12)  # Mirror images tie.
+    by_error = np.argsort(errors, kind="stable")
+    best = _RankedSet(math.inf, math.inf, sets[0])
+    for part in slices(len(sets), _SETS_PER_ROUND):
+        indices = by_error[part]
+        excess = excess_of(sets[indices])
+        index = indices[excess.argmin()]
+        candidate = _RankedSet(excess.min(), errors[index], sets[index])
+        if candidate.rank < best.rank:
+            best = candidate
+        if candidate.excess == 0:
             break
     return best
 
 
-def _exchange(array: Array, ports: np.ndarray, excess_of: _Sidelobes) -> tuple[tuple, np.ndarray]:
-    """Move one port at a time until no move helps."""
-    rank: tuple = (math.inf, math.inf)
+def _exchange_ports(array: Array, ports: np.ndarray, excess_of: _SetFunction) -> _RankedSet:
+    """Improve the `ports` by moving one chain at a time to a free port, until no move helps."""
+    num_chains = len(ports)
+    best = _RankedSet(math.inf, math.inf, ports)
     while True:
-        free = np.setdiff1d(np.arange(array.num_ports), ports)
-        moves = np.tile(ports, (len(ports), len(free), 1))
-        for chain in range(len(ports)):
-            moves[chain, :, chain] = free
-        new_rank, moved = _best_under_cap(array, moves.reshape(-1, len(ports)), excess_of)
-        if new_rank >= rank:
-            return rank, ports
-        rank, ports = new_rank, moved
+        free_ports = np.setdiff1d(np.arange(array.num_ports), best.ports)
+        moved_sets = np.tile(best.ports, (num_chains, len(free_ports), 1))
+        for chain in range(num_chains):
+            moved_sets[chain, :, chain] = free_ports
+        candidate = _best_under_cap(array, moved_sets.reshape(-1, num_chains), excess_of)
+        if candidate.rank >= best.rank:
+            return best
+        best = candidate
 
 
-def optimal_ports(array: Array, count: int, cap: float) -> list[int]:
-    if array.dimensions == 3 and len(axes := array.principal_axes) < 3:
-        places = array.coordinates @ axes.T
-        array = array_of(places if len(axes) == 2 else places.ravel())
-    check_count("num_chains, for an optimal set,", count, minimum=1 + array.dimensions)
-    sidelobes = (_line_sidelobes, _plane_sidelobes, _volume_sidelobes)[array.dimensions - 1](array)
+def _extrapolation_error(coordinates: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Return the part (S,) of one path's NMSE bound that depends on the `sets` of ports (S, M).
 
-    def excess_of(sets: np.ndarray) -> np.ndarray:
-        return np.maximum(sidelobes(sets) - cap, 0)
+    It is ``tr(C⁻¹·Q)``. The direction's error is proportional to C⁻¹, where C is the covariance of
+    a set's positions. It becomes a phase error that grows with the distance from the set's centre,
+    and Q is the second moment of all positions about that centre.
+    """
+    identity = np.eye(coordinates.shape[1])
+    set_centres = coordinates[sets].mean(axis=1)
+    set_offsets = coordinates[sets] - set_centres[:, None]
+    set_covariances = set_offsets.mT @ set_offsets / sets.shape[1] + 1e-15 * identity
+    is_flat = np.linalg.eigvalsh(set_covariances)[:, 0] < _FLAT_VARIANCE
+    set_covariances[is_flat] = _FLAT_VARIANCE * identity  # Their error is huge, but finite.
 
-    if math.comb(array.num_ports, count) <= _MAX_ENUMERATED:
-        sets = np.array(list(itertools.combinations(range(array.num_ports), count)))
-        (excess, _), ports = _best_under_cap(array, sets, excess_of)
-    else:
-        shuffler = np.random.RandomState(0)
-        starts = (shuffler.permutation(array.num_ports)[:count] for _ in range(8))
-        ends = (_exchange(array, start, excess_of) for start in starts)
-        (excess, _), ports = min(ends, key=lambda end: end[0])
-    if excess > 0:
+    array_centre = coordinates.mean(axis=0)
+    array_offsets = coordinates - array_centre
+    array_covariance = array_offsets.T @ array_offsets / len(coordinates)
+    centre_shifts = (array_centre - set_centres)[..., None]
+    second_moments = array_covariance + centre_shifts @ centre_shifts.mT
+    return np.einsum("sii->s", np.linalg.solve(set_covariances, second_moments))
+
+
+def _line_sidelobes(array: Array) -> _SetFunction:
+    """Return a function for each set's highest amplitude beyond its pattern's first minimum."""
+    # On a lattice the pattern repeats whatever the ports, and mirrors about half a period. For a
+    # pitch below a quarter wavelength, that lies beyond all shifts.
+    pitch = lattice_pitch(array.positions, finest=0.25)
+    max_shift = _MAX_SHIFT if pitch is None else min(_MAX_SHIFT, 0.5 / pitch)
+    # A lobe is at least 1/aperture wide. It gets 48 points, and a short array some more.
+    num_shifts = int(48 * max_shift * array.aperture) + 64
+    waves = steer(array.coordinates, np.linspace(0, max_shift, num_shifts)[:, None])
+
+    def highest_sidelobes(sets: np.ndarray) -> np.ndarray:
+        patterns = np.abs(sum(waves[ports] for ports in sets.T)) / sets.shape[1]
+        is_past_main_lobe = np.logical_or.accumulate(np.diff(patterns) > 0, axis=1)
+        return np.where(is_past_main_lobe, patterns[:, 1:], 0).max(axis=1)
+
+    return _in_pieces(highest_sidelobes, _LINE_VALUES_PER_PIECE // num_shifts)
+
+
+def _plane_sidelobes(array: Array) -> _SetFunction:
+    """Return a function for each set's highest peak, but for those that all ports have too."""
+    if array.aperture > _MAX_PLANE_APERTURE:
         raise ValueError(
-            f"found no set of {count} ports with sidelobes under {cap:g}; the lowest is "
-            f"{cap + excess:.3f}. Raise max_sidelobe or use more chains."
+            f"optimal takes planes of up to {_MAX_PLANE_APERTURE} wavelengths a side. Use even."
         )
-    return sorted(ports.tolist())
+    # A lobe gets 10 points along each axis, and a small array some more.
+    x_shifts, y_shifts = _shift_axes(step=1 / (10 * array.aperture + 4))
+    x_waves = phasor(np.outer(array.coordinates[:, 0], x_shifts))
+    y_waves = phasor(np.outer(array.coordinates[:, 1], y_shifts))
+    is_possible = np.hypot(x_shifts[:, None], y_shifts) <= _MAX_SHIFT
+    is_avoidable = np.abs(x_waves.T @ y_waves) < _UNAVOIDABLE_LEVEL * len(array)
+    is_searched = is_possible & is_avoidable
+
+    def highest_sidelobes(sets: np.ndarray) -> np.ndarray:
+        patterns = np.abs(x_waves[sets].mT @ y_waves[sets])
+        inner = patterns[:, 1:-1, 1:-1]
+        is_peak_in_x = inner >= np.maximum(patterns[:, :-2, 1:-1], patterns[:, 2:, 1:-1])
+        is_peak_in_y = inner >= np.maximum(patterns[:, 1:-1, :-2], patterns[:, 1:-1, 2:])
+        is_sidelobe = is_peak_in_x & is_peak_in_y & is_searched[1:-1, 1:-1]
+        highest = (inner * is_sidelobe).max(axis=(1, 2))
+        return highest.round(9) / sets.shape[1]  # Mirror images tie.
+
+    return _in_pieces(highest_sidelobes, _PLANE_VALUES_PER_PIECE // is_searched.size)
+
+
+def _volume_sidelobes(array: Array) -> _SetFunction:
+    """Return a function for each set's highest peak in space, chosen as on a plane."""
+    if array.aperture > _MAX_VOLUME_APERTURE:
+        raise ValueError(
+            f"optimal takes volumes of up to {_MAX_VOLUME_APERTURE} wavelengths a side. Use even."
+        )
+    # A lobe gets only 4 points along each axis, in single precision, as there are three axes.
+    whole_axis, half_axis = _shift_axes(step=1 / (4 * array.aperture + 3))
+    shifts = np.stack(np.meshgrid(whole_axis, whole_axis, half_axis, indexing="ij"), axis=-1)
+    waves = steer(array.coordinates, shifts.reshape(-1, 3)).astype(np.complex64)
+    waves = waves.reshape(-1, *shifts.shape[:3])
+    is_possible = np.linalg.norm(shifts, axis=-1) <= _MAX_SHIFT
+    is_avoidable = np.abs(waves.mean(axis=0)) < _UNAVOIDABLE_LEVEL
+    inner = np.s_[1:-1, 1:-1, 1:-1]
+    is_searched = (is_possible & is_avoidable)[inner]
+
+    def highest_sidelobe(ports: np.ndarray) -> float:
+        pattern = np.abs(waves[ports].mean(axis=0))
+        neighbours = [np.roll(pattern, move, axis)[inner] for move in (-1, 1) for axis in range(3)]
+        is_peak = pattern[inner] >= np.max(neighbours, axis=0)
+        highest = pattern[inner][is_peak & is_searched].max(initial=0)
+        return round(float(highest), 6)  # Mirror images tie.
+
+    return lambda sets: np.array([highest_sidelobe(ports) for ports in sets])
+
+
+def _shift_axes(step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return all shifts along one axis, and those from 0 on. Each has a neighbour at both ends."""
+    stop = _MAX_SHIFT + 2 * step
+    return np.arange(-_MAX_SHIFT - step, stop, step), np.arange(-step, stop, step)
+
+
+def _in_pieces(function: _SetFunction, sets_per_piece: int) -> _SetFunction:
+    """Return a version of `function` that takes its sets a few at a time, to save memory."""
+
+    def piecewise(sets: np.ndarray) -> np.ndarray:
+        return np.concatenate([function(sets[part]) for part in slices(len(sets), sets_per_piece)])
+
+    return piecewise

@@ -24,12 +24,14 @@ class PlanarArray(Array):
            [0. , 0.5]])
     """
 
-    geometry, dimensions = "plane", 2
+    geometry = "plane"
+    dimensions = 2
 
     @staticmethod
     def _check_shape(positions: np.ndarray) -> None:
         if positions.shape[1:] != (2,) or positions.size == 0 or positions.dtype.kind == "c":
-            hint = " It looks transposed." if positions.ndim == 2 == len(positions) else ""
+            looks_transposed = positions.ndim == 2 and len(positions) == 2
+            hint = " It looks transposed." if looks_transposed else ""
             raise ValueError(
                 "positions must have one row (x, y) of real numbers for each port, in wavelengths; "
                 f"got shape {positions.shape} and type {positions.dtype}.{hint}"
@@ -37,27 +39,27 @@ class PlanarArray(Array):
 
     @classmethod
     def uniform(cls, columns: int, rows: int, spacing: float = 0.5) -> "PlanarArray":
-        """A grid from (0, 0), numbered along each row: port = row · columns + column."""
+        """Return a grid from (0, 0), numbered along each row: port = row · columns + column."""
         y, x = np.indices((check_count("rows", rows), check_count("columns", columns)))
         return cls(np.c_[x.ravel(), y.ravel()] * check_positive("spacing", spacing))
 
     def steering(
         self, angles_deg: ArrayLike, elevations_deg: ArrayLike | None = None
     ) -> np.ndarray:
-        """``exp(+2j·π·(x·cos(el)·sin(az) + y·sin(el)))``: (..., N, K), or (N,) for one direction.
+        """Return the steering vectors ``exp(+2j·π·(x·cos(el)·sin(az) + y·sin(el)))``.
 
-        Without elevations they are 0.
+        They are (..., N, K), or (N,) for one direction. Without elevations, those are 0.
         """
         elevations = as_numbers("elevations_deg", 0 if elevations_deg is None else elevations_deg)
         return self._steering(directions_of(as_numbers("angles_deg", angles_deg), elevations))
 
     def isotropic_covariance(self, ports: ArrayLike | None = None) -> np.ndarray:
-        """``sin(2π·distance)/(2π·distance)``, of waves from all around in space."""
+        """Return ``sin(2π·distance)/(2π·distance)``, for waves from all around in space."""
         return np.sinc(2 * self.distances(ports))
 
 
 def array_of(positions: ArrayLike) -> Array:
-    """A plane for pairs, a volume for triples, and else a line."""
+    """Return the array at `positions`: a plane for pairs, a volume for triples, or else a line."""
     shape = as_numbers("positions", positions).shape
     if len(shape) != 2:
         return LinearArray(positions)

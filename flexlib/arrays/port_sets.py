@@ -30,7 +30,7 @@ _MRA_GAPS = {
 def choose_ports(
     array: Array, num_chains: int, kind: str, *, max_sidelobe: float = 0.9
 ) -> list[int]:
-    """One set of `num_chains` ports, ascending.
+    """Choose one set of `num_chains` ports, ascending.
 
     Parameters
     ----------
@@ -63,7 +63,8 @@ def choose_ports(
             f"{kind} is a pattern for a line. Otherwise use optimal, even, random, greedy, "
             "shuffled or sweep, or list the ports."
         )
-    ports = {"ula": _ula, "mra": _mra, "nested": _nested, "coprime": _coprime}[kind](count)
+    patterns = {"ula": _ula, "mra": _mra, "nested": _nested, "coprime": _coprime}
+    ports = patterns[kind](count)
     if ports[-1] >= array.num_ports:
         raise ValueError(
             f"the {kind} pattern for {count} chains spans {ports[-1] + 1} ports, and the array "
@@ -73,16 +74,19 @@ def choose_ports(
 
 
 def check_chains(array: Array, num_chains: int) -> int:
+    """Return `num_chains` as an int, if the `array` has a port for each chain."""
     if check_count("num_chains", num_chains) > array.num_ports:
         raise ValueError(f"num_chains is {num_chains}, more than the {array.num_ports} ports.")
     return int(num_chains)
 
 
 def _ula(count: int) -> list[int]:
+    """Return the uniform linear array of `count` neighbouring ports."""
     return list(range(count))
 
 
 def _mra(count: int) -> list[int]:
+    """Return the minimum-redundancy array of `count` ports."""
     if count not in _MRA_GAPS:
         raise ValueError(
             f"minimum-redundancy arrays are tabulated up to {max(_MRA_GAPS)} chains, not {count}. "
@@ -92,11 +96,20 @@ def _mra(count: int) -> list[int]:
 
 
 def _nested(count: int) -> list[int]:
-    dense = count // 2
-    return [*range(dense), *((dense + 1) * step - 1 for step in range(1, count - dense + 1))]
+    """Return the two-level nested array: n neighbouring ports, then the rest n + 1 apart."""
+    num_dense = count // 2
+    num_sparse = count - num_dense
+    dense = list(range(num_dense))
+    sparse = [(num_dense + 1) * step - 1 for step in range(1, num_sparse + 1)]
+    return dense + sparse
 
 
 def _coprime(count: int) -> list[int]:
-    pairs = ((p, count + 1 - p) for p in range((count + 1) // 2, 0, -1))
-    p, q = next(pair for pair in pairs if math.gcd(*pair) == 1)
+    """Return the coprime array: q ports that are p apart, and p ports that are q apart.
+
+    They share port 0, so ``p + q = count + 1``. Of such coprime pairs, the closest is taken.
+    """
+    total = count + 1
+    p = max(p for p in range(1, total // 2 + 1) if math.gcd(p, total - p) == 1)
+    q = total - p
     return sorted({*range(0, p * q, p), *range(0, p * q, q)})

@@ -1,20 +1,30 @@
 """Domains of directions: where an array looks.
 
-A domain owns its grids, their neighbours and its projection, so that a search need not ask how
-many dimensions it has.
+- `sector`, `patch`, `sphere`: the domains of a line, of a plane, and of ports in space.
+- `sky`: what the last two share, such as the aliases of a lattice.
+- `mesh`: the two kinds of grid that a domain makes.
+
+All domains have the same members, so that a search need not ask how many dimensions it has:
+
+- `mesh` and `num_points` give MUSIC's mesh for a step, and `grid` gives that of the path fitters.
+- `confine` brings in directions that lie just outside.
+- `folded` takes each direction to that one of its aliases which is reported.
+- `sources` flags the minima of a cost that are distinct sources.
+- `crowding` is how many minima on a mesh one source can make, and `steps_deg` the default steps.
+- `aliasing` is the warning if the array cannot tell all of the directions apart, or else empty.
 """
 
-import warnings
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.domains.grid import DirectionGrid
+from flexlib.arrays.domains.mesh import DirectionGrid
 from flexlib.arrays.domains.patch import Patch
 from flexlib.arrays.domains.sector import Sector
 from flexlib.arrays.domains.sphere import Sphere
 from flexlib.arrays.geometry import AliasingWarning, Array
+from flexlib.support.coded_warnings import warn
 
 Domain = Sector | Patch | Sphere
 
@@ -22,27 +32,41 @@ _BY_GEOMETRY: dict[str, type[Domain]] = {"line": Sector, "plane": Patch, "space"
 
 
 def domain_of(array: Array, search_deg: Any) -> Domain:
-    """None is every direction that it can see. It warns if the array aliases there."""
-    is_plain = search_deg is None or isinstance(search_deg, str)
-    is_plain |= type(search_deg) is tuple and all(type(edge) is float for edge in search_deg)
-    domain = (_domain if is_plain else _domain.__wrapped__)(array, search_deg)
+    """Return the domain in which an `array` searches, and warn if it aliases there.
+
+    A `search_deg` of None stands for every direction that the array can see.
+    """
+    if _is_cache_key(search_deg):
+        domain = _cached_domain(array, search_deg)
+    else:
+        domain = _new_domain(array, search_deg)
     if domain.aliasing:
-        warnings.warn(domain.aliasing, AliasingWarning, stacklevel=3)
+        warn(domain.aliasing, AliasingWarning)
     return domain
 
 
-@lru_cache(maxsize=32)
-def _domain(array: Array, search_deg: Any) -> Domain:
+def _is_cache_key(search_deg: Any) -> bool:
+    """Tell whether `search_deg` has one of the usual forms, which are safe to hash and compare."""
+    if search_deg is None or isinstance(search_deg, str):
+        return True
+    return type(search_deg) is tuple and all(type(edge) is float for edge in search_deg)
+
+
+def _new_domain(array: Array, search_deg: Any) -> Domain:
     return _BY_GEOMETRY[array.geometry].of(array, search_deg)
+
+
+_cached_domain = lru_cache(maxsize=32)(_new_domain)
 
 
 @lru_cache(maxsize=8)
 def direction_grid(domain: Domain, array: Array) -> DirectionGrid:
+    """Return the `domain`'s grid for an `array`, which is kept between calls."""
     return domain.grid(array)
 
 
 def scattering_directions(visited: Array, array: Array, search_deg: Any) -> np.ndarray:
-    """Directions (G, d) whose equal powers make isotropic scattering within `search_deg`.
+    """Return directions (G, d) whose equal powers make isotropic scattering within `search_deg`.
 
     They are fine enough for one path on the `visited` ports, and for the covariance across the
     whole `array`.
