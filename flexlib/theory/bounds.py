@@ -1,21 +1,22 @@
-"""Cramér-Rao bounds on the angles, and the bound on the NMSE that follows from them.
-
-Information is worked out for the direction cosines, which stays finite at endfire.
-"""
+"""Cramér-Rao bounds on the angles, and the bound on the NMSE that follows from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_ports
-from flexlib.arrays.steering import steer
+from flexlib.arrays.geometry import Array, check_port_sets
 from flexlib.arrays.subcarriers import delay_waves
-from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, check_count, check_name
-from flexlib.theory.directions import PathDirections
+from flexlib.theory.fisher import (
+    DelayTerms,
+    PathDirections,
+    PathModel,
+    blind_information,
+    diagonal,
+    invert_information,
+)
 
 KINDS = ("stochastic", "deterministic", "uncorrelated", "known-symbols")
 
@@ -62,7 +63,7 @@ def cramer_rao(
     frequencies: ArrayLike | None = None,
     occupancy: ArrayLike = 1.0,
 ) -> Bound:
-    """The Cramér-Rao bound for paths of unit-power symbols in white noise.
+    """Return the Cramér-Rao bound for paths of unit-power symbols in white noise.
 
     Parameters
     ----------
@@ -109,153 +110,130 @@ def cramer_rao(
     check_name("kind of bound", kind, KINDS)
     num_snapshots = check_count("num_snapshots", num_snapshots)
     num_pilots = check_count("num_pilots", num_pilots, minimum=0)
+    angles, gains, noise = _check_paths(angles_deg, gains, noise_variance)
+    num_paths = angles.shape[-1]
+    owners = _check_users(users, num_paths)
+    port_sets = check_port_sets(range(len(array)) if ports is None else ports, len(array))
+    directions = PathDirections(array, angles, _check_elevations(elevations_deg, array))
+    delay_terms = None
+    if delays is not None or frequencies is not None:
+        delay_terms = _delay_terms(kind, angles.shape, owners, delays, frequencies, occupancy)
+    model = PathModel(array, directions, gains, owners, delay_terms)
+
+    information_per_symbol = model.information_per_known_symbol(port_sets, noise)
+    of_directions = np.s_[..., : model.num_direction_parameters, : model.num_direction_parameters]
+    if kind == "known-symbols":
+        covariance = invert_information((num_snapshots + num_pilots) * information_per_symbol)
+        direction_covariance = covariance[of_directions]
+    else:
+        _check_blind(kind, port_sets, owners)
+        data_information = num_snapshots * blind_information(kind, model, port_sets[0], noise)
+        direction_covariance = invert_information(data_information)
+        covariance = None  # Without pilots, nothing tells the gains.
+        if num_pilots:
+            information = num_pilots * information_per_symbol
+            information[of_directions] += data_information
+            covariance = invert_information(information)
+
+    deviations = directions.deviations_deg(direction_covariance)
+    delay_deviations = None
+    if covariance is None:
+        nmse, nmse_active = np.full((2, *deviations.azimuth.shape[:-1]), np.nan)
+    else:
+        nmse = model.nmse(covariance, np.arange(len(array)))
+        nmse_active = model.nmse(covariance, np.unique(np.concatenate(port_sets)))
+        if delay_terms is not None:
+            delay_deviations = np.sqrt(diagonal(covariance)[..., -num_paths:])
+    return Bound(
+        angles_deg=deviations.azimuth,
+        nmse=nmse,
+        nmse_active=nmse_active,
+        elevations_deg=deviations.elevation,
+        directions_deg=deviations.direction,
+        delays=delay_deviations,
+    )
+
+
+def _check_paths(
+    angles_deg: ArrayLike, gains: ArrayLike, noise_variance: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the arguments as arrays: angles and gains (..., K), and the noise (..., 1, 1)."""
     angles, gains = np.broadcast_arrays(
         as_numbers("angles_deg", angles_deg), as_numbers("gains", gains)
     )
     noise = as_numbers("noise_variance", noise_variance)[..., None, None]
-    if not angles.ndim or not (
-        (noise > 0).all() and np.isfinite(angles + gains).all() and gains.all()
-    ):
+    are_paths_valid = angles.ndim > 0 and np.isfinite(angles + gains).all() and gains.all()
+    if not (are_paths_valid and (noise > 0).all()):
         raise ValueError(
             "a bound needs lists of finite angles and nonzero gains, and noise above 0."
         )
-    count = angles.shape[-1]
-    owners = np.arange(count) if users is None else as_numbers("users", users)
-    if owners.shape != (count,):
-        raise ValueError(f"users must name the owner of each of the {count} paths, not {users!r}.")
-    listed = range(array.num_ports) if ports is None else ports
-    sets = [check_ports(s, array.num_ports) for s in (listed if np.ndim(listed[0]) else [listed])]
-    if array.dimensions < 3 and (elevations_deg is None) != (array.dimensions == 1):
+    return angles, gains, noise
+
+
+def _check_users(users: ArrayLike | None, num_paths: int) -> np.ndarray:
+    """Return the user (K,) who owns each path. By default each path has its own."""
+    owners = np.arange(num_paths) if users is None else as_numbers("users", users)
+    if owners.shape != (num_paths,):
+        raise ValueError(
+            f"users must name the owner of each of the {num_paths} paths, not {users!r}."
+        )
+    return owners
+
+
+def _check_elevations(elevations_deg: ArrayLike | None, array: Array) -> np.ndarray | None:
+    """Return the elevations as an array. A line takes none, and only space may do without."""
+    is_missing = array.dimensions == 2 and elevations_deg is None
+    is_surplus = array.dimensions == 1 and elevations_deg is not None
+    if is_missing or is_surplus:
         raise ValueError("a plane's bound needs elevations_deg, and a line's takes none.")
-    elevations = None if elevations_deg is None else as_numbers("elevations_deg", elevations_deg)
-    paths, same_user = PathDirections(array, angles, elevations), owners[:, None] == owners
-    directions, size = paths.directions, count * paths.num_free
-    is_wideband = delays is not None or frequencies is not None
-    num_parts = paths.num_free + 2 + is_wideband
-    # A derivative is a wave over the ports times one over frequency, so their products factor.
-    over_band: Any = 1.0
-    as_sent: Any = 1.0
-    if is_wideband:
-        tones, shares = _tones(kind, angles.shape, owners, delays, frequencies, occupancy)
-        tones = np.concatenate([np.tile(tones[0], num_parts - 1), tones[1]], axis=-1)
-        over_band = hermitian(tones) @ tones
-        as_sent = hermitian(tones * np.tile(shares, num_parts)) @ tones
-
-    def products(ports: np.ndarray, over_frequency: Any) -> np.ndarray:
-        """For the cosines, axis by axis, the gains' two parts, and any delays."""
-        vectors, slopes = paths.with_slopes(array.coordinates[ports])
-        scaled = slopes * np.tile(gains, paths.num_free)[..., None, :]
-        delayed = [vectors * gains[..., None, :]] if is_wideband else []
-        jacobian = np.concatenate([scaled, vectors, 1j * vectors, *delayed], axis=-1)
-        within_users = np.tile(same_user, (num_parts, num_parts))
-        return (hermitian(jacobian) @ jacobian * over_frequency).real * within_users
-
-    per_symbol = 2 / noise * products(np.concatenate(sets), as_sent) / len(sets)
-    if kind == "known-symbols":
-        information = (num_snapshots + num_pilots) * per_symbol
-        angle_covariance = _inverse(information)[..., :size, :size]
-    else:
-        coordinates = array.coordinates[list(sets[0])]
-        _check_blind(kind, len(sets), len(coordinates), same_user)
-        sources = gains[..., :, None] * gains[..., None, :].conj() * same_user
-        blind = num_snapshots * _blind_information(kind, coordinates, paths, sources, noise)
-        angle_covariance, information = _inverse(blind), num_pilots * per_symbol
-        information[..., :size, :size] += blind
-    azimuth, *others = paths.deviations(angle_covariance)
-    if kind != "known-symbols" and not num_pilots:
-        return Bound(azimuth, *np.full((2, *azimuth.shape[:-1]), np.nan), *others)
-
-    covariance, errors = _inverse(information), []
-    for scored in (np.arange(array.num_ports), np.unique(np.concatenate(sets))):
-        by_user = gains[..., None] * (owners[:, None] == np.unique(owners))
-        if is_wideband:  # The subcarriers count as further users.
-            waves = tones[..., :count].swapaxes(-1, -2)
-            by_user = (by_user[..., None] * waves[..., None, :]).reshape(*gains.shape, -1)
-        channel = steer(array.coordinates[scored], directions) @ by_user
-        error = (covariance * products(scored, over_band)).sum((-2, -1))
-        errors.append(error / abs2(channel).sum((-2, -1)))
-    if is_wideband:
-        others.append(np.sqrt(np.einsum("...kk->...k", covariance)[..., -count:]))
-    return Bound(azimuth, *errors, *others)
+    return None if elevations_deg is None else as_numbers("elevations_deg", elevations_deg)
 
 
-def _tones(
+def _delay_terms(
     kind: str,
     shape: tuple[int, ...],
     owners: np.ndarray,
     delays: ArrayLike | None,
     frequencies: ArrayLike | None,
     occupancy: ArrayLike,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The paths' waves and their derivatives (2, ..., F, K), and each path's occupancy (F, K)."""
+) -> DelayTerms:
+    """Check the arguments for OFDM, and return how the paths (`shape`) vary over frequency."""
     if kind != "known-symbols":
         raise ValueError(f"the {kind} bound is for one subcarrier. Use the known-symbols bound.")
     if delays is None or frequencies is None:
         raise ValueError("a bound over subcarriers needs both delays and frequencies.")
-    lags, band = as_numbers("delays", delays), as_numbers("frequencies", frequencies)
-    if band.ndim != 1 or len(np.unique(band)) < 2 or not np.isfinite(band).all():
+    delays = as_numbers("delays", delays)
+    frequencies = as_numbers("frequencies", frequencies)
+    is_band = frequencies.ndim == 1 and len(np.unique(frequencies)) >= 2
+    if not (is_band and np.isfinite(frequencies).all()):
         raise ValueError("frequencies must list at least two subcarriers, in Hz from the carrier.")
-    if lags.shape not in (shape, shape[-1:]) or not np.isfinite(lags).all():
+    if delays.shape not in (shape, shape[-1:]) or not np.isfinite(delays).all():
         raise ValueError(f"delays must be finite and have the shape of the angles, {shape}.")
-    users, rows = np.unique(owners, return_inverse=True)
-    shares, wanted = as_numbers("occupancy", occupancy), (len(users), len(band))
-    if shares.shape not in ((), wanted[1:], wanted) or not (shares >= 0).all():
-        raise ValueError(f"occupancy must have the shape {wanted}, and no value below 0.")
-    waves = delay_waves(band.astype(float), np.broadcast_to(lags, shape).astype(float))
-    slopes = -2j * np.pi * band[:, None] * waves
-    return np.stack([waves, slopes]), np.broadcast_to(shares, wanted)[rows].T
 
+    users, user_of_path = np.unique(owners, return_inverse=True)
+    occupancy = as_numbers("occupancy", occupancy)
+    full_shape = (len(users), len(frequencies))
+    if occupancy.shape not in ((), full_shape[1:], full_shape) or not (occupancy >= 0).all():
+        raise ValueError(f"occupancy must have the shape {full_shape}, and no value below 0.")
 
-def _check_blind(kind: str, num_sets: int, num_ports: int, same_user: np.ndarray) -> None:
-    count = len(same_user)
-    if num_sets > 1:
-        raise ValueError(f"the {kind} bound is for one port set. Use the known-symbols bound.")
-    if kind == "uncorrelated" and same_user.sum() > count:
-        raise ValueError("the uncorrelated bound excludes coherent paths. Use the stochastic one.")
-    if kind != "uncorrelated" and count >= num_ports:
-        raise ValueError(
-            f"the {kind} bound needs fewer paths than ports, not {count} on {num_ports}. Use the "
-            "uncorrelated or the known-symbols bound."
-        )
-
-
-def _blind_information(
-    kind: str,
-    coordinates: np.ndarray,
-    paths: PathDirections,
-    sources: np.ndarray,
-    noise: np.ndarray,
-) -> np.ndarray:
-    """One snapshot's information on the cosines, with the other unknowns eliminated."""
-    (vectors, slopes), identity = paths.with_slopes(coordinates), np.eye(len(coordinates))
-    size = paths.num_free
-    inverse = np.linalg.inv(vectors @ sources @ hermitian(vectors) + noise * identity)
-    if kind != "uncorrelated":
-        outside = hermitian(slopes) @ (identity - vectors @ np.linalg.pinv(vectors)) @ slopes
-        if kind == "stochastic":
-            sources = sources @ hermitian(vectors) @ inverse @ vectors @ sources
-        return 2 / noise * (outside * np.tile(sources.conj(), (size, size))).real
-    # The Slepian-Bangs formula, over the cosines, the powers and the noise variance.
-    count, powers = slopes.shape[-1], np.einsum("...kk->...k", sources).real
-    by_sine = np.einsum(
-        "...k,...mk,...nk->...kmn", np.tile(powers, size), slopes, np.tile(vectors.conj(), size)
+    waves = delay_waves(frequencies.astype(float), np.broadcast_to(delays, shape).astype(float))
+    return DelayTerms(
+        waves=waves,
+        derivatives=-2j * np.pi * frequencies[:, None] * waves,
+        occupancy=np.broadcast_to(occupancy, full_shape)[user_of_path].T,
     )
-    by_power = np.einsum("...mk,...nk->...kmn", vectors, vectors.conj())
-    by_noise = np.broadcast_to(identity, by_power[..., :1, :, :].shape)
-    changes = np.concatenate([by_sine + hermitian(by_sine), by_power, by_noise], axis=-3)
-    scaled = inverse[..., None, :, :] @ changes
-    fisher = np.einsum("...imn,...jnm->...ij", scaled, scaled).real
-    return _inverse(_inverse(fisher)[..., :count, :count])
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
-    """Infinite bounds come out as very large ones, so that one odd trial cannot stop a study."""
-    scale = np.sqrt(np.maximum(np.einsum("...kk->...k", information), 1e-300))
-    outer = scale[..., :, None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(information / outer)
-    if (values[..., 0] < 1e-14).all():
+def _check_blind(kind: str, port_sets: list[tuple[int, ...]], owners: np.ndarray) -> None:
+    """Refuse the ports and paths for which a blind `kind` of bound does not exist."""
+    num_paths = len(owners)
+    num_ports = len(port_sets[0])
+    if len(port_sets) > 1:
+        raise ValueError(f"the {kind} bound is for one port set. Use the known-symbols bound.")
+    if kind == "uncorrelated" and len(np.unique(owners)) < num_paths:
+        raise ValueError("the uncorrelated bound excludes coherent paths. Use the stochastic one.")
+    if kind != "uncorrelated" and num_paths >= num_ports:
         raise ValueError(
-            "the bound is infinite: these ports cannot identify these paths. Use fewer paths, "
-            "paths further apart, or more ports."
+            f"the {kind} bound needs fewer paths than ports, not {num_paths} on {num_ports}. Use "
+            "the uncorrelated or the known-symbols bound."
         )
-    return (vectors / np.maximum(values, 1e-15)[..., None, :]) @ vectors.swapaxes(-1, -2) / outer

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_array, check_ports
+from flexlib.arrays.geometry import Array, check_array, check_port_sets
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.support.checks import as_numbers, check_count, per_trial
 
@@ -18,7 +18,7 @@ def lmmse_error(
     num_symbols: int,
     covariance: ArrayLike | None = None,
 ) -> np.ndarray:
-    """One user's mean squared error at each port, shape (..., N), from known symbols.
+    """Return one user's mean squared error at each port, shape (..., N), from known symbols.
 
     For a Gaussian channel no estimator does better. For any other, no linear one does.
 
@@ -39,8 +39,9 @@ def lmmse_error(
     check_array(array)
     shape = as_numbers("noise_variance", noise_variance).shape
     noise = per_trial("noise_variance", noise_variance, shape)
-    sets = [check_ports(s, len(array)) for s in (ports if np.ndim(ports[0]) else [ports])]
-    visited, visits = np.unique(np.concatenate(sets), return_counts=True)
-    weights = visits * check_count("num_symbols", num_symbols) / len(sets)
+    port_sets = check_port_sets(ports, len(array))
+    visited, num_visits = np.unique(np.concatenate(port_sets), return_counts=True)
+    symbols_per_port = num_visits * check_count("num_symbols", num_symbols) / len(port_sets)
     matrix = None if covariance is None else checked_covariance(covariance, len(array))
-    return GaussianChannel(array, matrix, visited, weights).errors(noise).reshape(*shape, -1)
+    model = GaussianChannel(array, matrix, visited, symbols_per_port)
+    return model.errors(noise).reshape(*shape, -1)

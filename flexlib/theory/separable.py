@@ -5,17 +5,26 @@ import numpy as np
 from flexlib.support.batching import abs2, hermitian
 
 # The variance that a covariance's root may leave out, as a share of the largest.
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE_VARIANCE = 1e-13
+# The least noise that the estimator assumes, as a share of the strongest mode. With none at all, it
+# would amplify rounding errors.
+_NOISE_FLOOR = 1e-13
 
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """A thin L with ``L·Lᴴ = covariance``. Thousands of subcarriers have a rank of a few taps."""
-    left = covariance.diagonal().real.copy()
-    columns, rank, floor = np.zeros(covariance.shape, dtype=complex), 0, _NEGLIGIBLE * left.max()
-    while rank < len(left) and left[pivot := left.argmax()] > floor:  # Pivoted Cholesky.
+    """Return a thin L (n, rank) with ``L·Lᴴ = covariance``, by a pivoted Cholesky factorisation.
+
+    It stops early, since thousands of subcarriers have the rank of a few taps.
+    """
+    residual_variances = covariance.diagonal().real.copy()
+    negligible = _NEGLIGIBLE_VARIANCE * residual_variances.max()
+    columns = np.zeros(covariance.shape, dtype=complex)
+    rank = 0
+    while rank < len(covariance) and residual_variances.max() > negligible:
+        pivot = residual_variances.argmax()
         explained = columns[:rank, pivot].conj() @ columns[:rank]
-        columns[rank] = (covariance[:, pivot] - explained) / np.sqrt(left[pivot])
-        left -= abs2(columns[rank])
+        columns[rank] = (covariance[:, pivot] - explained) / np.sqrt(residual_variances[pivot])
+        residual_variances -= abs2(columns[rank])
         rank += 1
     return columns[:rank].T.copy()
 
@@ -27,25 +36,39 @@ def separable_errors(
     noise: np.ndarray,
     power: np.ndarray,
 ) -> np.ndarray:
-    """The squared error (B, F, N) on one user's `channel` (B, F, N), averaged over the noise.
+    """Return the squared error (B, F, N) on one user's `channel` (B, F, N), averaged over noise.
 
     `roots` are those of the covariances over frequency and over the ports, and `noise` and `power`
     have the shape (B,). `energies` (F, N) is what the user sent on each subcarrier while each port
     listened. It is taken as the product of its two margins, which holds if all blocks are alike.
+
+    The channel is then a sum of modes that are estimated independently, each the product of one
+    over frequency and one over the ports. The estimate of a mode's coefficient is its matched
+    filter's output over ``λ + noise/power``, where λ is the energy that the mode received.
     """
-    margins = energies.sum(axis=1) / energies.sum(), energies.sum(axis=0)
-    (tones, by_tone), (ports, by_port) = map(_diagonalised, roots, margins)
-    strengths = np.outer(by_tone, by_port)
-    floor = _NEGLIGIBLE * strengths.max()  # Without noise, rounding would be amplified.
-    total = strengths + np.maximum(noise / power, floor)[:, None, None]
-    seen = hermitian(tones) @ (channel * np.outer(*margins)) @ ports.conj()
-    bias = tones @ (seen / total) @ ports.T - channel
-    return abs2(bias) + noise[:, None, None] * (
-        abs2(tones) @ (strengths / total**2) @ abs2(ports).T
-    )
+    frequency_root, port_root = roots
+    frequency_weights = energies.sum(axis=1) / energies.sum()
+    port_weights = energies.sum(axis=0)
+    frequency_modes, frequency_energies = _orthogonal_modes(frequency_root, frequency_weights)
+    port_modes, port_energies = _orthogonal_modes(port_root, port_weights)
+
+    mode_energies = np.outer(frequency_energies, port_energies)
+    relative_noise = np.maximum(noise / power, _NOISE_FLOOR * mode_energies.max())
+    denominators = mode_energies + relative_noise[:, None, None]
+
+    weighted_channel = channel * np.outer(frequency_weights, port_weights)
+    matched = hermitian(frequency_modes) @ weighted_channel @ port_modes.conj()
+    bias = frequency_modes @ (matched / denominators) @ port_modes.T - channel
+
+    mode_noise_gains = mode_energies / denominators**2
+    noise_gains = abs2(frequency_modes) @ mode_noise_gains @ abs2(port_modes).T
+    return abs2(bias) + noise[:, None, None] * noise_gains
 
 
-def _diagonalised(root: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The root whose columns are orthogonal under the `weights`, and their weighted energies."""
-    strengths, vectors = np.linalg.eigh(hermitian(root) @ (weights[:, None] * root))
-    return root @ vectors, strengths.clip(0)
+def _orthogonal_modes(root: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate a `root` (n, rank) so that its columns are orthogonal under the `weights` (n,).
+
+    Returns the new root, and the weighted energy (rank,) of each of its columns.
+    """
+    energies, rotation = np.linalg.eigh(hermitian(root) @ (weights[:, None] * root))
+    return root @ rotation, energies.clip(0)
