@@ -11,10 +11,14 @@ from flexlib.support.batching import abs2
 
 
 def nmse_aligned(estimate: Any, truth: Any) -> np.ndarray:
-    found, true, axes = over_band(estimate, truth), over_band(truth, truth), (-3, -2, -1)
-    overlap = (found.conj() * true).sum(axes, keepdims=True)
-    energy = abs2(found).sum(axes, keepdims=True)
-    return nmse(found * (overlap / np.where(energy > 0, energy, 1)), true, wideband=True)
+    """Return the NMSE (B,) of ``c·Ĥ``, with each trial's least-squares factor ``c = ĤᴴH/‖Ĥ‖²``."""
+    estimated = over_band(estimate, truth)
+    true = over_band(truth, truth)
+    within_trial = (-3, -2, -1)
+    overlap = (estimated.conj() * true).sum(within_trial, keepdims=True)
+    energy = abs2(estimated).sum(within_trial, keepdims=True)
+    factor = overlap / np.where(energy > 0, energy, 1)
+    return nmse(estimated * factor, true, wideband=True)
 
 
 METRIC = Metric(

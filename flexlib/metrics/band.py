@@ -1,4 +1,7 @@
-"""What every score is taken on: channels (B, F, N, U), with F = 1 in a narrowband scenario."""
+"""The channels that every score is taken on: (B, F, N, U), with F = 1 in a narrowband scenario.
+
+The axes are trials, subcarriers, ports and users.
+"""
 
 from typing import Any
 
@@ -8,19 +11,27 @@ from flexlib.frame.blocks import Block, at_visited
 from flexlib.support.batching import abs2
 
 
-def over_band(link: Any, truth: Any) -> np.ndarray:
-    """The channel of an estimate, or of the truth itself, on all of the `truth`'s subcarriers."""
+def over_band(source: Any, truth: Any) -> np.ndarray:
+    """Return the channel (B, F, N, U) of a `source` on all of the `truth`'s subcarriers.
+
+    The `source` is an estimate, or the truth itself.
+    """
     if truth.frequencies is None:
-        return link.channel[..., None, :, :]
-    return link.at(truth.frequencies)
+        return source.channel[..., None, :, :]
+    return source.at(truth.frequencies)
 
 
 def on_visited(channel: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """`at_visited`, for every subcarrier of a `channel` (B, F, N, U)."""
-    by_port = at_visited(channel.swapaxes(1, 2).reshape(len(channel), channel.shape[2], -1), blocks)
-    return by_port.reshape(len(channel), -1, *channel.shape[1::2]).swapaxes(1, 2)
+    """Drop the ports of a `channel` (B, F, N, U) that the `blocks` did not visit.
+
+    If each trial visits other ports, they are set to zero instead.
+    """
+    num_trials, num_subcarriers, num_ports, num_users = channel.shape
+    by_port = channel.swapaxes(1, 2).reshape(num_trials, num_ports, -1)
+    visited = at_visited(by_port, blocks)
+    return visited.reshape(num_trials, -1, num_subcarriers, num_users).swapaxes(1, 2)
 
 
 def channel_power(truth: Any) -> np.ndarray:
-    """The mean over subcarriers, ports and users."""
+    """Return each trial's mean channel power (B,), over subcarriers, ports and users."""
     return abs2(over_band(truth, truth)).mean(axis=(-3, -2, -1))

@@ -10,57 +10,100 @@ import numpy as np
 from scipy.special import ndtr
 
 from flexlib.frame.modulation import alphabet
-from flexlib.metrics.link import equalised_link
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import equalised_link
 from flexlib.support.batching import slices
 
+# Up to so many combinations of the users' symbols are all tried. Beyond, so many are sampled.
 _MAX_VECTORS = 1024
+# Limits the memory: so many symbols are equalised at once.
+_SYMBOLS_PER_PIECE = 2**17
 
 
 def ber(estimate: Any, truth: Any) -> np.ndarray:
+    """Return each trial's expected bit error rate (B,), over its users and subcarriers."""
     points = alphabet(truth.modulation)
     if points is None or not isinstance(truth.modulation, str):
         raise ValueError("the metric ber needs a modulation with bits: bpsk, qpsk, 8psk or a QAM.")
-    gains, noise = (x.reshape(-1, *x.shape[2:]) for x in equalised_link(estimate, truth))
-    sent, shares = _symbol_vectors(points, gains.shape[1]), np.empty(len(gains))
-    count_errors = _psk8_errors if len(points) == 8 else _qam_errors
-    for part in slices(len(gains), 2**17 // sent.size):
-        errors = count_errors(points, sent, gains[part] @ sent, np.sqrt(noise[part] / 2)[..., None])
-        shares[part] = errors.mean(axis=(1, 2)) / np.log2(len(points))
-    return shares.reshape(len(truth.channel), -1).mean(axis=1)
+    bits_per_symbol = np.log2(len(points))
+
+    # Each subcarrier of each trial is a link of its own.
+    link = equalised_link(estimate, truth)
+    num_users = link.noise.shape[-1]
+    gains = link.gains.reshape(-1, num_users, num_users)
+    noise = link.noise.reshape(-1, num_users)
+
+    sent = _symbol_vectors(points, num_users)
+    error_rates = np.empty(len(gains))
+    for part in slices(len(gains), _SYMBOLS_PER_PIECE // sent.size):
+        noiseless = gains[part] @ sent
+        deviation = np.sqrt(noise[part] / 2)[..., None]
+        if len(points) == 8:
+            wrong_bits = _psk8_wrong_bits(sent, noiseless, deviation)
+        else:
+            wrong_bits = _qam_wrong_bits(points, sent, noiseless, deviation)
+        error_rates[part] = wrong_bits.mean(axis=(1, 2)) / bits_per_symbol
+    return error_rates.reshape(len(truth.channel), -1).mean(axis=1)
 
 
 def _symbol_vectors(points: np.ndarray, num_users: int) -> np.ndarray:
+    """Return the combinations (U, V) of the users' symbols that the errors are averaged over.
+
+    If there are too many, they are a fixed sample in which a user sends each point equally often.
+    """
     if len(points) ** num_users <= _MAX_VECTORS:
         return np.array(list(itertools.product(points, repeat=num_users))).T
-    shuffler, column = np.random.RandomState(0), np.resize(points, _MAX_VECTORS)
-    return np.array([shuffler.permutation(column) for _ in range(num_users)])
+    shuffler = np.random.RandomState(0)  # Its stream is frozen, so the sample never changes.
+    symbols = np.resize(points, _MAX_VECTORS)
+    return np.array([shuffler.permutation(symbols) for _ in range(num_users)])
 
 
-def _qam_errors(
-    points: np.ndarray, sent: np.ndarray, heard: np.ndarray, deviation: np.ndarray
+def _qam_wrong_bits(
+    points: np.ndarray, sent: np.ndarray, noiseless: np.ndarray, deviation: np.ndarray
 ) -> np.ndarray:
-    """On each axis, passing a further threshold adds a wrong bit or takes one away."""
-    errors = np.zeros(heard.shape)
-    for axis in (np.real, np.imag):
-        levels = np.unique(axis(points).round(12))
-        index = np.abs(axis(sent)[..., None] - levels).argmin(axis=2)
-        codes = np.arange(len(levels)) ^ (np.arange(len(levels)) >> 1)
-        wrong = np.bitwise_count(codes[index][..., None] ^ codes).astype(int)
-        for step, threshold in enumerate((levels[1:] + levels[:-1]) / 2):
-            away = np.where(index <= step, 1, -1)
-            passed = ndtr(away * (axis(heard) - threshold) / deviation)
-            errors += away * (wrong[..., step + 1] - wrong[..., step]) * passed
-    return errors
+    """Return the expected number of wrong bits (L, U, V) in each symbol of a QAM, QPSK or BPSK.
+
+    `sent` is (U, V), and `noiseless` (L, U, V) is what L links make of it. `deviation` (L, U, 1) is
+    that of the noise's real part, and of its imaginary part.
+
+    Those two parts are decided separately. Each threshold that the noise crosses, on its way from
+    the level sent, adds one wrong bit or takes one away.
+    """
+    wrong_bits = np.zeros(noiseless.shape)
+    for component in (np.real, np.imag):
+        levels = np.unique(component(points).round(12))
+        thresholds = (levels[1:] + levels[:-1]) / 2
+        sent_level = np.abs(component(sent)[..., None] - levels).argmin(axis=2)
+
+        indices = np.arange(len(levels))
+        gray_codes = indices ^ (indices >> 1)
+        # (U, V, levels): the wrong bits if that level is decided.
+        hamming = np.bitwise_count(gray_codes[sent_level][..., None] ^ gray_codes).astype(int)
+
+        for below, threshold in enumerate(thresholds):
+            outwards = np.where(sent_level <= below, 1, -1)
+            crossing_probability = ndtr(outwards * (component(noiseless) - threshold) / deviation)
+            added_bits = outwards * (hamming[..., below + 1] - hamming[..., below])
+            wrong_bits += added_bits * crossing_probability
+    return wrong_bits
 
 
-def _psk8_errors(
-    _: np.ndarray, sent: np.ndarray, heard: np.ndarray, deviation: np.ndarray
-) -> np.ndarray:
-    """Two bits are the sides of two crossed axes, and the third is the parity of two more."""
-    turns = np.exp(1j * np.pi * np.array([1, 5, 3, 7]) / 8)
-    a, b, c, d = (ndtr(-np.sign((sent * t).real) * (heard * t).real / deviation) for t in turns)
-    return a + b + c * (1 - d) + d * (1 - c)
+def _psk8_wrong_bits(sent: np.ndarray, noiseless: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """Return the expected number of wrong bits in each 8PSK symbol, with shapes as for a QAM.
+
+    Four lines through the origin part the eight points. The first two bits each tell the side of
+    one line. The third is the parity of the sides of the other two. Those are perpendicular, so the
+    noise crosses them independently.
+    """
+
+    def crossing_probability(rotation: complex) -> np.ndarray:
+        """Return the chance of crossing the line that `rotation` turns onto the imaginary axis."""
+        sent_side = np.sign((sent * rotation).real)
+        return ndtr(-sent_side * (noiseless * rotation).real / deviation)
+
+    rotations = np.exp(1j * np.pi * np.array([1, 5, 3, 7]) / 8)
+    first, second, third, fourth = map(crossing_probability, rotations)
+    return first + second + third * (1 - fourth) + fourth * (1 - third)
 
 
 METRIC = Metric(

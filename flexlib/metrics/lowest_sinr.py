@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.metrics.link import sinr
+from flexlib.link.combining import sinr
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import equalised_link
 
 
 def lowest_sinr(estimate: Any, truth: Any) -> np.ndarray:
-    return sinr(estimate, truth).min(axis=(-2, -1))
+    """Return each trial's lowest SINR (B,), as a ratio of powers."""
+    link = equalised_link(estimate, truth)
+    return sinr(link).min(axis=(-2, -1))
 
 
 METRIC = Metric(

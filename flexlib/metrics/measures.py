@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+# The suffix of the column that scores the true channel in place of the estimate.
 PERFECT = "_perfect"
 
 
@@ -20,16 +21,17 @@ class Measure:
     scale: str = "linear"
 
     def as_probability(self) -> "Measure":
+        """Return the measure of the same column, summarised and drawn as a probability."""
         return Measure(self.label, self.column, "probability", "probability")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Metric:
-    """``function(estimate, truth)`` scores a batch: one number for each trial.
+    """A score that a study may ask for. ``function(estimate, truth)`` gives one for each trial.
 
-    Its keyword-only parameters are the options. `band.over_band` gives it both channels on all
-    subcarriers. With `perfect`, a second column NAME_perfect scores the truth in place of the
-    estimate. A `qualifier` is added to the label, with the options filled in.
+    The function's keyword-only parameters are the options. `band.over_band` gives it both channels
+    on all subcarriers. With `perfect`, a second column NAME_perfect scores the truth in place of
+    the estimate. A `qualifier` is added to the label, with the options filled in.
     """
 
     label: str
@@ -41,11 +43,17 @@ class Metric:
     qualifier: str = ""
 
     def measures(self, name: str, label: str | None = None) -> dict[str, Measure]:
-        """For the column `name`, and with the user's `label` in place of its own."""
+        """Return the measure of each column that this metric fills, if a study calls it `name`.
+
+        A `label` replaces the metric's own.
+        """
         label = label or self.label
         if self.scale == "db" and "dB" not in label:
             label += " (dB)"
         labels = {name: label}
         if self.perfect:
             labels[name + PERFECT] = f"{label}, perfect knowledge"
-        return {key: Measure(text, key, self.statistic, self.scale) for key, text in labels.items()}
+        return {
+            column: Measure(text, column, self.statistic, self.scale)
+            for column, text in labels.items()
+        }

@@ -4,20 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.metrics.link import sinr
+from flexlib.link.combining import sinr
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import equalised_link
 from flexlib.support.checks import check_number
 
 
 def outage(estimate: Any, truth: Any, *, threshold_db: float = 0) -> np.ndarray:
-    """The share of a trial's users and subcarriers with SINR < 10^(`threshold_db` / 10).
+    """Return the share (B,) of a trial's users and subcarriers with an SINR below `threshold_db`.
 
     References
     ----------
     Wong, Shojaeifard, Tong and Zhang, "Fluid antenna systems", arXiv:2005.11561.
     """
     threshold = 10 ** (check_number("threshold_db", threshold_db, -300, 300) / 10)
-    return (sinr(estimate, truth) < threshold).mean(axis=(-2, -1))
+    link = equalised_link(estimate, truth)
+    return (sinr(link) < threshold).mean(axis=(-2, -1))
 
 
 METRIC = Metric(

@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.metrics.link import sinr
+from flexlib.link.combining import sum_rate
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import equalised_link
 
 
 def rate(estimate: Any, truth: Any) -> np.ndarray:
-    return np.log2(1 + sinr(estimate, truth)).sum(axis=-1).mean(axis=-1)
+    """Return each trial's sum rate (B,), averaged over the subcarriers."""
+    link = equalised_link(estimate, truth)
+    return sum_rate(link).mean(axis=-1)
 
 
 METRIC = Metric(

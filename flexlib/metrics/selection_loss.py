@@ -5,24 +5,32 @@ from typing import Any
 import numpy as np
 
 from flexlib.metrics.band import over_band
-from flexlib.metrics.link import prefer_measured
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import prefer_visited
 from flexlib.support.batching import abs2
+
+# A port without any gain costs 300 dB, not infinity.
+_SMALLEST_SHARE = 1e-30
 
 
 def selection_loss_db(estimate: Any, truth: Any) -> np.ndarray:
-    """The best port's true gain over that of the port picked, in dB, averaged over the users."""
-    gains, believed = (abs2(over_band(link, truth)).mean(axis=-3) for link in (truth, estimate))
-    found, strongest = over_band(estimate, truth), believed.argmax(axis=-2, keepdims=True)
-    picked = np.dstack(
-        [
-            prefer_measured(strongest[..., user], found, truth.blocks)
-            for user in range(found.shape[-1])
-        ]
-    )
-    best = gains.max(axis=-2, keepdims=True)
-    share = np.take_along_axis(gains, picked, axis=-2) / best
-    return (10 * np.log10(1 / np.maximum(share, 1e-30))).mean(axis=(-2, -1))
+    """Return the best port's true gain over that of the port picked (B,), in dB.
+
+    A port's gain is its mean power over the subcarriers. The users' losses are averaged in dB.
+    """
+    estimated = over_band(estimate, truth)
+    estimated_gains = abs2(estimated).mean(axis=-3)
+    true_gains = abs2(over_band(truth, truth)).mean(axis=-3)
+
+    strongest = estimated_gains.argmax(axis=-2, keepdims=True)
+    users = range(estimated.shape[-1])
+    picked = np.dstack([prefer_visited(strongest[..., u], estimated, truth.blocks) for u in users])
+
+    picked_gains = np.take_along_axis(true_gains, picked, axis=-2)
+    best_gains = true_gains.max(axis=-2, keepdims=True)
+    shares = np.maximum(picked_gains / best_gains, _SMALLEST_SHARE)
+    losses_db = 10 * np.log10(1 / shares)
+    return losses_db.mean(axis=(-2, -1))
 
 
 METRIC = Metric(label="Selection loss (dB)", function=selection_loss_db)

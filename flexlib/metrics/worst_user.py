@@ -10,9 +10,11 @@ from flexlib.support.batching import abs2
 
 
 def nmse_worst_user(estimate: Any, truth: Any) -> np.ndarray:
+    """Return the largest of the users' NMSEs (B,), each over all subcarriers and ports."""
     true = over_band(truth, truth)
-    errors = abs2(over_band(estimate, truth) - true).sum(axis=(-3, -2))
-    return (errors / abs2(true).sum(axis=(-3, -2))).max(axis=-1)
+    error_energy = abs2(over_band(estimate, truth) - true).sum(axis=(-3, -2))
+    true_energy = abs2(true).sum(axis=(-3, -2))
+    return (error_energy / true_energy).max(axis=-1)
 
 
 METRIC = Metric(

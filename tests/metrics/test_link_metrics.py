@@ -9,7 +9,7 @@ from signals import gaussian
 
 from flexlib.frame.modulation import alphabet
 from flexlib.metrics import METRICS
-from flexlib.metrics.link import equalised_link
+from flexlib.metrics.receiver import equalised_link
 
 
 def link(channel, noise=0.1, chains=1, modulation="qpsk", visited=(0,)):
