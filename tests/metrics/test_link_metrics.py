@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import exp1, ndtr
 from signals import gaussian
 
@@ -93,6 +94,31 @@ def test_bit_errors_from_a_wrong_estimate_equal_a_count(rng, modulation):
     codes = gray if modulation == "8psk" else 4 * gray[index // 4] + gray[index % 4]
     counted = np.bitwise_count(codes[sent] ^ codes[decided]).mean() / np.log2(len(points))
     assert score("ber", estimate, truth) == pytest.approx(counted, rel=0.04)
+
+
+@pytest.mark.parametrize("snr", [0.5, 4, 30])
+def test_bit_errors_of_16qam_have_the_closed_form(snr):
+    """Its decisions depend on the amplitude, so a biased combiner would err more."""
+    truth = link([[[0.6j], [-0.8]]], noise=1 / snr, chains=2, modulation="16qam")
+    one, three, five = ndtr(-np.sqrt(snr / 5) * np.array([1, 3, 5]))
+    assert score("ber", truth.channel, truth) == pytest.approx((3 * one + 2 * three - five) / 4)
+
+
+@pytest.mark.parametrize("snr", [0.3, 3, 20])
+def test_bit_errors_of_8psk_follow_from_the_density_of_the_phase(snr):
+    def density(phase):
+        along = np.sqrt(2 * snr) * np.cos(phase)
+        peak = np.sqrt(2 * np.pi) * along * np.exp(along**2 / 2) * ndtr(along)
+        return np.exp(-snr) * (1 + peak) / (2 * np.pi)
+
+    steps = np.arange(8)
+    gray = steps ^ (steps >> 1)
+    wrong_bits = [np.bitwise_count(gray ^ np.roll(gray, step)).mean() for step in steps]
+    chances = [
+        quad(density, (step - 0.5) * np.pi / 4, (step + 0.5) * np.pi / 4)[0] for step in steps
+    ]
+    truth = link([[[1j]]], noise=1 / snr, modulation="8psk")
+    assert score("ber", truth.channel, truth) == pytest.approx(np.dot(wrong_bits, chances) / 3)
 
 
 def test_the_band_has_one_factor_and_one_port():

@@ -104,6 +104,33 @@ def test_known_symbol_and_nmse_bounds_against_a_numerical_fisher_matrix():
         assert value == pytest.approx(error / np.linalg.norm(channel(point)[ports]) ** 2, rel=1e-5)
 
 
+def test_the_blind_nmse_bound_joins_pilots_and_data_as_a_numerical_fisher_matrix_does():
+    ports = [0, 1, 4, 6, 9]
+    pilots = np.fft.fft(np.eye(6))[:3]
+    unknown_symbols = GAINS[:, None] * np.fft.fft(np.eye(4))[:3]
+
+    def channel(point):
+        return steering(FULL, point[:3]) * (point[3:6] + 1j * point[6:9])
+
+    def mean(point):
+        symbols = (point[9:21] + 1j * point[21:]).reshape(3, 4)
+        data = steering(FULL, point[:3]) @ symbols
+        return np.hstack([channel(point) @ pilots, data])[ports]
+
+    point = np.r_[
+        ANGLES, GAINS.real, GAINS.imag, unknown_symbols.real.ravel(), unknown_symbols.imag.ravel()
+    ]
+    errors = inverse_fisher_of_mean(mean, point)
+    slopes = jacobian(channel, point).reshape(len(point), -1)
+    expected = (
+        np.trace(slopes.T @ errors @ slopes.conj()).real / np.linalg.norm(channel(point)) ** 2
+    )
+    bound = cramer_rao(
+        "deterministic", FULL, ANGLES, GAINS, NOISE, num_snapshots=4, num_pilots=6, ports=ports
+    )
+    assert bound.nmse == pytest.approx(expected, rel=1e-5)
+
+
 def test_with_endless_data_the_blind_nmse_bound_is_that_of_known_angles():
     bound = cramer_rao(
         "stochastic",
