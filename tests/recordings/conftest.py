@@ -21,7 +21,7 @@ def run(capsys):
 
 @pytest.fixture
 def found(run):
-    """The angles that the command prints, and its remarks."""
+    """Return the angles that the command prints, and its remarks."""
 
     def call(arguments, sources=2):
         output = run(f"doa {arguments} --sources {sources} --json")

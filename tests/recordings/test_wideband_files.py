@@ -23,7 +23,7 @@ def assert_same(read, written):
 
 
 def mean_of(block):
-    """(K, M), at ascending frequencies."""
+    """Return the mean packet (K, M), at ascending frequencies."""
     at = block.pilot_frequencies
     return np.array([block.received_pilots[:, at == f].mean(axis=1) for f in np.unique(at)])
 
@@ -68,7 +68,7 @@ def test_frequencies_are_never_dropped_silently(blocks, grids):
     with pytest.raises(ValueError, match="listed already"):
         read_blocks("g.npz", subcarrier_spacing=15e3)
     np.savez("g.npz", **grids[0], freq_hz=F)
-    with pytest.warns(UserWarning, match="--frequencies freq_hz"):
+    with pytest.warns(UserWarning, match='`frequencies="freq_hz"`'):
         read_blocks("g.npz", subcarrier_spacing=15e3)
     assert_same(read_blocks("g.npz", frequencies="freq_hz"), blocks[:1])
 
@@ -80,14 +80,14 @@ def test_grids_with_an_axis_of_blocks(grids, blocks, axis):
     assert_same(read_blocks("g.npz", subcarrier_spacing=SPACING), blocks)
     scipy.io.savemat("g.mat", {"frame": stacked | {"frequencies": F + 5.2e9}})
     assert_same(read_blocks("g.mat", carrier=5.2e9), blocks)
-    with pytest.raises(ValueError, match=r"--carrier 5\.19"):
+    with pytest.raises(ValueError, match=r"`carrier=5\.19\d*e9`"):
         read_blocks("g.mat")
 
 
 def test_a_grid_as_matlab_toolboxes_have_it(grids, blocks):
     turned = {"received": grids[0]["received"].T, "pilots": grids[0]["pilots"][0].T}
     scipy.io.savemat("g.mat", grids[0] | turned | {"subcarrier_spacing": SPACING})
-    with pytest.raises(ValueError, match="--axes subcarriers,symbols,antennas"):
+    with pytest.raises(ValueError, match='`axes="subcarriers,symbols,antennas"`'):
         read_blocks("g.mat")
     assert_same(read_blocks("g.mat", axes="subcarriers, symbols, antennas"), blocks[:1])
 
@@ -137,7 +137,7 @@ def test_csi_in_a_struct_with_its_ports_and_uneven_subcarriers(rng):
     scipy.io.savemat("log.mat", {"log": log})
     (block,) = read_blocks("log.mat", subcarrier_spacing=SPACING, first_port=1)
     assert block.ports == (0, 1, 4) and error_db(mean_of(block), channel) < -42
-    with pytest.warns(UserWarning, match=r"--subcarriers -28\.\.-2\.\.2"):
+    with pytest.warns(UserWarning, match=r"`subcarriers` -28\.\.-2\.\.2"):
         read_csi(csi)
 
 
@@ -168,7 +168,7 @@ def test_the_order_of_an_fft_is_noticed(rng, guards):
     csi[:, :guards] = csi[:, 32 - guards :] = 0
     with pytest.warns(UserWarning) as caught:
         read_csi(np.fft.ifftshift(csi, axes=1))
-    assert any("--subcarrier-order fft" in str(one.message) for one in caught)
+    assert any('`subcarrier_order="fft"`' in str(one.message) for one in caught)
 
 
 @pytest.mark.parametrize("phases", [np.linspace(0, 0.2, 20), np.arange(20) % 2 / 5])
@@ -211,7 +211,7 @@ def test_lists_in_text_files(text):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("csi.npy", "--subcarrier-spacing 312.5kHz"),
+        ("csi.npy", "--subcarrier-spacing 312.5e3"),
         ("turned.npy --subcarrier-spacing 1MHz", "--axes packets,antennas,subcarriers"),
         ("sizes.npy --subcarrier-spacing 1MHz", "real numbers"),
         ("csi.npy --subcarrier-spacing wide", "such as 312.5kHz"),

@@ -65,7 +65,9 @@ def test_one_user_or_one_draw_keeps_its_axis(tmp_path, rng, shape, read):
     [
         ((1, 1, 40, 2), None, "Name its long axes"),
         ((5, 4, 3, 2), None, "It must be"),
-        ((8, 30), "ports, ports", "names draws, ports"),
+        ((8, 30), "ports, ports", "names an axis twice"),
+        ((8, 30), "ports, users", "must name the draws"),
+        ((8, 30), "ports, rows", "unknown name in channel_axes"),
         ((8, 30), ["ports", "draws"], "one text"),
         ((8, 30, 2), "ports, draws", "names 2 axes"),
     ],

@@ -13,21 +13,31 @@ from numpy.typing import ArrayLike
 from flexlib.frame.blocks import Block, frequencies_of
 from flexlib.io.containers import Variable, existing_file, list_variables
 from flexlib.io.recordings import columns
-from flexlib.io.recordings.csi import block_of_csi
-from flexlib.io.recordings.csi_shapes import as_packets, chosen_variable
+from flexlib.io.recordings.csi import arrange_csi, block_of_csi
+from flexlib.io.recordings.csi_shapes import chosen_variable, field_name
 from flexlib.io.recordings.grids import blocks_of_grids, split_grids
+from flexlib.io.recordings.keywords import refuse_unused
 from flexlib.io.recordings.positions import as_positions
 from flexlib.io.recordings.snapshots import CONTAINERS
-from flexlib.io.recordings.subcarriers import Band, from_carrier, warn_of_fft_order, warn_of_unused
+from flexlib.io.recordings.subcarriers import (
+    Band,
+    to_baseband,
+    warn_of_fft_order,
+    warn_of_unused_frequencies,
+)
 from flexlib.support.checks import as_numbers, check_name, check_positive
 
-_GRID = ("ports", "pilots", "received")
-_RENAME = "If it lists the subcarriers, add --frequencies {name} or --subcarriers {name}."
+_ADVICE_FOR_UNUSED_LIST = (
+    'If it lists the subcarriers, add `frequencies="{name}"` or `subcarriers="{name}"`.'
+)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the flags say of a file's axes and ports. `num_ports` is that of the full array."""
+    """What the keywords of `read_blocks` say of a file's axes and ports.
+
+    `num_ports` is that of the full array, if the caller knows it.
+    """
 
     first_port: int | None = None
     block_axis: str | None = None
@@ -66,7 +76,7 @@ def read_blocks(
     frequencies: ArrayLike | None = None,
     carrier: float | None = None,
 ) -> list[Block]:
-    """The blocks of a .npz, .mat or .npy file, for `estimate_channel`.
+    """Read the blocks of a .npz, .mat or .npy file, for `estimate_channel`.
 
     The file holds one of three things. The keywords are the flags of ``flexlib channel``.
 
@@ -122,125 +132,163 @@ def read_blocks(
     warning if the spread is far more than noise explains, or if a whole packet has less than 13 dB
     of SNR, which is too little to align it.
     """
-    carrier = None if carrier is None else check_positive("carrier", carrier)
+    if carrier is not None:
+        carrier = check_positive("carrier", carrier)
+    layout = Layout(first_port, block_axis, axes, variable, ports)
     band = Band(frequencies, subcarriers, subcarrier_spacing, subcarrier_order, carrier)
-    return read_contents(path, Layout(first_port, block_axis, axes, variable, ports), band).blocks
+    return read_contents(path, layout, band).blocks
 
 
 def read_contents(path: str | os.PathLike[str], layout: Layout, band: Band) -> Contents:
+    """Tell from a file's variables which of the three kinds it is, and read it."""
     file = existing_file(path)
     check_name("ending for a file of blocks", file.suffix.lower(), CONTAINERS)
-    check_name("block_axis", layout.block_axis or "first", ["first", "last"])
+    check_name("block_axis", layout.block_axis or "first", columns.BLOCK_AXES)
     stored = list_variables(file)
     # The one array of a .npy file is named after the file, which says nothing of what it is.
-    variables = {} if file.suffix.lower() == ".npy" else by_field_name(stored)
-    if layout.variable is None and ("received_pilots" in variables or "pilots" in variables):
-        is_grid = "received" in variables and "received_pilots" not in variables
-        return (_of_grids if is_grid else _of_columns)(file, variables, layout, band)
-    return _of_csi(file, stored, variables, layout, band)
+    fields = {} if file.suffix.lower() == ".npy" else by_field_name(stored)
+    has_pilots = "received_pilots" in fields or "pilots" in fields
+    if layout.variable is not None or not has_pilots:
+        return _read_csi(file, stored, fields, layout, band)
+    if "received" in fields and "received_pilots" not in fields:
+        return _read_grids(file, fields, layout, band)
+    return _read_columns(file, fields, layout, band)
 
 
-def _of_columns(file: Path, variables: dict[str, Variable], layout: Layout, band: Band) -> Contents:
-    arrays = _arrays(file, variables, columns.REQUIRED, columns.OPTIONAL, layout)
-    given = {"axes": layout.axes, "ports": layout.ports} | vars(band) | {"carrier": None}
-    _refuse(given, f"{file}, whose variables list each symbol's port and any frequency")
-    mend = "For OFDM, give each symbol's frequency in pilot_frequencies and data_frequencies."
-    warn_of_unused(file, variables, list(columns.FREQUENCIES), mend)
-    with _blaming(file):
-        for name in arrays.keys() & columns.FREQUENCIES:
-            if arrays[name].size:
-                arrays[name] = from_carrier(arrays[name], band.carrier)
+def _read_columns(file: Path, fields: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+    """Read a file that holds the fields of `Block`."""
+    arrays = _read_arrays(file, fields, columns.REQUIRED, columns.OPTIONAL, layout.first_port)
+    refuse_unused(
+        f"{file}, whose variables list each symbol's port and any frequency",
+        "Drop it.",
+        axes=layout.axes,
+        ports=layout.ports,
+        frequencies=band.frequencies,
+        subcarriers=band.subcarriers,
+        subcarrier_spacing=band.subcarrier_spacing,
+        subcarrier_order=band.subcarrier_order,
+    )
+    advice = "For OFDM, give each symbol's frequency in pilot_frequencies and data_frequencies."
+    warn_of_unused_frequencies(file, fields, list(columns.FREQUENCIES), advice)
+    with _errors_naming(file):
+        for name in columns.FREQUENCIES:
+            if name in arrays and arrays[name].size:
+                arrays[name] = to_baseband(arrays[name], band.carrier)
         blocks = columns.blocks_of_columns(file, arrays, layout.block_axis)
-    return _contents(file, blocks, frequencies_of(blocks))
+    return _contents_of_blocks(file, blocks, frequencies_of(blocks))
 
 
-def _of_grids(file: Path, variables: dict[str, Variable], layout: Layout, band: Band) -> Contents:
-    arrays = _arrays(file, variables, _GRID, ["times"], layout)
-    _refuse({"ports": layout.ports}, f"{file}, which holds its ports")
-    warn_of_unused(file, variables, band.names, _RENAME)
-    band = band.completed(file, variables)
-    with _blaming(file):
+def _read_grids(file: Path, fields: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+    """Read a file that holds the arguments of `Block.from_grid`."""
+    required = ["ports", "pilots", "received"]
+    arrays = _read_arrays(file, fields, required, ["times"], layout.first_port)
+    refuse_unused(f"{file}, which holds its ports", "Drop it.", ports=layout.ports)
+    warn_of_unused_frequencies(file, fields, band.variable_names, _ADVICE_FOR_UNUSED_LIST)
+    band = band.with_variables(file, fields)
+    with _errors_naming(file):
         grids = split_grids(arrays, layout.axes, layout.block_axis)
-        frequencies = band.of(grids[0]["received"].shape[-1])
+        num_subcarriers = grids[0]["received"].shape[-1]
+        frequencies = band.baseband_frequencies(num_subcarriers)
         blocks = blocks_of_grids(file, grids, frequencies)
-    warn_of_fft_order(str(file), band, np.isin(frequencies, frequencies_of(blocks)))
-    return _contents(file, blocks, np.sort(frequencies))
+    is_used = np.isin(frequencies, frequencies_of(blocks))
+    warn_of_fft_order(str(file), band, is_used)
+    return _contents_of_blocks(file, blocks, np.sort(frequencies))
 
 
-def _of_csi(
+def _read_csi(
     file: Path,
     stored: dict[str, Variable],
-    variables: dict[str, Variable],
+    fields: dict[str, Variable],
     layout: Layout,
     band: Band,
 ) -> Contents:
-    others = ["ports", "positions", *band.names]
-    band = band.completed(file, variables)
+    """Read measured CSI from one of the `stored` variables. The `fields` may describe it."""
+    metadata_names = ["ports", "positions", *band.variable_names]
+    band = band.with_variables(file, fields)
     if not band.is_known:
         raise ValueError(
             f"{file} lacks pilots and received_pilots; its numeric variables are "
-            f"{', '.join(stored) or 'none'}. If it is measured CSI, give the subcarriers' spacing, "
-            "as in --subcarrier-spacing 312.5kHz, or their --frequencies."
+            f"{', '.join(stored) or 'none'}. If it is measured CSI, give the subcarriers' spacing "
+            "in Hz, as in `subcarrier_spacing=312.5e3`, or their `frequencies`."
         )
-    name, variable = chosen_variable(file, stored, layout.variable, others)
-    source = f"{name} in {file}" if variables else str(file)
-    warn_of_unused(file, variables, [*others, *name.rpartition(".")[2].split("+")], _RENAME)
-    _refuse({"block_axis": layout.block_axis}, f"{source}, which is CSI and has no blocks")
-    ports = _antenna_ports(file, variables, layout)
-    count = layout.num_ports if ports is None else len(ports)
-    csi = as_packets(
-        variable.whole(), source, layout.axes, {"antennas": count, "subcarriers": band.count}
+    name, variable = chosen_variable(file, stored, layout.variable, metadata_names)
+    source = f"{name} in {file}" if fields else str(file)
+    used_names = [*metadata_names, *field_name(name).split("+")]
+    warn_of_unused_frequencies(file, fields, used_names, _ADVICE_FOR_UNUSED_LIST)
+    refuse_unused(
+        f"{source}, which is CSI and has no blocks", "Drop it.", block_axis=layout.block_axis
     )
-    if count not in (None, size := csi.shape[2]):
+
+    ports = _ports_of_csi(file, fields, layout)
+    expected_antennas = layout.num_ports if ports is None else len(ports)
+    lengths = {"antennas": expected_antennas, "subcarriers": band.num_listed}
+    csi = arrange_csi(variable.whole(), source, layout.axes, lengths)
+    _, _, num_antennas, num_subcarriers = csi.shape
+    if expected_antennas not in (None, num_antennas):
         raise ValueError(
-            f"{source} has {size} antennas, and the geometry has {count}. Check --axes, or name "
-            "each antenna's port with --ports."
+            f"{source} has {num_antennas} antennas, and the geometry has {expected_antennas}. "
+            "Check `axes`, or name each antenna's port with `ports`."
         )
-    ports = np.arange(size) if ports is None else ports
-    with _blaming(file):
-        frequencies = band.of(csi.shape[3])
+    if ports is None:
+        ports = np.arange(num_antennas)
+
+    with _errors_naming(file):
+        frequencies = band.baseband_frequencies(num_subcarriers)
     block, num_packets, is_live = block_of_csi(source, csi, ports, frequencies, band)
     return Contents([block], np.sort(frequencies), source, ports, is_live, num_packets)
 
 
-def _antenna_ports(file: Path, variables: dict[str, Variable], layout: Layout) -> np.ndarray | None:
-    if "ports" in variables:
-        _refuse({"ports": layout.ports}, f"{file}, which holds its ports")
-        return _port_numbers(file, variables["ports"].whole(), layout.first_port).ravel()
-    _refuse({"first_port": layout.first_port}, f"{file}, which holds no ports")
+def _ports_of_csi(file: Path, fields: dict[str, Variable], layout: Layout) -> np.ndarray | None:
+    """Return each antenna's port, from the file or from the keyword; None if neither has them."""
+    if "ports" in fields:
+        refuse_unused(f"{file}, which holds its ports", "Drop it.", ports=layout.ports)
+        return _ports_from_zero(file, fields["ports"].whole(), layout.first_port).ravel()
+    refuse_unused(f"{file}, which holds no ports", "Drop it.", first_port=layout.first_port)
     return None if layout.ports is None else as_numbers("ports", layout.ports).ravel()
 
 
-def _contents(file: Path, blocks: list[Block], frequencies: np.ndarray) -> Contents:
+def _contents_of_blocks(file: Path, blocks: list[Block], frequencies: np.ndarray) -> Contents:
+    """Return the contents of a file whose `blocks` keep all its chains."""
     ports = np.array(blocks[0].ports)
     return Contents(blocks, frequencies, str(file), ports, np.ones(len(ports), dtype=bool))
 
 
-def _arrays(
+def _read_arrays(
     file: Path,
-    variables: dict[str, Variable],
+    fields: dict[str, Variable],
     required: Sequence[str],
     optional: Sequence[str],
-    layout: Layout,
+    first_port: int | None,
 ) -> dict[str, np.ndarray]:
-    if missing := [name for name in required if name not in variables]:
+    """Read the `required` fields and any `optional` ones, with the ports counted from 0."""
+    missing = [name for name in required if name not in fields]
+    if missing:
         raise ValueError(
             f"{file} lacks {', '.join(missing)}; its numeric variables are "
-            f"{', '.join(variables)}. A file of blocks holds ports, pilots, received_pilots and "
-            "data, and a resource grid ports, pilots and received. Name CSI with --variable."
+            f"{', '.join(fields)}. A file of blocks holds ports, pilots, received_pilots and "
+            "data, and a resource grid ports, pilots and received. Name CSI with `variable`."
         )
-    arrays = {name: variables[name].whole() for name in (*required, *optional) if name in variables}
-    return arrays | {"ports": _port_numbers(file, arrays["ports"], layout.first_port)}
+    arrays = {name: fields[name].whole() for name in (*required, *optional) if name in fields}
+    arrays["ports"] = _ports_from_zero(file, arrays["ports"], first_port)
+    return arrays
 
 
-def _refuse(given: dict[str, object], where: str) -> None:
-    for name, value in given.items():
-        if value is not None:
-            raise ValueError(f"--{name.replace('_', '-')} has no effect on {where}. Drop it.")
+def _ports_from_zero(file: Path, ports: np.ndarray, first_port: int | None) -> np.ndarray:
+    """Return a file's `ports` as integers that count from 0."""
+    are_whole = np.array_equal(ports, np.real(ports) // 1)
+    if ports.ndim not in (1, 2) or not ports.size or not are_whole:
+        raise ValueError(f"{file}: ports must be whole numbers, one row for each block.")
+    if first_port is None and file.suffix.lower() == ".mat" and ports.min() > 0:
+        raise ValueError(
+            f"{file} uses no port 0, so it may count ports from 1, as MATLAB does. Say which with "
+            "`first_port=0` or `first_port=1`."
+        )
+    return ports.real.astype(int) - (first_port or 0)
 
 
 @contextmanager
-def _blaming(file: Path) -> Iterator[None]:
+def _errors_naming(file: Path) -> Iterator[None]:
+    """Put the file's name before the message of any ValueError in the body."""
     try:
         yield
     except ValueError as error:
@@ -248,28 +296,17 @@ def _blaming(file: Path) -> Iterator[None]:
 
 
 def by_field_name(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """The fields of a struct count as variables, unless a name stands twice."""
-    fields = [name.rpartition(".")[2] for name in variables]
-    unique = {
-        field: one
-        for field, one in zip(fields, variables.values(), strict=True)
-        if fields.count(field) == 1
+    """List each field of a struct under its own name too, unless that name stands twice."""
+    field_names = [field_name(name) for name in variables]
+    unique_fields = {
+        name: variable
+        for name, variable in zip(field_names, variables.values(), strict=True)
+        if field_names.count(name) == 1
     }
-    return unique | variables
+    return unique_fields | variables
 
 
 def read_positions(path: Path) -> np.ndarray | None:
-    """The file's optional ``positions`` of all ports."""
+    """Return the file's ``positions`` of all ports, or None if it has no such variable."""
     variable = by_field_name(list_variables(path)).get("positions")
     return None if variable is None else as_positions(path, variable.whole())
-
-
-def _port_numbers(file: Path, ports: np.ndarray, first_port: int | None) -> np.ndarray:
-    if ports.ndim not in (1, 2) or not ports.size or not np.array_equal(ports, np.real(ports) // 1):
-        raise ValueError(f"{file}: ports must be whole numbers, one row for each block.")
-    if first_port is None and file.suffix.lower() == ".mat" and ports.min() > 0:
-        raise ValueError(
-            f"{file} uses no port 0, so it may count ports from 1, as MATLAB does. Say which with "
-            "--first-port 0 or --first-port 1."
-        )
-    return ports.real.astype(int) - (first_port or 0)

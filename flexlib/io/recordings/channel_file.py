@@ -15,9 +15,14 @@ SUFFIXES = (".npz", ".mat")
 def write_channel(
     path: Path, suffix: str, estimate: ChannelEstimate, array: Array, frequencies: np.ndarray
 ) -> None:
-    """With the channel at those of the `frequencies` at which the estimate holds."""
+    """Write the arrays of an `estimate` and the ports' positions, in the format of `suffix`.
+
+    For OFDM, add the frequency response at those `frequencies` that lie in the estimate's band.
+    """
     arrays: dict[str, Any] = {
-        k: v for k, v in vars(estimate).items() if isinstance(v, np.ndarray) and k != "warnings"
+        name: value
+        for name, value in vars(estimate).items()
+        if isinstance(value, np.ndarray) and name != "warnings"
     }
     if estimate.unchecked is not None:  # As plain text, so that the file needs no pickle.
         arrays["unchecked"] = estimate.unchecked.astype(str)

@@ -1,85 +1,143 @@
 """The blocks of a file that holds the fields of `Block`: a column for each symbol."""
 
-import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flexlib.frame.blocks import Block
+from flexlib.io.axes import describe_shape, describe_shapes, misfit, only_choice, those_that_fit
+from flexlib.support.coded_warnings import coded, warn
 
 REQUIRED = ("ports", "pilots", "received_pilots")
 FREQUENCIES = ("pilot_frequencies", "data_frequencies")
 OPTIONAL = ("data", "pilot_times", "data_times", *FREQUENCIES, "known_symbols")
+# Where the axis of blocks may stand, and who puts it there.
+BLOCK_AXES = {"first": "NumPy", "last": "MATLAB"}
+
+# Fields with one number for each symbol. The others, but for the ports, are matrices.
+_VECTORS = ("pilot_times", "data_times", *FREQUENCIES)
+# Matrices with a row for each user, and those with a row for each port.
+_SENT = ("pilots", "known_symbols")
+_RECEIVED = ("received_pilots", "data")
 
 
 def blocks_of_columns(
     file: Path, arrays: dict[str, np.ndarray], block_axis: str | None
 ) -> list[Block]:
-    readings, problems = [], []
-    for axis in [block_axis] if block_axis else ["first", "last"]:
-        try:
-            readings.append(_split(arrays, axis))
-        except ValueError as error:
-            problems.append(error)
-    if not readings:
-        raise problems[0]
-    if len(readings) > 1 and len(readings[0]) > 1 and arrays["received_pilots"].ndim == 3:
-        raise ValueError(
-            "the shapes fit blocks on the first axis, as NumPy has them, and on the last, as "
-            "MATLAB does. Say which with --block-axis first or --block-axis last."
-        )
-    return [Block(**fields) for fields in _without_gaps(file, readings[0])]
+    """Build the blocks from a file's `arrays`. Data snapshots that hold NaN are left out."""
+    stacked = _stack_fields(arrays, block_axis or _infer_block_axis(arrays))
+    blocks = split_blocks(stacked)
+    if "data" in stacked:
+        _mask_missing_data(file, blocks)
+    return [Block(**fields) for fields in blocks]
 
 
-def _split(arrays: dict[str, np.ndarray], axis: str) -> list[dict[str, np.ndarray]]:
-    """Each block's fields, if the shapes agree with blocks on that axis."""
-    ports, received = arrays["ports"], arrays["received_pilots"]
-    if ports.ndim == 1 or 1 in ports.shape:
-        ports = ports.reshape(1, -1)
-    elif axis == "last" and ports.shape == (received.shape[0], received.shape[-1]):
-        ports = ports.T
-    (count, size), fields = ports.shape, {"ports": ports}
-    for name, values in arrays.items():
-        rank = 2 if name.endswith(("times", "frequencies")) else 3
-        if name in ("pilots", "known_symbols") and values.ndim < 3:
-            is_vector = values.ndim == 1 or (1 in values.shape and values.size > 1)
-            values = np.broadcast_to(
-                values.reshape(1, -1) if is_vector else values,
-                (count, *((1, values.size) if is_vector else values.shape)),
-            )
-        elif name == "ports":
+def split_blocks(stacked: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """Return each block's fields, from fields whose first axis is that of the blocks."""
+    num_blocks = len(stacked["ports"])
+    return [
+        {name: values[block] for name, values in stacked.items()} for block in range(num_blocks)
+    ]
+
+
+def only_block_axis(arrays: dict[str, np.ndarray], fitting: Sequence[str]) -> str:
+    """Return the one of `BLOCK_AXES` that fits the `arrays`. If both do, the user must say."""
+    choices = {f'`block_axis="{end}"` (usual in {BLOCK_AXES[end]})': end for end in fitting}
+    return only_choice(describe_shapes(arrays), choices)
+
+
+def _infer_block_axis(arrays: dict[str, np.ndarray]) -> str:
+    """Tell from the shapes whether the blocks are on the first axis or on the last."""
+    fitting = those_that_fit(BLOCK_AXES, partial(_stack_fields, arrays))
+    if not fitting:
+        return "first"  # Reading it so raises the error that names the field at fault.
+    num_blocks = len(_stack_ports(arrays, fitting[0]))
+    if num_blocks == 1 or arrays["received_pilots"].ndim != 3:
+        return fitting[0]
+    return only_block_axis(arrays, fitting)
+
+
+def _stack_fields(arrays: dict[str, np.ndarray], block_axis: str) -> dict[str, np.ndarray]:
+    """Give each field a first axis of B blocks, and refuse shapes that disagree.
+
+    The ports become (B, M), times and frequencies (B, symbols), and the rest (B, rows, symbols).
+    """
+    ports = _stack_ports(arrays, block_axis)
+    num_blocks, num_chains = ports.shape
+    stacked = {"ports": ports}
+    for name, stored in arrays.items():
+        if name == "ports":
             continue
-        elif name.endswith("frequencies") and values.squeeze().ndim == 1:
-            values = np.broadcast_to(values.ravel(), (count, values.size))
-        elif count == 1 and values.ndim <= 2:
-            values = values.reshape(1, -1) if rank == 2 else np.atleast_2d(values)[None]
-        elif rank == 3 and values.shape == ports.shape and axis == "first":
-            values = values[..., None]  # MATLAB drops a last axis of length 1.
-        elif axis == "last" and (rank == 3 or values.shape[-1] == count):
-            values = np.moveaxis(values, -1, 0)
-        rows_agree = (
-            name not in ("received_pilots", "data") or values.shape[1:2] == (size,) or count == 1
-        )
-        if values.ndim != rank or len(values) != count or not rows_agree:
-            raise ValueError(
-                f"{name} has the shape {arrays[name].shape}, and ports lists {count} block(s) of "
-                f"{size} ports. Its axes must be block, row and symbol; or row, symbol and block."
+        if name in _VECTORS:
+            values = _stack_vectors(name, stored, num_blocks, block_axis)
+            fits = values.ndim == 2
+        else:
+            values = _stack_matrices(name, stored, ports.shape, block_axis)
+            fits = values.ndim == 3
+        # For a single block, `Block` has the better message about its rows.
+        if name in _RECEIVED and num_blocks > 1:
+            fits = fits and values.shape[1] == num_chains
+        if not fits or len(values) != num_blocks:
+            raise misfit(
+                describe_shape(name, stored.shape),
+                f"the {num_blocks} block(s) of {num_chains} ports that ports lists",
+                "Its axes must be block, row and symbol; or row, symbol and block.",
             )
-        fields[name] = values
-    return [{name: values[index] for name, values in fields.items()} for index in range(count)]
+        stacked[name] = values
+    return stacked
 
 
-def _without_gaps(file: Path, blocks: list[dict[str, np.ndarray]]) -> list[dict[str, Any]]:
-    """Mask the data that hold NaN, so that a Block leaves those snapshots out."""
-    left_out = 0
-    for fields in (fields for fields in blocks if "data" in fields):
+def _stack_ports(arrays: dict[str, np.ndarray], block_axis: str) -> np.ndarray:
+    """Return the ports as (B, M). A row for each block is read whatever the `block_axis`."""
+    ports = arrays["ports"]
+    if ports.ndim == 1 or 1 in ports.shape:
+        return ports.reshape(1, -1)
+    received_shape = arrays["received_pilots"].shape
+    chains_and_blocks = received_shape[:1] + received_shape[-1:]
+    if block_axis == "last" and ports.shape == chains_and_blocks:
+        return ports.T
+    return ports
+
+
+def _stack_vectors(name: str, values: np.ndarray, num_blocks: int, block_axis: str) -> np.ndarray:
+    """Return times or frequencies as (B, symbols), if their shape allows it."""
+    if name in FREQUENCIES and values.squeeze().ndim == 1:  # All blocks share them.
+        return np.broadcast_to(values.ravel(), (num_blocks, values.size))
+    if num_blocks == 1 and values.ndim <= 2:
+        return values.reshape(1, -1)
+    if block_axis == "last" and values.shape[-1:] == (num_blocks,):
+        return np.moveaxis(values, -1, 0)
+    return values
+
+
+def _stack_matrices(
+    name: str, values: np.ndarray, ports_shape: tuple[int, ...], block_axis: str
+) -> np.ndarray:
+    """Return sent or received symbols as (B, rows, symbols), if their shape allows it."""
+    num_blocks = ports_shape[0]
+    if name in _SENT and values.ndim < 3:  # All blocks share them.
+        is_one_user = values.ndim == 1 or (1 in values.shape and values.size > 1)
+        matrix = values.reshape(1, -1) if is_one_user else values
+        return np.broadcast_to(matrix, (num_blocks, *matrix.shape))
+    if num_blocks == 1 and values.ndim <= 2:
+        return np.atleast_2d(values)[None]
+    if block_axis == "last":
+        return np.moveaxis(values, -1, 0)
+    if values.shape == ports_shape:
+        return values[..., None]  # MATLAB drops a last axis of length 1.
+    return values
+
+
+def _mask_missing_data(file: Path, blocks: list[dict[str, Any]]) -> None:
+    """Mask the data that hold NaN or infinity, so that a `Block` leaves those snapshots out."""
+    num_left_out = 0
+    for fields in blocks:
         is_missing = ~np.isfinite(fields["data"])
-        left_out += int(is_missing.any(axis=0).sum())
+        num_left_out += int(is_missing.any(axis=0).sum())
         fields["data"] = np.ma.array(fields["data"], mask=is_missing)
-    if left_out:
-        warnings.warn(
-            f"{file}: {left_out} data snapshots hold NaN or infinity, and were left out.",
-            stacklevel=2,
-        )
-    return blocks
+    if num_left_out:
+        message = f"{file}: {num_left_out} data snapshots hold NaN or infinity, and were left out."
+        warn(coded("missing-samples", message))

@@ -1,97 +1,89 @@
-"""From an array of measured CSI to packets, users, antennas and subcarriers."""
+"""Which of a file's variables holds the samples."""
 
 import itertools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.io.containers import Variable
-from flexlib.io.recordings.axes import arranged, as_flag, fitted, parse_axes
-from flexlib.io.recordings.raw_samples import centred
-from flexlib.io.recordings.snapshots import only_candidate, with_parts_joined
+from flexlib.io.recordings.csv_headers import parse_heading
+from flexlib.io.recordings.stored_values import holds_complex_numbers
 from flexlib.support.checks import check_name
 
-_WANTED = ("packets", "users", "antennas", "subcarriers")
-_USUAL = ("packets", "subcarriers", "antennas")
+_MOST_ARRAYS_LISTED = 20
 
 
 def chosen_variable(
     file: Path, variables: dict[str, Variable], name: str | None, others: Sequence[str]
 ) -> tuple[str, Variable]:
-    """That of this `name`, or else the only one that is not among the `others`."""
-    joined = with_parts_joined(variables)
+    """Return the variable of this `name`, or else the only candidate, together with its name.
+
+    The `others` are known to hold something else, so they are no candidates.
+    """
+    variables = join_real_and_imaginary(variables)
     if name is None:
-        name = only_candidate(
-            file,
-            {
-                key: one
-                for key, one in joined.items()
-                if len(joined) == 1 or key.rpartition(".")[2] not in others
-            },
-        )
-    check_name(f"numeric variable of {file.name}", name, joined)
-    return name, joined[name]
+        candidates = {
+            key: variable
+            for key, variable in variables.items()
+            if len(variables) == 1 or field_name(key) not in others
+        }
+        name = only_candidate(file, candidates)
+    check_name(f"numeric variable of {file.name}", name, variables)
+    return name, variables[name]
 
 
-def as_packets(
-    values: np.ndarray,
-    source: str,
-    axes: str | Sequence[str] | None,
-    counts: dict[str, int | None],
-) -> np.ndarray:
-    """(P, U, M, K). `counts` holds the lengths that are known, by the names of their axes."""
-    if not values.size:
-        raise ValueError(f"{source} is empty: its shape is {values.shape}.")
-    names = None if axes is None else parse_axes(axes, [*_WANTED, "iq"])
-    if names is not None and "iq" in names:
-        values = np.moveaxis(fitted(values, names, source), names.index("iq"), -1)
-        if values.shape[-1] != 2 or np.iscomplexobj(values):
-            raise ValueError(f"{source}: the axis iq must hold two real numbers. Check --axes.")
-        values = centred(values)
-        names.remove("iq")
-    elif np.isrealobj(values):
-        pair = next((axis for axis in (-1, 0) if values.ndim > 2 and values.shape[axis] == 2), None)
-        if pair is None or (names is not None and len(names) == values.ndim):
-            raise ValueError(f"{source} holds {REAL_SAMPLES}")
-        values = centred(np.moveaxis(values, pair, -1))
-    if names is None:
-        values = values.squeeze()
-        names = _evident_axes(source, values.shape, counts)
-    if "subcarriers" not in names:
-        raise ValueError("--axes must name the subcarriers.")
-    return arranged(fitted(values, names, source), names, _WANTED).astype(complex)
+def field_name(name: str) -> str:
+    """Return a variable's name without the structs around it: "iq" for "capture.rx.iq"."""
+    return name.rpartition(".")[2]
 
 
-def _evident_axes(source: str, shape: tuple[int, ...], counts: dict[str, int | None]) -> list[str]:
-    """The usual order if nothing speaks against it, or else the only one that fits the counts."""
-    sizes = " × ".join(map(str, shape))
-    if len(shape) not in (2, 3):
-        example = ["subcarriers"] if len(shape) < 2 else [*_USUAL, "users"]
+def join_real_and_imaginary(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """Replace real arrays such as I and Q, or rx_re and rx_im, by a complex one named I+Q."""
+    headings = {name: parse_heading(name) for name in variables}
+    joined = dict(variables)
+    for real_name, imag_name in itertools.permutations(variables, 2):
+        first, second = headings[real_name], headings[imag_name]
+        if (first.role, second.role) != ("real", "imag"):
+            continue
+        if (first.numbers, first.rest) != (second.numbers, second.rest):
+            continue
+        real, imag = variables[real_name], variables[imag_name]
+        if real.shape != imag.shape or holds_complex_numbers(real) or holds_complex_numbers(imag):
+            continue
+        joined.pop(real_name, None)
+        joined.pop(imag_name, None)
+        joined[f"{real_name}+{imag_name}"] = replace(real, read=partial(_read_pair, real, imag))
+    return joined
+
+
+def _read_pair(real: Variable, imag: Variable, index: tuple[slice, ...]) -> np.ndarray:
+    return real.read(index) + 1j * imag.read(index).astype(float)
+
+
+def only_candidate(file: Path, variables: dict[str, Variable]) -> str:
+    """Return the name of the only array, or of the only matrix beside smaller vectors."""
+    all_sizes = {name: math.prod(variable.shape) for name, variable in variables.items()}
+    sizes = {name: size for name, size in all_sizes.items() if size > 1}
+    if not sizes:
         raise ValueError(
-            f"{source} is {sizes or 'one number'}, and CSI is packets × subcarriers × antennas. "
-            f"Name its axes, as in {as_flag(example)}. Each transmit antenna is a user."
+            f"{file} holds no numeric array. Pickled objects are never read: save the samples as "
+            "a plain array."
         )
-    usual = _USUAL[-len(shape) :]
-    fitting = [
-        order
-        for order in itertools.permutations(usual)
-        if all(counts.get(name) in (None, size) for name, size in zip(order, shape, strict=True))
-    ]
-    if not fitting:
-        known = " and ".join(f"{count} {name}" for name, count in counts.items() if count)
-        raise ValueError(
-            f"{source} is {sizes}, which does not fit {known}. Check the geometry and the list of "
-            "subcarriers. If the antennas are only some of the ports, name them with --ports."
-        )
-    is_last_evident = shape[-1] < min(shape[:-1]) or (
-        counts.get("antennas") is not None and shape[-1] not in shape[:-1]
-    )
-    if len(fitting) == 1 or (usual in fitting and is_last_evident):
-        return list(fitting[0])
-    fitting.sort(key=lambda order: shape[order.index("antennas")])
-    raise ValueError(
-        f"{source} is {sizes}, which leaves the order of its axes in doubt. State it, as in "
-        f"{as_flag(fitting[0])} or {as_flag(fitting[1])}."
-    )
+    largest = [name for name in sizes if sizes[name] == max(sizes.values())]
+    matrices = [name for name in sizes if max(variables[name].shape) < sizes[name]]
+    if len(sizes) == 1:
+        return largest[0]
+    if len(matrices) == 1 and matrices[0] in largest:
+        return matrices[0]
+
+    if len(largest) > 1 and set(largest).isdisjoint(matrices):
+        advice = f'If each is an antenna, list them in order: `variable="{",".join(largest)}"`.'
+    else:
+        advice = f'Choose one, as in `variable="{largest[0]}"`.'
+    shown = list(sizes)[:_MOST_ARRAYS_LISTED]
+    listed = ", ".join(f"{name} {variables[name].shape}" for name in shown)
+    raise ValueError(f"{file} holds several arrays: {listed}. {advice}")

@@ -1,34 +1,62 @@
 """Files of snapshots, whatever their format and shape."""
 
-import itertools
-import math
 import os
 import re
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.doa.sample_checks import REAL_SAMPLES
+from flexlib.io.axes import AxisOrder
 from flexlib.io.containers import Variable, existing_file, list_variables
 from flexlib.io.recordings import sigmf_samples
-from flexlib.io.recordings.csv_headers import parse_heading
+from flexlib.io.recordings.csi_shapes import join_real_and_imaginary, only_candidate
 from flexlib.io.recordings.csv_samples import read_csv_samples
-from flexlib.io.recordings.layouts import open_raw, parse_layout
+from flexlib.io.recordings.keywords import refuse_unused
+from flexlib.io.recordings.raw_samples import open_raw
 from flexlib.io.recordings.recording import Recording
 from flexlib.io.recordings.sample_times import aligned_by_clock, aligned_by_steps
-from flexlib.io.recordings.shapes import Layout, as_recording, as_stated, refuse_unused
+from flexlib.io.recordings.shapes import (
+    parse_snapshot_axes,
+    recording_by_shape,
+    recording_in_order,
+)
 from flexlib.io.recordings.stored_values import check_not_wrapped, without_fixed_rows
 from flexlib.support.checks import check_count, check_flag, check_name, check_number, unknown_name
+from flexlib.support.coded_warnings import coded, warn
 
 CONTAINERS = (".npy", ".npz", ".mat")
 TEXT = (".csv", ".tsv", ".txt")
 _SOUND = (".wav", ".flac", ".mp3", ".ogg")
+_MOST_VARIABLES_LISTED = 8
 PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class _FileKeywords:
+    """What the keywords of `open_recording` say of each file.
+
+    If several files or variables share the antennas, each `is_part`, and its `num_antennas` is
+    unknown.
+    """
+
+    variable_names: list[str]
+    antennas: str | int | None
+    num_antennas: int | None
+    order: AxisOrder | None
+    raw: str | None
+    is_part: bool
+
+
+class _OpenedFile(NamedTuple):
+    """A file's recordings, and each sample's time (M, T) if it says that antennas take turns."""
+
+    parts: list[Recording]
+    seconds: np.ndarray | None = None
 
 
 def open_recording(
@@ -111,53 +139,39 @@ def open_recording(
     commas, a title, empty rows and # comments. A sample that is neither a number nor empty is an
     error that names its line.
     """
-    files = [
-        existing_file(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)
-    ]
-    names = variable.split(",") if isinstance(variable, str) else list(variable or [])
-    count = None if num_antennas is None else check_count("num_antennas", num_antennas)
-    is_split = len(files) > 1 or len(names) > 1
-    each = None if is_split else count
-    layout = None if axes is None else parse_layout(axes)
-    if layout:
-        refuse_unused("a file whose --axes are stated", antennas=antennas)
-    # SigMF files are opened together, since their metadata orders and aligns them.
-    is_joint = raw is None and all(map(sigmf_samples.is_sigmf, files))
-    groups = [files] if is_joint else [[file] for file in files]
-    opened = [_open(group, names, antennas, layout, each, raw, is_split) for group in groups]
-    parts = [part for own, _ in opened for part in own]
-    for part in parts:
-        if not part.shape[1]:
-            raise ValueError(f"{part.source} holds no snapshots.")
-        if not part.is_complex:
-            raise ValueError(f"{part.source} holds {REAL_SAMPLES}")
-    _check_order([file.name for file in files])
-    recording = parts[0] if len(parts) == 1 else _stacked(parts)
-    if recording.shape[0] < 2 and count is None:
-        raise ValueError(
-            f"{recording.source} has one channel, and directions need several. Name a file for "
-            "each antenna, or a SigMF collection; or set core:num_channels if they are interleaved."
-        )
-    if count not in (None, recording.shape[0]):
-        raise ValueError(
-            f"{recording.source} has {recording.shape[0]} antennas, and the geometry has {count}. "
-            "Check --ports or --positions, and --antennas."
-        )
-    is_covariance = recording.num_averaged is not None
-    if check_flag("remove_dc", remove_dc) and is_covariance:
-        raise ValueError(
-            "a DC offset cannot be removed from a covariance matrix. Use the snapshots."
-        )
-    if num_snapshots is not None:
-        if not is_covariance:
-            raise ValueError(
-                f"--num-snapshots is for a covariance matrix, and {recording.source} is none."
-            )
-        recording = replace(recording, num_averaged=check_count("num_snapshots", num_snapshots))
-    if not is_covariance:
-        check_not_wrapped(recording)
-        recording = without_fixed_rows(recording)
-    clocks = [seconds for _, seconds in opened if seconds is not None]
+    paths = [path] if isinstance(path, str | os.PathLike) else path
+    files = [existing_file(each) for each in paths]
+    variable_names = variable.split(",") if isinstance(variable, str) else list(variable or [])
+    if num_antennas is not None:
+        num_antennas = check_count("num_antennas", num_antennas)
+    order = None
+    if axes is not None:
+        order = parse_snapshot_axes(axes)
+        refuse_unused("a file whose `axes` are stated", antennas=antennas)
+    is_split = len(files) > 1 or len(variable_names) > 1
+    keywords = _FileKeywords(
+        variable_names=variable_names,
+        antennas=antennas,
+        num_antennas=None if is_split else num_antennas,
+        order=order,
+        raw=raw,
+        is_part=is_split,
+    )
+
+    opened = _open_files(files, keywords)
+    parts = [part for file in opened for part in file.parts]
+    _check_parts(parts)
+    _check_file_order([file.name for file in files])
+    recording = parts[0] if len(parts) == 1 else _stack_antennas(parts)
+    _check_num_antennas(recording, num_antennas)
+
+    remove_dc = check_flag("remove_dc", remove_dc)
+    if recording.num_averaged is None:
+        recording = _screen_snapshots(recording, num_snapshots)
+    else:
+        recording = _complete_covariance(recording, num_snapshots, remove_dc)
+
+    clocks = [file.seconds for file in opened if file.seconds is not None]
     if clocks and len(parts) > 1:
         raise ValueError("files whose antennas have their own times cannot be joined. Give one.")
     if tone is not None:
@@ -170,107 +184,116 @@ def open_recording(
         return aligned_by_clock(recording, clocks[0], tone)
     if sample_times is not None:
         return aligned_by_steps(recording, sample_times, tone)
-    refuse_unused("antennas that are sampled together", "Give --sample-times too.", tone=tone)
+    refuse_unused("antennas that are sampled together", "Give `sample_times` too.", tone=tone)
     return recording
 
 
-def _open(
-    files: list[Path],
-    names: list[str],
-    antennas: str | int | None,
-    layout: Layout | None,
-    count: int | None,
-    raw: str | None,
-    is_split: bool,
-) -> tuple[list[Recording], np.ndarray | None]:
-    """Also each sample's time (M, T), if the file says that its antennas take turns."""
+def _open_files(files: list[Path], keywords: _FileKeywords) -> list[_OpenedFile]:
+    """Open each file. SigMF files are opened together, as their metadata orders and aligns them."""
+    if keywords.raw is None and all(map(sigmf_samples.is_sigmf, files)):
+        return [_open_sigmf(files, keywords)]
+    return [_open_file(file, keywords) for file in files]
 
-    def shaped(variable: Variable, source: str, antennas: str | int | None) -> Recording:
-        if layout:
-            return as_stated(variable, source, layout, is_split)
-        return as_recording(variable, source, antennas, count, is_split)
 
-    file, suffix = files[0], files[0].suffix.lower()
-    if raw is not None:
-        refuse_unused("a raw file", variable=names or None)
-        mend = "State its order with --axes, as in --axes antennas,samples,iq."
-        refuse_unused("a raw file", mend, antennas=antennas)
-        return [open_raw(file, raw, layout, count or (1 if is_split else None))], None
+def _open_file(file: Path, keywords: _FileKeywords) -> _OpenedFile:
+    """Open one file with the reader of its format."""
+    suffix = file.suffix.lower()
+    if keywords.raw is not None:
+        return _open_raw(file, keywords.raw, keywords)
     if sigmf_samples.is_sigmf(file):
-        refuse_unused("SigMF, which states its own layout", antennas=antennas, axes=layout)
-        return sigmf_samples.open_sigmf(files, names), None
+        return _open_sigmf([file], keywords)
     if suffix in TEXT:
-        refuse_unused("a text file", variable=names or None)
-        table = read_csv_samples(file, allow_gaps=True)
-        if table.seconds is not None:
-            refuse_unused(f"{file}, which numbers its antennas", antennas=antennas, axes=layout)
-            antennas = "columns"
-        elif table.is_by_antenna and antennas is None and min(table.values.shape) > 1:
-            antennas = None if count == len(table.values) != table.values.shape[1] else "columns"
-        return [shaped(Variable.of(table.values), f"{file}{table.remark}", antennas)], table.seconds
+        return _open_text(file, keywords)
+    if suffix in CONTAINERS:
+        return _open_container(file, keywords)
     if suffix in _SOUND:
         raise ValueError(
             f"{file} is a sound file, and sound is out of scope: it spans octaves, and flexlib "
             "takes narrowband I and Q at one wavelength. Use a tool for microphone arrays. If it "
             "holds a radio's I and Q, save those as a complex .npy array."
         )
-    if suffix not in CONTAINERS:
-        known = [*CONTAINERS, *TEXT, *sigmf_samples.SUFFIXES]
-        raise ValueError(
-            f"{unknown_name('file ending', suffix, known)} For raw interleaved I and "
-            "Q, give their type, as in --raw cf32, --raw ci16 or --raw cu8."
+    known_suffixes = [*CONTAINERS, *TEXT, *sigmf_samples.SUFFIXES]
+    raise ValueError(
+        f"{unknown_name('file ending', suffix, known_suffixes)} For raw interleaved I and Q, give "
+        'their type, as in `raw="cf32"`, `raw="ci16"` or `raw="cu8"`.'
+    )
+
+
+def _open_raw(file: Path, raw: str, keywords: _FileKeywords) -> _OpenedFile:
+    """Open a file of bare I and Q. As one of several, it holds one antenna by default."""
+    refuse_unused("a raw file", variable=keywords.variable_names or None)
+    advice = 'State its order with `axes`, as in `axes="antennas,samples,iq"`.'
+    refuse_unused("a raw file", advice, antennas=keywords.antennas)
+    num_antennas = 1 if keywords.is_part else keywords.num_antennas
+    return _OpenedFile([open_raw(file, raw, keywords.order, num_antennas)])
+
+
+def _open_sigmf(files: list[Path], keywords: _FileKeywords) -> _OpenedFile:
+    """Open the SigMF recordings in these `files`."""
+    refuse_unused(
+        "SigMF, which states its own layout", antennas=keywords.antennas, axes=keywords.order
+    )
+    return _OpenedFile(sigmf_samples.open_sigmf(files, keywords.variable_names))
+
+
+def _open_text(file: Path, keywords: _FileKeywords) -> _OpenedFile:
+    """Open a table of text. Its header may say that the columns are the antennas."""
+    refuse_unused("a text file", variable=keywords.variable_names or None)
+    table = read_csv_samples(file, allow_gaps=True)
+    num_rows, num_columns = table.values.shape
+    if table.seconds is not None:
+        refuse_unused(
+            f"{file}, which numbers its antennas", antennas=keywords.antennas, axes=keywords.order
         )
-    variables = with_parts_joined(list_variables(file))
-    for name in names:
+        keywords = replace(keywords, antennas="columns")
+    elif table.is_by_antenna and keywords.antennas is None and min(num_rows, num_columns) > 1:
+        only_rows_fit = keywords.num_antennas == num_rows and num_rows != num_columns
+        if not only_rows_fit:
+            keywords = replace(keywords, antennas="columns")
+    recording = _as_recording(Variable.of(table.values), f"{file}{table.remark}", keywords)
+    return _OpenedFile([recording], table.seconds)
+
+
+def _open_container(file: Path, keywords: _FileKeywords) -> _OpenedFile:
+    """Open the named variables of a NumPy or MATLAB file, or else its only array."""
+    variables = join_real_and_imaginary(list_variables(file))
+    for name in keywords.variable_names:
         check_name(f"numeric variable of {file.name}", name, variables)
-    names = names or [only_candidate(file, variables)]
-    parts = [
-        shaped(variables[name], str(file) if suffix == ".npy" else f"{name} in {file}", antennas)
-        for name in names
-    ]
-    if others := [name for name in variables if name not in names]:
-        listed = ", ".join(others[:8]) + f" and {len(others) - 8} more" * (len(others) > 8)
+    names = keywords.variable_names or [only_candidate(file, variables)]
+    parts = []
+    for name in names:
+        source = str(file) if file.suffix.lower() == ".npy" else f"{name} in {file}"
+        parts.append(_as_recording(variables[name], source, keywords))
+
+    unused_names = [name for name in variables if name not in names]
+    if unused_names:
+        listed = ", ".join(unused_names[:_MOST_VARIABLES_LISTED])
+        if len(unused_names) > _MOST_VARIABLES_LISTED:
+            listed += f" and {len(unused_names) - _MOST_VARIABLES_LISTED} more"
         parts[-1] = replace(parts[-1], source=f"{parts[-1].source} (beside {listed})")
-    return parts, None
+    return _OpenedFile(parts)
 
 
-def with_parts_joined(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """Real arrays such as I and Q, or rx_re and rx_im, become one named I+Q."""
-    headings, joined = {name: parse_heading(name) for name in variables}, dict(variables)
-    for (real, one), (imag, other) in itertools.permutations(headings.items(), 2):
-        if (one.role, other.role) == ("real", "imag") and one[3:] == other[3:]:
-            i, q = variables[real], variables[imag]
-            corner = (slice(0, 1),) * len(i.shape)
-            if i.shape == q.shape and np.isrealobj(i.read(corner)) and np.isrealobj(q.read(corner)):
-                joined = {name: own for name, own in joined.items() if name not in (real, imag)}
-                joined[f"{real}+{imag}"] = replace(i, read=partial(_read_parts, i, q))
-    return joined
+def _as_recording(variable: Variable, source: str, keywords: _FileKeywords) -> Recording:
+    """Read a `variable` in the stated order of axes, or else by its shape."""
+    if keywords.order is not None:
+        return recording_in_order(variable, source, keywords.order, keywords.is_part)
+    return recording_by_shape(
+        variable, source, keywords.antennas, keywords.num_antennas, keywords.is_part
+    )
 
 
-def _read_parts(real: Variable, imag: Variable, at: tuple[slice, ...]) -> np.ndarray:
-    return real.read(at) + 1j * imag.read(at).astype(float)
+def _check_parts(parts: list[Recording]) -> None:
+    """Refuse parts that are empty or real."""
+    for part in parts:
+        if not part.shape[1]:
+            raise ValueError(f"{part.source} holds no snapshots.")
+        if not part.is_complex:
+            raise ValueError(f"{part.source} holds {REAL_SAMPLES}")
 
 
-def only_candidate(file: Path, variables: dict[str, Variable]) -> str:
-    """The one array, or the one matrix beside smaller vectors."""
-    sizes = {name: size for name, one in variables.items() if (size := math.prod(one.shape)) > 1}
-    if not sizes:
-        raise ValueError(
-            f"{file} holds no numeric array. Pickled objects are never read: save the samples as "
-            "a plain array."
-        )
-    matrices = [name for name in sizes if max(variables[name].shape) < sizes[name]]
-    if len(sizes) == 1 or (len(matrices) == 1 and sizes[matrices[0]] == max(sizes.values())):
-        return next(iter(matrices or sizes))
-    longest = [name for name in sizes if sizes[name] == max(sizes.values())]
-    mend = f"Choose one, as in --variable {longest[0]}."
-    if len(longest) > 1 and not set(longest) & set(matrices):
-        mend = f"If each is an antenna, list them in order: --variable {','.join(longest)}."
-    listed = ", ".join(f"{name} {variables[name].shape}" for name in list(sizes)[:20])
-    raise ValueError(f"{file} holds several arrays: {listed}. {mend}")
-
-
-def _check_order(names: list[str]) -> None:
+def _check_file_order(names: list[str]) -> None:
+    """Refuse file `names` that a shell has sorted as text, such as rx1, rx10, rx2."""
     numbers = [[int(digits) for digits in re.findall(r"\d+", name)] for name in names]
     if names == sorted(names) and numbers != sorted(numbers):
         raise ValueError(
@@ -280,20 +303,60 @@ def _check_order(names: list[str]) -> None:
         )
 
 
-def _stacked(parts: list[Recording]) -> Recording:
+def _stack_antennas(parts: list[Recording]) -> Recording:
+    """Join the antennas of several `parts` in one recording, as long as the shortest."""
     if any(part.num_averaged is not None for part in parts):
         raise ValueError("covariance matrices cannot be joined. Give one, or the snapshots.")
     lengths = [part.shape[1] for part in parts]
     if min(lengths) < max(lengths):
-        warnings.warn(
+        message = (
             f"the antennas have {min(lengths)} to {max(lengths)} samples. They are taken to start "
-            "together, and are cut to the shortest.",
-            stacklevel=3,
+            "together, and are cut to the shortest."
         )
-    layouts = {tuple((axis.name, len(axis.indices)) for axis in part.axes) for part in parts}
+        warn(coded("unequal-lengths", message))
+    axes_of_parts = [[(axis.name, len(axis.indices)) for axis in part.axes] for part in parts]
+    have_same_axes = all(axes == axes_of_parts[0] for axes in axes_of_parts)
     return Recording(
         (sum(part.shape[0] for part in parts), min(lengths)),
         lambda times: np.vstack([part.read_stored(times) for part in parts]),
         ", ".join(part.source for part in parts),
-        axes=parts[0].axes if len(layouts) == 1 else (),
+        axes=parts[0].axes if have_same_axes else (),
     )
+
+
+def _check_num_antennas(recording: Recording, expected: int | None) -> None:
+    """Refuse another number of antennas than is `expected`, or a single one that is not."""
+    num_antennas = recording.shape[0]
+    if expected is None and num_antennas < 2:
+        raise ValueError(
+            f"{recording.source} has one channel, and directions need several. Name a file for "
+            "each antenna, or a SigMF collection; or set core:num_channels if they are interleaved."
+        )
+    if expected is not None and num_antennas != expected:
+        raise ValueError(
+            f"{recording.source} has {num_antennas} antennas, and {expected} are expected. Check "
+            "the geometry or `num_antennas`, and `antennas`."
+        )
+
+
+def _screen_snapshots(recording: Recording, num_snapshots: int | None) -> Recording:
+    """Check a recording that is no covariance matrix, and leave out its rows that never change."""
+    if num_snapshots is not None:
+        raise ValueError(
+            f"`num_snapshots` is for a covariance matrix, and {recording.source} is none."
+        )
+    check_not_wrapped(recording)
+    return without_fixed_rows(recording)
+
+
+def _complete_covariance(
+    recording: Recording, num_snapshots: int | None, remove_dc: bool
+) -> Recording:
+    """Check the keywords for a covariance matrix, and note how many snapshots made it."""
+    if remove_dc:
+        raise ValueError(
+            "a DC offset cannot be removed from a covariance matrix. Use the snapshots."
+        )
+    if num_snapshots is None:
+        return recording
+    return replace(recording, num_averaged=check_count("num_snapshots", num_snapshots))
