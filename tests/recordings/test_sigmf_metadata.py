@@ -45,7 +45,7 @@ def test_phase_offsets_and_channel_order(found):
     assert CHANNEL in remarks
     parts = open_sigmf([Path(f"{name}.sigmf-meta") for name in "badc"], [])
     np.testing.assert_allclose(np.vstack(parts), Y)
-    with pytest.warns(UserWarning, match="order of --variable"):
+    with pytest.warns(UserWarning, match="order of `variable`"):
         chosen = open_recording("all.sigmf-collection", variable="d,a")
     np.testing.assert_allclose(chosen, Y[[3, 0]])
     assert "element(s) 3 0" in chosen.source
@@ -110,7 +110,7 @@ def test_the_geometry_of_the_elements(run, is_line):
     for k, name in enumerate("abcd"):
         write(name, y[k], [{"spatial:aperture_azimuth": 270}], {CHANNEL: k})
     path = collect("cadb", {"spatial:element_geometry": [{"point": [*x]} for x in points / 10]})
-    assert "--positions names this file" in open_recording(path).source
+    assert "`positions` names this file" in open_recording(path).source
     flags = "" if is_line else "--search horizon --bearings --north 270"
     output = run(f"doa {path} --positions {path} --carrier 2.99792458GHz --sources 1 {flags}")
     assert float(output.out) == pytest.approx(20 if is_line else 250, abs=0.05)
