@@ -211,7 +211,7 @@ def test_lists_in_text_files(text):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("csi.npy", "--subcarrier-spacing 312.5e3"),
+        ("csi.npy", "--subcarrier-spacing 312.5kHz"),
         ("turned.npy --subcarrier-spacing 1MHz", "--axes packets,antennas,subcarriers"),
         ("sizes.npy --subcarrier-spacing 1MHz", "real numbers"),
         ("csi.npy --subcarrier-spacing wide", "such as 312.5kHz"),
