@@ -1,38 +1,72 @@
-"""Soft detection of unknown symbols: the posterior that the E step sums over."""
+"""Soft detection of the data symbols: equation (8) of docs/data-aided.md, and the sums of (9).
+
+`Detector`, here, chooses a method for each block and cuts the work into pieces. `sums` has what all
+methods take and return, and deals with known symbols. `exact` detects Gaussian symbols and those
+whose vectors can be listed, and `tree_search` all others. `alphabets` has what follows from a
+constellation alone.
+
+Shapes count B blocks, M chains, U users, T snapshots and Q symbol vectors.
+"""
 
 import itertools
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.arrays.steering import quick_phasor
 from flexlib.channel.data_aided.detection.alphabets import phase_information, stripping_power
-from flexlib.channel.data_aided.detection.exact import detect_gaussian, enumerate_vectors
-from flexlib.channel.data_aided.detection.known_symbols import sums_with_known
+from flexlib.channel.data_aided.detection.exact import detect_by_enumeration, detect_gaussian
 from flexlib.channel.data_aided.detection.sums import (
     Detection,
     Snapshots,
     SymbolSums,
+    sums_with_known_symbols,
     symbol_precision,
 )
-from flexlib.channel.data_aided.detection.tree_search import PaddedAlphabets, search_tree
+from flexlib.channel.data_aided.detection.tree_search import PaddedAlphabets, detect_by_tree_search
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, join_trials, slices, take
 
-# These only cut the work into pieces that fit the cache.
-_VALUES_PER_PIECE, _VALUES_PER_SAMPLE, _SHORTEST_PIECE = 2**18, 16, 200
+# A piece of work holds about so many values in double precision, so that it fits the cache.
+_VALUES_PER_PIECE = 2**18
+# The working values that each received sample needs, however few the hypotheses are.
+_VALUES_PER_SAMPLE = 16
+# In snapshots. Shorter pieces would spend their time on the overhead of calls.
+_SHORTEST_PIECE = 200
+
+
+class _DataBlocks(NamedTuple):
+    """The arguments of `Detector.sums`, with the `senders` (S,) and with 0 for NaN in `known`."""
+
+    data: np.ndarray
+    rows: np.ndarray
+    channel: np.ndarray
+    noise: np.ndarray
+    lags: np.ndarray
+    offsets: np.ndarray
+    known: np.ndarray | None
+    senders: np.ndarray
+
+
+class _Treatment(NamedTuple):
+    """How a block is detected: as Gaussian symbols, in single precision, and with offsets."""
+
+    as_gaussian: bool
+    in_single_precision: bool
+    has_offsets: bool
 
 
 class Detector:
-    """Sums the users' data symbols out.
+    """Sums the users' data symbols out of the likelihood.
 
     Attributes
     ----------
     points : list of ndarray, or None
         Each user's alphabet, or None if the symbols are Gaussian.
     symmetries, line_exponents : tuple of int
-        Each user's `stripping_power`.
+        The two powers of each user's `stripping_power`.
     symmetry : int
         The order of the rotations that leave every user's alphabet as it is; 0 if it has none.
     """
@@ -40,7 +74,10 @@ class Detector:
     def __init__(self, points: list[np.ndarray] | None, num_users: int) -> None:
         self.points = points
         self.num_users = num_users
-        powers = [stripping_power(own.tobytes()) for own in points or []] or [(0, 0)] * num_users
+        if points:
+            powers = [stripping_power(alphabet.tobytes()) for alphabet in points]
+        else:
+            powers = [(0, 0)] * num_users
         self.symmetries, self.line_exponents = zip(*powers, strict=True)
         self.symmetry = math.gcd(*self.symmetries)
         self._searches: dict[tuple[int, ...], Search] = {}
@@ -63,99 +100,160 @@ class Detector:
         offsets: np.ndarray,
         known: np.ndarray | None = None,
     ) -> SymbolSums:
-        """Sum over `rows` of `data` (all, M, T), given their `channel` (B, M, U) and `noise` (B,).
+        """Return the sums in equation (9) of docs/data-aided.md, for B blocks of data.
 
-        `lags` (B, T) are as in `Snapshots`, and `offsets` (B, U) are in cycles a symbol. If only
-        some users send data, `known` (B, U, T) is NaN for those throughout, and holds the others'
-        symbols.
+        Parameters
+        ----------
+        data, rows : ndarray, shapes (all blocks, M, T) and (B,)
+            The samples y, and which of their blocks to detect.
+        channel, noise : ndarray, shapes (B, M, U) and (B,)
+            The channel H and the noise variance σ².
+        lags, offsets : ndarray, shapes (B, T) and (B, U)
+            The times τ from the block's middle, and the frequency offsets f in cycles a symbol.
+        known : ndarray, shape (B, U, T), optional
+            If only some users send data: NaN for those throughout, and the others' symbols.
         """
-        size = channel.shape[1]
-        length = data.shape[2]
         senders = np.arange(self.num_users)
         if known is not None:
             senders = np.flatnonzero(np.isnan(known[0, :, 0]))
             known = np.nan_to_num(known)
+        blocks = _DataBlocks(data, rows, channel, noise, lags, offsets, known, senders)
         search = self.search(senders)
-        energies = length * abs2(channel).sum(axis=(1, 2)) / noise
-        faint = (energies < SETTINGS.faint) & (search.vectors is not None)
-        blurred = search.is_blurred(channel[..., senders], noise)
-        # Each block is detected with its own kind, so that no other changes how it is rounded.
-        flags = np.stack([blurred, faint, offsets.any(axis=1)])
-        kinds, places, parts = [1, 2, 4] @ flags, [], []
-        for group in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
-            is_blurred, is_faint, has_offsets = flags[:, group[0]]
-            needs_rotations = has_offsets and (known is not None or not is_blurred)
-            depth = max(len(senders) if is_blurred else search.depth, _VALUES_PER_SAMPLE * size)
-            span = min(length, max(_VALUES_PER_PIECE // depth, _SHORTEST_PIECE))
-            for part in slices(len(group), (1 + is_faint) * _VALUES_PER_PIECE // (depth * span)):
-                own, pieces = group[part], []
-                for piece, times in enumerate(slices(length, span)):
-                    y, own_lags, rotations = data[rows[own], :, times], lags[own, times], None
-                    if needs_rotations:
-                        rotations = offset_rotations(offsets[own], own_lags)
-                    given = Snapshots(y, channel[own], noise[own, None, None], own_lags, rotations)
-                    detect = partial(search.detect, is_blurred, is_faint, piece)
-                    if known is None:
-                        sums = detect(given).sums
-                    else:
-                        sums = sums_with_known(given, known[own, :, times], senders, detect)
-                    if is_blurred:  # The offsets' information counts no such snapshot.
-                        sums.drift[:] = 0
-                    pieces.append(sums)
-                places.append(own)
-                parts.append(sum(pieces[1:], pieces[0]))
-        return take(join_trials(parts), np.argsort(np.concatenate(places)))
+
+        batches, batch_sums = [], []
+        for treatment, group in _group_by_treatment(blocks, search):
+            batch_size, piece_length = _piece_shape(blocks, search, treatment)
+            for part in slices(len(group), batch_size):
+                batch = group[part]
+                batches.append(batch)
+                batch_sums.append(_sum_in_pieces(blocks, batch, piece_length, search, treatment))
+        given_order = np.argsort(np.concatenate(batches))
+        return take(join_trials(batch_sums), given_order)
 
     def phase_reliability(self, reliability: np.ndarray) -> np.ndarray:
-        """Return what data of a `reliability` (B, U, blocks) say of the phase, beside pilots.
+        """Return a data symbol's information on the channel's phase, as a share of a pilot's.
 
-        A doubtful symbol says far less of the phase than of the rest, and a Gaussian one nothing.
+        `reliability` is η in equation (9) of docs/data-aided.md. It and the result have the shape
+        (trials, U, blocks). An uncertain symbol says far less of the phase than η suggests, and a
+        Gaussian one nothing.
         """
         shares = np.zeros(reliability.shape)
         for user, points in enumerate(self.points or []):
-            shares[:, user] = np.interp(reliability[:, user], *phase_information(points.tobytes()))
+            table_reliabilities, table_shares = phase_information(points.tobytes())
+            shares[:, user] = np.interp(reliability[:, user], table_reliabilities, table_shares)
         return shares
 
 
 class Search:
-    """The way through the symbol vectors of users who send data together.
+    """The method of detection for users who send data together.
 
-    It lists all `vectors` (Q, U) if they are few, and else searches a `tree`. Gaussian symbols need
-    neither. `depth` counts the hypotheses that are weighed at a time for each snapshot.
+    Attributes
+    ----------
+    vectors : ndarray, shape (Q, U), or None
+        All symbol vectors, if they are few enough to list.
+    tree : PaddedAlphabets or None
+        The alphabets for a tree search otherwise. Gaussian symbols need neither.
+    depth : int
+        The number of hypotheses that are weighed at a time for each snapshot.
     """
 
     def __init__(self, points: list[np.ndarray] | None, num_users: int) -> None:
         self.vectors: np.ndarray | None = None
         self.tree: PaddedAlphabets | None = None
         self.depth = num_users
-        if points is not None and math.prod(map(len, points)) <= SETTINGS.max_enumerated:
+        if points is None:
+            return
+        sizes = [len(alphabet) for alphabet in points]
+        if math.prod(sizes) <= SETTINGS.max_enumerated:
             self.vectors = np.array(list(itertools.product(*points)))
             self.depth = len(self.vectors)
-        elif points is not None:
+        else:
             self.tree = PaddedAlphabets(points)
-            self.depth = self.tree.num_survivors * max(map(len, points))
+            self.depth = self.tree.num_survivors * max(sizes)
 
-    def detect(self, is_blurred: bool, is_faint: bool, piece: int, given: Snapshots) -> Detection:
-        """Detect one `piece` of some blocks. Faint ones need only single precision."""
+    def detect(self, treatment: _Treatment, piece: int, snapshots: Snapshots) -> Detection:
+        """Detect the `snapshots`, which are the piece number `piece` of their blocks."""
         if self.vectors is not None:
-            return enumerate_vectors(
-                given.in_single_precision() if is_faint else given, self.vectors
-            )
-        if self.tree is None or is_blurred:
-            return detect_gaussian(given)
-        return search_tree(given, self.tree, piece)
+            if treatment.in_single_precision:
+                snapshots = snapshots.in_single_precision()
+            return detect_by_enumeration(snapshots, self.vectors)
+        if self.tree is None or treatment.as_gaussian:
+            return detect_gaussian(snapshots)
+        return detect_by_tree_search(snapshots, self.tree, piece)
 
-    def is_blurred(self, channel: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def takes_as_gaussian(self, channel: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Flag the blocks (B,) whose symbols are taken as Gaussian.
 
-        Where noise hides the alphabet, the tree's sampling adds more error than it removes.
+        Where noise hides the alphabet, the tree's sampling adds more error than it removes. The
+        measure is the error of linear MMSE detection, for `channel` (B, M, U) and `noise` (B,).
         """
         if self.tree is None:
             return np.full(len(noise), self.vectors is None)
-        errors = np.linalg.inv(symbol_precision(channel, noise[:, None, None]))
-        limits = np.take(SETTINGS.blurred, self.tree.sizes > SETTINGS.small_alphabet)
-        return np.einsum("buu->b", errors).real > limits.sum()
+        error_covariance = np.linalg.inv(symbol_precision(channel, noise[:, None, None]))
+        total_error = np.einsum("buu->b", error_covariance).real
+        small_limit, large_limit = SETTINGS.blurred
+        limits = np.where(self.tree.sizes > SETTINGS.small_alphabet, large_limit, small_limit)
+        return total_error > limits.sum()
 
 
 def offset_rotations(offsets: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Return the factors ``exp(2jπ·f·τ)`` (B, U, T) in equation (1) of docs/data-aided.md.
+
+    `offsets` (B, U) are the frequency offsets f, and `lags` (B, T) the times τ.
+    """
     return quick_phasor(offsets[..., None] * lags[:, None])
+
+
+def _group_by_treatment(blocks: _DataBlocks, search: Search) -> list[tuple[_Treatment, np.ndarray]]:
+    """Return each treatment that occurs, with the indices of its blocks.
+
+    A block is detected only with its like, so that no other block changes how it is rounded.
+    """
+    num_snapshots = blocks.data.shape[2]
+    energy_over_noise = num_snapshots * abs2(blocks.channel).sum(axis=(1, 2)) / blocks.noise
+    as_gaussian = search.takes_as_gaussian(blocks.channel[..., blocks.senders], blocks.noise)
+    in_single_precision = (energy_over_noise < SETTINGS.faint) & (search.vectors is not None)
+    has_offsets = blocks.offsets.any(axis=1)
+
+    flags = np.stack([as_gaussian, in_single_precision, has_offsets])
+    codes = [1, 2, 4] @ flags  # One bit for each flag.
+    groups = [np.flatnonzero(codes == code) for code in np.unique(codes)]
+    return [(_Treatment(*flags[:, group[0]].tolist()), group) for group in groups]
+
+
+def _piece_shape(blocks: _DataBlocks, search: Search, treatment: _Treatment) -> tuple[int, int]:
+    """Return how many blocks, and how many snapshots of each, fit the cache together."""
+    _, num_chains, num_snapshots = blocks.data.shape
+    num_hypotheses = len(blocks.senders) if treatment.as_gaussian else search.depth
+    values_per_snapshot = max(num_hypotheses, _VALUES_PER_SAMPLE * num_chains)
+    longest_piece = max(_VALUES_PER_PIECE // values_per_snapshot, _SHORTEST_PIECE)
+    piece_length = min(num_snapshots, longest_piece)
+    capacity = 2 * _VALUES_PER_PIECE if treatment.in_single_precision else _VALUES_PER_PIECE
+    return capacity // (values_per_snapshot * piece_length), piece_length
+
+
+def _sum_in_pieces(
+    blocks: _DataBlocks, batch: np.ndarray, piece_length: int, search: Search, treatment: _Treatment
+) -> SymbolSums:
+    """Return the sums of the blocks in `batch`, detecting `piece_length` snapshots at a time."""
+    # Gaussian symbols look the same when rotated, but known symbols beside them do not.
+    are_all_gaussian = treatment.as_gaussian and blocks.known is None
+    needs_rotations = treatment.has_offsets and not are_all_gaussian
+    channel = blocks.channel[batch]
+    noise = blocks.noise[batch, None, None]
+    piece_sums = []
+    for piece, times in enumerate(slices(blocks.data.shape[2], piece_length)):
+        y = blocks.data[blocks.rows[batch], :, times]
+        lags = blocks.lags[batch, times]
+        rotations = offset_rotations(blocks.offsets[batch], lags) if needs_rotations else None
+        snapshots = Snapshots(y, channel, noise, lags, rotations)
+        detect = partial(search.detect, treatment, piece)
+        if blocks.known is None:
+            sums = detect(snapshots).sums
+        else:
+            known = blocks.known[batch, :, times]
+            sums = sums_with_known_symbols(snapshots, known, blocks.senders, detect)
+        if treatment.as_gaussian:
+            sums.drift[:] = 0  # The offsets' information counts no such snapshot.
+        piece_sums.append(sums)
+    return sum(piece_sums[1:], start=piece_sums[0])

@@ -1,4 +1,8 @@
-"""What a detector takes, and the posterior sums that it returns."""
+"""What a detector takes, and the sums that it returns for equation (9) of docs/data-aided.md.
+
+Known symbols need no detector, so the sums of pilots are here too, and those of snapshots in which
+only some users send data.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,17 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.support.batching import hermitian
+from flexlib.support.batching import abs2, hermitian
 
-# Of a log weight, below the largest. It keeps exp clear of slow denormal numbers.
-_UNDERFLOW = -40
+# Log weights are raised to this, relative to the largest. It keeps exp clear of slow denormals.
+_LOWEST_LOG_WEIGHT = -40
 
 
 class Snapshots(NamedTuple):
-    """B blocks: samples `y` (B, M, T), their `channel` (B, M, U), and `noise` (B, 1, 1).
+    """The received samples of B blocks, with all that detection takes as given.
 
-    `lags` (B, T) are the times from the block's middle. `rotations` (B, U, T) are the phase factors
-    that each user's offset puts on its symbols; None if there are no offsets.
+    Attributes
+    ----------
+    y, channel, noise : ndarray, shapes (B, M, T), (B, M, U) and (B, 1, 1)
+        The samples, the channel H and the noise variance σ².
+    lags : ndarray, shape (B, T)
+        The times τ from the block's middle.
+    rotations : ndarray, shape (B, U, T), or None
+        The factors ``exp(2jπ·f·τ)`` that the users' frequency offsets put on their symbols.
     """
 
     y: np.ndarray
@@ -26,10 +36,12 @@ class Snapshots(NamedTuple):
     rotations: np.ndarray | None
 
     def in_single_precision(self) -> "Snapshots":
-        """Of the arrays that have a value for each snapshot."""
-        rotations = None if self.rotations is None else self.rotations.astype(np.complex64)
-        y, lags = self.y.astype(np.complex64), self.lags.astype(np.float32)
-        return self._replace(y=y, lags=lags, rotations=rotations)
+        """Return a copy in which the arrays that run over the snapshots have single precision."""
+        return self._replace(
+            y=self.y.astype(np.complex64),
+            lags=self.lags.astype(np.float32),
+            rotations=None if self.rotations is None else self.rotations.astype(np.complex64),
+        )
 
 
 @dataclass
@@ -38,14 +50,18 @@ class SymbolSums:
 
     Attributes
     ----------
-    cross, gram, soft_gram
-        Of ``y·E[s]ᴴ``, ``E[s·sᴴ]`` and ``E[s]·E[s]ᴴ``.
+    cross : ndarray, shape (B, M, U)
+        ``Σ y·E[s]ᴴ``.
+    gram, soft_gram : ndarray, shape (B, U, U)
+        ``Σ E[s·sᴴ]`` and ``Σ E[s]·E[s]ᴴ``.
     drift : ndarray, shape (B, M, U)
-        Of ``lag·E[(y − H·s)·sᴴ]``: how the channel seems to change within the block.
+        ``Σ τ·E[(y − H·s)·sᴴ]``, which shows how the channel seems to change within the block.
     log_ratio : ndarray, shape (B,)
-        The log likelihood over that of noise alone.
-    count, lost
-        Snapshots that no symbols explain are left out: how many remain, and y·yᴴ of the others.
+        ``log p(y | H) − log p(y | noise alone)``.
+    count : ndarray, shape (B,)
+        The number of snapshots in the sums. Those that no symbols explain are left out.
+    lost : ndarray, shape (B, M, M)
+        ``Σ y·yᴴ`` over the snapshots that are left out.
     """
 
     cross: np.ndarray
@@ -57,37 +73,61 @@ class SymbolSums:
     lost: np.ndarray
 
     def __add__(self, other: "SymbolSums") -> "SymbolSums":
-        return SymbolSums(**{name: x + getattr(other, name) for name, x in vars(self).items()})
+        """Return the sums over the snapshots of both."""
+        totals = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        return SymbolSums(**totals)
 
     @classmethod
-    def of(
+    def from_moments(
         cls,
-        given: Snapshots,
-        soft: np.ndarray,
-        grams: tuple[np.ndarray, np.ndarray],
+        snapshots: Snapshots,
+        means: np.ndarray,
+        gram: np.ndarray,
+        lagged_gram: np.ndarray,
         log_ratio: np.ndarray,
     ) -> "SymbolSums":
-        """From the mean symbols (B, U, T), and the sums of s·sᴴ: plain, and times the lags."""
-        (count, size, length), channel = given.y.shape, given.channel
-        cross, lagged = (outer_sums(given.y, x) for x in (soft, soft * given.lags[:, None]))
-        drift = lagged - channel @ grams[1]
-        soft_gram, lost = outer_sums(soft, soft), np.zeros((count, size, size), complex)
-        return cls(cross, grams[0], soft_gram, drift, log_ratio, np.full(count, length), lost)
+        """Complete the sums from the symbols' posterior moments, with no snapshot left out.
+
+        `means` (B, U, T) are E[s]. `gram` and `lagged_gram` (B, U, U) are ``Σ E[s·sᴴ]`` and
+        ``Σ τ·E[s·sᴴ]``.
+        """
+        num_blocks, num_chains, num_snapshots = snapshots.y.shape
+        lagged_cross = outer_sums(snapshots.y, means * snapshots.lags[:, None])
+        return cls(
+            cross=outer_sums(snapshots.y, means),
+            gram=gram,
+            soft_gram=outer_sums(means, means),
+            drift=lagged_cross - snapshots.channel @ lagged_gram,
+            log_ratio=log_ratio,
+            count=np.full(num_blocks, num_snapshots),
+            lost=np.zeros((num_blocks, num_chains, num_chains), complex),
+        )
 
     @classmethod
-    def of_pilots(cls, given: Snapshots, pilots: np.ndarray) -> "SymbolSums":
-        symbols = pilots if given.rotations is None else pilots * given.rotations
-        adjoint, sent = hermitian(symbols), given.channel @ symbols
-        log_ratio = (np.vecdot(sent, 2 * given.y - sent).real / given.noise[:, 0]).sum(axis=1)
-        grams = symbols @ adjoint, symbols * given.lags[:, None] @ adjoint
-        return cls.of(given, symbols, grams, log_ratio)
+    def of_pilots(cls, snapshots: Snapshots, pilots: np.ndarray) -> "SymbolSums":
+        """Return the sums of snapshots in which all users send known `pilots` (B, U, T)."""
+        symbols = pilots if snapshots.rotations is None else pilots * snapshots.rotations
+        signal = snapshots.channel @ symbols
+        # ‖y‖² − ‖y − H·s‖², at each chain.
+        explained_energy = np.vecdot(signal, 2 * snapshots.y - signal).real
+        log_ratio = (explained_energy / snapshots.noise[:, 0]).sum(axis=1)
+        adjoint = hermitian(symbols)
+        gram = symbols @ adjoint
+        lagged_gram = (symbols * snapshots.lags[:, None]) @ adjoint
+        return cls.from_moments(snapshots, symbols, gram, lagged_gram, log_ratio)
 
 
 class Detection(NamedTuple):
-    """A detector's `sums`, and the posterior `means` (B, U, T) of the rotated symbols.
+    """What a detector returns.
 
-    Those come on demand, as the sums of Gaussian symbols do without them. `is_kept` (B, 1, T) marks
-    the snapshots that the sums hold. The others have the mean 0.
+    Attributes
+    ----------
+    sums : SymbolSums
+    means : callable
+        Returns E[s] (B, U, T), with the rotations. It is a function, since the sums of Gaussian
+        symbols are quicker without it.
+    is_kept : ndarray, shape (B, 1, T), or True
+        Flags the snapshots that the sums hold. The others have the mean 0.
     """
 
     sums: SymbolSums
@@ -95,19 +135,73 @@ class Detection(NamedTuple):
     is_kept: np.ndarray | bool = True
 
 
+def sums_with_known_symbols(
+    snapshots: Snapshots,
+    known: np.ndarray,
+    senders: np.ndarray,
+    detect: Callable[[Snapshots], Detection],
+) -> SymbolSums:
+    """Subtract the `known` symbols, `detect` the `senders` (S,), and return the sums of all users.
+
+    The senders are the users who send data. `known` (B, U, T) holds the other users' symbols, and 0
+    for the senders.
+    """
+    y, channel, noise, lags, rotations = snapshots
+    sender_rotations = None
+    if rotations is not None:
+        known = known * rotations
+        sender_rotations = rotations[:, senders]
+    sender_y = y - channel @ known
+    energy_removed = (abs2(y) - abs2(sender_y)).sum(axis=(1, 2))
+    detection = detect(Snapshots(sender_y, channel[..., senders], noise, lags, sender_rotations))
+    sender_sums = detection.sums
+
+    known = known * detection.is_kept
+    means = known.copy()
+    means[:, senders] = detection.means()
+    soft_gram = outer_sums(means, means)
+    # Only the senders' symbols are uncertain.
+    gram = soft_gram.copy()
+    gram[:, senders[:, None], senders] += sender_sums.gram - sender_sums.soft_gram
+    drift = outer_sums(y - channel @ means, known * lags[:, None])
+    drift[..., senders] = sender_sums.drift
+    return SymbolSums(
+        cross=outer_sums(y, means),
+        gram=gram,
+        soft_gram=soft_gram,
+        drift=drift,
+        log_ratio=sender_sums.log_ratio + energy_removed / noise[:, 0, 0],
+        count=sender_sums.count,
+        lost=outer_sums(y * np.logical_not(detection.is_kept), y),
+    )
+
+
 def outer_sums(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """``left·rightᴴ``, as complex128. For a few long rows, dot products beat a matmul."""
+    """Return ``left·rightᴴ`` (B, m, n) as complex128, for `left` (B, m, T) and `right` (B, n, T).
+
+    For a few long rows, dot products are faster than a matrix product.
+    """
     return np.vecdot(right[:, None], left[:, :, None]).astype(complex, copy=False)
 
 
 def symbol_precision(channel: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The inverse error covariance (B, U, U) of linear detection, for `noise` (B, 1, 1)."""
+    """Return ``HᴴH/σ² + I`` (B, U, U), the inverse error covariance of linear MMSE detection.
+
+    `channel` (B, M, U) is H, and `noise` (B, 1, 1) is σ².
+    """
     return hermitian(channel) @ channel / noise + np.eye(channel.shape[-1])
 
 
-def likelihoods(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``exp(logits − top)`` for `logits` (B, Q, T), as float32; and their top (B, 1, T)."""
-    top = logits.max(axis=1, keepdims=True)
-    # The exp of single precision is vectorised, and so is a clip on both sides.
-    weights = np.subtract(logits, top, out=np.empty(logits.shape, np.float32))
-    return np.exp(weights.clip(_UNDERFLOW, 0, out=weights), out=weights), top
+def relative_likelihoods(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each hypothesis's likelihood over the best one's, and the log of the best one's.
+
+    `log_likelihoods` (B, Q, T) are of Q hypotheses about each snapshot. The results have the shapes
+    (B, Q, T), in single precision, and (B, 1, T).
+    """
+    peak = log_likelihoods.max(axis=1, keepdims=True)
+    # NumPy vectorises exp in single precision, and a clip only if it has both bounds.
+    weights = np.empty(log_likelihoods.shape, np.float32)
+    np.subtract(log_likelihoods, peak, out=weights)
+    weights.clip(_LOWEST_LOG_WEIGHT, 0, out=weights)
+    np.exp(weights, out=weights)
+    return weights, peak
