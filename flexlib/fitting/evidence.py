@@ -1,7 +1,8 @@
-"""The log evidence of a model: its likelihood, averaged over the priors of its parameters.
+"""The log evidence of a hypothesis, which is equation (5) of docs/data-aided.md.
 
-Every term is a Gaussian log likelihood less an Occam factor, by Laplace's method (MacKay, 1992).
-Values are in units of their noise, and constants that all models share are left out.
+The evidence is the likelihood, averaged over the priors of the parameters. By Laplace's method
+(MacKay, 1992), its log is a Gaussian log likelihood less a log Occam factor. Values are in units of
+their noise, and constants that all hypotheses share are left out.
 """
 
 import math
@@ -13,15 +14,21 @@ from flexlib.fitting.band import Band
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2
 
-# Of diffuse power to white level, with 0 first; and their log prior, with either branch's half.
-_RATIOS = np.append(0, 10 ** (np.arange(*SETTINGS.ratios_db) / 10))
-_LOG_RANGE = math.log(_RATIOS[-1] / _RATIOS[1])
-_CHANCE = SETTINGS.remainder_probability
-_LOG_PRIOR = np.log(np.where(_RATIOS > 0, _CHANCE / (len(_RATIOS) - 1), 1 - _CHANCE) / 2)
+# The R ratios of the diffuse power to the white level that are summed over. The first is 0.
+_DIFFUSE_RATIOS = np.append(0, 10 ** (np.arange(*SETTINGS.ratios_db) / 10))
+_RATIO_PRIOR = np.where(
+    _DIFFUSE_RATIOS > 0,
+    SETTINGS.remainder_probability / (len(_DIFFUSE_RATIOS) - 1),
+    1 - SETTINGS.remainder_probability,
+)
+# Each ratio comes without and with a white part, which are equally likely.
+_LOG_PRIOR = np.log(_RATIO_PRIOR / 2)
+# The width of the white level's log-uniform prior, which is that of the ratios.
+_LOG_LEVEL_RANGE = math.log(_DIFFUSE_RATIOS[-1] / _DIFFUSE_RATIOS[1])
 
 
 class Remainder(NamedTuple):
-    """The log `evidence`, and the posterior's `diffuse` and `white` power: (S,)."""
+    """The log `evidence`, and the posterior powers of the `diffuse` and `white` parts, all (S,)."""
 
     evidence: np.ndarray
     diffuse: np.ndarray
@@ -29,57 +36,112 @@ class Remainder(NamedTuple):
 
 
 def posterior_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The softmax along the last axis, and the log of its normaliser."""
-    top = log_weights.max(axis=-1, keepdims=True)
-    weights = np.exp(log_weights - top)
+    """Return the softmax of `log_weights` (..., K), and the log of its normaliser (...)."""
+    peak = log_weights.max(axis=-1, keepdims=True)
+    weights = np.exp(log_weights - peak)
     total = weights.sum(axis=-1, keepdims=True)
-    return weights / total, (top + np.log(total))[..., 0]
+    log_total = peak + np.log(total)
+    return weights / total, log_total[..., 0]
 
 
 def field_evidence(
     band: Band, residual: np.ndarray, power: np.ndarray, information: np.ndarray, noise_dof: float
 ) -> Remainder:
-    """Of paths that leave `residual` (S, n) to isotropic scattering, a white part and the noise.
+    """Return the evidence of paths that leave isotropic scattering, a white part and noise.
 
-    For the white level ℓ and the diffuse power ρ·ℓ, with the band's eigenvalues s_k, it is ::
+    This is equation (5) of docs/data-aided.md, without the paths' prior. Let ℓ be the white level,
+    the power of the white part and the noise together, and q·ℓ the diffuse power. In the basis of
+    the `band`, whose eigenvalues are sₖ, C is diagonal, and the equation becomes ::
 
-        −Σ |r_k|² / (ℓ·(1 + ρ·s_k)) − Σ log(ℓ·(1 + ρ·s_k)) − ½ Σ log(1 + λ_j / floor).
+        −Σₖ |rₖ|² / (ℓ·(1 + q·sₖ)) − Σₖ log(ℓ·(1 + q·sₖ)) − ½·Σⱼ log(1 + Jⱼ / floor).
 
-    λ_j is the `information` (S, q): the eigenvalues of the Fisher matrix of the paths' real
-    parameters, in units of their priors. The floor is the remainder's power in a path's beam.
-    ρ and ℓ are integrated out. Without a white part, ℓ is the noise level, whose estimate has
-    `noise_dof`. A white part is unlikely to be a large share of the signature's `power` (S,).
+    The floor is the power that C puts into a path's beam. q and ℓ are integrated out.
+
+    Parameters
+    ----------
+    residual : ndarray, shape (S, n)
+        What the paths leave, r.
+    power : ndarray, shape (S,)
+        The mean power of the values, of which a white part is unlikely to be a large share.
+    information : ndarray, shape (S, parameters)
+        The eigenvalues Jⱼ of the Fisher information of the paths' real parameters, in units of
+        their priors and for the noise alone.
+    noise_dof : float
+        The degrees of freedom of the estimate of the noise level.
     """
-    components, outside = band.split(residual)
-    spread, size = 1 + _RATIOS[:, None] * band.strengths, residual.shape[1]
-    misfit = abs2(components) @ (1 / spread).T + outside[:, None]
-    spare = np.maximum(size - (information > 1).sum(axis=1, keepdims=True) / 2, 1)
-    level = np.maximum(misfit / spare, 1)
-    # Student's t, where the noise level alone must explain the misfit.
-    noise_only = math.lgamma(size + noise_dof) - math.lgamma(noise_dof) - size * math.log(noise_dof)
-    noise_only -= (size + noise_dof) * np.log1p(misfit / noise_dof)
-    with_white = np.log(np.sqrt(2 * np.pi / spare) / _LOG_RANGE) - misfit / level
-    share = (level - 1) / (SETTINGS.usual_white * power[:, None])
-    with_white -= size * np.log(level) + np.log1p(share) ** 2
-    levels = np.stack([np.ones_like(level), level], axis=1)
-    floors = levels * (1 + _RATIOS * band.beam_gain)
-    occam = np.log1p(information[..., None, None] * (1 / floors[:, None])).sum(axis=1) / 2
-    scores = np.stack([noise_only, with_white], axis=1) - occam
-    scores += _LOG_PRIOR - np.log(spread).sum(axis=1)
-    weights, evidence = posterior_weights(scores.reshape(len(scores), -1))
-    # On a log scale, since a rare strong remainder would rule the plain mean.
-    in_beam = np.expm1(np.vecdot(weights, np.log1p(floors - levels).reshape(weights.shape)))
-    diffuse = in_beam / band.beam_gain if band.beam_gain else 0 * in_beam
-    return Remainder(evidence, diffuse, np.vecdot(weights, levels.reshape(weights.shape) - 1))
+    num_signatures, num_values = residual.shape
+    components, energy_outside = band.split(residual)
+    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * band.strengths
+    misfit = abs2(components) @ (1 / relative_variances).T + energy_outside[:, None]
+
+    # Each real parameter that the values determine takes half a complex degree of freedom.
+    num_determined = (information > 1).sum(axis=1, keepdims=True)
+    residual_dof = np.maximum(num_values - num_determined / 2, 1)
+    white_level = np.maximum(misfit / residual_dof, 1)
+    without_white = _log_likelihood_without_white(misfit, num_values, noise_dof)
+    with_white = _log_likelihood_with_white(misfit, num_values, white_level, residual_dof, power)
+
+    # These have the axes (S, 2, R): without and with a white part, at each ratio q.
+    levels = np.stack([np.ones_like(white_level), white_level], axis=1)
+    floors = levels * (1 + _DIFFUSE_RATIOS * band.beam_gain)
+    log_occam = np.log1p(information[..., None, None] * (1 / floors[:, None])).sum(axis=1) / 2
+    log_joint = np.stack([without_white, with_white], axis=1) - log_occam
+    log_joint += _LOG_PRIOR - np.log(relative_variances).sum(axis=1)
+
+    weights, evidence = posterior_weights(log_joint.reshape(num_signatures, -1))
+    white = np.vecdot(weights, levels.reshape(weights.shape) - 1)
+    # This mean is on a log scale, since a rare strong diffuse field would rule the plain one.
+    log_beam_powers = np.log1p(floors - levels).reshape(weights.shape)
+    beam_power = np.expm1(np.vecdot(weights, log_beam_powers))
+    diffuse = beam_power / band.beam_gain if band.beam_gain else np.zeros_like(beam_power)
+    return Remainder(evidence, diffuse, white)
+
+
+def _log_likelihood_without_white(
+    misfit: np.ndarray, num_values: int, noise_dof: float
+) -> np.ndarray:
+    """Return the log of ``ℓ⁻ⁿ·exp(−misfit/ℓ)`` (S, R), averaged over the noise level ℓ.
+
+    That level was estimated as 1 from `noise_dof` samples, so the result is Student's t.
+    """
+    total_dof = num_values + noise_dof
+    log_scale = math.lgamma(total_dof) - math.lgamma(noise_dof) - num_values * math.log(noise_dof)
+    return log_scale - total_dof * np.log1p(misfit / noise_dof)
+
+
+def _log_likelihood_with_white(
+    misfit: np.ndarray,
+    num_values: int,
+    white_level: np.ndarray,
+    residual_dof: np.ndarray,
+    power: np.ndarray,
+) -> np.ndarray:
+    """Return the log of ``ℓ⁻ⁿ·exp(−misfit/ℓ)`` (S, R), averaged over the white level ℓ.
+
+    By Laplace's method, log ℓ has its peak at `white_level` (S, R) and the variance
+    1/`residual_dof` (S, 1). Its prior is uniform, but falls off where the white part is more than
+    the usual share of the `power` (S,).
+    """
+    log_occam = np.log(np.sqrt(2 * np.pi / residual_dof) / _LOG_LEVEL_RANGE)
+    white_over_usual = (white_level - 1) / (SETTINGS.usual_white * power[:, None])
+    penalty = np.log1p(white_over_usual) ** 2
+    log_det = num_values * np.log(white_level)
+    return log_occam - misfit / white_level - (log_det + penalty)
 
 
 def spectrum_occam(dofs: np.ndarray, num_steps: float) -> tuple[np.ndarray, np.ndarray]:
-    """The Occam factors (S,) of a learned spectrum: for its powers, and for where they lie.
+    """Return a learned spectrum's penalties (S,), for its powers and for their directions.
 
-    `dofs` (S, G) are the degrees of freedom γ_g that each direction takes from the values. The
-    first is ``½·Σγ·log(1 + (τ·t)²)``, as each log power has had t steps to move. The second is
-    ``Σ γ_g·log(γ_g / mean γ)``, which for one sharp peak is what a path pays for its direction.
+    They stand for ``½·log det(I + J)`` in equation (5) of docs/data-aided.md. `dofs` (S, G) are the
+    degrees of freedom γⱼ that each direction takes from the values. The penalties are ::
+
+        ½·Σ γⱼ·log(1 + (κ·t)²),      Σ γⱼ·log(γⱼ / mean γ).
+
+    Each log power has had t = `num_steps` steps to move, each by κ = `SETTINGS.spectrum_freedom`.
+    For one sharp peak, the second penalty is what a path pays for its direction.
     """
-    of_powers = dofs.sum(axis=1) * math.log1p((SETTINGS.spectrum_freedom * num_steps) ** 2) / 2
+    log_range = math.log1p((SETTINGS.spectrum_freedom * num_steps) ** 2)
+    power_penalty = dofs.sum(axis=1) * log_range / 2
     dofs = dofs + np.finfo(float).tiny
-    return of_powers, np.vecdot(dofs, np.log(dofs / dofs.mean(axis=1, keepdims=True)))
+    direction_penalty = np.vecdot(dofs, np.log(dofs / dofs.mean(axis=1, keepdims=True)))
+    return power_penalty, direction_penalty

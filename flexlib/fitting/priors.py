@@ -1,7 +1,10 @@
-"""Groups of parameters with a Gaussian prior, whose variance the evidence chooses.
+"""Groups of parameters with a Gaussian prior, whose variance α the evidence chooses.
 
-This is automatic relevance determination (MacKay, 1992) for a log likelihood that is locally
-``θ·score − ½ θ·information·θ``. It switches the effects of the radio and of the paths alike.
+This is automatic relevance determination (MacKay, 1992). It switches the impairments of the radio
+and the effects of the paths alike. As in equation (12) of docs/data-aided.md, the log likelihood of
+the real parameters θ is locally ``θ·b − ½·θ·A·θ``, with the score b and the information A.
+
+Shapes count S independent problems of K parameters each.
 """
 
 import math
@@ -14,15 +17,17 @@ import numpy as np
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.settings import SETTINGS
 
-# Of a group's variance to the largest.
-_STEPS = 10 ** -np.arange(*SETTINGS.variance_decades)
-_ROUNDING = 1e-12
+# The variances that are tried for a group, as shares of its largest. They are even on a log scale.
+_VARIANCE_SHARES = 10 ** -np.arange(*SETTINGS.variance_decades)
+# A diagonal is raised by this share of itself, which keeps the rounding of huge entries harmless.
+_RELATIVE_LOADING = 1e-12
 
 
 class Group(NamedTuple):
-    """Parameters that are all 0, or N(0, v) with v log-uniform up to `largest`².
+    """The parameters in `columns` of θ, which are all 0 or all N(0, α).
 
-    `switch` is True if they are known to be there, and None if the evidence decides.
+    α is log-uniform up to `largest`². `switch` is True if the parameters are known to be there, and
+    None if the evidence decides.
     """
 
     columns: np.ndarray
@@ -32,12 +37,13 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The log likelihood ``θ·score − ½ θ·information·θ`` of S vectors θ, each of K parameters."""
+    """The log likelihood ``θ·b − ½·θ·A·θ``, of `information` A (S, K, K) and `score` b (S, K)."""
 
     information: np.ndarray
     score: np.ndarray
 
     def __add__(self, other: "Likelihood") -> "Likelihood":
+        """Return the log likelihood of two independent measurements together."""
         return Likelihood(self.information + other.information, self.score + other.score)
 
 
@@ -48,26 +54,56 @@ def choose_variances(
     groups: Iterable[Group],
     penalty: float,
 ) -> np.ndarray:
-    """The prior `variances` (S, K) anew, group by group with the others integrated out.
+    """Choose each group's prior variance α in turn, for equation (12) of docs/data-aided.md.
 
-    In the eigenbasis of what is left of the information h and the score b, the log evidence of v
-    over that of 0 is ``½ Σ b_k² / (h_k + 1/v) − ½ Σ log(1 + v·h_k)``. Averaged over v, it
-    must exceed the `penalty`.
+    A group is switched on if its evidence, averaged over α, beats that of α = 0 by more than the
+    `penalty` in nats. Its α is then the posterior mean on a log scale, and otherwise 0.
+
+    `information` is (S, K, K), and `score` and the present `variances` are (S, K). Returns the new
+    variances, in which those of parameters outside the `groups` are unchanged.
     """
     variances = variances.copy()
-    for columns, largest, switch in groups:
-        variances[:, columns] = 0
-        cross = information[:, columns]
-        absorbed = cross @ posterior_covariance(information, variances)
-        strengths, basis = np.linalg.eigh(cross[..., columns] - absorbed @ cross.mT)
-        own_score = np.vecmat(score[:, columns] - np.matvec(absorbed, score), basis)
-        candidates = largest**2 * _STEPS
-        spread = 1 + strengths.clip(0)[:, None] * candidates[:, None]
-        gains = candidates[:, None] * own_score[:, None] ** 2 / spread - np.log(spread)
-        weights, total = posterior_weights(gains.sum(axis=2) / 2)
-        is_on = switch or total - math.log(len(_STEPS)) > penalty
-        variances[:, columns] = (np.exp(weights @ np.log(candidates)) * is_on)[:, None]
+    for group in groups:
+        variances[:, group.columns] = 0
+        likelihood = _integrate_out_others(information, score, variances, group.columns)
+        candidates = group.largest**2 * _VARIANCE_SHARES
+        weights, log_total = posterior_weights(_log_bayes_factors(likelihood, candidates))
+        chosen = np.exp(weights @ np.log(candidates))
+        if not group.switch:
+            log_mean_factor = log_total - math.log(len(candidates))
+            chosen = np.where(log_mean_factor > penalty, chosen, 0)
+        variances[:, group.columns] = chosen[:, None]
     return variances
+
+
+def _integrate_out_others(
+    information: np.ndarray, score: np.ndarray, variances: np.ndarray, columns: np.ndarray
+) -> Likelihood:
+    """Return the likelihood of the parameters in `columns`, with all others integrated out.
+
+    This is a Schur complement. The others have the prior `variances` (S, K), which must be 0 in
+    `columns`.
+    """
+    cross_information = information[:, columns]
+    regression = cross_information @ posterior_covariance(information, variances)
+    return Likelihood(
+        information=cross_information[..., columns] - regression @ cross_information.mT,
+        score=score[:, columns] - np.matvec(regression, score),
+    )
+
+
+def _log_bayes_factors(likelihood: Likelihood, candidates: np.ndarray) -> np.ndarray:
+    """Return the log evidence (S, V) of each variance α of the `candidates` (V,), over that of 0.
+
+    With the information's eigenvalues aₖ, and the score bₖ in its eigenbasis, it is ::
+
+        ½·Σ α·bₖ² / (1 + α·aₖ) − ½·Σ log(1 + α·aₖ).
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(likelihood.information)
+    score = np.vecmat(likelihood.score, eigenvectors)
+    shrinkage = 1 + eigenvalues.clip(0)[:, None] * candidates[:, None]
+    terms = candidates[:, None] * score[:, None] ** 2 / shrinkage - np.log(shrinkage)
+    return terms.sum(axis=2) / 2
 
 
 def level_after_fit(
@@ -78,17 +114,23 @@ def level_after_fit(
     misfit: np.ndarray,
     floor: np.ndarray,
 ) -> np.ndarray:
-    """(S,): what to scale a remainder by, if it may only stand in for the `groups`.
+    """Return the factor (S,) on the residual's variance under which to judge the `groups`.
 
-    Were they to explain the share x of the `misfit`, beyond what so many parameters do by chance,
-    the remainder would fall with it, down to the `floor`. The evidence would then be
-    ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``.
+    An impairment that is not yet fitted inflates the diffuse and white parts, and so hides itself.
+    Let the groups explain the share x of the `misfit` (S,), beyond what so many parameters do by
+    chance. The variance would then fall by 1 − x, though not below the share `floor` (S,). The log
+    evidence would be ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``. So the factor is
+    ``√(1 − x)``.
+
+    `gradient` (S, K) is that of the log likelihood at the present θ. `information` and `variances`
+    are as in `choose_variances`.
     """
     covariance = posterior_covariance(information, with_widest_priors(variances, groups))
-    chance = (covariance * information).sum(axis=(1, 2)) / 2
-    explained = np.vecdot(gradient, np.matvec(covariance, gradient)) / 2 - chance
-    share = explained.clip(0) / np.maximum(misfit - chance, 1)
-    return np.sqrt(np.maximum(1 - share, floor))
+    explained_by_chance = (covariance * information).sum(axis=(1, 2)) / 2
+    explained = np.vecdot(gradient, np.matvec(covariance, gradient)) / 2
+    excess = (explained - explained_by_chance).clip(0)
+    explained_share = excess / np.maximum(misfit - explained_by_chance, 1)
+    return np.sqrt(np.maximum(1 - explained_share, floor))
 
 
 def with_widest_priors(variances: np.ndarray, groups: Iterable[Group]) -> np.ndarray:
@@ -100,24 +142,32 @@ def with_widest_priors(variances: np.ndarray, groups: Iterable[Group]) -> np.nda
 
 
 def scaled_information(information: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """In units of the priors."""
+    """Return the `information` (S, K, K) in units of priors with these `variances` (S, K).
+
+    This is ``J = diag(√α)·A·diag(√α)`` in equations (5) and (6) of docs/data-aided.md.
+    """
     deviations = np.sqrt(variances)
     return deviations[:, :, None] * information * deviations[:, None]
 
 
 def posterior_covariance(information: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """``(information + diag(1 / variances))⁻¹``, also where a variance is 0."""
-    covariance, used = np.zeros(information.shape), np.flatnonzero(variances.any(axis=0))
-    if used.size:
-        square, own = (slice(None), used[:, None], used), variances[:, used]
-        inverse = inverse_with_prior(scaled_information(information[square], own))
-        covariance[square] = scaled_information(inverse, own)
+    """Return ``(A + diag(1/α))⁻¹`` (S, K, K), as in equation (12) of docs/data-aided.md.
+
+    It is computed as ``diag(√α)·(J + I)⁻¹·diag(√α)``, so that the `variances` α (S, K) may be 0.
+    """
+    covariance = np.zeros(information.shape)
+    active = np.flatnonzero(variances.any(axis=0))
+    if active.size:
+        submatrix = np.s_[:, active[:, None], active]
+        active_variances = variances[:, active]
+        inverse = inverse_with_prior(scaled_information(information[submatrix], active_variances))
+        covariance[submatrix] = scaled_information(inverse, active_variances)
     return covariance
 
 
 def inverse_with_prior(information: np.ndarray) -> np.ndarray:
-    """``(information + I)⁻¹``. A relative loading keeps the rounding of huge entries harmless."""
+    """Return ``(J + I)⁻¹``, for an `information` J (S, K, K) in units of the priors."""
     loaded = information.copy()
-    diagonal = np.einsum("sii->si", loaded)
-    diagonal += 1 + _ROUNDING * np.abs(diagonal)
+    diagonal = np.einsum("sii->si", loaded)  # A view.
+    diagonal += 1 + _RELATIVE_LOADING * np.abs(diagonal)
     return np.linalg.inv(loaded)

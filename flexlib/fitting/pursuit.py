@@ -1,7 +1,13 @@
-"""Specular hypotheses of one path, two paths and so on, with the effects that they show."""
+"""Specular hypotheses of one path, two paths and so on, with the effects that they show.
+
+This is the pursuit under "Model selection" in docs/data-aided.md. A path's effects are its
+curvature c and its Doppler shift ν in equation (3). Shapes are as in `paths`, with E effects.
+"""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,139 +18,274 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 
 
+@dataclass
+class _Pursuit:
+    """The state of the S signatures that may still get a further path.
+
+    Attributes
+    ----------
+    rows, measurement
+        The signatures' indices (S,) among all, and their values.
+    beam, effect_variances : ndarray, shapes (S, C, P, D) and (S, E)
+        The latest fits, and the prior variances of their effects.
+    cost, best_evidence : ndarray, shape (S,)
+        The best cost in the beam, and the highest log evidence of any hypothesis so far.
+    """
+
+    rows: np.ndarray
+    measurement: Measurement
+    beam: np.ndarray
+    effect_variances: np.ndarray
+    cost: np.ndarray
+    best_evidence: np.ndarray
+
+
+class _Proposal(NamedTuple):
+    """The `starts` and `savings` of `PathFitter.propose`, and their `effect_variances` (S, E)."""
+
+    starts: np.ndarray
+    savings: np.ndarray
+    effect_variances: np.ndarray
+
+
 def pursue(
-    model: FieldModel, seen: Measurement, max_paths: int
+    model: FieldModel, measurement: Measurement, max_paths: int
 ) -> Iterator[tuple[np.ndarray, Field]]:
-    """The hypotheses of each order, with the signatures that they are about."""
-    fitter, rows = model.fitter, np.arange(len(seen.values))
-    variances, best = np.zeros((len(rows), len(model.effects))), np.full(len(rows), -np.inf)
-    beam = fitter.empty_beam(len(rows))
-    is_forced = np.array([switch is True for switch in model.effects.values()], dtype=bool)
-    # Noise alone gives a path that saves about log(beams), and none that saves less can win.
-    least = math.log(fitter.grid.num_beams) + SETTINGS.path_penalty
-    left = np.zeros(len(rows))
-    for order in range(1, max_paths + 1):
-        starts, drops, variances = _propose(model, seen, variances, beam)
-        going = (drops[:, 0, 0] > least) | (order == 1)
-        if model.visited.modes is not None and order > 1:
-            # With so many values, a fit that cannot come down to the noise loses to the spectrum.
-            going &= drops[:, 0, 0] * (max_paths - order + 1) > left - len(model.weights)
-        if not going.any():
-            return
-        rows, best, variances, seen = rows[going], best[going], variances[going], take(seen, going)
-        beam, costs = fitter.grow(model.signatures(seen, variances), starts[going], drops[going])
-        paths, chosen = _switch_effects(model, seen, variances, beam[:, 0])
+    """Add one path at a time, and yield the hypotheses with each number of paths.
 
-        # Its rivals are the rest of the beam, and the same paths before an effect was switched.
-        is_rival = costs < costs[:, :1] + SETTINGS.negligible_evidence
-        is_rival[:, 0] = ((chosen > 0) != (variances > 0)).any(axis=1)
-        is_rival &= ((variances > 0) | ~is_forced).all(axis=1, keepdims=True)
-        at = np.concatenate([np.arange(len(rows)), is_rival.nonzero()[0]])
-        field = model.specular(
-            take(seen, at),
-            np.vstack([chosen, variances[is_rival.nonzero()[0]]]),
-            np.vstack([paths, beam[is_rival]]),
+    Each item is the rows of `measurement` that its hypotheses are about, which may repeat, and the
+    hypotheses. A signature drops out once a further path saves too little, or once its evidence,
+    equation (5) of docs/data-aided.md, has fallen far below its best.
+    """
+    num_signatures = len(measurement.values)
+    state = _Pursuit(
+        rows=np.arange(num_signatures),
+        measurement=measurement,
+        beam=model.fitter.empty_beam(num_signatures),
+        effect_variances=np.zeros((num_signatures, len(model.effects))),
+        cost=np.zeros(num_signatures),
+        best_evidence=np.full(num_signatures, -np.inf),
+    )
+    for num_paths in range(1, max_paths + 1):
+        starts, savings, variances = _propose(model, state)
+        if num_paths > 1:
+            paths_to_come = max_paths - num_paths + 1
+            may_win = _may_win(model, savings[:, 0, 0], state.cost, paths_to_come)
+            if not may_win.any():
+                return
+            state = take(state, may_win)
+            starts, savings, variances = starts[may_win], savings[may_win], variances[may_win]
+
+        signatures = model.signatures(state.measurement, variances)
+        beam, costs = model.fitter.grow(signatures, starts, savings)
+        paths, chosen_variances = _switch_effects(model, state.measurement, variances, beam[:, 0])
+
+        is_competitor = _flag_competitors(model, costs, variances, chosen_variances)
+        competitor_rows = is_competitor.nonzero()[0]
+        hypothesis_rows = np.concatenate([np.arange(len(paths)), competitor_rows])
+        hypotheses = model.specular(
+            take(state.measurement, hypothesis_rows),
+            np.vstack([chosen_variances, variances[competitor_rows]]),
+            np.vstack([paths, beam[is_competitor]]),
         )
-        yield rows[at], field
+        yield state.rows[hypothesis_rows], hypotheses
 
-        latest = np.full(len(rows), -np.inf)
-        np.maximum.at(latest, at, field.evidence)
-        going, best = latest > best - SETTINGS.path_patience, np.maximum(best, latest)
-        if not going.any():
+        evidence = np.full(len(paths), -np.inf)
+        np.maximum.at(evidence, hypothesis_rows, hypotheses.evidence)
+        is_near_best = evidence > state.best_evidence - SETTINGS.path_patience
+        if not is_near_best.any():
             return
         beam[:, 0] = paths
-        beam[..., model.response.effect_columns] *= chosen[:, None, None] > 0
-        rows, best, variances, beam = rows[going], best[going], chosen[going], beam[going]
-        seen, left = take(seen, going), costs[going, 0]
+        is_on = chosen_variances > 0
+        beam[..., model.response.effect_columns] *= is_on[:, None, None]
+        state.beam = beam
+        state.effect_variances = chosen_variances
+        state.cost = costs[:, 0]
+        state.best_evidence = np.maximum(state.best_evidence, evidence)
+        state = take(state, is_near_best)
 
 
-def _largest(model: FieldModel, effect: str) -> float:
-    """A source one aperture away, or a cycle over the frame."""
+def _may_win(
+    model: FieldModel, saving: np.ndarray, cost: np.ndarray, paths_to_come: int
+) -> np.ndarray:
+    """Flag the signatures (S,) for which a path that lowers `cost` by `saving` is worth a fit."""
+    # Noise alone gives a path that saves about log(beams).
+    may_win = saving > math.log(model.fitter.grid.num_beams) + SETTINGS.path_penalty
+    if model.visited.modes is not None:
+        # With so many values, a fit that cannot come down to the noise loses to the spectrum.
+        cost_above_noise = cost - len(model.weights)
+        may_win &= saving * paths_to_come > cost_above_noise
+    return may_win
+
+
+def _flag_competitors(
+    model: FieldModel, costs: np.ndarray, variances: np.ndarray, chosen_variances: np.ndarray
+) -> np.ndarray:
+    """Flag the fits (S, C) of a beam that are hypotheses beside its best one with chosen effects.
+
+    The beam has the `costs` (S, C), and was fitted under the effects' `variances` (S, E). Its best
+    fit competes with itself if the `chosen_variances` switch an effect. No fit competes if it lacks
+    an effect that is known to be there.
+    """
+    was_on = variances > 0
+    is_competitor = costs < costs[:, :1] + SETTINGS.negligible_evidence
+    is_competitor[:, 0] = ((chosen_variances > 0) != was_on).any(axis=1)
+    is_required = np.array([switch is True for switch in model.effects.values()], dtype=bool)
+    has_required_effects = (was_on | ~is_required).all(axis=1, keepdims=True)
+    return is_competitor & has_required_effects
+
+
+def _largest_effect(model: FieldModel, effect: str) -> float:
+    """Return the curvature of a source one aperture away, or a Doppler shift of a cycle a frame."""
     if effect == "curvature":
         return 1 / model.visited.subarray.aperture
     return 1 / (np.ptp(model.response.times) + 1)
 
 
-def _propose(
-    model: FieldModel, seen: Measurement, variances: np.ndarray, beam: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Starts with a further path, the cost that they save, and the effects' variances.
+def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
+    """Propose starts with a further path, which has an effect if that saves clearly more.
 
-    A steady plane wave may miss a path altogether. So curved ones are tried for the first path and
-    wherever curvature is on; and for each later path, ones that turn against the first.
+    A steady plane wave may miss a path altogether. So curved waves are tried for the first path and
+    wherever curvature is on. Doppler shifts are tried for each later path, against the first.
     """
-    signatures = model.signatures(seen, variances)
-    response = model.response
-    is_first = not beam.size
-    starts, drops = model.fitter.propose(signatures, beam)
-    bar = SETTINGS.effect_margin * drops[:, 0, 0] + SETTINGS.effect_penalty
-    can_win, variances = bar < abs2(seen.values) @ model.weights / seen.noise, variances.copy()
-    for effect, (name, switch) in enumerate(model.effects.items()):
-        is_curved, column = name == "curvature", response.columns[name]
-        is_tried = is_first | (variances[:, effect] > 0) if is_curved else not is_first
-        if switch is False or not (rows := np.flatnonzero(is_tried & can_win)).size:
+    measurement, beam = state.measurement, state.beam
+    signatures = model.signatures(measurement, state.effect_variances)
+    starts, savings = model.fitter.propose(signatures, beam)
+    variances = state.effect_variances.copy()
+    saving_to_beat = SETTINGS.effect_margin * savings[:, 0, 0] + SETTINGS.effect_penalty
+    total_energy = abs2(measurement.values) @ model.weights / measurement.noise
+    can_be_beaten = saving_to_beat < total_energy
+    is_first_path = beam.size == 0
+
+    for index, (effect, switch) in enumerate(model.effects.items()):
+        if switch is False:
             continue
-        largest = _largest(model, name)
+        if effect == "curvature":
+            is_tried = is_first_path | (variances[:, index] > 0)
+        else:
+            is_tried = np.full(len(variances), not is_first_path)
+        rows = np.flatnonzero(is_tried & can_be_beaten)
+        if not rows.size:
+            continue
+        tried = _starts_with_effect(model, signatures.take(rows), beam[rows], effect)
+        for new_starts, new_savings in tried:
+            is_better = new_savings[:, 0, 0] > saving_to_beat[rows]
+            improved = rows[is_better]
+            starts[improved] = new_starts[is_better]
+            savings[improved] = new_savings[is_better]
+            saving_to_beat[improved] = new_savings[is_better, 0, 0]
+            variances[improved, index] = _largest_effect(model, effect) ** 2
+    return _Proposal(starts, savings, variances)
+
+
+def _starts_with_effect(
+    model: FieldModel, signatures: Signatures, beam: np.ndarray, effect: str
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the starts and savings of `PathFitter.propose`, for a few values of `effect`."""
+    response = model.response
+    column = response.columns[effect]
+    largest = _largest_effect(model, effect)
+    if effect == "curvature":
+        num_steps = math.ceil(largest * response.spans[column] / SETTINGS.largest_step)
+        values = np.linspace(0, largest, min(num_steps, SETTINGS.max_curvatures) + 1)[1:]
+    else:
         values = largest * np.array(SETTINGS.doppler_starts)
-        if is_curved:
-            count = math.ceil(largest * response.spans[column] / SETTINGS.largest_step)
-            values = np.linspace(0, largest, min(count, SETTINGS.max_curvatures) + 1)[1:]
-        wavefronts = np.sign(response(values[:, None] * np.eye(response.size)[column])).T
-        if model.visited.modes is not None:
-            kept = _promising(model, signatures.take(rows), beam[rows, 0], wavefronts)
-            values, wavefronts = values[kept], wavefronts[kept]
-        for value, wavefront in zip(values, wavefronts, strict=True):
-            rivals, promised = model.fitter.propose(signatures.take(rows), beam[rows], wavefront)
-            # Away from broadside, the same bend needs a nearer source.
-            cosines = rivals[..., -1, response.direction]
-            tilt = is_curved * (cosines.shape[-1] < 3) * (cosines**2).sum(axis=-1)
-            rivals[..., -1, column] = value / np.maximum(1 - tilt, abs(value) / largest)
-            wins = promised[:, 0, 0] > bar[rows]
-            won = rows[wins]
-            starts[won], drops[won], bar[won] = rivals[wins], promised[wins], promised[wins, 0, 0]
-            variances[won, effect] = largest**2
-    return starts, drops, variances
+
+    # A wavefront is the phase factor of a path at broadside that has only this effect.
+    broadside_paths = values[:, None] * np.eye(response.size)[column]
+    wavefronts = np.sign(response(broadside_paths)).T
+    if model.visited.modes is not None:
+        kept = _promising_wavefronts(model, signatures, beam[:, 0], wavefronts)
+        values, wavefronts = values[kept], wavefronts[kept]
+
+    for value, wavefront in zip(values, wavefronts, strict=True):
+        starts, savings = model.fitter.propose(signatures, beam, wavefront)
+        new_paths = starts[..., -1, :]  # A view.
+        cosines = new_paths[..., response.direction]
+        has_broadside = cosines.shape[-1] < 3
+        if effect == "curvature" and has_broadside:
+            # Away from broadside, the same bend needs a nearer source, up to the nearest allowed.
+            foreshortening = 1 - (cosines**2).sum(axis=-1)
+            new_paths[..., column] = value / np.maximum(foreshortening, value / largest)
+        else:
+            new_paths[..., column] = value
+        yield starts, savings
 
 
-def _promising(
+def _promising_wavefronts(
     model: FieldModel, signatures: Signatures, paths: np.ndarray, wavefronts: np.ndarray
 ) -> np.ndarray:
-    """Which of the `wavefronts` (V, n) are worth a search over directions and delays.
+    """Return the indices of the `wavefronts` (V, n) that are worth a search over delays too.
 
-    No effect moves a delay, so the strongest mode of what the `paths` leave shows them.
+    No effect moves a delay, so the strongest mode of what the `paths` (S, P, D) leave shows the
+    effects. Each signature names its best wavefront there, if that clearly beats a plane wave.
     """
-    left = model.fitter.solve(signatures, paths).residual / model.band.roots
-    strongest = model.strongest_modes(left[:, None]).conj()
-    bends = np.vstack([np.ones(len(model.ports)), wavefronts[:, :: model.visited.num_nodes]])
-    peaks = abs2(model.narrowband.fitter.overlaps(strongest * bends)).max(axis=2)
-    best = peaks[:, 1:].argmax(axis=1)
-    return np.unique(best[peaks.max(axis=1) > SETTINGS.effect_margin * peaks[:, 0]])
+    residual = model.fitter.solve(signatures, paths).residual / model.band.roots
+    strongest_mode = model.strongest_modes(residual[:, None]).conj()
+    plane_wave = np.ones(len(model.ports))
+    candidates = np.vstack([plane_wave, wavefronts[:, :: model.visited.num_nodes]])
+    peaks = abs2(model.narrowband.fitter.overlaps(strongest_mode * candidates)).max(axis=2)
+    best_wavefronts = peaks[:, 1:].argmax(axis=1)
+    beats_plane_wave = peaks.max(axis=1) > SETTINGS.effect_margin * peaks[:, 0]
+    return np.unique(best_wavefronts[beats_plane_wave])
 
 
 def _switch_effects(
-    model: FieldModel, seen: Measurement, variances: np.ndarray, paths: np.ndarray
+    model: FieldModel, measurement: Measurement, variances: np.ndarray, paths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The paths under the effects' variances that the evidence chooses, and those variances."""
-    fitter, response, (count, order, size) = model.fitter, model.response, paths.shape
+    """Let the evidence switch the effects of `paths` (S, P, D), and refit the paths to suit.
+
+    The paths were fitted under the effects' `variances` (S, E). Returns new paths and variances.
+    """
+    if all(switch is False for switch in model.effects.values()):
+        return paths, variances
+    chosen_variances = _choose_effect_variances(model, measurement, variances, paths)
+    paths = paths.copy()
+    rows_with_effects = np.flatnonzero((chosen_variances + variances).any(axis=1))
+    if rows_with_effects.size:
+        is_on = chosen_variances > 0
+        paths[..., model.response.effect_columns] *= is_on[:, None]
+        signatures = model.signatures(measurement, chosen_variances).take(rows_with_effects)
+        paths[rows_with_effects], _ = model.fitter.refine(signatures, paths[rows_with_effects])
+    return paths, chosen_variances
+
+
+def _choose_effect_variances(
+    model: FieldModel, measurement: Measurement, variances: np.ndarray, paths: np.ndarray
+) -> np.ndarray:
+    """Return the effects' variances (S, E) that the evidence chooses, linearised at `paths`.
+
+    Each effect of all P paths together is one group of parameters, as in `priors`.
+    """
+    fitter, response = model.fitter, model.response
+    num_signatures, num_paths, num_parameters = paths.shape
+    first_columns = np.arange(num_paths) * num_parameters
     groups = [
-        Group(np.arange(order) * size + response.columns[name], _largest(model, name), switch)
-        for name, switch in model.effects.items()
+        Group(first_columns + response.columns[effect], _largest_effect(model, effect), switch)
+        for effect, switch in model.effects.items()
         if switch is not False
     ]
-    if not groups:
-        return paths, variances
-    fit = fitter.solve(model.signatures(seen, variances), paths)
-    information, score = (2 * x for x in fitter.normal_equations(fit, response.rates(paths)))
-    priors = np.tile(model.prior_variances(variances), order)
+    fit = fitter.solve(model.signatures(measurement, variances), paths)
+    half_information, half_gradient = fitter.normal_equations(fit, response.rates(paths))
+    information = 2 * half_information
+    gradient = 2 * half_gradient
+    prior_variances = np.tile(model.prior_variances(variances), num_paths)
+
     # Paths that are yet to be found count as noise.
-    level = np.maximum(fit.cost / max(len(response) - fitter.dof_per_path * order, 1), 1)
-    level *= level_after_fit(information, score, priors, groups, fit.cost, 1 / level)
-    effects = paths * (np.arange(size) >= response.steady.stop)
-    score += np.matvec(information, effects.reshape(count, -1))
-    information, score = information / level[:, None, None], score / level[:, None]
-    chosen = choose_variances(information, score, priors, groups, SETTINGS.effect_trial)
-    chosen, paths = chosen[:, :size][:, response.effect_columns], paths.copy()
-    if (rows := np.flatnonzero((chosen + variances).any(axis=1))).size:
-        paths[..., response.effect_columns] *= chosen[:, None] > 0
-        paths[rows] = fitter.refine(model.signatures(seen, chosen).take(rows), paths[rows])[0]
-    return paths, chosen
+    residual_dof = max(len(response) - fitter.dof_per_path * num_paths, 1)
+    level = np.maximum(fit.cost / residual_dof, 1)
+    level *= level_after_fit(information, gradient, prior_variances, groups, fit.cost, 1 / level)
+
+    # The score is the gradient where the effects are 0, which is the centre of their priors.
+    is_effect = np.arange(num_parameters) >= response.effect_columns.start
+    effects = (paths * is_effect).reshape(num_signatures, -1)
+    score = gradient + np.matvec(information, effects)
+    chosen = choose_variances(
+        information / level[:, None, None],
+        score / level[:, None],
+        prior_variances,
+        groups,
+        SETTINGS.effect_trial,
+    )
+    first_path_variances = chosen[:, :num_parameters]
+    return first_path_variances[:, response.effect_columns]
