@@ -175,7 +175,7 @@ def _sample_survivors(
     vectors (B, U, T, L) with their rotations, and their negative log weights (B, T, L).
     """
     num_blocks, num_users, num_snapshots = targets.shape
-    num_points = alphabets.points.shape[1]
+    num_points = int(alphabets.sizes.max())
     # Indices are into flattened arrays, for which `take` is fastest.
     first_point_of_block = num_points * np.arange(num_blocks)[:, None, None]
     snapshot_indices = np.arange(num_blocks * num_snapshots).reshape(num_blocks, num_snapshots, 1)
@@ -188,7 +188,7 @@ def _sample_survivors(
     for level in range(num_users):
         users = order[:, level]
         points = alphabets.points[users]
-        earlier_symbols = symbols.reshape(level, num_blocks, num_snapshots * costs.shape[-1])
+        earlier_symbols = symbols.reshape(level, num_blocks, num_snapshots * costs.shape[2])
         interference = lower[:, None, level, :level] @ earlier_symbols.swapaxes(0, 1)
         residual = targets[:, level] - interference.reshape(costs.shape)
         if rotations is not None:
