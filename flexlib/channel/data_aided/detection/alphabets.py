@@ -13,9 +13,9 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2
 
 # Magnitudes that differ by less than this share of the largest count as one ring. That admits PSK
-# whose points were rounded, while the rings of QAM and APSK lie much further apart.
+# whose points were rounded, while the magnitudes of QAM and APSK spread far more.
 _CONSTANT_MODULUS_SPREAD = 0.1
-# The SNRs at which `phase_information` is tabulated: from −10 dB to where 256-QAM has no errors.
+# The SNRs at which `phase_information` is tabulated: from −10 dB to where 256-QAM hardly errs.
 _TABLE_SNRS = 10 ** np.arange(-1, 3.6, 0.2)
 # Its means are over so many nodes on each axis of the noise, and over at most so many sent points.
 _NUM_NOISE_NODES = 6
