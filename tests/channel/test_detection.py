@@ -1,13 +1,15 @@
-"""The shortcuts of the E step and of the search for offsets change nothing but rounding."""
+"""The symbol sums against closed forms, and shortcuts that must change nothing but rounding."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 from signals import gaussian
 
 from flexlib.channel.data_aided import detection
 from flexlib.channel.data_aided.detection import Detector
+from flexlib.channel.data_aided.detection.sums import Snapshots, SymbolSums
 from flexlib.channel.data_aided.starts.offsets import first_aliases
 from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.modulation import alphabet
@@ -57,6 +59,39 @@ def test_the_tree_shows_noise_far_below_single_precision(rng):
     explained = np.vecdot(sums.cross, sums.cross @ np.linalg.inv(sums.gram)).real.sum()
     energy = abs2(y).sum() - np.trace(sums.lost[0]).real
     assert (energy - explained) / (4 * sums.count) == pytest.approx(noise, rel=0.1)
+
+
+def test_the_drift_of_pilots_is_their_residual_weighted_by_time(rng):
+    channel, pilots, y = gaussian(rng, 4, 2), gaussian(rng, 2, 9), gaussian(rng, 4, 9)
+    lags = np.arange(9.0) - 20
+    rotations = np.exp(2j * np.pi * np.outer([0.01, -0.02], lags))
+    noise = np.full((1, 1, 1), 0.3)
+    snapshots = Snapshots(y[None], channel[None], noise, lags[None], rotations[None])
+    sums = SymbolSums.of_pilots(snapshots, pilots[None])
+    symbols = pilots * rotations
+    residual = y - channel @ symbols
+    drift = np.einsum("t,mt,ut->mu", lags, residual, symbols.conj())
+    np.testing.assert_allclose(sums.drift[0], drift)
+    assert sums.log_ratio[0] == pytest.approx((abs2(y).sum() - abs2(residual).sum()) / 0.3)
+
+
+@pytest.mark.parametrize("snr", [0.3, 1, 3, 100])
+def test_the_phase_information_of_qpsk_has_its_closed_form(snr):
+    """QPSK is two binary channels u = snr + √snr·N(0, 1), whose soft symbols are tanh(u).
+
+    The phase's score is u₁·tanh(u₂) − u₂·tanh(u₁), and a pilot's has the variance 2·snr.
+    """
+
+    def mean(function):
+        def integrand(x):
+            return function(snr + np.sqrt(snr) * x) * stats.norm.pdf(x)
+
+        return integrate.quad(integrand, -8, 8)[0]
+
+    reliability = mean(lambda u: np.tanh(u) ** 2)
+    score_variance = 2 * (snr**2 + snr) * reliability - 2 * mean(lambda u: u * np.tanh(u)) ** 2
+    share = Detector([alphabet("qpsk")], 1).phase_reliability(np.full((1, 1, 1), reliability))
+    assert share.item() == pytest.approx(score_variance / (2 * snr), abs=0.025)
 
 
 def test_only_evenly_timed_blocks_have_aliases():
