@@ -1,1 +1,11 @@
-"""A scenario and a seed to the truth and its observations."""
+"""The simulator, which turns a scenario and a seed into the truth and its observations.
+
+- `fields.py` has the table of a scenario's keys, and `scenario.py` checks them against each other.
+- `frame_layout.py` says where a frame's pilots and data lie.
+- `channel_models.py` says what a channel model declares, and `channels/` has one file for each.
+  `taps.py` gives their paths delays.
+- `truth.py` sums the paths to the true channel, and `impairments.py` has the radio's errors.
+- `reception.py` sends the symbols of one block through both.
+- `trials.py` draws batches of trials from the `random_streams.py`, and `training.py` draws channels
+  that no trial uses.
+"""

@@ -1,59 +1,77 @@
-"""What a channel model declares and draws, and the table of them."""
+"""What a channel model declares and draws, the draws that models share, and the table of them.
+
+Shapes count B trials, N ports, U users, K paths and F subcarriers.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from flexlib.arrays.geometry import angles_of
-from flexlib.simulation.fields import ScenarioFields
+from flexlib.simulation.fields import Key, ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 from flexlib.simulation.taps import Taps, delay_range, discrete_taps, exponential_delays
 from flexlib.support.registry import Registry
 
-# A Scenario, which imports this module.
+# This stands for `Scenario`, whose module imports this one.
 _Scenario = TypeVar("_Scenario", bound=ScenarioFields)
 
 
 @dataclass(frozen=True)
 class Paths:
-    """The paths of B trials. The mean of `powers`, one a path or a user, is the SNR's numerator."""
+    """The paths of B trials.
+
+    Attributes
+    ----------
+    angles_deg, gains : ndarray, shape (B, K)
+    users : ndarray, shape (K,)
+        The user of each path.
+    powers : ndarray, shape (B, K) or (B, U)
+        Their mean is the SNR's numerator.
+    matrices : ndarray, shape (B, F, N, U), or None
+        The channel itself, from a model that has no paths. F is 1 if narrowband.
+    elevations_deg : ndarray, shape (B, K), or None
+        For an array that is no line.
+    delays : ndarray, shape (B, K), or None
+        In seconds, from a model whose paths come with theirs.
+    """
 
     angles_deg: np.ndarray
     gains: np.ndarray
     users: np.ndarray
     powers: np.ndarray
-    # (B, N, U), from a model that has no paths.
-    matrix: np.ndarray | None = None
+    matrices: np.ndarray | None = None
     elevations_deg: np.ndarray | None = None
-    # (B, K) in seconds, from a model whose paths come with theirs.
     delays: np.ndarray | None = None
-    # (B, subcarriers, N, U), beside `matrix`.
-    wideband: np.ndarray | None = None
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
-        """Channels of unit mean power, with each user scaled to its drawn one.
-
-        They are (B, N, U), or (B, subcarriers, N, U).
-        """
-        none, wideband = np.zeros((len(matrix), 0)), None
-        if matrix.ndim == 4:
-            wideband = matrix * np.sqrt(powers)[:, None, None]
-            matrix = matrix[:, matrix.shape[1] // 2]
-        matrix = matrix * np.sqrt(powers)[:, None]
-        return cls(none, none.astype(complex), np.zeros(0, int), powers, matrix, wideband=wideband)
+        """Scale channels (B, N, U) or (B, F, N, U) of unit mean power to the `powers` (B, U)."""
+        if matrix.ndim == 3:
+            matrix = matrix[:, None]
+        no_paths = (len(matrix), 0)
+        return cls(
+            angles_deg=np.zeros(no_paths),
+            gains=np.zeros(no_paths, dtype=complex),
+            users=np.zeros(0, dtype=int),
+            powers=powers,
+            matrices=matrix * np.sqrt(powers)[:, None, None],
+        )
 
     @property
     def gains_by_user(self) -> np.ndarray:
-        """(B, K, U): each path's gain in its owner's column."""
-        return self.gains[..., None] * (self.users[:, None] == np.arange(self.users.max() + 1))
+        """Return the gains as (B, K, U), with each in its user's column and 0 in the others."""
+        is_users_path = self.users[:, None] == np.arange(self.users.max() + 1)
+        return self.gains[..., None] * is_users_path
 
 
-def _a_tap_a_path(scenario: ScenarioFields, generators: Generators, paths: Paths) -> Taps:
+def _one_tap_per_path(scenario: ScenarioFields, generators: Generators, paths: Paths) -> Taps:
+    """Return a tap for each path, at its given delay or else at an exponential one."""
     delays = paths.delays
     if delays is None:
         delays = exponential_delays(scenario, generators, len(paths.users))
@@ -69,7 +87,8 @@ class ChannelModel(Generic[_Scenario]):
     draw
         The paths of one trial from each generator. It draws from nothing else.
     keys
-        Its own scenario keys, with their defaults.
+        Its own scenario keys. Each is a `Key`, whose range is checked after `check`, or just a
+        default.
     optional
         Those of them that a study stores only where they are set, so that adding one to a model
         changes no existing store.
@@ -95,7 +114,7 @@ class ChannelModel(Generic[_Scenario]):
     delay_range
         The first and the last that matter, in seconds. A scenario warns if they alias.
     frequency_covariance
-        Where space and frequency separate: the factor (K, K) of unit diagonal beside `covariance`.
+        Where space and frequency separate: the factor (F, F) of unit diagonal beside `covariance`.
     has_paths
         Without them, the impairments that act on each path are refused.
     num_draws, held_out
@@ -117,7 +136,7 @@ class ChannelModel(Generic[_Scenario]):
     num_rays: Callable[[_Scenario], int] = attrgetter("num_paths")
     angles: str = "hidden"
     covariance: Callable[[_Scenario], np.ndarray] | None = None
-    draw_taps: Callable[[_Scenario, Generators, Paths], Taps] = _a_tap_a_path
+    draw_taps: Callable[[_Scenario, Generators, Paths], Taps] = _one_tap_per_path
     num_taps: Callable[[_Scenario], int] = attrgetter("num_paths")
     delay_range: Callable[[_Scenario], tuple[float, float]] = delay_range
     frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
@@ -127,42 +146,77 @@ class ChannelModel(Generic[_Scenario]):
     convert: Callable[[Path, dict[str, Any], Path], None] | None = None
     explain: Callable[[Path, dict[str, Any]], str] | None = None
 
+    @cached_property
+    def key_table(self) -> dict[str, Key]:
+        """Return the model's `keys`, each as a `Key`."""
+        return {
+            name: entry if isinstance(entry, Key) else Key(default=entry)
+            for name, entry in self.keys.items()
+        }
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """Return the default of each of the model's `keys`."""
+        return {name: key.default for name, key in self.key_table.items()}
+
+
+class PlacesAndGains(NamedTuple):
+    """The first draws of a trial, each (B, count).
+
+    `places` are uniform in [0, 1), for a model to map to angles. `powers` are uniform in
+    `power_range`, and the `gains` have those powers and uniform phases.
+    """
+
+    places: np.ndarray
+    powers: np.ndarray
+    gains: np.ndarray
+
 
 def draw_places_and_gains(
     scenario: ScenarioFields, generators: Generators, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each (B, count): numbers uniform in [0, 1), powers in `power_range`, and gains of those."""
-    place, strength, phase = np.stack([g.random((3, count)) for g in generators], axis=1)
-    powers = scenario.power_range[0] + strength * np.ptp(scenario.power_range)
-    return place, powers, np.sqrt(powers) * np.exp(2j * np.pi * phase)
+) -> PlacesAndGains:
+    """Draw a place, a power and a gain for each of `count` paths or users."""
+    draws = [generator.random((3, count)) for generator in generators]
+    places, power_fractions, phase_cycles = np.stack(draws, axis=1)
+    powers = scenario.power_range[0] + power_fractions * np.ptp(scenario.power_range)
+    gains = np.sqrt(powers) * np.exp(2j * np.pi * phase_cycles)
+    return PlacesAndGains(places, powers, gains)
+
+
+def draw_user_powers(scenario: ScenarioFields, generators: Generators) -> np.ndarray:
+    """Draw each user's power (B, U), as the same seed gives it in every channel model."""
+    return draw_places_and_gains(scenario, generators, scenario.num_users).powers
 
 
 def scattered_paths(
     generators: Generators,
     directions: np.ndarray,
     powers: np.ndarray,
-    shares: np.ndarray | None = None,
+    power_shares: np.ndarray | None = None,
 ) -> Paths:
-    """Rays of complex normal gain from `directions` (B, U, K, d), with equal or given `shares`
-    (K,).
+    """Draw rays of complex normal gain from the `directions` (B, U, rays, axes).
 
-    To a line or a plane, a ray from behind is the same as its mirror image in front.
+    A user's rays divide its `powers` (B, U) equally, or by the `power_shares` (rays,). To a line or
+    a plane, a ray from behind is the same as its mirror image in front.
     """
-    count, num_users, num_rays, size = directions.shape
-    variances = (powers / num_rays)[..., None] if shares is None else powers[..., None] * shares
+    num_trials, num_users, num_rays, num_axes = directions.shape
+    if power_shares is None:
+        variances = (powers / num_rays)[..., None]
+    else:
+        variances = powers[..., None] * power_shares
     gains = draw_gaussian(generators, (num_users, num_rays)) * np.sqrt(variances)
-    angles, elevations = angles_of(directions.reshape(count, -1, size))
+    angles, elevations = angles_of(directions.reshape(num_trials, -1, num_axes))
     users = np.repeat(np.arange(num_users), num_rays)
-    return Paths(angles, gains.reshape(count, -1), users, powers, elevations_deg=elevations)
+    return Paths(angles, gains.reshape(num_trials, -1), users, powers, elevations_deg=elevations)
 
 
-def nominal_angles(values: dict[str, Any], count: int) -> np.ndarray | None:
-    """Each path's angle before perturbation; None if the angles are random."""
-    if values["angles_deg"] is not None:
-        return np.concatenate(values["angles_deg"])
-    if values["separation_deg"] is not None:
-        steps = np.arange(count) - (count - 1) / 2
-        return values["center_deg"] + values["separation_deg"] * steps
+def nominal_angles(keywords: dict[str, Any], num_paths: int) -> np.ndarray | None:
+    """Return each path's angle before perturbation, or None if the angles are random."""
+    if keywords["angles_deg"] is not None:
+        return np.concatenate(keywords["angles_deg"])
+    if keywords["separation_deg"] is not None:
+        steps_from_centre = np.arange(num_paths) - (num_paths - 1) / 2
+        return keywords["center_deg"] + keywords["separation_deg"] * steps_from_centre
     return None
 
 

@@ -1,31 +1,97 @@
 """Random numbers that depend on the seed and the trial's index alone."""
 
+from collections.abc import Sequence
+from enum import IntEnum, unique
+from typing import NamedTuple
+
 import numpy as np
 
+# One generator for each trial of a batch.
 Generators = list[np.random.Generator]
 
+# Training draws add this to their stream, so that no trial makes them.
+_TRAINING_STREAM_OFFSET = 1000
 
-# Trials use only streams far below this one.
-_TRAINING_STREAMS = 1000
+
+@unique
+class RandomStream(IntEnum):
+    """The independent streams of a trial. A new kind of draw takes a new one, and moves no other.
+
+    The main stream gives the paths, the pilots' noise, the symbols and the data's noise, in that
+    order. So scenarios that differ only in the receiver or the frame share their users.
+    """
+
+    MAIN = 0
+    CHAIN_GAIN = 1
+    CHAIN_PHASE = 2
+    POSITION_ERROR = 3
+    DOPPLER = 4
+    FREQUENCY_OFFSET = 5
+    PORT_PLAN = 6
+    BLOCK_GAIN = 7
+    BLOCK_PHASE = 8
+    PHASE_NOISE = 9
+    BLOCK_DELAY = 10
+    PATH_DELAY = 11
+    PORT_GAIN = 12
+    PORT_PHASE = 13
+    TAPER = 14
 
 
 def training_seed(seed: int) -> int:
-    """Trials have seeds from 0 up, so a negative one stands for draws that no trial makes."""
+    """Return the negative seed that stands for training draws. Trials have seeds from 0 up."""
     return -1 - seed
 
 
-def trial_generator(seed: int, trial: int, stream: int = 0) -> np.random.Generator:
+def trial_generator(seed: int, trial: int, stream: int = RandomStream.MAIN) -> np.random.Generator:
+    """Return the generator of one `stream` of one `trial`, at its start."""
     if seed < 0:
-        seed, stream = -1 - seed, stream + _TRAINING_STREAMS
-    return np.random.Generator(
-        np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(trial, stream)))
-    )
+        seed = -1 - seed  # This undoes `training_seed`.
+        stream += _TRAINING_STREAM_OFFSET
+    sequence = np.random.SeedSequence(seed, spawn_key=(trial, int(stream)))
+    return np.random.Generator(np.random.SFC64(sequence))
+
+
+class TrialStreams(NamedTuple):
+    """The random streams of a batch of B trials. Each call starts its stream afresh.
+
+    An error is a standard draw times its level. So a sweep of the level sees the same errors,
+    made larger.
+    """
+
+    seed: int
+    trials: Sequence[int]
+
+    def generators(self, stream: RandomStream) -> Generators:
+        return [trial_generator(self.seed, trial, stream) for trial in self.trials]
+
+    def standard_normal(self, stream: RandomStream, shape: tuple[int, ...]) -> np.ndarray:
+        """Draw real standard normal values, (B, *shape)."""
+        return np.array([generator.standard_normal(shape) for generator in self.generators(stream)])
+
+    def normal_errors(self, stream: RandomStream, deviation: float, count: int) -> np.ndarray:
+        """Draw normal errors (B, count) with the standard `deviation`."""
+        if not deviation:
+            return np.zeros((len(self.trials), count))
+        return deviation * self.standard_normal(stream, (count,))
+
+    def uniform_errors(self, stream: RandomStream, limit: float, count: int) -> np.ndarray:
+        """Draw errors (B, count) that are uniform within ±`limit`."""
+        if not limit:
+            return np.zeros((len(self.trials), count))
+        draws = [generator.uniform(-1, 1, count) for generator in self.generators(stream)]
+        return limit * np.array(draws)
+
+
+def draw_uniform(generators: Generators, shape: tuple[int, ...]) -> np.ndarray:
+    """Draw numbers (B, *shape) that are uniform in [0, 1), one `shape` from each generator."""
+    return np.stack([generator.random(shape) for generator in generators])
 
 
 def draw_gaussian(generators: Generators, shape: tuple[int, ...]) -> np.ndarray:
-    """Circular complex Gaussian samples of unit variance, one `shape` from each generator."""
+    """Draw circular complex Gaussian samples (B, *shape) of unit variance."""
     samples = np.empty((len(generators), *shape), dtype=complex)
-    for generator, parts in zip(generators, samples.view(float), strict=True):
-        generator.standard_normal(out=parts)
-        parts *= np.sqrt(0.5)
+    for generator, real_and_imaginary in zip(generators, samples.view(float), strict=True):
+        generator.standard_normal(out=real_and_imaginary)
+        real_and_imaginary *= np.sqrt(0.5)
     return samples

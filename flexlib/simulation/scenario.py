@@ -1,76 +1,46 @@
 """Everything that defines a simulated link, apart from the SNR and the seed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from pathlib import Path
+from inspect import Parameter, Signature
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import check_ports
 from flexlib.arrays.planar import array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
-from flexlib.frame.modulation import alphabet, mean_power
 from flexlib.io.user_code import names_a_file
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.fields import (
-    PORT_ERRORS,
+    DEFAULT_NUM_CHAINS,
+    DEFAULT_NUM_PORTS,
+    DEFAULT_NUM_USERS,
+    IMPAIRMENT_LEVELS,
+    KEYS,
+    Key,
     ScenarioFields,
+    Trait,
+    check_ranges,
     default_ports,
+    keys_with,
     refuse_unused,
     settled_count,
 )
-from flexlib.simulation.subcarriers import (
-    check_delays,
-    check_subcarriers,
-    default_frame,
-    least_pilots,
-)
-from flexlib.support.checks import (
-    as_list,
-    check_count,
-    check_name,
-    check_number,
-    check_positive,
-    format_bytes,
-    unknown_name,
-)
-
-# A number for each user, or a list of them for a user with several paths.
-ByUser = float | Sequence[float | Sequence[float]] | np.ndarray
+from flexlib.simulation.frame_layout import check_delays, check_frame_length, check_subcarriers
+from flexlib.support.checks import as_list, check_count, check_name, format_bytes, unknown_name
 
 # A trial's symbols, signal, noise and their sum are held whole.
 MAX_SAMPLES = 2**22
 _BYTES_PER_SAMPLE = 5 * 16
 # More paths than this are summed in pieces.
 RAYS_AT_ONCE = 128
-# The largest level of each impairment that starts at 0.
-_LEVELS = {
-    "gain_error_db": 40,
-    "phase_error_deg": 360,
-    "position_error": 10,
-    "coupling": 1,
-    "noise_correlation": 0.9999,
-    "doppler": 0.5,
-    "frequency_offset": 0.5,
-    "block_phase_deg": 360,
-    "block_gain_db": 40,
-    "phase_noise_deg": 360,
-    "port_gain_db": 40,
-    "port_phase_deg": 360,
-    "taper_db": 100,
-}
-IMPAIRMENTS = (*_LEVELS, "adc_bits", "distance", "block_delay")
 # A key that names a file chooses its model by itself.
 _IMPLIED_MODELS = {"path_table": "path-table", "channel_file": "file"}
-# Fields that only some channel models read.
-_PLACEMENT = (
-    *("angles_deg", "path_weights", "perturbation_deg", "separation_deg", "center_deg"),
-    *("paths_per_user", "angle_range_deg", "min_separation_deg", "path_table"),
-    *("elevations_deg", "elevation_range_deg", "delays"),
-)
+_KEYWORD_DEFAULTS = {
+    name: None if Trait.DERIVED in key.traits else key.default for name, key in KEYS.items()
+}
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -213,73 +183,27 @@ class Scenario(ScenarioFields):
     ((0, 1, 4, 6),)
     """
 
-    def __init__(
-        self,
-        *,
-        num_ports: int | None = None,
-        spacing: float = 0.5,
-        aperture: float | None = None,
-        positions: ArrayLike | None = None,
-        grid: Sequence[int] | None = None,
-        circle: float | None = None,
-        num_chains: int | None = None,
-        ports: str | ArrayLike | None = None,
-        num_blocks: int | None = None,
-        num_snapshots: int | None = None,
-        num_pilots: int | None = None,
-        modulation: str | ArrayLike = "qpsk",
-        power_range: Sequence[float] = (1.0, 10.0),
-        num_subcarriers: int = 1,
-        subcarrier_spacing: float = 30e3,
-        pilot_spacing: int = 4,
-        channel: str = "paths",
-        num_users: int | None = None,
-        angles_deg: ByUser | None = None,
-        path_weights: ByUser | None = None,
-        perturbation_deg: float = 0.0,
-        separation_deg: float | None = None,
-        center_deg: float = 0.0,
-        paths_per_user: int = 1,
-        angle_range_deg: Sequence[float] = (-60.0, 60.0),
-        min_separation_deg: float = 0.0,
-        elevations_deg: ByUser | None = None,
-        elevation_range_deg: Sequence[float] = (-30.0, 30.0),
-        path_table: str | Path | None = None,
-        delays: ByUser | None = None,
-        delay_spread: float = 100e-9,
-        gain_error_db: float = 0.0,
-        phase_error_deg: float = 0.0,
-        position_error: float = 0.0,
-        coupling: float = 0.0,
-        noise_correlation: float = 0.0,
-        adc_bits: int | None = None,
-        distance: float | None = None,
-        doppler: float = 0.0,
-        frequency_offset: float = 0.0,
-        block_phase_deg: float = 0.0,
-        block_gain_db: float = 0.0,
-        phase_noise_deg: float = 0.0,
-        block_delay: float = 0.0,
-        port_gain_db: float = 0.0,
-        port_phase_deg: float = 0.0,
-        taper_db: float = 0.0,
-        **model_keys: Any,
-    ) -> None:
-        given = dict(locals())
-        if ports is None:
-            given["ports"] = default_ports(given)
-        given["model_keys"] = tuple((dict(model_keys.pop("model_keys", ())) | model_keys).items())
-        for field in fields(self):
-            self._set(field.name, given[field.name])
+    def __init__(self, **keywords: Any) -> None:
+        values = {name: keywords.pop(name, default) for name, default in _KEYWORD_DEFAULTS.items()}
+        if values["ports"] is None:
+            values["ports"] = default_ports(values)
+        # The other keywords are the channel model's. `dataclasses.replace` passes them as pairs.
+        model_keys = dict(keywords.pop("model_keys", ())) | keywords
+        self._update(values | {"model_keys": tuple(model_keys.items())})
+
+        self._check_model_reads_keys()
         self._check_channel()
         self._check_array()
         self._check_ports()
         self._check_frame()
         self._check_impairments()
+        self._check_ranges(KEYS)  # So that a key with a range needs no step of its own.
 
     def __getattr__(self, name: str) -> Any:
-        if "model_keys" in vars(self) and name in self.model.keys:
-            return dict(self.model_keys).get(name, self.model.keys[name])
+        if "model_keys" in vars(self):  # Copying and unpickling ask before the fields are set.
+            defaults = self.model.defaults
+            if name in defaults:
+                return dict(self.model_keys).get(name, defaults[name])
         raise AttributeError(f"a Scenario with this channel model has no {name!r}")
 
     @property
@@ -291,18 +215,19 @@ class Scenario(ScenarioFields):
         return CHANNEL_MODELS.find(self.model_name)
 
     def keywords(self) -> dict[str, Any]:
-        """The keys with their values, from which the same scenario is made again.
+        """Return the keys with their values, from which the same scenario is made again.
 
         Optional keys are left out unless they are set, so that they change no store without them.
         """
-        names = [field.name for field in fields(self) if field.name != "model_keys"]
         unset = set(self.model.optional) - dict(self.model_keys).keys()
-        unset |= {key for key in PORT_ERRORS if not getattr(self, key)}
-        return {key: getattr(self, key) for key in [*names, *self.model.keys] if key not in unset}
+        for name in keys_with(Trait.OPTIONAL):
+            if getattr(self, name) == KEYS[name].default:
+                unset.add(name)
+        return {key: getattr(self, key) for key in [*KEYS, *self.model.keys] if key not in unset}
 
     @property
     def path_users(self) -> np.ndarray:
-        """The user who owns each path. Where paths are too many to find, one a user is counted."""
+        """Return each path's user. Where paths are too many to find, one a user is counted."""
         return np.repeat(np.arange(self.num_users), self.model.paths_by_user(self))
 
     @property
@@ -311,169 +236,196 @@ class Scenario(ScenarioFields):
 
     @property
     def nominal_angles_deg(self) -> np.ndarray | None:
+        """Return each path's angle before perturbation, or None if the angles are random."""
         return nominal_angles(vars(self), self.num_paths)
 
     @property
     def samples_per_trial(self) -> int:
-        """The size of a trial's largest array."""
-        frame = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
-        rays = self.model.num_rays(self)
-        size = max(frame, rays, self.num_ports * max(min(rays, RAYS_AT_ONCE), self.num_users))
-        if not self.is_wideband:
-            return size
-        channel, taps = self.num_ports * self.num_users, self.model.num_taps(self)
-        return max(size, self.num_subcarriers * max(frame, channel), taps * max(rays, channel))
+        """Return the size of a trial's largest array."""
+        num_rays = self.model.num_rays(self)
+        frame_size = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
+        channel_size = self.num_ports * self.num_users
+        steering_size = self.num_ports * min(num_rays, RAYS_AT_ONCE)
+        num_taps = self.model.num_taps(self) if self.is_wideband else 1
+        return max(
+            steering_size,
+            self.num_subcarriers * max(frame_size, channel_size),
+            num_taps * max(num_rays, channel_size),
+        )
 
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
+    def _update(self, values: Mapping[str, Any]) -> None:
+        """Set fields, which are frozen to all but the constructor."""
+        vars(self).update(values)
 
-    def _check_channel(self) -> None:
-        model, name = self.model, self.model_name
+    def _check_ranges(self, names: Iterable[str]) -> None:
+        self._update(check_ranges(self, names))
+
+    def _settle_count(self, name: str, implied: int | None, source: str, default: int) -> None:
+        self._update({name: settled_count(self, name, implied, source, default)})
+
+    def _check_model_reads_keys(self) -> None:
+        """Refuse the keys that the chosen channel model does not read."""
+        model = self.model
+        name = self.model_name
         if self.channel not in (name, Scenario.channel) and name != "function":
             raise ValueError(f"channel is {self.channel!r}, but a file implies {name!r}. Drop one.")
         for key, _ in self.model_keys:
             if key not in model.keys:
-                raise ValueError(_foreign_key(key, name))
+                raise ValueError(_foreign_key_message(key, name))
         implied_by = [key for key, implied in _IMPLIED_MODELS.items() if implied == name]
         reason = f"beside {implied_by[0]}" if implied_by else f"with channel: {name}"
-        for key in (key for key in _PLACEMENT if key not in model.fields):
-            refuse_unused(self, [key], reason)
-            self._set(key, getattr(Scenario, key))
-        powers = tuple(check_positive("power_range", power) for power in as_list(self.power_range))
-        if len(powers) != 2 or powers[0] > powers[1]:
-            raise ValueError(f"power_range must be [low, high], not {self.power_range!r}.")
-        self._set("power_range", powers)
-        # The model's check may read these two, and set the first.
-        self._set("num_subcarriers", check_count("num_subcarriers", self.num_subcarriers))
-        check_positive("subcarrier_spacing", self.subcarrier_spacing)
-        own = {}
-        for key, value in {**dict(self.model_keys), **model.check(self)}.items():
-            if key not in model.keys:
-                self._set(key, value)
-            elif value != model.keys[key]:
-                own[key] = value
-        self._set("model_keys", tuple(sorted(own.items())))
-        self._set("num_users", settled_count(self, "num_users", None, "", 2))
-        for key, value in check_subcarriers(self).items():
-            self._set(key, value)
+        unread = [key for key in keys_with(Trait.PLACEMENT) if key not in model.fields]
+        refuse_unused(self, unread, reason)
+        self._update({key: KEYS[key].default for key in unread})
+
+    def _check_channel(self) -> None:
+        """Run the channel model's check, and then settle the users and the subcarriers."""
+        model = self.model
+        # The model's check may read these, and set the number of subcarriers.
+        self._check_ranges(["power_range", "num_subcarriers", "subcarrier_spacing"])
+        values = dict(self.model_keys) | model.check(self)
+        model_keys = {}
+        for name, key in model.key_table.items():
+            value = key.checked(name, values.pop(name, key.default))
+            if value != key.default:
+                model_keys[name] = value
+        self._update(values | {"model_keys": tuple(sorted(model_keys.items()))})
+        self._settle_count("num_users", None, "", DEFAULT_NUM_USERS)
+        self._update(check_subcarriers(self))
         if self.is_wideband:
-            check_delays(self, *(model.delay_range(self) if model.has_paths else (0.0, 0.0)))
+            first, last = model.delay_range(self) if model.has_paths else (0.0, 0.0)
+            check_delays(self, first, last)
 
     def _check_array(self) -> None:
-        self._set("spacing", check_positive("spacing", self.spacing))
-        count, source = None, "positions"
+        """Check that the keys describe one array, and settle its number of ports."""
+        self._check_ranges(["spacing"])
+        implied_count = None
+        source = "positions"
         if self.positions is not None:
-            listed = array_of(self.positions).positions.tolist()
-            self._set("positions", tuple(map(tuple, listed) if self.dimensions > 1 else listed))
+            positions = array_of(self.positions).positions.tolist()
+            if self.dimensions > 1:
+                positions = [tuple(position) for position in positions]
+            self._update({"positions": tuple(positions)})
             refuse_unused(self, ["spacing", "aperture", "grid", "circle"], "beside positions")
-            count = len(listed)
+            implied_count = len(positions)
         elif self.circle is not None:
-            self._set("circle", check_positive("circle, the radius in wavelengths,", self.circle))
+            self._check_ranges(["circle"])
             refuse_unused(self, ["spacing", "aperture", "grid"], "beside circle")
         elif self.grid is not None:
-            if len(as_list(self.grid)) != 2:
-                raise ValueError(f"grid must be [columns, rows], not {self.grid!r}.")
-            self._set("grid", tuple(check_count("grid", side) for side in self.grid))
-            count, source = self.grid[0] * self.grid[1], "grid"
-        self._set("num_ports", settled_count(self, "num_ports", count, source, 40))
+            self._check_ranges(["grid"])
+            implied_count = self.grid[0] * self.grid[1]
+            source = "grid"
+        self._settle_count("num_ports", implied_count, source, DEFAULT_NUM_PORTS)
         if self.aperture is not None:
-            self._set("aperture", check_positive("aperture", self.aperture))
+            self._check_ranges(["aperture"])
             refuse_unused(self, ["spacing"], "beside aperture")
             check_count("num_ports, with an aperture,", self.num_ports, minimum=2)
         if self.num_ports > MAX_SAMPLES:
             raise ValueError(f"num_ports is too large: the limit is {MAX_SAMPLES:,}.")
 
     def _check_ports(self) -> None:
-        listed = None
+        """Check the port plan, and settle the numbers of RF chains and of blocks."""
+        ports_per_set = None
         if isinstance(self.ports, str):
             check_name("choice of ports", self.ports, PORT_PLANS)
         else:
-            sets = as_list(self.ports)
-            sets = sets if sets and all(np.ndim(ports) for ports in sets) else [self.ports]
-            self._set("ports", tuple(check_ports(ports, self.num_ports) for ports in sets))
-            listed = len(self.ports[0])
-            if any(len(ports) != listed for ports in self.ports):
-                raise ValueError("ports: every set needs the same length, one port an RF chain.")
-        self._set("num_chains", settled_count(self, "num_chains", listed, "ports", 4))
+            self._update({"ports": _check_port_sets(self.ports, self.num_ports)})
+            ports_per_set = len(self.ports[0])
+        self._settle_count("num_chains", ports_per_set, "ports", DEFAULT_NUM_CHAINS)
         check_chains(self.array, self.num_chains)
         if self.num_blocks is not None:
-            self._set("num_blocks", count_blocks(self.num_ports, self.num_chains, self.num_blocks))
-            if listed and len(self.ports) > self.num_blocks:
-                raise ValueError(f"ports lists more sets than the {self.num_blocks} of num_blocks.")
+            num_blocks = count_blocks(self.num_ports, self.num_chains, self.num_blocks)
+            self._update({"num_blocks": num_blocks})
+            if ports_per_set and len(self.ports) > num_blocks:
+                raise ValueError(f"ports lists more sets than the {num_blocks} of num_blocks.")
 
     def _check_frame(self) -> None:
-        points = alphabet(self.modulation)
-        if isinstance(self.modulation, str):
-            self._set("modulation", self.modulation.lower())
-        elif points is not None:
-            if abs(mean_power(points) - 1) > 1e-2:
-                raise ValueError(
-                    f"the points of modulation have a mean power of {mean_power(points):.4g}. "
-                    "The simulator needs 1: divide them by its root."
-                )
-            self._set("modulation", tuple((p.real, p.imag) for p in points.tolist()))
-        for key, value in default_frame(self).items():
-            if getattr(self, key) is None:
-                self._set(key, value)
-        num_blocks = self.num_port_sets
-        self._set("num_snapshots", check_count("num_snapshots", self.num_snapshots, num_blocks))
-        self._set("num_pilots", check_count("num_pilots", self.num_pilots))
-        if self.num_pilots < (least := num_blocks * least_pilots(self)):
-            raise ValueError(
-                f"num_pilots is {self.num_pilots}, too few pilots: {self.num_users} users on "
-                f"{num_blocks} port set(s) need at least {least}."
+        """Check the modulation and the frame's length, and that a trial fits in memory."""
+        self._check_ranges(["modulation"])
+        self._update(check_frame_length(self))
+        size = self.samples_per_trial
+        if size <= MAX_SAMPLES:
+            return
+        if self.is_wideband:
+            keys = "num_subcarriers, num_snapshots (which counts OFDM symbols), delay_spread"
+            products = (
+                "chains × symbols × subcarriers, for ports × users × subcarriers and for "
+                "rays × delays"
             )
-        if (size := self.samples_per_trial) > MAX_SAMPLES:
-            keys, products = "num_snapshots", "chains × symbols and for ports × paths"
-            if self.is_wideband:
-                keys = "num_subcarriers, num_snapshots (which counts OFDM symbols), delay_spread"
-                products = (
-                    "chains × symbols × subcarriers, for ports × users × subcarriers and for "
-                    "rays × delays"
-                )
-            raise ValueError(
-                f"{keys} or num_ports is too large: a trial of {size:,} samples would need "
-                f"{format_bytes(size * _BYTES_PER_SAMPLE)}. The limit is {MAX_SAMPLES:,} for "
-                f"{products}."
-            )
+        else:
+            keys = "num_snapshots"
+            products = "chains × symbols and for ports × paths"
+        raise ValueError(
+            f"{keys} or num_ports is too large: a trial of {size:,} samples would need "
+            f"{format_bytes(size * _BYTES_PER_SAMPLE)}. The limit is {MAX_SAMPLES:,} for "
+            f"{products}."
+        )
 
     def _check_impairments(self) -> None:
-        for name, largest in _LEVELS.items():
-            self._set(name, check_number(name, getattr(self, name), 0, largest))
+        """Check the impairments, and refuse those that cannot act on this channel or array."""
+        self._check_ranges(IMPAIRMENT_LEVELS)
         if not self.model.has_paths:
             reason = "on channels that are given as matrices, which have no paths"
-            refuse_unused(self, ["position_error", "distance", "doppler", "delay_spread"], reason)
+            refuse_unused(self, [*keys_with(Trait.PER_PATH), "delay_spread"], reason)
         if self.num_ports == 1:
             refuse_unused(self, ["port_gain_db", "taper_db"], "with num_ports: 1")
-        if self.adc_bits is not None:
-            self._set("adc_bits", check_count("adc_bits", self.adc_bits))
-            check_number("adc_bits", self.adc_bits, 1, 8)
-        if self.distance is not None:
-            self._set("distance", check_positive("distance", self.distance))
-            if self.distance <= self.array.diagonal / 2:
-                raise ValueError(
-                    f"distance is {self.distance:g}, within the array's reach. It is in "
-                    f"wavelengths from the centre, and must exceed {self.array.diagonal / 2:g}."
-                )
+        self._check_ranges(["adc_bits", "distance"])
+        if self.distance is not None and self.distance <= self.array.diagonal / 2:
+            raise ValueError(
+                f"distance is {self.distance:g}, within the array's reach. It is in "
+                f"wavelengths from the centre, and must exceed {self.array.diagonal / 2:g}."
+            )
+
+
+def _constructor_signature() -> Signature:
+    """Return the signature that `help` shows: each key of the table, with its type and default."""
+    types = {field.name: field.type for field in fields(Scenario)}
+    parameters = [Parameter("self", Parameter.POSITIONAL_OR_KEYWORD)]
+    for name, default in _KEYWORD_DEFAULTS.items():
+        accepted = KEYS[name].accepts or types[name]
+        if default is None:
+            accepted = accepted | None  # type: ignore[operator]
+        keyword = Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=accepted)
+        parameters.append(keyword)
+    parameters.append(Parameter("model_keys", Parameter.VAR_KEYWORD, annotation=Any))
+    return Signature(parameters, return_annotation=None)
+
+
+Scenario.__init__.__signature__ = _constructor_signature()  # type: ignore[attr-defined]
 
 
 def model_name(keywords: dict[str, Any]) -> str:
-    implied = (name for key, name in _IMPLIED_MODELS.items() if keywords.get(key) is not None)
+    """Return the name of the channel model that a scenario's `keywords` choose."""
     channel = keywords.get("channel", Scenario.channel)
     if callable(channel):
         raise ValueError("channel: put the function in a file, and name it FILE.py:FUNCTION.")
-    return next(implied, "function" if names_a_file(str(channel)) else channel)
+    for key, implied_model in _IMPLIED_MODELS.items():
+        if keywords.get(key) is not None:
+            return implied_model
+    return "function" if names_a_file(str(channel)) else channel
 
 
-def scenario_keys() -> list[str]:
-    """Those of every channel model too."""
-    own = [field.name for field in fields(Scenario) if field.name != "model_keys"]
-    return list(
-        dict.fromkeys([*own, *(k for model in CHANNEL_MODELS.values() for k in model.keys)])
-    )
+def scenario_keys() -> dict[str, Key]:
+    """Return all keys of a scenario by name, with those of every channel model."""
+    keys = dict(KEYS)
+    for model in CHANNEL_MODELS.values():
+        keys |= model.key_table
+    return keys
 
 
-def _foreign_key(key: str, chosen: str) -> str:
-    if owners := [name for name, model in CHANNEL_MODELS.items() if key in model.keys]:
-        return f"{key} has no effect with channel: {chosen}. It is a key of {' and '.join(owners)}."
+def _check_port_sets(ports: Any, num_ports: int) -> tuple[tuple[int, ...], ...]:
+    """Return the ports of each block, from one list of ports or from a list for each block."""
+    items = as_list(ports)
+    is_nested = bool(items) and all(np.ndim(item) > 0 for item in items)
+    port_sets = tuple(check_ports(one, num_ports) for one in (items if is_nested else [ports]))
+    if any(len(one) != len(port_sets[0]) for one in port_sets):
+        raise ValueError("ports: every set needs the same length, one port an RF chain.")
+    return port_sets
+
+
+def _foreign_key_message(key: str, chosen_model: str) -> str:
+    """Return the message for a `key` that belongs to another channel model, or to none."""
+    owners = " and ".join(name for name, model in CHANNEL_MODELS.items() if key in model.keys)
+    if owners:
+        return f"{key} has no effect with channel: {chosen_model}. It is a key of {owners}."
     return unknown_name("key", key, scenario_keys())

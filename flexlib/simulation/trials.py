@@ -1,6 +1,9 @@
-"""From draws to what the receiver observes."""
+"""Batches of trials: their draws, their truth, and what the receiver observes at each SNR.
 
-import warnings
+A trial depends on the seed and its index alone, and not on the batch that it is drawn in.
+"""
+
+import time
 from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -10,22 +13,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array
+from flexlib.arrays.geometry import Array, check_ports
+from flexlib.arrays.port_plans import random_plan
 from flexlib.arrays.subcarriers import check_frequencies
 from flexlib.frame.blocks import Block
-from flexlib.simulation.draws import draw_port_plans, draw_taps, draw_trials
+from flexlib.frame.modulation import alphabet
+from flexlib.simulation.channel_models import Paths
+from flexlib.simulation.frame_layout import count_data_elements, schedule_blocks
 from flexlib.simulation.impairments import Impairments
-from flexlib.simulation.ofdm import Grid, GridStay
-from flexlib.simulation.random_streams import training_seed
-from flexlib.simulation.response import TrueResponse
+from flexlib.simulation.random_streams import (
+    Generators,
+    RandomStream,
+    TrialStreams,
+    draw_gaussian,
+    training_seed,
+)
+from flexlib.simulation.reception import Uplink
 from flexlib.simulation.scenario import Scenario
-from flexlib.support.batching import slices
+from flexlib.simulation.taps import Taps
+from flexlib.simulation.truth import Propagation, TrueResponse
 from flexlib.support.checks import check_count, check_flag, check_number
-from flexlib.support.coded_warnings import ModelWarning
+from flexlib.support.coded_warnings import ModelWarning, coded, warn
 
 MAX_SNR_DB = 200
-# While a study runs a method.
+# A study sets this to its seeds while it runs a method.
 SEEDS_UNDER_TEST: ContextVar[Sequence[int]] = ContextVar("seeds_under_test", default=())
+# These arrays of a `Simulation` have no axis of trials.
+_SHARED_BY_TRIALS = ("users", "frequencies")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,157 +99,25 @@ class Simulation:
     port_gains: np.ndarray | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
-        """The true channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+        """Return the true channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
 
         A narrowband channel is the same at all of them. One from a file or a function is known
         only at its own.
         """
-        wanted = check_frequencies(frequencies)
-        if self.response is None:
-            return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
-        return self.response.at(wanted)
+        response = self.response
+        if response is None:  # Only a Simulation that was put together by hand has none.
+            response = TrueResponse(np.zeros(1), self.channel[..., None, :, :])
+        return response.at(check_frequencies(frequencies))
 
 
 def one_trial(batch: Simulation, index: int) -> Simulation:
-    """Without the axis of trials."""
-    own: dict[str, Any] = {
+    """Return one trial of a `batch`, without the axis of trials."""
+    trial_values: dict[str, Any] = {
         name: value[index]
         for name, value in vars(batch).items()
-        if isinstance(value, np.ndarray | TrueResponse) and name not in ("users", "frequencies")
+        if isinstance(value, np.ndarray | TrueResponse) and name not in _SHARED_BY_TRIALS
     }
-    return replace(batch, blocks=[block[index] for block in batch.blocks], **own)
-
-
-def orthogonal_pilots(num_users: int, length: int) -> np.ndarray:
-    """The first rows of a DFT matrix: (U, length), of unit modulus."""
-    return np.exp(2j * np.pi * np.outer(np.arange(num_users), np.arange(length)) / length)
-
-
-def share_of(total: int, block: int, num_blocks: int) -> slice:
-    """A block's part of `total` symbols. The parts' lengths differ by at most 1."""
-    return slice(total * block // num_blocks, total * (block + 1) // num_blocks)
-
-
-@dataclass(frozen=True)
-class _Stay:
-    """One block before the noise is scaled. Each pair is for the pilots, then the data."""
-
-    ports: np.ndarray  # (B or 1, M)
-    pilots: np.ndarray
-    active: np.ndarray
-    signals: tuple[np.ndarray, np.ndarray]
-    noises: tuple[np.ndarray, np.ndarray]
-    times: tuple[np.ndarray, np.ndarray]
-
-
-class Frame:
-    """The noise-free signals of some trials, so that every SNR can scale the same noise."""
-
-    def __init__(
-        self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
-    ) -> None:
-        self.scenario, self.array, self.with_data = scenario, scenario.array, with_data
-        self.seed, self.trials = seed, trials
-        self._num_snapshots = scenario.num_snapshots if with_data else 0
-        self.draws = draws = draw_trials(scenario, seed, trials, with_data)
-        taps = draw_taps(scenario, seed, trials, draws.paths)
-        self.impairments = link = Impairments(scenario, seed, trials, draws.paths, taps)
-        self.channel, self.response = link.channel(), link.response()
-        self._noises = (link.colour(draws.pilot_noise), link.colour(draws.data_noise))
-        plans = draw_port_plans(scenario, seed, trials)
-        indices, totals = range(plans.shape[1]), (scenario.num_pilots, self._num_snapshots)
-        self._shares = [[share_of(t, index, len(indices)) for t in totals] for index in indices]
-        self._receiver_gains = link.receiver_gains(
-            [sum(share.stop - share.start for share in own) for own in self._shares]
-        )
-        self._stays = [self._stay(index, plans[:, index]) for index in indices]
-
-    def observe(self, snr_db: float) -> Simulation:
-        paths, taps = self.draws.paths, self.impairments.taps
-        variance = self._variance(snr_db)
-        blocks = [self._block(stay, variance) for stay in self._stays]
-        truth = (self.channel, paths.angles_deg, paths.gains, paths.users)
-        return Simulation(
-            self.array,
-            blocks,
-            *truth,
-            self.draws.symbols,
-            variance,
-            paths.powers,
-            self.scenario.modulation,
-            elevations_deg=paths.elevations_deg,
-            frequencies=self.scenario.frequencies,
-            delays=None if taps is None else taps.path_delays,
-            response=self.response,
-            port_gains=self.impairments.port_gains,
-        )
-
-    def listen(self, index: int, ports: Sequence[int], snr_db: float) -> Block:
-        """Block `index` on other ports, with the same symbols and noise."""
-        return self._block(self._stay(index, np.array([ports])), self._variance(snr_db))
-
-    @cached_property
-    def each_alone(self) -> list["Frame"]:
-        return [Frame(self.scenario, self.seed, [trial], self.with_data) for trial in self.trials]
-
-    def _variance(self, snr_db: float) -> np.ndarray:
-        return self.draws.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
-
-    def _stay(self, index: int, ports: np.ndarray) -> _Stay | GridStay:
-        scenario, link, symbols = self.scenario, self.impairments, self.draws.symbols
-        pilot_share, data_share = self._shares[index]
-        times = _timing(pilot_share, data_share, scenario.num_pilots + self._num_snapshots)
-        if self.response is not None:
-            grid = Grid(scenario, (pilot_share, data_share), times)
-            gains = None if self._receiver_gains is None else self._receiver_gains[index]
-            late = link.block_delays(len(self._shares))[:, index]
-            return grid.stay(link, self.response, ports, symbols, self._noises, gains, late)
-        pilots = orthogonal_pilots(scenario.num_users, pilot_share.stop - pilot_share.start)
-        active = link.through_chains(np.take_along_axis(self.channel, ports[..., None], 1), ports)
-        signals = (
-            link.transmit(active, ports, pilots, times[0]),
-            link.transmit(active, ports, symbols[..., data_share], times[1]),
-        )
-        noises = (self._noises[0][..., pilot_share], self._noises[1][..., data_share])
-        if self._receiver_gains is not None:  # A gain control scales the noise too.
-            first = np.concatenate(times).min()
-            own = [self._receiver_gains[index][..., (t - first).astype(int)] for t in times]
-            signals, noises = ((x[0] * own[0], x[1] * own[1]) for x in (signals, noises))
-        return _Stay(ports, pilots, active, signals, noises, times)
-
-    def _block(self, stay: _Stay | GridStay, variance: np.ndarray) -> Block:
-        if isinstance(stay, GridStay):
-            return stay.block(self.impairments, variance)
-        received, data = (
-            self.impairments.digitise(_add(signal, noise, variance), stay.active, variance)
-            for signal, noise in zip(stay.signals, stay.noises, strict=True)
-        )
-        return Block(
-            ports=stay.ports if len(stay.ports) > 1 else stay.ports[0],
-            data=data if self.with_data else None,
-            pilots=stay.pilots,
-            received_pilots=received,
-            pilot_times=stay.times[0],
-            data_times=stay.times[1] if self.with_data else None,
-        )
-
-
-def _timing(pilots: slice, data: slice, frame_length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The times of a block's pilots and data. Pilots lie mid-block, and time 0 is mid-frame."""
-    times = np.arange(pilots.start + data.start, pilots.stop + data.stop) - (frame_length - 1) / 2
-    first = (data.stop - data.start) // 2
-    middle = slice(first, first + pilots.stop - pilots.start)
-    return times[middle], np.delete(times, middle)
-
-
-def _add(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    total, deviation = np.empty(noise.shape, dtype=complex), np.sqrt(variance)[:, None, None]
-    sums, signal, noise = total.view(float), signal.view(float), noise.view(float)
-    # In pieces, so that the sum finds the scaled noise still in the cache.
-    for part in slices(len(total), 2**14 // max(total[0].size, 1)):
-        piece = np.multiply(noise[part], deviation[part], out=sums[part])
-        piece += signal[part]
-    return total
+    return replace(batch, blocks=[block[index] for block in batch.blocks], **trial_values)
 
 
 def simulate(
@@ -258,10 +140,177 @@ def simulate(
     if check_flag("training", training):
         seed = training_seed(seed)
     elif seed in SEEDS_UNDER_TEST.get():
-        warnings.warn(
+        message = (
             f"simulate(seed={seed}) draws the very trials that this study tests on. For a training "
-            "set, pass training=True.",
-            ModelWarning,
-            stacklevel=2,
+            "set, pass training=True."
         )
-    return Frame(scenario, seed, trials).observe(snr_db)
+        warn(coded("training-overlap", message), ModelWarning)
+    return TrialBatch(scenario, seed, trials).observe(snr_db)
+
+
+class TrialBatch:
+    """Some trials of a scenario, drawn once so that every SNR can scale the same noise.
+
+    Without data, the truth and the pilots' noise are the same, and the frame has only pilots.
+    """
+
+    def __init__(
+        self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
+    ) -> None:
+        self.scenario = scenario
+        self.array = scenario.array
+        self.seed = seed
+        self.trials = trials
+        self.with_data = with_data
+
+        streams = TrialStreams(seed, trials)
+        port_plans = _draw_port_plans(scenario, streams)
+        num_blocks = port_plans.shape[1]
+        self._uplink = _draw_uplink(scenario, streams, num_blocks, with_data)
+        self._channel = self._uplink.propagation.channel()
+        self._receptions = [
+            self._uplink.receive(block, port_plans[:, block]) for block in range(num_blocks)
+        ]
+
+    def observe(self, snr_db: float) -> Simulation:
+        """Return the blocks at this SNR, with the truth behind them."""
+        propagation = self._uplink.propagation
+        paths, taps = propagation.paths, propagation.taps
+        noise_variance = self._noise_variance(snr_db)
+        return Simulation(
+            array=self.array,
+            blocks=[reception.observe(noise_variance) for reception in self._receptions],
+            channel=self._channel,
+            angles_deg=paths.angles_deg,
+            gains=paths.gains,
+            users=paths.users,
+            symbols=self._uplink.symbols,
+            noise_variance=noise_variance,
+            powers=paths.powers,
+            modulation=self.scenario.modulation,
+            elevations_deg=paths.elevations_deg,
+            frequencies=self.scenario.frequencies,
+            delays=None if taps is None else taps.path_delays,
+            response=self._uplink.response,
+            port_gains=propagation.port_gains,
+        )
+
+    def observe_block(self, block: int, ports: Sequence[int], snr_db: float) -> Block:
+        """Return the block with this index on other `ports`, with the same symbols and noise."""
+        reception = self._uplink.receive(block, np.array([ports]))
+        return reception.observe(self._noise_variance(snr_db))
+
+    @cached_property
+    def each_alone(self) -> list["TrialBatch"]:
+        """Return a batch of one for each of the trials."""
+        return [
+            TrialBatch(self.scenario, self.seed, [trial], self.with_data) for trial in self.trials
+        ]
+
+    def _noise_variance(self, snr_db: float) -> np.ndarray:
+        return self._uplink.propagation.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
+
+
+class Probe:
+    """``probe(ports)`` returns the next Block, at most `num_blocks` times.
+
+    An adaptive method listens to one trial through it. `blocks` are those so far, and `seconds` the
+    CPU time that simulating them took.
+    """
+
+    def __init__(self, trial: TrialBatch, snr_db: float) -> None:
+        self.num_blocks = trial.scenario.num_port_sets
+        self.num_chains = trial.scenario.num_chains
+        self.num_users = trial.scenario.num_users
+        self.seconds = 0.0
+        self.blocks: list[Block] = []
+        self._trial = trial
+        self._snr_db = snr_db
+
+    def __call__(self, ports: ArrayLike) -> Block:
+        """Return the next block, as received on these `ports`."""
+        start = time.process_time()
+        chosen = check_ports(ports, len(self._trial.array))
+        if len(chosen) != self.num_chains:
+            raise ValueError(
+                f"probe takes {self.num_chains} ports, one for each RF chain, not {len(chosen)}."
+            )
+        if len(self.blocks) == self.num_blocks:
+            raise ValueError(f"probe was called more than num_blocks = {self.num_blocks} times.")
+        batch_of_one = self._trial.observe_block(len(self.blocks), chosen, self._snr_db)
+        self.blocks.append(batch_of_one[0])
+        self.seconds += time.process_time() - start
+        return self.blocks[-1]
+
+
+def _draw_uplink(
+    scenario: Scenario, streams: TrialStreams, num_blocks: int, with_data: bool
+) -> Uplink:
+    """Draw the channel, the symbols, the noise and the radio's errors of the trials."""
+    num_pilots = scenario.num_pilots
+    num_snapshots = scenario.num_snapshots if with_data else 0
+    num_data = count_data_elements(scenario, num_pilots, num_snapshots) if with_data else 0
+    num_chains, num_subcarriers = scenario.num_chains, scenario.num_subcarriers
+
+    # These four share the main stream, so their order fixes every seed's trials.
+    generators = streams.generators(RandomStream.MAIN)
+    paths = draw_model_paths(scenario, streams, generators)
+    pilot_noise = draw_gaussian(generators, (num_chains, num_pilots * num_subcarriers))
+    symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, num_data))
+    data_noise = draw_gaussian(generators, (num_chains, num_snapshots * num_subcarriers))
+
+    propagation = Propagation(scenario, streams, paths, _draw_taps(scenario, streams, paths))
+    schedules = schedule_blocks(num_pilots, num_snapshots, num_blocks)
+    impairments = Impairments(scenario, streams, [len(schedule.times) for schedule in schedules])
+    return Uplink(
+        scenario=scenario,
+        schedules=schedules,
+        propagation=propagation,
+        response=propagation.response(),
+        impairments=impairments,
+        symbols=symbols,
+        pilot_noise=impairments.correlate_noise(pilot_noise),
+        data_noise=impairments.correlate_noise(data_noise),
+    )
+
+
+def draw_model_paths(scenario: Scenario, streams: TrialStreams, generators: Generators) -> Paths:
+    """Draw the channel model's paths from the `generators` of the trials' main stream.
+
+    For a training seed, a model with finitely many channels gives those that it holds out.
+    """
+    model = scenario.model
+    is_training = streams.seed < 0
+    if is_training and model.held_out is not None:
+        return model.held_out(scenario, generators, streams.trials)
+    return model.draw(scenario, generators)
+
+
+def _draw_taps(scenario: Scenario, streams: TrialStreams, paths: Paths) -> Taps | None:
+    """Draw the delays of the `paths`. One subcarrier needs none, and matrices have none."""
+    if not (scenario.is_wideband and scenario.model.has_paths):
+        return None
+    return scenario.model.draw_taps(scenario, streams.generators(RandomStream.PATH_DELAY), paths)
+
+
+def _draw_port_plans(scenario: Scenario, streams: TrialStreams) -> np.ndarray:
+    """Return the ports (trials, blocks, chains), with a single trial if all have the same."""
+    if not scenario.ports_vary:
+        return np.array([scenario.port_plan])
+    num_blocks = scenario.num_port_sets
+    plans = [
+        random_plan(scenario.num_ports, scenario.num_chains, num_blocks, generator)
+        for generator in streams.generators(RandomStream.PORT_PLAN)
+    ]
+    return np.stack(plans)
+
+
+def _draw_symbols(modulation: Any, generators: Generators, shape: tuple[int, int]) -> np.ndarray:
+    """Draw independent data symbols (trials, *shape) of the `modulation`."""
+    points = alphabet(modulation)
+    if points is None:
+        return draw_gaussian(generators, shape)
+    indices = [
+        generator.integers(len(points), size=shape, dtype=np.uint8) for generator in generators
+    ]
+    return points.take(indices)

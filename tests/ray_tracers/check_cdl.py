@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from flexlib import Scenario
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 
 # On channels of unit power. Two sets of 20,000 draws differ by about 0.01 an entry.
 LIMIT = 0.04
@@ -35,7 +35,7 @@ def our_channels(num_draws, **keys):
         **keys,
     )
     batches = np.arange(num_draws // USERS).reshape(-1, BATCH).tolist()
-    truths = (Frame(scenario, 0, trials, with_data=False).observe(0) for trials in batches)
+    truths = (TrialBatch(scenario, 0, trials, with_data=False).observe(0) for trials in batches)
     channels = np.concatenate([truth.at(truth.frequencies) for truth in truths])
     return np.moveaxis(channels, 3, 1).reshape(num_draws, -1)
 

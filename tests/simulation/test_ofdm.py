@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from flexlib import ModelWarning, Scenario, simulate
-from flexlib.simulation.probe import Probe
-from flexlib.simulation.trials import Frame, one_trial
+from flexlib.simulation.trials import Probe, TrialBatch, one_trial
 
 LINK = {"num_ports": 8, "ports": "shuffled", "num_subcarriers": 16, "power_range": (1, 1)}
 
@@ -52,7 +51,7 @@ def test_frequency_0_is_the_narrowband_trial(channel, array):
     wide, narrow = (simulate(link(num_subcarriers=k, **keys), 0, num_trials=2) for k in (16, 1))
     np.testing.assert_array_equal(wide.channel, narrow.channel)
     np.testing.assert_allclose(wide.at(0), narrow.at(1e6), atol=1e-12)
-    alone = Frame(link(**keys), 0, [1]).observe(0)
+    alone = TrialBatch(link(**keys), 0, [1]).observe(0)
     np.testing.assert_array_equal(alone.blocks[1].data[0], wide.blocks[1].data[1])
 
 
@@ -81,7 +80,7 @@ def test_users_who_share_a_comb_are_orthogonal_on_each_subcarrier():
 
 
 def test_pilots_are_heard_alike_without_data_and_through_a_probe():
-    whole, pilots = (Frame(link(), 0, [0], with_data) for with_data in (True, False))
+    whole, pilots = (TrialBatch(link(), 0, [0], with_data) for with_data in (True, False))
     expected, block = (frame.observe(5).blocks[0] for frame in (whole, pilots))
     assert block.data is None
     np.testing.assert_array_equal(block.received_pilots, expected.received_pilots)

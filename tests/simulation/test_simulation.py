@@ -7,8 +7,9 @@ from scipy import stats
 from signals import FULL, steering
 
 from flexlib import Scenario, simulate
+from flexlib.simulation.fields import KEYS
 from flexlib.simulation.scenario import scenario_keys
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_a_trial_depends_on_its_index_and_seed_alone():
     scenario = Scenario(num_snapshots=30)
     whole = simulate(scenario, 0, num_trials=5, seed=3).blocks[0].data
     np.testing.assert_array_equal(
-        Frame(scenario, 3, range(4, 5)).observe(0).blocks[0].data, whole[4:]
+        TrialBatch(scenario, 3, range(4, 5)).observe(0).blocks[0].data, whole[4:]
     )
     assert not np.allclose(simulate(scenario, 0, num_trials=5, seed=4).blocks[0].data, whole)
 
@@ -97,3 +98,25 @@ def test_a_scenarios_signature_lists_its_keywords_with_their_types_and_defaults(
     assert not [
         key for key in scenario_keys() if key not in parameters and key not in Scenario.__doc__
     ]
+
+
+@pytest.mark.parametrize("name", [name for name, key in KEYS.items() if key.check])
+def test_every_range_in_the_table_is_enforced(name):
+    keys = {"num_subcarriers": 8, name: "nonsense"}
+    with pytest.raises(ValueError, match=name):
+        Scenario(**keys)
+
+
+@pytest.mark.parametrize("name", [name for name, key in scenario_keys().items() if key.check])
+def test_every_default_is_within_its_range(name):
+    key = scenario_keys()[name]
+    assert key.default is None or key.check(name, key.default) == key.default
+
+
+def test_a_narrowband_truth_is_read_as_one_frequency():
+    truth = simulate(Scenario(num_snapshots=1, port_gain_db=3), 0, num_trials=2)
+    assert truth.frequencies is None
+    assert truth.response.frequencies.tolist() == [0]
+    expected = np.stack([truth.channel] * 2, axis=1)
+    np.testing.assert_array_equal(truth.at([0, 1e6]), expected)
+    np.testing.assert_array_equal(dataclasses.replace(truth, response=None).at([0, 1e6]), expected)

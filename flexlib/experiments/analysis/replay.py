@@ -21,8 +21,7 @@ from flexlib.experiments.study.plan import locate
 from flexlib.io.digests import text_digest
 from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics.band import channel_power
-from flexlib.simulation.probe import Probe
-from flexlib.simulation.trials import Frame, Simulation, one_trial
+from flexlib.simulation.trials import Probe, Simulation, TrialBatch, one_trial
 from flexlib.support.checks import check_count, check_name
 
 _KEYS = [*KEY_COLUMNS, "fingerprint", "trial"]
@@ -70,10 +69,10 @@ def rebuild_trial(
         )
     parameters, cell = _with_files(store, metadata["parameters"]), metadata["keys"]
     with_data = upgraded_algorithm(metadata["algorithm"])["uses_data"]
-    frame = Frame(scenario_of(parameters, store.root), cell["seed"], [trial], with_data)
-    rebuilt = one_trial(frame.observe(cell["snr_db"]), 0)
+    batch = TrialBatch(scenario_of(parameters, store.root), cell["seed"], [trial], with_data)
+    rebuilt = one_trial(batch.observe(cell["snr_db"]), 0)
     if metadata["algorithm"]["kind"] == "adaptive":
-        rebuilt = replace(rebuilt, blocks=[], probe=Probe(frame, cell["snr_db"]))
+        rebuilt = replace(rebuilt, blocks=[], probe=Probe(batch, cell["snr_db"]))
     truth = {"true_angles_deg": rebuilt.angles_deg, "channel_power": channel_power(rebuilt)}
     stored = read_cell(matches[0], list(truth)).slice(trial, 1).to_pylist()[0]
     if not all(value is None or _same(value, truth[name]) for name, value in stored.items()):

@@ -21,7 +21,7 @@ from flexlib.experiments.study.figure_specs import pictured_series
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.metrics.band import over_band
 from flexlib.metrics.errors import nmse
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 from flexlib.support.batching import abs2
 
 _TRUTH = "True channel"
@@ -38,8 +38,8 @@ def angle_delay_figure(results: Results, spec: dict[str, Any]) -> Figure:
     panels: dict[str, np.ndarray] = {}
     for series in pictured_series(spec["scenario"], spec["hide"], results.plan.series):
         scenario, snr_db = scenario_of(series.parameters, root), reference_snr(series.snr_db)
-        frame = Frame(scenario, results.plan.seeds[0], [0], series.algorithm.uses_data)
-        truth = frame.observe(snr_db)
+        batch = TrialBatch(scenario, results.plan.seeds[0], [0], series.algorithm.uses_data)
+        truth = batch.observe(snr_db)
         estimate = Scorer(replace(series, metrics={}), scenario, OwnCode(root)).estimate(
             truth, snr_db
         )

@@ -7,6 +7,7 @@ import pandas as pd
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.table_formats import Table
 from flexlib.experiments.store.records import read_cell
+from flexlib.simulation.fields import Trait, keys_with
 
 # A point counts as warned of from this share of its trials.
 WARNED = 0.05
@@ -15,17 +16,13 @@ CAPTION = (
     "the aligned one, where the study has it. Hollow marks had a warning in "
     f"{WARNED:.0%} of their trials or more. The band is ±3 dB."
 )
-# These leave a common factor, which no receiver can know and so no forecast includes.
-_GAIN_ERRORS = (
-    *("gain_error_db", "phase_error_deg"),
-    *("block_gain_db", "block_phase_deg", "phase_noise_deg"),
-)
 
 
 def forecast_points(summary: pd.DataFrame) -> pd.DataFrame:
     """The rows that have a forecast, with the `real` error that it is meant for."""
     rows = summary.dropna(subset="expected_nmse")
-    has_unknown_factor = (rows.filter(_GAIN_ERRORS) > 0).any(axis=1)
+    # No receiver can know the common factor that these errors leave, so no forecast includes it.
+    has_unknown_factor = (rows.filter(keys_with(Trait.COMMON_FACTOR)) > 0).any(axis=1)
     real = rows["nmse"].mask(has_unknown_factor, rows.get("nmse_aligned"))
     return rows.assign(real=real.astype(float), warned=rows["warning_rate"] >= WARNED).dropna(
         subset="real"

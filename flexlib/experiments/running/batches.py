@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.experiments.running.scoring import Columns, Scorer
 from flexlib.experiments.study.plan import Cell, Series
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 from flexlib.support.batching import slices
 from flexlib.support.sharing import sharing
 
@@ -30,8 +30,8 @@ def by_seed(cells: list[Cell]) -> Iterator[list[Cell]]:
     return (list(own) for _, own in groupby(cells, key=lambda cell: cell.seed))
 
 
-def draw(cell: Cell, scorer: Scorer, trials: Sequence[int]) -> Frame:
-    return Frame(scorer.scenario, cell.seed, trials, cell.series.algorithm.uses_data)
+def draw(cell: Cell, scorer: Scorer, trials: Sequence[int]) -> TrialBatch:
+    return TrialBatch(scorer.scenario, cell.seed, trials, cell.series.algorithm.uses_data)
 
 
 def score_cells(
@@ -49,14 +49,14 @@ def score_cells(
         by_snr.setdefault(cell.snr_db, []).append(cell)
     for part in slices(cells[0].series.num_trials, batch_size(cells[0].series)) if cells else ():
         trials = range(part.start, part.stop)
-        frame = None  # Dropped before the next is drawn, which would double the peak memory.
+        batch = None  # Dropped before the next is drawn, which would double the peak memory.
         for own in by_snr.values():
             with sharing() if len(own) > 1 else nullcontext():
                 for cell in list(own):
                     scorer = scorers[cell.series.stem]
                     try:
-                        frame = frame or draw(cell, scorer, trials)
-                        columns = scorer.columns(frame, cell.snr_db)
+                        batch = batch or draw(cell, scorer, trials)
+                        columns = scorer.columns(batch, cell.snr_db)
                     except (Exception, SystemExit) as error:
                         own.remove(cell)
                         failed(cell, _describe(error, cell, trials), error)

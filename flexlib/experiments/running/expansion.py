@@ -27,7 +27,7 @@ from flexlib.experiments.study.config import (
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, setting_of
 from flexlib.metrics.measures import Measure
-from flexlib.simulation.fields import PORT_ERRORS
+from flexlib.simulation.fields import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import unknown_name, whole
 from flexlib.support.coded_warnings import ModelWarning
@@ -210,8 +210,9 @@ class Expansion:
         check_band(scenario, method)
         scenario = with_own_ports(scenario, listed, method, "ports" in named_keys)
         fields = describe(scenario, method)
-        # A scenario leaves these out at 0, where a sweep of them still needs its column.
-        fields["constants"] |= {k: getattr(scenario, k) for k in PORT_ERRORS if k in named_keys}
+        # A scenario leaves these out at their default, but a sweep of one still needs its column.
+        optional = [key for key in keys_with(Trait.OPTIONAL) if key in named_keys]
+        fields["constants"] |= {key: getattr(scenario, key) for key in optional}
         fields["seconds_per_trial"] = listed.seconds_per_trial or fields["seconds_per_trial"]
         options = {
             k.removeprefix("options."): v for k, v in swept.items() if k not in SCENARIO_KEYS

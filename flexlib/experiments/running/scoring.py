@@ -21,9 +21,8 @@ from flexlib.frame.blocks import as_batch
 from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
 from flexlib.metrics.measures import PERFECT
-from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import SEEDS_UNDER_TEST, Frame, Simulation
+from flexlib.simulation.trials import SEEDS_UNDER_TEST, Probe, Simulation, TrialBatch
 from flexlib.support.batching import blaming_trial
 from flexlib.support.coded_warnings import caught_warnings, list_warnings
 from flexlib.support.method import Workload
@@ -72,12 +71,12 @@ class Scorer:
         self.told = SideInformation(needs, scenario, self.algorithm.training_draws)
         self._trained: dict[float, _Trained] = {}
 
-    def columns(self, frame: Frame, snr_db: float) -> Columns:
+    def columns(self, batch: TrialBatch, snr_db: float) -> Columns:
         """The measured columns of the records."""
         if self.method.kind != "adaptive":
-            return self._columns(shared(frame, snr_db, lambda: frame.observe(snr_db)), snr_db)
+            return self._columns(shared(batch, snr_db, lambda: batch.observe(snr_db)), snr_db)
         parts = []
-        for trial, alone in enumerate(frame.each_alone):
+        for trial, alone in enumerate(batch.each_alone):
             with blaming_trial(trial):
                 parts.append(self._columns(alone.observe(snr_db), snr_db, Probe(alone, snr_db)))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -15,23 +15,13 @@ from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm, Series, as_stored
 from flexlib.frame.blocks import Block
 from flexlib.metrics import METRICS
+from flexlib.simulation.fields import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 from flexlib.support.method import Method
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
 _REHEARSAL_SNAPSHOTS = 256
-# These keys take lists, or show in another column.
-_NOT_COLUMNS = (
-    "positions",
-    "ports",
-    "power_range",
-    "angles_deg",
-    "path_weights",
-    "angle_range_deg",
-    "path_table",
-    *("grid", "elevations_deg", "elevation_range_deg", "delays"),
-)
 
 
 def with_own_ports(
@@ -129,7 +119,7 @@ def describe(scenario: Scenario, method: Method) -> dict[str, Any]:
         "constants": {
             key: value
             for key, value in (parameters | derived).items()
-            if key not in (*_NOT_COLUMNS, *files, "channel_variable")
+            if key not in (*keys_with(Trait.NO_COLUMN), *files, "channel_variable")
             and not isinstance(value, list | dict)
         },
     }
@@ -149,13 +139,13 @@ def rehearse(series: Series, scenario: Scenario, code: OwnCode) -> None:
         SideInformation(algorithm.needs, short, num_draws=2)
         algorithm = Algorithm("", "nearest-port", "channel")
     trial = replace(series, algorithm=replace(algorithm, training_draws=2))
-    frame = Frame(short, seed=0, trials=range(1), with_data=algorithm.uses_data)
+    batch = TrialBatch(short, seed=0, trials=range(1), with_data=algorithm.uses_data)
     if series.algorithm.files:  # A user's metric may rely on what only the user's method gives.
         trial = replace(trial, metrics={k: v for k, v in series.metrics.items() if v in METRICS})
     scorer = Scorer(trial, short, code)
     if series.algorithm.files:
         scorer.method = Method(name="", summary="", kind="channel", function=_zeros, wideband=True)
-    scorer.columns(frame, snr_db=10)
+    scorer.columns(batch, snr_db=10)
 
 
 def _zeros(blocks: list[Block], array: Array) -> np.ndarray:

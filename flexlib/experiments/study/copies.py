@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from flexlib.frame.blocks import Block
-from flexlib.simulation.probe import Probe
 from flexlib.simulation.scenario import Scenario
+from flexlib.simulation.trials import Probe
 from flexlib.support.sharing import cpu_time
 
 _Value = TypeVar("_Value")
@@ -36,8 +36,8 @@ def _copy(value: Any) -> Any:
             return {key: _copy(item) for key, item in value.items()}
         return type(value)(map(_copy, value)) if type(value) in (list, tuple) else value
     if isinstance(own, Scenario):  # It looks defaults up in a table that all scenarios share.
-        unset = own.model.keys.keys() - dict(own.model_keys).keys()
-        vars(own).update({key: copy.deepcopy(own.model.keys[key]) for key in unset})
+        unset = own.model.defaults.keys() - dict(own.model_keys).keys()
+        vars(own).update({key: copy.deepcopy(own.model.defaults[key]) for key in unset})
     return own
 
 

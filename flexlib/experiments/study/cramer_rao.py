@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.experiments.study.energies import sent_energy
-from flexlib.simulation.scenario import IMPAIRMENTS, Scenario
+from flexlib.simulation.fields import IMPAIRMENTS
+from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.support.method import Method
 from flexlib.theory.bounds import cramer_rao

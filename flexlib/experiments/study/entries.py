@@ -61,6 +61,6 @@ def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
 
 def given_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
     """Those that are not at their default. Defaults are flexlib's code, not the user's input."""
-    own = CHANNEL_MODELS.find(model_name(parameters)).keys
+    own = CHANNEL_MODELS.find(model_name(parameters)).defaults
     defaults = {key: own.get(key, getattr(Scenario, key, None)) for key in parameters}
     return {key: value for key, value in parameters.items() if value != as_stored(defaults[key])}

@@ -18,7 +18,7 @@ from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm
 from flexlib.frame.blocks import Block
 from flexlib.io.user_code import split_reference
-from flexlib.simulation.probe import Probe
+from flexlib.simulation.trials import Probe
 from flexlib.support.batching import blaming_trial
 from flexlib.support.checks import as_numbers, check_count
 from flexlib.support.coded_warnings import caught_warnings, list_warnings

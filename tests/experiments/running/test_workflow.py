@@ -70,7 +70,7 @@ def test_what_reruns_after_edits_to_config_and_code(tmp_path):
     assert not list((store / "figures").iterdir())
     assert len(first.items() & file_times(store / "trials").items()) == 2
 
-    edit("simulation/draws.py")
+    edit("simulation/trials.py")
     assert run(changed, "--dry-run").count("rule run_trials:") == 2
 
 

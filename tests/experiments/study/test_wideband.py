@@ -13,7 +13,7 @@ from flexlib.experiments.report.stages import redraw
 from flexlib.experiments.running.planner import plan_study
 from flexlib.experiments.study.config import ConfigError
 from flexlib.experiments.study.methods import METHODS
-from flexlib.simulation.trials import Frame
+from flexlib.simulation.trials import TrialBatch
 
 LINK = {
     "num_ports": 8,
@@ -142,7 +142,7 @@ def test_one_path_has_four_unknowns_worth_of_noise():
 def test_the_linear_bounds_against_one_large_wiener_filter(name, ports):
     link = LINK | {"channel": "jakes", "num_ports": 10, "spacing": 0.2, "ports": ports}
     scenario, method = flexlib.Scenario(**link, num_blocks=2), METHODS[name]
-    truth = Frame(scenario, 0, range(2), method.uses_data).observe(5)
+    truth = TrialBatch(scenario, 0, range(2), method.uses_data).observe(5)
     bound, frequencies = method.function(truth, scenario), truth.frequencies
     unit = np.kron(
         scenario.model.frequency_covariance(scenario), truth.array.isotropic_covariance()
