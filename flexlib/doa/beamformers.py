@@ -16,41 +16,64 @@ from flexlib.doa.search import newton_search
 from flexlib.doa.subspace import Subspace
 from flexlib.support.checks import check_number
 
+# Keeps the covariance of noise-free snapshots invertible.
+_MIN_LOADING = 1e-10
 
-class _Minimised(Subspace):
+
+class _CaponSubspace(Subspace):
+    """A weighted basis whose cost is proportional to ``aᴴ·R⁻¹·a``."""
+
     spans_signals = False
 
 
-class _Maximised(_Minimised):
+class _BartlettSubspace(Subspace):
+    """A weighted basis whose cost falls as ``aᴴ·R·a`` rises."""
+
+    spans_signals = False
+
     def spectrum(self, cost: np.ndarray) -> np.ndarray:
+        """Convert values of the cost into the beam's power, as a share of the largest possible."""
         return np.maximum(1 - cost / self.norm, np.finfo(float).eps)
 
 
 def delay_and_sum(moments: Moments, array: Array, num_sources: int) -> Subspace:
-    """Its cost falls as ``aᴴ R a`` rises."""
-    values, vectors = moments.eigen
-    weights = np.sqrt(values.clip(0) / values[:, -1:])
-    return _Maximised(array.coordinates, vectors * weights[:, None], len(array))
+    """Weight the eigenvectors of R so that the cost is ``M − aᴴ·R·a / λ_max``."""
+    eigenvalues, eigenvectors = moments.eigen
+    weights = np.sqrt(eigenvalues.clip(0) / eigenvalues[:, -1:])
+    return _BartlettSubspace(array.coordinates, eigenvectors * weights[:, None], len(array))
 
 
 def minimum_variance(
     moments: Moments, array: Array, num_sources: int, *, loading: float = 0.0
 ) -> Subspace:
-    """Its cost is ``aᴴ R⁻¹ a``, scaled. `loading` times the mean power is added to R's diagonal."""
-    if not check_number("loading", loading, 0) and moments.num_snapshots < len(array):
+    """Weight the eigenvectors of R so that the cost is ``λ_min·aᴴ·R⁻¹·a``.
+
+    `loading` times the mean power is first added to the diagonal of R.
+    """
+    is_loaded = check_number("loading", loading, 0) > 0
+    if not is_loaded and moments.num_snapshots < len(array):
         raise ValueError(
             f"mvdr cannot invert the covariance of {moments.num_snapshots} snapshots on "
-            f"{len(array)} ports. Pass loading=0.01, which is --option loading=0.01."
+            f"{len(array)} ports. Pass the option `loading=0.01`."
         )
-    values, vectors = moments.eigen
-    values = values.clip(0) + max(loading, 1e-10)
-    weights = np.sqrt(1 - values[:, :1] / values)
-    return _Minimised(array.coordinates, vectors * weights[:, None], len(array))
+    eigenvalues, eigenvectors = moments.eigen
+    loaded = eigenvalues.clip(0) + max(loading, _MIN_LOADING)
+    weights = np.sqrt(1 - loaded[:, :1] / loaded)
+    return _CaponSubspace(array.coordinates, eigenvectors * weights[:, None], len(array))
 
 
-BARTLETT = Pipeline("bartlett", 2, delay_and_sum, newton_search, needs_rank=False).entry(
-    "the peaks of the delay-and-sum beamformer"
-)
-MVDR = Pipeline("mvdr", 2, minimum_variance, newton_search, needs_rank=False).entry(
-    "the peaks of Capon's minimum-variance beamformer"
-)
+BARTLETT = Pipeline(
+    name="bartlett",
+    order=2,
+    decompose=delay_and_sum,
+    extract=newton_search,
+    needs_rank=False,
+).entry("the peaks of the delay-and-sum beamformer")
+
+MVDR = Pipeline(
+    name="mvdr",
+    order=2,
+    decompose=minimum_variance,
+    extract=newton_search,
+    needs_rank=False,
+).entry("the peaks of Capon's minimum-variance beamformer")

@@ -18,22 +18,38 @@ from flexlib.doa.search import Peaks
 from flexlib.doa.subspace import Subspace, covariance_subspace
 from flexlib.support.batching import hermitian
 
+# A smaller eigenvalue of Ψ has no phase to speak of.
+_MIN_MAGNITUDE = 1e-9
+
 
 def esprit_capacity(array: Array) -> int:
+    """Return the most sources that ESPRIT resolves, or 0 unless the ports are evenly spaced."""
     return array.num_ports - 1 if is_uniform(array) else 0
 
 
 def shift_rotation(subspace: Subspace, num_sources: int, sector: Sector) -> Peaks:
-    """Total-least-squares ESPRIT, between the array without its last port and without its first."""
-    basis = subspace.basis[:, np.argsort(subspace.coordinates[:, 0])]
-    both = np.concatenate([basis[:, :-1], basis[:, 1:]], axis=2)
-    null = np.linalg.eigh(hermitian(both) @ both)[1][..., :num_sources]
-    rotations = np.linalg.eigvals(-null[:, :num_sources] @ np.linalg.pinv(null[:, num_sources:]))
-    pitch = np.ptp(subspace.coordinates[:, 0]) / (len(subspace.coordinates) - 1)
-    phases = np.where(np.abs(rotations) > 1e-9, np.angle(rotations), np.nan)
+    """Solve ``E₂ = E₁·Ψ`` by total least squares, and return the directions of Ψ's eigenvalues.
+
+    E₁ is the basis without its last port, and E₂ without its first. With [V₁; V₂] the null space of
+    [E₁ E₂], the solution is ``Ψ = −V₁·V₂⁻¹``.
+    """
+    positions = subspace.coordinates[:, 0]
+    basis = subspace.basis[:, np.argsort(positions)]
+    subarrays = np.concatenate([basis[:, :-1], basis[:, 1:]], axis=2)
+    null_space = np.linalg.eigh(hermitian(subarrays) @ subarrays)[1][..., :num_sources]
+    psi = -null_space[:, :num_sources] @ np.linalg.pinv(null_space[:, num_sources:])
+    phase_factors = np.linalg.eigvals(psi)
+    phases = np.where(np.abs(phase_factors) > _MIN_MAGNITUDE, np.angle(phase_factors), np.nan)
+    pitch = np.ptp(positions) / (len(positions) - 1)
     return Peaks(visible_sines(phases, pitch, sector)[..., None])
 
 
 METHOD = Pipeline(
-    "esprit", 2, covariance_subspace, shift_rotation, esprit_capacity, UNIFORM, arrays=("line",)
+    name="esprit",
+    order=2,
+    decompose=covariance_subspace,
+    extract=shift_rotation,
+    capacity=esprit_capacity,
+    geometry=UNIFORM,
+    arrays=("line",),
 ).entry("covariance, rotation between shifted subarrays")

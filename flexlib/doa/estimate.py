@@ -5,23 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_array, directions_of
+from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import steer
 from flexlib.doa.methods import DOA_METHODS
-from flexlib.doa.pipeline import Pipeline, call
+from flexlib.doa.pipeline import Pipeline, call_step
 from flexlib.doa.result import DoaEstimate
+from flexlib.doa.snapshots import ArraySource, as_source
 from flexlib.doa.subspace import Subspace
-from flexlib.io.recordings.recording import OneTrial, Recording
 from flexlib.support.batching import abs2, hermitian, slices, unflatten
-from flexlib.support.checks import (
-    as_numbers,
-    as_samples,
-    check_count,
-    check_flag,
-    check_rows,
-)
+from flexlib.support.checks import as_numbers, check_count, check_flag
 from flexlib.support.coded_warnings import issue_warnings
-from flexlib.support.masks import masked_columns
+
+# A spectrum is computed in pieces of at most so many trials and values, to bound its memory.
+_SPECTRUM_TRIALS_PER_PIECE = 64
+_SPECTRUM_VALUES_PER_PIECE = 2**20
 
 
 def estimate_doa(
@@ -99,19 +96,23 @@ def estimate_doa(
     """
     entry = DOA_METHODS.find(method)
     entry.check_options(options)
-    snapshots, shape = as_trials(y, array)
-    solve = entry.function
-    if not check_flag("check", check) and isinstance(solve, Pipeline):
-        is_plain = not (shape or options) and isinstance(snapshots, np.ndarray)
-        if is_plain and solve.lone and type(num_sources) is int:
-            quick = solve.lone(snapshots[0], array, num_sources)
-            if quick is not None:
-                return quick
-        solve = solve.unchecked
-    estimate = DoaEstimate.of(solve(snapshots, array, num_sources, **options))
+    source, leading_shape = as_source(y, array)
+    check = check_flag("check", check)
+    solver = entry.function
+    if not isinstance(solver, Pipeline):
+        estimate = DoaEstimate.of(solver(source.samples, array, num_sources, **options))
+    elif check:
+        estimate = solver.estimate(source, array, num_sources, options)
+    else:
+        is_single_array = isinstance(source, ArraySource) and not leading_shape
+        if solver.shortcut and is_single_array and not options and type(num_sources) is int:
+            quick_estimate = solver.shortcut(source.samples[0], array, num_sources)
+            if quick_estimate is not None:
+                return quick_estimate
+        estimate = solver.estimate(source, array, num_sources, options, check=False)
     if check:
         issue_warnings(estimate.warnings)
-    return unflatten(estimate, shape)
+    return unflatten(estimate, leading_shape)
 
 
 def spatial_spectrum(
@@ -124,7 +125,7 @@ def spatial_spectrum(
     elevations_deg: ArrayLike | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """The MUSIC spectrum of the method's signal subspace, shape (..., len(angles_deg)).
+    """Return the MUSIC spectrum of the method's signal subspace, shape (..., len(angles_deg)).
 
     It is ``‖a‖² / (aᴴ Uₙ Uₙᴴ a)``, a power ratio of at least 1 that peaks at the sources. A
     beamformer gives its own power, on any scale. Off a line the shape is (..., len(elevations_deg),
@@ -140,50 +141,40 @@ def spatial_spectrum(
     """
     entry = DOA_METHODS.find(method)
     entry.check_options(options)
-    solver, refusal = (
-        entry.function,
-        f"{method} has no spatial spectrum. Use one of the MUSIC methods.",
-    )
+    solver = entry.function
+    refusal = f"{method} has no spatial spectrum. Use one of the MUSIC methods."
     if not isinstance(solver, Pipeline):
         raise ValueError(refusal)
-    snapshots, shape = as_trials(y, array)
-    count = check_count("num_sources", num_sources)
-    solver.check_solvable(array, count, snapshots.shape[2])
-    if (elevations_deg is None) != (array.dimensions == 1):
-        raise ValueError("a line's spectrum takes no elevations_deg, and any other needs them.")
-    elevations = (
-        None
-        if elevations_deg is None
-        else as_numbers("elevations_deg", elevations_deg).reshape(-1, 1)
-    )
-    grid = directions_of(
-        as_numbers("angles_deg", angles_deg).astype(float).ravel(), elevations, array.dimensions
-    )
+    source, leading_shape = as_source(y, array)
+    num_sources = check_count("num_sources", num_sources)
+    num_trials, _, num_snapshots = source.shape
+    solver.check_solvable(array, num_sources, num_snapshots)
+    grid = _spectrum_grid(array, angles_deg, elevations_deg)
     directions = grid.reshape(-1, array.dimensions)
-    spectrum = np.empty((snapshots.shape[0], len(directions)))
-    for part in slices(len(spectrum), min(solver.trials_per_pass(array), 64)):
-        moments = solver.moments(snapshots, part, options)
-        subspace = call(solver.decompose, options, moments, array, count)
+
+    spectrum = np.empty((num_trials, len(directions)))
+    trials_per_piece = min(solver.trials_per_pass(array), _SPECTRUM_TRIALS_PER_PIECE)
+    for trials in slices(num_trials, trials_per_piece):
+        moments = solver.moments(source, trials, options)
+        subspace = call_step(solver.decompose, options, moments, array, num_sources)
         if not isinstance(subspace, Subspace):
             raise ValueError(refusal)
-        for piece in slices(
-            len(directions), 2**20 // (len(array) ** 2 + subspace.basis[:, 0].size)
-        ):
+        values_per_direction = len(array) ** 2 + subspace.basis[:, 0].size
+        for piece in slices(len(directions), _SPECTRUM_VALUES_PER_PIECE // values_per_direction):
             overlaps = hermitian(subspace.basis) @ steer(subspace.coordinates, directions[piece])
-            spectrum[part, piece] = subspace.spectrum(subspace.norm - abs2(overlaps).sum(axis=1))
-    return spectrum.reshape(*shape, *grid.shape[:-1])
+            cost = subspace.norm - abs2(overlaps).sum(axis=1)
+            spectrum[trials, piece] = subspace.spectrum(cost)
+    return spectrum.reshape(*leading_shape, *grid.shape[:-1])
 
 
-def as_trials(y: ArrayLike, array: Array) -> tuple[Any, tuple[int, ...]]:
-    """Snapshots of shape (B, M, T), and the leading shape that B stands for."""
-    check_array(array)
-    if isinstance(y, Recording):
-        check_rows("y", y.shape, array.num_ports)
-        return OneTrial(y), ()
-    snapshots, mask = as_samples("y", y)
-    if snapshots.shape == (array.num_ports,):
-        snapshots = snapshots[:, None]
-    check_rows("y", snapshots.shape, array.num_ports)
-    if mask is not None:
-        snapshots = snapshots[..., ~masked_columns("y", mask.reshape(snapshots.shape))]
-    return snapshots.reshape(-1, *snapshots.shape[-2:]), snapshots.shape[:-2]
+def _spectrum_grid(
+    array: Array, angles_deg: ArrayLike, elevations_deg: ArrayLike | None
+) -> np.ndarray:
+    """Return the directions (angles, 1) on a line, and otherwise (elevations, angles, d)."""
+    if (elevations_deg is None) != (array.dimensions == 1):
+        raise ValueError("a line's spectrum takes no elevations_deg, and any other needs them.")
+    elevations = None
+    if elevations_deg is not None:
+        elevations = as_numbers("elevations_deg", elevations_deg).reshape(-1, 1)
+    angles = as_numbers("angles_deg", angles_deg).astype(float).ravel()
+    return directions_of(angles, elevations, array.dimensions)

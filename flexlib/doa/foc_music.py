@@ -21,44 +21,70 @@ from flexlib.doa.subspace import Subspace, dominant_eigenvectors
 
 
 def difference_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
-    """From the cumulants of ``z = y ⊗ conj(y)``, whose steering is ``a ⊗ conj(a)``."""
-    size = array.num_ports
-    swap = np.arange(size**2).reshape(size, size).T.ravel()
+    """Return the signal subspace of the cumulants of ``z = y ⊗ conj(y)``.
+
+    Its virtual array is the difference co-array, whose steering vectors are ``a ⊗ conj(a)``.
+    """
+    num_ports = array.num_ports
+    # This permutation conjugates z, by swapping the two ports of each product.
+    swap = np.arange(num_ports**2).reshape(num_ports, num_ports).T.ravel()
     cumulants = moments.cumulant_matrix()
     # Re z + Im z is a unitary image of z. Its cumulant matrix is real, so it decomposes faster.
-    vectors = dominant_eigenvectors(cumulants.real + cumulants.imag[:, :, swap], num_sources)
-    positions, fold = _folding(array.coordinates[:, None] - array.coordinates)
-    return Subspace(positions, ((1 + 1j) * fold + (1 - 1j) * fold[:, swap]) / 2 @ vectors, size**2)
+    real_basis = dominant_eigenvectors(cumulants.real + cumulants.imag[:, :, swap], num_sources)
+    positions, summing = _merge_elements(array.coordinates[:, None] - array.coordinates)
+    # One matrix maps the real image back to z, and sums the elements at each position.
+    to_coarray = ((1 + 1j) * summing + (1 - 1j) * summing[:, swap]) / 2
+    return Subspace(positions, to_coarray @ real_basis, num_ports**2)
 
 
 def sum_subspace(moments: Moments, array: Array, num_sources: int) -> Subspace:
-    """From the cumulants of ``y ⊗ y``, whose steering is ``a ⊗ a``."""
+    """Return the signal subspace of the cumulants of ``y ⊗ y``.
+
+    Its virtual array is the sum co-array, whose steering vectors are ``a ⊗ a``.
+    """
     first, second, _ = port_pairs(array.num_ports)
     # A product of two different ports stands twice in y ⊗ y.
     weights = np.where(first == second, 1.0, np.sqrt(2))
     cumulants = moments.pair_cumulants()
-    vectors = dominant_eigenvectors(cumulants * np.outer(weights, weights), num_sources)
-    positions, fold = _folding(array.coordinates[first] + array.coordinates[second])
-    return Subspace(positions, (fold * weights) @ vectors, array.num_ports**2)
+    pair_basis = dominant_eigenvectors(cumulants * np.outer(weights, weights), num_sources)
+    positions, summing = _merge_elements(array.coordinates[first] + array.coordinates[second])
+    return Subspace(positions, (summing * weights) @ pair_basis, array.num_ports**2)
 
 
-def _folding(virtual_positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct positions, and the matrix that sums the elements at each."""
-    positions, index = distinct(virtual_positions)
-    return positions, (index.ravel() == np.arange(len(positions))[:, None]).astype(float)
+def _merge_elements(virtual_positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return n elements' distinct positions (V, d), and the matrix (V, n) that sums at each."""
+    positions, position_of_element = distinct(virtual_positions)
+    is_at_position = position_of_element.ravel() == np.arange(len(positions))[:, None]
+    return positions, is_at_position.astype(float)
 
 
-def _sum_freedom(array: Array) -> int:
+def _sum_capacity(array: Array) -> int:
     return array.degrees_of_freedom("sum")
 
 
-_FREEDOM = Array.degrees_of_freedom
-GRID = Pipeline("foc-music", 4, difference_subspace, grid_search, _FREEDOM, in_paper=True).entry(
-    "cumulants on the difference co-array, dense grid"
-)
+GRID = Pipeline(
+    name="foc-music",
+    order=4,
+    decompose=difference_subspace,
+    extract=grid_search,
+    capacity=Array.degrees_of_freedom,
+    in_paper=True,
+).entry("cumulants on the difference co-array, dense grid")
+
 NEWTON = Pipeline(
-    "foc-newton-music", 4, difference_subspace, newton_search, _FREEDOM, in_paper=True
+    name="foc-newton-music",
+    order=4,
+    decompose=difference_subspace,
+    extract=newton_search,
+    capacity=Array.degrees_of_freedom,
+    in_paper=True,
 ).entry("cumulants on the difference co-array, Newton refinement")
-SUM = Pipeline("foc-music-sum", 4, sum_subspace, grid_search, _sum_freedom, in_paper=True).entry(
-    "cumulants on the sum co-array, dense grid"
-)
+
+SUM = Pipeline(
+    name="foc-music-sum",
+    order=4,
+    decompose=sum_subspace,
+    extract=grid_search,
+    capacity=_sum_capacity,
+    in_paper=True,
+).entry("cumulants on the sum co-array, dense grid")

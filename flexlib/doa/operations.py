@@ -9,7 +9,7 @@ from flexlib.support.checks import check_count
 def operation_counts(
     order: int, num_chains: int, num_snapshots: int, grid_points: int, iterations: ArrayLike = 0
 ) -> dict[str, np.ndarray]:
-    """Table I's count for each stage, with every constant taken as 1.
+    """Return Table I's count for each stage, with every constant taken as 1.
 
     `order` is 2 for the covariance and 4 for cumulants. `iterations` is 0 for a grid search,
     and for Newton's method either the limit Z or the steps really taken.

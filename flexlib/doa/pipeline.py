@@ -9,51 +9,54 @@ import numpy as np
 from flexlib.arrays.domains import domain_of
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.doa.counting import count_in_real_noise
-from flexlib.doa.limits import Limits, one_fewer
+from flexlib.doa.fit_checks import check_full_count, check_peaks, check_rank, check_ridges
+from flexlib.doa.limits import Limits
 from flexlib.doa.moments import Moments, sample_moments
 from flexlib.doa.operations import operation_counts
 from flexlib.doa.result import DoaEstimate
-from flexlib.doa.sample_checks import (
-    about_count,
-    about_fit,
-    about_ridges,
-    about_samples,
-)
+from flexlib.doa.sample_checks import check_left_out, check_samples, check_symbols
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
-from flexlib.doa.symbol_checks import symbol_doubts
+from flexlib.doa.snapshots import ArraySource, DirectionFit, SnapshotSource
 from flexlib.frame.checks.antennas import are_silent
-from flexlib.io.recordings.capture_checks import about_capture
-from flexlib.io.recordings.recording import OneTrial
 from flexlib.support.batching import Stopwatch, group_rows, join_trials, slices, take
 from flexlib.support.checks import check_flag
-from flexlib.support.coded_warnings import add_warnings, list_warnings
+from flexlib.support.coded_warnings import add_warnings, coded, list_warnings
 from flexlib.support.method import Method, Workload, keyword_options
 from flexlib.support.sharing import shared
 
 # Of the mean power. Most batches have no antenna this weak, and are spared the test for dead ones.
 _MAY_BE_DEAD = 1e-4
+# The trials of one pass are bounded by their number, and by the entries of their statistics.
+_MAX_TRIALS_PER_PASS = 1024
+_MAX_ENTRIES_PER_PASS = 2**17
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pipeline(Limits):
-    """A DOA method. The keyword-only parameters of its two steps are its options."""
+    """A DOA method. The keyword-only parameters of its two steps are its options.
 
-    name: str
-    order: int
+    Attributes
+    ----------
+    decompose : callable
+        ``decompose(moments, array, num_sources)`` returns what `extract` takes, often a `Subspace`.
+    extract : callable
+        ``extract(decomposition, num_sources, domain)`` returns the `Peaks`.
+    in_paper : bool
+        Whether Table I of the paper counts its operations.
+    seconds_per_path : float
+        The CPU time that each path adds to a trial.
+    shortcut : callable or None
+        A quicker way to the same angles for one unchecked trial (M, T). It may decline with None.
+    """
+
     decompose: Callable[..., Any]
     extract: Callable[..., Peaks]
-    capacity: Callable[[Array], int] = one_fewer
-    geometry: str = "any positions"
-    arrays: tuple[str, ...] = ("line", "plane", "space")
-    needs_rank: bool = True
-    countable: bool = True
-    # Table I of the paper counts the operations of its own methods only.
     in_paper: bool = False
     seconds_per_path: float = 0.0
-    # A quicker way to the same angles for one unchecked trial (M, T), which may decline with None.
-    lone: Callable[[np.ndarray, Array, int], DoaEstimate | None] | None = None
+    shortcut: Callable[[np.ndarray, Array, int], DoaEstimate | None] | None = None
 
     def entry(self, summary: str) -> Method:
+        """Return the entry for the table of methods."""
         symbols = "non-Gaussian symbols" if self.order == 4 else "any symbols"
         return Method(
             name=self.name,
@@ -64,191 +67,257 @@ class Pipeline(Limits):
             needs=("num_sources",),
             arrays=self.arrays,
             shares="snapshots",
-            cost=self._cost,
-            counts=self._counts,
+            cost=self._seconds_per_trial,
+            counts=self._record_columns,
         )
 
     @property
     def options(self) -> list[str]:
-        own = [*keyword_options(self.decompose), *keyword_options(self.extract)]
-        return ["search_deg", *(["noncircular"] if self.order == 4 else []), *own]
+        """List the names of the method's options."""
+        common = ["search_deg", "noncircular"] if self.order == 4 else ["search_deg"]
+        return [*common, *keyword_options(self.decompose), *keyword_options(self.extract)]
 
-    def __call__(self, y: Any, array: Array, num_sources: int | str, **options: Any) -> DoaEstimate:
-        return self._estimate(y, array, num_sources, options, np.arange(len(array)))
-
-    def unchecked(
-        self, y: Any, array: Array, num_sources: int | str, **options: Any
+    def __call__(
+        self, y: np.ndarray, array: Array, num_sources: int | str, **options: Any
     ) -> DoaEstimate:
-        """The same angles, with no look for what would make them doubtful."""
-        return self._estimate(y, array, num_sources, options, None)
+        """Estimate the directions in snapshots `y` (B, M, T), as every method's function does."""
+        return self.estimate(ArraySource(y), array, num_sources, options)
 
-    def _estimate(
+    def estimate(
         self,
-        y: Any,
+        source: SnapshotSource,
         array: Array,
         num_sources: int | str,
         options: dict[str, Any],
-        labels: np.ndarray | None,
+        check: bool = True,
     ) -> DoaEstimate:
-        """`labels` are the antennas' numbers for the warnings, or None for no checks."""
-        sought = self._check_sources(array, num_sources, self._length(y, num_sources))
-        domain = domain_of(array, options.get("search_deg"))
-        watch, num_trials, grid_points = Stopwatch(), y.shape[0], 0
-        directions = np.empty((num_trials, sought or len(array) - 1, array.dimensions))
-        directions.fill(np.nan)
-        counts, iterations = np.array([sought or 0] * num_trials), np.zeros(num_trials, dtype=int)
-        doubts = list_warnings(num_trials, {})
-        for part in slices(num_trials, self.trials_per_pass(array)):
-            with watch.stage("statistic"):
-                moments = self.moments(y, part, options)
-            if self._dispensable(moments, array, sought) is not None:
-                return self._without_dead(y, array, num_sources, sought, options, labels)
-            if labels is not None:
-                found = self._doubts(moments, y, part, array, sought, options, labels)
-                add_warnings(doubts, part, found)
-            groups: list[tuple[int, Any, Moments]] = [(sought, part, moments)] if sought else []
-            if sought is None:
-                with watch.stage("decomposition"):
-                    counts[part] = count_in_real_noise(moments, y, part)
-                self.check_solvable(array, counts[part].max(), moments.num_snapshots)
-                for count in sorted(set(counts[part].tolist()) - {0}):
-                    rows = np.flatnonzero(counts[part] == count)
-                    groups.append((count, part.start + rows, moments.take(rows)))
-            for count, at, own in groups:
-                with watch.stage("decomposition"):
-                    decomposed = self._decomposed(own, array, count, options)
-                with watch.stage("extraction"):
-                    peaks = call(self.extract, options, decomposed, count, domain)
-                directions[at, :count], iterations[at], grid_points = peaks[:3]
-                if labels is None:
-                    continue
-                add_warnings(doubts, at, about_fit(decomposed, peaks, own, array, self.order))
-                if array.dimensions == 2 and count < len(array) - 1:
-                    add_warnings(doubts, at, about_ridges(own, array, peaks.directions))
-        if labels is not None and isinstance(y, OneTrial):
-            messages = about_capture(
-                y,
-                moments,
-                array,
-                directions[0, : counts[0]],
-                lambda z: self.unchecked(z[None], array, counts[0] or 1, **options).angles_deg[0],
-            )
-            add_warnings(doubts, slice(None), dict.fromkeys(messages, True))
-        if labels is not None and sought is None:
-            full = (
-                f"num_sources='auto' counted {len(array) - 1} sources, the most that {len(array)} "
-                "ports can show. There may be more, or the noise may not be white. Give the "
-                "number if you know it."
-            )
-            add_warnings(doubts, slice(None), {full: counts == len(array) - 1})
-        angles, elevations, _ = in_order(directions[:, : sought or counts.max()])
-        return DoaEstimate(
-            angles, counts, iterations, grid_points, watch.seconds, doubts, elevations
-        )
+        """Estimate each trial's directions. Without `check` they are the same, with no warnings."""
+        antenna_numbers = np.arange(len(array)) if check else None
+        return _PipelineRun(self, source, array, num_sources, options, antenna_numbers).run()
 
-    def _decomposed(
-        self, moments: Moments, array: Array, count: int, options: dict[str, Any]
-    ) -> Any:
-        """A dense search and Newton's start from the same subspace."""
-        own = [options.get(name) for name in keyword_options(self.decompose)]
-        key = (self.decompose, array.coordinates.tobytes(), count, repr(own))
-        return shared(moments, key, lambda: call(self.decompose, options, moments, array, count))
-
-    def _doubts(
-        self,
-        moments: Moments,
-        y: Any,
-        part: slice,
-        array: Array,
-        sought: int | None,
-        options: dict[str, Any],
-        labels: np.ndarray,
-    ) -> dict[str, Any]:
-        doubts = about_samples(moments, y, part, labels)
-        if left_out := getattr(y, "num_left_out", 0):
-            doubts[
-                f"{left_out} of {y.shape[2]} snapshots hold NaN, infinity or an empty cell, and "
-                "were left out."
-            ] = True
-        if self.order == 4:
-            doubts |= symbol_doubts(moments, options.get("noncircular", False))
-        return doubts | (about_count(moments, array, sought) if sought and self.countable else {})
-
-    def _dispensable(self, moments: Moments, array: Array, sought: int | None) -> np.ndarray | None:
-        """Flag (B, M) the dead antennas that the method can do without, if there are any."""
-        if not np.count_nonzero(moments.antenna_powers < _MAY_BE_DEAD):
-            return None
-        is_dead = are_silent(moments.antenna_powers)
-        for trials in group_rows(is_dead):
-            rest = array.select(np.flatnonzero(~is_dead[trials[0]]))
-            is_dead[trials] &= self._can_solve(rest, sought or 1, moments.num_snapshots)
-        return is_dead if is_dead.any() else None
-
-    def _without_dead(
-        self,
-        y: Any,
-        array: Array,
-        num_sources: int | str,
-        sought: int | None,
-        options: dict[str, Any],
-        labels: np.ndarray | None,
-    ) -> DoaEstimate:
-        """Estimate each trial from its live antennas, together with those that have the same."""
-        is_dead = np.zeros(y.shape[:2], dtype=bool)
-        for part in slices(len(is_dead), self.trials_per_pass(array)):
-            found = self._dispensable(self.moments(y, part, options), array, sought)
-            is_dead[part] = False if found is None else found
-        groups = group_rows(is_dead)
-        estimates = []
-        for trials in groups:
-            alive = np.flatnonzero(~is_dead[trials[0]])
-            if isinstance(y, OneTrial):
-                own = OneTrial(y.recording, y.rows[alive])
-            else:
-                own = y[np.ix_(trials, alive)]
-            own_labels = None if labels is None else labels[alive]
-            estimate = self._estimate(own, array.select(alive), num_sources, options, own_labels)
-            if labels is not None and len(alive) < len(array):
-                listed = ", ".join(map(str, np.delete(labels, alive)))
-                message = f"antenna(s) {listed}, counting from 0, are all zero and were left out."
-                assert estimate.warnings is not None
-                add_warnings(estimate.warnings, slice(None), {message: True})
-            estimates.append(estimate)
-        return take(join_trials(estimates), np.concatenate(groups).argsort())
-
-    def moments(self, snapshots: Any, trials: slice, options: dict[str, Any]) -> Moments:
+    def moments(self, source: SnapshotSource, trials: slice, options: dict[str, Any]) -> Moments:
+        """Return the moments of some `trials`, which the methods of a study's job share."""
         noncircular = check_flag("noncircular", options.get("noncircular", False))
         moments = shared(
-            snapshots,
+            source.samples,
             (self.order, trials.start, trials.stop, noncircular),
-            lambda: sample_moments(snapshots, self.order, trials, noncircular),
+            lambda: sample_moments(source, self.order, trials, noncircular),
         )
-        vars(moments).pop("eigen", None)  # Else only the first method would be charged for it.
-        if getattr(snapshots, "is_covariance", False):
-            return replace(moments, num_snapshots=self._length(snapshots, 1))
-        return moments
+        moments.forget_eigen()  # Else only the first method would be charged for it.
+        if source.is_time_series:
+            return moments
+        return replace(moments, num_snapshots=self.count_snapshots(source))
 
     def trials_per_pass(self, array: Array) -> int:
-        return min(1024, 2**17 // array.num_ports**self.order)
+        """Return how many trials go through the steps together."""
+        return min(_MAX_TRIALS_PER_PASS, _MAX_ENTRIES_PER_PASS // array.num_ports**self.order)
 
-    def _cost(self, work: Workload) -> float:
+    def _seconds_per_trial(self, work: Workload) -> float:
+        """Predict a trial's CPU time, from the size of the statistic's matrix."""
         size = work.num_chains ** (self.order // 2)
         statistic = work.num_snapshots * (4e-9 * size + 2e-10 * size**2)
         return statistic + 2e-7 * size**2 + 1e-9 * size**3 + self.seconds_per_path * work.num_paths
 
-    def _counts(self, estimate: Any, work: Workload, options: dict[str, Any]) -> dict[str, Any]:
+    def _record_columns(
+        self, estimate: Any, work: Workload, options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return a study's columns of Newton's steps and, for the paper's methods, operations."""
         doa: DoaEstimate = estimate.doa
         columns = {"newton_iterations": doa.iterations}
-        if self.in_paper:
-            iterates = "max_iterations" in self.options
-            limit = options.get("max_iterations", MAX_ITERATIONS) if iterates else 0
-            size = (self.order, work.num_chains, work.num_snapshots, doa.grid_points)
-            columns |= {f"ops_{stage}": n for stage, n in operation_counts(*size, limit).items()}
-            columns["ops_extraction_used"] = operation_counts(*size, doa.iterations)["extraction"]
+        if not self.in_paper:
+            return columns
+        uses_newton = "max_iterations" in self.options
+        max_iterations = options.get("max_iterations", MAX_ITERATIONS) if uses_newton else 0
+        sizes = (self.order, work.num_chains, work.num_snapshots, doa.grid_points)
+        for stage, count in operation_counts(*sizes, max_iterations).items():
+            columns[f"ops_{stage}"] = count
+        columns["ops_extraction_used"] = operation_counts(*sizes, doa.iterations)["extraction"]
         return columns
 
 
-def call(step: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
-    """Run a step with those of `options` that are its own."""
-    own = {k: options[k] for k in keyword_options(step) if k in options} if options else {}
-    return step(*arguments, **own)
+def call_step(step: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
+    """Call a `step` with its `arguments`, and with those of the `options` that it takes."""
+    if not options:
+        return step(*arguments)
+    keywords = {name: options[name] for name in keyword_options(step) if name in options}
+    return step(*arguments, **keywords)
+
+
+class _PipelineRun:
+    """One call of a `Pipeline`, which fills in the results of its B trials pass by pass.
+
+    `antenna_numbers` (M,) are what the warnings call the antennas. None turns the checks off.
+    """
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        source: SnapshotSource,
+        array: Array,
+        num_sources: int | str,
+        options: dict[str, Any],
+        antenna_numbers: np.ndarray | None,
+    ) -> None:
+        """Refuse what the method cannot do, and make room for the results."""
+        self.pipeline = pipeline
+        self.source = source
+        self.array = array
+        self.options = options
+        self.antenna_numbers = antenna_numbers
+        self.is_checked = antenna_numbers is not None
+        # None if the sources are to be counted.
+        self.num_sought = pipeline.check_num_sources(source, array, num_sources)
+        self.domain = domain_of(array, options.get("search_deg"))
+
+        num_trials = source.shape[0]
+        max_sources = self.num_sought or len(array) - 1
+        self.directions = np.empty((num_trials, max_sources, array.dimensions))
+        self.directions.fill(np.nan)
+        self.source_counts = np.array([self.num_sought or 0] * num_trials)
+        self.iterations = np.zeros(num_trials, dtype=int)
+        self.grid_points = 0
+        self.warnings = list_warnings(num_trials, {})
+        self.stopwatch = Stopwatch()
+
+    def run(self) -> DoaEstimate:
+        """Take all trials through the steps and the checks, and return their estimate."""
+        for trials in slices(self.source.shape[0], self.pipeline.trials_per_pass(self.array)):
+            with self.stopwatch.stage("statistic"):
+                moments = self.pipeline.moments(self.source, trials, self.options)
+            if self._find_droppable_antennas(moments) is not None:
+                return self._run_without_dead_antennas()
+            if self.is_checked:
+                self._check_moments(moments, trials)
+            if self.num_sought is None:
+                self._count_and_locate(moments, trials)
+            else:
+                self._locate(moments, trials, self.num_sought)
+            if self.is_checked:
+                self._check_result(moments, trials)
+
+        max_sources = self.num_sought or self.source_counts.max()
+        angles_deg, elevations_deg, _ = in_order(self.directions[:, :max_sources])
+        return DoaEstimate(
+            angles_deg,
+            self.source_counts,
+            self.iterations,
+            self.grid_points,
+            self.stopwatch.seconds,
+            self.warnings,
+            elevations_deg,
+        )
+
+    def _count_and_locate(self, moments: Moments, trials: slice) -> None:
+        """Count each trial's sources, and locate them together in trials that have equally many."""
+        with self.stopwatch.stage("decomposition"):
+            counts = count_in_real_noise(moments, self.source, trials)
+        self.source_counts[trials] = counts
+        self.pipeline.check_solvable(self.array, counts.max(), moments.num_snapshots)
+        for count in sorted(set(counts.tolist()) - {0}):
+            rows = np.flatnonzero(counts == count)
+            self._locate(moments.take(rows), trials.start + rows, count)
+
+    def _locate(self, moments: Moments, trials: slice | np.ndarray, num_sources: int) -> None:
+        """Decompose the `moments` of some `trials`, extract their directions, and check those."""
+        pipeline, array = self.pipeline, self.array
+        with self.stopwatch.stage("decomposition"):
+            decomposition = self._decompose(moments, num_sources)
+        with self.stopwatch.stage("extraction"):
+            peaks = call_step(
+                pipeline.extract, self.options, decomposition, num_sources, self.domain
+            )
+        self.directions[trials, :num_sources] = peaks.directions
+        self.iterations[trials] = peaks.iterations
+        self.grid_points = peaks.grid_points
+        if not self.is_checked:
+            return
+        flags = check_peaks(decomposition, peaks, moments, array, pipeline.order)
+        if array.dimensions == 2 and num_sources < len(array) - 1:
+            flags |= check_ridges(moments, array, peaks.directions)
+        add_warnings(self.warnings, trials, flags)
+
+    def _decompose(self, moments: Moments, num_sources: int) -> Any:
+        """Return the decomposition, which a dense search and Newton's share in a study's job."""
+        step = self.pipeline.decompose
+        option_values = [self.options.get(name) for name in keyword_options(step)]
+        key = (step, self.array.coordinates.tobytes(), num_sources, repr(option_values))
+        return shared(
+            moments, key, lambda: call_step(step, self.options, moments, self.array, num_sources)
+        )
+
+    def _check_moments(self, moments: Moments, trials: slice) -> None:
+        """Add the warnings that need no directions."""
+        assert self.antenna_numbers is not None
+        flags = check_samples(moments, self.source, trials, self.antenna_numbers)
+        flags |= check_left_out(self.source)
+        if self.pipeline.order == 4:
+            flags |= check_symbols(moments, self.options.get("noncircular", False))
+        if self.num_sought is not None and self.pipeline.countable:
+            flags |= check_rank(moments, self.array, self.num_sought)
+        add_warnings(self.warnings, trials, flags)
+
+    def _check_result(self, moments: Moments, trials: slice) -> None:
+        """Add the warnings of the snapshots' own source, and those about the count."""
+        counts = self.source_counts[trials]
+        fit = DirectionFit(
+            self.array,
+            moments.covariance,
+            moments.num_snapshots,
+            self.directions[trials],
+            counts,
+            self._estimate_other_angles,
+        )
+        add_warnings(self.warnings, trials, self.source.check_fit(fit))
+        if self.num_sought is None:
+            add_warnings(self.warnings, trials, check_full_count(counts, len(self.array)))
+
+    def _estimate_other_angles(self, y: np.ndarray, num_sources: int) -> np.ndarray:
+        """Return the angles (K,) that the same method finds in other snapshots `y` (M, T)."""
+        estimate = self.pipeline.estimate(
+            ArraySource(y[None]), self.array, num_sources, self.options, check=False
+        )
+        return estimate.angles_deg[0]
+
+    def _find_droppable_antennas(self, moments: Moments) -> np.ndarray | None:
+        """Flag the dead antennas (B, M) that the method can do without; None if there are none."""
+        if not np.count_nonzero(moments.antenna_powers < _MAY_BE_DEAD):
+            return None
+        is_dead = are_silent(moments.antenna_powers)
+        for trials in group_rows(is_dead):
+            live_array = self.array.select(np.flatnonzero(~is_dead[trials[0]]))
+            if not self.pipeline.can_solve(live_array, self.num_sought or 1, moments.num_snapshots):
+                is_dead[trials] = False
+        return is_dead if is_dead.any() else None
+
+    def _run_without_dead_antennas(self) -> DoaEstimate:
+        """Estimate each trial from its live antennas, together with those that have the same."""
+        is_dead = np.zeros(self.source.shape[:2], dtype=bool)
+        for trials in slices(len(is_dead), self.pipeline.trials_per_pass(self.array)):
+            moments = self.pipeline.moments(self.source, trials, self.options)
+            is_droppable = self._find_droppable_antennas(moments)
+            if is_droppable is not None:
+                is_dead[trials] = is_droppable
+        groups = group_rows(is_dead)
+        estimates = [self._run_on(group, np.flatnonzero(~is_dead[group[0]])) for group in groups]
+        original_order = np.concatenate(groups).argsort()
+        return take(join_trials(estimates), original_order)
+
+    def _run_on(self, trials: np.ndarray, antennas: np.ndarray) -> DoaEstimate:
+        """Estimate some `trials` from some `antennas`, and warn of those that are left out."""
+        numbers = self.antenna_numbers
+        estimate = _PipelineRun(
+            self.pipeline,
+            self.source.select(trials, antennas),
+            self.array.select(antennas),
+            self.num_sought or "auto",
+            self.options,
+            None if numbers is None else numbers[antennas],
+        ).run()
+        if numbers is not None and len(antennas) < len(self.array):
+            dead = ", ".join(map(str, np.delete(numbers, antennas)))
+            message = coded(
+                "dead-chain", f"antenna(s) {dead}, counting from 0, are all zero and were left out."
+            )
+            assert estimate.warnings is not None
+            add_warnings(estimate.warnings, slice(None), {message: True})
+        return estimate

@@ -22,7 +22,7 @@ class DoaEstimate:
     seconds : dict
         CPU time of each stage, for all trials together.
     warnings : ndarray of str, shape (...), or None
-        What the method doubts about each trial, one message a line. They are issued too.
+        The warnings about each trial, one message a line. They are issued too.
     elevations_deg : ndarray, shape (..., K), or None
         Off a line, where `angles_deg` are the azimuths. In space those are in (−180°, 180°].
     """
@@ -37,17 +37,22 @@ class DoaEstimate:
 
     @classmethod
     def of(cls, result: "DoaEstimate | np.ndarray") -> "DoaEstimate":
-        """A method may return just its angles (B, K), in any order; on a plane, pairs (B, K, 2)."""
+        """Return a method's `result` as an estimate.
+
+        A method may return just its angles (B, K), in any order. Off a line they are pairs
+        (B, K, 2) of azimuth and elevation.
+        """
         if isinstance(result, DoaEstimate):
             return result
-        count, sought = result.shape[:2]
-        pairs = result.astype(float).reshape(count, sought, -1)
-        pairs = np.take_along_axis(pairs, pairs[..., :1].argsort(axis=1), axis=1)
+        num_trials, num_sources = result.shape[:2]
+        angles = result.astype(float).reshape(num_trials, num_sources, -1)
+        by_azimuth = angles[..., :1].argsort(axis=1)
+        angles = np.take_along_axis(angles, by_azimuth, axis=1)
         return cls(
-            pairs[..., 0],
-            np.full(count, sought),
-            np.zeros(count, dtype=int),
-            0,
-            {},
-            elevations_deg=pairs[..., 1] if result.ndim == 3 else None,
+            angles_deg=angles[..., 0],
+            num_sources=np.full(num_trials, num_sources),
+            iterations=np.zeros(num_trials, dtype=int),
+            grid_points=0,
+            seconds={},
+            elevations_deg=angles[..., 1] if result.ndim == 3 else None,
         )

@@ -1,214 +1,196 @@
-"""The usual mistakes with snapshots, which give angles that look as good as any.
+"""Checks for the usual mistakes with snapshots, which give angles that look as good as any.
 
-Every check is made here, for the command and for Python alike. Each gives its message with the
-trials that it applies to.
+Each check returns a dict from its messages to the trials that they apply to: flags (B,), or one
+truth value for all. Powers are shares of the mean power, as in `Moments`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array
-from flexlib.arrays.steering import steer
-from flexlib.doa.counting import count_sources
-from flexlib.doa.lattice import is_uniform
-from flexlib.doa.moments import Moments
-from flexlib.doa.search import Peaks
-from flexlib.doa.subspace import Subspace, covariance_subspace
+from flexlib.doa.moments import IMPROPRIETY_SNAPSHOTS, Moments, port_pairs
+from flexlib.doa.snapshots import SnapshotSource
 from flexlib.frame.checks.antennas import are_far_stronger, are_silent
-from flexlib.io.recordings.recording import OneTrial
 from flexlib.support.batching import abs2
-from flexlib.support.significance import DEVIATIONS
+from flexlib.support.coded_warnings import coded
 
 REAL_SAMPLES = (
     "real numbers, which cannot tell an angle from its mirror image. Use the complex baseband "
     "samples, I + jQ."
 )
-_CONSTANT = (
+_REAL_SNAPSHOTS = coded("real-samples", f"the snapshots are {REAL_SAMPLES}")
+_DC_OFFSET = coded(
+    "dc-offset",
     "a constant stands out in the samples and is taken for a source, as a DC offset or unsigned "
-    "ADC codes are. Remove it with --remove-dc, or open_recording(remove_dc=True), or by "
-    "subtracting each antenna's mean."
+    "ADC codes are. Remove it with `remove_dc` when you open a recording, or by subtracting each "
+    "antenna's mean.",
 )
-_CHECK_GEOMETRY = (
-    "plane waves fit this geometry poorly. Check that the positions (--ports or --positions) "
-    "follow the order of the antennas in the data, and the number of sources. If the RF chains "
-    "differ, measure them with `flexlib calibrate` and pass --calibration."
-)
-_POOR_FIT = f"a peak is under 10 dB, so {_CHECK_GEOMETRY}"
-_UNEXPLAINED = f"over a tenth of the signal is left unexplained, so {_CHECK_GEOMETRY}"
-_WEAK_ANTENNA = (
+_WEAK_ANTENNA = coded(
+    "outlying-chain",
     "antenna {}, counting from 0, is far weaker than the others. Unless coherent paths cancel "
-    "there, check its cable and its gain."
+    "there, check its cable and its gain.",
 )
-_DEAD_ANTENNA = (
+_DEAD_ANTENNA = coded(
+    "dead-chain",
     "antenna {}, counting from 0, is all zero, and this method cannot do without it, so the angles "
-    "are unreliable. Check its cable, or use a method that takes the other antennas alone."
+    "are unreliable. Check its cable, or use a method that takes the other antennas alone.",
 )
-_STRONG_ANTENNA = (
+_STRONG_ANTENNA = coded(
+    "outlying-chain",
     "antenna {}, counting from 0, is far off the rest: it is over 30 dB stronger, which biases the "
-    "angles. Check its gain, or leave it out."
+    "angles. Check its gain, or leave it out.",
 )
-_CLIPPING = (
-    "antenna(s) {}, counting from 0, clip: many samples sit at their largest value. That can add "
-    "false sources. Record with a lower gain."
+_NONCIRCULAR = coded(
+    "noncircular-symbols",
+    "the symbols are real, as BPSK's are, which puts false sources into the cumulants. Pass "
+    "noncircular=True, or use a covariance method such as soc-newton-music.",
 )
-_RIDGE = (
-    "these ports cannot pin down a direction: others fit almost as well. That happens when as many "
-    "sources share an elevation as the ports have columns, or likewise for rows; or when "
-    "sources are "
-    "too close or too weak. Use more ports, or ones that form no grid."
+_GAUSSIAN = coded(
+    "gaussian-symbols",
+    "the symbols look Gaussian, as OFDM's do, and so have no fourth-order cumulants. Use a "
+    "covariance method such as soc-newton-music.",
 )
-# The standard deviation, in radians of phase, at which a direction counts as not found.
-_LOOSE = 0.15
-# Shares of a steering vector outside the signal subspace. Beyond both, the peak is no use anyway.
-_POOR, _MOST_BY_CHANCE = 0.1, 0.4
-_PROBED = 64
-_ONES = np.ones(_PROBED, dtype=complex)
-# Of the median antenna's power.
-_WEAK = 0.05
+
+# If the smallest eigenvalue is below this, the snapshots are free of noise.
+_MIN_NOISE = 1e-7
+# In fewer snapshots, chance alone can make an antenna weak or a mean large.
+_MIN_SNAPSHOTS = 128
+# An antenna is weak below this share of the median antenna's power.
+_WEAK_SHARE = 0.05
+# A mean is an offset if it holds this share of the power, and this many times what chance gives.
+_MIN_OFFSET_SHARE = 0.03
+_OFFSET_OVER_CHANCE = 30
+# Symbols are real if the pseudo-covariance has this share of the covariance's squared norm.
+_MIN_IMPROPRIETY = 0.15
+# In standard deviations of the sample kurtosis: symbols look Gaussian within the first number, if
+# any usual alphabet would lie beyond the second.
+_GAUSSIAN_DEVIATIONS = 3.5
+_ALPHABET_DEVIATIONS = 4
+# Just under the size of 16QAM's normalised kurtosis.
+_LEAST_KURTOSIS = 0.6
 
 
-def about_samples(
-    moments: Moments, snapshots: Any, trials: slice, labels: np.ndarray
+def check_samples(
+    moments: Moments, source: SnapshotSource, trials: slice, antenna_numbers: np.ndarray
 ) -> dict[str, Any]:
-    """`labels` are the antennas' numbers in the user's data."""
-    covariance, values = moments.covariance, moments.eigen[0]
-    doubts: dict[str, Any] = {}
-    is_noisy = values[:, 0] > 1e-7
-    if np.count_nonzero(covariance[:, 0, -1].imag) < len(covariance):
+    """Check for real samples, outlying antennas, a DC offset, and what the source itself knows of.
+
+    `moments` are those of the `trials` of the `source`. `antenna_numbers` (M,) are the antennas'
+    numbers in the user's data.
+    """
+    is_noisy = moments.eigen[0][:, 0] > _MIN_NOISE
+    is_long = source.is_time_series and source.shape[2] >= _MIN_SNAPSHOTS
+    flags = _check_real(moments.covariance, source.has_real_type, is_noisy)
+    flags |= _check_powers(moments.antenna_powers, antenna_numbers, is_long)
+    if is_long:
+        flags[_DC_OFFSET] = _has_dc_offset(moments, source, trials)
+        flags |= source.check_samples(is_noisy)
+    return flags
+
+
+def _check_real(
+    covariance: np.ndarray, has_real_type: bool, is_noisy: np.ndarray
+) -> dict[str, Any]:
+    """Flag the trials whose snapshots are real, by their type or by their covariance."""
+    # One complex entry in each trial is enough to rule it out.
+    if np.count_nonzero(covariance[:, 0, -1].imag) == len(covariance):
+        return {}
+    if has_real_type:
         # Only a noise-free source at broadside, the same at every port, is rightly real.
-        if isinstance(snapshots, np.ndarray) and snapshots.dtype.kind != "c":
-            is_mirrored = ~np.isclose(covariance, 1).all(axis=(1, 2))
-        else:
-            is_mirrored = is_noisy & ~covariance.imag.any(axis=(1, 2))
-        doubts[f"the snapshots are {REAL_SAMPLES}"] = is_mirrored
-    is_long = snapshots.shape[2] >= 2 * _PROBED and not getattr(snapshots, "is_covariance", False)
-    doubts |= _about_powers(moments.antenna_powers, labels, is_long)
-    if not is_long:
-        return doubts
-    doubts[_CONSTANT] = _has_constant(moments, snapshots, trials)
-    # Without noise, the symbols themselves repeat.
-    if isinstance(snapshots, OneTrial) and is_noisy[0]:
-        clipped = labels[snapshots.clipped > 0.005]
-        doubts[_CLIPPING.format(", ".join(map(str, clipped)))] = bool(clipped.size)
-    return doubts
+        return {_REAL_SNAPSHOTS: ~np.isclose(covariance, 1).all(axis=(1, 2))}
+    return {_REAL_SNAPSHOTS: is_noisy & ~covariance.imag.any(axis=(1, 2))}
 
 
-def _about_powers(powers: np.ndarray, labels: np.ndarray, is_long: bool) -> dict[str, Any]:
-    """Name the antennas whose `powers` (B, M) stand out. A few snapshots may be weak by chance."""
-    if not np.count_nonzero(powers < _WEAK):
+def _check_powers(powers: np.ndarray, antenna_numbers: np.ndarray, is_long: bool) -> dict[str, Any]:
+    """Name the antennas whose `powers` (B, M) stand out. Weak ones count only if `is_long`."""
+    # Even a strong antenna shows here, since it pushes the others far below the mean.
+    if not np.count_nonzero(powers < _WEAK_SHARE):
         return {}
     is_silent = are_silent(powers)
-    is_weak = (powers < _WEAK * np.median(powers, axis=1, keepdims=True)) & ~is_silent & is_long
-    marks = {
+    is_below_median = powers < _WEAK_SHARE * np.median(powers, axis=1, keepdims=True)
+    faults = {
         _DEAD_ANTENNA: is_silent,
-        _WEAK_ANTENNA: is_weak,
+        _WEAK_ANTENNA: is_below_median & ~is_silent & is_long,
         _STRONG_ANTENNA: are_far_stronger(powers),
     }
-    return {
-        message.format(labels[antenna]): is_marked[:, antenna]
-        for message, is_marked in marks.items()
-        for antenna in np.flatnonzero(is_marked.any(axis=0))
-    }
+    flags = {}
+    for message, has_fault in faults.items():
+        for antenna in np.flatnonzero(has_fault.any(axis=0)):
+            flags[message.format(antenna_numbers[antenna])] = has_fault[:, antenna]
+    return flags
 
 
-def _has_constant(moments: Moments, snapshots: Any, trials: slice) -> np.ndarray | bool:
-    """Whether the mean holds 3% of the power or more, and more than chance would give it."""
+def _has_dc_offset(moments: Moments, source: SnapshotSource, trials: slice) -> np.ndarray | bool:
+    """Flag the trials whose mean over time holds much of the power, and more than by chance."""
     assert moments.power is not None
-    size, length = snapshots.shape[1], moments.num_snapshots
     with np.errstate(all="ignore"):
-        if isinstance(snapshots, OneTrial):
-            means, rows = snapshots.mean[None], np.arange(1)
-        else:  # A few snapshots say which trials are worth a pass.
-            sums = np.vecdot(_ONES, snapshots[trials, :, :_PROBED])
-            rows = (
-                np.vecdot(sums, sums).real > 0.08 * size * _PROBED**2 * moments.power
-            ).nonzero()[0]
-            if not rows.size:
-                return False
-            means = snapshots[trials][rows].mean(axis=2)
-        energy = abs2(means).sum(axis=1) / moments.power[rows]
-    found = np.zeros(len(moments.power), dtype=bool)
-    found[rows] = energy > size * max(0.03, 30 / length)
-    return found
+        rows, means = source.large_means(trials, moments.power)
+        if not rows.size:
+            return False
+        offset_power = abs2(means).sum(axis=1) / moments.power[rows]
+    num_antennas = source.shape[1]
+    min_share = max(_MIN_OFFSET_SHARE, _OFFSET_OVER_CHANCE / moments.num_snapshots)
+    has_offset = np.zeros(len(moments.power), dtype=bool)
+    has_offset[rows] = offset_power > num_antennas * min_share
+    return has_offset
 
 
-def about_count(moments: Moments, array: Array, num_sources: int) -> dict[str, Any]:
-    """Whether the covariance shows fewer signals than are sought."""
-    values, size, length = moments.eigen[0], len(array), moments.num_snapshots
-    if num_sources >= size or length < 10 * size:
+def check_left_out(source: SnapshotSource) -> dict[str, Any]:
+    """Report the invalid snapshots that the `source` left out."""
+    if not source.num_left_out:
         return {}
-    # Far above the noise, no count is needed.
-    noise = values[:, size - num_sources - 1]
-    rows = (values[:, -num_sources] < noise * (1 + 8 * (size / length) ** 0.5) + 1e-9).nonzero()[0]
-    if not rows.size:
-        return {}
-    signals = np.full(len(values), num_sources)
-    signals[rows] = count_sources(moments.covariance[rows], length)
-    can_smooth = is_uniform(array) and num_sources <= 2 * size // 3
-    method = "smoothed-music" if can_smooth else "foc-separation" if array.dimensions == 1 else "ml"
+    message = coded(
+        "missing-samples",
+        f"{source.num_left_out} of {source.shape[2]} snapshots hold NaN, infinity or an empty "
+        "cell, and were left out.",
+    )
+    return {message: True}
+
+
+def check_symbols(moments: Moments, noncircular: bool) -> dict[str, Any]:
+    """Check for symbols that a fourth-order method cannot work with."""
     return {
-        f"the data shows {count} independent signal(s), and {num_sources} are sought, so some "
-        "angles "
-        f"may be false. If there are coherent reflections, use --method {method}.": signals == count
-        for count in set(signals[signals < num_sources].tolist())
+        _NONCIRCULAR: False if noncircular else _are_symbols_real(moments),
+        _GAUSSIAN: _are_symbols_gaussian(moments),
     }
 
 
-def about_fit(
-    decomposed: Any, peaks: Peaks, moments: Moments, array: Array, order: int
-) -> dict[str, Any]:
-    """Whether the steering vectors of the peaks lie in the signal subspace."""
-    if not isinstance(decomposed, Subspace):
-        return {} if peaks.fit_poorly is None else {_UNEXPLAINED: peaks.fit_poorly}
-    count = peaks.directions.shape[1]
-    # With as many sources as ports, sampling error alone lowers the peaks as far.
-    if count >= len(array) or (not decomposed.spans_signals and moments.num_snapshots < count):
-        return {}
-    subspace = (
-        decomposed if decomposed.spans_signals else covariance_subspace(moments, array, count)
-    )
-    overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
-    outside = 1 - np.vecdot(overlaps, overlaps).real / subspace.norm
-    is_poor = np.logical_or.reduce(outside > _POOR, axis=1)
-    if is_poor.any():
-        is_poor = (outside > _POOR + _chance_outside(moments, count, order)[:, None]).any(axis=1)
-    return {_POOR_FIT: is_poor}
+def _are_symbols_real(moments: Moments) -> np.ndarray:
+    """Flag the trials (B,) whose pseudo-covariance is too large for circular symbols."""
+    assert moments.impropriety is not None
+    num_ports = moments.covariance.shape[1]
+    by_chance = 16 * num_ports**2 / min(moments.num_snapshots, IMPROPRIETY_SNAPSHOTS)
+    covariance_norm = abs2(moments.covariance).sum(axis=(1, 2))
+    return moments.impropriety > _MIN_IMPROPRIETY * covariance_norm + by_chance
 
 
-def _chance_outside(moments: Moments, count: int, order: int) -> np.ndarray:
-    """(B,): how much of a steering vector few or noisy snapshots may push out of the subspace.
+def _are_symbols_gaussian(moments: Moments) -> np.ndarray:
+    """Flag the trials (B,) that show no kurtosis, although a usual alphabet would.
 
-    To first order that is ``((M − K)·σ²·λ / (λ − σ²)²) / T`` for the weakest signal's eigenvalue λ.
-    Cumulants err by the other signals too, and by the square of it.
+    The test is on ``q = yᴴRy``, whose mean is tr R². Its variance is tr R⁴ for Gaussian symbols,
+    and less for any usual alphabet.
     """
-    values = moments.eigen[0]
-    noise, weakest = values[:, :-count], values[:, -count]
-    disturbing = (noise if order == 2 else values).sum(axis=1)
-    spread = disturbing * weakest / ((weakest - noise.mean(axis=1)) ** 2 + 1e-20)
-    return np.minimum(DEVIATIONS * spread ** (order // 2) / moments.num_snapshots, _MOST_BY_CHANCE)
+    eigenvalues = moments.eigen[0]
+    num_ports = eigenvalues.shape[1]
+    mean = (eigenvalues**2).sum(axis=1)
+    gaussian_variance = (eigenvalues**4).sum(axis=1)
+    kurtosis = _mean_square_of_quadratic_form(moments) - mean**2 - gaussian_variance
+    eighth_powers = (eigenvalues**8).sum(axis=1)
+    deviation = np.sqrt(2 * (gaussian_variance**2 + eighth_powers) / moments.num_snapshots)
+
+    # What 16QAM would show at the least, if as many users as ports shared the signal.
+    signal_terms = (eigenvalues * (eigenvalues - eigenvalues[:, :1])) ** 2
+    least_expected = _LEAST_KURTOSIS * signal_terms.sum(axis=1) / (1 + num_ports / 2)
+    shows_none = np.abs(kurtosis) < _GAUSSIAN_DEVIATIONS * deviation
+    return shows_none & (least_expected > _ALPHABET_DEVIATIONS * deviation)
 
 
-def about_ridges(moments: Moments, array: Array, directions: np.ndarray) -> dict[str, Any]:
-    """Whether a direction (B, K, 2) could slide along some curve, and the fit hardly change."""
-    size, count = len(array), directions.shape[1]
-    centred, is_found = (
-        array.coordinates - array.coordinates.mean(axis=0),
-        ~np.isnan(directions[..., 0]),
-    )
-    vectors = steer(centred, np.nan_to_num(directions)) * is_found[:, None]
-    inverse = np.linalg.pinv(vectors, rtol=1e-9)
-    powers = np.vecdot(inverse, inverse @ moments.covariance).real.clip(1e-12, 1)
-    # By moves that each turn the ports' phases by one radian, root mean square.
-    slopes = vectors.mT[..., None] * np.linalg.qr(centred)[0] * size**0.5
-    # Where a source was missed, the signal subspace stands in for the span of those found.
-    basis, is_whole = moments.eigen[1][..., -count:], is_found.all(axis=1)[:, None, None]
-    left, right = np.where(is_whole, vectors, basis), np.where(is_whole, inverse, basis.conj().mT)
-    outside = slopes - left[:, None] @ (right[:, None] @ slopes)
-    stiffness = np.linalg.eigvalsh((outside.conj().mT @ outside).real)[..., 0]
-    noise = moments.eigen[0][:, : size - count].mean(axis=1, keepdims=True).clip(1e-10)
-    # That subspace is itself off by chance, which alone would make this much.
-    weakest = moments.num_snapshots * moments.eigen[0][:, -count, None].clip(1e-10)
-    stiffness -= ~is_whole[:, 0] * 4 * size * (size - count) * noise / weakest
-    is_loose = noise > 2 * moments.num_snapshots * powers * stiffness * _LOOSE**2
-    return {_RIDGE: (is_loose & is_found).any(axis=1)}
+def _mean_square_of_quadratic_form(moments: Moments) -> np.ndarray:
+    """Return ``E[(yᴴRy)²]`` (B,), from the fourth moments of the pairs of ports."""
+    assert moments.pair_gram is not None
+    a, b, _ = port_pairs(moments.covariance.shape[1])
+    rows_a = moments.covariance[:, a]
+    rows_b = moments.covariance[:, b]
+    pairings = rows_a[..., a] * rows_b[..., b] + rows_a[..., b] * rows_b[..., a]
+    multiplicity = np.where(a == b, 1, 2)
+    return ((moments.pair_gram * pairings.conj()).real @ multiplicity) @ multiplicity / 2

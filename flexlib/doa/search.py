@@ -15,13 +15,22 @@ import numpy as np
 from flexlib.arrays.domains import Domain
 from flexlib.arrays.domains.mesh import Mesh
 from flexlib.arrays.steering import check_grid_size
-from flexlib.doa.cost import Cost, music_cost
 from flexlib.doa.newton import refine
-from flexlib.doa.subspace import Subspace
+from flexlib.doa.subspace import MusicCost, Subspace, music_cost
 from flexlib.support.batching import slices
 from flexlib.support.checks import check_count, check_positive
 
-MAX_ITERATIONS, TOLERANCE_DEG = 200, 1e-7
+# The defaults of Newton's method.
+MAX_ITERATIONS = 200
+TOLERANCE_DEG = 1e-7
+# As shares of the cost's norm: a trough with less rise and less curvature may be only rounding.
+MIN_RISE = 1e-12
+_MIN_TROUGH_CURVATURE = 1e-9
+# Faint minima whose cosines are closer than this are the same point.
+_SAME_POINT = 1e-7
+# In radians: how far a grid search descends, to tell which of its points belong to one source.
+_GROUPING_TOLERANCE = 1e-8
+# So many values of the cost fit the cache.
 _VALUES_PER_PIECE = 2**15
 
 
@@ -35,32 +44,40 @@ class Peaks(NamedTuple):
     fit_poorly: np.ndarray | None = None
 
 
-class _Minima(NamedTuple):
-    """The local minima of all trials on a mesh, ordered by trial."""
+class _MeshMinima(NamedTuple):
+    """The n local minima of all trials on a mesh, ordered by trial. Each field is (n,)."""
 
     trials: np.ndarray
+    # The indices of the mesh's points, and the cost there.
     points: np.ndarray
-    depths: np.ndarray
-    rises: np.ndarray  # To the highest neighbour.
+    costs: np.ndarray
+    # How much higher the cost is at the highest neighbour.
+    rises: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "_Minima":
-        return _Minima(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray) -> "_MeshMinima":
+        return _MeshMinima(*(column[rows] for column in self))
 
 
 def grid_search(
     subspace: Subspace, num_sources: int, domain: Domain, *, grid_step_deg: float | None = None
 ) -> Peaks:
-    mesh, size = search_mesh(subspace, domain, grid_step_deg, domain.steps_deg[0])
-    cost, num_trials = music_cost(subspace), len(subspace.basis)
-    minima = _mesh_minima(cost, mesh, num_trials)
-    if domain.crowding > 1:  # Only descent shows which points belong to one source.
-        minima = _promising(minima, num_trials, num_sources * domain.crowding)
-        minima = minima.take(np.lexsort((minima.depths, minima.trials)))
-        floors = refine(cost, minima.trials, mesh, minima.points, 1e-8, MAX_ITERATIONS)[0]
-        minima = minima.take(domain.sources(minima.trials, floors, 1e-8))
-    points = mesh.points[minima.points]
-    found = _deepest(minima.trials, minima.depths, points, num_trials, num_sources)
-    return Peaks(domain.confine(found), grid_points=size)
+    """Return each trial's `num_sources` deepest local minima on a dense grid."""
+    dense_step_deg = domain.steps_deg[0]
+    mesh, grid_points = search_mesh(subspace, domain, grid_step_deg, dense_step_deg)
+    cost = music_cost(subspace)
+    num_trials = len(subspace.basis)
+    minima = _find_minima(cost, mesh, num_trials)
+    if domain.crowding > 1:
+        # One source can make several minima, and only descent shows which belong together.
+        minima = _keep_promising(minima, num_trials, num_sources * domain.crowding)
+        minima = minima.take(np.lexsort((minima.costs, minima.trials)))
+        refined = refine(
+            cost, minima.trials, mesh, minima.points, _GROUPING_TOLERANCE, MAX_ITERATIONS
+        )
+        minima = minima.take(domain.sources(minima.trials, refined.directions, _GROUPING_TOLERANCE))
+    candidates = mesh.points[minima.points]
+    directions = _pick_deepest(minima.trials, minima.costs, candidates, num_trials, num_sources)
+    return Peaks(domain.confine(directions), grid_points=grid_points)
 
 
 def newton_search(
@@ -72,86 +89,134 @@ def newton_search(
     tolerance_deg: float = TOLERANCE_DEG,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Peaks:
+    """Refine the minima of a coarse grid by Newton's method, and return each trial's deepest."""
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    mesh, size = search_mesh(subspace, domain, grid_step_deg, domain.steps_deg[1])
-    cost, num_trials = music_cost(subspace), len(subspace.basis)
-    minima = _mesh_minima(cost, mesh, num_trials)
-    trials, points, _, _ = _promising(minima, num_trials, num_sources * domain.crowding)
-    directions, depths, steps = refine(cost, trials, mesh, points, tolerance, max_iterations)
-    kept = domain.sources(trials, directions, tolerance)
-    found = _deepest(trials[kept], depths[kept], directions[kept], num_trials, num_sources)
+    coarse_step_deg = domain.steps_deg[1]
+    mesh, grid_points = search_mesh(subspace, domain, grid_step_deg, coarse_step_deg)
+    cost = music_cost(subspace)
+    num_trials = len(subspace.basis)
+
+    minima = _find_minima(cost, mesh, num_trials)
+    starts = _keep_promising(minima, num_trials, num_sources * domain.crowding)
+    refined = refine(cost, starts.trials, mesh, starts.points, tolerance, max_iterations)
+    kept = domain.sources(starts.trials, refined.directions, tolerance)
+    directions = _pick_deepest(
+        starts.trials[kept], refined.costs[kept], refined.directions[kept], num_trials, num_sources
+    )
     iterations = np.zeros(num_trials, dtype=int)
-    np.maximum.at(iterations, trials, steps)
-    return Peaks(domain.confine(found), iterations, size)
+    np.maximum.at(iterations, starts.trials, refined.num_steps)
+    return Peaks(domain.confine(directions), iterations, grid_points)
 
 
 def search_mesh(
-    subspace: Subspace, domain: Domain, chosen: float | None, usual: float
+    subspace: Subspace, domain: Domain, step_deg: float | None, default_step_deg: float
 ) -> tuple[Mesh, int]:
-    """And the number of its points that are searched."""
-    step = None if chosen is None else check_positive("grid_step_deg", chosen)
+    """Return the mesh to search, and the number of its points that lie in the `domain`.
+
+    Without a `step_deg` it has the default step, or a finer one if the aperture is wide.
+    """
+    if step_deg is not None:
+        step_deg = check_positive("grid_step_deg", step_deg)
+    coordinates = subspace.coordinates
     return _cached_mesh(
-        subspace.coordinates.tobytes(), subspace.coordinates.shape[1], domain, step, usual
+        coordinates.tobytes(), coordinates.shape[1], domain, step_deg, default_step_deg
     )
 
 
 @lru_cache(maxsize=4)
 def _cached_mesh(
-    places: bytes, size: int, domain: Domain, step: float | None, usual: float
+    coordinate_bytes: bytes,
+    dimensions: int,
+    domain: Domain,
+    step_deg: float | None,
+    default_step_deg: float,
 ) -> tuple[Mesh, int]:
-    coordinates = np.frombuffer(places).reshape(-1, size)
-    # A wide aperture makes the cost ripple faster.
-    ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
-    step = step or min(usual, ripple_deg / domain.steps_deg[2])
-    check_grid_size(domain.num_points(step) ** (1 / size), len(coordinates))
-    return domain.mesh(step), domain.num_points(step)
+    """Build the result of `search_mesh`, from arguments that can be a key."""
+    coordinates = np.frombuffer(coordinate_bytes).reshape(-1, dimensions)
+    if step_deg is None:
+        # A wide aperture makes the cost ripple faster.
+        ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
+        points_per_ripple = domain.steps_deg[2]
+        step_deg = min(default_step_deg, ripple_deg / points_per_ripple)
+    num_points = domain.num_points(step_deg)
+    check_grid_size(num_points ** (1 / dimensions), len(coordinates))
+    return domain.mesh(step_deg), num_points
 
 
-def _mesh_minima(cost: Cost, mesh: Mesh, num_trials: int) -> _Minima:
-    size, pieces = len(mesh), []
-    for part in slices(num_trials, _VALUES_PER_PIECE // size):
-        values = cost.on_mesh(mesh, part).ravel()
-        falls = values[1:] < values[:-1]
-        at = (falls[:-1] > falls[1:]).nonzero()[0] + 1
-        at = at[mesh.inner[at % size]]
-        around, depths = values[mesh.neighbours[:, None] + at], values[at]
-        if len(mesh.axes) > 1:
-            is_lowest = depths <= around.min(axis=0)
-            at, around, depths = at[is_lowest], around[:, is_lowest], depths[is_lowest]
-        pieces.append(
-            (*np.divmod(at + part.start * size, size), depths, np.maximum.reduce(around) - depths)
-        )
-    minima = _Minima(
-        *(pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True)))
-    )
-    # Rounding makes ripples where the cost is flat; a true trough has a slope or a curvature.
-    if not (faint := (minima.rises < 1e-12 * cost.norm).nonzero()[0]).size:
+def _find_minima(cost: MusicCost, mesh: Mesh, num_trials: int) -> _MeshMinima:
+    """Find the local minima of every trial's cost on the `mesh`."""
+    trials_per_piece = _VALUES_PER_PIECE // len(mesh)
+    pieces = [_minima_of_piece(cost, mesh, part) for part in slices(num_trials, trials_per_piece)]
+    if len(pieces) == 1:
+        minima = pieces[0]
+    else:
+        minima = _MeshMinima(*map(np.concatenate, zip(*pieces, strict=True)))
+    return _drop_rounding_ripples(minima, cost, mesh)
+
+
+def _minima_of_piece(cost: MusicCost, mesh: Mesh, trials: slice) -> _MeshMinima:
+    """Find the inner points of the `mesh` that no neighbour lies below, in a few `trials`."""
+    num_points = len(mesh)
+    values = cost.on_mesh(mesh, trials).ravel()
+    # Along the mesh's last axis, a minimum is where the cost stops falling.
+    is_falling = values[1:] < values[:-1]
+    indices = (is_falling[:-1] > is_falling[1:]).nonzero()[0] + 1
+    indices = indices[mesh.inner[indices % num_points]]
+    costs = values[indices]
+    neighbour_costs = values[mesh.neighbours[:, None] + indices]
+    if len(mesh.axes) > 1:
+        is_lowest = costs <= neighbour_costs.min(axis=0)
+        indices = indices[is_lowest]
+        costs = costs[is_lowest]
+        neighbour_costs = neighbour_costs[:, is_lowest]
+    trial_numbers, points = np.divmod(indices + trials.start * num_points, num_points)
+    return _MeshMinima(trial_numbers, points, costs, np.maximum.reduce(neighbour_costs) - costs)
+
+
+def _drop_rounding_ripples(minima: _MeshMinima, cost: MusicCost, mesh: Mesh) -> _MeshMinima:
+    """Drop the minima that rounding makes where the cost is flat.
+
+    A true trough has a rise to its neighbours, or else a curvature.
+    """
+    faint = (minima.rises < MIN_RISE * cost.norm).nonzero()[0]
+    if not faint.size:
         return minima
-    trials, directions = minima.trials[faint], mesh.points[minima.points[faint]]
-    is_real = np.ones(len(minima.trials), dtype=bool)
-    is_real[faint] = (
-        np.linalg.eigvalsh(cost.derivatives(trials, directions)[2])[:, 0] > 1e-9 * cost.norm
-    )
-    is_near = np.abs(np.diff(directions, axis=0)).max(axis=1) < 1e-7
-    is_real[faint[1:][is_near & (np.diff(trials) == 0)]] = False
-    return minima.take(is_real)
+    trials = minima.trials[faint]
+    directions = mesh.points[minima.points[faint]]
+    least_curvature = np.linalg.eigvalsh(cost.derivatives(trials, directions).hessian)[:, 0]
+    is_trough = np.ones(len(minima.trials), dtype=bool)
+    is_trough[faint] = least_curvature > _MIN_TROUGH_CURVATURE * cost.norm
+
+    is_near_previous = np.abs(np.diff(directions, axis=0)).max(axis=1) < _SAME_POINT
+    is_repeat = is_near_previous & (np.diff(trials) == 0)
+    is_trough[faint[1:][is_repeat]] = False
+    return minima.take(is_trough)
 
 
-def _promising(minima: _Minima, num_trials: int, count: int) -> _Minima:
-    """The mesh samples each trough off its floor: these may be among the `count` deepest."""
+def _keep_promising(minima: _MeshMinima, num_trials: int, count: int) -> _MeshMinima:
+    """Keep the minima that may be among their trial's `count` deepest, once they are refined.
+
+    The mesh samples each trough off its floor, which may be lower by up to half the rise.
+    """
     if len(minima.trials) <= count:
         return minima
-    bar = _deepest(minima.trials, minima.depths, minima.depths, num_trials, count)[:, -1]
-    return minima.take(~(minima.depths - minima.rises / 2 > bar[minima.trials]))
+    # It is NaN for a trial with fewer minima, which then all stay.
+    cutoff = _pick_deepest(minima.trials, minima.costs, minima.costs, num_trials, count)[:, -1]
+    is_too_shallow = minima.costs - minima.rises / 2 > cutoff[minima.trials]
+    return minima.take(~is_too_shallow)
 
 
-def _deepest(
-    trials: np.ndarray, depths: np.ndarray, values: np.ndarray, num_trials: int, count: int
+def _pick_deepest(
+    trials: np.ndarray, costs: np.ndarray, values: np.ndarray, num_trials: int, count: int
 ) -> np.ndarray:
-    """The `values` of each trial's `count` lowest `depths`, deepest first, padded with NaN."""
+    """Return the `values` (n, ...) at each trial's `count` lowest `costs` (n,), the lowest first.
+
+    `trials` (n,) ascend. The result is (num_trials, count, ...), padded with NaN.
+    """
+    order = np.lexsort((costs, trials))
     ranks = np.arange(len(trials)) - trials.searchsorted(trials)
-    is_kept, order = ranks < count, np.lexsort((depths, trials))
+    is_kept = ranks < count
     table = np.empty((num_trials, count, *values.shape[1:]))
     table.fill(np.nan)
     table[trials[is_kept], ranks[is_kept]] = values[order[is_kept]]

@@ -7,10 +7,10 @@ import pytest
 from signals import MRA, every_combination, gaussian, noisy_snapshots, steering
 
 from flexlib import LinearArray, PlanarArray, estimate_doa, spatial_spectrum
-from flexlib.doa.cost import PolynomialCost, ProjectionCost
 from flexlib.doa.foc_music import difference_subspace, sum_subspace
 from flexlib.doa.moments import sample_moments
-from flexlib.doa.subspace import covariance_subspace
+from flexlib.doa.snapshots import ArraySource
+from flexlib.doa.subspace import PolynomialCost, ProjectionCost, covariance_subspace
 
 IRREGULAR = LinearArray([1.93, 0, 0.37, 1.1])
 
@@ -24,7 +24,7 @@ def cumulant(a, b, c, d):
 def test_cumulant_matrix_equals_the_elementwise_definition(rng):
     y = gaussian(rng, 3, 2) @ rng.choice([-1, 1], (2, 5000)) + 0.3 * gaussian(rng, 3, 5000)
     y /= np.sqrt(np.mean(np.abs(y) ** 2))
-    matrix = sample_moments(y[None], 4, noncircular=True).cumulant_matrix()[0]
+    matrix = sample_moments(ArraySource(y[None]), 4, noncircular=True).cumulant_matrix()[0]
     for i, j, k, m in itertools.product(range(3), repeat=4):
         expected = cumulant(y[i], y[j].conj(), y[k].conj(), y[m])
         assert matrix[3 * i + j, 3 * k + m] == pytest.approx(expected, abs=1e-12)
@@ -32,7 +32,7 @@ def test_cumulant_matrix_equals_the_elementwise_definition(rng):
 
 def test_a_gaussian_source_is_cancelled_but_not_by_the_printed_formula(rng):
     y = steering(MRA, [25]) @ gaussian(rng, 1, 200_000) + 0.3 * gaussian(rng, 4, 200_000)
-    moments = sample_moments(y[None], 4)
+    moments = sample_moments(ArraySource(y[None]), 4)
     matrix, r = moments.cumulant_matrix()[0], moments.covariance[0]
     assert np.abs(matrix).max() < 0.02
     assert np.abs(matrix + np.kron(r, r.conj()) - np.kron(r, r)).max() > 1
@@ -79,7 +79,8 @@ def test_spectrum_equals_the_kronecker_formulas(rng, array, method):
     "array", [IRREGULAR, PlanarArray([[0, 0], [0.4, 0.1], [0, 0.7], [1, 0.7]])]
 )
 def test_derivatives_equal_finite_differences(rng, form, decompose, array):
-    cost = form(decompose(sample_moments(gaussian(rng, 3, len(array), 50), 4), array, 2))
+    moments = sample_moments(ArraySource(gaussian(rng, 3, len(array), 50)), 4)
+    cost = form(decompose(moments, array, 2))
     trials, here = np.arange(12) % 3, rng.uniform(-1, 1, (12, array.dimensions))
     _, slope, curvature = cost.derivatives(trials, here)
     for axis, step in enumerate(1e-6 * np.eye(array.dimensions)):
