@@ -43,7 +43,7 @@ _STRONG_ANTENNA = coded(
 _NONCIRCULAR = coded(
     "noncircular-symbols",
     "the symbols are real, as BPSK's are, which puts false sources into the cumulants. Pass "
-    "noncircular=True, or use a covariance method such as soc-newton-music.",
+    "`noncircular=True`, or use a covariance method such as soc-newton-music.",
 )
 _GAUSSIAN = coded(
     "gaussian-symbols",

@@ -82,16 +82,19 @@ def _format_angles(angles_deg: np.ndarray) -> str:
 
 
 def _describe_disagreement(axis: ProbedAxis, part_length: int, example: str) -> str:
-    """Word the warning, with the call that splits the recording into parts of the same size."""
-    arguments = f'"{axis.name}"'
+    """Word the warning, with the ways to split the recording into parts of the same size."""
+    each = axis.name
+    split_arguments = f'"{axis.name}"'
     if part_length > 1:
-        arguments += f", {axis.indices[part_length] - axis.indices[0]}"
+        size_in_file = axis.indices[part_length] - axis.indices[0]
+        each += f"={size_in_file}"
+        split_arguments += f", {size_in_file}"
     return coded(
         "unsteady-angles",
         f"the answer does not hold along {axis.title}: its parts disagree by more than their noise"
         f"{example}. A chain's phase may jump, a source may move, there may be more sources than "
         "are sought, or the band may be too wide for one wavelength. See each part's answer with "
-        f"`recording.split({arguments})`.",
+        f'the command\'s `each="{each}"`, or with recording.split({split_arguments}) in Python.',
     )
 
 
