@@ -34,11 +34,18 @@ class Subcarriers:
     The estimators work on the values at a few `nodes`, as if those were the subcarriers. They
     return the channel at the `targets`, which fix it anywhere in the `band`: up to the `margin`
     beyond the frequencies in use.
+
+    A narrowband frame has the one frequency of `CARRIER_ONLY`, which is also its node and target.
     """
 
     frequencies: np.ndarray
     window: np.ndarray
     margin: float
+
+    @property
+    def has_delays(self) -> bool:
+        """Tell whether the channel may change over frequency, so that a path has a delay."""
+        return len(self.frequencies) > 1
 
     @cached_property
     def delays(self) -> np.ndarray:
@@ -59,6 +66,14 @@ class Subcarriers:
     def weights(self) -> np.ndarray:
         """(r,): each node's share of the subcarriers, with a mean of 1."""
         return _shares(self.expansion)
+
+    def from_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate `values` (..., k·r) at the nodes to the frequencies in use, (..., k·F)."""
+        return along_last_axis(values, self.expansion.T)
+
+    def to_nodes(self, sums: np.ndarray) -> np.ndarray:
+        """Apply the adjoint of `from_nodes` to `sums` (..., k·F)."""
+        return along_last_axis(sums, self.expansion.conj())
 
     @property
     def band(self) -> np.ndarray:
@@ -85,9 +100,27 @@ class Subcarriers:
         )
 
 
+class _CarrierOnly(Subcarriers):
+    """One frequency, at which every grid is a single point."""
+
+    delays = nodes = targets = np.zeros(1)
+    target_weights = np.ones(1)
+
+
+CARRIER_ONLY: Subcarriers = _CarrierOnly(np.zeros(1), np.zeros(2), 0.0)
+
+
 def _shares(expansion: np.ndarray) -> np.ndarray:
     energies = abs2(expansion).sum(axis=0)
     return energies / energies.mean()
+
+
+def along_last_axis(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Multiply each run of r `values` (..., k·r) by the `matrix` (r, F), to give (..., k·F)."""
+    if matrix.size == 1 and matrix.item() == 1:
+        return values
+    product = values.reshape(-1, len(matrix)) @ matrix
+    return product.reshape(*values.shape[:-1], -1)
 
 
 def check_frequencies(frequencies: ArrayLike) -> np.ndarray:

@@ -31,7 +31,7 @@ def field_doubts(
     unexplained = np.minimum(unexplained, field.remainder * model.visited.num_nodes + seen.noise)
     is_odd = is_scrambled(values, unexplained, seen.noise, narrow.band.num_beams)
     # Waves alone fill only the band of dense ports.
-    is_odd |= band.is_oversampled & (field.white > SETTINGS.tolerance * power + seen.noise)
+    is_odd |= band.is_oversampled & (field.white > SETTINGS.unexplained_share * power + seen.noise)
     variances = variances.reshape(len(variances), len(model.visited.array), -1).mean(axis=2)
     extrapolation = variances.mean(axis=1) - variances[:, model.visited.ports].mean(axis=1)
     is_lost = extrapolation > SETTINGS.lost_error * power + SETTINGS.lost_noise * seen.noise
@@ -51,4 +51,4 @@ def is_scrambled(
     is_even = is_significant(
         rayleigh / (sizes.var(axis=1) + SETTINGS.noise_floor**2), np.inf, max(num_beams, 1) / 2
     )
-    return is_even & (unexplained - noise > SETTINGS.tolerance * (sizes**2).mean(axis=1))
+    return is_even & (unexplained - noise > SETTINGS.unexplained_share * (sizes**2).mean(axis=1))

@@ -50,7 +50,10 @@ def _between_paths(
 
     A short one's overstates it, which is safe.
     """
-    response, size = visited.response(visited.coordinates[visited.ports], None), len(visited.ports)
+    response, size = (
+        visited.response(visited.coordinates[visited.ports], visited.nodes),
+        len(visited.ports),
+    )
     fitter, table = PathFitter(response, visited.grid), response(visited.grid.points)
     rest, spare = values, np.ones((len(values), 1))
     for rounds_left in reversed(range(4 if size >= 16 else 1)):

@@ -101,6 +101,9 @@ class ChannelEstimate:
         For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
         `port_variances` are then means over the subcarriers; from `data-aided`, over each
         user's own.
+    models : ndarray of objects, shape (..., U), or None
+        For `data-aided` and `sbl`: the fitted field from which each user's channel was read. These
+        objects are flexlib's own, and may change between releases.
     """
 
     channel: np.ndarray
@@ -125,6 +128,7 @@ class ChannelEstimate:
     response: FrequencyResponse | None = None
     band: np.ndarray | None = None
     unchecked: np.ndarray | None = None
+    models: np.ndarray | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
         """The channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
@@ -153,12 +157,11 @@ class ChannelEstimate:
         return cls(channel, none, none.astype(complex), none.astype(int), seconds, **more)
 
 
-def relative_error(errors: np.ndarray, channel: np.ndarray, shrunk: bool = True) -> np.ndarray:
-    """An NMSE (B,) from the mean squared error at a port (B, U) of the estimate `channel`.
+def _relative_error(error: np.ndarray, power: np.ndarray, shrunk: bool) -> np.ndarray:
+    """Return the NMSE (B,) of an estimate that has this mean squared `error` and this `power`.
 
     The truth has more power than a `shrunk` estimate, by the error, and less than least squares.
     """
-    error, power = errors.sum(axis=1), abs2(channel).mean(axis=1).sum(axis=1)
     return error / (power + error if shrunk else np.maximum(power - error, 0.1 * power))
 
 
@@ -169,38 +172,46 @@ def rescaled_power(power: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def channel_fields(
-    subcarriers: Subcarriers | None,
+    subcarriers: Subcarriers,
     channel: np.ndarray,
     variances: np.ndarray,
     factors: np.ndarray,
     shrunk: bool = True,
-    coverage: np.ndarray | None = None,
+    coverage: np.ndarray | float = 1.0,
 ) -> dict[str, Any]:
     """A ChannelEstimate's channel and forecast, with both times `factors` (B, 1, U or 1).
 
-    `channel` and `variances` are (B, N, U), or (B, N·targets, U) with `subcarriers`. The forecast
-    then counts each user only as far as its `coverage` (targets, U) says that it was seen.
+    `channel` and `variances` are (B, N·targets, U). The forecast counts each user only as far as
+    its `coverage` (targets, U) says that it was seen.
     """
-    count, fields = len(channel), {}
-    sizes, found = channel, channel * factors
+    count = len(channel)
+    shape = (count, -1, len(subcarriers.targets), channel.shape[2])
+    shares = subcarriers.target_weights[:, None] / len(subcarriers.targets) * coverage
     user_weights = (np.abs(factors) / np.abs(factors).max(axis=2, keepdims=True)) ** 2
-    if subcarriers is not None:
-        shares = subcarriers.target_weights / len(subcarriers.targets)
-        shape = (count, -1, len(shares), channel.shape[2])
-        seen = shares[:, None] * (1 if coverage is None else coverage)
-        user_weights = user_weights * seen.sum(axis=0)
-        seen /= seen.sum(axis=0)
-        sizes = np.sqrt((seen * abs2(channel).reshape(shape)).sum(axis=2))
-        variances = (seen * variances.reshape(shape)).sum(axis=2)
-        targets, window, band = (
-            np.tile(x, (count, 1))
-            for x in (subcarriers.targets, subcarriers.window, subcarriers.band)
-        )
-        response = FrequencyResponse(targets, found.reshape(shape).swapaxes(1, 2), window)
-        found, fields = response.at(np.zeros(1))[:, 0], {"response": response, "band": band}
-    errors = (variances * user_weights).mean(axis=1)
-    return fields | {
-        "channel": found,
-        "expected_nmse": relative_error(errors, sizes * np.sqrt(user_weights), shrunk),
+    user_weights = user_weights * shares.sum(axis=0)
+    shares = shares / shares.sum(axis=0)
+    powers = (shares * abs2(channel).reshape(shape)).sum(axis=2)
+    variances = (shares * variances.reshape(shape)).sum(axis=2)
+    error = (variances * user_weights).mean(axis=1).sum(axis=1)
+    power = (powers * user_weights).mean(axis=1).sum(axis=1)
+    fields = {
+        "channel": channel * factors,
+        "expected_nmse": _relative_error(error, power, shrunk),
         "port_variances": rescaled_power(variances, np.abs(factors)),
+    }
+    if subcarriers.has_delays:
+        values = fields["channel"].reshape(shape).swapaxes(1, 2)
+        return fields | _response_fields(subcarriers, values)
+    return fields
+
+
+def _response_fields(subcarriers: Subcarriers, values: np.ndarray) -> dict[str, Any]:
+    """Return the fields of a wideband estimate that has `values` (B, targets, N, U)."""
+    for_each_trial = (len(values), 1)
+    targets = np.tile(subcarriers.targets, for_each_trial)
+    response = FrequencyResponse(targets, values, np.tile(subcarriers.window, for_each_trial))
+    return {
+        "channel": response.at(np.zeros(1))[:, 0],
+        "response": response,
+        "band": np.tile(subcarriers.band, for_each_trial),
     }

@@ -86,7 +86,7 @@ def sound(blocks: list[Block]) -> Sounding:
     for _ in range(SETTINGS.profile_steps):
         before = noise
         smooth, profiles, noise, dof = equations.step(profiles, noise)
-        if abs(noise / before - 1) < SETTINGS.tolerance / 2:
+        if abs(noise / before - 1) < SETTINGS.settled_noise:
             break
     values, gram, gap_errors = equations.as_even_pilots(smooth, profiles, noise)
     modes = DelayModes(grid, (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0))
@@ -258,7 +258,7 @@ def _first_guess(
         [np.interp(grid.delays, survey.delays, x, period=survey.period) for x in survey.powers]
     )
     # The grid has two points to a tap.
-    profiles = np.maximum(seen - survey.floor[:, None], SETTINGS.tolerance * seen) / (
+    profiles = np.maximum(seen - survey.floor[:, None], SETTINGS.least_first_profile * seen) / (
         2 * _HANN_WIDTH
     )
     energies = np.einsum("kuu->u", sums.patterns[0][0]).real
@@ -267,7 +267,7 @@ def _first_guess(
 
 def _doubts(sums: SubcarrierSums, survey: DelaySurvey, grid: Subcarriers) -> dict[str, Any]:
     # Data may not help: with every fourth subcarrier, a period turns QPSK into QPSK.
-    has_gaps = survey.period * np.median(np.diff(grid.frequencies)) < 1 - SETTINGS.tolerance
+    has_gaps = survey.period * np.median(np.diff(grid.frequencies)) < 1 - SETTINGS.aliasing_slack
     is_far = has_gaps and not -SETTINGS.early_share < survey.middle / survey.period < 1 / 2
     return {
         _ALIASED.format(survey.period): survey.may_alias,
@@ -289,6 +289,6 @@ def _is_uncovered(sums: SubcarrierSums, grid: Subcarriers) -> bool:
             own = np.r_[-np.inf, sums.frequencies[energies > 0], np.inf]
             after = np.searchsorted(own, grid.frequencies)
             gaps = np.minimum(own[after] - grid.frequencies, grid.frequencies - own[after - 1])
-            if (gaps > 2 * grid.margin).mean() > SETTINGS.tolerance:
+            if (gaps > 2 * grid.margin).mean() > SETTINGS.uncovered_share:
                 return True
     return False

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from flexlib.arrays.steering import steer, sum_waves
-from flexlib.fitting.delay_modes import DelayModes
+from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -34,7 +34,7 @@ class Band:
         The power that isotropic scattering puts into the beam of a typical direction.
     """
 
-    modes: DelayModes | None = None
+    modes: DelayModes = ONE_MODE
 
     def __init__(
         self, coordinates: np.ndarray, weights: np.ndarray, directions: np.ndarray
@@ -48,6 +48,8 @@ class Band:
             strengths = values**2
         kept = strengths > _ROUNDING * strengths.max(initial=0)
         self.basis, self.strengths = basis[:, kept], strengths[kept] / max(len(directions), 1)
+        self._port_synthesis = self.roots[:, None] * self.basis
+        self._port_analysis = hermitian(self._port_synthesis)
         self.atoms = hermitian(self.basis) @ waves
         self.adjoint = np.ascontiguousarray(hermitian(self.atoms))
         self.num_outside = len(coordinates) - len(self.strengths)
@@ -63,6 +65,8 @@ class Band:
         Each of the r dimensions becomes one for each mode. The `basis` and the `atoms` stay those
         of the ports.
         """
+        if len(modes) == 1:
+            return self
         band = copy.copy(self)
         band.modes, band.roots = modes, np.kron(self.roots, modes.roots)
         band.strengths = np.kron(self.strengths, modes.strengths)
@@ -73,34 +77,26 @@ class Band:
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The components (S, r, k) of `vectors` (S, n, k)."""
-        if self.modes is None:
-            return hermitian(self.basis) * self.roots @ vectors
-        weighted = self.roots[:, None] * vectors
-        return kronecker(hermitian(self.basis), hermitian(self.modes.basis), weighted)
+        return kronecker(self._port_analysis, self.modes.analysis, vectors)
 
     def back(self, components: np.ndarray) -> np.ndarray:
         """The adjoint of `project`."""
-        if self.modes is None:
-            return self.roots[:, None] * self.basis @ components
-        return self.roots[:, None] * kronecker(self.basis, self.modes.basis, components)
+        return kronecker(self._port_synthesis, self.modes.synthesis, components)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The components (S, r) of `values` (S, n), and their energy outside the band (S,)."""
-        weighted = values * self.roots
-        if self.modes is None:
-            components = weighted @ self.basis.conj()
-            return components, abs2(weighted - components @ self.basis.T).sum(axis=1)
-        components = self.project(values[..., None])
-        rest = weighted - self.back(components)[..., 0] / self.roots
-        return components[..., 0], abs2(rest).sum(axis=1)
+        # With the signatures as the columns of one matrix, each product is a large one.
+        components = self.project(values.T[None])
+        inside = self.back(components)[0].T / self.roots
+        return components[0].T, abs2(values * self.roots - inside).sum(axis=1)
 
     def flat(self, power: np.ndarray) -> np.ndarray:
         """The spectrum (S, G) of isotropic scattering."""
         return np.repeat(power[:, None] / max(len(self.directions), 1), len(self.directions), 1)
 
     def first_profile(self, count: int) -> np.ndarray:
-        """(S, D): the power-delay profile of the modes; empty without them."""
-        return np.tile([] if self.modes is None else self.modes.profile, (count, 1))
+        """(S, D): the power-delay profile of the modes."""
+        return np.tile(self.modes.profile, (count, 1))
 
     def covariance(self, spectrum: np.ndarray, level: np.ndarray) -> np.ndarray:
         """Of the ports' components, with white noise of `level`: (S, r, r)."""
@@ -123,6 +119,8 @@ class Band:
 
 def kronecker(first: np.ndarray, second: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """``(first ⊗ second)·vectors``, for `vectors` (S, n, k). Either matrix may be one of S too."""
+    if second.shape == (1, 1):  # A single frequency needs no reshaping.
+        return (first if second.item() == 1 else first * second) @ vectors
     count, _, width = vectors.shape
     sizes = (first.shape[-1], second.shape[-1])
     # The frequencies go last, so that both products are large ones.

@@ -41,7 +41,6 @@ class KroneckerCovariance(Covariance):
     def __init__(
         self, band: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
     ) -> None:
-        assert band.modes is not None
         self.atoms = atoms = band.modes.atoms
         of_ports, self._ports = np.linalg.eigh(band.covariance(spectrum, 0 * level))
         of_modes, self._modes = np.linalg.eigh(atoms * profile[:, None] @ hermitian(atoms))
@@ -89,5 +88,6 @@ class KroneckerCovariance(Covariance):
 def covariance_of(
     band: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
 ) -> Covariance:
-    kind = Covariance if band.modes is None else KroneckerCovariance
+    # For one mode, a plain inverse takes a fraction of the time of an eigendecomposition.
+    kind = Covariance if len(band.modes) == 1 else KroneckerCovariance
     return kind(band, spectrum, profile, level)

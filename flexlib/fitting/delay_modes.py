@@ -4,8 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from flexlib.arrays.subcarriers import Subcarriers, delay_waves
+from flexlib.arrays.subcarriers import CARRIER_ONLY, Subcarriers, delay_waves
 from flexlib.support.batching import hermitian
+
+# A little below the mean strength of 1, so that all modes of a flat profile count as strong.
+_STRONG_MODE = 0.9
 
 
 class DelayModes:
@@ -18,6 +21,8 @@ class DelayModes:
     ----------
     basis, strengths : ndarray, shapes (r, r) and (r,)
         The eigenvectors and eigenvalues, whose mean is 1, for values times `roots` (r,).
+    analysis, synthesis : ndarray, shape (r, r)
+        The matrix that takes values at the nodes to the modes' components, and its adjoint.
     atoms : ndarray, shape (r, D)
         Each delay's wave in that basis.
     """
@@ -28,9 +33,20 @@ class DelayModes:
         waves = self.roots[:, None] * delay_waves(subcarriers.nodes, subcarriers.delays)
         strengths, self.basis = np.linalg.eigh(waves * profile @ hermitian(waves))
         self.strengths, self.atoms = strengths.clip(0), hermitian(self.basis) @ waves
+        self.synthesis = self.roots[:, None] * self.basis
+        self.analysis = hermitian(self.synthesis)
 
     def __len__(self) -> int:
         return len(self.roots)
+
+    @property
+    def is_strong(self) -> np.ndarray:
+        """Flag the modes (r,) that have about the mean strength or more."""
+        return self.strengths >= _STRONG_MODE
+
+    def __reduce__(self) -> tuple[type, tuple[Subcarriers, np.ndarray]]:
+        """Pickle only what defines the modes."""
+        return DelayModes, (self.subcarriers, self.profile)
 
     def components(self, values: np.ndarray) -> np.ndarray:
         """Of `values` (..., r) at the nodes."""
@@ -49,3 +65,7 @@ class DelayModes:
     @cached_property
     def _at_targets(self) -> np.ndarray:
         return delay_waves(self.subcarriers.targets, self.subcarriers.delays)
+
+
+# The one mode of a narrowband frame, of strength 1.
+ONE_MODE = DelayModes(CARRIER_ONLY, np.ones(1))

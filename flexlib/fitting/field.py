@@ -1,7 +1,9 @@
 """The model of one user's channel: specular paths, a diffuse field, and a white part."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +30,7 @@ class Field:
     spectrum : ndarray, shape (S, G)
         The diffuse power from each direction. It is flat unless it `is_learned` (S,).
     profile : ndarray, shape (S, D)
-        The share of that power at each delay, if there are frequencies.
+        The share of that power at each delay.
     white, evidence : ndarray, shape (S,)
         The power at a port that no wave explains; the log evidence.
     """
@@ -68,7 +70,7 @@ class Measurement:
 class FieldModel:
     """n observations of `ports`, which may repeat, with `weights` whose mean is 1.
 
-    Where the `visited` ports have frequencies, each of `ports` is an observation at every node.
+    Each of the `ports` is observed at every node of the `visited` ports' frequencies.
 
     They were made at `times`, and the channel is wanted at the time `now`. `effects` has a switch
     for each effect of the paths: True, False, or None if the evidence decides. Without
@@ -83,6 +85,14 @@ class FieldModel:
     now: float = 0.0
     has_diffuse: bool = True
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Pickle only the fields, and none of the tables that were computed from them."""
+        return FieldModel, tuple(getattr(self, field.name) for field in fields(self))
+
+    def without_tables(self) -> "FieldModel":
+        """Return the same model, which computes its large tables again when it needs them."""
+        return replace(self, visited=copy.copy(self.visited))
+
     @cached_property
     def response(self) -> Response:
         places = self.visited.coordinates[self.ports]
@@ -93,12 +103,13 @@ class FieldModel:
         directions = self.visited.directions(len(self.ports), self.visited.search_deg)
         directions = directions[: None if self.has_diffuse else 0]
         band = band_of(self.response.coordinates, self._port_weights, directions)
-        return band if self.visited.modes is None else band.over(self.visited.modes)
+        return band.over(self.visited.modes)
 
     @cached_property
     def narrowband(self) -> "FieldModel":
         """The model of one mode of the delays."""
-        if (visited := self.visited).modes is None:
+        visited = self.visited
+        if not visited.has_delays:
             return self
         visited = VisitedPorts(visited.array, visited.ports, visited.search_deg, visited.max_paths)
         return replace(self, visited=visited, weights=self._port_weights)
@@ -119,7 +130,8 @@ class FieldModel:
 
         They are the principal components over frequency, which no gain of a port's changes.
         """
-        if (modes := self.visited.modes) is None:
+        modes = self.visited.modes
+        if len(modes) == 1:
             return values
         grid = values.reshape(*values.shape[:2], len(self.ports), -1) * modes.roots
         left, sizes, _ = np.linalg.svd(grid, full_matrices=False)
@@ -156,7 +168,7 @@ class FieldModel:
         """(S, D). A direction's is that of a Gaussian as dense at its peak as the uniform prior."""
         grid = self.visited.grid
         widths = [grid.volume ** (1 / grid.dimensions)] * self.response.direction.stop
-        if self.visited.modes is not None:
+        if self.visited.has_delays:
             widths.append(np.ptp(self.visited.modes.subcarriers.window))
         uniform = np.tile(np.square(widths) / (2 * np.pi), (len(effect_variances), 1))
         return np.hstack([uniform, effect_variances])
@@ -184,7 +196,7 @@ class FieldModel:
         penalty += (
             SETTINGS.few_ports_penalty
             * abs(num_paths - 1)
-            * (not self.visited.are_many and self.visited.modes is None)
+            * (not self.visited.are_many and not self.visited.has_delays)
         )
         return -penalty - SETTINGS.effect_penalty * np.count_nonzero(effect_variances, axis=1)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.fitting.band import kronecker
-from flexlib.fitting.delay_modes import DelayModes
-from flexlib.support.batching import abs2
+from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
+from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, format_bytes
 
 MAX_COVARIANCE_PORTS = 4096
@@ -55,7 +55,7 @@ class GaussianChannel:
     """A channel of covariance ``power · covariance``, seen at `ports` in noise ``noise / weights``.
 
     Without a `covariance`, scattering is isotropic. It is diagonalised once, so that each trial
-    may have its own ratio of noise to power. With `modes`, each port is seen at their nodes, and
+    may have its own ratio of noise to power. Each port is seen at the nodes of the `modes`, and
     estimated at their targets.
     """
 
@@ -65,7 +65,7 @@ class GaussianChannel:
         covariance: np.ndarray | None,
         ports: np.ndarray,
         weights: np.ndarray,
-        modes: DelayModes | None = None,
+        modes: DelayModes = ONE_MODE,
     ) -> None:
         check_covariance_size(len(array), len(ports))
         cross = array.isotropic_covariance(ports) if covariance is None else covariance[:, ports]
@@ -74,43 +74,32 @@ class GaussianChannel:
         strengths, self._basis = np.linalg.eigh(cross[ports] * np.outer(self._roots, self._roots))
         # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
         self._floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)
-        self.strengths = strengths.clip(0)
+        self.strengths = np.kron(strengths.clip(0), modes.strengths)
         self._spread, self._modes = (cross * self._roots) @ self._basis, modes
-        if modes is not None:
-            self.strengths = np.kron(self.strengths, modes.strengths)
 
     def components(self, values: np.ndarray) -> np.ndarray:
         """Of `values` (S, n): independent, with the variances ``power · strengths + noise``."""
-        if self._modes is None:
-            return (values * self._roots) @ self._basis.conj()
-        by_mode = self._modes.components(values.reshape(len(values), len(self._roots), -1))
-        return (self._basis.conj().T * self._roots @ by_mode).reshape(values.shape)
+        return _transform(hermitian(self._basis) * self._roots, self._modes.analysis, values)
 
     def estimate(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
         solved = components / self._total(noise_to_power)
-        if self._modes is None:
-            return solved @ self._spread.T
-        return kronecker(self._spread, self._modes.cross_covariance(), solved[..., None])[..., 0]
+        return _transform(self._spread, self._modes.cross_covariance(), solved)
 
     def fitted(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
         """The estimate of the values themselves."""
         kept = components * self.strengths / self._total(noise_to_power)
-        ports = self._basis / self._roots[:, None]
-        if (modes := self._modes) is None:
-            return kept @ ports.T
-        return kronecker(ports, modes.basis / modes.roots[:, None], kept[..., None])[..., 0]
+        modes = self._modes
+        return _transform(
+            self._basis / self._roots[:, None], modes.basis / modes.roots[:, None], kept
+        )
 
     def errors(self, noise_to_power: np.ndarray) -> np.ndarray:
-        """The mean squared error (S, N) at each port, for unit power."""
-        inverse, repeats = 1 / self._total(noise_to_power), 1
-        if (modes := self._modes) is not None:
-            inverse = (
-                inverse.reshape(len(inverse), -1, len(modes)) @ modes.strengths**2 / len(modes)
-            )
-            repeats = len(modes.subcarriers.targets)
-        return np.maximum(self.variances - inverse @ abs2(self._spread).T, 0).repeat(
-            repeats, axis=1
-        )
+        """The mean squared error (S, N·targets) at each port, for unit power."""
+        modes = self._modes
+        inverse = 1 / self._total(noise_to_power)
+        inverse = inverse.reshape(len(inverse), -1, len(modes)) @ modes.strengths**2 / len(modes)
+        errors = np.maximum(self.variances - inverse @ abs2(self._spread).T, 0)
+        return errors.repeat(len(modes.subcarriers.targets), axis=1)
 
     def errors_on(self, channel: np.ndarray, noise: np.ndarray, power: np.ndarray) -> np.ndarray:
         """The same for given channels (S, N), averaged over the noise alone."""
@@ -119,3 +108,8 @@ class GaussianChannel:
 
     def _total(self, noise_to_power: np.ndarray) -> np.ndarray:
         return self.strengths + np.maximum(noise_to_power, self._floor)[:, None]
+
+
+def _transform(over_ports: np.ndarray, over_nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply each row of `values` by ``over_ports ⊗ over_nodes``."""
+    return kronecker(over_ports, over_nodes, values.T[None])[0].T

@@ -175,12 +175,10 @@ class Posterior:
         modes, count, power = band.modes, model.visited.num_nodes, self.power[:, None]
 
         def carry(cross: np.ndarray, profile: np.ndarray | None, own: np.ndarray) -> np.ndarray:
-            if modes is None:
-                return cross @ own
             return kronecker(cross, modes.cross_covariance(profile), own)
 
         carried = carry(model.isotropic_cross, None, solved * power[..., None])
-        seen = self._diagonal if modes is None else self._by_modes @ modes.strengths**2 / count
+        seen = self._by_modes @ modes.strengths**2 / count
         variances = power - power**2 * (seen @ abs2(model.isotropic_cross).T)
         inverses, traces = self._covariance.summed_inverse(2) / count, self._covariance.trace()
         for row, inverse, trace in zip(self._learned, inverses, traces, strict=True):
@@ -218,15 +216,11 @@ class Posterior:
         # C⁻¹ times a vector is its residual over the level of the white part and the noise.
         residual = model.sum_by_port(self._weigh(vectors)) / port_weights
         residual *= self.level[:, None, None, None]
-        strengths = np.ones(1) if modes is None else modes.strengths
+        strengths = modes.strengths
         wiener_gains = white / (white * strengths + noise)
         shares = wiener_gains * strengths
-        if modes is None:
-            estimate = residual * shares[:, None, :, None]
-        else:
-            to_modes = hermitian(modes.basis) * modes.roots
-            to_targets = modes.cross_covariance() * wiener_gains[:, None]
-            estimate = (to_targets @ to_modes)[:, None] @ residual
+        to_targets = modes.cross_covariance() * wiener_gains[:, None]
+        estimate = (to_targets @ modes.analysis)[:, None] @ residual
         diffuse_error_share = np.mean(strengths * (1 - shares) ** 2, axis=1, keepdims=True)
         kept_noise = shares.mean(axis=1, keepdims=True) * noise / port_weights.mean(axis=(1, 2))
         return estimate, diffuse_error_share * diffuse_variances + kept_noise

@@ -28,7 +28,7 @@ def select_fields(model: FieldModel, seen: Measurement, is_start: bool) -> Field
     is_open |= dof > SETTINGS.many_paths * model.band.num_beams
     if (rows := np.flatnonzero(is_open)).size and len(model.band.directions):
         own = take(seen, rows)
-        is_flat = is_start and model.visited.modes is None
+        is_flat = is_start and not model.visited.has_delays
         field = model.refine(model.empty(len(rows)), own) if is_flat else diffuse_field(model, own)
         found.append((rows, field))
     return _ranked(model, count, found)

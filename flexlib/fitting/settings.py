@@ -131,8 +131,11 @@ class Settings:
     early_share: float = 0.25
     # With a smaller gap, as a share of the range, the delays may alias.
     least_gap: float = 0.1
-    # The profile is learned for at most so many steps, until the noise changes by the tolerance.
+    # The profile is learned for at most so many steps, until the noise changes by this share.
     profile_steps: int = 12
+    settled_noise: float = 0.05
+    # The first profile keeps this share of the periodogram, so that no delay starts at 0.
+    least_first_profile: float = 0.1
     # So many modes are synchronised together.
     synchronised_modes: int = 4
 
@@ -150,6 +153,8 @@ class Settings:
     faint: float = 1e5
     # Of the pilots' peak power. It keeps noise-free data from dividing by zero.
     noise_floor: float = 1e-10
+    # The blocks' noise powers may differ by this share without a gain control.
+    noise_ripple: float = 0.1
 
     # EM
 
@@ -192,6 +197,8 @@ class Settings:
     # falls from one share of the power to another, in so many steps.
     flat: float = 0.25
     annealing: tuple[float, float, int] = (0.2, 0.003, 6)
+    # A white part with this share of the power counts as a lack of order too.
+    large_white: float = 0.1
     # So many gains are sought at most for all blocks, as the cost grows with their cube.
     max_block_gains: int = 256
     # Slips are sought in frames of up to this many blocks, as the cost grows with their cube.
@@ -217,6 +224,20 @@ class Settings:
     # themselves repeat.
     clipped_share: float = 0.002
     noise_free: float = 1e-7
+    # The likelihood that the tree search may miss, in nats a symbol. It misses up to 0.04.
+    tree_loss: float = 0.1
+    # The correlation between two chains' noise that does no harm.
+    noise_correlation: float = 0.1
+    # The share by which the data's power may differ from what the pilots predict.
+    power_mismatch: float = 0.1
+    # sbl seeks block gains in the part of its spectrum above this share of the power.
+    strong_spectrum: float = 0.1
+    # The share of the power that no wave may explain, before the phases count as scrambled.
+    unexplained_share: float = 0.1
+    # The share of the band that may lie far from all of a user's pilots.
+    uncovered_share: float = 0.1
+    # Pilots have gaps if their range of delays is this much shorter than the subcarriers'.
+    aliasing_slack: float = 0.1
 
 
 SETTINGS = Settings()

@@ -15,7 +15,7 @@ from flexlib.support.batching import abs2, hermitian, join_trials
 class Spectrum:
     """The log `evidence` (S,), each direction's power (S, G), and the `white` power (S,).
 
-    The power-delay `profile` (S, D) sums to 1, and is empty without frequencies.
+    The power-delay `profile` (S, D) sums to 1.
     """
 
     evidence: np.ndarray

@@ -9,7 +9,7 @@ from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, sca
 from flexlib.arrays.geometry import Array, in_order
 from flexlib.arrays.response import Response
 from flexlib.fitting.band import MAX_ENTRIES
-from flexlib.fitting.delay_modes import DelayModes
+from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
 from flexlib.fitting.paths import most_paths
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.checks import check_count
@@ -20,7 +20,7 @@ MAX_PATHS = 12
 class VisitedPorts:
     """`coordinates` are those of all ports, measured from the centre of the visited ones.
 
-    With `modes`, each port is seen at their `nodes`, and is wanted at their `targets`.
+    Each port is seen at the `nodes` of the `modes`, and is wanted at their `targets`.
     """
 
     def __init__(
@@ -29,27 +29,30 @@ class VisitedPorts:
         ports: np.ndarray,
         search_deg: Any,
         max_paths: int,
-        modes: DelayModes | None = None,
+        modes: DelayModes = ONE_MODE,
     ) -> None:
         self.array, self.ports, self.search_deg, self.modes = array, ports, search_deg, modes
         self.subarray = visited = array.select(ports)
         self.centre = visited.coordinates.mean(axis=0)
         self.coordinates = array.coordinates - self.centre
-        self.nodes = None if modes is None else modes.subcarriers.nodes
-        self.targets = None if modes is None else modes.subcarriers.targets
-        self.num_nodes = 1 if modes is None else len(modes)
-        self.num_targets = 1 if self.targets is None else len(self.targets)
-        most = most_paths(
-            len(ports) * self.num_nodes, min(array.dimensions, 2) + (modes is not None)
-        )
+        self.has_delays = modes.subcarriers.has_delays
+        self.nodes = modes.subcarriers.nodes
+        self.targets = modes.subcarriers.targets
+        self.num_nodes = len(self.nodes)
+        self.num_targets = len(self.targets)
+        most = most_paths(len(ports) * self.num_nodes, min(array.dimensions, 2) + self.has_delays)
         self.max_paths = min(check_count("max_paths", max_paths), most)
         self.are_many = len(ports) > SETTINGS.few_ports
         self.covers_all = len(ports) == len(array)
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Copy or pickle only what defines the ports, and none of the grids."""
+        return VisitedPorts, (self.array, self.ports, self.search_deg, self.max_paths, self.modes)
+
     @cached_property
     def path_grid(self) -> DirectionGrid:
         """The `grid`, at each delay if there are any."""
-        if self.modes is None:
+        if not self.has_delays:
             return self.grid
         return self.grid.with_delays(self.modes.subcarriers.delays, self.num_nodes)
 
@@ -63,7 +66,7 @@ class VisitedPorts:
     def response(
         self,
         coordinates: np.ndarray,
-        frequencies: np.ndarray | None,
+        frequencies: np.ndarray,
         times: np.ndarray | float = 0.0,
         effects: tuple[str, ...] = (),
     ) -> Response:
@@ -73,9 +76,8 @@ class VisitedPorts:
             return self.grid.along_domain(rates, directions)  # Only paths need a grid.
 
         is_bound = self.array.dimensions == 3
-        return Response(
-            coordinates, times, effects, frequencies, along_domain if is_bound else None
-        )
+        delayed_at = frequencies if self.has_delays else None
+        return Response(coordinates, times, effects, delayed_at, along_domain if is_bound else None)
 
     def directions(self, num_observations: int, search_deg: Any) -> np.ndarray:
         """For diffuse scattering; none, if the array is too large for it."""
@@ -86,8 +88,7 @@ class VisitedPorts:
         self, paths: np.ndarray, gains: np.ndarray, effects: tuple[str, ...] = (), now: float = 0
     ) -> dict[str, Any]:
         """Padded paths (B, U, P, D) as fields of a ChannelEstimate, with gains at time `now`."""
-        carrier = None if self.modes is None else np.zeros(1)
-        origin = Response(-self.centre[None], now, effects, carrier)
+        origin = self.response(-self.centre[None], np.zeros(1), now, effects)
         flat = paths.reshape(len(paths), -1, paths.shape[3])
         angles, elevations, order = in_order(flat[..., origin.direction])
         length = (~np.isnan(angles)).sum(axis=1).max()
@@ -100,7 +101,7 @@ class VisitedPorts:
             "gains": gains * origin(np.nan_to_num(flat))[:, 0],
             "users": np.where(np.isnan(flat[..., 0]), -1, order // paths.shape[2]),
         }
-        if self.modes is not None:
+        if "delay" in origin.columns:
             fields["delays"] = origin.parameter(flat, "delay")
         if origin.effects:
             with np.errstate(divide="ignore"):

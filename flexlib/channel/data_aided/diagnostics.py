@@ -177,7 +177,9 @@ def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
     variance = (2 * powers * spread * energies**2).sum(axis=(1, 2))
     variance += heard**2 / layout.lengths.sum()
     variance += noise**2 / (layout.pilot_dof or layout.data_dof)
-    return np.abs(heard - expected) > DEVIATIONS * np.sqrt(variance) + SETTINGS.tolerance * heard
+    return (
+        np.abs(heard - expected) > DEVIATIONS * np.sqrt(variance) + SETTINGS.power_mismatch * heard
+    )
 
 
 def _is_coloured(problem: Problem, statistics: Statistics) -> np.ndarray:
@@ -199,7 +201,7 @@ def _is_coloured(problem: Problem, statistics: Statistics) -> np.ndarray:
         pairs = size * (size - 1) // 2
         found += np.triu(coherence, 1).sum(axis=(1, 2, 3))
         by_chance = MODEL_MARGIN / np.maximum(length[:, 0] - layout.num_users, 1)
-        allowed += pairs * np.sum(by_chance + SETTINGS.tolerance**2 / 2)
+        allowed += pairs * np.sum(by_chance + SETTINGS.noise_correlation**2 / 2)
         count += pairs * len(rows)
     is_noisy = statistics.noise > SETTINGS.noise_free
     return is_noisy & (count > 0 and is_significant(found / allowed, count))
@@ -226,7 +228,7 @@ def _fits_gaussian_better(problem: Problem, state: State) -> np.ndarray:
         log_ratio -= length * np.linalg.slogdet(covariance)[1].sum(axis=1)
         if problem.detector.search(stack.senders).tree is not None:
             # The tree's few branches miss some of the likelihood, up to 0.04 nats a symbol.
-            limit += SETTINGS.tolerance * num_parts * length * len(stack.senders)
+            limit += SETTINGS.tree_loss * num_parts * length * len(stack.senders)
     return log_ratio > limit
 
 

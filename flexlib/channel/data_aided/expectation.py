@@ -106,7 +106,9 @@ def e_step(
         if stack.pilots is None:
             data_log_likelihood += log_likelihood
             residual[:, stack.rows, : stack.rows.shape[1]] += left
-    dof *= detector is not None or layout.subcarriers is None  # The sounding knows it better.
+    dof *= (
+        detector is not None or not layout.subcarriers.has_delays
+    )  # The sounding knows it better.
     new_noise = np.where(dof > 0, energy / dof.clip(1), noise).clip(SETTINGS.noise_floor)
 
     spread, known, sure = (np.einsum("bkuu->buk", x).real for x in (inverse, gram, soft_gram))

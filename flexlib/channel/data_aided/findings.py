@@ -4,7 +4,7 @@ import numpy as np
 
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.diagnostics import diagnose
-from flexlib.channel.data_aided.forecast import posterior_moments
+from flexlib.channel.data_aided.forecast import forecast
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.unchecked import list_unchecked
 from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
@@ -23,7 +23,7 @@ def findings(
     """The samples were divided by `scale` (B,), and the symbols by the root of `symbol_power`."""
     model, radio, state = problem.field, problem.radio, fit.state
     layout = problem.frame.layout
-    channel, variances, is_lost = posterior_moments(problem, fit)
+    fitted, channel, variances, is_lost = forecast(problem, fit)
     # The fit counts on samples across the whole band, of which a user fills only its share.
     variances /= layout.band_shares.mean(axis=1, keepdims=True)
     offsets, gains = radio.offsets(state.radio), radio.chain_gains(state.radio)
@@ -40,7 +40,7 @@ def findings(
         ),
         **model.visited.listed(paths, path_gains * factors, model.response.effects, model.now),
         seconds=problem.watch.seconds,
-        block_delays=None if subcarriers is None else radio.block_delays(state.radio).mT,
+        block_delays=radio.block_delays(state.radio).mT if subcarriers.has_delays else None,
         noise_variance=rescaled_power(state.statistics.noise, scale),
         frequency_offsets=offsets + shifts,
         chain_gains=gains / common,
@@ -48,6 +48,7 @@ def findings(
         warnings=list_warnings(
             len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
         ),
+        models=fitted.user_models(factors[..., 0]),
         converged=state.progress.has_converged,
         unchecked=list_unchecked(problem, state, channel, variances),
     )

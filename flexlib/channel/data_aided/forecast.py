@@ -1,56 +1,68 @@
 """The posterior mean and variance of the channel at all ports, averaged over the hypotheses."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.channel.data_aided.impairments import BLOCK_GAINS, OWN_GAINS, SHARED_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, is_flat
 from flexlib.fitting.evidence import posterior_weights
-from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.field import Field
+from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, flatten, slices, take, with_rows
+from flexlib.support.batching import abs2, flatten, take, with_rows
 from flexlib.support.significance import MODEL_MARGIN, is_significant
 
-_VALUES_PER_PIECE = 2**19
 _NO_PRIOR = 1e4
 
 
-def posterior_moments(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Both (B, U, N), without the radio; and the trials (B,) whose block gains cannot be found.
+class Forecast(NamedTuple):
+    """The channel without the radio: its fitted `field`, and its `mean` and `variance` (B, U, N).
 
-    With the hypotheses' probabilities w_k, the mean is ``Σ w_k·h_k``, and the variance is
-    ``Σ w_k·(variance_k + |h_k − mean|²)``.
+    `is_lost` (B,) marks the trials whose block gains cannot be found.
     """
-    state, hypotheses, visited = fit.state, flatten(fit.hypotheses), problem.field.visited
-    weights = posterior_weights(hypotheses.evidence)[0]
-    rows, ranks = np.nonzero(weights > np.exp(-SETTINGS.negligible_evidence))
-    seen = take(problem.measurement(state.statistics, state.radio), rows)
-    fields = with_rows(take(hypotheses, (rows, ranks)), ranks == 0, flatten(state.field))
-    if (rivals := np.flatnonzero(ranks)).size:
-        fields = with_rows(
-            fields, rivals, problem.field.refine(take(fields, rivals), take(seen, rivals))
-        )
+
+    field: FittedField
+    mean: np.ndarray
+    variance: np.ndarray
+    is_lost: np.ndarray
+
+
+def forecast(problem: Problem, fit: Fit) -> Forecast:
+    """Return the posterior of the channel at all ports, with the errors that it cannot see."""
+    state = fit.state
     radio, is_free = _with_free_phases(problem, fit)
-    nuisance, turns = _nuisance(problem, replace(state, radio=radio))
-    means = np.empty((len(rows), len(visited.array) * visited.num_targets), dtype=complex)
-    variances, width = np.empty(means.shape), nuisance.shape[2] + fields.paths[0].size
-    by_order = np.argsort(fields.num_paths)  # A piece is padded to its largest number of paths.
-    for piece in slices(len(rows), _VALUES_PER_PIECE // (means.shape[1] * width)):
-        part = by_order[piece]
-        posterior, own = Posterior(problem.field, take(fields, part), take(seen, part)), rows[part]
-        means[part], variances[part] = posterior.at_all_ports(nuisance[own], turns[own])
-    firsts, weights = np.flatnonzero(ranks == 0), weights[rows, ranks, None]
-    weights /= np.add.reduceat(weights, firsts)[rows]
-    mean = np.add.reduceat(weights * means, firsts)
-    variance = np.add.reduceat(weights * (variances + abs2(means - mean[rows])), firsts)
+    field = _fitted_field(problem, replace(state, radio=radio), fit.hypotheses)
     shape = (*state.channel.shape[:2], -1)
-    mean, variance = mean.reshape(shape), variance.reshape(shape)
+    mean, variance = (moment.reshape(shape) for moment in field.at_all_ports())
     is_lost = is_free.copy()
     if is_free.any():
         is_lost &= _are_phases_lost(problem, fit, mean, variance)
     variance += is_lost[:, None, None] * abs2(mean).mean(axis=2, keepdims=True)
-    return mean, variance + _unfollowed_motion(problem, state)[..., None], is_lost
+    variance += _unfollowed_motion(problem, state)[..., None]
+    return Forecast(field, mean, variance, is_lost)
+
+
+def _fitted_field(problem: Problem, state: State, hypotheses: Field) -> FittedField:
+    """Gather the probable `hypotheses` (B, U, K, ...), each fitted to the last measurement."""
+    hypotheses = flatten(hypotheses)
+    probabilities = posterior_weights(hypotheses.evidence)[0]
+    signatures, ranks = np.nonzero(probabilities > np.exp(-SETTINGS.negligible_evidence))
+    probabilities = probabilities[signatures, ranks]
+    probabilities /= np.bincount(signatures, probabilities)[signatures]
+    measurement = problem.measurement(state.statistics, state.radio)
+
+    # EM has kept the best hypothesis up to date, and the others catch up here.
+    fields = with_rows(take(hypotheses, (signatures, ranks)), ranks == 0, flatten(state.field))
+    others = np.flatnonzero(ranks)
+    if others.size:
+        refined = problem.field.refine(take(fields, others), take(measurement, signatures[others]))
+        fields = with_rows(fields, others, refined)
+    nuisance, turns = _nuisance(problem, state)
+    return FittedField(
+        problem.field, measurement, fields, signatures, probabilities, nuisance, turns
+    )
 
 
 def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
@@ -111,13 +123,13 @@ def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) ->
     if rows.any() and not with_phase_noise:
         turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
         drift = drift - 1j * channel * turn[..., layout.blocks] * rows[:, None, None]
-    if (modes := problem.field.visited.modes) is not None:  # Weak modes would only dilute it.
-        shape, strongest = (*drift.shape[:2], -1, len(modes)), modes.basis[:, -1].conj()
-        drift, channel = (
-            drift.reshape(shape) @ strongest,
-            channel.reshape(shape) @ (strongest * modes.roots),
-        )
-        lever = lever[..., :: len(modes)]
+    # Only the strongest mode of the delays counts, since weak ones would dilute the drift.
+    modes = problem.field.visited.modes
+    shape = (*drift.shape[:2], -1, len(modes))
+    strongest = modes.basis[:, -1].conj()
+    drift = drift.reshape(shape) @ strongest
+    channel = channel.reshape(shape) @ (strongest * modes.roots)
+    lever = lever[..., :: len(modes)]
     ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
     is_evident = is_significant(ratio / MODEL_MARGIN, lever[0].size)
     return is_evident * (ratio - 1) / (lever * abs2(channel)).mean(axis=(1, 2))

@@ -116,7 +116,7 @@ class Frame:
             return np.ones(energy.shape)
         logs = np.log(energy / dof + SETTINGS.noise_free)
         logs -= logs.mean(axis=1, keepdims=True)
-        chance = np.expm1(1 / dof) + SETTINGS.tolerance**2
+        chance = np.expm1(1 / dof) + SETTINGS.noise_ripple**2
         ratio = (logs**2 / chance).sum(axis=1, keepdims=True) / (len(dof) - 1)
         is_evident = is_significant(ratio / MODEL_MARGIN, (len(dof) - 1) / 2)
         return np.exp(is_evident * logs * (1 - 1 / np.maximum(ratio, 1)) / 2)
@@ -127,7 +127,7 @@ def _stacks(
 ) -> list[Stack]:
     """Stack the blocks' pilots, or with a `scale` their data."""
     is_data, grid = scale is not None, layout.subcarriers
-    width = 1 if grid is None else len(grid.frequencies)
+    width = len(grid.frequencies)
     groups: dict[tuple[Any, ...], list[tuple[np.ndarray, ...]]] = {}
     for index, block in enumerate(blocks):
         source = block.data if is_data else block.received_pilots
@@ -175,7 +175,7 @@ def _stacks(
 
 
 def _parts(
-    grid: Subcarriers | None, frequencies: np.ndarray | None, symbols: np.ndarray
+    grid: Subcarriers, frequencies: np.ndarray | None, symbols: np.ndarray
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, Any]]:
     """Split a block's columns by who sends data in them, and then as `_by_subcarrier` does.
 
@@ -196,10 +196,10 @@ def _parts(
 
 
 def _by_subcarrier(
-    grid: Subcarriers | None, frequencies: np.ndarray | None
+    grid: Subcarriers, frequencies: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield subcarriers (K,) that have equally many of the columns, and those columns (K, T)."""
-    if grid is None or frequencies is None:
+    if frequencies is None or not grid.has_delays:
         yield np.zeros(1, dtype=int), None
         return
     places = np.searchsorted(grid.frequencies, frequencies)

@@ -70,7 +70,7 @@ class RadioModel:
                 switch: bool | None = blocks if names == SHARED_GAINS else None
                 effects[names[0]] = (columns, SETTINGS.max_chain_gain, switch)
                 effects[names[1]] = (1j * columns, SETTINGS.max_block_phase, switch)
-                if layout.subcarriers is not None:
+                if layout.subcarriers.has_delays:
                     slopes = -2j * np.pi * layout.frequencies[:, None] * columns
                     effects[names[2]] = (slopes, np.ptp(layout.subcarriers.window) / 4, None)
         self.expects_block_gains = blocks is True

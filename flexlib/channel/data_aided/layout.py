@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from flexlib.arrays.subcarriers import Subcarriers
+from flexlib.arrays.subcarriers import CARRIER_ONLY, Subcarriers
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 
 
 class Layout:
-    """An observation is one RF chain in one block; with `subcarriers`, at one of their nodes.
+    """An observation is one RF chain in one block, at one node of the `subcarriers`.
 
     There are n, each with its port, block, chain, time and frequency. A block's energies, lengths
     and levers are those of one observation. Times count from the frame's `centre`, lags from each
@@ -21,9 +21,9 @@ class Layout:
     A pilot under another user's data counts with the data.
     """
 
-    def __init__(self, blocks: list[Block], subcarriers: Subcarriers | None = None) -> None:
+    def __init__(self, blocks: list[Block], subcarriers: Subcarriers = CARRIER_ONLY) -> None:
         self._blocks, self.subcarriers = blocks, subcarriers
-        nodes = subcarriers.nodes if subcarriers else np.zeros(1)
+        nodes = subcarriers.nodes
         self.num_nodes = count = len(nodes)
         self.sizes = np.array([len(block.ports) for block in blocks])
         self.first_rows = np.cumsum(self.sizes) - self.sizes
@@ -31,7 +31,7 @@ class Layout:
         self.blocks = np.repeat(np.arange(len(blocks)), self.sizes * count)
         self.chains = np.arange(len(self.ports)) // count - self.first_rows[self.blocks]
         self.frequencies = np.tile(nodes - (nodes[0] + nodes[-1]) / 2, self.sizes.sum())
-        self.node_weights = np.tile(subcarriers.weights if subcarriers else 1, self.sizes.sum())
+        self.node_weights = np.tile(subcarriers.weights, self.sizes.sum())
         self.num_users = len(blocks[0].pilots)
         self.pilot_energy = np.array([abs2(block.pilots).sum(axis=1) for block in blocks]) / count
         lengths = np.array([0 if b.data is None else b.data.shape[2] for b in blocks])
@@ -43,7 +43,7 @@ class Layout:
         self.data_energy = np.array([powers.sum(axis=1) for powers in data_powers]) / count
         # What least squares leaves of the pilots, and of all symbols. Interpolation leaves none.
         self.pilot_dof = sum(len(b.ports) * (b.pilots.shape[1] - self.num_users) for b in blocks)
-        self.pilot_dof *= subcarriers is None
+        self.pilot_dof *= not subcarriers.has_delays
         self.data_dof = int(self.sizes @ lengths)
         self.is_timed = blocks[0].pilot_times is not None
         times = [_times_of(block, length) for block, length in zip(blocks, lengths, strict=True)]
@@ -64,7 +64,7 @@ class Layout:
     @cached_property
     def narrowband(self) -> "Layout":
         """With one observation for each chain in each block."""
-        return self if self.subcarriers is None else Layout(self._blocks)
+        return Layout(self._blocks) if self.subcarriers.has_delays else self
 
     @cached_property
     def mean_pilot_lags(self) -> np.ndarray:
@@ -81,7 +81,7 @@ class Layout:
         """
         coverage = np.ones((len(self._blocks), self.num_users, self.num_nodes))
         for index, block in enumerate(self._blocks):
-            if self.subcarriers is not None and block.known_symbols is not None:
+            if self.subcarriers.has_delays and block.known_symbols is not None:
                 energies = _energies_at_nodes(block, self.subcarriers)
                 coverage[index] = energies / energies.max(axis=1, keepdims=True)
         return np.hstack(list(coverage.repeat(self.sizes, axis=0)))
@@ -91,10 +91,9 @@ class Layout:
         """Return the share (U, blocks) of the band that each user fills: its mean `coverage`."""
         return self.by_block(self.coverage * self.node_weights) / self.by_block(self.node_weights)
 
-    def coverage_at_targets(self) -> np.ndarray | None:
-        """Return each user's best `coverage` in any block (targets, U), if it has subcarriers."""
-        if (grid := self.subcarriers) is None:
-            return None
+    def coverage_at_targets(self) -> np.ndarray:
+        """Return each user's best `coverage` in any block (targets, U)."""
+        grid = self.subcarriers
         at_nodes = self.coverage.reshape(self.num_users, -1, self.num_nodes).max(axis=1)
         return np.transpose([np.interp(grid.targets, grid.nodes, own) for own in at_nodes])
 
@@ -109,18 +108,11 @@ class Layout:
 
     def on_subcarriers(self, channel: np.ndarray) -> np.ndarray:
         """From (B, U, n) to (B, cells, U), where a cell is a chain in a block on a subcarrier."""
-        if self.subcarriers is not None:
-            values = channel.reshape(-1, self.num_nodes) @ self.subcarriers.expansion.T
-            channel = values.reshape(*channel.shape[:2], -1)
-        return channel.mT
+        return self.subcarriers.from_nodes(channel).mT
 
     def on_nodes(self, sums: np.ndarray) -> np.ndarray:
         """The adjoint of `on_subcarriers`."""
-        if self.subcarriers is None:
-            return sums.mT
-        expansion = self.subcarriers.expansion
-        values = sums.mT.reshape(-1, len(expansion)) @ expansion.conj()
-        return values.reshape(len(sums), sums.shape[2], -1)
+        return self.subcarriers.to_nodes(sums.mT)
 
 
 def data_symbols(block: Block) -> np.ndarray:

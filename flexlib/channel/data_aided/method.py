@@ -17,6 +17,7 @@ from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
 from flexlib.channel.sounding import Sounding, sound
+from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
@@ -91,8 +92,8 @@ def data_aided(
     blocks, points, power = _on_unit_power(blocks, points)
     blocks, scale = normalised(blocks)
     sounding = sound(blocks) if is_wideband(blocks) else None
-    modes = None if sounding is None else sounding.modes
-    layout = Layout(blocks, None if modes is None else modes.subcarriers)
+    modes = ONE_MODE if sounding is None else sounding.modes
+    layout = Layout(blocks, modes.subcarriers)
     visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths, modes)
     told = radio_options(layout, len(scale), frequency_offsets, chain_gains, block_gains)
     effects = path_effects(layout, visited, near_field, doppler)

@@ -126,8 +126,8 @@ def is_flat(problem: Problem, fit: Fit, least_snr: float = 0) -> np.ndarray:
     state = fit.state
     seen = problem.measurement(state.statistics, state.radio)
     evidence = state.field.evidence.ravel()
-    is_white = state.field.white.ravel() > SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
-    if problem.field.visited.modes is not None:
+    is_white = state.field.white.ravel() > SETTINGS.large_white * abs2(seen.values).mean(axis=1)
+    if problem.field.visited.has_delays:
         seen, evidence = strongest_mode(problem.field, seen)
     is_strong = _entropy_power(seen, evidence) > least_snr
     by_user = (has_no_order(seen, evidence) | is_white) & is_strong

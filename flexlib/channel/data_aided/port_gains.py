@@ -73,7 +73,7 @@ def _kinds_of_gain(layout: Layout) -> list[np.ndarray]:
     """List the log gains (n,) of a unit change in a port's size, its phase and its delay."""
     ones = np.ones(len(layout.ports))
     kinds = [ones, 1j * ones]
-    if layout.subcarriers is not None:
+    if layout.subcarriers.has_delays:
         kinds.append(1j * layout.frequencies / np.ptp(layout.frequencies))
     return kinds
 

@@ -67,13 +67,13 @@ def misfit_errors(
     errors = np.zeros(estimate.shape)
     if not noise.dof or len(array) > MAX_COVARIANCE_PORTS:
         return errors
-    of_modes = np.ones(1) if heard.modes is None else heard.modes.strengths
+    of_modes = heard.modes.strengths
     of_ports = model.strengths.reshape(-1, len(of_modes)).mean(axis=1) / of_modes.mean()
     least_share = slack * of_ports.min() / of_ports.mean()
     if least_share > 1:
         return errors
     # Interpolation leaves less than the stated noise in the weak modes, which would hide a misfit.
-    is_strong = of_modes >= 1 - SETTINGS.tolerance
+    is_strong = heard.modes.is_strong
     values = heard.values[..., user]
     energies = abs2(model.components(values)).reshape(len(values), -1, len(of_modes))
     shares, powers, levels = _white_parts(

@@ -10,6 +10,7 @@ from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import sound
+from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.gaussian import GaussianChannel
 from flexlib.fitting.levels import Known
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
@@ -30,8 +31,8 @@ class Observations:
         self.ports, self.num_users = visited_ports(blocks), len(blocks[0].pilots)
         self._owners = np.searchsorted(self.ports, np.concatenate([b.ports for b in blocks]))
         self.sounding = sounding = sound(self.blocks) if is_wideband(blocks) else None
-        self.modes = None if sounding is None else sounding.modes
-        self.subcarriers = None if sounding is None else sounding.modes.subcarriers
+        self.modes = ONE_MODE if sounding is None else sounding.modes
+        self.subcarriers = self.modes.subcarriers
         if sounding is None:
             sums, self.spare = PortSums.of_pilots(self.blocks), spare_pilots(self.blocks)
         else:
@@ -58,7 +59,7 @@ class Observations:
 
     def for_results(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
         """Empty arrays for the channel and its variances, as `fields` takes them."""
-        size = num_ports * (len(self.subcarriers.targets) if self.subcarriers else 1)
+        size = num_ports * len(self.subcarriers.targets)
         shape = (len(self.scale), size, self.num_users)
         return np.empty(shape, dtype=complex), np.empty(shape)
 

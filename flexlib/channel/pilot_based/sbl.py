@@ -13,6 +13,7 @@ from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.band import MAX_ENTRIES
 from flexlib.fitting.field import FieldModel, Measurement
+from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.levels import Known, power_and_noise
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.selection import diffuse_field
@@ -55,6 +56,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
         )
     values, (channel, variances) = heard.values, heard.for_results(len(array))
     noises, strong = np.zeros(count), np.empty_like(values)
+    models = np.empty((count, heard.num_users), dtype=object)
     doubts: dict[str, np.ndarray] = {}
     for user, own in enumerate(heard.precision[0].T):
         model = FieldModel(visited, heard.ports, own / own.mean(), {})
@@ -66,9 +68,11 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
             # From pilots alone, a white part may as well be the radio's. So it is smoothed away
             # like noise, and counts as an error. With no spare pilot it is the noise.
             smooth, level = replace(field, white=0 * field.white), seen.noise + field.white
-            mean, variance = Posterior(model, smooth, replace(seen, noise=level)).at_all_ports()
+            fitted = FittedField.of_one_hypothesis(model, replace(seen, noise=level), smooth)
+            mean, variance = fitted.at_all_ports()
+            models[part, user] = fitted.user_models(heard.scale[part])
             # A spectrum takes up much of the blocks' gains, so only its strong part can show them.
-            floor = level + SETTINGS.tolerance * abs2(seen.values).mean(axis=1)
+            floor = level + SETTINGS.strong_spectrum * abs2(seen.values).mean(axis=1)
             coarse = Posterior(model, smooth, replace(seen, noise=floor))
             strong[part, :, user] = coarse.fitted
             if not spare.dof:
@@ -82,7 +86,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     doubts |= heard.block_gain_doubts(strong, noises, spare.dof or len(heard.ports))
     variances = raise_if_rough(heard, array, channel, variances)
     fields = heard.fields(channel, variances, noises, doubts)
-    return ChannelEstimate.without_paths(seconds={}, **fields)
+    return ChannelEstimate.without_paths(seconds={}, models=models, **fields)
 
 
 def _measured(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:

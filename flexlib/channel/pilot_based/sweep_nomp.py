@@ -72,7 +72,7 @@ def sweep_nomp(
         share = np.where(is_unsure & ((gains != 0).sum(axis=1) >= _MANY_PATHS), 1, share)
         field = replace(model.empty(len(paths)), paths=paths, gains=gains, white=excess)
         seen = Measurement(signatures.values, (1 / signatures.precision).mean(axis=1), dof)
-        if heard.modes is not None:
+        if visited.has_delays:
             seen = replace(seen, noise=1 / signatures.precision.mean(axis=1))
         channel, variances = _at_all_ports(model, field, seen, rest, share)
     power, left = (abs2(x).mean(axis=1) for x in (signatures.values, rest))
@@ -109,12 +109,13 @@ def _left_over(
 
     Over frequency, only the modes count in which the channel is strong.
     """
-    variances, strength, num_paths = 1 / signatures.precision, 1.0, (gains != 0).sum(axis=1)
-    if (modes := model.visited.modes) is not None:
-        is_strong, shape = modes.strengths >= 1 - SETTINGS.tolerance, (len(rest), -1, len(modes))
-        strength = modes.strengths[is_strong].mean()
-        rest = modes.components(rest.reshape(shape))[..., is_strong].reshape(len(rest), -1)
-        variances = 1 / signatures.precision.reshape(shape).mean(axis=2).repeat(is_strong.sum(), 1)
+    modes = model.visited.modes
+    num_paths = (gains != 0).sum(axis=1)
+    shape = (len(rest), -1, len(modes))
+    strength = modes.strengths[modes.is_strong].mean()
+    rest = modes.components(rest.reshape(shape))[..., modes.is_strong].reshape(len(rest), -1)
+    precision = signatures.precision.reshape(shape).mean(axis=2)
+    variances = 1 / precision.repeat(modes.is_strong.sum(), axis=1)
     spare, noise = (
         np.maximum(rest.shape[1] - model.fitter.dof_per_path * num_paths, 0.5),
         variances.mean(axis=1),
@@ -122,7 +123,7 @@ def _left_over(
     excess = (abs2(rest).sum(axis=1) / spare - noise).clip(0)
     # Beside a lone path, a slight excess is more likely chance.
     is_real = excess > 2 * noise * np.sqrt(1 / spare + 1 / dof)
-    excess *= is_real | ((num_paths > 1) & (modes is None))
+    excess *= is_real | ((num_paths > 1) & (not model.visited.has_delays))
     return (abs2(rest) / variances).sum(axis=1), spare, excess / strength
 
 
@@ -143,7 +144,8 @@ def _at_all_ports(
         noise,
         (len(rest), len(visited.array), -1),
     )
-    if (modes := visited.modes) is not None:
+    if visited.has_delays:
+        modes = visited.modes
         filters = excess[:, None] / (excess[:, None] * modes.strengths + noise[:, None])
         components = modes.components(rest.reshape(len(rest), -1, len(modes)))
         kept = components * (filters * (share > 0)[:, None])[:, None] @ modes.cross_covariance().T

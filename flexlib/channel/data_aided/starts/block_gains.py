@@ -126,7 +126,7 @@ def _synchronised(
     model, field, are_shared = pilots.radio, pilots.field, names == SHARED_GAINS
     layout = model.layout
     with pilots.watch.stage("calibration"):
-        if layout.subcarriers is not None:
+        if layout.subcarriers.has_delays:
             delays = align_delays(layout, _in_noise_units(pilots, statistics, radio), are_shared)
             radio = model.started_near(radio, names[2], -2j * np.pi * layout.frequencies * delays)
         count = SETTINGS.synchronised_modes if are_shared else 1
@@ -149,7 +149,11 @@ def _may_show_order(pilots: Problem, statistics: Statistics, radio: Radio) -> np
     strongest mode must therefore show order by itself.
     """
     num_trials = len(statistics.noise)
-    if pilots.field.visited.modes is None or pilots.is_anchored or pilots.radio.expects_block_gains:
+    if (
+        not pilots.field.visited.has_delays
+        or pilots.is_anchored
+        or pilots.radio.expects_block_gains
+    ):
         return np.ones(num_trials, dtype=bool)
     mode, evidence = strongest_mode(pilots.field, pilots.measurement(statistics, radio))
     is_ordered = ~has_no_order(mode, evidence).reshape(num_trials, -1)

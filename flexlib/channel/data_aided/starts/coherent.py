@@ -80,7 +80,9 @@ def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | N
     can_show = (
         problem.field.band.is_oversampled and 1 < len(layout.sizes) <= SETTINGS.max_slip_blocks
     )
-    if order < 2 or not can_show or layout.subcarriers:  # OFDM has too many pilots to slip.
+    if (
+        order < 2 or not can_show or layout.subcarriers.has_delays
+    ):  # OFDM has too many pilots to slip.
         return None
     first = e_step(
         problem.frame, state.trials, problem.radio.offsets(state.radio), statistics.noise
