@@ -70,7 +70,7 @@ class Sounding:
     noise: float
     dof: float
     gap_errors: np.ndarray
-    doubts: dict[str, Any]
+    warning_flags: dict[str, Any]
 
 
 def sound(blocks: list[Block]) -> Sounding:

@@ -1,4 +1,14 @@
 """The estimator `data-aided`: semi-blind EM on a specular-plus-diffuse channel.
 
-docs/data-aided.md states the model. `method` is the entry, and `model` holds the objective.
+docs/data-aided.md states the model, and the docstrings here cite its equations by their numbers.
+Read the modules in this order:
+
+- `method` is the entry, with its `options`. `layout` and `frame` arrange the blocks.
+- `model` holds the state of the estimate and the objective, and `impairments` the radio.
+- `em` is the loop. Its E step is `expectation`, with `detection`. Its M step fits the fields of
+  `flexlib.fitting`, and the radio in `radio_update`.
+- `starts` chooses where the loop begins, and keeps the best fit.
+- `forecast`, `diagnostics` and `findings` turn that fit into the result.
+
+Shapes use B for trials, U for users, M for RF chains, N for ports and n for observations.
 """

@@ -8,8 +8,8 @@ from flexlib.fitting.settings import SETTINGS
 
 
 @dataclass(frozen=True)
-class Progress:
-    """Of B trials.
+class EmProgress:
+    """The recent steps of EM in B trials.
 
     Attributes
     ----------
@@ -28,9 +28,10 @@ class Progress:
     change: np.ndarray
 
     @classmethod
-    def at_rest(cls, channel: np.ndarray) -> "Progress":
-        none = np.zeros(len(channel), dtype=int)
-        return cls(np.zeros_like(channel), none, none, none, np.full(len(channel), np.inf))
+    def at_rest(cls, channel: np.ndarray) -> "EmProgress":
+        """Return the progress of a `channel` (B, U, n) that has taken no step yet."""
+        zeros = np.zeros(len(channel), dtype=int)
+        return cls(np.zeros_like(channel), zeros, zeros, zeros, np.full(len(channel), np.inf))
 
     @property
     def has_converged(self) -> np.ndarray:
@@ -38,21 +39,30 @@ class Progress:
 
     @property
     def momentum(self) -> np.ndarray:
-        """Where symbols are doubtful the steps are short, so they gather Nesterov's momentum.
+        """Return Nesterov's momentum (B, U, n), which speeds up the short steps of a low SNR.
 
         It starts again when it overshoots (O'Donoghue and Candès, 2015).
         """
-        return ((self.streak - 1).clip(0) / (self.streak + 2))[:, None, None] * self.velocity
+        share = (self.streak - 1).clip(0) / (self.streak + 2)
+        return share[:, None, None] * self.velocity
 
-    def after(self, step: np.ndarray, safe_share: np.ndarray, precision: np.ndarray) -> "Progress":
-        """After a `safe_share` (B, U) of the M step's `step`, whose entries have that `precision`.
+    def after(
+        self, step: np.ndarray, safe_share: np.ndarray, precision: np.ndarray
+    ) -> "EmProgress":
+        """Take the `safe_share` (B, U) of the M step's `step`, whose entries have a `precision`.
 
         The tree search samples, so its steps jitter. They shrink each time that they turn back,
         by Kesten's rule (1958).
         """
-        reversals = self.reversals + (np.vecdot(step, self.velocity).real.sum(axis=1) < 0)
+        turns_back = _inner_product(step, self.velocity) < 0
+        reversals = self.reversals + turns_back
         step = step / reversals.clip(1)[:, None, None]
         velocity = self.momentum + safe_share[..., None] * step
-        streak = np.where(np.vecdot(step, velocity).real.sum(axis=1) > 0, self.streak + 1, 0)
+        streak = np.where(_inner_product(step, velocity) > 0, self.streak + 1, 0)
         change = np.vecdot(step, step * precision).real.mean(axis=1)
-        return Progress(velocity, streak, reversals, self.num_steps + 1, change)
+        return EmProgress(velocity, streak, reversals, self.num_steps + 1, change)
+
+
+def _inner_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the real inner product (B,) of two moves (B, U, n)."""
+    return np.vecdot(first, second).real.sum(axis=1)

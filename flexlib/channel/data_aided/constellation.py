@@ -66,7 +66,7 @@ def _equalise(problem: Problem, state: State, trial: int) -> tuple[dict[int, _Eq
     cells = problem.frame.layout.on_subcarriers(state.channel[trial : trial + 1])[0]
     offsets = problem.radio.offsets(state.radio)[trial]
     parts: dict[int, list[list[np.ndarray]]] = {}
-    energies, dof = np.zeros((2, problem.frame.layout.sizes.max()))
+    energies, dof = np.zeros((2, problem.frame.layout.num_chains))
     for stack in problem.frame.data:
         samples = stack.samples[state.trials[trial]]
         users = np.flatnonzero(stack.is_active)

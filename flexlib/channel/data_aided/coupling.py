@@ -32,9 +32,9 @@ def leaked_power(problem: Problem, state: State) -> np.ndarray:
     rest, leak = seen.values - strong, np.zeros_like(strong)
     sent, heard = (x.reshape(len(x), len(model.ports), -1) for x in (strong, leak))
     for num_chains in np.unique(
-        layout.sizes
+        layout.block_sizes
     ):  # Each port hears its block's others as spherical waves.
-        rows = layout.first_rows[layout.sizes == num_chains, None] + np.arange(num_chains)
+        rows = layout.first_rows[layout.block_sizes == num_chains, None] + np.arange(num_chains)
         places = model.response.coordinates[rows]
         gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=3)
         heard[:, rows] = phasor(-gaps) / np.where(gaps > 0, gaps, np.inf) @ sent[:, rows]

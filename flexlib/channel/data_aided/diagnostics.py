@@ -11,7 +11,7 @@ from flexlib.channel.data_aided.constellation import explain_misfit
 from flexlib.channel.data_aided.coupling import leaked_power
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.forecast import drift_rate
-from flexlib.channel.data_aided.impairments import OWN_GAINS, SHARED_GAINS
+from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
@@ -92,7 +92,7 @@ def diagnose(
     problem: Problem,
     state: State,
     variances: np.ndarray,
-    offset_doubt: np.ndarray,
+    offset_risk: np.ndarray,
     is_lost: np.ndarray,
 ) -> dict[str, Any]:
     """Each message with the trials that it applies to. `variances` (B, U, N) are the estimate's.
@@ -107,10 +107,10 @@ def diagnose(
     doubts: dict[str, Any] = {
         message: x.reshape(errors.shape).any(axis=1) & ~is_lost for message, x in by_user.items()
     }
-    doubts |= problem.frame.doubts
+    doubts |= problem.frame.warning_flags
     doubts[_LOST_GAINS] = is_lost
     doubts[_STOPPED] = ~state.progress.has_converged
-    doubts[_WEAK_USER] = (offset_doubt > SETTINGS.unsure_offset).any(axis=1)
+    doubts[_WEAK_USER] = (offset_risk > SETTINGS.unsure_offset).any(axis=1)
     doubts[_COUPLED] = leaked_power(problem, state) > errors.mean(axis=1) / 2
     if not problem.detector:
         return doubts
@@ -128,8 +128,10 @@ def diagnose(
     }
     rate = drift_rate(problem, state)
     is_drifting = rate > 0
-    has_phase_noise = is_drifting & problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])
-    wander = rate * layout.data_lever.sum() / layout.data_energy.sum()
+    has_phase_noise = is_drifting & problem.radio.is_on(
+        state.radio, SHARED_GAINS.phase, USER_GAINS.phase
+    )
+    wander = rate * layout.data_time_moments.sum() / layout.data_energy.sum()
     causes[_WANDERING] = has_phase_noise & (wander > SETTINGS.largest_wander)
     has_no_cause = ~np.any([*causes.values(), has_phase_noise], axis=0)
     misfits = {
@@ -160,7 +162,7 @@ def _disagrees(
     energies = layout.by_block(abs2(state.channel) * weights) + np.finfo(float).tiny
     by_block = (abs2(overlaps) / energies).mean(axis=2) / (variances + errors)
     by_user = abs2(overlaps.sum(axis=2)) / energies.sum(axis=2) / variances
-    tests = [(overall, len(weights)), (by_block, len(layout.sizes)), (by_user, 1)]
+    tests = [(overall, len(weights)), (by_block, layout.num_blocks), (by_user, 1)]
     return np.logical_or.reduce(np.hstack([is_significant(*test) for test in tests]), axis=1)
 
 
@@ -172,10 +174,10 @@ def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
     energies *= layout.node_weights * layout.coverage
     powers = abs2(pilots.channel)
     spread = pilots.variances[..., None] / layout.weights(False)
-    noise = pilots.noise * (layout.lengths[layout.blocks] @ layout.node_weights)
+    noise = pilots.noise * (layout.data_lengths[layout.blocks] @ layout.node_weights)
     expected = ((powers - spread) * energies).sum(axis=(1, 2)) + noise
     variance = (2 * powers * spread * energies**2).sum(axis=(1, 2))
-    variance += heard**2 / layout.lengths.sum()
+    variance += heard**2 / layout.data_lengths.sum()
     variance += noise**2 / (layout.pilot_dof or layout.data_dof)
     return (
         np.abs(heard - expected) > DEVIATIONS * np.sqrt(variance) + SETTINGS.power_mismatch * heard

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.channel.data_aided.acceleration import Progress
+from flexlib.channel.data_aided.acceleration import EmProgress
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.impairments import Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State, objective
@@ -17,61 +18,92 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import flatten, iterate, take, unflatten, with_rows
 
 
-def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
-    """The local maximum of the objective that `state` leads to. Each trial stops by itself."""
+class Update(NamedTuple):
+    """What an M step gives: the `radio`, each user's `field`, and the `channel` H (B, U, n)."""
 
-    def may_go_on(state: State) -> np.ndarray:
+    radio: Radio
+    field: Field
+    channel: np.ndarray
+
+
+def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
+    """Climb from a `state` to a local maximum of the objective (4).
+
+    EM and model selection alternate until the measurement z stops changing. Each trial stops by
+    itself, after `max_iterations` steps of EM at the latest.
+    """
+
+    def select_again(fit: Fit) -> Fit:
+        return _select_and_converge(problem, fit.state, max_iterations)
+
+    state = _converge(problem, state, max_iterations)
+    fit = _select_and_converge(problem, state, max_iterations)
+    is_outdated = partial(_is_selection_outdated, problem)
+    return iterate(fit, select_again, is_outdated, SETTINGS.max_selections - 1)
+
+
+def _converge(problem: Problem, state: State, max_iterations: int) -> State:
+    """Take steps of EM until each trial has converged or has used up its iterations."""
+
+    def is_unfinished(state: State) -> np.ndarray:
         return ~state.progress.has_converged & (state.progress.num_steps < max_iterations)
 
-    def converge(state: State) -> State:
-        return iterate(state, partial(em_step, problem), may_go_on, max_iterations)
+    return iterate(state, partial(em_step, problem), is_unfinished, max_iterations)
 
-    def select_and_converge(state: State) -> Fit:
-        fit = select(problem, state.trials, state.statistics, state.radio)
-        moved = problem.distance(state.statistics, fit.state.channel - state.channel)
-        progress = replace(
-            fit.state.progress,
-            change=np.maximum(moved, state.progress.change),
-            num_steps=state.progress.num_steps,
-        )
-        return replace(fit, state=converge(replace(fit.state, progress=progress)))
 
-    def has_new_values(fit: Fit) -> np.ndarray:
-        statistics = fit.state.statistics
-        change = statistics.channel / problem.radio.factors(fit.state.radio) - fit.values
-        return problem.distance(statistics, change) > SETTINGS.select_again
+def _select_and_converge(problem: Problem, state: State, max_iterations: int) -> Fit:
+    """Choose the hypotheses afresh, and go on with EM where that has moved the channel."""
+    fit = select(problem, state.trials, state.statistics, state.radio)
+    moved = problem.distance(state.statistics, fit.state.channel - state.channel)
+    progress = replace(
+        fit.state.progress,
+        change=np.maximum(moved, state.progress.change),
+        num_steps=state.progress.num_steps,
+    )
+    resumed = replace(fit.state, progress=progress)
+    return replace(fit, state=_converge(problem, resumed, max_iterations))
 
-    fit, again = select_and_converge(converge(state)), SETTINGS.max_selections - 1
-    return iterate(fit, lambda fit: select_and_converge(fit.state), has_new_values, again)
+
+def _is_selection_outdated(problem: Problem, fit: Fit) -> np.ndarray:
+    """Flag the trials (B,) whose measurement has moved far since their hypotheses were chosen."""
+    statistics = fit.state.statistics
+    values = statistics.channel / problem.radio.factors(fit.state.radio)
+    return problem.distance(statistics, values - fit.values) > SETTINGS.select_again
 
 
 def em_step(problem: Problem, state: State) -> State:
-    """Detect the symbols, and fit the same hypotheses to what they say."""
-    ahead, offsets = state.channel + state.progress.momentum, problem.radio.offsets(state.radio)
+    """Detect the symbols, and fit the same hypotheses to the measurement that they give."""
+    look_ahead = state.channel + state.progress.momentum
+    offsets = problem.radio.offsets(state.radio)
+    noise = state.statistics.noise
     with problem.watch.stage("statistic"):
-        noise = state.statistics.noise
-        statistics = e_step(problem.frame, state.trials, offsets, noise, problem.detector, ahead)
+        statistics = e_step(
+            problem.frame, state.trials, offsets, noise, problem.detector, look_ahead
+        )
     with problem.watch.stage("extraction"):
-        seen = problem.measurement(statistics, state.radio)
-        field = problem.field.refine(flatten(state.field), seen)
-        radio, field, fitted = m_step(problem, statistics, state.radio, field)
-    precision = (
-        problem.field.weights * problem.frame.layout.coverage / statistics.variances[..., None]
-    )
-    progress = state.progress.after(fitted - ahead, statistics.safe_share, precision)
+        measurement = problem.measurement(statistics, state.radio)
+        field = problem.field.refine(flatten(state.field), measurement)
+        update = m_step(problem, statistics, state.radio, field)
+    weights = problem.field.weights * problem.frame.layout.coverage
+    precision = weights / statistics.variances[..., None]
+    progress = state.progress.after(update.channel - look_ahead, statistics.safe_share, precision)
     channel = state.channel + progress.velocity
-    return State(state.trials, statistics, radio, field, channel, progress)
+    return State(state.trials, statistics, update.radio, update.field, channel, progress)
 
 
 def select(problem: Problem, trials: np.ndarray, statistics: Statistics, radio: Radio) -> Fit:
-    """An M step that chooses each user's hypothesis afresh."""
+    """Choose each user's hypothesis afresh by its evidence (5), and take an M step with it."""
     with problem.watch.stage("extraction"):
-        seen, shape = problem.measurement(statistics, radio), statistics.variances.shape
-        hypotheses = select_fields(problem.field, seen, problem.is_start)
-        radio, field, fitted = m_step(problem, statistics, radio, take(hypotheses, np.s_[:, 0]))
-    state = State(trials, statistics, radio, field, fitted, Progress.at_rest(fitted))
-    values = seen.values.reshape(fitted.shape)
-    return Fit(state, unflatten(hypotheses, shape), values, objective(statistics, field, radio))
+        measurement = problem.measurement(statistics, radio)
+        hypotheses = select_fields(problem.field, measurement, problem.is_start)
+        best = take(hypotheses, np.s_[:, 0])
+        radio, field, channel = m_step(problem, statistics, radio, best)
+    return Fit(
+        state=State(trials, statistics, radio, field, channel, EmProgress.at_rest(channel)),
+        hypotheses=unflatten(hypotheses, statistics.variances.shape),
+        values=measurement.values.reshape(channel.shape),
+        objective=objective(statistics, field, radio),
+    )
 
 
 def m_step(
@@ -80,17 +112,26 @@ def m_step(
     radio: Radio,
     field: Field,
     penalty: float = SETTINGS.effect_penalty,
-) -> tuple[Radio, Field, np.ndarray]:
-    """Given a fitted `field` (B·U, ...): a better radio, and the field and the channel with it."""
-    shape = statistics.variances.shape
+) -> Update:
+    """Update the radio by equation (12), and then the channel by equation (13).
+
+    The `field` has a row for each trial and user, and is already fitted under the present `radio`.
+    An impairment is switched on where its log evidence exceeds the `penalty`.
+    """
+    num_trials, num_users = statistics.variances.shape
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
     fitted = posterior.fitted
-    before = radio.parameters
+    old_parameters = radio.parameters
     if problem.radio.groups:
         radio = update_radio(problem, radio, statistics, posterior, penalty)
-    if (rows := np.flatnonzero((radio.parameters != before).any(axis=1).repeat(shape[1]))).size:
-        seen = take(problem.measurement(statistics, radio), rows)
-        moved = problem.field.refine(take(field, rows), seen)
-        field = with_rows(field, rows, moved)
-        fitted[rows] = Posterior(problem.field, moved, seen).fitted
-    return radio, unflatten(field, shape), fitted.reshape(*shape, -1) * problem.radio.factors(radio)
+
+    # Another radio leaves other values, to which the field is fitted again.
+    has_changed = (radio.parameters != old_parameters).any(axis=1)
+    rows = np.flatnonzero(has_changed.repeat(num_users))
+    if rows.size:
+        measurement = take(problem.measurement(statistics, radio), rows)
+        refitted = problem.field.refine(take(field, rows), measurement)
+        field = with_rows(field, rows, refitted)
+        fitted[rows] = Posterior(problem.field, refitted, measurement).fitted
+    channel = fitted.reshape(num_trials, num_users, -1) * problem.radio.factors(radio)
+    return Update(radio, unflatten(field, (num_trials, num_users)), channel)

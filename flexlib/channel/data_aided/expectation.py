@@ -1,39 +1,42 @@
 """The E step: the symbols' posterior, condensed into one Gaussian measurement of the channel."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.channel.data_aided.detection import Detector, offset_rotations
 from flexlib.channel.data_aided.detection.sums import Snapshots, SymbolSums
-from flexlib.channel.data_aided.frame import Frame, Stack
+from flexlib.channel.data_aided.frame import Stack, StackedFrame
+from flexlib.channel.data_aided.layout import Layout
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, unflatten
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """What the symbols say of B trials.
+    """What the symbols say of the channel in B trials.
 
     Attributes
     ----------
     channel, variances : ndarray, shapes (B, U, n) and (B, U)
-        The measurement z of the channel with the radio, and its variance at unit weight.
+        The measurement z of the channel with the radio, and its variance v at unit weight.
     noise : ndarray, shape (B,)
-        The variance of a sample.
+        The variance σ² of a sample.
     reliability, phase_reliability : ndarray, shape (B, U, blocks)
-        What a block's symbols are worth, as a share of known ones; and its data, for the phase.
+        The reliability η of a block's symbols: what they are worth as a share of known ones. For
+        the channel's phase its data are worth less, as the second says.
     safe_share : ndarray, shape (B, U)
-        How much of the way to a fit of z overshoots in no block.
+        The largest share of the step to a fit of z that overshoots in no block.
     offset_information, offset_score : ndarray, shape (B, U)
         The rotation within the blocks gives an offset f the log likelihood
         ``f·score − ½ f²·information``.
     log_scale : ndarray, shape (B,)
-        The log likelihood of the frame is this, less the misfit of z.
+        The first two terms of the objective (4), which no choice of hypothesis changes.
     data_log_likelihood : ndarray, shape (B,)
-        Of the data alone, at the channel and the noise that the step was given.
+        That of the data alone, at the channel and the noise that the step was given.
     drift : ndarray, shape (B, U, n)
-        As in `SymbolSums`.
+        ``Σ τ·E[(y − H·s)·sᴴ]``, which shows how the channel changes within a block.
     residual : ndarray, shape (B, cells, M)
         What the data leave of y·yᴴ, between each cell and those of its block.
     """
@@ -52,114 +55,216 @@ class Statistics:
     residual: np.ndarray
 
 
+class _StackSums(NamedTuple):
+    """A `stack` with the posterior `sums` of its parts, whose arrays have the axes (B, K, ...)."""
+
+    stack: Stack
+    sums: SymbolSums
+
+
+class _BlockSums(NamedTuple):
+    """The posterior sums of all stacks together, for B trials.
+
+    Attributes
+    ----------
+    innovation, drift : ndarray, shape (B, U, n)
+        ``Σ E[(y − H·s)·sᴴ]`` at each observation, and the same with each term times its lag τ.
+    gram, soft_gram : ndarray, shape (B, blocks, U, U)
+        ``Σ E[s·sᴴ]`` and ``Σ E[s]·E[s]ᴴ``, for one node.
+    """
+
+    innovation: np.ndarray
+    drift: np.ndarray
+    gram: np.ndarray
+    soft_gram: np.ndarray
+
+
+class _Residual(NamedTuple):
+    """What least squares leaves: its `energy` and `dof` (B,), and `Statistics.residual`."""
+
+    energy: np.ndarray
+    dof: np.ndarray
+    of_data: np.ndarray
+
+
 def e_step(
-    frame: Frame,
+    frame: StackedFrame,
     trials: np.ndarray,
     offsets: np.ndarray,
     noise: np.ndarray,
     detector: Detector | None = None,
     channel: np.ndarray | None = None,
 ) -> Statistics:
-    """Given the `channel` H (B, U, n) with the radio. Without a `detector`, from the pilots alone.
+    """Detect the symbols of some `trials`, and measure the channel with them.
 
-    EM's own measurement is least squares with the soft symbols. It leans towards H, as doubtful
-    symbols follow H. Dividing its step by their reliability r undoes that::
+    The symbols' posterior (8) is taken at the `channel` H (B, U, n) with the radio, the frequency
+    `offsets` (B, U) and the `noise` (B,). Without a `detector`, only the pilots count.
 
-        z = H + (Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹ − H) / r,    r = Σ |E[s]|² / Σ E[|s|²].
+    EM's own measurement Z is least squares with the soft symbols. It leans towards H, as uncertain
+    symbols are detected so as to agree with H. Dividing its step by their reliability η undoes
+    that. These are equations (9) and (10) of docs/data-aided.md::
 
-    With subcarriers, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a
-    block's subcarriers. So no subcarrier needs to tell the users apart alone.
+        Z = Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹,    η = Σ |E[s]|² / Σ E[|s|²],
+        z = H + (Z − H)/η,                v = σ²·diag((Σ E[s·sᴴ])⁻¹)/η.
+
+    Over frequency, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a block's
+    subcarriers. So no subcarrier needs to tell the users apart alone.
 
     Where a user is silent, its samples count as missing data, and z stays at H. Its sums are then
     divided by its share of the band, as if it had filled all of it.
     """
-    layout, (count, num_users) = frame.layout, offsets.shape
-    channel = frame.first_channel(trials, offsets) if channel is None else channel
-    stacks, cells = frame.pilots + (frame.data if detector else []), layout.on_subcarriers(channel)
-    parts = [(stack, _sums(stack, trials, offsets, cells, noise, detector)) for stack in stacks]
-    surprise, drift = np.zeros((2, *cells.shape), dtype=complex)
-    gram, soft_gram = np.zeros((2, count, len(layout.sizes), num_users, num_users), dtype=complex)
-    for stack, sums in parts:
-        surprise[:, stack.rows] += sums.cross - cells[:, stack.rows] @ sums.gram
-        drift[:, stack.rows] += sums.drift
-        stack.add_by_block(gram, sums.gram / layout.num_nodes)
-        stack.add_by_block(soft_gram, sums.soft_gram / layout.num_nodes)
-    roots = np.sqrt(layout.band_shares.T)
-    inverse = np.linalg.inv(gram) * roots[:, :, None] * roots[:, None]
-    drift = layout.on_nodes(drift)
-    surprise = (layout.on_nodes(surprise) / layout.node_weights).mT
-    step = np.vecmat(surprise.conj(), inverse[:, layout.blocks]).mT
-    least_squares = layout.on_subcarriers(channel + step)
+    layout = frame.layout
+    if channel is None:
+        channel = frame.first_channel(trials, offsets)
+    cells = layout.on_subcarriers(channel)
+    stacks = frame.pilots + frame.data if detector else frame.pilots
+    stack_sums = [_detect(stack, trials, offsets, cells, noise, detector) for stack in stacks]
+    sums = _sum_by_block(layout, stack_sums, cells)
 
-    residual = np.zeros((*cells.shape[:2], layout.sizes.max()), dtype=complex)
-    energy, log_scale, data_log_likelihood = np.zeros((3, count))
-    dof = np.full(count, -layout.band_shares[:, layout.blocks].sum())
-    for stack, sums in parts:
-        own, outer = least_squares[:, stack.rows], stack.outer[trials]
-        explained = (sums.cross - own @ sums.gram / 2) @ hermitian(own)
-        left = outer - sums.lost - explained - hermitian(explained)
-        energy += np.einsum("bkii->b", left).real
-        dof += stack.rows.shape[1] * sums.count.sum(axis=1)
-        log_likelihood = sums.log_ratio.sum(axis=1) - np.einsum("bkii->b", outer).real / noise
-        log_likelihood -= stack.samples[0].size * np.log(noise)
-        log_scale += log_likelihood
-        if stack.pilots is None:
-            data_log_likelihood += log_likelihood
-            residual[:, stack.rows, : stack.rows.shape[1]] += left
-    dof *= (
-        detector is not None or not layout.subcarriers.has_delays
-    )  # The sounding knows it better.
-    new_noise = np.where(dof > 0, energy / dof.clip(1), noise).clip(SETTINGS.noise_floor)
+    # Least squares with the soft symbols is Z = H + step.
+    share_roots = np.sqrt(layout.band_shares.T)
+    inverse_gram = np.linalg.inv(sums.gram) * share_roots[:, :, None] * share_roots[:, None]
+    step = np.vecmat(sums.innovation.mT.conj(), inverse_gram[:, layout.blocks]).mT
+    residual = _residual(layout, stack_sums, trials, channel + step)
+    if detector is None and layout.subcarriers.has_delays:
+        new_noise = noise  # The sounding knows it better than a fit at the nodes does.
+    else:
+        new_noise = np.where(residual.dof > 0, residual.energy / residual.dof.clip(1), noise)
+    new_noise = new_noise.clip(SETTINGS.noise_floor)
 
-    spread, known, sure = (np.einsum("bkuu->buk", x).real for x in (inverse, gram, soft_gram))
-    share, weights = sure.sum(axis=2) / known.sum(axis=2), layout.weights(detector is not None)
-    step /= share[..., None]
-    variances = new_noise[:, None] * (spread[..., layout.blocks] @ weights) / len(weights) / share
-    # Gershgorin's bound on the information, which users with like symbols pool. That on the
-    # channel's size is r·(2 − r).
-    strongest = np.minimum(np.abs(soft_gram).sum(axis=3).mT / known, 1).max(axis=2)
-    for_phase = detector.phase_reliability(sure / known) if detector else 0 * known
-    lever = layout.pilot_lever.T + for_phase * layout.data_lever
-    powers = layout.by_block(abs2(channel) * layout.coverage) / layout.band_shares
-    information = 8 * np.pi**2 * np.vecdot(powers, lever) / new_noise[:, None]
-    slope = 4 * np.pi * np.vecdot(channel, drift).imag / new_noise[:, None]
+    energies = _diagonals(sums.gram)
+    soft_energies = _diagonals(sums.soft_gram)
+    reliability = soft_energies / energies
+    frame_reliability = soft_energies.sum(axis=2) / energies.sum(axis=2)
+    step /= frame_reliability[..., None]
+    weights = layout.weights(with_data=detector is not None)
+    noise_gains = _diagonals(inverse_gram)[..., layout.blocks] @ weights
+    variances = new_noise[:, None] * noise_gains / len(weights) / frame_reliability
+
+    phase_reliability = (
+        detector.phase_reliability(reliability) if detector else np.zeros(reliability.shape)
+    )
+    offset_information = _offset_information(layout, channel, phase_reliability, new_noise)
+    offset_gradient = 4 * np.pi * np.vecdot(channel, sums.drift).imag / new_noise[:, None]
+    log_likelihood, data_log_likelihood = _log_likelihoods(stack_sums, trials, noise)
     return Statistics(
         channel=channel + step,
         variances=variances,
         noise=new_noise,
-        reliability=sure / known,
-        phase_reliability=for_phase,
-        safe_share=share / (strongest * (2 - strongest)),
-        offset_information=information,
-        offset_score=slope + information * offsets,
-        log_scale=log_scale + (abs2(step) @ weights / variances).sum(axis=1),
+        reliability=reliability,
+        phase_reliability=phase_reliability,
+        safe_share=frame_reliability / _largest_information(sums.soft_gram, energies),
+        offset_information=offset_information,
+        offset_score=offset_gradient + offset_information * offsets,
+        log_scale=log_likelihood + (abs2(step) @ weights / variances).sum(axis=1),
         data_log_likelihood=data_log_likelihood,
-        drift=drift / np.sqrt(layout.node_weights),
-        residual=residual,
+        drift=sums.drift,
+        residual=residual.of_data,
     )
 
 
-def _sums(
+def _detect(
     stack: Stack,
     trials: np.ndarray,
     offsets: np.ndarray,
-    channel: np.ndarray,
+    cells: np.ndarray,
     noise: np.ndarray,
     detector: Detector | None,
-) -> SymbolSums:
-    """With the axes (B, K, ...), for the `channel` (B, cells, U)."""
-    count, (num_blocks, size) = len(trials), stack.rows.shape
-    channel = channel[:, stack.rows].reshape(count * num_blocks, size, -1)
+) -> _StackSums:
+    """Sum the symbols' posterior (8) over each part of a `stack`, given H at the `cells`."""
+    num_trials = len(trials)
+    num_parts, num_chains = stack.rows.shape
+    # The detectors take one axis of blocks, so trials and parts are merged.
+    channel = cells[:, stack.rows].reshape(num_trials * num_parts, num_chains, -1)
     samples = stack.samples.reshape(-1, *stack.samples.shape[2:])
-    rows = (trials[:, None] * num_blocks + np.arange(num_blocks)).ravel()
-    lags, offsets = np.tile(stack.lags, (count, 1)), offsets.repeat(num_blocks, axis=0)
-    noise = noise.repeat(num_blocks)
+    rows = (trials[:, None] * num_parts + np.arange(num_parts)).ravel()
+    lags = np.tile(stack.lags, (num_trials, 1))
+    offsets = offsets.repeat(num_parts, axis=0)
+    noise = noise.repeat(num_parts)
     if stack.pilots is not None:
         rotations = offset_rotations(offsets, lags) if offsets.any() else None
-        given = Snapshots(samples[rows], channel, noise[:, None, None], lags, rotations)
-        sums = SymbolSums.of_pilots(given, np.tile(stack.pilots, (count, 1, 1)))
+        snapshots = Snapshots(samples[rows], channel, noise[:, None, None], lags, rotations)
+        sums = SymbolSums.of_pilots(snapshots, np.tile(stack.pilots, (num_trials, 1, 1)))
     else:
         assert detector is not None
-        known = None if stack.known is None else np.tile(stack.known, (count, 1, 1))
+        known = None if stack.known is None else np.tile(stack.known, (num_trials, 1, 1))
         sums = detector.sums(samples, rows, channel, noise, lags, offsets, known)
-    return unflatten(sums, (count, num_blocks))
+    return _StackSums(stack, unflatten(sums, (num_trials, num_parts)))
+
+
+def _sum_by_block(layout: Layout, stack_sums: list[_StackSums], cells: np.ndarray) -> _BlockSums:
+    """Add up the sums of the pilots and the data, given the channel H at the `cells`."""
+    innovation = np.zeros(cells.shape, dtype=complex)
+    drift = np.zeros(cells.shape, dtype=complex)
+    shape = (len(cells), layout.num_blocks, layout.num_users, layout.num_users)
+    gram = np.zeros(shape, dtype=complex)
+    soft_gram = np.zeros(shape, dtype=complex)
+    for stack, sums in stack_sums:
+        innovation[:, stack.rows] += sums.cross - cells[:, stack.rows] @ sums.gram
+        drift[:, stack.rows] += sums.drift
+        stack.add_by_block(gram, sums.gram / layout.num_nodes)
+        stack.add_by_block(soft_gram, sums.soft_gram / layout.num_nodes)
+    at_nodes = layout.on_nodes(innovation) / layout.node_weights
+    return _BlockSums(at_nodes, layout.on_nodes(drift), gram, soft_gram)
+
+
+def _residual(
+    layout: Layout, stack_sums: list[_StackSums], trials: np.ndarray, least_squares: np.ndarray
+) -> _Residual:
+    """Sum ``E[(y − Z·s)·(y − Z·s)ᴴ]`` for the `least_squares` channel Z (B, U, n)."""
+    cells = layout.on_subcarriers(least_squares)
+    of_data = np.zeros((*cells.shape[:2], layout.num_chains), dtype=complex)
+    energy = np.zeros(len(trials))
+    num_fitted = layout.band_shares[:, layout.blocks].sum()
+    dof = np.full(len(trials), -num_fitted)
+    for stack, sums in stack_sums:
+        num_chains = stack.rows.shape[1]
+        channel = cells[:, stack.rows]
+        half_explained = (sums.cross - channel @ sums.gram / 2) @ hermitian(channel)
+        scatter = stack.outer[trials] - sums.lost - half_explained - hermitian(half_explained)
+        energy += np.einsum("bkii->b", scatter).real
+        dof += num_chains * sums.count.sum(axis=1)
+        if stack.pilots is None:
+            of_data[:, stack.rows, :num_chains] += scatter
+    return _Residual(energy, dof, of_data)
+
+
+def _log_likelihoods(
+    stack_sums: list[_StackSums], trials: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``log p(y | H)`` (B,) of the whole frame, and that of its data alone."""
+    of_frame = np.zeros(len(trials))
+    of_data = np.zeros(len(trials))
+    for stack, sums in stack_sums:
+        energy = np.einsum("bkii->b", stack.outer[trials]).real
+        of_stack = sums.log_ratio.sum(axis=1) - energy / noise
+        of_stack -= stack.samples[0].size * np.log(noise)
+        of_frame += of_stack
+        if stack.pilots is None:
+            of_data += of_stack
+    return of_frame, of_data
+
+
+def _offset_information(
+    layout: Layout, channel: np.ndarray, phase_reliability: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return the Fisher information ``8π²·Σ |H|²·τ²·|s|² / σ²`` (B, U) of each user's offset."""
+    time_moments = layout.pilot_time_moments + phase_reliability * layout.data_time_moments
+    powers = layout.by_block(abs2(channel) * layout.coverage) / layout.band_shares
+    return 8 * np.pi**2 * np.vecdot(powers, time_moments) / noise[:, None]
+
+
+def _largest_information(soft_gram: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Bound the information (B, U) that any block has, as a share of that of known symbols.
+
+    Users with like symbols pool their reliability η, up to Gershgorin's bound. The information on
+    the channel's size is then η·(2 − η).
+    """
+    pooled = np.abs(soft_gram).sum(axis=3).mT / energies
+    largest = np.minimum(pooled, 1).max(axis=2)
+    return largest * (2 - largest)
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    """Return the real diagonals of `matrices` (B, blocks, U, U), as (B, U, blocks)."""
+    return np.einsum("bkuu->buk", matrices).real

@@ -1,5 +1,7 @@
 """From the best fit to what the caller gets: at time 0, and on the scale of the samples."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flexlib.arrays.steering import phasor
@@ -13,59 +15,94 @@ from flexlib.support.batching import abs2, take
 from flexlib.support.coded_warnings import list_warnings
 
 
-def findings(
+class _ListedPaths(NamedTuple):
+    """The `parameters` (B, U, P, D) and `gains` (B, U, P) of the paths that a result lists.
+
+    `common_doppler` (B, U) has been taken from their Doppler shifts, and counts as an offset.
+    """
+
+    parameters: np.ndarray
+    gains: np.ndarray
+    common_doppler: np.ndarray
+
+
+def to_estimate(
     problem: Problem,
     fit: Fit,
-    offset_doubt: np.ndarray,
+    offset_risk: np.ndarray,
     scale: np.ndarray,
-    symbol_power: np.ndarray,
+    symbol_powers: np.ndarray,
 ) -> ChannelEstimate:
-    """The samples were divided by `scale` (B,), and the symbols by the root of `symbol_power`."""
-    model, radio, state = problem.field, problem.radio, fit.state
+    """Turn the best `fit` into the result, with its forecast and its warnings.
+
+    The samples were divided by `scale` (B,), and the symbols by the roots of `symbol_powers` (U,).
+    `offset_risk` (B, U) is the chance that a user's frequency offset is far off.
+    """
+    state = fit.state
+    model = problem.radio
     layout = problem.frame.layout
-    fitted, channel, variances, is_lost = forecast(problem, fit)
+    fitted_field, channel, variances, is_lost = forecast(problem, fit)
     # The fit counts on samples across the whole band, of which a user fills only its share.
     variances /= layout.band_shares.mean(axis=1, keepdims=True)
-    offsets, gains = radio.offsets(state.radio), radio.chain_gains(state.radio)
-    offset_doubt = offset_doubt * radio.is_on(state.radio, "offsets")[:, None]
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
-    variances += np.minimum(offset_doubt, SETTINGS.unsure_offset)[..., None] * abs2(channel)
-    common = np.where(radio.is_on(state.radio, "chains"), gains.mean(axis=1), 1)[:, None]
-    factors = (phasor(offsets * model.now) * common * scale[:, None] / symbol_power**0.5)[..., None]
-    paths, path_gains, shifts = _paths(problem, fit)
-    subcarriers = layout.subcarriers
+    offset_risk = np.where(model.is_on(state.radio, "offsets")[:, None], offset_risk, 0)
+    variances += np.minimum(offset_risk, SETTINGS.unsure_offset)[..., None] * abs2(channel)
+
+    # The channel takes the chains' mean gain, and its offset's turn from mid-frame to time 0.
+    offsets = model.offsets(state.radio)
+    chain_gains = model.chain_gains(state.radio)
+    mean_gain = np.where(model.is_on(state.radio, "chains"), chain_gains.mean(axis=1), 1)[:, None]
+    turns = phasor(offsets * problem.field.now)
+    factors = turns * mean_gain * scale[:, None] / symbol_powers**0.5
+
+    paths = _listed_paths(problem, fit)
+    path_fields = problem.field.visited.listed(
+        paths.parameters,
+        paths.gains * factors[..., None],
+        problem.field.response.effects,
+        problem.field.now,
+    )
+    port_fields = channel_fields(
+        layout.subcarriers,
+        channel.mT,
+        variances.mT,
+        factors[:, None],
+        coverage=layout.coverage_at_targets(),
+    )
+    warning_flags = diagnose(problem, state, variances, offset_risk, is_lost)
     return ChannelEstimate(
-        **channel_fields(
-            subcarriers, channel.mT, variances.mT, factors.mT, coverage=layout.coverage_at_targets()
-        ),
-        **model.visited.listed(paths, path_gains * factors, model.response.effects, model.now),
+        **port_fields,
+        **path_fields,
         seconds=problem.watch.seconds,
-        block_delays=radio.block_delays(state.radio).mT if subcarriers.has_delays else None,
         noise_variance=rescaled_power(state.statistics.noise, scale),
-        frequency_offsets=offsets + shifts,
-        chain_gains=gains / common,
-        block_gains=(radio.block_gains(state.radio) * problem.frame.noise_levels[:, None]).mT,
-        warnings=list_warnings(
-            len(scale), diagnose(problem, state, variances, offset_doubt, is_lost)
-        ),
-        models=fitted.user_models(factors[..., 0]),
+        frequency_offsets=offsets + paths.common_doppler,
+        chain_gains=chain_gains / mean_gain,
+        block_gains=(model.block_gains(state.radio) * problem.frame.noise_levels[:, None]).mT,
+        block_delays=model.block_delays(state.radio).mT if layout.subcarriers.has_delays else None,
+        warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,
         unchecked=list_unchecked(problem, state, channel, variances),
+        models=fitted_field.user_models(factors),
     )
 
 
-def _paths(problem: Problem, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Those of each user's best hypothesis that has any, and their gains.
+def _listed_paths(problem: Problem, fit: Fit) -> _ListedPaths:
+    """Return the paths of each user's best hypothesis that has any.
 
-    Where offsets are sought, the strongest path's Doppler shift (B, U) counts as one.
+    Where offsets are sought, the strongest path's Doppler shift counts as one.
     """
     rank = (fit.hypotheses.num_paths > 0).argmax(axis=2)
-    rival, best = take(fit.hypotheses, (*np.indices(rank.shape), rank)), fit.state.field
-    paths = np.where(rank[..., None, None], rival.paths, best.paths)
-    gains = np.where(rank[..., None], rival.gains, best.gains)
-    dopplers = paths[..., problem.field.response.columns["doppler"]]
-    shifts = np.take_along_axis(dopplers, abs2(gains).argmax(axis=2, keepdims=True), axis=2)
+    is_best = (rank == 0)[..., None]
+    runner_up = take(fit.hypotheses, (*np.indices(rank.shape), rank))
+    parameters = np.where(is_best[..., None], fit.state.field.paths, runner_up.paths)
+    gains = np.where(is_best, fit.state.field.gains, runner_up.gains)
+
+    doppler_column = problem.field.response.columns["doppler"]
+    strongest = abs2(gains).argmax(axis=2, keepdims=True)
+    common_doppler = np.take_along_axis(parameters[..., doppler_column], strongest, axis=2)
     # The paths of a hypothesis that lost are only listed, and say nothing of the offset.
-    shifts *= (rank == 0)[..., None] & ("offsets" in problem.radio.groups)
-    dopplers -= shifts
-    return paths, gains * phasor(shifts * problem.field.now), shifts[..., 0]
+    counts_as_offset = is_best & ("offsets" in problem.radio.groups)
+    common_doppler = np.where(counts_as_offset, common_doppler, 0)
+    parameters[..., doppler_column] -= common_doppler
+    gains = gains * phasor(common_doppler * problem.field.now)
+    return _ListedPaths(parameters, gains, common_doppler[..., 0])

@@ -1,12 +1,17 @@
-"""The posterior mean and variance of the channel at all ports, averaged over the hypotheses."""
+"""The channel at all ports and the forecast of its error, by equation (16) of docs/data-aided.md.
+
+The fitted field has a Gaussian posterior. This module adds the errors that it cannot see: those of
+the radio's parameters, of uncertain symbols, of lost block phases, and of motion.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS, OWN_GAINS, SHARED_GAINS, Radio
-from flexlib.channel.data_aided.model import Fit, Problem, State, is_flat
+from flexlib.channel.data_aided.flatness import is_flat
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, USER_GAINS, Radio
+from flexlib.channel.data_aided.model import Fit, Problem, State
 from flexlib.fitting.evidence import posterior_weights
 from flexlib.fitting.field import Field
 from flexlib.fitting.fitted_field import FittedField
@@ -14,6 +19,7 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, flatten, take, with_rows
 from flexlib.support.significance import MODEL_MARGIN, is_significant
 
+# A phase with this prior variance is as good as free.
 _NO_PRIOR = 1e4
 
 
@@ -32,14 +38,14 @@ class Forecast(NamedTuple):
 def forecast(problem: Problem, fit: Fit) -> Forecast:
     """Return the posterior of the channel at all ports, with the errors that it cannot see."""
     state = fit.state
-    radio, is_free = _with_free_phases(problem, fit)
+    radio, has_uniform_phases = _with_uniform_phases(problem, fit)
     field = _fitted_field(problem, replace(state, radio=radio), fit.hypotheses)
     shape = (*state.channel.shape[:2], -1)
     mean, variance = (moment.reshape(shape) for moment in field.at_all_ports())
-    is_lost = is_free.copy()
-    if is_free.any():
-        is_lost &= _are_phases_lost(problem, fit, mean, variance)
-    variance += is_lost[:, None, None] * abs2(mean).mean(axis=2, keepdims=True)
+    is_lost = has_uniform_phases
+    if is_lost.any():
+        is_lost = is_lost & _has_unidentifiable_block_phases(problem, fit, mean, variance)
+        variance[is_lost] += abs2(mean[is_lost]).mean(axis=2, keepdims=True)
     variance += _unfollowed_motion(problem, state)[..., None]
     return Forecast(field, mean, variance, is_lost)
 
@@ -65,137 +71,185 @@ def _fitted_field(problem: Problem, state: State, hypotheses: Field) -> FittedFi
     )
 
 
-def _with_free_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
-    """The radio with no prior on block phases that may be anything; and those trials (B,).
+def _with_uniform_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]:
+    """Lift the prior of block phases that may be anything. Return the radio, and those trials (B,).
 
-    Phases that wrap round the circle may. So may those of a fit that found no order, if the caller
-    or the frame says that there are block gains.
+    Phases that wrap round the circle may be anything. So may those of a fit that found no order, if
+    the caller or the frame says that there are block gains.
     """
-    model, radio = problem.radio, fit.state.radio
-    variances, is_free = radio.variances.copy(), np.zeros(len(radio.occam), dtype=bool)
-    has_gains = model.is_on(radio, *BLOCK_GAINS) | model.expects_block_gains
-    has_gains |= (problem.frame.noise_levels != 1).any(axis=1)
+    model = problem.radio
+    radio = fit.state.radio
+    has_gain_control = (problem.frame.noise_levels != 1).any(axis=1)
+    has_gains = model.is_on(radio, *BLOCK_GAINS) | model.expects_block_gains | has_gain_control
+    has_uniform_phases = np.zeros(len(has_gains), dtype=bool)
     if not has_gains.any():
-        return radio, is_free
-    for names in (SHARED_GAINS, OWN_GAINS):
-        if (name := names[1]) in model.groups:
-            rows = model.variance(radio, name) > SETTINGS.wrapping_phase**2
-            if names == SHARED_GAINS:
-                rows |= has_gains & is_flat(problem, fit)
-            variances[np.ix_(rows, model.groups[name].columns)] = _NO_PRIOR
-            is_free |= rows
-    return replace(radio, variances=variances), is_free
+        return radio, has_uniform_phases
+    prior_variances = radio.variances.copy()
+    for groups in (SHARED_GAINS, USER_GAINS):
+        if groups.phase not in model.groups:
+            continue
+        is_uniform = model.variance(radio, groups.phase) > SETTINGS.wrapping_phase**2
+        if groups is SHARED_GAINS:
+            is_uniform |= has_gains & is_flat(problem, fit)
+        prior_variances[np.ix_(is_uniform, model.groups[groups.phase].columns)] = _NO_PRIOR
+        has_uniform_phases |= is_uniform
+    return replace(radio, variances=prior_variances), has_uniform_phases
 
 
-def _are_phases_lost(
+def _has_unidentifiable_block_phases(
     problem: Problem, fit: Fit, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    """(B,): for phases that may be anything.
+    """Flag the trials (B,) in which the ports do not determine the blocks' phases.
 
-    The linear model cannot see that a white field looks the same with any phases. So a strong
-    field without order loses them too, unless a port is seen in several blocks.
+    `mean` and `variance` are the channel's posterior moments under a uniform prior on those phases.
+    That linearised posterior cannot see that a white field looks the same with any phases. So a
+    strong field without order loses them too, unless a port is seen in several blocks.
     """
-    visited, layout = problem.field.visited, problem.frame.layout
-    noise = problem.measurement(fit.state.statistics, fit.state.radio).noise.reshape(mean.shape[:2])
-    shape = (*mean.shape[:2], len(visited.array), -1)
-    error, power = (
-        x.reshape(shape)[:, :, visited.ports].mean(axis=(2, 3)) for x in (variance, abs2(mean))
-    )
+    visited = problem.field.visited
+    measurement = problem.measurement(fit.state.statistics, fit.state.radio)
+    noise = measurement.noise.reshape(mean.shape[:2])
+    by_port = (*mean.shape[:2], len(visited.array), -1)
+    error = variance.reshape(by_port)[:, :, visited.ports].mean(axis=(2, 3))
+    power = abs2(mean).reshape(by_port)[:, :, visited.ports].mean(axis=(2, 3))
     is_lost = (error > SETTINGS.lost_error * power + SETTINGS.lost_noise * noise).any(axis=1)
     if not problem.is_anchored:
         is_lost |= is_flat(problem, fit, SETTINGS.lost_noise)
-    return is_lost | (layout.sizes.max() == 1)
+    return is_lost | (problem.frame.layout.num_chains == 1)
 
 
 def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) -> np.ndarray:
-    """(B,): the channel's squared relative change in a symbol's time, if the blocks show one.
+    """Return the channel's squared relative change (B,) in a symbol's time, or 0 if none shows.
 
-    Phase noise turns a whole block alike, and the block's own phase follows its mean.
+    It comes from the drift within the blocks. Phase noise turns a whole block alike, and the
+    block's own phase follows its mean, so that turn can be left out.
     """
-    layout, statistics = problem.frame.layout, state.statistics
-    shows_drift = problem.detector is not None and problem.detector.points is not None
-    lever = layout.pilot_lever.T + shows_drift * statistics.reliability * layout.data_lever
-    if not layout.is_timed or not lever.all():
-        return np.zeros(len(lever))
-    lever = lever[..., layout.blocks] / statistics.noise[:, None, None]
-    drift, channel = statistics.drift, state.channel
-    rows = problem.radio.is_on(state.radio, SHARED_GAINS[1], OWN_GAINS[1])
-    if rows.any() and not with_phase_noise:
+    layout = problem.frame.layout
+    statistics = state.statistics
+    has_alphabet = problem.detector is not None and problem.detector.points is not None
+    data_worth = statistics.reliability if has_alphabet else np.zeros(statistics.reliability.shape)
+    time_moments = layout.pilot_time_moments + data_worth * layout.data_time_moments
+    if not layout.is_timed or not time_moments.all():
+        return np.zeros(len(time_moments))
+
+    drift = statistics.drift
+    channel = state.channel
+    has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
+    if has_block_phases.any() and not with_phase_noise:
         turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
-        drift = drift - 1j * channel * turn[..., layout.blocks] * rows[:, None, None]
+        turn[~has_block_phases] = 0
+        drift = drift - 1j * channel * turn[..., layout.blocks]
+
     # Only the strongest mode of the delays counts, since weak ones would dilute the drift.
     modes = problem.field.visited.modes
-    shape = (*drift.shape[:2], -1, len(modes))
+    by_node = (*drift.shape[:2], -1, len(modes))
     strongest = modes.basis[:, -1].conj()
-    drift = drift.reshape(shape) @ strongest
-    channel = channel.reshape(shape) @ (strongest * modes.roots)
-    lever = lever[..., :: len(modes)]
-    ratio = (abs2(drift) / lever).mean(axis=(1, 2)) / statistics.noise**2
-    is_evident = is_significant(ratio / MODEL_MARGIN, lever[0].size)
-    return is_evident * (ratio - 1) / (lever * abs2(channel)).mean(axis=(1, 2))
+    drift = drift.reshape(by_node) @ strongest
+    channel = channel.reshape(by_node) @ (strongest * modes.roots)
+
+    # The information on the channel's derivative, for each chain in each block.
+    information = time_moments[..., layout.narrowband.blocks] / statistics.noise[:, None, None]
+    over_noise = (abs2(drift) / information).mean(axis=(1, 2)) / statistics.noise**2
+    is_evident = is_significant(over_noise / MODEL_MARGIN, information[0].size)
+    rate = (over_noise - 1) / (information * abs2(channel)).mean(axis=(1, 2))
+    return np.where(is_evident, rate, 0)
 
 
 def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
-    """(B, U): only paths have Doppler shifts, so a remainder that moves is wrong at time 0."""
+    """Return the error (B, U) at time 0 of diffuse and white parts that move.
+
+    Only paths have Doppler shifts in the model, so the rest is that of the middle of the frame.
+    """
     model = problem.field
-    dopplers = state.field.effect_variances[..., model.response.effects.index("doppler")]
-    rate = np.maximum(
-        drift_rate(problem, state, with_phase_noise=False), 4 * np.pi**2 * dopplers.max(axis=1)
-    )
-    lost = -2 * np.expm1(-rate * np.mean((model.response.times - model.now) ** 2) / 2)
-    return state.field.remainder * lost[:, None]
+    doppler_variances = state.field.effect_variances[..., model.response.effects.index("doppler")]
+    rate_of_paths = 4 * np.pi**2 * doppler_variances.max(axis=1)
+    rate = np.maximum(drift_rate(problem, state, with_phase_noise=False), rate_of_paths)
+    mean_square_time = np.mean((model.response.times - model.now) ** 2)
+    # A field with the correlation ρ between two times differs by 2·(1 − ρ) of its power.
+    decorrelation = -2 * np.expm1(-rate * mean_square_time / 2)
+    return state.field.remainder * decorrelation[:, None]
 
 
 def _nuisance(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
-    """As `Posterior.at_all_ports` takes it: errors of the radio, and of doubtful symbols."""
-    model, statistics, radio = problem.radio, state.statistics, state.radio
+    """Return the errors of the radio and of uncertain symbols, as `FittedField` takes them.
+
+    The first result (B·U, n, k) is how each of k standard normal variables changes the measurement.
+    The second (B·U, k) is the factor by which it turns the channel that is wanted.
+    """
+    model = problem.radio
+    radio = state.radio
+    num_trials, num_users, num_observations = state.channel.shape
     channel = state.channel / model.factors(radio)
-    information = model.on_offsets(statistics.offset_information)
+    # The rotation within the blocks has narrowed the offsets' prior.
+    information = model.on_offsets(state.statistics.offset_information)
     deviations = np.sqrt(radio.variances / (1 + radio.variances * information))
     is_on = radio.variances.any(axis=0)
     columns = channel[..., None] * model.design[..., is_on] * deviations[:, None, None, is_on]
     # An error in a user's offset also turns its channel, on the way to the time that is wanted.
-    own = model.on_offsets(np.eye(channel.shape[1]))
-    turns = (2j * np.pi * problem.field.now * own * deviations[:, None])[..., is_on]
+    is_users_offset = model.on_offsets(np.eye(num_users))
+    turns = (2j * np.pi * problem.field.now * is_users_offset * deviations[:, None])[..., is_on]
     if problem.detector:
-        columns = np.concatenate([columns, _ambiguities(problem, state, channel)], axis=3)
-        turns = np.pad(turns, [(0, 0), (0, 0), (0, columns.shape[3] - turns.shape[2])])
-    count = len(channel) * channel.shape[1]
-    return columns.reshape(count, *columns.shape[2:]), turns.reshape(count, turns.shape[2])
+        ambiguities = _symbol_ambiguities(problem, state, channel)
+        columns = np.concatenate([columns, ambiguities], axis=3)
+        turns = np.pad(turns, [(0, 0), (0, 0), (0, ambiguities.shape[3])])
+    num_signatures = num_trials * num_users
+    num_columns = columns.shape[3]
+    return (
+        columns.reshape(num_signatures, num_observations, num_columns),
+        turns.reshape(num_signatures, num_columns),
+    )
 
 
-def _ambiguities(problem: Problem, state: State, channel: np.ndarray) -> np.ndarray:
-    """Changes (B, U, n, k) of a block's channel that doubtful symbols can mimic.
+def _symbol_ambiguities(problem: Problem, state: State, channel: np.ndarray) -> np.ndarray:
+    """Return the changes (B, U, n, k) of a block's `channel` that uncertain symbols can mimic.
 
-    They are a rotation of each user, and its mixing with the others. The E step's variance counts
-    on more information about them than there is, and these columns have the difference.
+    They are a rotation of each user, and its mixing with each other user. The E step's variance
+    counts on more information about them than there is, and these columns have the difference.
     """
-    layout, statistics = problem.frame.layout, state.statistics
-    num_blocks, reliability = len(layout.sizes), statistics.reliability
-    for_phase = (statistics.phase_reliability / reliability).mean(axis=2)
-    is_weak = for_phase.min(axis=1) < SETTINGS.reliable
-    if not is_weak.any():
+    layout = problem.frame.layout
+    statistics = state.statistics
+    phase_share = (statistics.phase_reliability / statistics.reliability).mean(axis=2)
+    is_uncertain = phase_share.min(axis=1) < SETTINGS.reliable
+    if not is_uncertain.any():
         return np.zeros((*channel.shape, 0))
-    num_groups = min(num_blocks, SETTINGS.max_block_groups)
-    groups = np.eye(num_groups)[np.arange(num_blocks) * num_groups // num_blocks]
-    pilots, lengths = layout.pilot_energy.T, layout.data_energy.T
-    assumed = (pilots + lengths) * reliability.mean(axis=2, keepdims=True)
-    energy, columns = 2 * layout.by_block(abs2(state.channel)) / statistics.noise[:, None, None], []
+    # Neighbouring blocks share a column, so that there are not too many.
+    num_groups = min(layout.num_blocks, SETTINGS.max_block_groups)
+    groups = np.eye(num_groups)[np.arange(layout.num_blocks) * num_groups // layout.num_blocks]
+    columns = []
     for shift in range(layout.num_users):
-        other, its_energy, its_share = (
-            np.roll(x, -shift, axis=1) for x in (channel, energy, statistics.phase_reliability)
-        )
-        # Two users' mixing is seen if either's symbols are.
-        worth = pilots + lengths * np.maximum(statistics.phase_reliability, its_share)
-        real, claimed = ((its_energy * x) @ groups + 1 for x in (worth, assumed))
-        variance = (1 / real - 1 / claimed).clip(0) * is_weak[:, None, None]
-        if shift:  # The pair shares one rotation, of which the stronger user bears less.
-            variance *= (its_energy @ groups) / ((its_energy + energy) @ groups + 1)
-        column = other[..., None] * groups[layout.blocks] * np.sqrt(variance)[:, :, None]
-        columns += [1j * column, column] if shift else [1j * column]
+        variance = _missing_variance(problem, state, shift, groups)
+        variance[~is_uncertain] = 0
+        partner = np.roll(channel, -shift, axis=1)
+        column = partner[..., None] * groups[layout.blocks] * np.sqrt(variance)[:, :, None]
+        columns.append(1j * column)
+        if shift:  # A user's own size is not ambiguous.
+            columns.append(column)
     # Each part of the band can turn on its own, and has only its share of the information.
     num_bands = min(layout.num_nodes, SETTINGS.max_block_groups // num_groups)
     nodes = np.arange(len(layout.ports)) % layout.num_nodes
     bands = np.sqrt(num_bands) * np.eye(num_bands)[nodes * num_bands // layout.num_nodes]
     by_band = np.concatenate(columns, axis=3)[..., None] * bands[:, None]
     return by_band.reshape(*channel.shape, -1)
+
+
+def _missing_variance(problem: Problem, state: State, shift: int, groups: np.ndarray) -> np.ndarray:
+    """Return the variance (B, U, groups) of the share of user u + `shift` in user u's estimate.
+
+    It counts only what the E step's variance v lacks. With a `shift` of 0 it is that of the user's
+    phase. `groups` (blocks, groups) marks the blocks that are taken together.
+    """
+    layout = problem.frame.layout
+    statistics = state.statistics
+    snr = 2 * layout.by_block(abs2(state.channel)) / statistics.noise[:, None, None]
+    partner_snr = np.roll(snr, -shift, axis=1)
+    # Two users' mixing shows if the symbols of either are known.
+    partner_reliability = np.roll(statistics.phase_reliability, -shift, axis=1)
+    reliability = np.maximum(statistics.phase_reliability, partner_reliability)
+    true_energy = layout.pilot_energy.T + layout.data_energy.T * reliability
+    all_energy = layout.pilot_energy.T + layout.data_energy.T
+    assumed_energy = all_energy * statistics.reliability.mean(axis=2, keepdims=True)
+    true_information = (partner_snr * true_energy) @ groups + 1
+    assumed_information = (partner_snr * assumed_energy) @ groups + 1
+    variance = (1 / true_information - 1 / assumed_information).clip(0)
+    if shift:  # The pair shares one rotation, of which the stronger user bears less.
+        variance *= (partner_snr @ groups) / ((partner_snr + snr) @ groups + 1)
+    return variance

@@ -1,8 +1,9 @@
 """The blocks of a frame, stacked so that one NumPy call serves them all."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +20,25 @@ from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 @dataclass(frozen=True)
 class Stack:
-    """K parts of blocks whose `samples` (B, K, M, T) have one shape: pilots, or data.
+    """K parts of blocks that have the same shape. A part is pilots or data on one subcarrier.
 
-    A part is a block on one subcarrier. They are in the order of their `blocks` (K,), and `rows`
-    (K, M) are their cells, as `Layout.on_subcarriers` has them. `outer` (B, K, M, M) is y·yᴴ.
-
-    Pilots have their `pilots` (K, U, T). The same `senders` (S,) send data throughout a stack, and
-    unless they are all users, `known` (K, U, T) holds the blocks' `known_symbols`. `is_active` (U,)
-    marks the users who send anything.
+    Attributes
+    ----------
+    blocks : ndarray, shape (K,)
+        Each part's block, in ascending order.
+    rows : ndarray, shape (K, M)
+        Its cells, as `Layout.on_subcarriers` numbers them.
+    samples, outer : ndarray, shapes (B, K, M, T) and (B, K, M, M)
+        Its samples y, and ``Σ y·yᴴ``.
+    lags : ndarray, shape (K, T)
+        Each sample's time τ from the middle of its block.
+    pilots : ndarray, shape (K, U, T), or None for data
+    senders : ndarray, shape (S,)
+        The users who send data, who are the same throughout a stack.
+    known : ndarray, shape (K, U, T), or None
+        The blocks' `known_symbols`, if only some users send data.
+    is_active : ndarray, shape (U,)
+        Marks the users who send anything.
     """
 
     blocks: np.ndarray
@@ -47,11 +59,19 @@ class Stack:
         totals[:, self.blocks[firsts]] += terms
 
 
-class Frame:
-    """Some trials of `blocks`, whose received pilots were divided by `scale` and whose data not.
+class StackedFrame:
+    """Some `trials` of `blocks`, as stacks of `pilots` and of `data`.
 
-    Each block is divided by its `noise_levels` too, so that all have the same noise. With
-    subcarriers, the `sounding` gives a `first_guess` (B, U, n) of the channel.
+    The received pilots have been divided by the `scale` already, and the data are divided here.
+
+    Attributes
+    ----------
+    noise_levels : ndarray, shape (B, blocks)
+        Each block is divided by these too, so that all have the same noise.
+    first_guess : ndarray, shape (B, U, n)
+        The channel as the `sounding` of a wideband frame has it; otherwise 0.
+    warning_flags : dict
+        The sounding's warnings.
     """
 
     def __init__(
@@ -62,20 +82,27 @@ class Frame:
         trials: slice,
         sounding: Sounding | None = None,
     ) -> None:
-        self.layout, self.doubts = layout, {} if sounding is None else sounding.doubts
-        self.pilots = _stacks(blocks, layout, trials, None)
-        self.data = _stacks(blocks, layout, trials, scale)
-        self.first_guess = np.zeros((len(self), layout.num_users, len(layout.ports)), complex)
+        self.layout = layout
+        self.pilots = _stacks(blocks, layout, trials, data_scale=None)
+        self.data = _stacks(blocks, layout, trials, data_scale=scale)
+        _check_data(blocks, self.data, trials)
+
         self.noise_levels = self._noise_levels()
         if (self.noise_levels != 1).any():
             for stack in self.pilots + self.data:
                 levels = self.noise_levels[:, stack.blocks, None, None]
                 stack.samples[:] /= levels
                 stack.outer[:] /= levels**2
+
+        self.first_guess = np.zeros((len(self), layout.num_users, len(layout.ports)), complex)
+        self.warning_flags: dict[str, Any] = {}
         if sounding is not None:
-            self.first_guess[:] = (
-                np.concatenate(sounding.smooth).T / self.noise_levels[0, layout.blocks]
-            )
+            levels = self.noise_levels[0, layout.blocks]
+            self.first_guess[:] = np.concatenate(sounding.smooth).T / levels
+            self.warning_flags = sounding.warning_flags
+
+    def __len__(self) -> int:
+        return len(self.pilots[0].samples)
 
     def first_channel(self, trials: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return the `first_guess` of some trials, turned by their `offsets` (B, U) to mid-block.
@@ -87,134 +114,161 @@ class Frame:
         return self.first_guess[trials] * phasor(-offsets[..., None] * lags)
 
     def noise_beside_users(self) -> tuple[np.ndarray, np.ndarray]:
-        """The data's energy (B, blocks) in directions that no user takes, and its dof (blocks,)."""
-        energy = np.zeros((len(self), len(self.layout.sizes)))
-        dof = np.zeros(energy.shape[1])
+        """Return the data's energy (B, blocks) beside the users' subspace, and its dof."""
+        energy = np.zeros((len(self), self.layout.num_blocks))
+        dof = np.zeros(self.layout.num_blocks)
         for stack in self.data:
-            size, length = stack.samples.shape[2:]
+            num_chains, length = stack.samples.shape[2:]
             num_users = stack.is_active.sum()
-            if size > num_users and length > 2 * size:
-                stack.add_by_block(energy, np.linalg.eigvalsh(stack.outer)[..., :-num_users].sum(2))
-                np.add.at(dof, stack.blocks, (size - num_users) * (length - num_users))
+            if num_chains > num_users and length > 2 * num_chains:
+                noise_eigenvalues = np.linalg.eigvalsh(stack.outer)[..., :-num_users]
+                stack.add_by_block(energy, noise_eigenvalues.sum(axis=2))
+                np.add.at(dof, stack.blocks, (num_chains - num_users) * (length - num_users))
         return energy, dof
 
-    def __len__(self) -> int:
-        return len(self.pilots[0].samples)
-
-    def _noise_levels(self) -> np.ndarray:
-        """(B, blocks): the noise's deviations where a gain control plainly moves them; else 1."""
-        if len(self.layout.sizes) == 1:
-            return np.ones((len(self), 1))
+    def _noise_of_blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `noise_beside_users`, plus what least squares leaves of the pilots."""
         energy, dof = self.noise_beside_users()
         for stack in self.pilots:
             assert stack.pilots is not None
-            if (spare := stack.samples.shape[3] - self.layout.num_users) > 0:
-                rest = stack.samples - stack.samples @ (np.linalg.pinv(stack.pilots) @ stack.pilots)
-                stack.add_by_block(energy, abs2(rest).sum(axis=(2, 3)))
-                np.add.at(dof, stack.blocks, rest.shape[2] * spare)
+            num_chains, length = stack.samples.shape[2:]
+            num_spare = length - self.layout.num_users
+            if num_spare > 0:
+                projector = np.linalg.pinv(stack.pilots) @ stack.pilots
+                residual = stack.samples - stack.samples @ projector
+                stack.add_by_block(energy, abs2(residual).sum(axis=(2, 3)))
+                np.add.at(dof, stack.blocks, num_chains * num_spare)
+        return energy, dof
+
+    def _noise_levels(self) -> np.ndarray:
+        """Return the blocks' relative noise amplitudes (B, blocks), which a gain control moves.
+
+        They are 1 unless they differ by more than chance, and are shrunk by the share of chance.
+        """
+        num_blocks = self.layout.num_blocks
+        if num_blocks == 1:
+            return np.ones((len(self), 1))
+        energy, dof = self._noise_of_blocks()
         if not dof.all():
             return np.ones(energy.shape)
-        logs = np.log(energy / dof + SETTINGS.noise_free)
-        logs -= logs.mean(axis=1, keepdims=True)
-        chance = np.expm1(1 / dof) + SETTINGS.noise_ripple**2
-        ratio = (logs**2 / chance).sum(axis=1, keepdims=True) / (len(dof) - 1)
-        is_evident = is_significant(ratio / MODEL_MARGIN, (len(dof) - 1) / 2)
-        return np.exp(is_evident * logs * (1 - 1 / np.maximum(ratio, 1)) / 2)
+        log_powers = np.log(energy / dof + SETTINGS.noise_free)
+        log_powers -= log_powers.mean(axis=1, keepdims=True)
+        chance_variance = np.expm1(1 / dof) + SETTINGS.noise_ripple**2
+        ratio = (log_powers**2 / chance_variance).sum(axis=1, keepdims=True) / (num_blocks - 1)
+        is_evident = is_significant(ratio / MODEL_MARGIN, (num_blocks - 1) / 2)
+        shrinkage = 1 - 1 / np.maximum(ratio, 1)
+        return np.where(is_evident, np.exp(log_powers * shrinkage / 2), 1.0)
+
+
+class _Parts(NamedTuple):
+    """K parts of one block: the fields of a `Stack`, and the `symbols` (K, U, T) sent."""
+
+    blocks: np.ndarray
+    rows: np.ndarray
+    lags: np.ndarray
+    symbols: np.ndarray
+    samples: np.ndarray
 
 
 def _stacks(
-    blocks: list[Block], layout: Layout, trials: slice, scale: np.ndarray | None
+    blocks: list[Block], layout: Layout, trials: slice, data_scale: np.ndarray | None
 ) -> list[Stack]:
-    """Stack the blocks' pilots, or with a `scale` their data."""
-    is_data, grid = scale is not None, layout.subcarriers
-    width = len(grid.frequencies)
-    groups: dict[tuple[Any, ...], list[tuple[np.ndarray, ...]]] = {}
+    """Stack the blocks' pilots; or with a `data_scale` (trials,), their data divided by it."""
+    is_data = data_scale is not None
+    num_subcarriers = len(layout.subcarriers.frequencies)
+    by_kind: dict[tuple[Any, ...], list[_Parts]] = defaultdict(list)
     for index, block in enumerate(blocks):
-        source = block.data if is_data else block.received_pilots
-        if source is None:
+        received = block.data if is_data else block.received_pilots
+        if received is None:
             continue
-        lags = (layout.data_lags if is_data else layout.pilot_lags)[index]
-        rows = (layout.first_rows[index] + np.arange(len(block.ports))) * width
+        lags = layout.data_lags[index] if is_data else layout.pilot_lags[index]
         frequencies = block.data_frequencies if is_data else block.pilot_frequencies
         symbols = data_symbols(block) if is_data else block.pilots
-        for senders, places, columns in _parts(grid, frequencies, symbols):
-            samples = source[trials][:, :, columns].swapaxes(1, 2)
-            sent = symbols[:, columns].swapaxes(0, 1)
-            part = (
-                np.full(len(places), index),
-                places[:, None] + rows,
-                lags[columns],
-                sent,
-                samples,
+        first_cells = (layout.first_rows[index] + np.arange(len(block.ports))) * num_subcarriers
+        for senders, subcarriers, columns in _split(layout.subcarriers, frequencies, symbols):
+            parts = _Parts(
+                blocks=np.full(len(subcarriers), index),
+                rows=subcarriers[:, None] + first_cells,
+                lags=lags[columns],
+                symbols=symbols[:, columns].swapaxes(0, 1),
+                samples=received[trials][:, :, columns].swapaxes(1, 2),
             )
-            groups.setdefault((senders, *samples.shape[2:]), []).append(part)
-    stacks = []
-    for (senders, *_), parts in groups.items():
-        *described, sources = zip(*parts, strict=True)
-        owners, rows, lags, sent = map(np.concatenate, described)
-        samples = np.ascontiguousarray(np.concatenate(sources, axis=1, dtype=complex))
-        with np.errstate(all="ignore"):
-            if scale is not None:
-                samples *= 1 / scale[trials, None, None, None]
-            outer = np.vecdot(samples[:, :, None], samples[:, :, :, None])
-        stack = Stack(
-            blocks=owners,
-            rows=rows,
-            samples=samples,
-            outer=outer,
-            lags=lags,
-            pilots=None if is_data else sent,
-            senders=np.array(senders, dtype=int),
-            known=sent if 0 < len(senders) < layout.num_users else None,
-            is_active=(sent != 0).any(axis=(0, 2)),
-        )
-        stacks.append(stack)
-    if is_data:
-        _check_data(blocks, stacks, trials)
-    return stacks
+            by_kind[senders, parts.samples.shape[2:]].append(parts)
+    scale = None if data_scale is None else data_scale[trials]
+    return [_stack(parts, senders, scale) for (senders, _), parts in by_kind.items()]
 
 
-def _parts(
-    grid: Subcarriers, frequencies: np.ndarray | None, symbols: np.ndarray
+def _stack(parts: list[_Parts], senders: tuple[int, ...], data_scale: np.ndarray | None) -> Stack:
+    """Join `parts` that have the same shape and the same `senders` of data."""
+    symbols = np.concatenate([part.symbols for part in parts])
+    samples = np.concatenate([part.samples for part in parts], axis=1, dtype=complex)
+    samples = np.ascontiguousarray(samples)
+    with np.errstate(all="ignore"):  # `_check_data` reports data that are not finite.
+        if data_scale is not None:
+            samples *= 1 / data_scale[:, None, None, None]
+        outer = np.vecdot(samples[:, :, None], samples[:, :, :, None])
+    num_users = symbols.shape[1]
+    return Stack(
+        blocks=np.concatenate([part.blocks for part in parts]),
+        rows=np.concatenate([part.rows for part in parts]),
+        samples=samples,
+        outer=outer,
+        lags=np.concatenate([part.lags for part in parts]),
+        pilots=symbols if data_scale is None else None,
+        senders=np.array(senders, dtype=int),
+        known=symbols if 0 < len(senders) < num_users else None,
+        is_active=(symbols != 0).any(axis=(0, 2)),
+    )
+
+
+def _split(
+    band: Subcarriers, frequencies: np.ndarray | None, symbols: np.ndarray
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, Any]]:
     """Split a block's columns by who sends data in them, and then as `_by_subcarrier` does.
 
-    Each part comes with those senders, whose `symbols` (U, T) are NaN.
+    Each yield starts with those senders, whose `symbols` (U, T) are NaN.
     """
     is_data = np.isnan(symbols)
     if (is_data == is_data[:, :1]).all():
-        for places, columns in _by_subcarrier(grid, frequencies):
-            yield tuple(np.flatnonzero(is_data[:, :1]).tolist()), places, columns
+        senders = tuple(np.flatnonzero(is_data[:, :1]).tolist())
+        for subcarriers, columns in _by_subcarrier(band, frequencies):
+            yield senders, subcarriers, columns
         return
     patterns, kinds = np.unique(is_data, axis=1, return_inverse=True)
     for kind, is_sender in enumerate(patterns.T):
         senders = tuple(np.flatnonzero(is_sender).tolist())
         chosen = np.flatnonzero(kinds.ravel() == kind)
-        own_frequencies = None if frequencies is None else frequencies[chosen]
-        for places, columns in _by_subcarrier(grid, own_frequencies):
-            yield senders, places, chosen[columns]
+        chosen_frequencies = None if frequencies is None else frequencies[chosen]
+        for subcarriers, columns in _by_subcarrier(band, chosen_frequencies):
+            yield senders, subcarriers, chosen[columns]
 
 
 def _by_subcarrier(
-    grid: Subcarriers, frequencies: np.ndarray | None
+    band: Subcarriers, frequencies: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield subcarriers (K,) that have equally many of the columns, and those columns (K, T)."""
-    if frequencies is None or not grid.has_delays:
-        yield np.zeros(1, dtype=int), None
+    if frequencies is None or not band.has_delays:
+        # As an index this takes all columns as one row, and spares a copy of the samples.
+        yield np.zeros(1, dtype=int), np.newaxis
         return
-    places = np.searchsorted(grid.frequencies, frequencies)
-    order, counts = np.argsort(places, kind="stable"), np.bincount(places)
+    subcarrier_of_column = np.searchsorted(band.frequencies, frequencies)
+    sorted_columns = np.argsort(subcarrier_of_column, kind="stable")
+    counts = np.bincount(subcarrier_of_column)
+    starts = np.cumsum(counts) - counts
     for length in np.unique(counts[counts > 0]):
-        own = np.flatnonzero(counts == length)
-        yield own, order[(np.cumsum(counts) - counts)[own, None] + np.arange(length)]
+        subcarriers = np.flatnonzero(counts == length)
+        yield subcarriers, sorted_columns[starts[subcarriers, None] + np.arange(length)]
 
 
 def _check_data(blocks: list[Block], stacks: list[Stack], trials: slice) -> None:
+    """Refuse data that are not finite, are all zero, or are on another scale than the pilots."""
     energy = np.zeros((len(blocks[0].received_pilots[trials]), len(blocks)))
     for stack in stacks:
         stack.add_by_block(energy, np.einsum("bkii->bk", stack.outer).real)
-    for trial, index in np.argwhere(~(np.isfinite(energy) & (energy > 0))):
-        if (data := blocks[index].data) is not None:
+    is_sound = np.isfinite(energy) & (energy > 0)
+    for trial, index in np.argwhere(~is_sound):
+        data = blocks[index].data
+        if data is not None:
             checked_peak(data, trials.start + trial)
             raise ValueError(
                 "data and received_pilots differ vastly in size: give both on one scale."

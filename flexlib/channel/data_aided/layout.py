@@ -10,66 +10,100 @@ from flexlib.support.batching import abs2
 
 
 class Layout:
-    """An observation is one RF chain in one block, at one node of the `subcarriers`.
+    """The n observations of a frame. Each is one RF chain in one block, at one node of the band.
 
-    There are n, each with its port, block, chain, time and frequency. A block's energies, lengths
-    and levers are those of one observation. Times count from the frame's `centre`, lags from each
-    block's middle, and frequencies from the middle of the band. Blocks without times are taken to
-    have their data symbols in a row, which is enough to notice a turning phase.
+    The nodes run fastest, and then the chains. A block's energy is shared evenly by its nodes, so
+    every sum over symbols below is that of one observation.
 
-    `pilot_energy`, `data_energy` and `pilot_lever` are (blocks, U), and `data_lever` (U, blocks).
-    A pilot under another user's data counts with the data.
+    Attributes
+    ----------
+    ports, blocks, chains : ndarray, shape (n,)
+        Each observation's port, block and RF chain.
+    times, frequencies, node_weights : ndarray, shape (n,)
+        The middle of its block, counted from the frame's `centre`; its frequency from the middle of
+        the band; and its share of the subcarriers, with a mean of 1.
+    block_sizes, first_rows : ndarray, shape (blocks,)
+        The number of chains in each block, and in all blocks before it.
+    data_lengths : ndarray, shape (blocks,)
+        The number of data symbols.
+    pilot_energy, data_energy : ndarray, shape (blocks, U)
+        ``Σ|s|²`` of each user. A pilot under another user's data counts with the data.
+    pilot_lags, data_lags : list of ndarray
+        Each symbol's time τ from the middle of its block.
+    pilot_time_moments, data_time_moments : ndarray, shape (U, blocks)
+        ``Σ τ²·|s|²``, which says how well a block shows a frequency offset.
+    pilot_dof, data_dof : int
+        The number of samples that least squares leaves of the pilots, and that the data have.
+    is_timed : bool
+        Whether the blocks have times. Otherwise their data symbols are taken to follow each other,
+        which is enough to notice a turning phase.
+    centre, span : float
+        The frame's middle and its length, in symbols.
     """
 
     def __init__(self, blocks: list[Block], subcarriers: Subcarriers = CARRIER_ONLY) -> None:
-        self._blocks, self.subcarriers = blocks, subcarriers
-        nodes = subcarriers.nodes
-        self.num_nodes = count = len(nodes)
-        self.sizes = np.array([len(block.ports) for block in blocks])
-        self.first_rows = np.cumsum(self.sizes) - self.sizes
-        self.ports = np.concatenate([block.ports for block in blocks]).repeat(count)
-        self.blocks = np.repeat(np.arange(len(blocks)), self.sizes * count)
-        self.chains = np.arange(len(self.ports)) // count - self.first_rows[self.blocks]
-        self.frequencies = np.tile(nodes - (nodes[0] + nodes[-1]) / 2, self.sizes.sum())
-        self.node_weights = np.tile(subcarriers.weights, self.sizes.sum())
+        self._frame = blocks
+        self.subcarriers = subcarriers
+        self.num_blocks = len(blocks)
         self.num_users = len(blocks[0].pilots)
-        self.pilot_energy = np.array([abs2(block.pilots).sum(axis=1) for block in blocks]) / count
-        lengths = np.array([0 if b.data is None else b.data.shape[2] for b in blocks])
-        self.lengths = lengths / count
-        # Where the data were dropped, their known symbols remain to tell the allocation.
-        data_powers = [
-            _powers(data_symbols(b)[:, :n]) for b, n in zip(blocks, lengths, strict=True)
-        ]
-        self.data_energy = np.array([powers.sum(axis=1) for powers in data_powers]) / count
-        # What least squares leaves of the pilots, and of all symbols. Interpolation leaves none.
-        self.pilot_dof = sum(len(b.ports) * (b.pilots.shape[1] - self.num_users) for b in blocks)
-        self.pilot_dof *= not subcarriers.has_delays
-        self.data_dof = int(self.sizes @ lengths)
+        self.num_nodes = len(subcarriers.nodes)
+        self.block_sizes = np.array([len(block.ports) for block in blocks])
+        self.num_chains = int(self.block_sizes.max())
+        self.first_rows = np.cumsum(self.block_sizes) - self.block_sizes
+
+        num_visits = self.block_sizes.sum()
+        self.ports = np.concatenate([block.ports for block in blocks]).repeat(self.num_nodes)
+        self.blocks = np.repeat(np.arange(len(blocks)), self.block_sizes * self.num_nodes)
+        self.chains = np.arange(len(self.ports)) // self.num_nodes - self.first_rows[self.blocks]
+        nodes = subcarriers.nodes
+        self.frequencies = np.tile(nodes - (nodes[0] + nodes[-1]) / 2, num_visits)
+        self.node_weights = np.tile(subcarriers.weights, num_visits)
+
         self.is_timed = blocks[0].pilot_times is not None
-        times = [_times_of(block, length) for block, length in zip(blocks, lengths, strict=True)]
-        middles = np.array([np.concatenate(own).mean() for own in times])
-        self.pilot_lags, self.data_lags = (
-            [own[part] - middle for own, middle in zip(times, middles, strict=True)]
-            for part in (0, 1)
-        )
-        everything = np.concatenate([part for own in times for part in own])
-        self.centre, self.span = (everything.min() + everything.max()) / 2, np.ptp(everything) + 1
+        pilot_times = [_pilot_times(block) for block in blocks]
+        data_times = [_data_times(block) for block in blocks]
+        block_times = [np.concatenate(pair) for pair in zip(pilot_times, data_times, strict=True)]
+        middles = np.array([times.mean() for times in block_times])
+        self.pilot_lags = [t - middle for t, middle in zip(pilot_times, middles, strict=True)]
+        self.data_lags = [t - middle for t, middle in zip(data_times, middles, strict=True)]
+        all_times = np.concatenate(block_times)
+        self.centre = (all_times.min() + all_times.max()) / 2
+        self.span = np.ptp(all_times) + 1
         self.times = (middles - self.centre)[self.blocks]
-        # The sums of squared lags, which say how well a block shows an offset.
-        pairs = zip(blocks, self.pilot_lags, strict=True)
-        self.pilot_lever = np.array([abs2(b.pilots) @ lags**2 for b, lags in pairs]) / count
-        of_data = zip(data_powers, self.data_lags, strict=True)
-        self.data_lever = np.array([powers @ lags**2 for powers, lags in of_data]).T / count
+
+        pilot_powers = [abs2(block.pilots) for block in blocks]
+        # A block whose data were dropped still has known symbols, which tell the allocation.
+        data_powers = [_powers(data_symbols(block)[:, : _num_data(block)]) for block in blocks]
+        self.pilot_energy = self._energies(pilot_powers)
+        self.data_energy = self._energies(data_powers)
+        self.pilot_time_moments = self._time_moments(pilot_powers, self.pilot_lags)
+        self.data_time_moments = self._time_moments(data_powers, self.data_lags)
+
+        num_data = np.array([_num_data(block) for block in blocks])
+        num_spare_pilots = np.array([block.pilots.shape[1] for block in blocks]) - self.num_users
+        self.data_lengths = num_data / self.num_nodes
+        self.data_dof = int(self.block_sizes @ num_data)
+        # Interpolation over frequency uses up the spare pilots.
+        self.pilot_dof = 0 if subcarriers.has_delays else int(self.block_sizes @ num_spare_pilots)
+
+    def _energies(self, powers: list[np.ndarray]) -> np.ndarray:
+        """Sum each block's `powers` (U, T) over its symbols, to (blocks, U)."""
+        return np.array([of_block.sum(axis=1) for of_block in powers]) / self.num_nodes
+
+    def _time_moments(self, powers: list[np.ndarray], lags: list[np.ndarray]) -> np.ndarray:
+        """Sum each block's `powers` (U, T) times its squared `lags` (T,), to (U, blocks)."""
+        moments = [of_block @ tau**2 for of_block, tau in zip(powers, lags, strict=True)]
+        return np.array(moments).T / self.num_nodes
 
     @cached_property
     def narrowband(self) -> "Layout":
-        """With one observation for each chain in each block."""
-        return Layout(self._blocks) if self.subcarriers.has_delays else self
+        """Return the layout with one observation for each chain in each block."""
+        return Layout(self._frame) if self.subcarriers.has_delays else self
 
     @cached_property
     def mean_pilot_lags(self) -> np.ndarray:
         """Return the lag (blocks, U) of each user's pilots, averaged by their energy."""
-        pairs = zip(self._blocks, self.pilot_lags, strict=True)
+        pairs = zip(self._frame, self.pilot_lags, strict=True)
         totals = np.array([abs2(block.pilots) @ lags for block, lags in pairs])
         return totals / self.num_nodes / self.pilot_energy
 
@@ -79,12 +113,12 @@ class Layout:
 
         It is 0 outside the user's allocation, and 1 throughout if all users send data alike.
         """
-        coverage = np.ones((len(self._blocks), self.num_users, self.num_nodes))
-        for index, block in enumerate(self._blocks):
+        coverage = np.ones((self.num_blocks, self.num_users, self.num_nodes))
+        for index, block in enumerate(self._frame):
             if self.subcarriers.has_delays and block.known_symbols is not None:
                 energies = _energies_at_nodes(block, self.subcarriers)
                 coverage[index] = energies / energies.max(axis=1, keepdims=True)
-        return np.hstack(list(coverage.repeat(self.sizes, axis=0)))
+        return np.hstack(list(coverage.repeat(self.block_sizes, axis=0)))
 
     @cached_property
     def band_shares(self) -> np.ndarray:
@@ -92,26 +126,31 @@ class Layout:
         return self.by_block(self.coverage * self.node_weights) / self.by_block(self.node_weights)
 
     def coverage_at_targets(self) -> np.ndarray:
-        """Return each user's best `coverage` in any block (targets, U)."""
-        grid = self.subcarriers
+        """Return each user's best `coverage` in any block, as (targets, U)."""
+        targets = self.subcarriers.targets
+        nodes = self.subcarriers.nodes
         at_nodes = self.coverage.reshape(self.num_users, -1, self.num_nodes).max(axis=1)
-        return np.transpose([np.interp(grid.targets, grid.nodes, own) for own in at_nodes])
+        return np.transpose([np.interp(targets, nodes, of_user) for of_user in at_nodes])
 
     def weights(self, with_data: bool) -> np.ndarray:
-        """Each observation's share of the symbols' energy, with a mean of 1."""
-        energy = (self.pilot_energy + with_data * self.data_energy).mean(axis=1)[self.blocks]
+        """Return each observation's share (n,) of the symbols' energy, with a mean of 1."""
+        by_user = self.pilot_energy + self.data_energy if with_data else self.pilot_energy
+        energy = by_user.mean(axis=1)[self.blocks]
         return self.node_weights * energy / energy.mean()
 
     def by_block(self, values: np.ndarray) -> np.ndarray:
-        """Sums (..., blocks) of `values` (..., n)."""
+        """Sum `values` (..., n) over the observations of each block, to (..., blocks)."""
         return np.add.reduceat(values, self.first_rows * self.num_nodes, axis=-1)
 
     def on_subcarriers(self, channel: np.ndarray) -> np.ndarray:
-        """From (B, U, n) to (B, cells, U), where a cell is a chain in a block on a subcarrier."""
+        """Interpolate a `channel` (B, U, n) to (B, cells, U).
+
+        A cell is one chain in one block, on one of the subcarriers in use.
+        """
         return self.subcarriers.from_nodes(channel).mT
 
     def on_nodes(self, sums: np.ndarray) -> np.ndarray:
-        """The adjoint of `on_subcarriers`."""
+        """Gather `sums` (B, cells, U) at the nodes, by the adjoint of `on_subcarriers`."""
         return self.subcarriers.to_nodes(sums.mT)
 
 
@@ -119,8 +158,11 @@ def data_symbols(block: Block) -> np.ndarray:
     """Return what each user sent in the data snapshots (U, T), with NaN for its data."""
     if block.known_symbols is not None:
         return block.known_symbols
-    length = 0 if block.data is None else block.data.shape[2]
-    return np.full((len(block.pilots), length), np.nan)
+    return np.full((len(block.pilots), _num_data(block)), np.nan)
+
+
+def _num_data(block: Block) -> int:
+    return 0 if block.data is None else block.data.shape[2]
 
 
 def _powers(symbols: np.ndarray) -> np.ndarray:
@@ -128,22 +170,31 @@ def _powers(symbols: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(symbols), 1, abs2(symbols))
 
 
-def _energies_at_nodes(block: Block, grid: Subcarriers) -> np.ndarray:
+def _energies_at_nodes(block: Block, subcarriers: Subcarriers) -> np.ndarray:
     """Return the energy (U, nodes) that each user sent on a subcarrier near each node."""
     frequencies = np.r_[block.pilot_frequencies, block.data_frequencies]
-    places = np.searchsorted(grid.frequencies, frequencies)
+    places = np.searchsorted(subcarriers.frequencies, frequencies)
     powers = _powers(np.hstack([block.pilots, data_symbols(block)]))
-    by_subcarrier = np.array([np.bincount(places, own, len(grid.frequencies)) for own in powers])
-    nearness = abs2(grid.expansion)
+    num_subcarriers = len(subcarriers.frequencies)
+    by_subcarrier = np.array([np.bincount(places, of_user, num_subcarriers) for of_user in powers])
+    nearness = abs2(subcarriers.expansion)
     return by_subcarrier @ nearness / nearness.sum(axis=0)
 
 
-def _times_of(block: Block, length: int) -> tuple[np.ndarray, np.ndarray]:
-    if block.pilot_times is not None:
-        return block.pilot_times, block.data_times if length else np.zeros(0)  # type: ignore[return-value]
-    ranks = np.arange(length)
-    if length and block.data_frequencies is not None:  # Each subcarrier has a row of its own.
+def _pilot_times(block: Block) -> np.ndarray:
+    """Return the pilots' times. A block without times has them all in its middle, at 0."""
+    return np.zeros(block.pilots.shape[1]) if block.pilot_times is None else block.pilot_times
+
+
+def _data_times(block: Block) -> np.ndarray:
+    """Return the data's times. A block without times has one symbol after another, around 0."""
+    if block.data is None:
+        return np.zeros(0)
+    if block.data_times is not None:
+        return block.data_times
+    ranks = np.arange(_num_data(block))
+    if block.data_frequencies is not None:  # The count starts again on each subcarrier.
         order = np.argsort(block.data_frequencies, kind="stable")
-        ranked = block.data_frequencies[order]
-        ranks[order] = ranks - np.searchsorted(ranked, ranked)
-    return np.zeros(block.pilots.shape[1]), ranks - ranks.max(initial=0) / 2
+        ascending = block.data_frequencies[order]
+        ranks[order] = ranks - np.searchsorted(ascending, ascending)
+    return ranks - ranks.max(initial=0) / 2

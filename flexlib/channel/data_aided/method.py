@@ -7,12 +7,12 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.data_aided.detection import Detector, Search
-from flexlib.channel.data_aided.findings import findings
-from flexlib.channel.data_aided.frame import Frame
+from flexlib.channel.data_aided.findings import to_estimate
+from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem
-from flexlib.channel.data_aided.options import effects_not_sought, path_effects, radio_options
+from flexlib.channel.data_aided.options import check_effects
 from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
 from flexlib.channel.result import ChannelEstimate
@@ -27,9 +27,10 @@ from flexlib.support.batching import Stopwatch, join_trials, slices
 from flexlib.support.checks import check_count, check_flag
 from flexlib.support.method import Method, Workload
 
-# Few trials take many steps, and the more share a pass, the less each step costs. Samples count for
-# less than other values, as they are only ever worked on in pieces.
-_VALUES_PER_PASS, _SAMPLES_PER_VALUE = 2**19, 4
+# Few trials take many steps, and the more share a pass, the less each step costs.
+_VALUES_PER_PASS = 2**19
+# Samples count for less than other values, as they are only ever worked on in pieces.
+_SAMPLES_PER_VALUE = 4
 
 
 def data_aided(
@@ -47,7 +48,7 @@ def data_aided(
     near_field: bool | str = "auto",
     doppler: bool | str = "auto",
 ) -> ChannelEstimate:
-    """Semi-blind expectation maximisation on a specular-plus-diffuse channel.
+    """Estimate a specular-plus-diffuse channel by semi-blind expectation maximisation.
 
     It maximises the log marginal likelihood of ``y = Σ_u exp(X·θ)·h_u·s_u + noise``, in which the
     data symbols s, the channels h and the radio's impairments θ are all unknown. docs/data-aided.md
@@ -85,21 +86,21 @@ def data_aided(
     Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
     Parameters: Models and Algorithms, TU Ilmenau, 2005.
     """
-    points = user_alphabets(modulation, len(blocks[0].pilots))
+    alphabets = user_alphabets(modulation, len(blocks[0].pilots))
     max_iterations = check_count("max_iterations", max_iterations)
     if not check_flag("use_data", use_data):
         blocks = [changed(block, data=None) for block in blocks]
-    blocks, points, power = _on_unit_power(blocks, points)
+    blocks, alphabets, symbol_powers = _on_unit_power(blocks, alphabets)
     blocks, scale = normalised(blocks)
+
     sounding = sound(blocks) if is_wideband(blocks) else None
     modes = ONE_MODE if sounding is None else sounding.modes
     layout = Layout(blocks, modes.subcarriers)
     visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths, modes)
-    told = radio_options(layout, len(scale), frequency_offsets, chain_gains, block_gains)
-    effects = path_effects(layout, visited, near_field, doppler)
-    not_sought = effects_not_sought(
+    options = check_effects(
         layout,
         visited,
+        num_trials=len(scale),
         frequency_offsets=frequency_offsets,
         chain_gains=chain_gains,
         block_gains=block_gains,
@@ -107,42 +108,69 @@ def data_aided(
         doppler=doppler,
     )
 
-    detector = Detector(points, layout.num_users) if layout.data_dof else None
-    radio = RadioModel(layout, *(option.switch for option in told))
-    ports, times = layout.narrowband.ports, layout.narrowband.times
-    field = FieldModel(visited, ports, layout.weights(True), effects, times, -layout.centre)
+    detector = Detector(alphabets, layout.num_users) if layout.data_dof else None
+    radio = RadioModel(layout, options.offsets.switch, options.chains.switch, options.blocks.switch)
+    field = FieldModel(
+        visited,
+        ports=layout.narrowband.ports,
+        weights=layout.weights(with_data=True),
+        effects=options.of_paths,
+        times=layout.narrowband.times,
+        now=-layout.centre,
+    )
     # The offsets get the first claim on a rotation, as they also follow it within the blocks.
-    steady = replace(field, weights=layout.weights(False), effects=effects | {"doppler": False})
-    per_user = max(len(array), len(visited.grid.points), len(field.band.directions))
-    size = max(SETTINGS.num_hypotheses * layout.num_users * per_user, radio.design.size // 2)
-    size, parts = max(size, layout.data_dof // _SAMPLES_PER_VALUE), []
-    for trials in slices(len(scale), _VALUES_PER_PASS // size):
+    pilot_field = replace(
+        field, weights=layout.weights(with_data=False), effects=field.effects | {"doppler": False}
+    )
+
+    estimates = []
+    for trials in slices(len(scale), _trials_per_pass(field, radio)):
         watch = Stopwatch()
         with watch.stage("calibration"):
-            frame = Frame(blocks, layout, scale, trials, sounding)
+            frame = StackedFrame(blocks, layout, scale, trials, sounding)
             noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited, sounding)
+        all_dof = dof + layout.data_dof
         problem = Problem(
-            frame, detector, field, radio, dof + layout.data_dof, watch, not_sought=not_sought
+            frame, detector, field, radio, all_dof, watch, not_sought=options.not_sought
         )
-        pilots = Problem(frame, None, steady, radio, dof, watch, is_start=True)
-        offsets, gains, of_blocks = (option.value[trials] for option in told)
-        ideal = radio.coherent.ideal(offsets, gains, of_blocks / frame.noise_levels[:, None])
-        fit, offset_doubt = best_fit(problem, pilots, ideal, noise, max_iterations)
+        pilots = Problem(frame, None, pilot_field, radio, dof, watch, is_start=True)
+        ideal = radio.coherent.ideal(
+            options.offsets.value[trials],
+            options.chains.value[trials],
+            options.blocks.value[trials] / frame.noise_levels[:, None],
+        )
+        fit, offset_risk = best_fit(problem, pilots, ideal, noise, max_iterations)
         with watch.stage("extraction"):
-            parts.append(findings(problem, fit, offset_doubt, scale[trials], power))
-    return join_trials(parts)
+            estimates.append(to_estimate(problem, fit, offset_risk, scale[trials], symbol_powers))
+    return join_trials(estimates)
+
+
+def _trials_per_pass(field: FieldModel, radio: RadioModel) -> int:
+    """Return how many trials are fitted together, so that their largest array fits the cache."""
+    visited = field.visited
+    layout = radio.layout
+    per_hypothesis = max(len(visited.array), len(visited.grid.points), len(field.band.directions))
+    of_fields = SETTINGS.num_hypotheses * layout.num_users * per_hypothesis
+    of_radio = radio.design.size // 2
+    of_samples = layout.data_dof // _SAMPLES_PER_VALUE
+    return _VALUES_PER_PASS // max(of_fields, of_radio, of_samples)
 
 
 def _first_noise(
-    frame: Frame, blocks: list[Block], visited: VisitedPorts, sounding: Sounding | None
+    frame: StackedFrame, blocks: list[Block], visited: VisitedPorts, sounding: Sounding | None
 ) -> tuple[np.ndarray, float]:
-    """And its degrees of freedom. With no pilot to spare, the data may have directions to spare."""
+    """Return a first estimate of the noise variance (B,), and its degrees of freedom.
+
+    It comes from the pilots. If none is spare, it comes from the data, in the directions that no
+    user takes.
+    """
     if sounding is not None:
         return sounding.noise / np.mean(frame.noise_levels**2, axis=1), sounding.dof
     if not frame.layout.pilot_dof:
-        energy, dof = frame.noise_beside_users()
-        if total := dof.sum():
-            return np.maximum(energy.sum(axis=1) / total, SETTINGS.noise_floor), total
+        energies, dofs = frame.noise_beside_users()
+        dof = dofs.sum()
+        if dof:
+            return np.maximum(energies.sum(axis=1) / dof, SETTINGS.noise_floor), dof
     levelled = [
         changed(block, received_pilots=block.received_pilots / level[:, None, None])
         for block, level in zip(blocks, frame.noise_levels.T, strict=True)
@@ -151,25 +179,26 @@ def _first_noise(
 
 
 def _on_unit_power(
-    blocks: list[Block], points: list[np.ndarray] | None
+    blocks: list[Block], alphabets: list[np.ndarray] | None
 ) -> tuple[list[Block], list[np.ndarray] | None, np.ndarray]:
-    """Scale each user's symbols so that its alphabet has unit power, and return the powers (U,).
+    """Scale each user's symbols so that its alphabet has unit power, as the detectors assume.
 
-    The detectors take symbols of unit power, so an alphabet's scale goes into the channel.
+    Returns the scaled blocks and alphabets, and the powers (U,) that went into the channel.
     """
-    powers = np.array([mean_power(own) for own in points or []])
-    if points is None or np.allclose(powers, 1, rtol=0):
-        return blocks, points, np.ones(len(blocks[0].pilots))
-    sizes = np.sqrt(powers)[:, None]
-    scaled = [changed(block, pilots=block.pilots / sizes) for block in blocks]
-    for block in scaled:
+    powers = np.array([mean_power(points) for points in alphabets or []])
+    if alphabets is None or np.allclose(powers, 1, rtol=0):
+        return blocks, alphabets, np.ones(len(blocks[0].pilots))
+    amplitudes = np.sqrt(powers)[:, None]
+    scaled_blocks = [changed(block, pilots=block.pilots / amplitudes) for block in blocks]
+    for block in scaled_blocks:
         if block.known_symbols is not None:
-            block.known_symbols = block.known_symbols / sizes
-    return scaled, [own / size for own, size in zip(points, sizes, strict=True)], powers
+            block.known_symbols = block.known_symbols / amplitudes
+    scaled_alphabets = [points / size for points, size in zip(alphabets, amplitudes, strict=True)]
+    return scaled_blocks, scaled_alphabets, powers
 
 
 def _cost(work: Workload) -> float:
-    """At low SNR or on an imperfect radio, where it iterates longest."""
+    """Return the CPU seconds of a trial that iterates long, as at a low SNR."""
     search = Search(user_alphabets(work.modulation, work.num_users), work.num_users)
     levels = work.num_users if search.vectors is None else 1
     return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * search.depth * levels

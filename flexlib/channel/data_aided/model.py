@@ -1,37 +1,48 @@
 """The model of a frame, the state of its estimate, and the objective that judges it.
 
-For chain m at symbol i of block b, ::
+By equations (1) and (2) of docs/data-aided.md, observation n receives at symbol i ::
 
-    y[m, i] = Σ_u exp(X·θ)[u, m, i] · h_u(x[m, b], t[b]) · s_u[i] + noise,
-    h_u = specular paths + a diffuse field + a white part.
+    y[n, i] = Σᵤ exp(Xᵤ[n]·θ) · hᵤ[n] · exp(2jπ·fᵤ·τᵢ) · sᵤ[i] + noise,
+    hᵤ = specular paths + a diffuse field + a white part.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.channel.data_aided.acceleration import Progress
+from flexlib.channel.data_aided.acceleration import EmProgress
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.channel.data_aided.expectation import Statistics
-from flexlib.channel.data_aided.frame import Frame
+from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import Radio, RadioModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
-from flexlib.fitting.selection import diffuse_field, select_fields
-from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import Stopwatch, abs2, take, with_rows
 
 
 @dataclass(frozen=True)
 class Problem:
-    """All that stays fixed. Without a `detector`, only the pilots count.
+    """All that stays fixed while a frame is fitted.
 
-    `noise_dof` is that of the estimate of the noise. A fit that `is_start` is a quick one.
-    `not_sought` names the effects that are taken to be absent, as the layout cannot show them.
-    `port_risk` is the chance that the ports' own gains vary by more than the M step allows for. It
-    is even during the search, and small in the final test.
+    Attributes
+    ----------
+    frame, detector
+        The samples y, and the detector of their symbols s. Without one, only the pilots count.
+    field, radio
+        The models of each user's channel h, and of the radio's gains ``exp(X·θ)``.
+    noise_dof
+        The degrees of freedom of the noise's estimate.
+    watch
+        It adds up the time of each stage.
+    is_start
+        Whether the fit only starts EM, and so may be a quick one.
+    not_sought
+        The effects that are taken to be absent, as the layout cannot show them.
+    port_risk
+        The chance that the ports' own gains vary by more than the M step allows for. It is even
+        during the search, and small in the final test.
     """
 
-    frame: Frame
+    frame: StackedFrame
     detector: Detector | None
     field: FieldModel
     radio: RadioModel
@@ -43,12 +54,12 @@ class Problem:
 
     @property
     def is_anchored(self) -> bool:
-        """Whether ports are visited again often enough to tie all the blocks' gains together."""
+        """Tell whether ports are visited again often enough to tie all blocks' gains together."""
         num_revisits = len(self.field.ports) - len(self.field.visited.ports)
-        return num_revisits >= len(self.frame.layout.sizes) - 1
+        return num_revisits >= self.frame.layout.num_blocks - 1
 
     def measurement(self, statistics: Statistics, radio: Radio) -> Measurement:
-        """Of the channel without the radio, with a row for each trial and user."""
+        """Divide the radio's gains out of z and v. The result has a row for each trial and user."""
         factors = self.radio.factors(radio)
         values = (statistics.channel / factors).reshape(-1, factors.shape[2])
         noise = statistics.variances * (1 / abs2(factors)).mean(axis=2)
@@ -60,22 +71,26 @@ class Problem:
         return self.field.may_hide_gains(field, power, statistics.variances)
 
     def distance(self, statistics: Statistics, change: np.ndarray) -> np.ndarray:
-        """(B,): a `change` (B, U, n) of the channel, squared and in units of a user's variance."""
+        """Return the squared length (B,) of a `change` (B, U, n) of the channel, in units of v."""
         return (abs2(change) @ self.field.weights / statistics.variances).mean(axis=1)
 
 
 @dataclass(frozen=True)
 class State:
-    """The estimate of B of the frame's `trials`. Each step takes one and returns another.
+    """The estimate of B trials. Each step takes one state and returns another.
 
     Attributes
     ----------
+    trials : ndarray, shape (B,)
+        Their places in the frame's batch.
     statistics
-        Of the last E step.
-    field
-        With the axes (B, U, ...).
+        The result of the last E step.
+    radio, field
+        The radio's parameters θ, and each user's hypothesis with the axes (B, U, ...).
     channel : ndarray, shape (B, U, n)
-        The estimate at the observations, with the radio.
+        The channel H at the observations, as seen through the radio.
+    progress
+        How far EM has come.
     """
 
     trials: np.ndarray
@@ -83,15 +98,21 @@ class State:
     radio: Radio
     field: Field
     channel: np.ndarray
-    progress: Progress
+    progress: EmProgress
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A `state`, with what the last model selection found.
+    """A `state`, with the result of its last model selection.
 
-    That is the `hypotheses` (B, U, K, ...), the `values` (B, U, n) that it was given, and the
-    `objective` (B,).
+    Attributes
+    ----------
+    hypotheses
+        Each user's K best ones, with the axes (B, U, K, ...).
+    values : ndarray, shape (B, U, n)
+        The measurement without the radio, for which they were chosen.
+    objective : ndarray, shape (B,)
+        The log marginal likelihood F with the best ones.
     """
 
     state: State
@@ -101,60 +122,25 @@ class Fit:
 
 
 def objective(statistics: Statistics, field: Field, radio: Radio) -> np.ndarray:
-    """The log marginal likelihood (B,) of the frame, by Laplace's method and up to a constant::
+    """Return the log marginal likelihood (B,) of the frame, up to a constant.
 
-        F = log p(y | H) − log N(z; H, v) + Σ_u log p(z_u | hypothesis_u) − Occam(θ).
+    This is equation (4) of docs/data-aided.md::
+
+        F = log p(y | H) − log N(z; H, v) + Σᵤ log p(zᵤ | hypothesisᵤ) − Occam(θ).
 
     The symbols are summed out at the channel H of the E step, where z and v match that likelihood
-    by a Gaussian. A choice of hypothesis changes only its own term, and one of the radio's priors
-    only the last two.
+    by a Gaussian. A choice of hypothesis changes only its own term, and a choice of the radio's
+    priors only the last two.
     """
-    return statistics.log_scale + field.evidence.sum(axis=1) - radio.occam
+    return statistics.log_scale + field.evidence.sum(axis=1) - radio.log_occam
 
 
-def better(fit: Fit, rows: np.ndarray, rival: Fit, log_odds: np.ndarray | float = 0) -> Fit:
-    """With the `rival` fit of some `rows` wherever its objective is higher."""
-    wins = rival.objective + log_odds > fit.objective[rows]
-    return with_rows(fit, rows[wins], take(rival, wins))
+def keep_better(
+    fit: Fit, rows: np.ndarray, competitor: Fit, log_odds: np.ndarray | float = 0
+) -> Fit:
+    """Replace those of the `rows` of a `fit` in which its `competitor` has the higher objective.
 
-
-def is_flat(problem: Problem, fit: Fit, least_snr: float = 0) -> np.ndarray:
-    """Flag the trials (B,) in which some user's fit finds little order, as in white noise.
-
-    A large white part counts too. Users whose entropy power is below `least_snr` do not.
+    The competitor has only these rows, and the prior `log_odds` in its favour.
     """
-    state = fit.state
-    seen = problem.measurement(state.statistics, state.radio)
-    evidence = state.field.evidence.ravel()
-    is_white = state.field.white.ravel() > SETTINGS.large_white * abs2(seen.values).mean(axis=1)
-    if problem.field.visited.has_delays:
-        seen, evidence = strongest_mode(problem.field, seen)
-    is_strong = _entropy_power(seen, evidence) > least_snr
-    by_user = (has_no_order(seen, evidence) | is_white) & is_strong
-    return by_user.reshape(len(state.trials), -1).any(axis=1)
-
-
-def strongest_mode(model: FieldModel, seen: Measurement) -> tuple[Measurement, np.ndarray]:
-    """Reduce a wideband measurement to one value a port, and return that with its log evidence.
-
-    Order over frequency says nothing of the ports' order, so only this mode is judged.
-    """
-    mode = replace(seen, values=model.strongest_modes(seen.values[:, None])[:, 0])
-    if len(model.band.directions):
-        return mode, diffuse_field(model.narrowband, mode).evidence
-    # An array that is too large for a spectrum is judged by a few paths.
-    return mode, select_fields(model.narrowband, mode, is_start=True).evidence[:, 0]
-
-
-def has_no_order(seen: Measurement, evidence: np.ndarray) -> np.ndarray:
-    """Flag the signatures (S,) whose spectral flatness is high.
-
-    That is the entropy power which their `evidence` implies, over their power, both less the noise.
-    """
-    power = abs2(seen.values).mean(axis=1) / seen.noise
-    return _entropy_power(seen, evidence) - 1 > SETTINGS.flat * (power - 1)
-
-
-def _entropy_power(seen: Measurement, evidence: np.ndarray) -> np.ndarray:
-    """Return the power (S,), over the noise, of white values that have the same `evidence`."""
-    return np.exp((-evidence / seen.values.shape[1] - 1).clip(max=100))
+    wins = competitor.objective + log_odds > fit.objective[rows]
+    return with_rows(fit, rows[wins], take(competitor, wins))

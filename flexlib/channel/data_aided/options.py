@@ -10,115 +10,142 @@ from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.checks import as_numbers, check_flag, check_name
 
 
-class Option(NamedTuple):
-    """`switch` is True if an effect is present, None to decide, and False if it has the `value`."""
+class RadioOption(NamedTuple):
+    """What the caller says of one effect of the radio.
+
+    `switch` is True if the effect is present, None if the evidence decides, and False if it has the
+    known `value`. That has a row for each trial, and is neutral unless the caller gave one.
+    """
 
     switch: bool | None
     value: np.ndarray
 
 
-def radio_options(
-    layout: Layout, num_trials: int, frequency_offsets: Any, chain_gains: Any, block_gains: Any
-) -> tuple[Option, Option, Option]:
-    zeros = np.zeros((num_trials, layout.num_users))
-    ones = np.ones((num_trials, layout.sizes.max()), complex)
-    offsets = _option("frequency_offsets", frequency_offsets, layout.is_timed, zeros)
-    _check_times(layout, offsets.switch or offsets.value.any())
-    gains = _option("chain_gains", chain_gains, _can_show_chain_gains(layout), ones)
-    return offsets, gains, _block_option(layout, num_trials, block_gains)
+class EffectOptions(NamedTuple):
+    """The checked options of all effects.
+
+    Attributes
+    ----------
+    offsets, chains, blocks
+        Those of the radio, with values of the shapes (B, U), (B, M) and (B, U, blocks).
+    of_paths
+        The switches of the paths' curvature and Doppler shift.
+    not_sought
+        The options that were left at "auto", though no frame of this layout can show their effect.
+    """
+
+    offsets: RadioOption
+    chains: RadioOption
+    blocks: RadioOption
+    of_paths: dict[str, bool | None]
+    not_sought: tuple[str, ...]
 
 
-def _block_option(layout: Layout, num_trials: int, value: Any) -> Option:
-    """Its value is (B, U, blocks)."""
-    count, num_users = len(layout.sizes), layout.num_users
-    ones = np.ones((num_trials, num_users, count), complex)
-    if isinstance(value, str | bool | np.bool_):
-        switch = _switch("block_gains", value, _can_show_block_gains(layout))
-        if switch and count > SETTINGS.max_block_gains:
-            raise ValueError(
-                f"block_gains are sought in up to {SETTINGS.max_block_gains} blocks, and there are "
-                f"{count}. Pass a part of the frame at a time, or give the gains' values."
-            )
-        return Option(switch if count > 1 else False, ones)
-    given = as_numbers("block_gains", value)
-    given = given if given.shape[-2:] in [(count, num_users), (count, 1)] else given[..., None]
-    is_fit = given.shape[-2:-1] == (count,) and given[..., 0].size in (count, num_trials * count)
-    if not is_fit or not np.isfinite(given).all() or not given.all():
+def check_effects(
+    layout: Layout, visited: VisitedPorts, num_trials: int, **options: Any
+) -> EffectOptions:
+    """Check the five `options` of the effects, and switch off those that cannot show."""
+    can_show = {
+        "frequency_offsets": layout.is_timed,
+        "chain_gains": _can_show_chain_gains(layout),
+        "block_gains": _can_show_block_gains(layout),
+        "near_field": visited.are_many,
+        "doppler": _can_show_motion(layout, visited),
+    }
+    switches = {
+        name: _switch(name, value, can_show[name])
+        for name, value in options.items()
+        if name in ("near_field", "doppler") or isinstance(value, str | bool | np.bool_)
+    }
+
+    def radio_option(name: str, neutral: np.ndarray) -> RadioOption:
+        if name in switches:
+            return RadioOption(switches[name], neutral)
+        check = _known_block_gains if name == "block_gains" else _known_values
+        return RadioOption(False, check(name, options[name], neutral))
+
+    offsets = radio_option("frequency_offsets", np.zeros((num_trials, layout.num_users)))
+    chains = radio_option("chain_gains", np.ones((num_trials, layout.num_chains), complex))
+    block_shape = (num_trials, layout.num_users, layout.num_blocks)
+    blocks = radio_option("block_gains", np.ones(block_shape, complex))
+    if (offsets.switch or offsets.value.any() or switches["doppler"]) and not layout.is_timed:
         raise ValueError(
-            f"block_gains must be 'auto', true, false, or finite gains other than 0, of the shape "
-            f"({count},) for the blocks or ({count}, {num_users}) for blocks and users; not "
-            f"{value!r:.80}."
+            "frequency_offsets and doppler need the blocks' pilot_times and data_times."
         )
-    return Option(False, ones * given.reshape(-1, *given.shape[-2:]).mT)
+    if blocks.switch and layout.num_blocks > SETTINGS.max_block_gains:
+        raise ValueError(
+            f"block_gains are sought in up to {SETTINGS.max_block_gains} blocks, and there are "
+            f"{layout.num_blocks}. Pass a part of the frame at a time, or give the gains' values."
+        )
 
-
-def path_effects(
-    layout: Layout, visited: VisitedPorts, near_field: Any, doppler: Any
-) -> dict[str, bool | None]:
-    effects = {
-        "curvature": _switch("near_field", near_field, visited.are_many),
-        "doppler": _switch("doppler", doppler, _can_show_motion(layout, visited)),
-    }
-    _check_times(layout, effects["doppler"])
-    return effects
-
-
-def effects_not_sought(layout: Layout, visited: VisitedPorts, **options: Any) -> tuple[str, ...]:
-    """Name the `options` that were left at "auto", though no frame of this layout can show them."""
-    # A gain that is common to all observations belongs to the channel, so there is none to miss.
-    is_missed = {
-        "frequency_offsets": not layout.is_timed,
-        "chain_gains": layout.sizes.max() > 1 and not _can_show_chain_gains(layout),
-        "block_gains": len(layout.sizes) > 1 and not _can_show_block_gains(layout),
-        "near_field": not visited.are_many,
-        "doppler": not _can_show_motion(layout, visited),
-    }
-    return tuple(
-        name for name, value in options.items() if isinstance(value, str) and is_missed[name]
+    # The gain of a single chain or block belongs to the channel, so there is none to miss.
+    is_single = {"chain_gains": layout.num_chains == 1, "block_gains": layout.num_blocks == 1}
+    if is_single["block_gains"]:
+        blocks = RadioOption(False, blocks.value)
+    not_sought = tuple(
+        name
+        for name, value in options.items()
+        if isinstance(value, str) and not can_show[name] and not is_single.get(name)
     )
+    of_paths = {"curvature": switches["near_field"], "doppler": switches["doppler"]}
+    return EffectOptions(offsets, chains, blocks, of_paths, not_sought)
 
 
 def _can_show_chain_gains(layout: Layout) -> bool:
     """Tell whether the chains visit enough ports. One may stay on a single port, as an anchor."""
-    chains = range(layout.sizes.max())
+    chains = range(layout.num_chains)
     num_ports = sorted(len(set(layout.ports[layout.chains == chain])) for chain in chains)
-    return num_ports[:2][-1] >= SETTINGS.fewest_blocks
+    without_anchor = num_ports[1:] or num_ports
+    return without_anchor[0] >= SETTINGS.fewest_blocks
 
 
 def _can_show_block_gains(layout: Layout) -> bool:
     """Tell whether the blocks' gains are few enough, and differ in any way from the ports' own."""
-    num_blocks = len(layout.sizes)
-    is_one_port_each = layout.sizes.max() == 1 and len(set(layout.ports)) == num_blocks
-    return num_blocks <= SETTINGS.max_block_gains and not is_one_port_each
+    is_one_port_each = layout.num_chains == 1 and len(set(layout.ports)) == layout.num_blocks
+    return layout.num_blocks <= SETTINGS.max_block_gains and not is_one_port_each
 
 
 def _can_show_motion(layout: Layout, visited: VisitedPorts) -> bool:
-    return visited.are_many and layout.is_timed and len(layout.sizes) >= SETTINGS.fewest_blocks
+    """Tell whether the ports and timed blocks suffice to tell a Doppler shift from an angle."""
+    return visited.are_many and layout.is_timed and layout.num_blocks >= SETTINGS.fewest_blocks
 
 
-def _check_times(layout: Layout, are_needed: Any) -> None:
-    if are_needed and not layout.is_timed:
-        raise ValueError(
-            "frequency_offsets and doppler need the blocks' pilot_times and data_times."
-        )
-
-
-def _switch(name: str, value: Any, can_be_seen: bool) -> bool | None:
+def _switch(name: str, value: Any, can_show: bool) -> bool | None:
+    """Turn "auto" into None, or into False if the effect cannot show. A flag stays as it is."""
     if isinstance(value, str):
         check_name(f"value of {name}", value, ["auto"])
-        return None if can_be_seen else False
+        return None if can_show else False
     return check_flag(name, value)
 
 
-def _option(name: str, value: Any, can_be_seen: bool, neutral: np.ndarray) -> Option:
-    if isinstance(value, str | bool | np.bool_):
-        return Option(_switch(name, value, can_be_seen), neutral)
-    given, count, are_gains = as_numbers(name, value), neutral.shape[1], neutral.any()
-    is_fit = np.can_cast(given.dtype, neutral.dtype) and given.size in (1, count, neutral.size)
-    if not is_fit or not np.isfinite(given).all() or (are_gains and not given.all()):
+def _known_values(name: str, value: Any, neutral: np.ndarray) -> np.ndarray:
+    """Check known offsets or chain gains, and broadcast them to the `neutral` values (B, count)."""
+    given = as_numbers(name, value)
+    count = neutral.shape[1]
+    are_gains = np.iscomplexobj(neutral)
+    fits = np.can_cast(given.dtype, neutral.dtype) and given.size in (1, count, neutral.size)
+    if not fits or not np.isfinite(given).all() or (are_gains and not given.all()):
+        wanted = "gains other than 0" if are_gains else "real numbers"
         raise ValueError(
-            f"{name} must be 'auto', true, false, or {count} finite "
-            f"{'gains other than 0' if are_gains else 'real numbers'}; not {value!r:.80}."
+            f"{name} must be 'auto', true, false, or {count} finite {wanted}; not {value!r:.80}."
         )
     rows = given.reshape(-1, min(count, given.size))
-    return Option(False, np.broadcast_to(rows, neutral.shape).astype(neutral.dtype))
+    return np.broadcast_to(rows, neutral.shape).astype(neutral.dtype)
+
+
+def _known_block_gains(name: str, value: Any, neutral: np.ndarray) -> np.ndarray:
+    """Check known block gains, and broadcast them to the `neutral` values (B, U, blocks)."""
+    num_trials, num_users, num_blocks = neutral.shape
+    given = as_numbers(name, value)
+    has_user_axis = given.shape[-2:] in [(num_blocks, num_users), (num_blocks, 1)]
+    if not has_user_axis:
+        given = given[..., None]
+    sizes = (num_blocks, num_trials * num_blocks)
+    fits = given.shape[-2:-1] == (num_blocks,) and given[..., 0].size in sizes
+    if not fits or not np.isfinite(given).all() or not given.all():
+        raise ValueError(
+            f"{name} must be 'auto', true, false, or finite gains other than 0, of the shape "
+            f"({num_blocks},) for the blocks or ({num_blocks}, {num_users}) for blocks and users; "
+            f"not {value!r:.80}."
+        )
+    return neutral * given.reshape(-1, *given.shape[-2:]).mT

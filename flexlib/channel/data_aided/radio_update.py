@@ -51,7 +51,7 @@ def update_radio(
         updated = with_rows(updated, may_be_ports, revised)
 
     occam = _occam_factor(model, updated, likelihood.information)
-    return replace(updated, occam=occam + _log_jacobian(model.factors(updated), posterior))
+    return replace(updated, log_occam=occam + _log_jacobian(model.factors(updated), posterior))
 
 
 def _remainder_after_fit(

@@ -35,7 +35,7 @@ def list_unchecked(
         is_unchecked[option] = is_hidden
     if "offsets" in problem.radio.groups and not _shows_rotation_within_blocks(problem):
         # Between the blocks, an offset is no more than a phase for each.
-        has_no_steps = len(problem.frame.layout.sizes) == 1 or "block_gains" in problem.not_sought
+        has_no_steps = problem.frame.layout.num_blocks == 1 or "block_gains" in problem.not_sought
         is_unchecked["frequency_offsets"] = has_no_steps | is_unchecked.get("block_gains", False)
     return list_warnings(len(error), is_unchecked)
 

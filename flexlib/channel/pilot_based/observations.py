@@ -72,7 +72,7 @@ class Observations:
         shrunk: bool = True,
     ) -> dict[str, Any]:
         """Of a ChannelEstimate, on the scale of the samples, and with the pilots' own doubts."""
-        own = self.sounding.doubts if self.sounding else pilot_doubts(self.blocks)
+        own = self.sounding.warning_flags if self.sounding else pilot_doubts(self.blocks)
         # Paths bridge the gaps between pilots, and straight lines have a forecast of their own.
         if self.sounding is not None and shrunk:
             variances = variances + self.sounding.gap_errors

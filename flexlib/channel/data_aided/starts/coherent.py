@@ -1,100 +1,181 @@
 """The starts of a receiver that stays coherent from block to block."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
-from flexlib.channel.data_aided.expectation import e_step
+from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.impairments import Radio
-from flexlib.channel.data_aided.model import Fit, Problem, State, better
+from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
-from flexlib.channel.data_aided.starts.phases import cycle_slips
-from flexlib.channel.data_aided.starts.pilots import pilot_start
+from flexlib.channel.data_aided.starts.phases import chain_phases, cycle_slips
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import take
+from flexlib.support.batching import take, with_rows
+
+
+class CoherentFit(NamedTuple):
+    """The best `fit`, and the chance (B, U) that each of its offsets is far off.
+
+    `first_objective` (B,) is that of the pilots' first fit, which later starts must beat.
+    """
+
+    fit: Fit
+    offset_risk: np.ndarray
+    first_objective: np.ndarray
 
 
 def coherent_fit(
     problem: Problem, pilots: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
-) -> tuple[Fit, np.ndarray, np.ndarray]:
-    """The best fit, the doubt about its offsets, and the objective of the pilots' first fit."""
-    search, trials = OffsetSearch(problem, pilots), np.arange(len(noise))
+) -> CoherentFit:
+    """Run EM from the pilots' fit at the likeliest offsets, and then from any restarts.
 
-    def fit_from(rows: np.ndarray, offsets: np.ndarray, noise: np.ndarray) -> Fit:
-        radio = problem.radio.started(take(ideal, rows), "offsets", offsets[rows])
-        return maximise(
-            problem, pilot_start(pilots, rows, radio, noise[rows]).state, max_iterations
-        )
-
+    Those are other offsets or a lower noise, mended cycle slips, and equal chains.
+    """
+    trials = np.arange(len(noise))
+    search = OffsetSearch(problem, pilots)
     posterior = search.posterior(trials, ideal, noise)
-    first = pilot_start(
-        pilots, trials, problem.radio.started(ideal, "offsets", search.best(posterior)), noise
-    )
+    radio = problem.radio.started(ideal, "offsets", search.best(posterior))
+    first = pilot_start(pilots, trials, radio, noise)
     fit = maximise(problem, first.state, max_iterations)
     if problem.detector:
-        # The fit separates the users better than the pilots did, and knows the noise better. With
-        # no pilot to spare, multipath may have passed for noise.
-        state = fit.state
-        is_noisy = state.statistics.noise * SETTINGS.overstated_noise < noise
-        is_noisy &= not problem.frame.layout.pilot_dof
-        noise = np.minimum(noise, state.statistics.noise)
-        is_doubtful = state.statistics.reliability.mean(axis=2).min(axis=1) < SETTINGS.reliable
-        is_doubtful |= search.doubt(posterior, search.best(posterior)).any(axis=1)
-        if (rows := np.flatnonzero(is_doubtful | is_noisy)).size:
-            own = take(state, rows)
-            posterior[rows] = search.posterior(rows, own.radio, noise[rows], own.statistics)
-        found = problem.radio.offsets(state.radio) - ideal.known_offsets
-        rivals, is_new = search.rivals(posterior, found)
-        if (rows := np.flatnonzero(is_noisy | is_new)).size:
-            rival = fit_from(rows, rivals, noise)
-            lead = rival.objective - fit.objective[rows]
-            posterior[rows] = search.judged(posterior[rows], found[rows], rivals[rows], lead)
-            # Evenly timed blocks have aliases, which only the prior tells apart.
-            fit = better(fit, rows, rival, search.log_odds(rivals[rows], found[rows]))
-        if (mended := _without_slips(problem, pilots, fit.state)) is not None:
-            fit = better(fit, mended.trials, maximise(problem, mended, max_iterations))
+        fit = _with_other_offsets(
+            problem, pilots, fit, search, posterior, ideal, noise, max_iterations
+        )
+        mended = _without_slips(problem, pilots, fit.state)
+        if mended is not None:
+            fit = keep_better(fit, mended.trials, maximise(problem, mended, max_iterations))
     fit = with_equal_chains(problem, fit, trials, max_iterations)
-    found = problem.radio.offsets(fit.state.radio) - ideal.known_offsets
-    return fit, search.doubt(posterior, found), first.objective
+    offsets = problem.radio.offsets(fit.state.radio) - ideal.known_offsets
+    return CoherentFit(fit, search.doubt(posterior, offsets), first.objective)
+
+
+def pilot_statistics(
+    pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray
+) -> Statistics:
+    """Measure the channel by least squares on the pilots, at the `radio`'s searched offsets."""
+    offsets = pilots.radio.offsets(radio)
+    with pilots.watch.stage("calibration"):
+        statistics = e_step(pilots.frame, trials, offsets, noise)
+    # The search has fixed the offsets to about a step of its grid.
+    precision = (SETTINGS.offsets_per_cycle * pilots.frame.layout.span) ** 2
+    information = np.full(offsets.shape, precision)
+    return replace(statistics, offset_information=information, offset_score=information * offsets)
+
+
+def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> Fit:
+    """Fit the pilots alone: with equal chains, or with the chain phases that they suggest."""
+    statistics = pilot_statistics(pilots, trials, radio, noise)
+    fit = select(pilots, trials, statistics, radio)
+    if "chains" in pilots.radio.groups:
+        values = pilots.field.strongest_modes(fit.values / np.sqrt(statistics.variances)[..., None])
+        phases = chain_phases(pilots.field.narrowband, pilots.frame.layout.narrowband, values)
+        rows = np.flatnonzero(phases.any(axis=1))
+        if rows.size:
+            turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
+            competitor = select(pilots, trials[rows], take(statistics, rows), turned)
+            fit = keep_better(fit, rows, competitor)
+    return _with_searched_offsets(pilots, fit, radio)
 
 
 def with_equal_chains(problem: Problem, fit: Fit, rows: np.ndarray, max_iterations: int) -> Fit:
-    """The `fit`, without its chain gains in those of the `rows` that do better so.
+    """Drop the chain gains in those of the `rows` of a `fit` that do better without them.
 
     False gains can hold themselves up, as the paths that are chosen under them take up their error.
     """
-    if not (rows := rows[problem.radio.is_on(fit.state.radio, "chains")[rows]]).size:
+    has_chain_gains = problem.radio.is_on(fit.state.radio, "chains")
+    rows = rows[has_chain_gains[rows]]
+    if not rows.size:
         return fit
-    own = take(fit.state, rows)
-    start = select(problem, rows, own.statistics, problem.radio.without(own.radio, "chains"))
-    if not (wins := start.objective > fit.objective[rows]).any():
+    state = take(fit.state, rows)
+    start = select(problem, rows, state.statistics, problem.radio.without(state.radio, "chains"))
+    wins = start.objective > fit.objective[rows]
+    if not wins.any():
         return fit
-    return better(fit, rows[wins], maximise(problem, take(start.state, wins), max_iterations))
+    return keep_better(fit, rows[wins], maximise(problem, take(start.state, wins), max_iterations))
+
+
+def _with_searched_offsets(pilots: Problem, fit: Fit, searched: Radio) -> Fit:
+    """Restore the `searched` offsets in the trials whose `fit` switched them off.
+
+    The evidence for them lies within the blocks, where this fit does not look. EM judges them next.
+    """
+    model = pilots.radio
+    is_dropped = model.is_on(searched, "offsets") & ~model.is_on(fit.state.radio, "offsets")
+    if not is_dropped.any():
+        return fit
+    offsets = model.offsets(searched) - searched.known_offsets
+    restored = model.started(take(fit.state.radio, is_dropped), "offsets", offsets[is_dropped])
+    radio = with_rows(fit.state.radio, is_dropped, restored)
+    return replace(fit, state=replace(fit.state, radio=radio))
+
+
+def _with_other_offsets(
+    problem: Problem,
+    pilots: Problem,
+    fit: Fit,
+    search: OffsetSearch,
+    posterior: np.ndarray,
+    ideal: Radio,
+    first_noise: np.ndarray,
+    max_iterations: int,
+) -> Fit:
+    """Start again where the `fit` makes other offsets probable, or shows far less noise.
+
+    The offsets' `posterior` is updated in place with what the fit and the restart show.
+    """
+    state = fit.state
+    # With no pilot to spare, multipath may have passed for noise.
+    is_noise_overstated = state.statistics.noise * SETTINGS.overstated_noise < first_noise
+    is_noise_overstated &= not problem.frame.layout.pilot_dof
+    noise = np.minimum(first_noise, state.statistics.noise)
+
+    # The fit separates the users better than the pilots did, so an uncertain search is repeated.
+    is_uncertain = state.statistics.reliability.mean(axis=2).min(axis=1) < SETTINGS.reliable
+    is_uncertain |= search.doubt(posterior, search.best(posterior)).any(axis=1)
+    rows = np.flatnonzero(is_uncertain | is_noise_overstated)
+    if rows.size:
+        part = take(state, rows)
+        posterior[rows] = search.posterior(rows, part.radio, noise[rows], part.statistics)
+
+    offsets = problem.radio.offsets(state.radio) - ideal.known_offsets
+    candidates, has_candidate = search.rivals(posterior, offsets)
+    rows = np.flatnonzero(is_noise_overstated | has_candidate)
+    if not rows.size:
+        return fit
+    radio = problem.radio.started(take(ideal, rows), "offsets", candidates[rows])
+    start = pilot_start(pilots, rows, radio, noise[rows])
+    competitor = maximise(problem, start.state, max_iterations)
+    lead = competitor.objective - fit.objective[rows]
+    posterior[rows] = search.judged(posterior[rows], offsets[rows], candidates[rows], lead)
+    # Evenly timed blocks have aliases, which only the prior tells apart.
+    return keep_better(fit, rows, competitor, search.log_odds(candidates[rows], offsets[rows]))
 
 
 def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | None:
-    """A start for the trials in which whole blocks of symbols seem to be rotated."""
-    layout, statistics = problem.frame.layout, state.statistics
-    order = problem.detector.symmetry if problem.detector else 0
-    can_show = (
-        problem.field.band.is_oversampled and 1 < len(layout.sizes) <= SETTINGS.max_slip_blocks
-    )
-    if (
-        order < 2 or not can_show or layout.subcarriers.has_delays
-    ):  # OFDM has too many pilots to slip.
+    """Return a start for the trials in which whole blocks of symbols seem to be rotated.
+
+    Such a cycle slip is a turn by the alphabet's symmetry. Only dense ports and the pilots show it.
+    """
+    layout = problem.frame.layout
+    statistics = state.statistics
+    symmetry = problem.detector.symmetry if problem.detector else 0
+    can_slip = symmetry > 1 and not layout.subcarriers.has_delays  # OFDM has too many pilots.
+    can_show = problem.field.band.is_oversampled and layout.num_blocks > 1
+    if not can_slip or not can_show or layout.num_blocks > SETTINGS.max_slip_blocks:
         return None
-    first = e_step(
-        problem.frame, state.trials, problem.radio.offsets(state.radio), statistics.noise
-    )
-    overlap = layout.by_block(statistics.channel.conj() * first.channel * pilots.field.weights)
-    scores = 2 * overlap / first.variances[..., None]
-    seen = problem.measurement(statistics, state.radio)
-    values = seen.values / np.sqrt(seen.noise)[:, None]
-    factors = cycle_slips(problem.field, layout, values, scores.reshape(len(values), -1), order)
-    factors = factors.reshape(scores.shape)[..., layout.blocks]
-    if not (rows := np.flatnonzero((factors != 1).any(axis=(1, 2)))).size:
+    offsets = problem.radio.offsets(state.radio)
+    of_pilots = e_step(problem.frame, state.trials, offsets, statistics.noise)
+    overlaps = layout.by_block(statistics.channel.conj() * of_pilots.channel * pilots.field.weights)
+    scores = 2 * overlaps / of_pilots.variances[..., None]
+    measurement = problem.measurement(statistics, state.radio)
+    values = measurement.values / np.sqrt(measurement.noise)[:, None]
+    turns = cycle_slips(problem.field, layout, values, scores.reshape(len(values), -1), symmetry)
+    turns = turns.reshape(scores.shape)[..., layout.blocks]
+    rows = np.flatnonzero((turns != 1).any(axis=(1, 2)))
+    if not rows.size:
         return None
-    mended = take(replace(statistics, channel=statistics.channel * factors), rows)
+    mended = take(replace(statistics, channel=statistics.channel * turns), rows)
     quick = replace(problem, is_start=True)
     return select(quick, state.trials[rows], mended, take(state.radio, rows)).state

@@ -24,7 +24,7 @@ def chain_phases(model: FieldModel, layout: Layout, values: np.ndarray) -> np.nd
 
     They are those that make the strongest paths add up, or the field smoothest.
     """
-    count, size, flat = len(values), layout.sizes.max(), values.reshape(-1, values.shape[2])
+    count, size, flat = len(values), layout.num_chains, values.reshape(-1, values.shape[2])
     matches = beams(model, flat, layout.chains)
     peaks = matches[np.arange(len(flat)), :, abs2(matches).sum(axis=1).argmax(axis=1)]
     peaks = peaks.reshape(count, -1, size)
@@ -68,7 +68,7 @@ def cycle_slips(
     best = np.ones(pilots.shape, dtype=complex)
     lowest = cost(best) - SETTINGS.start_penalty
     for factors in (best.copy(), nearest(smoothest * np.exp(-1j * common))):
-        for block in [*range(len(layout.sizes))] * 2:
+        for block in [*range(layout.num_blocks)] * 2:
             others = (form[:, block] * factors).sum(axis=1)
             pull = form[:, block, block] * factors[:, block] - others
             factors[:, block] = nearest(2 * pull / level(factors) + pilots[:, block])
@@ -83,9 +83,9 @@ def chain_phases_within_blocks(model: FieldModel, layout: Layout, values: np.nda
 
     They are those that make the strongest paths add up within each block.
     """
-    size, found = layout.sizes.max(), np.zeros((len(values), layout.sizes.max()))
+    size, found = layout.num_chains, np.zeros((len(values), layout.num_chains))
     waves = steering_table(model.response.coordinates, model.visited.grid.coarse_points).conj()
-    steered = np.zeros((values.shape[1], len(waves), len(layout.sizes), size), np.complex64)
+    steered = np.zeros((values.shape[1], len(waves), layout.num_blocks, size), np.complex64)
     for trial, own in enumerate(values / np.sqrt(abs2(values).mean(axis=2, keepdims=True))):
         steered[..., layout.blocks, layout.chains] = own[:, None] * waves
         covariances = steered.mT @ steered.conj() * (1 - np.eye(size, dtype=np.float32))
