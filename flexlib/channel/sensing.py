@@ -1,21 +1,46 @@
-"""The paper's two stages: blind sensing from the data, then calibration from the pilots."""
+"""The paper's two stages: blind sensing from the data, then gain calibration from the pilots.
 
+Sensing finds the paths' directions. Calibration gives the paths to users, and fits their gains.
+
+Path k has the steering vector a_k, and belongs to the user u_k, its owner, whose pilots are the row
+s_u. A block then receives ``Y = Σ_k g_k·a_k·s_{u_k} + noise``. For given owners, the gains g follow
+by least squares, and the owners that explain the most energy are chosen. Shapes count B trials, K
+paths and U users.
+
+References
+----------
+Cao et al., arXiv:2604.27626, Section II-C.
+"""
+
+import itertools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flexlib.arrays.geometry import Array
-from flexlib.channel.calibration import calibrate
+from flexlib.arrays.geometry import Array, directions_of
+from flexlib.arrays.steering import steer
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
 from flexlib.frame.blocks import Block
 from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.support.assignment import best_assignment
+from flexlib.support.batching import Stopwatch, abs2, hermitian
 from flexlib.support.coded_warnings import coded, list_warnings, warn
 from flexlib.support.method import Method
 
 # Port sets have the same shape if their offsets, in wavelengths, agree to so many decimals.
 _SHAPE_DECIMALS = 9
+# Up to so many choices of owners are all tried. Beyond, a local search saves time.
+_MAX_ENUMERATED = 1024
+# Pilots whose correlation is below this share of their energy are orthogonal but for rounding.
+_ORTHOGONALITY_TOLERANCE = 1e-9
+# This share of the diagonal is added to it, which keeps missed and coinciding paths solvable.
+_DIAGONAL_LOADING = 1e-13
+# The first guess does not separate paths along eigenvalues below this share of the largest.
+_UNMIXING_TOLERANCE = 1e-6
+# A move must explain more by this share, so that rounding cannot keep the search going.
+_LEAST_IMPROVEMENT = 1e-11
 
 
 def sense_and_calibrate(
@@ -72,3 +97,166 @@ def _sensing_data(blocks: list[Block], array: Array) -> tuple[np.ndarray, Array]
     parts = data_by_shape[best_shape]
     snapshots = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
     return snapshots, array.select(ports)
+
+
+class _GainSolution(NamedTuple):
+    """The paths' `gains` (B, K), and the energy (B,) of the scaled pilots that they explain."""
+
+    gains: np.ndarray
+    explained_energy: np.ndarray
+
+
+class _GainEquations:
+    """The normal equations ``G·g = c`` of the paths' gains, for any choice of owners.
+
+    Summed over the blocks, ``G_kl = (a_kᴴ·a_l)·(s_{u_l}·s_{u_k}ᴴ)`` and ``c_k = a_kᴴ·Y·s_{u_k}ᴴ``.
+
+    Attributes
+    ----------
+    is_sensed : ndarray, shape (B, K)
+        False for a path that sensing missed. Its direction is NaN, and its steering vector 0.
+    path_grams, pilot_grams : list of ndarray, shapes (B, K, K) and (U, U)
+        The two factors of G, for each block.
+    correlations : ndarray, shape (B, K, U)
+        c for each path and each possible owner, divided by `scale` (B,) against overflow.
+    user_energies : ndarray, shape (U,)
+        The diagonal of G for a path of each user.
+    """
+
+    def __init__(self, blocks: list[Block], array: Array, directions: np.ndarray) -> None:
+        self.is_sensed = ~np.isnan(directions[..., 0])
+        self.scale = np.abs(blocks[0].received_pilots).max(axis=(1, 2))
+        self.path_grams = []
+        self.pilot_grams = []
+        correlations = []
+        energies = []
+        finite_directions = np.nan_to_num(directions)
+        for block in blocks:
+            positions = array.coordinates[list(block.ports)]
+            steering = steer(positions, finite_directions) * self.is_sensed[:, None]
+            pilot_gram = block.pilots.conj() @ block.pilots.T
+            despread = block.received_pilots @ hermitian(block.pilots)
+            self.path_grams.append(hermitian(steering) @ steering)
+            self.pilot_grams.append(pilot_gram)
+            correlations.append(hermitian(steering) @ despread)
+            energies.append(len(block.ports) * pilot_gram)
+        self.correlations = np.sum(correlations, axis=0) / self.scale[:, None, None]
+        self.user_energies = np.sum(energies, axis=0).diagonal().real
+
+    def has_orthogonal_pilots(self) -> bool:
+        """Tell whether the users' pilots are orthogonal in every block."""
+        return all(
+            np.abs(np.triu(gram, 1)).max() <= _ORTHOGONALITY_TOLERANCE * np.abs(gram).max()
+            for gram in self.pilot_grams
+        )
+
+    def solve(self, owners: np.ndarray) -> _GainSolution:
+        """Fit the gains for the `owners` (B, K)."""
+        gram = sum(
+            path_gram * pilot_gram[owners[:, :, None], owners[:, None]]
+            for path_gram, pilot_gram in zip(self.path_grams, self.pilot_grams, strict=True)
+        )
+        loading = _DIAGONAL_LOADING * self.user_energies[owners]
+        gram = gram + loading[..., None] * np.eye(owners.shape[1])
+        correlations = np.take_along_axis(self.correlations, owners[..., None], axis=2)
+        scaled_gains = np.linalg.solve(gram, correlations)[..., 0]
+        explained_energy = np.vecdot(correlations[..., 0], scaled_gains).real
+        return _GainSolution(scaled_gains * self.scale[:, None], explained_energy)
+
+    def ownership(self, owners: np.ndarray) -> np.ndarray:
+        """Flag (B, K, U) the user among `owners` (B, K) of each path that was sensed."""
+        users = np.arange(len(self.user_energies))
+        return (owners[..., None] == users) & self.is_sensed[..., None]
+
+    def num_served(self, owners: np.ndarray) -> np.ndarray:
+        """Count (B,) the users who own a path that was sensed."""
+        return self.ownership(owners).any(axis=1).sum(axis=1)
+
+
+def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEstimate:
+    """Estimate the channel at all ports from sensed directions and the blocks' pilots."""
+    watch = Stopwatch()
+    with watch.stage("calibration"):
+        directions = directions_of(doa.angles_deg, doa.elevations_deg, array.dimensions)
+        equations = _GainEquations(blocks, array, directions)
+        owners = _choose_owners(equations)
+        gains = equations.solve(owners).gains
+        users = np.where(equations.is_sensed, owners, -1)
+        gains_by_user = gains[..., None] * equations.ownership(owners)
+        channel = steer(array.coordinates, np.nan_to_num(directions)) @ gains_by_user
+    return ChannelEstimate(
+        channel, doa.angles_deg, gains, users, watch.seconds, elevations_deg=doa.elevations_deg
+    )
+
+
+def _choose_owners(equations: _GainEquations) -> np.ndarray:
+    """Return the owners (B, K) that explain most of the pilots, serving as many users as can be."""
+    num_trials, num_paths, num_users = equations.correlations.shape
+    if num_paths == 0:
+        return np.zeros((num_trials, 0), dtype=int)
+    if num_paths <= num_users and equations.has_orthogonal_pilots():
+        # Each path then explains its own share, whoever owns the others.
+        return best_assignment(-abs2(equations.correlations) / equations.user_energies)
+    if num_users**num_paths <= _MAX_ENUMERATED:
+        return _search_exhaustively(equations)
+    return _search_locally(equations, _guess_owners(equations))
+
+
+def _search_exhaustively(equations: _GainEquations) -> np.ndarray:
+    """Return the best owners (B, K) among all that serve as many users as possible."""
+    num_trials, num_paths, num_users = equations.correlations.shape
+    best_owners = np.zeros((num_trials, num_paths), dtype=int)
+    best_energy = np.full(num_trials, -np.inf)
+    most_served = np.minimum(equations.is_sensed.sum(axis=1), num_users)
+    for owners in itertools.product(range(num_users), repeat=num_paths):
+        if len(set(owners)) < min(num_paths, num_users):
+            continue
+        candidate = np.broadcast_to(owners, best_owners.shape)
+        energy = equations.solve(candidate).explained_energy
+        is_better = (energy > best_energy) & (equations.num_served(candidate) == most_served)
+        best_owners[is_better] = owners
+        best_energy[is_better] = energy[is_better]
+    return best_owners
+
+
+def _guess_owners(equations: _GainEquations) -> np.ndarray:
+    """Fit every path to every user, and give it (B, K) to the one for whom it is strongest."""
+    num_trials, num_paths, num_users = equations.correlations.shape
+    path_gram = np.sum(equations.path_grams, axis=0)
+    unmixing = np.linalg.pinv(path_gram, rtol=_UNMIXING_TOLERANCE, hermitian=True)
+    scores = abs2(unmixing @ equations.correlations) / equations.user_energies
+    if num_paths <= num_users:
+        return best_assignment(-scores)
+
+    # Each user gets one path for certain. A missed path costs most, so it is taken last.
+    owners = scores.argmax(axis=2)
+    cost_if_missed = scores.sum(axis=(1, 2))[:, None, None]
+    costs = np.where(equations.is_sensed[..., None], -scores, cost_if_missed)
+    path_of_each_user = best_assignment(costs.swapaxes(1, 2))
+    owners[np.arange(num_trials)[:, None], path_of_each_user] = np.arange(num_users)
+    return owners
+
+
+def _search_locally(equations: _GainEquations, owners: np.ndarray) -> np.ndarray:
+    """Improve `owners` (B, K) in place, until no handover of a path and no swap explains more."""
+    _, num_paths, num_users = equations.correlations.shape
+    best_energy = equations.solve(owners).explained_energy
+    served_at_start = equations.num_served(owners)
+    # A move is a list of paths, whose owners it reverses and then advances by a shift.
+    handovers = [([path], shift) for path in range(num_paths) for shift in range(1, num_users)]
+    swaps = [(list(pair), 0) for pair in itertools.combinations(range(num_paths), 2)]
+    moves = handovers + swaps
+
+    num_fruitless = 0
+    for paths, shift in itertools.cycle(moves):
+        candidate = owners.copy()
+        candidate[:, paths] = (owners[:, paths[::-1]] + shift) % num_users
+        energy = equations.solve(candidate).explained_energy
+        is_better = energy > best_energy * (1 + _LEAST_IMPROVEMENT)
+        is_better &= equations.num_served(candidate) >= served_at_start
+        owners[is_better] = candidate[is_better]
+        best_energy[is_better] = energy[is_better]
+        num_fruitless = 0 if is_better.any() else num_fruitless + 1
+        if num_fruitless == len(moves):
+            break
+    return owners
