@@ -23,7 +23,7 @@ from flexlib.arrays.steering import steer
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
 from flexlib.frame.blocks import Block
-from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
 from flexlib.support.coded_warnings import coded, list_warnings, warn
@@ -57,7 +57,7 @@ def sense_and_calibrate(
     estimate = calibrate(blocks, array, doa)
 
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
-    warnings = list_warnings(len(estimate.channel), pilot_doubts(blocks))
+    warnings = list_warnings(len(estimate.channel), pilot_warnings(blocks))
     if doa.warnings is not None:
         warnings = warnings + doa.warnings
     return replace(estimate, seconds=seconds, doa=doa, warnings=warnings)

@@ -214,7 +214,7 @@ def _without_masked(
     return remaining
 
 
-def changed(block: Block, **fields: Any) -> Block:
+def with_fields(block: Block, **fields: Any) -> Block:
     """Return a copy with other `fields`, which are not checked again."""
     result = copy.copy(block)
     vars(result).update(fields)
@@ -224,7 +224,7 @@ def changed(block: Block, **fields: Any) -> Block:
 def map_samples(block: Block, change: Callable[[np.ndarray], np.ndarray]) -> Block:
     """Return a copy with `change` applied to the received pilots, and to any data."""
     data = None if block.data is None else change(block.data)
-    return changed(block, received_pilots=change(block.received_pilots), data=data)
+    return with_fields(block, received_pilots=change(block.received_pilots), data=data)
 
 
 def without_columns(block: Block, is_dropped: np.ndarray) -> Block:
@@ -254,7 +254,9 @@ def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
     """Scale the received pilots, but not the data, to a peak of 1. The former peaks (B,) follow."""
     peaks = peak_amplitudes(blocks)
     divisor = peaks[:, None, None]
-    scaled = [changed(block, received_pilots=block.received_pilots / divisor) for block in blocks]
+    scaled = [
+        with_fields(block, received_pilots=block.received_pilots / divisor) for block in blocks
+    ]
     return scaled, peaks
 
 

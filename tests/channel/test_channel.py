@@ -14,7 +14,7 @@ from flexlib import (
     sweep_plan,
     theory,
 )
-from flexlib.channel.calibration import calibrate
+from flexlib.channel.sensing import calibrate
 from flexlib.frame.blocks import as_batch
 
 PORTS = [0, 1, 4, 6]
@@ -39,7 +39,7 @@ def test_a_user_without_an_angle_gets_zeros(rng):
 )
 @pytest.mark.parametrize("enumerated", [0, 1024])
 def test_calibration_equals_brute_force(rng, monkeypatch, enumerated, owners, num_users):
-    monkeypatch.setattr("flexlib.channel.calibration._MAX_ENUMERATED", enumerated)
+    monkeypatch.setattr("flexlib.channel.sensing._MAX_ENUMERATED", enumerated)
     angles, ports = np.linspace(-50, 45, len(owners)), [0, 1, 4, 7, 9]
     channel = steering(FULL, angles) * gaussian(rng, len(owners)) @ np.eye(num_users)[owners]
     block = make_block(rng, channel, ports, pilots=gaussian(rng, num_users, 6), noise=0.1)

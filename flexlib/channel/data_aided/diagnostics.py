@@ -17,7 +17,7 @@ from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
 from flexlib.channel.field_checks import field_doubts
 from flexlib.fitting.settings import SETTINGS
-from flexlib.frame.checks.pilots import SLIPPED
+from flexlib.frame.checks.pilots import SLIPPED_PILOTS
 from flexlib.support.batching import abs2, flatten, hermitian
 from flexlib.support.significance import DEVIATIONS, FALSE_ALARM_RATE, MODEL_MARGIN, is_significant
 
@@ -123,7 +123,7 @@ def diagnose(
     causes: dict[str, Any] = {
         _TURNING: _is_turning(problem, state, pilots),
         _CLIPPED: _is_clipped(problem, state),
-        SLIPPED: is_slipped,
+        SLIPPED_PILOTS: is_slipped,
         _SCALE: _is_on_another_scale(problem, pilots) & ~is_slipped,
     }
     rate = drift_rate(problem, state)

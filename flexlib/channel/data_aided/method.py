@@ -21,7 +21,7 @@ from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
-from flexlib.frame.blocks import Block, changed, is_wideband, normalised, visited_ports
+from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports, with_fields
 from flexlib.frame.modulation import mean_power, user_alphabets
 from flexlib.support.batching import Stopwatch, join_trials, slices
 from flexlib.support.checks import check_count, check_flag
@@ -89,7 +89,7 @@ def data_aided(
     alphabets = user_alphabets(modulation, len(blocks[0].pilots))
     max_iterations = check_count("max_iterations", max_iterations)
     if not check_flag("use_data", use_data):
-        blocks = [changed(block, data=None) for block in blocks]
+        blocks = [with_fields(block, data=None) for block in blocks]
     blocks, alphabets, symbol_powers = _on_unit_power(blocks, alphabets)
     blocks, scale = normalised(blocks)
 
@@ -172,7 +172,7 @@ def _first_noise(
         if dof:
             return np.maximum(energies.sum(axis=1) / dof, SETTINGS.noise_floor), dof
     levelled = [
-        changed(block, received_pilots=block.received_pilots / level[:, None, None])
+        with_fields(block, received_pilots=block.received_pilots / level[:, None, None])
         for block, level in zip(blocks, frame.noise_levels.T, strict=True)
     ]
     return pilot_noise(levelled, visited)[:2]
@@ -189,7 +189,7 @@ def _on_unit_power(
     if alphabets is None or np.allclose(powers, 1, rtol=0):
         return blocks, alphabets, np.ones(len(blocks[0].pilots))
     amplitudes = np.sqrt(powers)[:, None]
-    scaled_blocks = [changed(block, pilots=block.pilots / amplitudes) for block in blocks]
+    scaled_blocks = [with_fields(block, pilots=block.pilots / amplitudes) for block in blocks]
     for block in scaled_blocks:
         if block.known_symbols is not None:
             block.known_symbols = block.known_symbols / amplitudes

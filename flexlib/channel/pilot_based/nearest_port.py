@@ -6,7 +6,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.result import ChannelEstimate
 from flexlib.frame.blocks import Block
-from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.batching import slices
 from flexlib.support.coded_warnings import list_warnings
 from flexlib.support.method import Method
@@ -20,7 +20,7 @@ def nearest_port(blocks: list[Block], array: Array) -> ChannelEstimate:
     ]
     channel = sums.solve()[0][:, np.concatenate(nearest)]
     return ChannelEstimate.without_paths(
-        channel, {}, warnings=list_warnings(len(channel), pilot_doubts(blocks))
+        channel, {}, warnings=list_warnings(len(channel), pilot_warnings(blocks))
     )
 
 

@@ -14,7 +14,7 @@ from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.gaussian import GaussianChannel
 from flexlib.fitting.levels import Known
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
-from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.batching import hermitian
 from flexlib.support.coded_warnings import list_warnings
 
@@ -72,7 +72,7 @@ class Observations:
         shrunk: bool = True,
     ) -> dict[str, Any]:
         """Of a ChannelEstimate, on the scale of the samples, and with the pilots' own doubts."""
-        own = self.sounding.warning_flags if self.sounding else pilot_doubts(self.blocks)
+        own = self.sounding.warning_flags if self.sounding else pilot_warnings(self.blocks)
         # Paths bridge the gaps between pilots, and straight lines have a forecast of their own.
         if self.sounding is not None and shrunk:
             variances = variances + self.sounding.gap_errors

@@ -6,7 +6,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.least_squares import PortSums
 from flexlib.channel.result import ChannelEstimate
 from flexlib.frame.blocks import Block
-from flexlib.frame.checks.pilots import pilot_doubts
+from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.checks import check_count
 from flexlib.support.coded_warnings import list_warnings
 from flexlib.support.method import Method
@@ -44,7 +44,7 @@ def omp(blocks: list[Block], array: Array, *, num_atoms: int = 18) -> ChannelEst
     channel = np.fft.ifft(spread, norm="forward")[:, rank]
     channel = channel.reshape(len(sums.cross), -1, size).swapaxes(1, 2)
     return ChannelEstimate.without_paths(
-        channel, {}, warnings=list_warnings(len(channel), pilot_doubts(blocks))
+        channel, {}, warnings=list_warnings(len(channel), pilot_warnings(blocks))
     )
 
 

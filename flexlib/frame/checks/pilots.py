@@ -20,7 +20,7 @@ TURNING_PHASE = coded(
     "5G's phase compensation. If it is a frequency offset, give the blocks their times and use "
     "data-aided, which follows one.",
 )
-SLIPPED = coded(
+SLIPPED_PILOTS = coded(
     "slipped-pilots",
     "the pilots explain too little of what was received in their place. They may have slipped by "
     "a symbol or be in another order: check their timing. An interferer, a turning phase or "
@@ -145,7 +145,7 @@ def _pair_repeats(elements: Elements, is_distant: bool) -> tuple[np.ndarray, np.
     return columns[has_partner], columns[partners[has_partner]]
 
 
-def pilot_doubts(blocks: list[Block]) -> dict[str, np.ndarray]:
+def pilot_warnings(blocks: list[Block]) -> dict[str, np.ndarray]:
     """Map the warning of slipped pilots to the trials (B,) that it applies to.
 
     What least squares leaves of the pilots should be noise, and so not arrive from the users'
@@ -164,7 +164,7 @@ def pilot_doubts(blocks: list[Block]) -> dict[str, np.ndarray]:
     dof = len(alike) * (num_pilots - num_users)
     deviation_in_noise = np.sqrt((num_chains - 1) / (num_chains + 1) / dof)
     limit = 1 + max(_SLIP_DEVIATIONS * deviation_in_noise, _LEAST_SLIP_EXCESS)
-    return {SLIPPED: _residual_alignment(received, pilots) > limit}
+    return {SLIPPED_PILOTS: _residual_alignment(received, pilots) > limit}
 
 
 def _residual_alignment(received: np.ndarray, pilots: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import numpy as np
 
 from flexlib.frame.blocks import (
     Block,
-    changed,
     has_varying_ports,
     peak_amplitudes,
+    with_fields,
     without_columns,
 )
 from flexlib.frame.checks.chains import outlying_chains, silent_chains
@@ -191,7 +191,7 @@ def _report_and_leave_out(
 def _without_chains(block: Block, is_marked: np.ndarray) -> Block:
     """Return the block without the chains that are marked in `is_marked` (M,)."""
     ports = np.asarray(block.ports)[..., ~is_marked]
-    return changed(
+    return with_fields(
         block,
         ports=ports if has_varying_ports(block) else tuple(ports.tolist()),
         received_pilots=block.received_pilots[:, ~is_marked],
