@@ -39,14 +39,18 @@ class Response:
         frequencies: np.ndarray | None = None,
         along_domain: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self._along_domain = along_domain
-        self.coordinates, self.effects, self.frequencies = coordinates, effects, frequencies
+        self.coordinates = coordinates
         self.times = np.full(len(coordinates), times)[:, None]
-        self._squares = (coordinates**2).sum(axis=1)[:, None]
-        spans = {"curvature": self._squares.max() / 2, "doppler": np.ptp(self.times)}
-        names, self.num_frequencies = effects, 1
+        self.effects = effects
+        self.frequencies = frequencies
+        self.num_frequencies = 1 if frequencies is None else len(frequencies)
+        self._along_domain = along_domain
+        self._squared_radii = (coordinates**2).sum(axis=1)[:, None]
+
+        spans = {"curvature": self._squared_radii.max() / 2, "doppler": np.ptp(self.times)}
+        names = effects
         if frequencies is not None:
-            names, self.num_frequencies = ("delay", *effects), len(frequencies)
+            names = ("delay", *effects)
             spans["delay"] = np.ptp(frequencies)
         self.direction = slice(coordinates.shape[1])
         self.size = self.direction.stop + len(names)
@@ -60,14 +64,17 @@ class Response:
 
     @cached_property
     def without_effects(self) -> "Response":
+        """Return the response of steady plane waves at the same observations."""
         return Response(self.coordinates, 0, (), self.frequencies, self._along_domain)
 
     def parameter(self, paths: np.ndarray, name: str) -> np.ndarray:
-        """(..., P); 0 for an effect that this response lacks, and NaN for padding."""
-        return paths[..., self.columns[name]] if name in self.columns else 0 * np.abs(paths[..., 0])
+        """Return one parameter (..., P) of the `paths`: NaN for padding, and 0 if it is absent."""
+        if name in self.columns:
+            return paths[..., self.columns[name]]
+        return np.where(np.isnan(paths[..., 0]), np.nan, 0.0)
 
     def __call__(self, paths: np.ndarray) -> np.ndarray:
-        """The responses (..., n·r, P)."""
+        """Return the responses (..., n·r, P) of the `paths`, by (3) of docs/data-aided.md."""
         waves = self._across_ports(paths)
         if self.frequencies is None:
             return waves
@@ -76,62 +83,70 @@ class Response:
         return waves.reshape(*paths.shape[:-2], len(self), paths.shape[-2])
 
     def _across_ports(self, paths: np.ndarray) -> np.ndarray:
+        """Return the responses (..., n, P) at frequency 0."""
         if not self.effects or not paths[..., self.effect_columns].any():
             return quick_phasor(project(self.coordinates, paths))
         along, curvature, ranges = self._geometry(paths)
         # (1 − ρ)/c, in a form that keeps its digits for a distant source.
-        cycles = (2 * along - curvature * self._squares) / (1 + ranges)
+        cycles = (2 * along - curvature * self._squared_radii) / (1 + ranges)
         cycles += self.times * self.parameter(paths, "doppler")[..., None, :]
         return quick_phasor(cycles) * (1 / ranges)
 
     def rates(self, paths: np.ndarray) -> np.ndarray:
-        """The derivatives of the responses' logarithms, broadcastable to (..., n·r, P, size)."""
+        """Differentiate the responses' logarithms by each parameter.
+
+        The result broadcasts to (..., n·r, P, size).
+        """
+        across_ports = self._rates_across_ports(paths)
         if self.frequencies is None:
-            return self._rates_across_ports(paths)
-        own, place = self._rates_across_ports(paths), self.columns["delay"]
-        rates = np.empty((*own.shape[:-2], self.num_frequencies, own.shape[-2], self.size), complex)
-        rates[..., : own.shape[-1]] = own[..., None, :, :]
-        rates[..., place] = -2j * np.pi * self.frequencies[:, None]
-        return rates.reshape(*own.shape[:-3], len(self), *rates.shape[-2:])
+            return across_ports
+        *leading, num_ports, num_paths, num_known = across_ports.shape
+        shape = (*leading, num_ports, self.num_frequencies, num_paths, self.size)
+        derivatives = np.empty(shape, dtype=complex)
+        derivatives[..., :num_known] = across_ports[..., None, :, :]
+        derivatives[..., self.columns["delay"]] = -2j * np.pi * self.frequencies[:, None]
+        return derivatives.reshape(*leading, len(self), num_paths, self.size)
 
     def _rates_across_ports(self, paths: np.ndarray) -> np.ndarray:
+        """Return those derivatives at frequency 0, by all parameters but the delay."""
         if not self.effects:
-            return self._free(2j * np.pi * self.coordinates[:, None], paths)
+            return self._within_domain(2j * np.pi * self.coordinates[:, None], paths)
         along, curvature, ranges = self._geometry(paths)
-        rates = np.empty((*along.shape, self.size), dtype=complex)
+        derivatives = np.empty((*along.shape, self.size), dtype=complex)
         by_along = 2j * np.pi / ranges + curvature / ranges**2
-        rates[..., self.direction] = self._free(
-            by_along[..., None] * self.coordinates[:, None], paths
-        )
-        growth = (curvature * self._squares - along) / ranges
-        detour = (curvature * self._squares - 2 * along) / (1 + ranges)
-        bend = (self._squares - detour * growth) / (1 + ranges)
+        by_direction = by_along[..., None] * self.coordinates[:, None]
+        derivatives[..., self.direction] = self._within_domain(by_direction, paths)
+        # The extra way to a port is (ρ − 1)/c. It and ρ are differentiated by c.
+        range_by_curvature = (curvature * self._squared_radii - along) / ranges
+        extra_way = (curvature * self._squared_radii - 2 * along) / (1 + ranges)
+        way_by_curvature = (self._squared_radii - extra_way * range_by_curvature) / (1 + ranges)
         by_effect = {
-            "curvature": -2j * np.pi * bend - growth / ranges,
+            "curvature": -2j * np.pi * way_by_curvature - range_by_curvature / ranges,
             "doppler": 2j * np.pi * self.times,
         }
         for name in self.effects:
-            rates[..., self.columns[name]] = by_effect[name]
-        return rates
+            derivatives[..., self.columns[name]] = by_effect[name]
+        return derivatives
 
-    def _free(self, rates: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """In space, a direction can only turn."""
+    def _within_domain(self, derivatives: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Keep the steps of direction that stay in the domain. In space, a direction only turns."""
         if self._along_domain is None:
-            return rates
-        return self._along_domain(rates, paths[..., self.direction])
+            return derivatives
+        return self._along_domain(derivatives, paths[..., self.direction])
 
     def field(self, paths: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """The sum (..., n) of paths that are padded with gains of 0."""
+        """Sum the responses of `paths` times their `gains` (..., P), which are 0 for padding."""
         total = np.zeros((*gains.shape[:-1], len(self)), dtype=complex)
-        for path in np.flatnonzero(gains.any(axis=tuple(range(gains.ndim - 1)))):
-            real = gains[..., path] != 0
-            own = self(paths[..., path, None, :][real])[..., 0]
-            total[real] += own * gains[..., path, None][real]
+        leading_axes = tuple(range(gains.ndim - 1))
+        for path in np.flatnonzero(gains.any(axis=leading_axes)):
+            has_path = gains[..., path] != 0
+            waves = self(paths[..., path, None, :][has_path])[..., 0]
+            total[has_path] += waves * gains[..., path, None][has_path]
         return total
 
     def _geometry(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """x·u, c and ρ."""
+        """Return x·u, the curvature c, and the relative range ρ."""
         along = project(self.coordinates, paths)
         curvature = self.parameter(paths, "curvature")[..., None, :]
-        squared = 1 + curvature * (curvature * self._squares - 2 * along)
+        squared = 1 + curvature * (curvature * self._squared_radii - 2 * along)
         return along, curvature, np.sqrt(np.maximum(squared, _NEAREST**2))

@@ -49,6 +49,7 @@ class Subcarriers:
 
     @cached_property
     def delays(self) -> np.ndarray:
+        """Return the grid (D,) of delays in the window."""
         return delay_grid(self.window, np.ptp(self.frequencies))
 
     @cached_property
@@ -57,14 +58,14 @@ class Subcarriers:
 
     @cached_property
     def expansion(self) -> np.ndarray:
-        """(F, r): from the nodes to the frequencies. Its columns are nearly orthogonal."""
+        """Return the interpolator (F, r) from the nodes. Its columns are nearly orthogonal."""
         if len(self.nodes) == len(self.frequencies):
             return np.eye(len(self.nodes), dtype=complex)
         return interpolation(self.nodes, self.frequencies, self.window)
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """(r,): each node's share of the subcarriers, with a mean of 1."""
+        """Return each node's share (r,) of the subcarriers, with a mean of 1."""
         return _shares(self.expansion)
 
     def from_nodes(self, values: np.ndarray) -> np.ndarray:
@@ -85,8 +86,9 @@ class Subcarriers:
 
     @cached_property
     def target_weights(self) -> np.ndarray:
-        """For a mean over the subcarriers in use, and those between a comb's teeth."""
-        used, filled = self.frequencies, self._filled
+        """Return the targets' weights in a mean over the subcarriers in use, and a comb's gaps."""
+        used = self.frequencies
+        filled = self._filled
         after = np.searchsorted(used, filled).clip(1, len(used) - 1)
         is_inside = (filled >= used[0]) & (filled <= used[-1])
         is_inside &= np.minimum(used[after] - filled, filled - used[after - 1]) <= self.margin
@@ -94,6 +96,7 @@ class Subcarriers:
 
     @property
     def _filled(self) -> np.ndarray:
+        """Return even frequencies over the whole band, fine enough for the window's delays."""
         taps = np.ptp(self.band) * np.ptp(self.window)
         return np.linspace(
             self.band[0], self.band[1], math.ceil(_POINTS_PER_TAP * taps) + 3 * _EDGE_POINTS
@@ -111,6 +114,7 @@ CARRIER_ONLY: Subcarriers = _CarrierOnly(np.zeros(1), np.zeros(2), 0.0)
 
 
 def _shares(expansion: np.ndarray) -> np.ndarray:
+    """Return the energy of each column of an interpolator, with a mean of 1."""
     energies = abs2(expansion).sum(axis=0)
     return energies / energies.mean()
 
@@ -124,6 +128,7 @@ def along_last_axis(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def check_frequencies(frequencies: ArrayLike) -> np.ndarray:
+    """Return a caller's `frequencies` as a flat array of floats, or refuse them."""
     values = np.atleast_1d(as_numbers("frequencies", frequencies))
     if values.ndim != 1 or values.dtype.kind == "c" or not np.isfinite(values).all():
         raise ValueError("frequencies must be a flat list of real numbers, in Hz from the carrier.")
@@ -131,24 +136,25 @@ def check_frequencies(frequencies: ArrayLike) -> np.ndarray:
 
 
 def delay_waves(frequencies: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    """(..., F, P), for `delays` (..., P)."""
+    """Return ``exp(−2j·π·f·τ)`` (..., F, P), for `delays` (..., P)."""
     return steer(-frequencies[:, None], delays[..., None])
 
 
 def delay_grid(window: np.ndarray, bandwidth: float) -> np.ndarray:
-    """Even delays from the `window`'s first to its last."""
+    """Return even delays from the `window`'s first to its last."""
     taps = (window[1] - window[0]) * bandwidth
     return np.linspace(window[0], window[1], math.ceil(_POINTS_PER_TAP * taps) + _EDGE_POINTS)
 
 
 def prolate_nodes(frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """The fewest frequencies whose values fix those at the ascending `frequencies`.
+    """Return the fewest frequencies whose values fix those at the ascending `frequencies`.
 
     They are the nodes of the Gaussian quadrature for delays in the `window`: the eigenvalues of
     the frequency, within the span of those delays' waves.
     """
     # About the middles of the band and the window, the waves' span is that of cosines and sines.
-    delays, centred = delay_grid(window, np.ptp(frequencies)), frequencies - frequencies.mean()
+    delays = delay_grid(window, np.ptp(frequencies))
+    centred = frequencies - frequencies.mean()
     phases = 2 * np.pi * np.outer(centred, delays[len(delays) // 2 :] - delays.mean())
     waves = np.hstack([np.cos(phases), np.sin(phases)])
     strengths, vectors = np.linalg.eigh(waves.T @ waves)
@@ -159,15 +165,14 @@ def prolate_nodes(frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
 
 
 def interpolation(nodes: np.ndarray, frequencies: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """(F, R): from the values at the `nodes` to those at `frequencies`, for delays in the window.
+    """Return the matrix (F, R) that takes values at the `nodes` to those at `frequencies`.
 
-    It is the linear MMSE interpolator for an even power-delay profile, whose correlation is a sinc.
+    It is the linear MMSE interpolator for delays that are spread evenly over the `window`. Their
+    correlation is a sinc, turned by the window's middle delay.
     """
-    width, centre = window[1] - window[0], (window[0] + window[1]) / 2
-    within, across = (np.sinc(width * (x[:, None] - nodes)) for x in (nodes, frequencies))
+    width = window[1] - window[0]
+    middle = np.array([(window[0] + window[1]) / 2])
+    within = np.sinc(width * (nodes[:, None] - nodes))
+    across = np.sinc(width * (frequencies[:, None] - nodes))
     weights = np.linalg.solve(within + _NEGLIGIBLE * np.eye(len(nodes)), across.T).T
-    return (
-        weights
-        * delay_waves(frequencies, np.array([centre]))
-        / delay_waves(nodes, np.array([centre])).T
-    )
+    return weights * delay_waves(frequencies, middle) / delay_waves(nodes, middle).T

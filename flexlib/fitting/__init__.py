@@ -1,1 +1,12 @@
-"""One user's port gains to paths, or to an angular spectrum."""
+"""Fitting one user's channel to its measured values: paths, spectra and their evidence.
+
+A *signature* is what one trial shows of one user: n values, at the visited ports and the nodes of
+the band. Arrays have a leading axis of S signatures. Read the modules in this order:
+
+- `field` is the model, and `visited` says where it was observed.
+- `paths`, `pursuit` and `nomp` find the specular paths.
+- `band`, `covariance` and `spectrum` hold the diffuse part.
+- `evidence` and `priors` score a hypothesis, and `selection` keeps the best.
+- `posterior` and `fitted_field` read the channel and its variance from them.
+- `gaussian` and `levels` are the linear estimator for a known covariance.
+"""

@@ -1,7 +1,8 @@
 """The covariance C of a learned spectrum in white noise, in the basis of its band.
 
-Over frequency it is a Kronecker product, as the diffuse part of RiMAX is (Richter, 2005). Mode k
-of the delays, with the strength λ_k, then has the covariance ``C_k = λ_k·ports + level·I``.
+It is equation (17) of docs/data-aided.md: a Kronecker product, as the diffuse part of RiMAX is
+(Richter, 2005). Mode k of the delays, with the strength μₖ, has the covariance
+``Cₖ = μₖ·Σⱼ λⱼ·aⱼ·aⱼᴴ + level·I`` over the ports' q components.
 """
 
 import numpy as np
@@ -11,83 +12,91 @@ from flexlib.support.batching import hermitian
 
 
 class Covariance:
-    """Of S narrowband signatures, which have one mode of strength 1."""
+    """C for S signatures that have one mode, of strength 1, and an angular `spectrum` (S, G)."""
 
-    def __init__(
-        self, band: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
-    ) -> None:
-        self._matrix = band.covariance(spectrum, level)
+    def __init__(self, subspace: Band, spectrum: np.ndarray, level: np.ndarray) -> None:
+        self._matrix = subspace.covariance(spectrum, level)
         self._inverse = np.linalg.inv(self._matrix)
 
     def solve(self, components: np.ndarray) -> np.ndarray:
-        """C⁻¹ times `components` (S, r, k)."""
+        """Multiply `components` (S, r, k) by C⁻¹."""
         return self._inverse @ components
 
     def log_det(self) -> np.ndarray:
         return np.linalg.slogdet(self._matrix)[1]
 
     def summed_inverse(self, exponent: int) -> np.ndarray:
-        """``Σ λ_k^exponent·C_k⁻¹``: (S, r, r), over the ports' components."""
+        """Return ``Σₖ μₖ^exponent·Cₖ⁻¹``, (S, q, q)."""
         return self._inverse
 
-    def trace(self) -> np.ndarray:
-        """Of C⁻¹."""
+    def inverse_trace(self) -> np.ndarray:
+        """Return the trace (S,) of C⁻¹."""
         return np.einsum("sii->s", self._inverse).real
 
 
 class KroneckerCovariance(Covariance):
-    """With a power-delay `profile` (S, D) too. Two small eigendecompositions solve it."""
+    """C with a power-delay `profile` (S, D) too, solved by diagonalising each factor."""
 
     def __init__(
-        self, band: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
+        self, subspace: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
     ) -> None:
-        self.atoms = atoms = band.modes.atoms
-        of_ports, self._ports = np.linalg.eigh(band.covariance(spectrum, 0 * level))
-        of_modes, self._modes = np.linalg.eigh(atoms * profile[:, None] @ hermitian(atoms))
-        self._of_ports, self._of_modes = of_ports.clip(0)[..., None], of_modes.clip(0)[:, None]
-        self._diagonal = 1 / (self._of_ports * self._of_modes + level[:, None, None])
+        self.delay_atoms = subspace.modes.atoms
+        over_ports = subspace.covariance(spectrum, np.zeros(len(level)))
+        over_modes = self.delay_atoms * profile[:, None] @ hermitian(self.delay_atoms)
+        port_strengths, self._port_basis = np.linalg.eigh(over_ports)
+        mode_strengths, self._mode_basis = np.linalg.eigh(over_modes)
+        # These three broadcast to (S, q, modes).
+        self._port_strengths = port_strengths.clip(0)[..., None]
+        self._mode_strengths = mode_strengths.clip(0)[:, None]
+        self._precisions = 1 / (self._port_strengths * self._mode_strengths + level[:, None, None])
 
     def solve(self, components: np.ndarray) -> np.ndarray:
-        own = self._own(components) * self._diagonal.reshape(*components.shape[:2], 1)
-        return kronecker(self._ports, self._modes, own)
+        precisions = self._precisions.reshape(*components.shape[:2], 1)
+        solved = self._in_eigenbasis(components) * precisions
+        return kronecker(self._port_basis, self._mode_basis, solved)
 
     def log_det(self) -> np.ndarray:
-        return -np.log(self._diagonal).sum(axis=(1, 2))
+        return -np.log(self._precisions).sum(axis=(1, 2))
 
     def summed_inverse(self, exponent: int) -> np.ndarray:
-        totals = (self._diagonal * self._of_modes**exponent).sum(axis=2)
-        return self._ports * totals[:, None] @ hermitian(self._ports)
+        totals = (self._precisions * self._mode_strengths**exponent).sum(axis=2)
+        return self._port_basis * totals[:, None] @ hermitian(self._port_basis)
 
-    def trace(self) -> np.ndarray:
-        return self._diagonal.sum(axis=(1, 2))
+    def inverse_trace(self) -> np.ndarray:
+        return self._precisions.sum(axis=(1, 2))
 
     def snapshots(self, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """C⁻¹z as snapshots of the ports (S, modes, r), and of the modes (S, r, modes).
+        """Arrange C⁻¹z as snapshots of the ports (S, modes, q), and of the modes (S, q, modes).
 
-        Each is scaled by the root of its strength along the other axis.
+        Each snapshot is scaled by the root of its strength along the other axis.
         """
-        own = self._own(solved[..., None]).reshape(self._diagonal.shape)
-        of_ports = (self._ports @ own * np.sqrt(self._of_modes)).mT
-        return of_ports, own * np.sqrt(self._of_ports) @ self._modes.mT
+        grid = self._in_eigenbasis(solved[..., None]).reshape(self._precisions.shape)
+        of_ports = (self._port_basis @ grid * np.sqrt(self._mode_strengths)).mT
+        of_modes = grid * np.sqrt(self._port_strengths) @ self._mode_basis.mT
+        return of_ports, of_modes
 
     def inverse_over_modes(self) -> np.ndarray:
-        """As ``summed_inverse(1)``, with the two axes exchanged."""
-        totals = (self._diagonal * self._of_ports).sum(axis=1)
-        return self._modes * totals[:, None] @ hermitian(self._modes)
+        """Return what ``summed_inverse(1)`` would with the two factors exchanged."""
+        totals = (self._precisions * self._port_strengths).sum(axis=1)
+        return self._mode_basis * totals[:, None] @ hermitian(self._mode_basis)
 
     def repeats(self) -> tuple[np.ndarray, np.ndarray]:
-        """(S,): in how many modes a typical direction shows, and in how many beams a delay."""
-        dofs = self._diagonal * self._of_ports * self._of_modes + np.finfo(float).tiny
+        """Count in how many modes a typical direction shows, and in how many beams a delay."""
+        dofs = self._precisions * self._port_strengths * self._mode_strengths + np.finfo(float).tiny
         total = dofs.sum(axis=(1, 2))
-        return total / dofs[:, :, -1].sum(axis=1), total / dofs[:, -1].sum(axis=1)
+        in_strongest_mode = dofs[:, :, -1].sum(axis=1)
+        in_strongest_beam = dofs[:, -1].sum(axis=1)
+        return total / in_strongest_mode, total / in_strongest_beam
 
-    def _own(self, components: np.ndarray) -> np.ndarray:
-        return kronecker(hermitian(self._ports), hermitian(self._modes), components)
+    def _in_eigenbasis(self, components: np.ndarray) -> np.ndarray:
+        return kronecker(hermitian(self._port_basis), hermitian(self._mode_basis), components)
 
 
 def covariance_of(
-    band: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
+    subspace: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
 ) -> Covariance:
+    """Return C for an angular `spectrum`, a power-delay `profile` and a white `level` (S,)."""
     # For one mode, a plain inverse takes a fraction of the time of an eigendecomposition.
-    kind = Covariance if len(band.modes) == 1 else KroneckerCovariance
-    return kind(band, spectrum, profile, level)
+    if len(subspace.modes) == 1:
+        return Covariance(subspace, spectrum, level)
+    return KroneckerCovariance(subspace, spectrum, profile, level)

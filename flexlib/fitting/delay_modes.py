@@ -28,11 +28,13 @@ class DelayModes:
     """
 
     def __init__(self, subcarriers: Subcarriers, profile: np.ndarray) -> None:
-        self.subcarriers, self.profile = subcarriers, profile
+        self.subcarriers = subcarriers
+        self.profile = profile
         self.roots = np.sqrt(subcarriers.weights)
         waves = self.roots[:, None] * delay_waves(subcarriers.nodes, subcarriers.delays)
         strengths, self.basis = np.linalg.eigh(waves * profile @ hermitian(waves))
-        self.strengths, self.atoms = strengths.clip(0), hermitian(self.basis) @ waves
+        self.strengths = strengths.clip(0)
+        self.atoms = hermitian(self.basis) @ waves
         self.synthesis = self.roots[:, None] * self.basis
         self.analysis = hermitian(self.synthesis)
 
@@ -49,17 +51,20 @@ class DelayModes:
         return DelayModes, (self.subcarriers, self.profile)
 
     def components(self, values: np.ndarray) -> np.ndarray:
-        """Of `values` (..., r) at the nodes."""
+        """Return the modes' components (..., r) of `values` (..., r) at the nodes."""
         return (values * self.roots) @ self.basis.conj()
 
     def cross_covariance(self, profile: np.ndarray | None = None) -> np.ndarray:
-        """(targets, r): between the field at the subcarriers' targets, and the modes."""
+        """Return the covariance (targets, r) of the field at the targets with its components.
+
+        The field has the modes' own profile, unless another `profile` (D,) is given.
+        """
         if profile is None:
-            return self._own_cross
+            return self._default_cross_covariance
         return self._at_targets * profile @ hermitian(self.atoms)
 
     @cached_property
-    def _own_cross(self) -> np.ndarray:
+    def _default_cross_covariance(self) -> np.ndarray:
         return self.cross_covariance(self.profile)
 
     @cached_property

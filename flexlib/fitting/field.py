@@ -1,4 +1,7 @@
-"""The model of one user's channel: specular paths, a diffuse field, and a white part."""
+"""The model of one user's channel: specular paths, a diffuse field, and a white part.
+
+It is equation (2) of docs/data-aided.md.
+"""
 
 import copy
 from dataclasses import dataclass, fields, replace
@@ -50,13 +53,13 @@ class Field:
 
     @property
     def remainder(self) -> np.ndarray:
-        """The power at a port that the paths leave."""
+        """Return the power at a port of the diffuse and white parts, which the paths leave."""
         return self.white + self.spectrum.sum(axis=-1)
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """`values` (S, n) of the channel, in noise of the variance ``noise / weights``.
+    """The `values` z (S, n) of the channel, in noise of the variance ``noise / weights``.
 
     The estimate of `noise` (S,) has `noise_dof` degrees of freedom.
     """
@@ -68,7 +71,7 @@ class Measurement:
 
 @dataclass(frozen=True, eq=False)
 class FieldModel:
-    """n observations of `ports`, which may repeat, with `weights` whose mean is 1.
+    """The model of n observations at `ports`, which may repeat, with `weights` whose mean is 1.
 
     Each of the `ports` is observed at every node of the `visited` ports' frequencies.
 
@@ -95,19 +98,23 @@ class FieldModel:
 
     @cached_property
     def response(self) -> Response:
-        places = self.visited.coordinates[self.ports]
-        return self.visited.response(places, self.visited.nodes, self.times, tuple(self.effects))
+        """Return a path's response (3) at the observations."""
+        coordinates = self.visited.coordinates[self.ports]
+        effects = tuple(self.effects)
+        return self.visited.response(coordinates, self.visited.nodes, self.times, effects)
 
     @cached_property
     def band(self) -> Band:
+        """Return the subspace that a diffuse field spans at the observations."""
         directions = self.visited.directions(len(self.ports), self.visited.search_deg)
-        directions = directions[: None if self.has_diffuse else 0]
-        band = band_of(self.response.coordinates, self._port_weights, directions)
-        return band.over(self.visited.modes)
+        if not self.has_diffuse:
+            directions = directions[:0]
+        over_ports = band_of(self.response.coordinates, self._port_weights, directions)
+        return over_ports.over(self.visited.modes)
 
     @cached_property
     def narrowband(self) -> "FieldModel":
-        """The model of one mode of the delays."""
+        """Return the model of one mode of the delays."""
         visited = self.visited
         if not visited.has_delays:
             return self
@@ -126,16 +133,18 @@ class FieldModel:
         return np.add.reduceat(by_visit[:, order], first_visits, axis=1)
 
     def strongest_modes(self, values: np.ndarray, count: int = 1) -> np.ndarray:
-        """`values` (B, U, n) as (B, U·count, ports) for the `narrowband` model, in the same noise.
+        """Reduce `values` (B, U, n) to `count` strongest modes, as (B, U·count, ports).
 
-        They are the principal components over frequency, which no gain of a port's changes.
+        They are the principal components over frequency, which no gain of a port's changes. They
+        suit the `narrowband` model, and have the same noise.
         """
         modes = self.visited.modes
         if len(modes) == 1:
             return values
         grid = values.reshape(*values.shape[:2], len(self.ports), -1) * modes.roots
-        left, sizes, _ = np.linalg.svd(grid, full_matrices=False)
-        return (left * sizes[:, :, None])[..., :count].mT.reshape(len(values), -1, len(self.ports))
+        over_ports, singular_values, _ = np.linalg.svd(grid, full_matrices=False)
+        components = (over_ports * singular_values[:, :, None])[..., :count]
+        return components.mT.reshape(len(values), -1, len(self.ports))
 
     @cached_property
     def fitter(self) -> PathFitter:
@@ -143,10 +152,11 @@ class FieldModel:
 
     @cached_property
     def isotropic_cross(self) -> np.ndarray:
-        """(N, r): the covariance between all ports and the band, at unit power."""
+        """Return the covariance (N, q) of all ports with the components, for a flat spectrum."""
         return self.band.cross_covariance(self.band.flat(np.ones(1))[0], self.visited.coordinates)
 
     def response_at(self, coordinates: np.ndarray) -> Response:
+        """Return a path's response at `coordinates`, at the target frequencies and `now`."""
         return self.visited.response(
             coordinates, self.visited.targets, self.now, self.response.effects
         )
@@ -165,7 +175,10 @@ class FieldModel:
         return is_above_noise | (field.num_paths > SETTINGS.start_paths)
 
     def prior_variances(self, effect_variances: np.ndarray) -> np.ndarray:
-        """(S, D). A direction's is that of a Gaussian as dense at its peak as the uniform prior."""
+        """Return the prior variance (S, D) of each parameter of a path.
+
+        A direction or a delay has a uniform prior. It counts as a Gaussian as dense at its peak.
+        """
         grid = self.visited.grid
         widths = [grid.volume ** (1 / grid.dimensions)] * self.response.direction.stop
         if self.visited.has_delays:
@@ -173,11 +186,13 @@ class FieldModel:
         uniform = np.tile(np.square(widths) / (2 * np.pi), (len(effect_variances), 1))
         return np.hstack([uniform, effect_variances])
 
-    def signatures(self, seen: Measurement, effect_variances: np.ndarray) -> Signatures:
-        return Signatures(seen.values, self.weights / seen.noise[:, None], effect_variances)
+    def signatures(self, measurement: Measurement, effect_variances: np.ndarray) -> Signatures:
+        """Return the `measurement` in the form that the path fitter takes."""
+        precision = self.weights / measurement.noise[:, None]
+        return Signatures(measurement.values, precision, effect_variances)
 
     def empty(self, count: int) -> Field:
-        """Hypotheses of no channel, which any other beats."""
+        """Return `count` hypotheses of no channel, which any other beats."""
         shape = (count, self.visited.max_paths)
         return Field(
             paths=np.full((*shape, self.response.size), np.nan),
@@ -191,52 +206,67 @@ class FieldModel:
         )
 
     def log_prior(self, num_paths: int, effect_variances: np.ndarray) -> np.ndarray:
-        """(S,): of a hypothesis, before its parameters are known."""
+        """Return the log prior (S,) of so many paths with these effects."""
         penalty = SETTINGS.path_penalty * num_paths if num_paths else SETTINGS.diffuse_penalty
-        penalty += (
-            SETTINGS.few_ports_penalty
-            * abs(num_paths - 1)
-            * (not self.visited.are_many and not self.visited.has_delays)
-        )
-        return -penalty - SETTINGS.effect_penalty * np.count_nonzero(effect_variances, axis=1)
+        if not self.visited.are_many and not self.visited.has_delays:
+            penalty += SETTINGS.few_ports_penalty * abs(num_paths - 1)
+        num_effects = np.count_nonzero(effect_variances, axis=1)
+        return -penalty - SETTINGS.effect_penalty * num_effects
 
-    def specular(self, seen: Measurement, effect_variances: np.ndarray, paths: np.ndarray) -> Field:
-        """The hypothesis of these `paths` (S, P, D), with the remainder that suits them."""
-        order, has_effects = paths.shape[1], effect_variances.any()
-        fit = self.fitter.solve(self.signatures(seen, effect_variances), paths)
-        rates = (self.response if has_effects else self.fitter.plane_waves).rates(paths)
-        variances = np.tile(self.prior_variances(effect_variances)[:, : rates.shape[-1]], order)
-        hessian = 2 * self.fitter.normal_equations(fit, rates)[0]
-        # A complex gain is two real parameters, with a prior as wide as the gain is large.
-        waves = fit.atoms * fit.gains[:, None]
-        of_gains = np.linalg.eigvalsh(hermitian(waves) @ waves)
-        of_paths = np.linalg.eigvalsh(scaled_information(hessian, variances))
-        information = np.hstack([of_gains, of_gains, of_paths]).clip(0)
-        power = np.maximum(abs2(seen.values).mean(axis=1) / seen.noise, 1)
+    def specular(
+        self, measurement: Measurement, effect_variances: np.ndarray, paths: np.ndarray
+    ) -> Field:
+        """Return the hypothesis of these `paths` (S, P, D), with its evidence (5).
+
+        It has their least-squares gains, and diffuse and white powers that suit what they leave.
+        """
+        num_paths = paths.shape[1]
+        noise = measurement.noise
+        fit = self.fitter.solve(self.signatures(measurement, effect_variances), paths)
+        information = self._path_information(fit, paths, effect_variances)
+        power = np.maximum(abs2(measurement.values).mean(axis=1) / noise, 1)
         residual = fit.residual / self.band.roots
         evidence, diffuse, white = field_evidence(
-            self.band, residual, power, information, seen.noise_dof
+            self.band, residual, power, information, measurement.noise_dof
         )
-        of_priors = fit.cost - abs2(fit.residual).sum(axis=1)
-        evidence += self.log_prior(order, effect_variances) - of_priors
+        prior_distance = fit.cost - abs2(fit.residual).sum(axis=1)
+        evidence += self.log_prior(num_paths, effect_variances) - prior_distance
         field = self.empty(len(paths))
-        field.paths[:, :order], field.gains[:, :order] = paths, fit.gains
+        field.paths[:, :num_paths] = paths
+        field.gains[:, :num_paths] = fit.gains
         return replace(
             field,
             effect_variances=effect_variances,
-            spectrum=self.band.flat(diffuse * seen.noise),
-            white=white * seen.noise,
+            spectrum=self.band.flat(diffuse * noise),
+            white=white * noise,
             evidence=evidence,
         )
 
-    def refine(self, field: Field, seen: Measurement) -> Field:
-        """The same hypotheses, fitted to new values. A learned spectrum stays as it is."""
-        orders = field.num_paths
-        for order in np.unique(orders[~field.is_learned]):
-            rows = np.flatnonzero((orders == order) & ~field.is_learned)
-            own, variances = take(seen, rows), field.effect_variances[rows]
-            signatures, paths = self.signatures(own, variances), field.paths[rows, :order]
-            if order:
+    def _path_information(
+        self, fit: Any, paths: np.ndarray, effect_variances: np.ndarray
+    ) -> np.ndarray:
+        """Return the eigenvalues of J in (5): the paths' Fisher information over their priors'."""
+        response = self.response if effect_variances.any() else self.fitter.plane_waves
+        derivatives = response.rates(paths)
+        variances = self.prior_variances(effect_variances)[:, : derivatives.shape[-1]]
+        hessian = 2 * self.fitter.normal_equations(fit, derivatives)[0]
+        in_prior_units = scaled_information(hessian, np.tile(variances, paths.shape[1]))
+        of_parameters = np.linalg.eigvalsh(in_prior_units)
+        # A complex gain is two real parameters, with a prior as wide as the gain is large.
+        waves = fit.atoms * fit.gains[:, None]
+        of_gains = np.linalg.eigvalsh(hermitian(waves) @ waves)
+        return np.hstack([of_gains, of_gains, of_parameters]).clip(0)
+
+    def refine(self, field: Field, measurement: Measurement) -> Field:
+        """Fit the same hypotheses to new values by equation (11). A learned spectrum stays."""
+        num_paths = field.num_paths
+        for count in np.unique(num_paths[~field.is_learned]):
+            rows = np.flatnonzero((num_paths == count) & ~field.is_learned)
+            of_rows = take(measurement, rows)
+            variances = field.effect_variances[rows]
+            paths = field.paths[rows, :count]
+            if count:
+                signatures = self.signatures(of_rows, variances)
                 paths = self.fitter.refine(signatures, paths, SETTINGS.tracking_steps)[0]
-            field = with_rows(field, rows, self.specular(own, variances, paths))
+            field = with_rows(field, rows, self.specular(of_rows, variances, paths))
         return field

@@ -17,6 +17,7 @@ _TOLERANCE = 1e-5
 
 
 def check_covariance_size(rows: int, columns: int) -> None:
+    """Refuse a covariance that would not fit in memory."""
     if rows * columns > _MAX_ENTRIES:
         raise ValueError(
             f"a covariance of {rows:,} by {columns:,} ports would need "
@@ -26,6 +27,7 @@ def check_covariance_size(rows: int, columns: int) -> None:
 
 
 def checked_covariance(covariance: Any, num_ports: int) -> np.ndarray:
+    """Return a caller's `covariance` as a matrix, or say why it is none of `num_ports` ports."""
     matrix = as_numbers("covariance", covariance)
     if matrix.shape != (num_ports, num_ports):
         raise ValueError(
@@ -34,7 +36,8 @@ def checked_covariance(covariance: Any, num_ports: int) -> np.ndarray:
         )
     check_covariance_size(num_ports, num_ports)
     matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
-    if not np.isfinite(matrix).all() or not (scale := np.abs(matrix).max()):
+    scale = np.abs(matrix).max()
+    if not np.isfinite(scale) or not scale:
         raise ValueError("covariance must hold finite numbers that are not all zero.")
     if np.abs(matrix - matrix.conj().T).max() > _TOLERANCE * scale:
         raise ValueError(
@@ -70,43 +73,48 @@ class GaussianChannel:
         check_covariance_size(len(array), len(ports))
         cross = array.isotropic_covariance(ports) if covariance is None else covariance[:, ports]
         self.variances = np.ones(len(array)) if covariance is None else covariance.diagonal().real
-        self._ports, self._roots = ports, np.sqrt(weights)
+        self._ports = ports
+        self._modes = modes
+        self._roots = np.sqrt(weights)
         strengths, self._basis = np.linalg.eigh(cross[ports] * np.outer(self._roots, self._roots))
         # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
         self._floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)
         self.strengths = np.kron(strengths.clip(0), modes.strengths)
-        self._spread, self._modes = (cross * self._roots) @ self._basis, modes
+        self._cross_covariance = (cross * self._roots) @ self._basis
 
     def components(self, values: np.ndarray) -> np.ndarray:
-        """Of `values` (S, n): independent, with the variances ``power · strengths + noise``."""
+        """Turn `values` (S, n) into independent ones of variance ``power·strengths + noise``."""
         return _transform(hermitian(self._basis) * self._roots, self._modes.analysis, values)
 
     def estimate(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
+        """Return the linear MMSE estimate (S, N·targets) at all ports."""
         solved = components / self._total(noise_to_power)
-        return _transform(self._spread, self._modes.cross_covariance(), solved)
+        return _transform(self._cross_covariance, self._modes.cross_covariance(), solved)
 
     def fitted(self, components: np.ndarray, noise_to_power: np.ndarray) -> np.ndarray:
-        """The estimate of the values themselves."""
-        kept = components * self.strengths / self._total(noise_to_power)
-        modes = self._modes
-        return _transform(
-            self._basis / self._roots[:, None], modes.basis / modes.roots[:, None], kept
-        )
+        """Return that estimate (S, n) at the observations."""
+        filtered = components * self.strengths / self._total(noise_to_power)
+        to_ports = self._basis / self._roots[:, None]
+        to_nodes = self._modes.basis / self._modes.roots[:, None]
+        return _transform(to_ports, to_nodes, filtered)
 
     def errors(self, noise_to_power: np.ndarray) -> np.ndarray:
-        """The mean squared error (S, N·targets) at each port, for unit power."""
+        """Return the mean squared error (S, N·targets) at each port, for unit power."""
         modes = self._modes
-        inverse = 1 / self._total(noise_to_power)
-        inverse = inverse.reshape(len(inverse), -1, len(modes)) @ modes.strengths**2 / len(modes)
-        errors = np.maximum(self.variances - inverse @ abs2(self._spread).T, 0)
+        precisions = 1 / self._total(noise_to_power)
+        by_mode = precisions.reshape(len(precisions), -1, len(modes))
+        over_band = by_mode @ modes.strengths**2 / len(modes)
+        errors = np.maximum(self.variances - over_band @ abs2(self._cross_covariance).T, 0)
         return errors.repeat(len(modes.subcarriers.targets), axis=1)
 
     def errors_on(self, channel: np.ndarray, noise: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """The same for given channels (S, N), averaged over the noise alone."""
+        """Return the squared error for a given `channel` (S, N), averaged over the noise alone."""
         bias = self.estimate(self.components(channel[:, self._ports]), noise / power) - channel
-        return abs2(bias) + noise[:, None] / self._total(noise / power) ** 2 @ abs2(self._spread).T
+        solved_noise = noise[:, None] / self._total(noise / power) ** 2
+        return abs2(bias) + solved_noise @ abs2(self._cross_covariance).T
 
     def _total(self, noise_to_power: np.ndarray) -> np.ndarray:
+        """Return each component's variance (S, n), in units of the channel's power."""
         return self.strengths + np.maximum(noise_to_power, self._floor)[:, None]
 
 

@@ -1,6 +1,7 @@
 """Sparse Bayesian learning of an angular power spectrum (Tipping, 2001)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,35 @@ class Spectrum:
     profile: np.ndarray
 
 
+class _Powers(NamedTuple):
+    """The unknowns of S signatures: λ (S, G), the `profile` (S, D), and the `level` 1 + ω (S,)."""
+
+    spectrum: np.ndarray
+    profile: np.ndarray
+    level: np.ndarray
+
+
+class _Step(NamedTuple):
+    """How well some powers fit, and the `next` ones.
+
+    The `score` (S,) is their log evidence, apart from the Occam factor of the `location` (S,) of
+    the spectrum's peaks.
+    """
+
+    score: np.ndarray
+    location: np.ndarray
+    next: _Powers
+
+
 def learn_spectrum(
-    band: Band, values: np.ndarray, noise_dof: float, learns_noise: bool
+    subspace: Band, values: np.ndarray, noise_dof: float, learns_noise: bool
 ) -> Spectrum:
-    """For `values` (S, n) in units of their noise, from isotropic scattering as the start.
+    """Learn the spectrum of `values` (S, n) in units of their noise, starting from a flat one.
 
-    With the covariance ``C = Σ λ_g·a_g·a_gᴴ + (1 + ω)·I``, a step is MacKay's fixed point, ::
+    With the covariance ``C = Σ λⱼ·aⱼ·aⱼᴴ + (1 + ω)·I``, a step is MacKay's fixed point, equation
+    (15) of docs/data-aided.md::
 
-        λ_g ← λ_g · (|a_gᴴC⁻¹z|² / a_gᴴC⁻¹a_g)^η + δ / a_gᴴC⁻¹a_g,
+        λⱼ ← λⱼ · (|aⱼᴴC⁻¹z|² / aⱼᴴC⁻¹aⱼ)^exponent + δ / aⱼᴴC⁻¹aⱼ,
 
     and the same for the white power ω. The second term keeps the power that could hide in a
     direction unseen. More steps suit a sparse channel and overfit a rich one, so the steps'
@@ -40,70 +62,108 @@ def learn_spectrum(
     Over frequency, the modes of the delays are snapshots of the directions, and the other way
     round. The profile takes the same steps.
     """
-    pieces = band.pieces(len(values))
-    return join_trials(
-        [_learn(band, values[k], noise_dof, float(not learns_noise)) for k in pieces]
+    least_level = 0.0 if learns_noise else 1.0
+    pieces = subspace.pieces(len(values))
+    return join_trials([_learn(subspace, values[k], noise_dof, least_level) for k in pieces])
+
+
+def _learn(subspace: Band, values: np.ndarray, noise_dof: float, least_level: float) -> Spectrum:
+    """Take the steps for one piece of the signatures, and average them."""
+    count = len(values)
+    components, outside = subspace.split(values)
+    no_paths = np.zeros((count, 0))
+    flat = field_evidence(subspace, values, abs2(values).mean(axis=1), no_paths, noise_dof)
+    powers = _Powers(subspace.flat(flat.diffuse), subspace.first_profile(count), 1 + flat.white)
+
+    # The last round only scores the powers that the one before it gave.
+    exponents = (*SETTINGS.spectrum_steps, 0)
+    history = _Powers(*(np.zeros((count, len(exponents), *x.shape[1:])) for x in powers))
+    scores = np.full((count, len(exponents)), -np.inf)
+    locations = np.zeros(scores.shape)
+    rows = np.arange(count)
+    for index, exponent in enumerate(exponents):
+        for record, current in zip(history, powers, strict=True):
+            record[rows, index] = current
+        age = sum(exponents[:index])
+        step = _step(subspace, powers, components[rows], outside[rows], age, exponent, least_level)
+        scores[rows, index] = step.score
+        locations[rows, index] = step.location
+        goes_on = step.score > scores[rows].max(axis=1) - SETTINGS.spectrum_patience
+        if not goes_on.any():
+            break
+        rows = rows[goes_on]
+        powers = _Powers(*(x[goes_on] for x in step.next))
+
+    weights, total = posterior_weights(scores)
+    gain_over_flat = total - scores[:, 0] - np.vecdot(weights, locations - locations[:, :1])
+    return Spectrum(
+        evidence=flat.evidence + gain_over_flat,
+        powers=np.vecmat(weights, history.spectrum) / SETTINGS.spectrum_bias,
+        white=np.vecdot(weights, history.level) - 1,
+        profile=np.vecmat(weights, history.profile),
     )
 
 
-def _learn(band: Band, values: np.ndarray, noise_dof: float, least_level: float) -> Spectrum:
-    count, exponents = len(values), SETTINGS.spectrum_steps
-    components, outside = band.split(values)
-    start = field_evidence(band, values, abs2(values).mean(axis=1), np.zeros((count, 0)), noise_dof)
-    spectra = np.zeros((count, len(exponents) + 1, len(band.directions)))
-    levels, locations = np.zeros((2, *spectra.shape[:2]))
-    scores, rows = np.full(levels.shape, -np.inf), np.arange(count)
-    spectrum, profile, level = band.flat(start.diffuse), band.first_profile(count), 1 + start.white
-    profiles = np.zeros((*levels.shape, profile.shape[1]))
-    hidden = SETTINGS.hidden_power * band.num_directions_seen / len(band.directions)
-    for step, exponent in enumerate([*exponents, 0]):
-        inflated, age = SETTINGS.spectrum_bias * level, sum(exponents[:step])
-        covariance = covariance_of(band, spectrum, profile, inflated)
-        solved = covariance.solve(components[rows, :, None])[..., 0]
-        expected = _quadratic_forms(covariance.summed_inverse(1), band.atoms)
-        misfit = np.vecdot(components[rows], solved).real + outside[rows] / inflated
-        volume = covariance.log_det() + band.num_outside * np.log(inflated)
-        spectra[rows, step], profiles[rows, step], levels[rows, step] = spectrum, profile, level
-        snapshots, dofs = solved[:, None], spectrum * expected
-        if isinstance(covariance, KroneckerCovariance):
-            snapshots, of_modes = covariance.snapshots(solved)
-            own = _quadratic_forms(covariance.inverse_over_modes(), covariance.atoms)
-            # A power that shows in many snapshots is still one parameter.
-            repeats = covariance.repeats()
-            dofs = dofs / repeats[0][:, None]
-            volume += spectrum_occam(profile * own / repeats[1][:, None], age)[0]
-            profile = (
-                profile * (_beam_powers(of_modes, hermitian(covariance.atoms)) / own) ** exponent
-            )
-            profile += SETTINGS.hidden_power / 2 / own
-            profile /= profile.sum(axis=1, keepdims=True)
-        of_powers, locations[rows, step] = spectrum_occam(dofs, age)
-        scores[rows, step] = -misfit - volume - of_powers
-        going = scores[rows, step] > scores[rows].max(axis=1) - SETTINGS.spectrum_patience
-        if not exponent or not going.any():
-            break
-        growth = _beam_powers(snapshots, band.adjoint) / expected
-        spectrum = spectrum * growth**exponent + hidden / expected
-        seen = abs2(solved).sum(axis=1) + outside[rows] / inflated**2
-        trace = covariance.trace() + band.num_outside / inflated
-        level = least_level + (level - least_level) * (seen / trace) ** exponent
-        level += (1 - least_level) * SETTINGS.hidden_noise / trace
-        rows, spectrum, profile, level = rows[going], spectrum[going], profile[going], level[going]
-    weights, total = posterior_weights(scores)
-    gain = total - scores[:, 0] - np.vecdot(weights, locations - locations[:, :1])
-    powers = np.vecmat(weights, spectra) / SETTINGS.spectrum_bias
-    white = np.vecdot(weights, levels) - 1
-    return Spectrum(start.evidence + gain, powers, white, np.vecmat(weights, profiles))
+def _step(
+    subspace: Band,
+    powers: _Powers,
+    components: np.ndarray,
+    outside: np.ndarray,
+    age: float,
+    exponent: float,
+    least_level: float,
+) -> _Step:
+    """Score `powers` that have had `age` steps, and take one more with this `exponent`.
+
+    The values z have these `components` (S, r) in the subspace, and the energy `outside` (S,) it.
+    """
+    spectrum, profile, level = powers
+    # Learned powers come out too large. Raising the level with them keeps the ratios right.
+    raised_level = SETTINGS.spectrum_bias * level
+    covariance = covariance_of(subspace, spectrum, profile, raised_level)
+    solved = covariance.solve(components[..., None])[..., 0]
+    expected_beams = _quadratic_forms(covariance.summed_inverse(1), subspace.atoms)
+    misfit = np.vecdot(components, solved).real + outside / raised_level
+    log_volume = covariance.log_det() + subspace.num_outside * np.log(raised_level)
+    dofs = spectrum * expected_beams
+    snapshots = solved[:, None]
+
+    if isinstance(covariance, KroneckerCovariance):
+        snapshots, mode_snapshots = covariance.snapshots(solved)
+        expected_taps = _quadratic_forms(covariance.inverse_over_modes(), covariance.delay_atoms)
+        # A power that shows in many snapshots is still one parameter.
+        modes_per_direction, beams_per_delay = covariance.repeats()
+        dofs = dofs / modes_per_direction[:, None]
+        log_volume += spectrum_occam(profile * expected_taps / beams_per_delay[:, None], age)[0]
+        taps = _beam_powers(mode_snapshots, hermitian(covariance.delay_atoms))
+        profile = profile * (taps / expected_taps) ** exponent
+        profile += SETTINGS.hidden_power / 2 / expected_taps
+        profile /= profile.sum(axis=1, keepdims=True)
+
+    occam_of_powers, occam_of_location = spectrum_occam(dofs, age)
+    score = -misfit - log_volume - occam_of_powers
+    if not exponent:
+        return _Step(score, occam_of_location, powers)
+
+    growth = _beam_powers(snapshots, subspace.adjoint) / expected_beams
+    hidden = SETTINGS.hidden_power * subspace.num_directions_seen / len(subspace.directions)
+    spectrum = spectrum * growth**exponent + hidden / expected_beams
+    white_energy = abs2(solved).sum(axis=1) + outside / raised_level**2
+    expected_white = covariance.inverse_trace() + subspace.num_outside / raised_level
+    level = least_level + (level - least_level) * (white_energy / expected_white) ** exponent
+    level += (1 - least_level) * SETTINGS.hidden_noise / expected_white
+    return _Step(score, occam_of_location, _Powers(spectrum, profile, level))
 
 
 def _beam_powers(snapshots: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    """``Σ |aᴴx|²`` (S, G) over the `snapshots` x (S, k, r), for each row aᴴ of `adjoint`."""
+    """Return ``Σ |aᴴx|²`` (S, G) over the `snapshots` x (S, k, r), for each row aᴴ of `adjoint`."""
     beams = snapshots.reshape(-1, snapshots.shape[2]) @ adjoint.T
     return abs2(beams).reshape(*snapshots.shape[:2], -1).sum(axis=1)
 
 
 def _quadratic_forms(inverse: np.ndarray, atoms: np.ndarray) -> np.ndarray:
-    """``aᴴ·inverse·a`` (S, G) for each column a of `atoms`."""
+    """Return ``aᴴ·inverse·a`` (S, G) for each column a of `atoms`."""
     mapped = (inverse.reshape(-1, len(atoms)) @ atoms).reshape(len(inverse), len(atoms), -1)
+    # Only the real part is wanted, so the sum runs over real and imaginary parts as floats.
     parts = np.einsum("srg,rg->sg", mapped.view(float), np.ascontiguousarray(atoms).view(float))
     return np.abs(parts[:, ::2] + parts[:, 1::2])

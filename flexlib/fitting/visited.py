@@ -18,9 +18,22 @@ MAX_PATHS = 12
 
 
 class VisitedPorts:
-    """`coordinates` are those of all ports, measured from the centre of the visited ones.
+    """The visited `ports` of an `array`, and the frequencies at which they are observed.
 
-    Each port is seen at the `nodes` of the `modes`, and is wanted at their `targets`.
+    Attributes
+    ----------
+    subarray, centre
+        The visited ports as an array of their own, and their mean position.
+    coordinates : ndarray, shape (N, d)
+        Those of all ports, measured from that centre.
+    nodes, targets : ndarray
+        The frequencies at which each port is observed, and those at which it is wanted.
+    has_delays : bool
+        Whether there are several of them, so that a path has a delay.
+    max_paths : int
+        The caller's limit, or the most paths that the observations can determine.
+    are_many, covers_all : bool
+        Whether the ports are enough for low sidelobes, and whether they are the whole array.
     """
 
     def __init__(
@@ -31,16 +44,20 @@ class VisitedPorts:
         max_paths: int,
         modes: DelayModes = ONE_MODE,
     ) -> None:
-        self.array, self.ports, self.search_deg, self.modes = array, ports, search_deg, modes
-        self.subarray = visited = array.select(ports)
-        self.centre = visited.coordinates.mean(axis=0)
+        self.array = array
+        self.ports = ports
+        self.search_deg = search_deg
+        self.modes = modes
+        self.subarray = array.select(ports)
+        self.centre = self.subarray.coordinates.mean(axis=0)
         self.coordinates = array.coordinates - self.centre
         self.has_delays = modes.subcarriers.has_delays
         self.nodes = modes.subcarriers.nodes
         self.targets = modes.subcarriers.targets
         self.num_nodes = len(self.nodes)
         self.num_targets = len(self.targets)
-        most = most_paths(len(ports) * self.num_nodes, min(array.dimensions, 2) + self.has_delays)
+        num_parameters = min(array.dimensions, 2) + int(self.has_delays)
+        most = most_paths(len(ports) * self.num_nodes, num_parameters)
         self.max_paths = min(check_count("max_paths", max_paths), most)
         self.are_many = len(ports) > SETTINGS.few_ports
         self.covers_all = len(ports) == len(array)
@@ -51,14 +68,14 @@ class VisitedPorts:
 
     @cached_property
     def path_grid(self) -> DirectionGrid:
-        """The `grid`, at each delay if there are any."""
+        """Return the grid on which paths are sought: the directions, at each delay."""
         if not self.has_delays:
             return self.grid
         return self.grid.with_delays(self.modes.subcarriers.delays, self.num_nodes)
 
     @cached_property
     def grid(self) -> DirectionGrid:
-        """Of directions. It refuses ports that cannot tell directions."""
+        """Return the grid of directions, or refuse ports that cannot tell any."""
         if len(self.ports) < 2:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         return direction_grid(domain_of(self.subarray, self.search_deg), self.subarray)
@@ -70,41 +87,48 @@ class VisitedPorts:
         times: np.ndarray | float = 0.0,
         effects: tuple[str, ...] = (),
     ) -> Response:
-        """Of the paths that are sought on these ports."""
+        """Return the response (3) of this array's paths at `coordinates` and `frequencies`."""
 
         def along_domain(rates: np.ndarray, directions: np.ndarray) -> np.ndarray:
             return self.grid.along_domain(rates, directions)  # Only paths need a grid.
 
-        is_bound = self.array.dimensions == 3
+        is_on_sphere = self.array.dimensions == 3
         delayed_at = frequencies if self.has_delays else None
-        return Response(coordinates, times, effects, delayed_at, along_domain if is_bound else None)
+        return Response(
+            coordinates, times, effects, delayed_at, along_domain if is_on_sphere else None
+        )
 
     def directions(self, num_observations: int, search_deg: Any) -> np.ndarray:
-        """For diffuse scattering; none, if the array is too large for it."""
+        """Return the directions of diffuse scattering, or none if the array is too large."""
         directions = scattering_directions(self.subarray, self.array, search_deg)
         return directions if num_observations * len(directions) <= MAX_ENTRIES else directions[:0]
 
     def listed(
         self, paths: np.ndarray, gains: np.ndarray, effects: tuple[str, ...] = (), now: float = 0
     ) -> dict[str, Any]:
-        """Padded paths (B, U, P, D) as fields of a ChannelEstimate, with gains at time `now`."""
-        origin = self.response(-self.centre[None], np.zeros(1), now, effects)
-        flat = paths.reshape(len(paths), -1, paths.shape[3])
-        angles, elevations, order = in_order(flat[..., origin.direction])
-        length = (~np.isnan(angles)).sum(axis=1).max()
-        order = order[:, :length]
-        flat = np.take_along_axis(flat, order[..., None], axis=1)
-        gains = np.take_along_axis(gains.reshape(len(paths), -1), order, axis=1)
+        """Return the fields of a `ChannelEstimate` that list the `paths` (B, U, P, D).
+
+        They are sorted by angle, and their `gains` (B, U, P) move to position 0 and the time `now`.
+        """
+        num_trials, _, paths_per_user, num_parameters = paths.shape
+        at_origin = self.response(-self.centre[None], np.zeros(1), now, effects)
+        paths = paths.reshape(num_trials, -1, num_parameters)
+        angles, elevations, order = in_order(paths[..., at_origin.direction])
+        most_found = (~np.isnan(angles)).sum(axis=1).max()
+        order = order[:, :most_found]
+        paths = np.take_along_axis(paths, order[..., None], axis=1)
+        gains = np.take_along_axis(gains.reshape(num_trials, -1), order, axis=1)
         fields: dict[str, Any] = {
-            "angles_deg": angles[:, :length],
-            "elevations_deg": None if elevations is None else elevations[:, :length],
-            "gains": gains * origin(np.nan_to_num(flat))[:, 0],
-            "users": np.where(np.isnan(flat[..., 0]), -1, order // paths.shape[2]),
+            "angles_deg": angles[:, :most_found],
+            "elevations_deg": None if elevations is None else elevations[:, :most_found],
+            "gains": gains * at_origin(np.nan_to_num(paths))[:, 0],
+            "users": np.where(np.isnan(paths[..., 0]), -1, order // paths_per_user),
         }
-        if "delay" in origin.columns:
-            fields["delays"] = origin.parameter(flat, "delay")
-        if origin.effects:
+        if "delay" in at_origin.columns:
+            fields["delays"] = at_origin.parameter(paths, "delay")
+        if effects:
+            curvatures = np.abs(at_origin.parameter(paths, "curvature").clip(0))
             with np.errstate(divide="ignore"):
-                fields["distances"] = 1 / np.abs(origin.parameter(flat, "curvature").clip(0))
-            fields["dopplers"] = origin.parameter(flat, "doppler")
+                fields["distances"] = 1 / curvatures
+            fields["dopplers"] = at_origin.parameter(paths, "doppler")
         return fields

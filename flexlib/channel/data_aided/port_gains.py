@@ -3,9 +3,9 @@
 The field's prior takes all ports to be alike. On a real array each has a gain and a phase of its
 own, and a near user lights one end. That belongs to the channel. Chain and block gains would
 explain a little of it by chance, and would then be divided out of a channel that was right. So the
-likelihood of the radio's parameters θ allows for it::
+likelihood of the radio's parameters θ allows for it, by equation (14) of docs/data-aided.md::
 
-    log gain = X·θ + taper + γ,    γ ~ N(0, β) for each port.
+    log gain = X·θ + taper + ε,    ε ~ N(0, β) for each port.
 
 A gain of the radio then counts only as far as it repeats over the ports of its chain or block.
 

@@ -24,10 +24,10 @@ from flexlib.support.batching import abs2, take, unflatten, with_rows
 def update_radio(
     problem: Problem, radio: Radio, statistics: Statistics, posterior: Posterior, penalty: float
 ) -> Radio:
-    """Choose the priors of θ anew, and take a Gauss-Newton step, with the fields integrated out.
+    """Choose the priors of θ anew, and take the Gauss-Newton step (12) of docs/data-aided.md.
 
-    The `posterior` is that of each user's field under the present `radio`. A group of θ is on where
-    its log evidence exceeds the `penalty`.
+    The fields are integrated out. The `posterior` is that of each user's field under the present
+    `radio`. A group of θ is on where its log evidence exceeds the `penalty`.
     """
     model = problem.radio
     gain_likelihood = LogGainLikelihood.around(radio.parameters, model.design, posterior)
@@ -97,7 +97,8 @@ def _step(model: RadioModel, radio: Radio, likelihood: Likelihood, penalty: floa
 def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> np.ndarray:
     """Return ``½·Σ θₖ²/αₖ + ½·log det(I + J)`` plus the penalties of the groups that are on.
 
-    α are the prior variances, and J is the `information` in units of them.
+    These are the first terms of equation (6). α are the prior variances, and J is the
+    `information` in units of them.
     """
     variances = radio.variances
     is_used = variances.any(axis=0)
@@ -111,7 +112,7 @@ def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> n
 
 
 def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Return ``Σₙ γₙ·log|gainₙ|²`` (B,), the log Jacobian of dividing the gains out.
+    """Return ``Σₙ γₙ·log|gainₙ|²`` (B,), the log Jacobian in (6) of dividing the gains out.
 
     Only the remainder is a random field whose density the gains widen, and it takes γₙ degrees of
     freedom from observation n. The gains are scaled as the measurement's noise is, so that their
