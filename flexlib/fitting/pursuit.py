@@ -111,7 +111,7 @@ def _may_win(
     """Flag the signatures (S,) for which a path that lowers `cost` by `saving` is worth a fit."""
     # Noise alone gives a path that saves about log(beams).
     may_win = saving > math.log(model.fitter.grid.num_beams) + SETTINGS.path_penalty
-    if model.visited.modes is not None:
+    if model.visited.has_delays:
         # With so many values, a fit that cannot come down to the noise loses to the spectrum.
         cost_above_noise = cost - len(model.weights)
         may_win &= saving * paths_to_come > cost_above_noise
@@ -194,7 +194,7 @@ def _starts_with_effect(
     # A wavefront is the phase factor of a path at broadside that has only this effect.
     broadside_paths = values[:, None] * np.eye(response.size)[column]
     wavefronts = np.sign(response(broadside_paths)).T
-    if model.visited.modes is not None:
+    if model.visited.has_delays:
         kept = _promising_wavefronts(model, signatures, beam[:, 0], wavefronts)
         values, wavefronts = values[kept], wavefronts[kept]
 
