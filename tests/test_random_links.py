@@ -16,7 +16,7 @@ from benchmarks.links.summary import figures, is_worse_than_least_squares
 from flexlib import Scenario, estimate_channel, simulate, theory
 from flexlib.experiments.study.energies import sent_energy
 from flexlib.metrics.band import on_visited, over_band
-from flexlib.simulation.fields import PORT_ERRORS
+from flexlib.simulation.keys import PORT_ERRORS
 
 SMALL = {"num_ports": 10, "ports": "hopping", "num_snapshots": 12, "num_pilots": 6}
 OFDM = SMALL | {"num_subcarriers": 24}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexlib import Scenario, Simulation, simulate
-from flexlib.simulation.fields import PORT_ERRORS
+from flexlib.simulation.keys import PORT_ERRORS
 
 Keys = dict[str, Any]
 

@@ -75,7 +75,7 @@ def angles_of(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     return azimuths, elevations
 
 
-def in_order(directions: np.ndarray) -> SortedAngles:
+def sorted_angles(directions: np.ndarray) -> SortedAngles:
     """Return the angles of `directions` (B, K, d), sorted by azimuth with NaN last."""
     azimuths, elevations = angles_of(directions)
     order = azimuths.argsort(axis=1)

@@ -176,7 +176,7 @@ def _padding(width: float, shortest_window: float, period: float) -> float:
 def _likeliest_start(arc: _DelayArc, period: float) -> float:
     """Return the start of that repeat of the `arc` whose middle is nearest to just after 0."""
     middle_in_periods = (arc.start + arc.width / 2) / period
-    num_periods = round(middle_in_periods - SETTINGS.least_gap)
+    num_periods = round(middle_in_periods - SETTINGS.late_bias)
     return arc.start - period * num_periods
 
 

@@ -4,7 +4,6 @@
   methods. `doa_report` and `channel_report` hold what the first two print and draw.
 - The flags that they share: `recording`, `geometry`, `directions` and `method_flags`.
 - `values` turns a flag's text into values, and `flags` turns a message's keywords into flags.
-- `beam_squint` is a check that needs the carrier, which the estimators are not given.
 """
 
 import argparse

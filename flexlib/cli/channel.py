@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.channel.beam_squint import warn_of_squint
 from flexlib.channel.estimate import estimate_channel
 from flexlib.channel.methods import CHANNEL_METHODS
 from flexlib.cli import channel_report, directions, geometry, method_flags, values
-from flexlib.cli.beam_squint import warn_of_squint
 from flexlib.cli.flags import MessagePrinter
 from flexlib.cli.geometry import PortGeometry
 from flexlib.doa.methods import DOA_METHODS
@@ -18,7 +18,7 @@ from flexlib.frame.blocks import Block, frequencies_of, is_wideband, map_samples
 from flexlib.support.checks import check_name
 
 if TYPE_CHECKING:
-    from flexlib.io.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import BlockFileContents
 
 _DESCRIPTION = """\
 The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp) and,
@@ -135,7 +135,7 @@ def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
     """Read the file, estimate the channel, write it to a file, and print a report."""
     from flexlib.io.atomic_files import writing
     from flexlib.io.containers import existing_file
-    from flexlib.io.recordings.channel_file import write_channel
+    from flexlib.io.recordings.estimate_file import write_channel
 
     file = existing_file(options.file)
     output = _output_path(options.output, file)
@@ -164,7 +164,7 @@ def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
 
 def _output_path(given_path: Path | None, file: Path) -> Path:
     """Return the file to write. The default is named after the input `file`, in its format."""
-    from flexlib.io.recordings.channel_file import SUFFIXES
+    from flexlib.io.recordings.estimate_file import SUFFIXES
 
     suffix = file.suffix if file.suffix.lower() in SUFFIXES else ".npz"
     output = given_path or Path(f"{file.stem}_channel{suffix}")
@@ -174,15 +174,17 @@ def _output_path(given_path: Path | None, file: Path) -> Path:
     return output
 
 
-def _read(file: Path, options: argparse.Namespace, port_geometry: PortGeometry) -> "Contents":
+def _read(
+    file: Path, options: argparse.Namespace, port_geometry: PortGeometry
+) -> "BlockFileContents":
     """Read the `file` with what the flags say of its subcarriers, axes and ports."""
-    from flexlib.io.recordings.blocks import Layout, read_contents
-    from flexlib.io.recordings.subcarriers import Band
+    from flexlib.io.recordings.blocks import LayoutKeywords, read_contents
+    from flexlib.io.recordings.subcarriers import SubcarrierKeywords
 
     subcarrier_spacing = values.parse_frequency(
         "--subcarrier-spacing", options.subcarrier_spacing, "312.5kHz or 30e3"
     )
-    band = Band(
+    band = SubcarrierKeywords(
         frequencies=values.parse_subcarrier_list("frequencies", options.frequencies),
         subcarriers=values.parse_subcarrier_list("subcarriers", options.subcarriers),
         subcarrier_spacing=subcarrier_spacing,
@@ -190,7 +192,7 @@ def _read(file: Path, options: argparse.Namespace, port_geometry: PortGeometry) 
         carrier=port_geometry.carrier,
     )
     num_ports = port_geometry.num_ports
-    layout = Layout(
+    layout = LayoutKeywords(
         first_port=options.first_port,
         block_axis=options.block_axis,
         axes=options.axes,
@@ -201,7 +203,9 @@ def _read(file: Path, options: argparse.Namespace, port_geometry: PortGeometry) 
     return read_contents(file, layout, band)
 
 
-def _refuse_flags_without_effect(options: argparse.Namespace, contents: "Contents") -> None:
+def _refuse_flags_without_effect(
+    options: argparse.Namespace, contents: "BlockFileContents"
+) -> None:
     """Refuse the flags that can do nothing for this kind of file."""
     blocks = contents.blocks
     if not is_wideband(blocks):
@@ -254,7 +258,7 @@ def _default_method(blocks: list[Block], keywords: dict[str, Any]) -> str:
     return "sweep-nomp"
 
 
-def _corrected_blocks(contents: "Contents", options: argparse.Namespace) -> list[Block]:
+def _corrected_blocks(contents: "BlockFileContents", options: argparse.Namespace) -> list[Block]:
     """Return the file's blocks after --remove-dc and --calibration."""
     all_gains = method_flags.calibration_gains(options, len(contents.ports))
     gains = all_gains[contents.is_live]

@@ -11,12 +11,12 @@ from flexlib.cli import directions
 from flexlib.frame.blocks import frequencies_of, is_wideband
 
 if TYPE_CHECKING:
-    from flexlib.io.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import BlockFileContents
 
 
 def lines(
     method: str,
-    contents: "Contents",
+    contents: "BlockFileContents",
     estimate: ChannelEstimate,
     array: Array,
     north_deg: float | None,
@@ -43,7 +43,7 @@ def lines(
     yield from _forecast_lines(estimate)
 
 
-def _describe_contents(contents: "Contents") -> str:
+def _describe_contents(contents: "BlockFileContents") -> str:
     """Count the file's chains and symbols, or its antennas and packets; and its subcarriers."""
     blocks = contents.blocks
     num_chains = len(blocks[0].ports)

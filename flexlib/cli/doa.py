@@ -243,8 +243,8 @@ def _csi_hint(options: argparse.Namespace, snapshots: Recording) -> str | None:
     """Suggest the `flexlib channel` that reads the file as CSI; None if it cannot be CSI."""
     from flexlib.io.containers import list_variables
     from flexlib.io.recordings.blocks import by_field_name
-    from flexlib.io.recordings.csi_shapes import chosen_variable
     from flexlib.io.recordings.snapshots import CONTAINERS
+    from flexlib.io.recordings.variable_choice import chosen_variable
 
     file = options.files[0]
     variable_name = ",".join(options.variable or [])

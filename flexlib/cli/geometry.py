@@ -16,7 +16,7 @@ from flexlib.support.checks import check_count, check_positive
 from flexlib.support.coded_warnings import coded, warn
 
 if TYPE_CHECKING:
-    from flexlib.io.recordings.blocks import Contents
+    from flexlib.io.recordings.blocks import BlockFileContents
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _DEFAULT_SPACING = 0.5
@@ -225,7 +225,7 @@ def with_stored_positions(geometry: PortGeometry, file: Path) -> PortGeometry:
 
 
 def build_full_array(
-    geometry: PortGeometry, options: argparse.Namespace, file: Path, contents: "Contents"
+    geometry: PortGeometry, options: argparse.Namespace, file: Path, contents: "BlockFileContents"
 ) -> Array:
     """Return the array of all ports for `flexlib channel`, of which the blocks visit some."""
     wideband = is_wideband(contents.blocks)
@@ -261,7 +261,9 @@ def build_full_array(
     return array
 
 
-def _count_all_ports(geometry: PortGeometry, num_ports: int | None, contents: "Contents") -> int:
+def _count_all_ports(
+    geometry: PortGeometry, num_ports: int | None, contents: "BlockFileContents"
+) -> int:
     """Return the full array's size: by the geometry, by --num-ports, or by the antennas of CSI."""
     if geometry.num_ports is not None:
         return geometry.num_ports

@@ -129,12 +129,12 @@ class Limits:
             )
         if not self.countable:
             raise ValueError(
-                f"num_sources='auto' counts independent signals, and {self.name} is for coherent "
+                f"`num_sources='auto'` counts independent signals, and {self.name} is for coherent "
                 "paths, which count as one. Give the number of paths."
             )
         if num_snapshots < 2 * array.num_ports:
             raise ValueError(
-                f"num_sources='auto' needs at least {2 * array.num_ports} snapshots on "
+                f"`num_sources='auto'` needs at least {2 * array.num_ports} snapshots on "
                 f"{array.num_ports} ports, and there are {num_snapshots}. Give the number of "
                 "sources."
             )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains import domain_of
-from flexlib.arrays.geometry import Array, in_order
+from flexlib.arrays.geometry import Array, sorted_angles
 from flexlib.doa.counting import count_in_real_noise
 from flexlib.doa.fit_checks import check_full_count, check_peaks, check_rank, check_ridges
 from flexlib.doa.limits import Limits
@@ -196,7 +196,7 @@ class _PipelineRun:
                 self._check_result(moments, trials)
 
         max_sources = self.num_sought or self.source_counts.max()
-        angles_deg, elevations_deg, _ = in_order(self.directions[:, :max_sources])
+        angles_deg, elevations_deg, _ = sorted_angles(self.directions[:, :max_sources])
         return DoaEstimate(
             angles_deg,
             self.source_counts,

@@ -62,14 +62,14 @@ def grid_search(
     subspace: Subspace, num_sources: int, domain: Domain, *, grid_step_deg: float | None = None
 ) -> Peaks:
     """Return each trial's `num_sources` deepest local minima on a dense grid."""
-    dense_step_deg = domain.steps_deg[0]
+    dense_step_deg = domain.steps_deg.dense
     mesh, grid_points = search_mesh(subspace, domain, grid_step_deg, dense_step_deg)
     cost = music_cost(subspace)
     num_trials = len(subspace.basis)
     minima = _find_minima(cost, mesh, num_trials)
-    if domain.crowding > 1:
+    if domain.minima_per_source > 1:
         # One source can make several minima, and only descent shows which belong together.
-        minima = _keep_promising(minima, num_trials, num_sources * domain.crowding)
+        minima = _keep_promising(minima, num_trials, num_sources * domain.minima_per_source)
         minima = minima.take(np.lexsort((minima.costs, minima.trials)))
         refined = refine(
             cost, minima.trials, mesh, minima.points, _GROUPING_TOLERANCE, MAX_ITERATIONS
@@ -92,13 +92,13 @@ def newton_search(
     """Refine the minima of a coarse grid by Newton's method, and return each trial's deepest."""
     tolerance = math.radians(check_positive("tolerance_deg", tolerance_deg))
     max_iterations = check_count("max_iterations", max_iterations)
-    coarse_step_deg = domain.steps_deg[1]
+    coarse_step_deg = domain.steps_deg.before_newton
     mesh, grid_points = search_mesh(subspace, domain, grid_step_deg, coarse_step_deg)
     cost = music_cost(subspace)
     num_trials = len(subspace.basis)
 
     minima = _find_minima(cost, mesh, num_trials)
-    starts = _keep_promising(minima, num_trials, num_sources * domain.crowding)
+    starts = _keep_promising(minima, num_trials, num_sources * domain.minima_per_source)
     refined = refine(cost, starts.trials, mesh, starts.points, tolerance, max_iterations)
     kept = domain.sources(starts.trials, refined.directions, tolerance)
     directions = _pick_deepest(
@@ -137,7 +137,7 @@ def _cached_mesh(
     if step_deg is None:
         # A wide aperture makes the cost ripple faster.
         ripple_deg = math.degrees(1 / np.ptp(coordinates, axis=0).max())
-        points_per_ripple = domain.steps_deg[2]
+        points_per_ripple = domain.steps_deg.points_per_ripple
         step_deg = min(default_step_deg, ripple_deg / points_per_ripple)
     num_points = domain.num_points(step_deg)
     check_grid_size(num_points ** (1 / dimensions), len(coordinates))

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_array
-from flexlib.support.checks import as_samples, check_rows
-from flexlib.support.masks import masked_columns
+from flexlib.support.checks import as_samples, check_rows, masked_columns
 
 # The first few snapshots show which trials are worth a whole pass for their mean: those in which
 # their mean holds this share of the power.

@@ -58,7 +58,7 @@ def single_trial_newton_music(y: np.ndarray, array: Array, num_sources: int) -> 
 
     domain = domain_of(array, None)
     cost = PolynomialCost(subspace)
-    mesh, grid_points = search_mesh(subspace, domain, None, domain.steps_deg[1])
+    mesh, grid_points = search_mesh(subspace, domain, None, domain.steps_deg.before_newton)
     starts = _promising_starts(cost.on_mesh(mesh, slice(None))[0], num_sources, num_ports)
     if starts is None:
         return None

@@ -131,6 +131,8 @@ class Settings:
     early_share: float = 0.25
     # With a smaller gap, as a share of the range, the delays may alias.
     least_gap: float = 0.1
+    # Of the delays' repeats, the one whose middle is nearest this share of the range is taken.
+    late_bias: float = 0.1
     # The profile is learned for at most so many steps, until the noise changes by this share.
     profile_steps: int = 12
     settled_noise: float = 0.05

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, scattering_directions
-from flexlib.arrays.geometry import Array, in_order
+from flexlib.arrays.geometry import Array, sorted_angles
 from flexlib.arrays.response import Response
 from flexlib.fitting.band import MAX_ENTRIES
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
@@ -113,7 +113,7 @@ class VisitedPorts:
         num_trials, _, paths_per_user, num_parameters = paths.shape
         at_origin = self.response(-self.centre[None], np.zeros(1), now, effects)
         paths = paths.reshape(num_trials, -1, num_parameters)
-        angles, elevations, order = in_order(paths[..., at_origin.direction])
+        angles, elevations, order = sorted_angles(paths[..., at_origin.direction])
         most_found = (~np.isnan(angles)).sum(axis=1).max()
         order = order[:, :most_found]
         paths = np.take_along_axis(paths, order[..., None], axis=1)

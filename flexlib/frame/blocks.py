@@ -22,8 +22,7 @@ from flexlib.frame.columns import (
     columns_of_grid,
     separates_users,
 )
-from flexlib.support.checks import as_samples, check_rows
-from flexlib.support.masks import masked_columns
+from flexlib.support.checks import as_samples, check_rows, masked_columns
 
 # The attributes of a block whose last axis runs over its pilots, and over its data.
 _PILOT_FIELDS = {"pilots", "received_pilots", "pilot_times", "pilot_frequencies"}

@@ -1,7 +1,7 @@
 """The scores of one trial, and the table of those that a study may ask for.
 
 - `errors`: the NMSE and the angle errors, which every record has.
-- `measures`, `standard`: what a metric declares, and the measures of every summary.
+- `measures`: what a metric declares, and the measures of every summary.
 - `band`, `receiver`: what scores are taken on, which is the channel over all subcarriers, or the
   link that a receiver sets up from its estimate.
 - Each other file holds one entry of `METRICS`, so a change reruns only the cells that use it.

@@ -1,6 +1,6 @@
 """The simulator, which turns a scenario and a seed into the truth and its observations.
 
-- `fields.py` has the table of a scenario's keys, and `scenario.py` checks them against each other.
+- `keys.py` has the table of a scenario's keys, and `scenario.py` checks them against each other.
 - `frame_layout.py` says where a frame's pilots and data lie.
 - `channel_models.py` says what a channel model declares, and `channels/` has one file for each.
   `taps.py` gives their paths delays.

@@ -13,7 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from flexlib.arrays.geometry import angles_of
-from flexlib.simulation.fields import Key, ScenarioFields
+from flexlib.simulation.keys import Key, ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 from flexlib.simulation.taps import Taps, delay_range, discrete_taps, exponential_delays
 from flexlib.support.registry import Registry

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.arrays.port_plans import count_blocks
-from flexlib.simulation.fields import (
+from flexlib.simulation.keys import (
     KEYS,
     ScenarioFields,
     Trait,

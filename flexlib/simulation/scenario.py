@@ -13,7 +13,8 @@ from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.io.user_code import names_a_file
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
-from flexlib.simulation.fields import (
+from flexlib.simulation.frame_layout import check_delays, check_frame_length, check_subcarriers
+from flexlib.simulation.keys import (
     DEFAULT_NUM_CHAINS,
     DEFAULT_NUM_PORTS,
     DEFAULT_NUM_USERS,
@@ -28,7 +29,6 @@ from flexlib.simulation.fields import (
     refuse_unused,
     settled_count,
 )
-from flexlib.simulation.frame_layout import check_delays, check_frame_length, check_subcarriers
 from flexlib.support.checks import as_list, check_count, check_name, format_bytes, unknown_name
 
 # A trial's symbols, signal, noise and their sum are held whole.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexlib.simulation.fields import ScenarioFields
+from flexlib.simulation.keys import ScenarioFields
 from flexlib.simulation.random_streams import Generators, draw_gaussian
 
 # A share of a user's power that is too small for its delay to be warned of.

@@ -105,7 +105,7 @@ class Simulation:
         only at its own.
         """
         response = self.response
-        if response is None:  # Only a Simulation that was put together by hand has none.
+        if response is None or self.frequencies is None:  # Then `channel` says it all.
             response = TrueResponse(np.zeros(1), self.channel[..., None, :, :])
         return response.at(check_frequencies(frequencies))
 

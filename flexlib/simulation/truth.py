@@ -15,7 +15,7 @@ from flexlib.arrays.geometry import directions_of
 from flexlib.arrays.steering import project, steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import Paths
-from flexlib.simulation.fields import subcarrier_frequencies
+from flexlib.simulation.keys import subcarrier_frequencies
 from flexlib.simulation.random_streams import RandomStream, TrialStreams
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
 from flexlib.simulation.taps import Taps

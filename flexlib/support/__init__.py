@@ -1,6 +1,6 @@
 """What every other folder builds on.
 
-- `checks` and `masks` check arguments, and turn them into numbers and arrays.
+- `checks` checks arguments, and turns them into numbers and arrays.
 - `coded_warnings` issues warnings with a stable code, and `significance` has statistical tests.
 - `batching` and `assignment` work on stacks of trials.
 - `sharing` does work once that several methods need.

@@ -2,7 +2,7 @@
 
 - `bounds`: `cramer_rao`, which checks its arguments and turns information into bounds.
 - `fisher`: the Fisher information of paths, with known symbols and without.
-- `linear_bound`, `separable`: the LMMSE error, over the ports and over subcarriers too.
+- `linear_bound`: the LMMSE error, over the ports and over subcarriers too.
 - `formulas`: the paper's closed forms for the NMSE.
 
 Each public name is imported when first used.

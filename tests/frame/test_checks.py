@@ -268,7 +268,7 @@ def test_a_grid_in_the_order_of_an_fft_is_named(rng, tmp_path, num_guards):
     assert estimate_channel(block, link.array, "sbl").warnings == ""
     if num_guards:
         np.savez(tmp_path / "grid.npz", ports=range(4), **grids)
-        with pytest.warns(ModelWarning, match="--subcarrier-order fft"):
+        with pytest.warns(ModelWarning, match='subcarrier_order="fft"'):
             read_blocks(tmp_path / "grid.npz", subcarrier_spacing=30e3)
 
 

@@ -8,7 +8,7 @@ import scipy.io
 from recordings.wideband import INTEL, SPACING, error_db, grid, noise, packets, response, turn
 
 from flexlib import ChannelEstimate, LinearArray
-from flexlib.cli.beam_squint import squint_nmse
+from flexlib.channel.beam_squint import squint_nmse
 
 F = SPACING * np.arange(-16, 16)
 

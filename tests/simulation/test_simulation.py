@@ -7,7 +7,7 @@ from scipy import stats
 from signals import FULL, steering
 
 from flexlib import Scenario, simulate
-from flexlib.simulation.fields import KEYS
+from flexlib.simulation.keys import KEYS
 from flexlib.simulation.scenario import scenario_keys
 from flexlib.simulation.trials import TrialBatch
 

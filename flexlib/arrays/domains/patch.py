@@ -99,7 +99,7 @@ class Patch:
         return cls(azimuths, elevations, endfire_slack(array.aperture), box, aliases, aliasing)
 
     @property
-    def crowding(self) -> int:
+    def minima_per_source(self) -> int:
         """Return how many minima on a mesh one source can make, with those at its aliases."""
         num_valleys = 1 + len(self.aliases) if self.aliasing else 1
         return _MINIMA_PER_VALLEY * num_valleys

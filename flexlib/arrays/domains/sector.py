@@ -51,7 +51,7 @@ class Sector:
     wraps: bool
     endfire_slack: float
     aliasing: str
-    crowding: ClassVar[int] = 1
+    minima_per_source: ClassVar[int] = 1
     # The two steps are the paper's.
     steps_deg: ClassVar[MeshSteps] = MeshSteps(dense=0.1, before_newton=0.5, points_per_ripple=16)
 

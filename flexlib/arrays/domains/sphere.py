@@ -85,7 +85,7 @@ class Sphere:
     normal: np.ndarray | None
     aliasing: str
     # A slanting valley shows several minima on a mesh, and so does a pole.
-    crowding: ClassVar[int] = 8
+    minima_per_source: ClassVar[int] = 8
     steps_deg: ClassVar[MeshSteps] = MeshSteps(dense=0.5, before_newton=2.0, points_per_ripple=8)
 
     @staticmethod
@@ -209,7 +209,7 @@ class Sphere:
 class Circle(Sphere):
     """The domain of ports in space that search only the horizon."""
 
-    crowding: ClassVar[int] = 2
+    minima_per_source: ClassVar[int] = 2
     steps_deg: ClassVar[MeshSteps] = MeshSteps(dense=0.1, before_newton=0.5, points_per_ripple=16)
 
     def grid(self, array: Array) -> DirectionGrid:

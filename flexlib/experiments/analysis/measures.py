@@ -14,8 +14,7 @@ import pandas as pd
 from flexlib.experiments.store.columns import CORE_COLUMNS, NOTES, metric_notes
 from flexlib.experiments.study.plan import Plan
 from flexlib.metrics import METRICS
-from flexlib.metrics.measures import PERFECT, Measure
-from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES, Measure
 from flexlib.simulation.scenario import scenario_keys
 
 Notes = dict[str, dict[str, Any]]

@@ -7,7 +7,7 @@ import pandas as pd
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.table_formats import Table
 from flexlib.experiments.store.records import read_cell
-from flexlib.simulation.fields import Trait, keys_with
+from flexlib.simulation.keys import Trait, keys_with
 
 # A point counts as warned of from this share of its trials.
 WARNED = 0.05

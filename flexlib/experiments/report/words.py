@@ -11,11 +11,6 @@ from flexlib.simulation.scenario import scenario_keys
 # The name and the unit of each parameter.
 PARAMETERS = {
     "snr_db": ("SNR", "dB"),
-    # The model for files gives its keys no labels.
-    "channel_file": ("Channel file", ""),
-    "channel_variable": ("Variable of the channel file", ""),
-    "channel_axes": ("Axes of the channel file", ""),
-    "training_share": ("Share of the channels for training", ""),
     **{name: (key.label, key.unit) for name, key in scenario_keys().items() if key.label},
 }
 _UNITS_BY_SUFFIX = {"db": "dB", "deg": "°", "hz": "Hz", "s": "s"}

@@ -27,7 +27,7 @@ from flexlib.experiments.study.entries import scenario_of
 from flexlib.experiments.study.own_code import IN_MEMORY, OwnCode, name_of
 from flexlib.experiments.study.plan import Cell, Plan, Series
 from flexlib.io.digests import digest
-from flexlib.simulation.fields import DefaultPorts, default_ports
+from flexlib.simulation.keys import DefaultPorts, default_ports
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import as_list, check_count, check_flag
 

@@ -27,7 +27,7 @@ from flexlib.experiments.study.config import (
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, setting_of
 from flexlib.metrics.measures import Measure
-from flexlib.simulation.fields import Trait, keys_with
+from flexlib.simulation.keys import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import unknown_name, whole
 from flexlib.support.coded_warnings import ModelWarning

@@ -13,8 +13,7 @@ from flexlib.experiments.study.plan import Algorithm, relative
 from flexlib.experiments.study.user_methods import takes
 from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics import METRICS
-from flexlib.metrics.measures import PERFECT
-from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES
 from flexlib.support.checks import check_name
 
 _KEYS_OF_OWN_METHODS = {"kind", "batched", "depends_on", "train", "like", "uses_data"}

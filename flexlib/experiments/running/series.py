@@ -15,7 +15,7 @@ from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm, Series, as_stored
 from flexlib.frame.blocks import Block
 from flexlib.metrics import METRICS
-from flexlib.simulation.fields import Trait, keys_with
+from flexlib.simulation.keys import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import TrialBatch
 from flexlib.support.method import Method

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.experiments.study.energies import sent_energy
-from flexlib.simulation.fields import IMPAIRMENTS
+from flexlib.simulation.keys import IMPAIRMENTS
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.support.method import Method

@@ -12,7 +12,7 @@ from flexlib.experiments.study.mathematics import check_mathematics
 from flexlib.experiments.study.plan import Series
 from flexlib.io.user_code import names_a_file
 from flexlib.metrics.measures import Measure
-from flexlib.simulation.fields import dimensions_of
+from flexlib.simulation.keys import dimensions_of
 from flexlib.support.checks import check_name
 
 _AXIS_KEYS = {"at", "xlim", "ylim", "yscale"}

@@ -9,12 +9,12 @@ import numpy as np
 from flexlib.experiments.study.energies import sent_energy
 from flexlib.fitting.gaussian import GaussianChannel, check_covariance_size
 from flexlib.metrics.band import on_visited, over_band
-from flexlib.simulation.fields import IMPAIRMENTS
+from flexlib.simulation.keys import IMPAIRMENTS
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import Simulation
 from flexlib.support.batching import abs2
 from flexlib.support.method import Method
-from flexlib.theory.separable import covariance_root, separable_errors
+from flexlib.theory.linear_bound import covariance_root, separable_errors
 
 
 def _errors(truth: Simulation, scenario: Scenario) -> dict[str, np.ndarray]:

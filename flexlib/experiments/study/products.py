@@ -7,8 +7,7 @@ from flexlib.experiments.study.figure_checks import check_figure, x_axis
 from flexlib.experiments.study.figure_entry import FigureEntry
 from flexlib.experiments.study.plan import Series, slug
 from flexlib.experiments.study.report_files import CLAIM_SERIES, PAGE, table_files
-from flexlib.metrics.measures import Measure
-from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.metrics.measures import STANDARD_MEASURES, Measure
 
 
 def check_claims(series: list[Series]) -> None:

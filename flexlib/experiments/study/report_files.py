@@ -4,8 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from flexlib.experiments.study.plan import Plan, Series, slug
-from flexlib.metrics.measures import PERFECT
-from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES
 
 BREAK_EVEN, CLAIMS, OPERATIONS, PAGE = "break_even", "claims", "complexity.ops", "report.html"
 # What the table of break-even points compares with.

@@ -6,7 +6,7 @@ chains.py         RF chains that are dead, or far off the rest
 antennas.py       the two tests of power among those that the DOA methods use too
 symbols.py        samples that are zero, and symbols that are far off the rest
 subcarriers.py    subcarriers that are far off the rest
-order.py          subcarriers in the order of an FFT
+fft_order.py      subcarriers in the order of an FFT
 pilots.py         pilots whose phase turns, or that have slipped
 
 Shapes count B trials, M chains, U users, K subcarriers, and a block's Tp pilots and n elements.

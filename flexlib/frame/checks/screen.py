@@ -19,7 +19,7 @@ from flexlib.frame.blocks import (
 )
 from flexlib.frame.checks.chains import outlying_chains, silent_chains
 from flexlib.frame.checks.elements import Elements, Faults, can_estimate
-from flexlib.frame.checks.order import FFT_ORDER, is_in_fft_order
+from flexlib.frame.checks.fft_order import FFT_ORDER, is_in_fft_order
 from flexlib.frame.checks.pilots import TURNING_PHASE, has_turning_phase
 from flexlib.frame.checks.subcarriers import PilotResiduals, outlying_subcarriers
 from flexlib.frame.checks.symbols import empty_elements, outlying_symbols

@@ -18,7 +18,7 @@ from flexlib.frame.checks.elements import (
     name_numbers,
     sums_by,
 )
-from flexlib.frame.checks.order import is_in_fft_order
+from flexlib.frame.checks.fft_order import is_in_fft_order
 from flexlib.support.batching import abs2
 from flexlib.support.coded_warnings import coded
 from flexlib.support.significance import MODEL_MARGIN, is_significant

@@ -5,7 +5,7 @@
   antennas that were not sampled together.
 - `blocks` reads a file for `estimate_channel`: as `columns` of symbols, as resource `grids`, or as
   measured `csi`, whose `packets` are aligned. `subcarriers` gives the frequencies, and
-  `channel_file` writes the estimate.
+  `estimate_file` writes the estimate.
 - `raw_samples` and the modules named after CSV and SigMF read those formats.
 - The other modules choose a file's variable, read positions and gains, and check a capture.
 

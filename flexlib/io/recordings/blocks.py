@@ -14,17 +14,17 @@ from flexlib.frame.blocks import Block, frequencies_of
 from flexlib.io.containers import Variable, existing_file, list_variables
 from flexlib.io.recordings import columns
 from flexlib.io.recordings.csi import arrange_csi, block_of_csi
-from flexlib.io.recordings.csi_shapes import chosen_variable, field_name
 from flexlib.io.recordings.grids import blocks_of_grids, split_grids
 from flexlib.io.recordings.keywords import refuse_unused
 from flexlib.io.recordings.positions import as_positions
 from flexlib.io.recordings.snapshots import CONTAINERS
 from flexlib.io.recordings.subcarriers import (
-    Band,
+    SubcarrierKeywords,
     to_baseband,
     warn_of_fft_order,
     warn_of_unused_frequencies,
 )
+from flexlib.io.recordings.variable_choice import chosen_variable, field_name
 from flexlib.support.checks import as_numbers, check_name, check_positive
 
 _ADVICE_FOR_UNUSED_LIST = (
@@ -33,7 +33,7 @@ _ADVICE_FOR_UNUSED_LIST = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class LayoutKeywords:
     """What the keywords of `read_blocks` say of a file's axes and ports.
 
     `num_ports` is that of the full array, if the caller knows it.
@@ -47,7 +47,7 @@ class Layout:
     num_ports: int | None = None
 
 
-class Contents(NamedTuple):
+class BlockFileContents(NamedTuple):
     """A file's `blocks`, and all its `frequencies` in ascending order, used or not.
 
     Only CSI has `num_packets`. `is_live` marks the file's RF chains that the blocks keep, and
@@ -134,12 +134,16 @@ def read_blocks(
     """
     if carrier is not None:
         carrier = check_positive("carrier", carrier)
-    layout = Layout(first_port, block_axis, axes, variable, ports)
-    band = Band(frequencies, subcarriers, subcarrier_spacing, subcarrier_order, carrier)
+    layout = LayoutKeywords(first_port, block_axis, axes, variable, ports)
+    band = SubcarrierKeywords(
+        frequencies, subcarriers, subcarrier_spacing, subcarrier_order, carrier
+    )
     return read_contents(path, layout, band).blocks
 
 
-def read_contents(path: str | os.PathLike[str], layout: Layout, band: Band) -> Contents:
+def read_contents(
+    path: str | os.PathLike[str], layout: LayoutKeywords, band: SubcarrierKeywords
+) -> BlockFileContents:
     """Tell from a file's variables which of the three kinds it is, and read it."""
     file = existing_file(path)
     check_name("ending for a file of blocks", file.suffix.lower(), CONTAINERS)
@@ -155,7 +159,9 @@ def read_contents(path: str | os.PathLike[str], layout: Layout, band: Band) -> C
     return _read_columns(file, fields, layout, band)
 
 
-def _read_columns(file: Path, fields: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+def _read_columns(
+    file: Path, fields: dict[str, Variable], layout: LayoutKeywords, band: SubcarrierKeywords
+) -> BlockFileContents:
     """Read a file that holds the fields of `Block`."""
     arrays = _read_arrays(file, fields, columns.REQUIRED, columns.OPTIONAL, layout.first_port)
     refuse_unused(
@@ -178,7 +184,9 @@ def _read_columns(file: Path, fields: dict[str, Variable], layout: Layout, band:
     return _contents_of_blocks(file, blocks, frequencies_of(blocks))
 
 
-def _read_grids(file: Path, fields: dict[str, Variable], layout: Layout, band: Band) -> Contents:
+def _read_grids(
+    file: Path, fields: dict[str, Variable], layout: LayoutKeywords, band: SubcarrierKeywords
+) -> BlockFileContents:
     """Read a file that holds the arguments of `Block.from_grid`."""
     required = ["ports", "pilots", "received"]
     arrays = _read_arrays(file, fields, required, ["times"], layout.first_port)
@@ -199,9 +207,9 @@ def _read_csi(
     file: Path,
     stored: dict[str, Variable],
     fields: dict[str, Variable],
-    layout: Layout,
-    band: Band,
-) -> Contents:
+    layout: LayoutKeywords,
+    band: SubcarrierKeywords,
+) -> BlockFileContents:
     """Read measured CSI from one of the `stored` variables. The `fields` may describe it."""
     metadata_names = ["ports", "positions", *band.variable_names]
     band = band.with_variables(file, fields)
@@ -235,10 +243,12 @@ def _read_csi(
     with _errors_naming(file):
         frequencies = band.baseband_frequencies(num_subcarriers)
     block, num_packets, is_live = block_of_csi(source, csi, ports, frequencies, band)
-    return Contents([block], np.sort(frequencies), source, ports, is_live, num_packets)
+    return BlockFileContents([block], np.sort(frequencies), source, ports, is_live, num_packets)
 
 
-def _ports_of_csi(file: Path, fields: dict[str, Variable], layout: Layout) -> np.ndarray | None:
+def _ports_of_csi(
+    file: Path, fields: dict[str, Variable], layout: LayoutKeywords
+) -> np.ndarray | None:
     """Return each antenna's port, from the file or from the keyword; None if neither has them."""
     if "ports" in fields:
         refuse_unused(f"{file}, which holds its ports", "Drop it.", ports=layout.ports)
@@ -247,10 +257,12 @@ def _ports_of_csi(file: Path, fields: dict[str, Variable], layout: Layout) -> np
     return None if layout.ports is None else as_numbers("ports", layout.ports).ravel()
 
 
-def _contents_of_blocks(file: Path, blocks: list[Block], frequencies: np.ndarray) -> Contents:
+def _contents_of_blocks(
+    file: Path, blocks: list[Block], frequencies: np.ndarray
+) -> BlockFileContents:
     """Return the contents of a file whose `blocks` keep all its chains."""
     ports = np.array(blocks[0].ports)
-    return Contents(blocks, frequencies, str(file), ports, np.ones(len(ports), dtype=bool))
+    return BlockFileContents(blocks, frequencies, str(file), ports, np.ones(len(ports), dtype=bool))
 
 
 def _read_arrays(

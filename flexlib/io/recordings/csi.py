@@ -12,7 +12,7 @@ import numpy as np
 
 from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.frame.blocks import Block
-from flexlib.frame.checks.order import breaks_in_the_middle
+from flexlib.frame.checks.fft_order import breaks_in_the_middle
 from flexlib.io.axes import (
     AxisNames,
     arrange,
@@ -25,7 +25,7 @@ from flexlib.io.axes import (
 )
 from flexlib.io.recordings.packets import align_packets, is_too_noisy_to_align, unexplained_spread
 from flexlib.io.recordings.stored_values import find_iq_axis, iq_to_complex
-from flexlib.io.recordings.subcarriers import Band, warn_of_fft_order
+from flexlib.io.recordings.subcarriers import SubcarrierKeywords, warn_of_fft_order
 from flexlib.support.coded_warnings import ModelWarning, coded, warn
 
 _WANTED_ORDER = ("packets", "users", "antennas", "subcarriers")
@@ -112,7 +112,11 @@ def _infer_order(
 
 
 def block_of_csi(
-    source: str, csi: np.ndarray, ports: np.ndarray, frequencies: np.ndarray, band: Band
+    source: str,
+    csi: np.ndarray,
+    ports: np.ndarray,
+    frequencies: np.ndarray,
+    band: SubcarrierKeywords,
 ) -> CsiBlock:
     """Clean and align the packets of `csi` (P, U, M, K), and make one block of them.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.io.delimited import Row, is_number
+from flexlib.io.text_files import Row, is_number
 
 # The words that say which part of a complex sample a column holds.
 _ROLES = {

@@ -11,20 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.io.delimited import (
-    Row,
-    filled_cells,
-    is_number,
-    parse_complex,
-    read_number,
-    read_rows,
-)
 from flexlib.io.recordings.csv_headers import (
     Heading,
     join_column_pairs,
     order_complex_columns,
     parse_heading,
     split_header,
+)
+from flexlib.io.text_files import (
+    Row,
+    filled_cells,
+    is_number,
+    parse_complex,
+    read_number,
+    read_rows,
 )
 from flexlib.support.coded_warnings import coded, warn
 
@@ -108,7 +108,7 @@ def read_csv_samples(path: Path, pair_columns: bool = True, allow_gaps: bool = F
 
 def starts_with_row_numbers(values: np.ndarray) -> bool:
     """Tell whether the first column of `values` counts three rows or more, from 0 or from 1."""
-    if len(values) < 3:
+    if len(values) < 3 or not values.size:
         return False
     first_column = values[:, 0]
     return first_column[0] in (0, 1) and set(np.diff(first_column)) == {1}

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from flexlib.io.containers import list_variables
-from flexlib.io.delimited import Row, is_number, read_number, read_rows
 from flexlib.io.recordings.snapshots import CONTAINERS, TEXT
+from flexlib.io.text_files import Row, is_number, read_number, read_rows
 from flexlib.support.checks import check_name
 
 # The prefixes of Hz, in lower case. So "m" is mega.

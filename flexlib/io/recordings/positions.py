@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.io.containers import list_variables
-from flexlib.io.delimited import Row, filled_cells, is_number, read_number, read_rows
 from flexlib.io.recordings.csv_headers import parse_heading, split_header
 from flexlib.io.recordings.csv_samples import read_csv_samples, starts_with_row_numbers
 from flexlib.io.recordings.sigmf_fields import element_geometry
 from flexlib.io.recordings.sigmf_files import is_sigmf
 from flexlib.io.recordings.snapshots import CONTAINERS, TEXT
+from flexlib.io.text_files import Row, filled_cells, is_number, read_number, read_rows
 from flexlib.support.checks import check_name
 from flexlib.support.coded_warnings import coded, warn
 

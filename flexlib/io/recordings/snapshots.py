@@ -14,7 +14,6 @@ from flexlib.doa.sample_checks import REAL_SAMPLES
 from flexlib.io.axes import AxisOrder
 from flexlib.io.containers import Variable, existing_file, list_variables
 from flexlib.io.recordings import sigmf_samples
-from flexlib.io.recordings.csi_shapes import join_real_and_imaginary, only_candidate
 from flexlib.io.recordings.csv_samples import read_csv_samples
 from flexlib.io.recordings.keywords import refuse_unused
 from flexlib.io.recordings.raw_samples import open_raw
@@ -26,6 +25,7 @@ from flexlib.io.recordings.shapes import (
     recording_in_order,
 )
 from flexlib.io.recordings.stored_values import check_not_wrapped, without_fixed_rows
+from flexlib.io.recordings.variable_choice import join_real_and_imaginary, only_candidate
 from flexlib.support.checks import check_count, check_flag, check_name, check_number, unknown_name
 from flexlib.support.coded_warnings import coded, warn
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.frame.checks.order import has_guard_band_inside
+from flexlib.frame.checks.fft_order import has_guard_band_inside
 from flexlib.io.containers import Variable
 from flexlib.support.checks import as_numbers, check_name, check_positive
 from flexlib.support.coded_warnings import ModelWarning, coded, warn
@@ -36,7 +36,7 @@ _NAME_OF_FREQUENCIES = re.compile(r"freq(?!.*offset)|subcarrier|^f(_?[kmg]?hz)?$
 
 
 @dataclass(frozen=True)
-class Band:
+class SubcarrierKeywords:
     """What is known of the subcarriers: the keywords of `read_blocks`.
 
     `frequencies` and `subcarriers` may name a variable of the file.
@@ -70,7 +70,7 @@ class Band:
         """Tell whether the subcarriers are taken as ascending only because nothing says so."""
         return self.num_listed is None and self.subcarrier_order is None
 
-    def with_variables(self, file: Path, variables: dict[str, Variable]) -> "Band":
+    def with_variables(self, file: Path, variables: dict[str, Variable]) -> "SubcarrierKeywords":
         """Add what the file's `variables` say. A keyword never silently overrules them."""
         stored = self._read_variables(file, variables)
         if "frequencies" in stored or self.frequencies is not None:
@@ -196,7 +196,7 @@ def _warn_of_small_spacing(frequencies: np.ndarray) -> None:
 
 
 def warn_of_fft_order(
-    source: str, band: Band, is_used: np.ndarray, is_broken: bool = False
+    source: str, band: SubcarrierKeywords, is_used: np.ndarray, is_broken: bool = False
 ) -> None:
     """Warn if no order is stated, and the band seems to end in the middle of the subcarriers.
 

@@ -11,7 +11,7 @@ import numpy as np
 from flexlib.arrays.geometry import angles_of, directions_of
 from flexlib.arrays.steering import phasor, steer
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers
-from flexlib.simulation.fields import Key
+from flexlib.simulation.keys import Key
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import NEGLIGIBLE_POWER, Taps, discrete_taps

@@ -21,8 +21,8 @@ from flexlib.io.channel_axes import (
     transposition_warning,
 )
 from flexlib.io.containers import Variable, existing_file, list_variables
-from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
-from flexlib.simulation.fields import settled_count
+from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers
+from flexlib.simulation.keys import DEFAULT_NUM_USERS, Key, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2, slices
@@ -31,7 +31,6 @@ from flexlib.support.coded_warnings import coded, warn
 
 # How much of a file is in memory at once.
 _VALUES_PER_PIECE = 2**20
-_DEFAULT_NUM_USERS = 2
 
 
 @dataclass(frozen=True)
@@ -193,7 +192,7 @@ def _split_rows(scenario: Scenario, channels: _StoredChannels) -> _RowSplit:
     for_training = round(channels.num_rows * scenario.training_share)
     per_draw = 1
     if channels.num_users is None:
-        per_draw = scenario.num_users or _DEFAULT_NUM_USERS
+        per_draw = scenario.num_users or DEFAULT_NUM_USERS
     return _RowSplit(channels.num_rows - for_training, for_training, per_draw)
 
 
@@ -210,7 +209,7 @@ def _check(scenario: Scenario) -> dict[str, Any]:
     channels = _open(scenario)
     _check_num_ports(scenario, channels)
     num_users = settled_count(
-        scenario, "num_users", channels.num_users, "channel_file", _DEFAULT_NUM_USERS
+        scenario, "num_users", channels.num_users, "channel_file", DEFAULT_NUM_USERS
     )
     split = _split_rows(scenario, channels)
     lacks_training_rows = training_share > 0 and split.for_training < split.per_draw
@@ -274,7 +273,7 @@ def _num_subcarriers(scenario: Scenario, num_frequencies: int | None) -> int:
 
 def _paths_of_rows(scenario: Scenario, generators: Generators, rows: np.ndarray) -> Paths:
     """Return the channels in `rows` (trials, rows per draw), with a random power for each user."""
-    _, powers, _ = draw_places_and_gains(scenario, generators, scenario.num_users)
+    powers = draw_user_powers(scenario, generators)
     channels = _open(scenario)
     values = channels.read(rows.ravel())
     if channels.num_users is None:
@@ -343,10 +342,10 @@ def _explain(source: Path, parameters: dict[str, Any]) -> str:
 MODEL = ChannelModel(
     draw=_draw,
     keys={
-        "channel_file": None,
-        "channel_variable": None,
-        "channel_axes": None,
-        "training_share": 0.0,
+        "channel_file": Key(None, "Channel file"),
+        "channel_variable": Key(None, "Variable of the channel file"),
+        "channel_axes": Key(None, "Axes of the channel file"),
+        "training_share": Key(0.0, "Share of the channels for training"),
     },
     optional=("channel_axes",),
     files=("channel_file",),

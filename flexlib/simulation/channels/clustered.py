@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers, scattered_paths
-from flexlib.simulation.fields import Key, between
+from flexlib.simulation.keys import Key, between
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import Taps, discrete_taps, exponential_covariance, exponential_delays

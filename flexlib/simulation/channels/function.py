@@ -10,7 +10,7 @@ import numpy as np
 
 from flexlib.io.user_code import load_function, split_reference
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers
-from flexlib.simulation.fields import Key
+from flexlib.simulation.keys import Key
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import blaming_trial

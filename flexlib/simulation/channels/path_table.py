@@ -13,9 +13,9 @@ import numpy as np
 from flexlib.arrays.geometry import directions_of, wrapped
 from flexlib.arrays.steering import steer
 from flexlib.arrays.subcarriers import delay_waves
-from flexlib.io.delimited import Row, read_rows
+from flexlib.io.text_files import Row, read_rows
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_places_and_gains
-from flexlib.simulation.fields import (
+from flexlib.simulation.keys import (
     DEFAULT_NUM_USERS,
     refuse_unused,
     settled_count,

@@ -11,7 +11,7 @@ from flexlib.simulation.channel_models import (
     draw_places_and_gains,
     nominal_angles,
 )
-from flexlib.simulation.fields import DEFAULT_NUM_USERS, check_ranges, refuse_unused, settled_count
+from flexlib.simulation.keys import DEFAULT_NUM_USERS, check_ranges, refuse_unused, settled_count
 from flexlib.simulation.random_streams import Generators, draw_uniform
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import as_list, check_angle_range, check_number

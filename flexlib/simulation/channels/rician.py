@@ -19,7 +19,7 @@ from flexlib.simulation.channels.paths import (
     elevations_at,
     separated_angles,
 )
-from flexlib.simulation.fields import Key, between
+from flexlib.simulation.keys import Key, between
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import Taps, num_diffuse_taps

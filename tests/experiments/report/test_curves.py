@@ -19,7 +19,7 @@ from flexlib.experiments.report.style import assign_styles
 from flexlib.experiments.store.columns import REAL, TRIAL_COLUMNS, WHOLE
 from flexlib.experiments.study.figure_specs import trial_measure
 from flexlib.experiments.study.methods import BOUNDS, METHODS
-from flexlib.metrics.standard import STANDARD_MEASURES
+from flexlib.metrics.measures import STANDARD_MEASURES
 
 
 def records(column, by_x, x="snr_db", label="lmmse"):
