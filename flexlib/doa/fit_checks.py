@@ -81,8 +81,9 @@ def check_full_count(counts: np.ndarray, num_ports: int) -> dict[str, Any]:
     """Flag the trials whose counted sources (B,) are as many as the ports can show."""
     message = coded(
         "too-many-sources",
-        f"`num_sources='auto'` counted {num_ports - 1} sources, the most that {num_ports} ports can "
-        "show. There may be more, or the noise may not be white. Give the number if you know it.",
+        f"`num_sources='auto'` counted {num_ports - 1} sources, the most that {num_ports} ports "
+        "can show. There may be more, or the noise may not be white. Give the number if you know "
+        "it.",
     )
     return {message: counts == num_ports - 1}
 

@@ -10,7 +10,8 @@ All domains have the same members, so that a search need not ask how many dimens
 - `confine` brings in directions that lie just outside.
 - `folded` takes each direction to that one of its aliases which is reported.
 - `sources` flags the minima of a cost that are distinct sources.
-- `minima_per_source` is how many minima on a mesh one source can make, and `steps_deg` the default steps.
+- `minima_per_source` is how many minima on a mesh one source can make.
+- `steps_deg` are the default steps of the grids.
 - `aliasing` is the warning if the array cannot tell all of the directions apart, or else empty.
 """
 

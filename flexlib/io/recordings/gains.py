@@ -69,7 +69,7 @@ def _read_variable(path: Path, name: str | None, prefer_only_array: bool) -> np.
     """Read the variable `name` of a NumPy or MATLAB file, or else its only array."""
     variables = list_variables(path)
     arrays = [key for key, variable in variables.items() if math.prod(variable.shape) > 1]
-    if name is None and len(arrays) != 1:
+    if (name is None and len(arrays) != 1) or not (name or arrays):
         example = arrays[0] if arrays else "NAME"
         raise ValueError(
             f"{path} holds {len(arrays)} arrays: {', '.join(arrays) or 'none'}. Name the "
