@@ -42,7 +42,9 @@ if TYPE_CHECKING:
     from flexlib.simulation.training import training_channels as training_channels
     from flexlib.simulation.trials import Simulation as Simulation
     from flexlib.simulation.trials import simulate as simulate
+    from flexlib.support.coded_warnings import FlexlibWarning as FlexlibWarning
     from flexlib.support.coded_warnings import ModelWarning as ModelWarning
+    from flexlib.support.warning_codes import WARNING_CODES as WARNING_CODES
     from flexlib.version import __version__ as __version__
 
 _PUBLIC: Registry[Any] = Registry(
@@ -83,6 +85,8 @@ _PUBLIC: Registry[Any] = Registry(
         "PlanarArray": "flexlib.arrays.planar:PlanarArray",
         "SpatialArray": "flexlib.arrays.spatial:SpatialArray",
         "evaluate": "flexlib.experiments.running.evaluate:evaluate",
+        "FlexlibWarning": "flexlib.support.coded_warnings:FlexlibWarning",
+        "WARNING_CODES": "flexlib.support.warning_codes:WARNING_CODES",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

@@ -1,7 +1,7 @@
 """The flexlib command. It parses flags, calls the library, and prints.
 
-- The commands: `doa`, `channel`, `calibrate`, and `studies` for run, status, report, init and
-  methods. `doa_report` and `channel_report` hold what the first two print and draw.
+- The commands: `doa`, `channel`, `calibrate`, and `studies` for run, status, report, init,
+  methods and warnings. `doa_report` and `channel_report` hold what the first two print and draw.
 - The flags that they share: `recording`, `geometry`, `directions` and `method_flags`.
 - `values` turns a flag's text into values, and `flags` turns a message's keywords into flags.
 """

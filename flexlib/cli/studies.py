@@ -14,7 +14,9 @@ from typing import Any
 
 from flexlib.cli.flags import MessagePrinter
 from flexlib.experiments.study.bundle import STUDY_HELP, find_config
+from flexlib.support.checks import check_name
 from flexlib.support.method import Method
+from flexlib.support.warning_codes import WARNING_CODES
 
 # The flags of `flexlib run` that are not for Snakemake, each with its keyword of `launch`.
 _LAUNCH_FLAGS = {"--full-output": "full_output", "--keep": "keep", "--take-over": "take_over"}
@@ -75,6 +77,10 @@ def add_commands(commands: Any) -> None:
 
     methods = commands.add_parser("methods", help="list the methods, with what each needs")
     methods.set_defaults(run=_methods)
+
+    warning_list = commands.add_parser("warnings", help="say what the warnings' codes mean")
+    warning_list.add_argument("codes", nargs="*", metavar="CODE", help="default: all")
+    warning_list.set_defaults(run=_warnings)
 
 
 def _add_run_command(commands: Any) -> None:
@@ -228,3 +234,13 @@ def _print_method(method: Method) -> None:
         if text:
             print(f"{'':{_NAME_WIDTH}} {label}: {text}")
     print()
+
+
+def _warnings(options: argparse.Namespace, _printer: MessagePrinter) -> None:
+    """Print what some codes of warnings mean, or all of them. A code may keep its brackets."""
+    codes = [code.strip("[]") for code in options.codes] or list(WARNING_CODES)
+    for code in codes:
+        check_name("code", code, WARNING_CODES)
+    width = max(map(len, codes))
+    for code in codes:
+        print(f"{code:{width}}  {WARNING_CODES[code]}")

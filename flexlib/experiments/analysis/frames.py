@@ -1,6 +1,5 @@
 """Summaries and paired comparisons of records, for users' own analyses."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from flexlib.experiments.analysis.summary import summarize_group
 from flexlib.experiments.store.columns import CORE_COLUMNS, NOTES, TEXT
 from flexlib.metrics.measures import PERFECT
 from flexlib.support.checks import check_flag, check_name
+from flexlib.support.coded_warnings import coded, warn
 
 _POINT = ("scenario", "setting", "algorithm", "snr_db")
 _DRAW = ["seed", "trial"]
@@ -100,10 +100,12 @@ def compare(
     for name in conditions:
         ours, theirs = _floats(pairs, name), _floats(pairs, f"_second_{name}")
         if (abs(ours - theirs) > 1e-6 * abs(theirs)).any():
-            warnings.warn(
-                f"{first!r} and {second!r} differ in {name}, so they ran on other scenarios or "
-                "with other options of the metric. Run them together.",
-                stacklevel=2,
+            warn(
+                coded(
+                    "unpaired-trials",
+                    f"{first!r} and {second!r} differ in {name}, so they ran on other scenarios or "
+                    "with other options of the metric. Run them together.",
+                )
             )
     rows, higher_wins = [], is_better_when_higher(trials, metric)
     if higher_is_better is not None:

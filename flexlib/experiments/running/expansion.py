@@ -30,7 +30,7 @@ from flexlib.metrics.measures import Measure
 from flexlib.simulation.keys import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import unknown_name, whole
-from flexlib.support.coded_warnings import ModelWarning
+from flexlib.support.coded_warnings import ModelWarning, coded, warn
 from flexlib.version import __version__
 
 
@@ -169,11 +169,13 @@ class Expansion:
         if scenario.model.num_draws and num_trials > (
             draws := scenario.model.num_draws(scenario)[0]
         ):
-            warnings.warn(
-                f"{num_trials:,} trials come from only {draws:,} distinct draws of the channel, so "
-                "the intervals are too narrow for the source of those. Use more channels or fewer "
-                "trials.",
-                stacklevel=1,
+            warn(
+                coded(
+                    "few-draws",
+                    f"{num_trials:,} trials come from only {draws:,} distinct draws of the channel, so "
+                    "the intervals are too narrow for the source of those. Use more channels or fewer "
+                    "trials.",
+                )
             )
         return scenario
 

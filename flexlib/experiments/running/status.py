@@ -1,6 +1,5 @@
 """The state of each cell of a study."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.records import read_cell
 from flexlib.experiments.study.plan import Plan, locate, place_of
+from flexlib.support.coded_warnings import coded, warn
 
 STATES = ("done", "missing", "stale", "damaged", "retired")
 
@@ -28,10 +28,12 @@ def plan_to_check(path: Path) -> tuple[Plan, Store]:
     config = locate(store.root, last.config_file)
     if config.is_file():
         return plan_study(config, last.overrides, store)
-    warnings.warn(
-        f"{config} is gone, so the cells are compared with the last run's plan, and none can show "
-        "as stale. Name the config to check against it.",
-        stacklevel=2,
+    warn(
+        coded(
+            "missing-config",
+            f"{config} is gone, so the cells are compared with the last run's plan, and none can show "
+            "as stale. Name the config to check against it.",
+        )
     )
     return last, store
 

@@ -1,7 +1,6 @@
 """A store's records as a DataFrame."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +18,10 @@ from flexlib.experiments.store.records import open_cell, read_cell, read_metadat
 from flexlib.experiments.study.plan import Plan, locate, place_of
 from flexlib.io.digests import file_digest, text_digest
 from flexlib.support.checks import check_name, unknown_name
+from flexlib.support.coded_warnings import FlexlibWarning, coded, warn
 
 
-class StoreWarning(UserWarning):
+class StoreWarning(FlexlibWarning):
     """The records are incomplete, or older than the config or the code."""
 
 
@@ -153,9 +153,11 @@ def changes_since(store: Store, plan: Plan) -> list[str]:
 def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:
     reasons = [f"{num_missing} of its cells are missing"] if num_missing else []
     if reasons := reasons + changes_since(store, plan):
-        warnings.warn(
-            f"{store.root}: {'; '.join(reasons)}. These are the records as stored. Run the study "
-            "again to bring it up to date.",
+        warn(
+            coded(
+                "outdated-store",
+                f"{store.root}: {'; '.join(reasons)}. These are the records as stored. Run the study "
+                "again to bring it up to date.",
+            ),
             StoreWarning,
-            stacklevel=4,
         )
