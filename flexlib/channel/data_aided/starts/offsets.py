@@ -1,4 +1,9 @@
-"""Frequency offsets that are too large for a local step, from a search over a grid."""
+"""The grid search for frequency offsets that are too large for a local step.
+
+Two things show a user's offset f: the spectral line of its data, equation (7) of
+docs/data-aided.md, and whether its pilots look like a channel once f is undone from block to block.
+Offsets are in cycles a symbol, and F is the number of candidates.
+"""
 
 import numpy as np
 
@@ -14,41 +19,65 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import slices
 from flexlib.support.significance import FALSE_ALARM_RATE
 
-_CACHED_VALUES = 2**15
+# Candidates are scored in passes of so many values, which fit the processor's cache.
+_VALUES_PER_PASS = 2**15
 # Phases, or times, that agree to one part in so many differ only by rounding.
-_PHASES = 2**30
+_ROUNDING_PARTS = 2**30
+# Offsets that drift apart by more cycles than this lead to different maxima of the objective.
+_FAR_CYCLES = 1 / 2
 
 
 def offset_grid(layout: Layout, symmetry: int) -> np.ndarray:
-    """Candidates in cycles a symbol, with 0 in the middle.
+    """Return evenly spaced candidates (F,) for an offset, with 0 in the middle.
 
-    They resolve both the frame and the spectral line of a block, and that line does not alias.
+    They resolve both the frame and a block's spectral line, and end before that line aliases.
+    `symmetry` is the power m of equation (7) of docs/data-aided.md, or 0 if there is no line.
     """
-    longest = max(np.ptp(lags) if len(lags) else 0 for lags in layout.data_lags) + 1
+    longest_block = max(np.ptp(lags) if len(lags) else 0 for lags in layout.data_lags) + 1
     power = max(symmetry, 1)
-    step = 1 / max(
-        SETTINGS.offsets_per_cycle * layout.span, SETTINGS.offsets_per_line * power * longest
-    )
-    count = int(min(SETTINGS.max_offset, SETTINGS.max_line_frequency / power) / step)
-    kept = min(count, SETTINGS.max_offsets)
-    return np.arange(-kept, kept + 1) * (step * count / max(kept, 1))
+    frame_resolution = SETTINGS.offsets_per_cycle * layout.span
+    line_resolution = SETTINGS.offsets_per_line * power * longest_block
+    step = 1 / max(frame_resolution, line_resolution)
+    largest_offset = min(SETTINGS.max_offset, SETTINGS.max_line_frequency / power)
+    num_wanted = int(largest_offset / step)
+    # A grid that would be too long keeps its range, and takes wider steps.
+    num_steps = min(num_wanted, SETTINGS.max_offsets)
+    widened_step = step * num_wanted / max(num_steps, 1)
+    return np.arange(-num_steps, num_steps + 1) * widened_step
 
 
 def first_aliases(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(F,): for each offset of the `grid`, the first that turns blocks at these `times` alike."""
+    """Return the index (F,) of the first alias of each offset of the `grid`, which may be itself.
+
+    Aliases turn the blocks at these `times` alike. If the blocks follow each other at a fixed
+    period, they differ by a multiple of 1/period. Unevenly timed blocks have none.
+    """
     gaps = np.diff(times)
-    if not np.allclose(gaps, gaps[0], rtol=1 / _PHASES, atol=0):
+    period = gaps[0]
+    if not np.allclose(gaps, period, rtol=1 / _ROUNDING_PARTS, atol=0):
         return np.arange(len(grid))
-    phases = np.rint(grid * gaps[0] * _PHASES) % _PHASES
-    _, firsts, places = np.unique(phases, return_index=True, return_inverse=True)
-    return firsts[places]
+    phase_steps = np.rint(grid * period * _ROUNDING_PARTS) % _ROUNDING_PARTS
+    _, first_of_label, labels = np.unique(phase_steps, return_index=True, return_inverse=True)
+    return first_of_label[labels]
 
 
 class OffsetSearch:
-    """A posterior (B, U, F) over the F offsets of `grid`. If none are sought, that is 0 alone."""
+    """Computes and reads a posterior (B, U, F) of each user's offset, beyond any known one.
+
+    Attributes
+    ----------
+    grid : ndarray, shape (F,)
+        The candidates. If no offsets are sought, that is 0 alone.
+    log_density : ndarray, shape (F,)
+        The prior of an offset that is present: ``p(f) ∝ 1 / (|f| + 1/span)``, for the frame's span.
+    log_prior : ndarray, shape (F,)
+        The log odds of each candidate against no offset: ``log p(f) − start_penalty``.
+    """
 
     def __init__(self, problem: Problem, pilots: Problem) -> None:
-        self.problem, self.model, self.layout = problem, pilots.field, problem.frame.layout
+        self.problem = problem
+        self.pilot_field = pilots.field
+        self.layout = problem.frame.layout
         self.grid = np.zeros(1)
         if "offsets" in problem.radio.groups:
             symmetry = max(problem.detector.symmetries) if problem.detector else 0
@@ -56,105 +85,160 @@ class OffsetSearch:
         # Every order of magnitude is as likely, which settles the aliases of evenly timed blocks.
         density = 1 / (np.abs(self.grid) + 1 / self.layout.span)
         self.log_density = np.log(density / density.sum())
-        self.log_prior = (self.log_density - SETTINGS.start_penalty) * (self.grid != 0)
+        self.log_prior = np.where(self.grid == 0, 0, self.log_density - SETTINGS.start_penalty)
 
     def posterior(
         self, trials: np.ndarray, radio: Radio, noise: np.ndarray, fitted: Statistics | None = None
     ) -> np.ndarray:
-        """From the data's spectral line, and from how well the pilots then look like a channel.
+        """Return the offsets' posterior (B, U, F) in some `trials`, for coherent blocks.
 
-        The users are separated by the `fitted` channel, or else by the pilots' own estimate.
+        With the likelihood of the spectral line, equation (7) of docs/data-aided.md, it is ::
+
+            log p(f | y) = line likelihood(f) + log p(pilots with f undone) + log prior(f).
+
+        The users' data are separated by the `fitted` channel, or else by the pilots' estimate.
         """
-        problem, layout = self.problem, self.layout
+        problem = self.problem
         if len(self.grid) == 1:
-            return np.ones((len(trials), layout.num_users, 1))
+            return np.ones((len(trials), self.layout.num_users, 1))
         with problem.watch.stage("statistic"):
             pilots = e_step(problem.frame, trials, problem.radio.offsets(radio), noise)
-            lines = line_likelihood(
-                problem, trials, fitted or pilots, self.grid, fitted is not None
-            )
+            is_fitted = fitted is not None
+            lines = line_likelihood(problem, trials, fitted or pilots, self.grid, is_fitted)
             scores = (lines + self.log_prior).reshape(-1, len(self.grid))
-            scores[scores < scores.max(axis=1, keepdims=True) - SETTINGS.offset_reach] = -np.inf
-            values = pilots.channel / problem.radio.chain_gains(radio)[:, None, layout.chains]
-            values = values / radio.known_blocks[..., layout.blocks]
-            values = self.model.strongest_modes(values / np.sqrt(pilots.variances)[..., None])
-            if np.ptp(layout.times) > 0:
-                scores += self._pilot_evidence(values.reshape(len(scores), -1), np.isfinite(scores))
-            return self._pooled(scores.reshape(lines.shape))
+            # The pilots' evidence is costly, so hopeless candidates are dropped first.
+            lowest_score = scores.max(axis=1, keepdims=True) - SETTINGS.offset_reach
+            scores[scores < lowest_score] = -np.inf
+            if np.ptp(self.layout.times) > 0:
+                values = self._pilot_values(pilots, radio).reshape(len(scores), -1)
+                scores += self._pilot_evidence(values, np.isfinite(scores))
+            return self._pooled_over_users(scores.reshape(lines.shape))
 
     def within_blocks(self, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> np.ndarray:
-        """From the spectral line alone, which needs no coherence between the blocks."""
+        """Return the offsets' posterior (B, U, F) for blocks whose phases may be anything.
+
+        Only the prior and each block's spectral line count, equation (7) of docs/data-aided.md.
+        """
         problem = self.problem
         with problem.watch.stage("statistic"):
             pilots = e_step(problem.frame, trials, problem.radio.offsets(radio), noise)
             lines = line_likelihood(problem, trials, pilots, self.grid, is_coherent=False)
-        return posterior_weights(lines + self.log_prior)[0]
+        posterior, _ = posterior_weights(lines + self.log_prior)
+        return posterior
 
     def best(self, posterior: np.ndarray) -> np.ndarray:
+        """Return each user's most probable offset (B, U)."""
         return self.grid[posterior.argmax(axis=2)]
 
     def doubt(self, posterior: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """(B, U): the chance that the true offsets are far from these; 0 if it is negligible."""
-        chance = np.vecdot(posterior, self._is_far(offsets))
-        return chance * (chance > FALSE_ALARM_RATE)
+        """Return the chance (B, U) that the true offsets are far from these, or 0 if negligible."""
+        risk = np.vecdot(posterior, self._is_far(offsets))
+        return np.where(risk <= FALSE_ALARM_RATE, 0, risk)
 
     def rivals(self, posterior: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Offsets (B, U) that are worth another start, and the trials (B,) in which they differ.
+        """Return offsets (B, U) for another start, and flag the trials (B,) that are worth one.
 
-        They are the likeliest ones; or if those were tried, the next for the most doubtful user.
+        They are the most probable offsets. If the fit's `offsets` are those already, the user with
+        the largest risk of a wrong one gets its best candidate that is far from the fit's.
         """
-        best, doubt = self.best(posterior), self.doubt(posterior, offsets)
-        is_new = (np.abs(best - offsets) * self.layout.span > 1 / 2).any(axis=1)
-        is_next = (doubt > SETTINGS.rival_offset) & (doubt == doubt.max(axis=1, keepdims=True))
-        is_next &= ~is_new[:, None]
-        best[is_next] = self.best(posterior * self._is_far(offsets))[is_next]
-        return best, is_new | is_next.any(axis=1)
+        candidates = self.best(posterior)
+        cycles_apart = np.abs(candidates - offsets) * self.layout.span
+        is_untried = (cycles_apart > _FAR_CYCLES).any(axis=1)
+
+        risk = self.doubt(posterior, offsets)
+        is_riskiest = risk == risk.max(axis=1, keepdims=True)
+        takes_runner_up = is_riskiest & (risk > SETTINGS.rival_offset) & ~is_untried[:, None]
+        runners_up = self.best(np.where(self._is_far(offsets), posterior, 0))
+        candidates = np.where(takes_runner_up, runners_up, candidates)
+        return candidates, is_untried | takes_runner_up.any(axis=1)
 
     def log_odds(self, offsets: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """(B,): of the prior, for two sets of offsets (B, U)."""
-        own, other = (
-            np.interp(x, self.grid, self.log_density).sum(axis=1) for x in (offsets, others)
-        )
-        return own - other
+        """Return the prior's log odds (B,) of some `offsets` against `others`, both (B, U)."""
+        of_offsets = np.interp(offsets, self.grid, self.log_density).sum(axis=1)
+        of_others = np.interp(others, self.grid, self.log_density).sum(axis=1)
+        return of_offsets - of_others
 
     def judged(
         self, posterior: np.ndarray, first: np.ndarray, second: np.ndarray, lead: np.ndarray
     ) -> np.ndarray:
-        """After fits from two sets of offsets, of which the `second` had the `lead` (B,)."""
-        favour = lead[:, None, None] * (1 * self._is_far(first) - self._is_far(second))
-        return posterior_weights(np.log(posterior + np.finfo(float).tiny) + favour.clip(max=0))[0]
+        """Update the `posterior` with the fits from a `first` and a `second` set of offsets (B, U).
 
-    def _pilot_evidence(self, values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        """(S, F): of `values` (S, n) with each offset undone, where more than one `is_open`.
-
-        Evenly timed blocks have aliases, which share their evidence.
+        `lead` (B,) is the objective (4) of the second fit less that of the first. Candidates that
+        are near only the loser's offset have their probability multiplied by ``exp(−|lead|)``.
         """
-        layout, model = self.layout.narrowband, self.model.narrowband
-        times = layout.times[layout.first_rows]
-        aliases, is_wanted = first_aliases(self.grid, times), np.zeros_like(is_open)
-        rows, offsets = np.nonzero(is_open & (is_open.sum(axis=1, keepdims=True) > 1))
-        is_wanted[rows, aliases[offsets]] = True
-        rows, offsets = is_wanted.nonzero()
-        evidence = np.zeros(is_open.shape)
-        loose = layout.chains if "chains" in self.problem.radio.groups else None
-        for part in slices(len(rows), _CACHED_VALUES // len(model.visited.grid.coarse_points)):
-            turns = quick_phasor(-self.grid[offsets[part], None] * times)
-            undone = values[rows[part]] * turns[:, layout.blocks]
-            evidence[rows[part], offsets[part]] = quick_evidence(model, undone, loose)
-        return evidence[:, aliases]
+        is_near_first = ~self._is_far(first)
+        is_near_second = ~self._is_far(second)
+        lead = lead[:, None, None]
+        is_near_loser_only = np.where(
+            lead > 0, is_near_first & ~is_near_second, is_near_second & ~is_near_first
+        )
+        penalty = np.where(is_near_loser_only, np.abs(lead), 0)
+        updated, _ = posterior_weights(np.log(posterior + np.finfo(float).tiny) - penalty)
+        return updated
 
     def _is_far(self, offsets: np.ndarray) -> np.ndarray:
-        """(B, U, F): by more than half a cycle between the first block and the last."""
-        return np.abs(self.grid - offsets[..., None]) * np.ptp(self.layout.times) > 1 / 2
+        """Flag the candidates (B, U, F) that drift far from `offsets` (B, U) over the blocks."""
+        cycles_apart = np.abs(self.grid - offsets[..., None]) * np.ptp(self.layout.times)
+        return cycles_apart > _FAR_CYCLES
 
-    def _pooled(self, scores: np.ndarray) -> np.ndarray:
-        """One user's sure offset makes another's likely, and tells roughly how large it is."""
-        posterior = posterior_weights(scores)[0]
-        best = self.best(posterior)
-        size = (np.abs(best) * (self.doubt(posterior, best) < SETTINGS.unsure_offset)).max(axis=1)
-        if (rows := np.flatnonzero((size > 0) & (self.layout.num_users > 1))).size:
-            alike = 1 / (np.maximum(size[rows, None], 1 / self.layout.span) ** 2 + self.grid**2)
-            alike *= SETTINGS.alike / alike.sum(axis=1, keepdims=True)
-            revision = np.log(alike * np.exp(-self.log_prior) + 1 - SETTINGS.alike)
-            posterior[rows] = posterior_weights(scores[rows] + revision[:, None])[0]
+    def _pilot_values(self, pilots: Statistics, radio: Radio) -> np.ndarray:
+        """Return the pilots' measurement without the `radio`'s gains, in units of its noise.
+
+        Of a wideband frame, only the strongest mode of the delays is kept.
+        """
+        chain_gains = self.problem.radio.chain_gains(radio)
+        values = pilots.channel / chain_gains[:, None, self.layout.chains]
+        values = values / radio.known_blocks[..., self.layout.blocks]
+        values = values / np.sqrt(pilots.variances)[..., None]
+        return self.pilot_field.strongest_modes(values)
+
+    def _pilot_evidence(self, values: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
+        """Return the quick evidence (B·U, F) of ``values·exp(−2jπ·f·t)``, for each offset f.
+
+        `values` (B·U, n) were measured at the blocks' times t. Only the offsets that `is_candidate`
+        marks are scored, and only where they have a competitor.
+        """
+        layout = self.layout.narrowband
+        model = self.pilot_field.narrowband
+        block_times = layout.times[layout.first_rows]
+
+        # Aliases have the same evidence, so only the first of them is scored.
+        aliases = first_aliases(self.grid, block_times)
+        has_choice = is_candidate.sum(axis=1, keepdims=True) > 1
+        rows, columns = np.nonzero(is_candidate & has_choice)
+        is_scored = np.zeros_like(is_candidate)
+        is_scored[rows, aliases[columns]] = True
+        rows, columns = is_scored.nonzero()
+
+        evidence = np.zeros(is_candidate.shape)
+        unphased_groups = layout.chains if "chains" in self.problem.radio.groups else None
+        num_directions = len(model.visited.grid.coarse_points)
+        for part in slices(len(rows), _VALUES_PER_PASS // num_directions):
+            rotations = quick_phasor(-self.grid[columns[part], None] * block_times)
+            derotated = values[rows[part]] * rotations[:, layout.blocks]
+            evidence[rows[part], columns[part]] = quick_evidence(model, derotated, unphased_groups)
+        return evidence[:, aliases]
+
+    def _pooled_over_users(self, scores: np.ndarray) -> np.ndarray:
+        """Turn log posterior `scores` (B, U, F) into a posterior in which the users' are alike.
+
+        One user's certain offset makes another's likely, and shows roughly how large it is. With
+        that size w, and the chance a that the oscillators are alike, the prior becomes ::
+
+            a·Cauchy(f; width w) + (1 − a)·prior(f).
+        """
+        posterior, _ = posterior_weights(scores)
+        if self.layout.num_users == 1:
+            return posterior
+        offsets = self.best(posterior)
+        is_certain = self.doubt(posterior, offsets) < SETTINGS.unsure_offset
+        largest_certain = np.where(is_certain, np.abs(offsets), 0).max(axis=1)
+        rows = np.flatnonzero(largest_certain > 0)
+        if not rows.size:
+            return posterior
+        width = np.maximum(largest_certain[rows, None], 1 / self.layout.span)
+        cauchy = 1 / (width**2 + self.grid**2)
+        cauchy *= SETTINGS.alike / cauchy.sum(axis=1, keepdims=True)
+        log_prior_ratio = np.log(cauchy * np.exp(-self.log_prior) + 1 - SETTINGS.alike)
+        posterior[rows], _ = posterior_weights(scores[rows] + log_prior_ratio[:, None])
         return posterior

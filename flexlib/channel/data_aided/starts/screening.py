@@ -1,4 +1,7 @@
-"""A quick evidence, which ranks very many candidates for a start."""
+"""A quick approximation of the evidence, which ranks very many candidates for a start.
+
+S counts the candidates, and G the directions of the coarse grid.
+"""
 
 import numpy as np
 
@@ -9,40 +12,68 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian
 
 
-def beams(model: FieldModel, values: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
-    """(S, K, G): how the `values` (S, n) of each of K `groups` (n,) match each direction."""
-    table = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
-    waves = hermitian(table) * model.weights[:, None]
+def beamform(model: FieldModel, values: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+    """Return the beams ``Σ weight·conj(a)·z`` (S, K, G), for each direction's steering vector a.
+
+    The sum is over the `values` z (S, n) of each of K groups. `groups` (n,) gives each
+    observation's group, and by default all are in one.
+    """
+    steering = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
+    beamformers = hermitian(steering) * model.weights[:, None]
     if groups is None:
-        return (values @ waves)[:, None]
-    return np.stack(
-        [values[:, groups == k] @ waves[groups == k] for k in np.unique(groups)], axis=1
-    )
+        return (values @ beamformers)[:, None]
+    beams = []
+    for group in np.unique(groups):
+        is_member = groups == group
+        beams.append(values[:, is_member] @ beamformers[is_member])
+    return np.stack(beams, axis=1)
 
 
 def quick_evidence(
-    model: FieldModel, values: np.ndarray, loose_groups: np.ndarray | None = None
+    model: FieldModel, values: np.ndarray, unphased_groups: np.ndarray | None = None
 ) -> np.ndarray:
-    """(S,): of one path on a coarse grid or of isotropic scattering, whichever is larger.
+    """Return the log evidence (S,) of `values` (S, n), which are in units of their noise.
 
-    `values` (S, n) are in units of their noise. Each of `loose_groups` may have its own phase.
+    It stands in for equation (5) of docs/data-aided.md, and is the largest of three hypotheses':
+
+    - one path on the coarse grid;
+    - the same with a free phase for each of the `unphased_groups` (n,), if they are given;
+    - isotropic scattering, if the ports are dense enough to tell it from noise.
     """
-    size, energy = values.shape[1], abs2(values) @ model.weights
+    num_observations = values.shape[1]
+    energy = abs2(values) @ model.weights
+    beams = beamform(model, values, unphased_groups)
+    evidence = _one_path_evidence(model, abs2(beams.sum(axis=1)), energy, num_observations)
 
-    def of_one_path(powers: np.ndarray) -> np.ndarray:
-        explained = powers.max(axis=1) / size
-        level = np.maximum((energy - explained) / size, 1)
-        occam = np.log1p(explained / level) + np.log(model.visited.grid.num_beams)
-        return (explained - energy) / level - size * np.log(level) - occam - SETTINGS.path_penalty
+    if unphased_groups is not None:
+        cophased_powers = np.abs(beams).sum(axis=1) ** 2
+        of_cophased = _one_path_evidence(model, cophased_powers, energy, num_observations)
+        num_groups = beams.shape[1]
+        evidence = np.maximum(evidence, of_cophased - SETTINGS.start_penalty * num_groups)
 
-    matches = beams(model, values, loose_groups)
-    evidence = of_one_path(abs2(matches.sum(axis=1)))
-    if loose_groups is not None:
-        loose = of_one_path(np.abs(matches).sum(axis=1) ** 2)
-        evidence = np.maximum(evidence, loose - SETTINGS.start_penalty * matches.shape[1])
     if model.band.is_oversampled:
-        power, none = np.maximum(energy / size, 1), np.zeros((len(values), 0))
-        evidence = np.maximum(
-            evidence, field_evidence(model.band, values, power, none, size**2).evidence
-        )
+        power = np.maximum(energy / num_observations, 1)
+        no_path_information = np.zeros((len(values), 0))
+        # With so many degrees of freedom, the noise level is as good as known.
+        noise_dof = num_observations**2
+        isotropic = field_evidence(model.band, values, power, no_path_information, noise_dof)
+        evidence = np.maximum(evidence, isotropic.evidence)
     return evidence
+
+
+def _one_path_evidence(
+    model: FieldModel, beam_powers: np.ndarray, energy: np.ndarray, num_observations: int
+) -> np.ndarray:
+    """Return the log evidence (S,) of one path, at the peak of the `beam_powers` (S, G).
+
+    The path explains P of the `energy` E (S,), and leaves the n observations the white level
+    ``ℓ = max((E − P)/n, 1)``. With the Occam factors of its gain and its direction, that gives ::
+
+        −(E − P)/ℓ − n·log ℓ − log(1 + P/ℓ) − log(number of beams) − path_penalty.
+    """
+    explained = beam_powers.max(axis=1) / num_observations
+    residual = energy - explained
+    level = np.maximum(residual / num_observations, 1)
+    log_likelihood = -residual / level - num_observations * np.log(level)
+    log_occam = np.log1p(explained / level) + np.log(model.visited.grid.num_beams)
+    return log_likelihood - log_occam - SETTINGS.path_penalty

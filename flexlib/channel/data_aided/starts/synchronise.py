@@ -1,4 +1,7 @@
-"""Gains of whole blocks that are too large for a local step, by self-calibration.
+"""The searches for gains and delays of whole blocks that are too large for a local step.
+
+The gains come from self-calibration. They are either shared by the users or each user's own, so
+the second axis of a result, written U', has the length 1 or U.
 
 References
 ----------
@@ -15,114 +18,181 @@ from flexlib.fitting.field import FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
 
-_CACHED_VALUES = 2**17
+# Trials are worked on in passes of so many values, which fit the processor's cache.
+_VALUES_PER_PASS = 2**17
+# The damped steps on the gains for one spectrum. Few suffice, as the spectrum then moves on.
+_GAIN_STEPS = 3
+# A block's timing is sought on a grid that is this many times as fine as that of the delays.
 _SHIFTS_PER_DELAY = 4
 
 
 def synchronise(
     model: FieldModel, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log gains (B, U or 1, blocks) and (B, 1, chains), under which the field is
-    sparsest in angle. `values` z (B, U, n) are in units of their noise.
+    """Return the log gains of blocks and chains under which the field is sparsest in angle.
 
-    With a spectrum's covariance C, inverse gains u cost ``uᴴQu − Σ log|u|²``, where Q sums
-    ``conj(z_i)·C⁻¹[i, j]·z_j`` over each pair of blocks or of chains. That alternates with steps
-    of sparse Bayesian learning, while the assumed noise falls. The first step takes each block as a
-    snapshot of its own, so that its phase does not matter.
+    The `values` z (B, U, n) are in units of their noise. The results have the shapes
+    (B, U', blocks) and (B, 1, M). The second is 0 unless the search is `with_chains`.
+
+    Let C be the covariance of an angular spectrum and the noise. Inverse gains u then cost ::
+
+        uᴴQu − Σₙ log|uₙ|²,
+
+    where Q sums ``conj(zᵢ)·C⁻¹[i, j]·zⱼ`` over each pair of blocks, or of chains. Steps on u
+    alternate with steps on the spectrum, by equation (15) of docs/data-aided.md.
     """
     # Single precision is enough, as the assumed noise stays far above its rounding.
     table = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
-    waves = table.T.astype(np.complex64, order="C")
-    parts = [
-        _synchronise(waves, layout, values[part], are_shared, with_chains)
-        for part in slices(len(values), _CACHED_VALUES // (waves.size * values.shape[1]))
-    ]
-    of_blocks, of_chains = (
-        -np.log(np.concatenate(x), dtype=complex) for x in zip(*parts, strict=True)
-    )
-    return of_blocks, of_chains
+    steering = table.T.astype(np.complex64, order="C")
+    of_blocks = []
+    of_chains = []
+    for batch in slices(len(values), _VALUES_PER_PASS // (steering.size * values.shape[1])):
+        block_factors, chain_factors = _self_calibrate(
+            steering, layout, values[batch], are_shared, with_chains
+        )
+        of_blocks.append(block_factors)
+        of_chains.append(chain_factors)
+    block_log_gains = -np.log(np.concatenate(of_blocks), dtype=complex)
+    chain_log_gains = -np.log(np.concatenate(of_chains), dtype=complex)
+    return block_log_gains, chain_log_gains
 
 
-def _synchronise(
-    waves: np.ndarray, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
+def _self_calibrate(
+    steering: np.ndarray, layout: Layout, values: np.ndarray, are_shared: bool, with_chains: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_block, by_chain = (np.eye(x.max() + 1)[x] for x in (layout.blocks, layout.chains))
-    power, size = abs2(values).mean(axis=2, keepdims=True), len(waves)
-    spectrum = power * np.ones(waves.shape[1]) / waves.shape[1]
-    of_chains = np.ones((len(values), 1, by_chain.shape[1]), dtype=complex)
-    for step, share in enumerate(np.geomspace(*SETTINGS.annealing)):
-        covariance = (waves * spectrum[:, :, None].astype(np.float32)) @ hermitian(waves)
-        if not step:
-            covariance *= by_block @ by_block.T
-        inverse = np.linalg.inv(covariance + (1 + share * power[..., None]) * np.eye(size))
-        chained = values * of_chains[..., layout.chains]
-        if step:
-            of_blocks = _least_cost(inverse, chained, by_block, are_shared)
-            mended = values * of_blocks[..., layout.blocks]
-            if with_chains:
-                of_chains = _chain_phases(inverse, mended, by_chain)
-            snapshots = np.matvec(inverse, mended * of_chains[..., layout.chains])[:, :, None]
-        else:
-            snapshots = np.matvec(inverse, chained)[:, :, None] * by_block.T
-        expected = np.vecdot(waves.T, (inverse.astype(np.complex64) @ waves).mT).real
-        spectrum = spectrum * abs2(snapshots @ waves.conj()).sum(axis=2) / expected
-    return of_blocks, of_chains
+    """Return the inverse gains u of the blocks (B, U', blocks) and of the chains (B, 1, M).
 
-
-def _chain_phases(inverse: np.ndarray, values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Phase factors, where they pay. Sizes wait, as an anchor's cannot be told from its port's."""
-    found = np.sign(_least_cost(inverse, values, members, are_shared=True))
-    before, after = (
-        np.vecdot(x, np.matvec(inverse, x)).real for x in (values, values * (found @ members.T))
-    )
-    pays = (before - after).sum(axis=1) > SETTINGS.start_penalty * members.shape[1]
-    return np.where(pays[:, None, None], found, 1)
-
-
-def _least_cost(
-    inverse: np.ndarray, values: np.ndarray, members: np.ndarray, are_shared: bool
-) -> np.ndarray:
-    """u (B, U or 1, K), for the K groups whose `members` (n, K) are marked.
-
-    Its phases are those of Q's least eigenvector. Its sizes follow from a few damped steps.
+    `steering` (n, G) has a column for each direction. The spectrum starts flat, and the assumed
+    noise falls from step to step, so that wrong gains do not hold it at a poor maximum.
     """
-    parts, counts = values[..., None] * members, members.sum(axis=0)
-    form = hermitian(parts) @ inverse @ parts
+    num_observations, num_directions = steering.shape
+    in_block = np.eye(layout.num_blocks)[layout.blocks]
+    in_chain = np.eye(layout.num_chains)[layout.chains]
+    power = abs2(values).mean(axis=2, keepdims=True)
+    spectrum = power * np.ones(num_directions) / num_directions
+    chain_factors = np.ones((len(values), 1, layout.num_chains), dtype=complex)
+
+    for step, noise_share in enumerate(np.geomspace(*SETTINGS.annealing)):
+        covariance = (steering * spectrum[:, :, None].astype(np.float32)) @ hermitian(steering)
+        noise_covariance = (1 + noise_share * power[..., None]) * np.eye(num_observations)
+        with_equal_chains = values * chain_factors[..., layout.chains]
+        if step == 0:
+            # Each block is first a snapshot of its own, so that its phase does not matter.
+            covariance *= in_block @ in_block.T
+            precision = np.linalg.inv(covariance + noise_covariance)
+            snapshots = np.matvec(precision, with_equal_chains)[:, :, None] * in_block.T
+        else:
+            precision = np.linalg.inv(covariance + noise_covariance)
+            block_factors = _inverse_gains(precision, with_equal_chains, in_block, are_shared)
+            with_equal_blocks = values * block_factors[..., layout.blocks]
+            if with_chains:
+                chain_factors = _chain_phase_factors(precision, with_equal_blocks, in_chain)
+            calibrated = with_equal_blocks * chain_factors[..., layout.chains]
+            snapshots = np.matvec(precision, calibrated)[:, :, None]
+        spectrum = _spectrum_step(spectrum, steering, precision, snapshots)
+    return block_factors, chain_factors
+
+
+def _spectrum_step(
+    spectrum: np.ndarray, steering: np.ndarray, precision: np.ndarray, snapshots: np.ndarray
+) -> np.ndarray:
+    """Return the `spectrum` λ (B, U, G) after a step of sparse Bayesian learning.
+
+    The `precision` is C⁻¹, and the `snapshots` (B, U, k, n) are C⁻¹z. Summed over those, this is
+    equation (15) of docs/data-aided.md::
+
+        λⱼ ← λⱼ · |aⱼᴴC⁻¹z|² / aⱼᴴC⁻¹aⱼ.
+    """
+    beam_powers = abs2(snapshots @ steering.conj()).sum(axis=2)
+    filtered_steering = precision.astype(np.complex64) @ steering
+    expected_powers = np.vecdot(steering.T, filtered_steering.mT).real
+    return spectrum * beam_powers / expected_powers
+
+
+def _chain_phase_factors(
+    precision: np.ndarray, values: np.ndarray, in_chain: np.ndarray
+) -> np.ndarray:
+    """Return factors (B, 1, M) that undo the chains' phases, or 1 where they do not pay.
+
+    They must lower ``Σᵤ zᴴC⁻¹z`` by `start_penalty` for each chain. The chains' magnitudes are left
+    to EM, as that of an anchored chain cannot be told from its port's.
+    """
+    factors = np.sign(_inverse_gains(precision, values, in_chain, are_shared=True))
+    corrected = values * (factors @ in_chain.T)
+    misfit_before = np.vecdot(values, np.matvec(precision, values)).real
+    misfit_after = np.vecdot(corrected, np.matvec(precision, corrected)).real
+    saving = (misfit_before - misfit_after).sum(axis=1)
+    pays = saving > SETTINGS.start_penalty * in_chain.shape[1]
+    return np.where(pays[:, None, None], factors, 1)
+
+
+def _inverse_gains(
+    precision: np.ndarray, values: np.ndarray, membership: np.ndarray, are_shared: bool
+) -> np.ndarray:
+    """Return the u (B, U', K) that nearly minimises ``uᴴQu − Σₖ nₖ·log|uₖ|²``.
+
+    `membership` (n, K) marks the nₖ observations of each of K groups. Q is that of `synchronise`,
+    for the `precision` C⁻¹ and the `values` z. The result has no factor that all groups share.
+    """
+    by_group = values[..., None] * membership
+    group_sizes = membership.sum(axis=0)
+    form = hermitian(by_group) @ precision @ by_group
     if are_shared:
         form = form.mean(axis=1, keepdims=True)
-    own = np.einsum("...ii->...i", form).real + np.finfo(float).eps
-    roots = own**-0.5
-    found = roots * np.linalg.eigh(form * roots[..., None] * roots[..., None, :])[1][..., 0]
-    found = np.exp(1j * np.angle(found))
-    for _ in range(3):
-        pull = own * found - np.matvec(form, found)
-        best = (np.abs(pull) + np.sqrt(abs2(pull) + 4 * own * counts)) / (2 * own)
-        found = np.sqrt(best * np.abs(found)) * np.exp(1j * np.angle(pull + own * found / 2))
-    common = np.exp(np.log(np.abs(found)).mean(axis=2) + 1j * np.angle(found.sum(axis=2)))
-    return found / common[..., None]
+    diagonal = np.einsum("...ii->...i", form).real + np.finfo(float).eps
+
+    # The first phases are those of the least eigenvector, once Q is scaled to a unit diagonal.
+    scales = diagonal**-0.5
+    scaled_form = form * scales[..., None] * scales[..., None, :]
+    least_eigenvector = scales * np.linalg.eigh(scaled_form).eigenvectors[..., 0]
+    factors = np.exp(1j * np.angle(least_eigenvector))
+
+    for _ in range(_GAIN_STEPS):
+        # With the others fixed, uₖ has the phase of pₖ = −Σ Q[k, l]·uₗ over l ≠ k. Its magnitude r
+        # solves Q[k, k]·r² − |pₖ|·r − nₖ = 0.
+        from_others = diagonal * factors - np.matvec(form, factors)
+        discriminant = abs2(from_others) + 4 * diagonal * group_sizes
+        best_magnitudes = (np.abs(from_others) + np.sqrt(discriminant)) / (2 * diagonal)
+        # All groups move at once, so each goes only part of the way.
+        magnitudes = np.sqrt(best_magnitudes * np.abs(factors))
+        phases = np.angle(from_others + diagonal * factors / 2)
+        factors = magnitudes * np.exp(1j * phases)
+
+    mean_log_magnitude = np.log(np.abs(factors)).mean(axis=2)
+    common_phase = np.angle(factors.sum(axis=2))
+    return factors / np.exp(mean_log_magnitude + 1j * common_phase)[..., None]
 
 
 def align_delays(layout: Layout, values: np.ndarray, are_shared: bool) -> np.ndarray:
-    """Each block's timing, at its observations (B, U or 1, n), for `values` (B, U, n).
+    """Return each block's timing error at its observations (B, U', n), for `values` (B, U, n).
 
-    It is the shift at which the block's power-delay profile best matches that of the blocks before
-    it. Profiles ignore phases, so the blocks' ports may differ.
+    It is the delay τ at which the block's power-delay profile best matches that of the blocks
+    before it. Profiles ignore phases, so the blocks' ports may differ. For the covariances over
+    frequency R of the block and R₀ of the aligned blocks before it, τ maximises ::
+
+        Re Σ R[k, l]·conj(R₀[k, l])·exp(2jπ·(fₖ − fₗ)·τ).
     """
-    grid = layout.subcarriers
-    assert grid is not None
-    reach = np.ptp(grid.window) / 2
-    shifts = np.linspace(-reach, reach, _SHIFTS_PER_DELAY * len(grid.delays) + 1)
-    waves = delay_waves(grid.nodes, shifts)
-    rows = (values * layout.node_weights).reshape(*values.shape[:2], -1, layout.num_nodes)
-    rows = rows / np.sqrt(abs2(rows).sum(axis=(2, 3), keepdims=True))
-    found, reference = [], None
-    for own in np.split(rows, layout.first_rows[1:], axis=2):
-        covariance = own.mT @ own.conj()
-        reference = covariance if reference is None else reference
+    subcarriers = layout.subcarriers
+    largest_shift = np.ptp(subcarriers.window) / 2
+    num_shifts = _SHIFTS_PER_DELAY * len(subcarriers.delays) + 1
+    shifts = np.linspace(-largest_shift, largest_shift, num_shifts)
+    waves = delay_waves(subcarriers.nodes, shifts)
+    responses = (values * layout.node_weights).reshape(*values.shape[:2], -1, layout.num_nodes)
+    responses = responses / np.sqrt(abs2(responses).sum(axis=(2, 3), keepdims=True))
+
+    delays = []
+    reference = None
+    for of_block in np.split(responses, layout.first_rows[1:], axis=2):
+        covariance = of_block.mT @ of_block.conj()
+        if reference is None:
+            reference = covariance
         products = covariance * reference.conj()
-        products = products.sum(axis=1, keepdims=True) if are_shared else products
-        best = np.vecdot(waves.T, (products @ waves).mT).real.argmax(axis=2)
-        turn = waves.T[best]
-        reference = reference + turn.conj()[..., None] * covariance * turn[..., None, :]
-        found.append(shifts[best])
-    return np.stack(found, axis=2)[..., layout.blocks]
+        if are_shared:
+            products = products.sum(axis=1, keepdims=True)
+        matches = np.vecdot(waves.T, (products @ waves).mT).real
+        best = matches.argmax(axis=2)
+        delays.append(shifts[best])
+        wave = waves.T[best]
+        aligned = wave.conj()[..., None] * covariance * wave[..., None, :]
+        reference = reference + aligned
+    return np.stack(delays, axis=2)[..., layout.blocks]
