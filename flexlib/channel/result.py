@@ -1,8 +1,7 @@
 """What channel estimators return."""
 
-import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,27 @@ from numpy.typing import ArrayLike
 from flexlib.arrays.subcarriers import Subcarriers, check_frequencies, interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
-from flexlib.support.coded_warnings import ModelWarning
+from flexlib.support.coded_warnings import ModelWarning, coded, warn
+
+# The truth is taken to have at least this share of an estimate's power, however large its error.
+_LEAST_TRUE_POWER = 0.1
+
+
+class KnotNeighbours(NamedTuple):
+    """The indices of the knots `below` and `above` each of F frequencies.
+
+    A frequency lies this `fraction` of the way from the first to the second. All are (F,).
+    """
+
+    below: np.ndarray
+    above: np.ndarray
+    fraction: np.ndarray
+
+
+def neighbouring_knots(knots: np.ndarray, frequencies: np.ndarray) -> KnotNeighbours:
+    """Place `frequencies` between ascending `knots`. Beyond those, both neighbours are the end."""
+    indices = np.interp(frequencies, knots, np.arange(len(knots)))
+    return KnotNeighbours(np.floor(indices).astype(int), np.ceil(indices).astype(int), indices % 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,25 +46,31 @@ class FrequencyResponse:
 
     @classmethod
     def linear(cls, frequencies: np.ndarray, values: np.ndarray) -> "FrequencyResponse":
-        trials = values.shape[:-3]
-        knots = np.broadcast_to(frequencies, (*trials, len(frequencies)))
-        return cls(knots, values, np.full((*trials, 2), np.nan))
+        """Join `values` (..., R, N, U) by straight lines. All trials share the `frequencies`."""
+        trials_shape = values.shape[:-3]
+        knots = np.broadcast_to(frequencies, (*trials_shape, len(frequencies)))
+        return cls(knots, values, window=np.full((*trials_shape, 2), np.nan))
 
     def at(self, frequencies: np.ndarray) -> np.ndarray:
-        trials = self.window.shape[:-1]
-        found = np.empty((*trials, len(frequencies), *self.values.shape[-2:]), dtype=complex)
-        for trial in np.ndindex(trials):
-            nodes = self.frequencies[trial][~np.isnan(self.frequencies[trial])]
-            values, window = self.values[trial][: len(nodes)], self.window[trial]
+        """Interpolate the channel (..., F, N, U) at F `frequencies`."""
+        trials_shape = self.window.shape[:-1]
+        channel = np.empty((*trials_shape, len(frequencies), *self.values.shape[-2:]), complex)
+        for trial in np.ndindex(trials_shape):
+            is_padding = np.isnan(self.frequencies[trial])
+            knots = self.frequencies[trial][~is_padding]
+            values = self.values[trial][: len(knots)]
+            window = self.window[trial]
             if np.isnan(window).any():
-                places = np.interp(frequencies, nodes, np.arange(len(nodes)))
-                below, share = np.floor(places).astype(int), (places % 1)[:, None, None]
-                found[trial] = (1 - share) * values[below] + share * values[
-                    np.ceil(places).astype(int)
-                ]
+                below, above, fraction = neighbouring_knots(knots, frequencies)
+                fraction = fraction[:, None, None]
+                channel[trial] = (1 - fraction) * values[below] + fraction * values[above]
             else:
-                found[trial] = np.tensordot(interpolation(nodes, frequencies, window), values, 1)
-        return found
+                channel[trial] = np.tensordot(interpolation(knots, frequencies, window), values, 1)
+        return channel
+
+    def at_carrier(self) -> np.ndarray:
+        """Interpolate the channel (..., N, U) at frequency 0."""
+        return self.at(np.zeros(1))[..., 0, :, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +104,7 @@ class ChannelEstimate:
         Each path's distance in wavelengths from the centre of the visited ports, infinite for a
         plane wave; and its Doppler shift in cycles a symbol, beyond its user's offset.
     warnings : ndarray of str, shape (...), or None
-        What the method doubts about each trial, one message a line. They are issued too.
+        Each trial's warnings, one a line, with its code at the end. They are issued too.
     elevations_deg : ndarray, shape (..., P), or None
         Off a line, where `angles_deg` are the azimuths.
     converged : ndarray of bool, shape (...), or None
@@ -131,42 +156,49 @@ class ChannelEstimate:
     models: np.ndarray | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
-        """The channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+        """Return the channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
 
         A narrowband estimate is the same at all of them. Beyond the `band` there is a warning.
         """
         wanted = check_frequencies(frequencies)
-        if self.response is None:
+        if self.response is None:  # One frequency shows no delays, so there is none to read.
             return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
         if self.band is not None:
-            low, high = self.band[..., 0].max(), self.band[..., 1].min()
-            if (beyond := wanted[(wanted < low) | (wanted > high)]).size:
-                warnings.warn(
-                    f"the estimate holds from {low:g} to {high:g} Hz, and means nothing at "
-                    f"{beyond[0]:g} Hz. Ask only for the band that the blocks cover.",
-                    ModelWarning,
-                    stacklevel=2,
-                )
+            _warn_if_out_of_band(wanted, self.band)
         return self.response.at(wanted)
 
     @classmethod
     def without_paths(
         cls, channel: np.ndarray, seconds: dict[str, float], **more: Any
     ) -> "ChannelEstimate":
-        none = np.zeros((*channel.shape[:-2], 0))
-        return cls(channel, none, none.astype(complex), none.astype(int), seconds, **more)
+        """Return the estimate of a method that has no path model, with any `more` attributes."""
+        no_paths = np.zeros((*channel.shape[:-2], 0))
+        return cls(
+            channel=channel,
+            angles_deg=no_paths,
+            gains=no_paths.astype(complex),
+            users=no_paths.astype(int),
+            seconds=seconds,
+            **more,
+        )
 
 
-def _relative_error(error: np.ndarray, power: np.ndarray, shrunk: bool) -> np.ndarray:
-    """Return the NMSE (B,) of an estimate that has this mean squared `error` and this `power`.
-
-    The truth has more power than a `shrunk` estimate, by the error, and less than least squares.
-    """
-    return error / (power + error if shrunk else np.maximum(power - error, 0.1 * power))
+def _warn_if_out_of_band(frequencies: np.ndarray, band: np.ndarray) -> None:
+    """Warn if one of the `frequencies` lies outside the `band` (..., 2) of any trial."""
+    low = band[..., 0].max()
+    high = band[..., 1].min()
+    outside = frequencies[(frequencies < low) | (frequencies > high)]
+    if outside.size:
+        message = coded(
+            "out-of-band",
+            f"the estimate holds from {low:g} to {high:g} Hz, and means nothing at "
+            f"{outside[0]:g} Hz. Ask only for the band that the blocks cover.",
+        )
+        warn(message, ModelWarning)
 
 
 def rescaled_power(power: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Samples may be on any scale, even one whose square a float cannot hold."""
+    """Return ``power · scale²``, silently even where a float cannot hold it."""
     with np.errstate(over="ignore", under="ignore"):
         return power * scale**2
 
@@ -179,30 +211,48 @@ def channel_fields(
     shrunk: bool = True,
     coverage: np.ndarray | float = 1.0,
 ) -> dict[str, Any]:
-    """A ChannelEstimate's channel and forecast, with both times `factors` (B, 1, U or 1).
+    """Return the fields of a `ChannelEstimate` that hold its channel and its forecast.
 
-    `channel` and `variances` are (B, N·targets, U). The forecast counts each user only as far as
-    its `coverage` (targets, U) says that it was seen.
+    `channel` and its `variances` are (B, N·targets, U). `factors` (B, 1, U or 1) bring the channel
+    to the scale of the samples. The forecast counts each user only as far as its `coverage`
+    (targets, U) says that it was seen. A posterior mean is `shrunk`, and least squares is not.
     """
-    count = len(channel)
-    shape = (count, -1, len(subcarriers.targets), channel.shape[2])
-    shares = subcarriers.target_weights[:, None] / len(subcarriers.targets) * coverage
-    user_weights = (np.abs(factors) / np.abs(factors).max(axis=2, keepdims=True)) ** 2
-    user_weights = user_weights * shares.sum(axis=0)
-    shares = shares / shares.sum(axis=0)
-    powers = (shares * abs2(channel).reshape(shape)).sum(axis=2)
-    variances = (shares * variances.reshape(shape)).sum(axis=2)
-    error = (variances * user_weights).mean(axis=1).sum(axis=1)
-    power = (powers * user_weights).mean(axis=1).sum(axis=1)
+    num_trials, _, num_users = channel.shape
+    num_targets = len(subcarriers.targets)
+    by_target = (num_trials, -1, num_targets, num_users)
+
+    # Take the means over each user's part of the band.
+    band_shares = subcarriers.target_weights[:, None] / num_targets * coverage
+    user_shares = band_shares.sum(axis=0)
+    target_weights = band_shares / user_shares
+    port_powers = (target_weights * abs2(channel).reshape(by_target)).sum(axis=2)
+    port_variances = (target_weights * variances.reshape(by_target)).sum(axis=2)
+
+    # Only the factors' ratios weigh the users, since their squares may overflow.
+    amplitudes = np.abs(factors)
+    user_weights = (amplitudes / amplitudes.max(axis=2, keepdims=True)) ** 2 * user_shares
+    error = (port_variances * user_weights).mean(axis=1).sum(axis=1)
+    power = (port_powers * user_weights).mean(axis=1).sum(axis=1)
     fields = {
         "channel": channel * factors,
         "expected_nmse": _relative_error(error, power, shrunk),
-        "port_variances": rescaled_power(variances, np.abs(factors)),
+        "port_variances": rescaled_power(port_variances, amplitudes),
     }
+    # One frequency shows no delays, so its estimate has no response and no band.
     if subcarriers.has_delays:
-        values = fields["channel"].reshape(shape).swapaxes(1, 2)
-        return fields | _response_fields(subcarriers, values)
+        values = fields["channel"].reshape(by_target).swapaxes(1, 2)
+        fields |= _response_fields(subcarriers, values)
     return fields
+
+
+def _relative_error(error: np.ndarray, power: np.ndarray, shrunk: bool) -> np.ndarray:
+    """Return the NMSE (B,) of an estimate that has this mean squared `error` and this `power`.
+
+    The truth has more power than a `shrunk` estimate, by the error, and less than least squares.
+    """
+    if shrunk:
+        return error / (power + error)
+    return error / np.maximum(power - error, _LEAST_TRUE_POWER * power)
 
 
 def _response_fields(subcarriers: Subcarriers, values: np.ndarray) -> dict[str, Any]:
@@ -211,7 +261,7 @@ def _response_fields(subcarriers: Subcarriers, values: np.ndarray) -> dict[str, 
     targets = np.tile(subcarriers.targets, for_each_trial)
     response = FrequencyResponse(targets, values, np.tile(subcarriers.window, for_each_trial))
     return {
-        "channel": response.at(np.zeros(1))[:, 0],
+        "channel": response.at_carrier(),
         "response": response,
         "band": np.tile(subcarriers.band, for_each_trial),
     }
