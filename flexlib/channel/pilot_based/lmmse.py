@@ -1,6 +1,6 @@
 """Linear interpolation under a known covariance: S-BAR in arXiv:2312.06551."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,21 +8,48 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
-from flexlib.fitting.gaussian import checked_covariance
+from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
+from flexlib.support.coded_warnings import coded
 from flexlib.support.method import Method
 
 # The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
-_REFUTED = 20
-_SURPRISE = 4
-_UNFIT = (
+_REFUTING_EVIDENCE = 20
+# A stated noise is at least this, on pilots with a peak of 1, so that it can be divided by.
+_LEAST_STATED_NOISE = 1e-30
+# The test of the fit allows for this much noise, so that rounding passes for noise.
+_LEAST_TESTED_NOISE = 1e-9
+# The pilots do not fit if their energy is this many times what the model expects. Chance adds more
+# on few ports, so the allowance is divided by their number and added.
+_MISFIT_RATIO = 4
+_MISFIT_ALLOWANCE = 20
+_COVARIANCE_MISMATCH = coded(
+    "covariance-mismatch",
     "the pilots do not fit the covariance and the noise level. Check both, and that each block's "
     "ports are in the order of its rows; or use sbl, which is told neither. If the gain or the "
-    "phase changes from block to block, use data-aided."
+    "phase changes from block to block, use data-aided.",
 )
+
+
+class _Levels(NamedTuple):
+    """The `power` and the `noise` variance (B,) of a user's values."""
+
+    power: np.ndarray
+    noise: np.ndarray
+
+
+class _StatedLevels(NamedTuple):
+    """The caller's `power` and `noise` (B,), in the units of the observations.
+
+    The noise is None if the caller gave none. Unless `is_power_given`, the power is the default.
+    """
+
+    power: np.ndarray
+    is_power_given: bool
+    noise: np.ndarray | None
 
 
 def lmmse(
@@ -46,42 +73,115 @@ def lmmse(
     ----------
     Zhang, Zhu, Dai and Heath, arXiv:2312.06551, where it is called S-BAR.
     """
-    matrix = None if covariance is None else checked_covariance(covariance, len(array))
-    heard = Observations(blocks)
-    values, spare, scale = heard.values, heard.spare, heard.scale
-    if heard.sounding is not None:  # Interpolated values hold too little noise to show its level.
-        spare = Known(CERTAIN * spare.energy / spare.dof, CERTAIN)
-    if noise_variance is not None:
-        noise = np.maximum(noise_variance / scale / scale, 1e-30)
-        spare = Known(CERTAIN * noise, CERTAIN)
-    channel, variances = heard.for_results(len(array))
-    noises, fitted_values = np.empty((len(scale), values.shape[2])), np.empty_like(values)
-    is_odd = np.zeros(len(scale), dtype=bool)
-    for user, model in enumerate(heard.gaussian_models(array, matrix)):
-        components = model.components(values[..., user])
+    if covariance is not None:
+        covariance = checked_covariance(covariance, len(array))
+    observations = Observations(blocks)
+    num_visited = len(observations.ports)
+    stated = _stated_levels(power, noise_variance, observations.scale)
+    known_noise = _known_noise(observations, stated.noise)
+
+    channel, variances = observations.empty_estimate(len(array))
+    fitted = np.empty_like(observations.values)
+    user_noises = np.empty((observations.num_trials, observations.num_users))
+    is_misfit = np.zeros(observations.num_trials, dtype=bool)
+    for user, model in enumerate(observations.gaussian_models(array, covariance)):
+        components = model.components(observations.values[..., user])
         energies = abs2(components)
-        own, level = power_and_noise(energies, model.strengths / model.strengths.mean(), spare)
-        own /= model.strengths.mean()
-        level = level if noise_variance is None else noise
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            stated = (1.0 if power is None else check_positive("power", power)) / scale / scale
-            if power is not None:
-                own = stated
-            elif noise_variance is not None:
-                spreads = (p[:, None] * model.strengths + level[:, None] for p in (stated, own))
-                told, fitted = ((energies / v + np.log(v)).sum(axis=1) for v in spreads)
-                own = np.where(told < fitted + _REFUTED, stated, own)
-        channel[..., user] = model.estimate(components, level / own)
-        fitted_values[..., user] = model.fitted(components, level / own)
-        errors = misfit_errors(heard, array, matrix, model, user, spare, channel[..., user])
-        variances[..., user] = np.maximum(own[:, None] * model.errors(level / own), errors)
-        noises[:, user] = level
-        measured = spare.energy / spare.dof + 1e-9 if spare.dof else level
-        surprise = energies / (own[:, None] * model.strengths + np.maximum(measured, 1e-9)[:, None])
-        is_odd |= surprise.mean(axis=1) > _SURPRISE + 20 / len(heard.ports)
-    doubts = heard.block_gain_doubts(fitted_values, measured, spare.dof or len(heard.ports))
-    fields = heard.fields(channel, variances, noises.mean(axis=1), {_UNFIT: is_odd} | doubts)
+        levels = _choose_levels(model, energies, known_noise, stated)
+        noise_to_power = levels.noise / levels.power
+        channel[..., user] = model.estimate(components, noise_to_power)
+        fitted[..., user] = model.fitted(components, noise_to_power)
+        user_noises[:, user] = levels.noise
+
+        posterior_variances = levels.power[:, None] * model.errors(noise_to_power)
+        errors_if_rough = misfit_errors(
+            observations, array, covariance, model, user, known_noise, channel[..., user]
+        )
+        variances[..., user] = np.maximum(posterior_variances, errors_if_rough)
+        tested_noise = _tested_noise(known_noise, levels.noise)
+        is_misfit |= _is_misfit(model, energies, levels.power, tested_noise, num_visited)
+
+    warning_flags = {_COVARIANCE_MISMATCH: is_misfit}
+    last_user_noise = _tested_noise(known_noise, user_noises[:, -1])
+    noise_dof = known_noise.dof or num_visited
+    warning_flags |= observations.block_gain_warnings(fitted, last_user_noise, noise_dof)
+    variances += observations.gap_errors
+    noise = user_noises.mean(axis=1)
+    fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
     return ChannelEstimate.without_paths(seconds={}, **fields)
+
+
+def _stated_levels(power: float | None, noise_variance: Any, scale: np.ndarray) -> _StatedLevels:
+    """Convert the caller's options to the units of pilots that were divided by `scale` (B,)."""
+    # Dividing twice spares the square of the scale, which a float may not hold.
+    noise = None
+    if noise_variance is not None:
+        noise = np.maximum(noise_variance / scale / scale, _LEAST_STATED_NOISE)
+    unscaled_power = 1.0 if power is None else check_positive("power", power)
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        scaled_power = unscaled_power / scale / scale
+    return _StatedLevels(scaled_power, is_power_given=power is not None, noise=noise)
+
+
+def _known_noise(observations: Observations, stated_noise: np.ndarray | None) -> Known:
+    """Return what is known of the noise before any user's values are fitted."""
+    if stated_noise is not None:
+        return Known(CERTAIN * stated_noise, CERTAIN)
+    spare = observations.spare
+    if observations.subcarriers.has_delays:
+        # Values that were interpolated over frequency hold too little noise to show its level,
+        # so they must not move the sounding's. Those on one frequency hold all of it.
+        return Known(CERTAIN * spare.energy / spare.dof, CERTAIN)
+    return spare
+
+
+def _choose_levels(
+    model: GaussianChannel, energies: np.ndarray, known_noise: Known, stated: _StatedLevels
+) -> _Levels:
+    """Choose between the `stated` levels and those that the components' `energies` (B, n) show."""
+    mean_strength = model.strengths.mean()
+    power, noise = power_and_noise(energies, model.strengths / mean_strength, known_noise)
+    power /= mean_strength
+    if stated.noise is not None:
+        noise = stated.noise
+    if stated.is_power_given:
+        power = stated.power
+    elif stated.noise is not None:
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            default_cost = _negative_log_likelihood(model, energies, _Levels(stated.power, noise))
+            fitted_cost = _negative_log_likelihood(model, energies, _Levels(power, noise))
+            power = np.where(default_cost < fitted_cost + _REFUTING_EVIDENCE, stated.power, power)
+    return _Levels(power, noise)
+
+
+def _negative_log_likelihood(
+    model: GaussianChannel, energies: np.ndarray, levels: _Levels
+) -> np.ndarray:
+    """Return ``Σ |c|²/v + log v`` (B,), for components c of the variances v at these `levels`."""
+    variances = levels.power[:, None] * model.strengths + levels.noise[:, None]
+    return (energies / variances + np.log(variances)).sum(axis=1)
+
+
+def _tested_noise(known_noise: Known, fitted_noise: np.ndarray) -> np.ndarray:
+    """Return the noise (B,) for the warnings' tests.
+
+    A fitted noise takes up some of any misfit, so it serves only where nothing else is known.
+    """
+    if known_noise.dof:
+        return known_noise.energy / known_noise.dof + _LEAST_TESTED_NOISE
+    return fitted_noise
+
+
+def _is_misfit(
+    model: GaussianChannel,
+    energies: np.ndarray,
+    power: np.ndarray,
+    noise: np.ndarray,
+    num_visited: int,
+) -> np.ndarray:
+    """Flag the trials (B,) whose components have far higher `energies` than the model expects."""
+    expected = power[:, None] * model.strengths + np.maximum(noise, _LEAST_TESTED_NOISE)[:, None]
+    return (energies / expected).mean(axis=1) > _MISFIT_RATIO + _MISFIT_ALLOWANCE / num_visited
 
 
 METHOD = Method(

@@ -11,17 +11,34 @@ from flexlib.support.batching import slices
 from flexlib.support.coded_warnings import list_warnings
 from flexlib.support.method import Method
 
+# Pairs of ports whose distances are held at a time, which bounds the memory.
+_PAIRS_PER_PASS = 2**20
+# Squared distances that agree to this many decimals are a tie, which the lower port wins.
+_DISTANCE_DECIMALS = 12
+
 
 def nearest_port(blocks: list[Block], array: Array) -> ChannelEstimate:
-    sums, places = PortSums.of_pilots(blocks), array.coordinates
-    nearest = [
-        ((places[part, None] - places[sums.ports]) ** 2).sum(axis=2).round(12).argmin(axis=1)
-        for part in slices(len(array), 2**20 // len(sums.ports))
-    ]
-    channel = sums.solve()[0][:, np.concatenate(nearest)]
-    return ChannelEstimate.without_paths(
-        channel, {}, warnings=list_warnings(len(channel), pilot_warnings(blocks))
-    )
+    """Give each port the least-squares estimate of the visited port that is nearest to it.
+
+    References
+    ----------
+    Zhang, Zhu, Dai and Heath, arXiv:2312.06551, where it is called SeLMMSE.
+    """
+    sums = PortSums.of_pilots(blocks)
+    least_squares, _ = sums.solve()
+    channel = least_squares[:, _nearest_visited(array, sums.ports)]
+    warnings = list_warnings(len(channel), pilot_warnings(blocks))
+    return ChannelEstimate.without_paths(channel, {}, warnings=warnings)
+
+
+def _nearest_visited(array: Array, visited: np.ndarray) -> np.ndarray:
+    """Return for each port (N,) the index of the nearest among the `visited` ports."""
+    coordinates = array.coordinates
+    nearest = []
+    for ports in slices(len(array), _PAIRS_PER_PASS // len(visited)):
+        squared_distances = ((coordinates[ports, None] - coordinates[visited]) ** 2).sum(axis=2)
+        nearest.append(squared_distances.round(_DISTANCE_DECIMALS).argmin(axis=1))
+    return np.concatenate(nearest)
 
 
 METHOD = Method(

@@ -1,7 +1,7 @@
-"""What the methods that use pilots alone start from, with or without frequencies."""
+"""The pilots as values at the visited ports, and the way from an estimate back to a result."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.block_checks import block_gain_doubts
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.result import channel_fields, rescaled_power
-from flexlib.channel.sounding import sound
+from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.gaussian import GaussianChannel
 from flexlib.fitting.levels import Known
@@ -19,88 +19,161 @@ from flexlib.support.batching import hermitian
 from flexlib.support.coded_warnings import list_warnings
 
 
-class Observations:
-    """Least squares at the n visited `ports`, for `blocks` whose pilots are divided by `scale`.
+class _ChainValues(NamedTuple):
+    """Least squares for each chain in each block, beside a method's fit.
 
-    `values` and `precision` are (B, n, U), the latter at unit noise. With frequencies there is one
-    trial, and each port has a row for each node of the `modes`. `spare` is what shows the noise.
+    `values` are (B, chains, U), and `covariance` (chains, U, U) is theirs at unit noise.
+    `fitted` (B, ports, U) is the method's channel at the visited ports.
+    """
+
+    values: np.ndarray
+    covariance: np.ndarray
+    fitted: np.ndarray
+
+
+class Observations:
+    """Least squares at the visited `ports`, at each node of the delays' `modes`.
+
+    A narrowband frame has one node. A wideband frame holds one trial.
+
+    Attributes
+    ----------
+    blocks, scale : list of Block, and ndarray of shape (B,)
+        The blocks, with their received pilots divided by the scale. All below is in those units.
+    values, precision : ndarray, shape (B, n, U)
+        The estimate at each port and node, and its precision at unit noise variance.
+    chain_ports : ndarray, shape (chains,)
+        For each chain in each block, the index of its port among the `ports`.
+    sounding : Sounding or None
+        The pilots' interpolation over frequency, if the frame is wideband.
+    spare : Known
+        What shows the noise. It has no degrees of freedom if no pilot is spare.
+    gap_errors : ndarray, shape (U,)
+        The squared error that gaps between the pilots add to an estimate from a delay profile.
+    warning_flags : dict
+        The warnings about the pilots, whatever the method.
     """
 
     def __init__(self, blocks: list[Block]) -> None:
+        """Scale the pilots of `blocks` that have one axis of trials, and solve least squares."""
         self.blocks, self.scale = normalised(blocks)
-        self.ports, self.num_users = visited_ports(blocks), len(blocks[0].pilots)
-        self._owners = np.searchsorted(self.ports, np.concatenate([b.ports for b in blocks]))
-        self.sounding = sounding = sound(self.blocks) if is_wideband(blocks) else None
-        self.modes = ONE_MODE if sounding is None else sounding.modes
-        self.subcarriers = self.modes.subcarriers
-        if sounding is None:
-            sums, self.spare = PortSums.of_pilots(self.blocks), spare_pilots(self.blocks)
+        self.num_trials = len(self.scale)
+        self.num_users = len(blocks[0].pilots)
+        self.ports = visited_ports(blocks)
+        all_ports = np.concatenate([block.ports for block in blocks])
+        self.chain_ports = np.searchsorted(self.ports, all_ports)
+
+        # Over frequency the pilots have gaps, which only a learned delay profile can fill.
+        # On one frequency least squares is exact, and takes all trials at once.
+        self.sounding = sound(self.blocks) if is_wideband(blocks) else None
+        if self.sounding is None:
+            sums = PortSums.of_pilots(self.blocks)
+            self.modes = ONE_MODE
+            self.spare = spare_pilots(self.blocks)
+            self.gap_errors = np.zeros(self.num_users)
+            self.warning_flags = pilot_warnings(self.blocks)
         else:
-            members, weights = np.eye(len(self.ports))[self._owners], sounding.modes.roots**2
-            cross = np.einsum("np,nru,r->pru", members, sounding.values @ sounding.gram, weights)
-            gram = np.einsum("np,nuv,r->pruv", members, sounding.gram, weights)
-            sums = PortSums(self.ports, np.vstack(cross)[None], np.vstack(gram)[None])
+            sounding = self.sounding
+            sums = self._sum_by_port(sounding)
+            self.modes = sounding.modes
             self.spare = Known(np.array([sounding.noise * sounding.dof]), sounding.dof)
+            self.gap_errors = sounding.gap_errors
+            self.warning_flags = sounding.warning_flags
+        self.subcarriers = self.modes.subcarriers
         self.values, self.precision = sums.solve()
 
+    def _sum_by_port(self, sounding: Sounding) -> PortSums:
+        """Return the normal equations at each port and node, summed over a port's visits."""
+        is_at_port = np.eye(len(self.ports))[self.chain_ports]
+        node_weights = sounding.modes.roots**2
+        chain_cross = sounding.values @ sounding.gram
+        cross = np.einsum("np,nru,r->pru", is_at_port, chain_cross, node_weights)
+        gram = np.einsum("np,nuv,r->pruv", is_at_port, sounding.gram, node_weights)
+        return PortSums(self.ports, np.vstack(cross)[None], np.vstack(gram)[None])
+
     def port_weights(self, user: int) -> np.ndarray:
-        """Return the precision (n,) of a user's values at each port, at unit noise."""
+        """Return the precision (ports,) of a user's values at each port, at unit noise."""
         return self.precision[0, :, user].reshape(len(self.ports), -1).mean(axis=1)
 
     def gaussian_models(
         self, array: Array, covariance: np.ndarray | None
     ) -> Iterator[GaussianChannel]:
-        """Yield each user's channel of this covariance, as the pilots see it."""
+        """Yield each user's channel of this covariance, as the pilots see it.
+
+        A model takes an eigendecomposition, so users with the same weights share one.
+        """
         for user in range(self.num_users):
             weights = self.port_weights(user)
-            if not user or not np.allclose(weights, self.port_weights(user - 1)):
+            if user == 0 or not np.allclose(weights, self.port_weights(user - 1)):
                 model = GaussianChannel(array, covariance, self.ports, weights, self.modes)
             yield model
 
-    def for_results(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
-        """Empty arrays for the channel and its variances, as `fields` takes them."""
-        size = num_ports * len(self.subcarriers.targets)
-        shape = (len(self.scale), size, self.num_users)
+    def empty_estimate(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
+        """Allocate a channel and its variances, as `result_fields` takes them."""
+        shape = (self.num_trials, num_ports * len(self.subcarriers.targets), self.num_users)
         return np.empty(shape, dtype=complex), np.empty(shape)
 
-    def fields(
+    def result_fields(
         self,
         channel: np.ndarray,
         variances: np.ndarray,
         noise: np.ndarray,
-        doubts: dict[str, Any],
-        shrunk: bool = True,
+        warning_flags: dict[str, Any],
+        *,
+        shrunk: bool,
     ) -> dict[str, Any]:
-        """Of a ChannelEstimate, on the scale of the samples, and with the pilots' own doubts."""
-        own = self.sounding.warning_flags if self.sounding else pilot_warnings(self.blocks)
-        # Paths bridge the gaps between pilots, and straight lines have a forecast of their own.
-        if self.sounding is not None and shrunk:
-            variances = variances + self.sounding.gap_errors
-        factors = self.scale[:, None, None]
-        return channel_fields(self.subcarriers, channel, variances, factors, shrunk) | {
-            "noise_variance": rescaled_power(noise, self.scale),
-            "warnings": list_warnings(len(self.scale), own | doubts),
-        }
+        """Return the fields of a `ChannelEstimate`, on the scale of the received samples.
 
-    def block_gain_doubts(
+        `channel` and its `variances` are (B, N·targets, U), and the `noise` variance is (B,). The
+        method's `warning_flags` follow those of the pilots. A posterior mean is `shrunk`.
+        """
+        factors = self.scale[:, None, None]
+        fields = channel_fields(self.subcarriers, channel, variances, factors, shrunk)
+        fields["noise_variance"] = rescaled_power(noise, self.scale)
+        fields["warnings"] = list_warnings(self.num_trials, self.warning_flags | warning_flags)
+        return fields
+
+    def block_gain_warnings(
         self, fitted: np.ndarray, noise: np.ndarray, dof: float
     ) -> dict[str, Any]:
-        """From the method's fit of the `values`. With frequencies, in its strongest mode."""
+        """Flag the trials in which each block seems to have a gain of its own.
+
+        `fitted` (B, n, U) is the method's fit of the `values`. The estimate of the `noise` variance
+        (B,) has `dof` degrees of freedom.
+        """
         if len(self.blocks) < 2:
             return {}
-        sizes = np.array([len(block.ports) for block in self.blocks])
+        # The test takes one value from a chain, so several nodes must first be combined.
         if self.sounding is None:
-            inverses = [np.linalg.inv(b.pilots @ hermitian(b.pilots)) for b in self.blocks]
-            pairs = zip(self.blocks, inverses, strict=True)
-            values = np.hstack([b.received_pilots @ (hermitian(b.pilots) @ x) for b, x in pairs])
-            inverse = np.repeat(inverses, sizes, axis=0)
+            chains = self._narrowband_chain_values(fitted)
         else:
-            roots, inverse = self.sounding.modes.roots, np.linalg.inv(self.sounding.gram)
-            grids = fitted[0].T.reshape(self.num_users, len(self.ports), -1) * roots
-            strongest = np.linalg.svd(grids, full_matrices=False)[2][:, 0].conj()
-            values = np.einsum("nru,ur->nu", self.sounding.values, strongest * roots)[None]
-            fitted = np.matvec(grids, strongest).T[None]
-        weights = 1 / np.einsum("nuu->nu", inverse).real
+            chains = self._strongest_mode_chain_values(self.sounding, fitted)
+        weights = 1 / np.einsum("nuu->nu", chains.covariance).real
+        block_sizes = np.array([len(block.ports) for block in self.blocks])
         return block_gain_doubts(
-            values, weights, fitted[:, self._owners], sizes, self._owners, Known(noise * dof, dof)
+            chains.values,
+            weights,
+            chains.fitted[:, self.chain_ports],
+            block_sizes,
+            self.chain_ports,
+            Known(noise * dof, dof),
         )
+
+    def _narrowband_chain_values(self, fitted: np.ndarray) -> _ChainValues:
+        """Solve least squares in each block alone."""
+        values = []
+        covariances = []
+        for block in self.blocks:
+            inverse_gram = np.linalg.inv(block.pilots @ hermitian(block.pilots))
+            values.append(block.received_pilots @ (hermitian(block.pilots) @ inverse_gram))
+            covariances += [inverse_gram] * len(block.ports)
+        return _ChainValues(np.hstack(values), np.array(covariances), fitted)
+
+    def _strongest_mode_chain_values(self, sounding: Sounding, fitted: np.ndarray) -> _ChainValues:
+        """Project each user's values and fit on the fit's strongest mode over frequency."""
+        roots = sounding.modes.roots
+        whitened_fit = fitted[0].T.reshape(self.num_users, len(self.ports), -1) * roots
+        strongest = np.linalg.svd(whitened_fit, full_matrices=False).Vh[:, 0].conj()
+        values = np.einsum("nru,ur->nu", sounding.values, strongest * roots)
+        fitted_mode = np.matvec(whitened_fit, strongest).T
+        return _ChainValues(values[None], np.linalg.inv(sounding.gram), fitted_mode[None])

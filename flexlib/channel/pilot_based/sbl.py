@@ -1,18 +1,18 @@
 """Interpolation under an angular spectrum that is learned from the pilots."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.geometry import Array
 from flexlib.channel.field_checks import field_doubts
-from flexlib.channel.pilot_based.misfit import raise_if_rough
+from flexlib.channel.pilot_based.misfit import variances_if_rough
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.band import MAX_ENTRIES
-from flexlib.fitting.field import FieldModel, Measurement
+from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.levels import Known, power_and_noise
 from flexlib.fitting.posterior import Posterior
@@ -23,7 +23,33 @@ from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2, slices
 from flexlib.support.method import Method
 
+# Trials times ports or directions in one pass, which bounds the memory.
 _VALUES_PER_PASS = 2**19
+
+
+class _SpectrumFit(NamedTuple):
+    """One user's learned spectrum in S trials, and what follows from it.
+
+    Attributes
+    ----------
+    field : FittedField
+        The fitted model, which the result keeps.
+    channel, variances : ndarray, shape (S, N·targets)
+        The estimate, and its mean squared error.
+    strong_part : ndarray, shape (S, n)
+        The fit of the user's values by the strong part of the spectrum alone.
+    noise : ndarray, shape (S,)
+        The noise variance of those values.
+    warning_flags : dict
+        The trials (S,) that each warning applies to.
+    """
+
+    field: FittedField
+    channel: np.ndarray
+    variances: np.ndarray
+    strong_part: np.ndarray
+    noise: np.ndarray
+    warning_flags: dict[str, np.ndarray]
 
 
 def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> ChannelEstimate:
@@ -44,59 +70,98 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     ----------
     Tipping, J. Mach. Learn. Res. 1, 2001. Wipf and Rao, IEEE Trans. Signal Process. 52(8), 2004.
     """
-    heard = Observations(blocks)
-    spare, count = heard.spare, len(heard.scale)
-    visited = VisitedPorts(array, heard.ports, search_deg, 1, heard.modes)
-    num_directions = len(scattering_directions(visited.subarray, array, search_deg))
-    if len(heard.ports) * num_directions > MAX_ENTRIES:
-        raise ValueError(
-            f"sbl would weigh {num_directions:,} directions on {len(heard.ports):,} visited ports, "
-            f"and the limit for their product is {MAX_ENTRIES:,}. Visit fewer ports, narrow "
-            "search_deg, or check that positions are in wavelengths."
-        )
-    values, (channel, variances) = heard.values, heard.for_results(len(array))
-    noises, strong = np.zeros(count), np.empty_like(values)
-    models = np.empty((count, heard.num_users), dtype=object)
-    doubts: dict[str, np.ndarray] = {}
-    for user, own in enumerate(heard.precision[0].T):
-        model = FieldModel(visited, heard.ports, own / own.mean(), {})
-        for part in slices(count, _VALUES_PER_PASS // max(len(array), num_directions)):
-            seen = _measured(
-                model, values[part, :, user], Known(spare.energy[part] / own.mean(), spare.dof)
-            )
-            field = diffuse_field(model, seen, learns_noise=not spare.dof)
-            # From pilots alone, a white part may as well be the radio's. So it is smoothed away
-            # like noise, and counts as an error. With no spare pilot it is the noise.
-            smooth, level = replace(field, white=0 * field.white), seen.noise + field.white
-            fitted = FittedField.of_one_hypothesis(model, replace(seen, noise=level), smooth)
-            mean, variance = fitted.at_all_ports()
-            models[part, user] = fitted.user_models(heard.scale[part])
-            # A spectrum takes up much of the blocks' gains, so only its strong part can show them.
-            floor = level + SETTINGS.strong_spectrum * abs2(seen.values).mean(axis=1)
-            coarse = Posterior(model, smooth, replace(seen, noise=floor))
-            strong[part, :, user] = coarse.fitted
-            if not spare.dof:
-                field, seen = smooth, replace(seen, noise=level)
-            channel[part, :, user], variances[part, :, user] = mean, variance + field.white[:, None]
-            noises[part] += seen.noise * own.mean() / values.shape[2]
-            for message, applies in field_doubts(
-                model, field, seen, variances[part, :, user]
-            ).items():
-                doubts.setdefault(message, np.zeros(count, dtype=bool))[part] |= applies
-    doubts |= heard.block_gain_doubts(strong, noises, spare.dof or len(heard.ports))
-    variances = raise_if_rough(heard, array, channel, variances)
-    fields = heard.fields(channel, variances, noises, doubts)
+    observations = Observations(blocks)
+    visited = VisitedPorts(array, observations.ports, search_deg, 1, observations.modes)
+    trials_per_pass = _VALUES_PER_PASS // max(len(array), _checked_num_directions(visited))
+    num_trials, _, num_users = observations.values.shape
+    spare = observations.spare
+
+    channel, variances = observations.empty_estimate(len(array))
+    strong_part = np.empty_like(observations.values)
+    noise = np.zeros(num_trials)
+    models = np.empty((num_trials, num_users), dtype=object)
+    warning_flags: dict[str, np.ndarray] = {}
+    for user, precision in enumerate(observations.precision[0].T):
+        mean_precision = precision.mean()
+        model = FieldModel(visited, observations.ports, precision / mean_precision, {})
+        for trials in slices(num_trials, trials_per_pass):
+            user_spare = Known(spare.energy[trials] / mean_precision, spare.dof)
+            fit = _fit_spectrum(model, observations.values[trials, :, user], user_spare)
+            channel[trials, :, user] = fit.channel
+            variances[trials, :, user] = fit.variances
+            strong_part[trials, :, user] = fit.strong_part
+            noise[trials] += fit.noise * mean_precision / num_users
+            models[trials, user] = fit.field.user_models(observations.scale[trials])
+            for message, applies in fit.warning_flags.items():
+                flags = warning_flags.setdefault(message, np.zeros(num_trials, dtype=bool))
+                flags[trials] |= applies
+
+    noise_dof = spare.dof or len(observations.ports)
+    warning_flags |= observations.block_gain_warnings(strong_part, noise, noise_dof)
+    variances = variances_if_rough(observations, array, channel, variances)
+    variances += observations.gap_errors
+    fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
     return ChannelEstimate.without_paths(seconds={}, models=models, **fields)
 
 
-def _measured(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:
-    """Without spare pilots, the noise is what isotropic scattering leaves."""
+def _checked_num_directions(visited: VisitedPorts) -> int:
+    """Count the directions of the spectrum, and refuse more than can be weighed on these ports."""
+    num_directions = len(scattering_directions(visited.subarray, visited.array, visited.search_deg))
+    num_visited = len(visited.ports)
+    if num_visited * num_directions > MAX_ENTRIES:
+        raise ValueError(
+            f"sbl would weigh {num_directions:,} directions on {num_visited:,} visited ports, "
+            f"and the limit for their product is {MAX_ENTRIES:,}. Visit fewer ports, narrow "
+            "`search_deg`, or check that positions are in wavelengths."
+        )
+    return num_directions
+
+
+def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: Known) -> _SpectrumFit:
+    """Learn λ and ω from a user's `values` z (S, n), and interpolate under that spectrum."""
+    measurement = _with_first_noise(model, values, spare)
+    field = diffuse_field(model, measurement, learns_noise=not spare.dof)
+
+    # From pilots alone, the white part ω may as well be the radio's. So it is smoothed away like
+    # noise, and counts as an error.
+    smooth_field = replace(field, white=0 * field.white)
+    white_as_noise = replace(measurement, noise=measurement.noise + field.white)
+    fitted_field = FittedField.of_one_hypothesis(model, white_as_noise, smooth_field)
+    channel, posterior_variances = fitted_field.at_all_ports()
+    strong_part = _strong_part(model, smooth_field, white_as_noise)
+
+    if not spare.dof:  # Then nothing tells ω from the noise, so it is noise and no error.
+        field = smooth_field
+        measurement = white_as_noise
+    variances = posterior_variances + field.white[:, None]
+    warning_flags = field_doubts(model, field, measurement, variances)
+    return _SpectrumFit(
+        fitted_field, channel, variances, strong_part, measurement.noise, warning_flags
+    )
+
+
+def _with_first_noise(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:
+    """Pair the `values` (S, n) with the noise of the `spare` pilots.
+
+    Without any, the noise is what isotropic scattering leaves of the values.
+    """
     if spare.dof:
         return Measurement(values, spare.energy / spare.dof + SETTINGS.noise_floor, spare.dof)
     band = model.band
-    components, outside = band.split(values)
-    noise = power_and_noise(abs2(components), band.strengths, Known(outside, band.num_outside))[1]
+    components, energy_outside = band.split(values)
+    outside = Known(energy_outside, band.num_outside)
+    _, noise = power_and_noise(abs2(components), band.strengths, outside)
     return Measurement(values, noise + SETTINGS.noise_floor, len(model.ports))
+
+
+def _strong_part(model: FieldModel, field: Field, measurement: Measurement) -> np.ndarray:
+    """Fit the measured values (S, n) as if in more noise, which drowns the weak directions.
+
+    A whole spectrum takes up much of the blocks' gains, so only its strong part can show them.
+    """
+    power = abs2(measurement.values).mean(axis=1)
+    raised_noise = measurement.noise + SETTINGS.strong_spectrum * power
+    return Posterior(model, field, replace(measurement, noise=raised_noise)).fitted
 
 
 METHOD = Method(

@@ -1,16 +1,16 @@
 """A few paths, fitted to the pilots."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
 from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
 from flexlib.channel.pilot_based.observations import Observations
-from flexlib.channel.pilot_noise import pilot_noise
+from flexlib.channel.pilot_noise import NoiseEstimate, pilot_noise
 from flexlib.channel.result import ChannelEstimate
-from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import Signatures
 from flexlib.fitting.posterior import Posterior
@@ -18,19 +18,74 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import Stopwatch, abs2
+from flexlib.support.coded_warnings import coded
 from flexlib.support.method import Method
 
+# The Newton steps that refine all paths together, once their number is settled.
+_FINAL_NEWTON_STEPS = 4
 # Without a spare pilot, noise and weak paths look alike. So many strong ones suggest weak ones too.
 _MANY_PATHS = 5
-_MUCH_LEFT, _LOST = 0.2, 0.05
-_TOO_RICH = (
+# The residual keeps this many degrees of freedom, even where the paths could fit anything.
+_LEAST_RESIDUAL_DOF = 0.5
+# A residual is more than noise beyond so many standard deviations of its cost, plus an allowance
+# for the long tail of a cost that has few degrees of freedom.
+_POOR_FIT_DEVIATIONS = 3
+_POOR_FIT_ALLOWANCE = 4
+# The power of missed paths is evident beyond so many of its standard deviations in noise.
+_MISSED_POWER_DEVIATIONS = 2
+# The shares of a user's power above which the residual, and the forecast error, get a warning.
+_LARGE_RESIDUAL = 0.2
+_LARGE_ERROR = 0.05
+_TOO_MANY_PATHS = coded(
+    "too-few-ports",
     "no few paths explain the visited ports, so the other ports are unreliable. Use sbl or "
-    "data-aided, which also know diffuse channels."
+    "data-aided, which also know diffuse channels.",
 )
-_NO_SPARE_PILOT = (
+_NO_SPARE_PILOT = coded(
+    "no-spare-pilot",
     "the paths leave much of the pilots unexplained, and no pilot is spare to tell whether that is "
-    "noise or further paths. Send one more pilot a block, or use sbl."
+    "noise or further paths. Send one more pilot a block, or use sbl.",
 )
+
+
+class _PathFit(NamedTuple):
+    """The paths of S signatures, and what they leave unexplained.
+
+    Attributes
+    ----------
+    model, measurement : FieldModel and Measurement
+        The visited ports, and the least-squares values z (S, n) there.
+    paths, gains : ndarray, shapes (S, P, d) and (S, P)
+        Each path's parameters and gain, padded with NaN and 0.
+    residual : ndarray, shape (S, n)
+        z minus the paths.
+    missed_power : ndarray, shape (S,)
+        The power at a port of the paths that were not found.
+    channel_share : ndarray, shape (S,)
+        The share of the residual that is taken for channel; 0 where it is only noise.
+    """
+
+    model: FieldModel
+    measurement: Measurement
+    paths: np.ndarray
+    gains: np.ndarray
+    residual: np.ndarray
+    missed_power: np.ndarray
+    channel_share: np.ndarray
+
+
+class _ResidualSize(NamedTuple):
+    """The size of S residuals, in the modes over frequency in which the channel is strong.
+
+    `energy` is their sum of squares, and `cost` the same with each term over its noise variance.
+    `dof` is what the paths leave of the degrees of freedom, and `noise` the mean variance.
+    All are (S,).
+    """
+
+    energy: np.ndarray
+    cost: np.ndarray
+    dof: np.ndarray
+    noise: np.ndarray
 
 
 def sweep_nomp(
@@ -51,109 +106,218 @@ def sweep_nomp(
     """
     watch = Stopwatch()
     with watch.stage("calibration"):
-        heard = Observations(blocks)
-        visited = VisitedPorts(array, heard.ports, search_deg, max_paths, heard.modes)
-    (count, size, num_users), spare = heard.values.shape, heard.spare
+        observations = Observations(blocks)
+        visited = VisitedPorts(array, observations.ports, search_deg, max_paths, observations.modes)
     with watch.stage("extraction"):
-        if heard.sounding:
-            noise, dof, is_unsure = spare.energy / spare.dof, spare.dof, False
-        else:
-            noise, dof, is_unsure = pilot_noise(heard.blocks, visited)
-        by_user = (heard.values, heard.precision / noise[:, None, None])
-        signatures = Signatures(*(x.mT.reshape(-1, size) for x in by_user))
-        weights = signatures.precision[0] / signatures.precision[0].mean()
-        model = FieldModel(visited, visited.ports, weights, {}, has_diffuse=False)
-        paths, gains = nomp(visited, signatures, dof, final_steps=4)
-        rest = signatures.values - model.response.field(paths, gains)
-        cost, left_over, excess = _left_over(model, signatures, rest, gains, dof)
-        # Where the paths leave more than noise, the James-Stein share of the rest is channel.
-        is_poor = cost > left_over + 3 * np.sqrt(left_over + left_over**2 / dof) + 4
-        share = np.where(is_poor, 1 - left_over / np.maximum(cost, left_over), 0)
-        share = np.where(is_unsure & ((gains != 0).sum(axis=1) >= _MANY_PATHS), 1, share)
-        field = replace(model.empty(len(paths)), paths=paths, gains=gains, white=excess)
-        seen = Measurement(signatures.values, (1 / signatures.precision).mean(axis=1), dof)
-        if visited.has_delays:
-            seen = replace(seen, noise=1 / signatures.precision.mean(axis=1))
-        channel, variances = _at_all_ports(model, field, seen, rest, share)
-    power, left = (abs2(x).mean(axis=1) for x in (signatures.values, rest))
-    strongest = abs2(model.fitter.overlaps(signatures.values.conj())).max(axis=1) / size**2
-    num_beams = min(size, visited.grid.num_beams)
-    is_odd = is_scrambled(
-        signatures.values, (power - strongest) * (excess > 0), seen.noise, num_beams
+        noise = _estimate_noise(observations, visited)
+        fit = _fit_paths(observations, visited, noise)
+        channel, variances = _at_all_ports(fit)
+
+    by_user = (observations.num_trials, observations.num_users, -1)
+    warning_flags = _fit_warnings(fit, variances, noise)
+    strong_part = _strong_part(fit).reshape(by_user).mT
+    warning_flags |= observations.block_gain_warnings(strong_part, noise.variance, noise.dof)
+    port_fields = observations.result_fields(
+        channel.reshape(by_user).mT,
+        variances.reshape(by_user).mT,
+        noise.variance,
+        warning_flags,
+        shrunk=False,
     )
-    is_lost = (share > 0) & (variances.mean(axis=1) > _LOST * power) & (not visited.covers_all)
-    doubts = {
-        _NO_SPARE_PILOT: is_unsure & (left > _MUCH_LEFT * power).reshape(count, -1).all(axis=1),
-        NOT_A_FIELD: is_odd.reshape(count, -1).any(axis=1),
-        _TOO_RICH: is_lost.reshape(count, -1).any(axis=1),
-    }
-    # Weak paths may only stand in for the blocks' gains.
-    is_strong = abs2(gains) > SETTINGS.strong_path * abs2(gains).max(axis=1, keepdims=True)
-    shape, strong = (count, num_users, -1), model.response.field(paths, gains * is_strong)
-    doubts |= heard.block_gain_doubts(strong.reshape(shape).mT, noise, dof)
-    return ChannelEstimate(
-        **heard.fields(
-            channel.reshape(shape).mT, variances.reshape(shape).mT, noise, doubts, False
-        ),
-        **visited.listed(
-            paths.reshape(*shape, paths.shape[2]), gains.reshape(shape) * heard.scale[:, None, None]
-        ),
-        seconds=watch.seconds,
+    path_fields = visited.listed(
+        fit.paths.reshape(*by_user, fit.paths.shape[2]),
+        fit.gains.reshape(by_user) * observations.scale[:, None, None],
     )
+    return ChannelEstimate(**port_fields, **path_fields, seconds=watch.seconds)
 
 
-def _left_over(
-    model: FieldModel, signatures: Signatures, rest: np.ndarray, gains: np.ndarray, dof: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cost of the `rest`, its degrees of freedom, and the power of the paths that were missed.
-
-    Over frequency, only the modes count in which the channel is strong.
-    """
-    modes = model.visited.modes
-    num_paths = (gains != 0).sum(axis=1)
-    shape = (len(rest), -1, len(modes))
-    strength = modes.strengths[modes.is_strong].mean()
-    rest = modes.components(rest.reshape(shape))[..., modes.is_strong].reshape(len(rest), -1)
-    precision = signatures.precision.reshape(shape).mean(axis=2)
-    variances = 1 / precision.repeat(modes.is_strong.sum(), axis=1)
-    spare, noise = (
-        np.maximum(rest.shape[1] - model.fitter.dof_per_path * num_paths, 0.5),
-        variances.mean(axis=1),
-    )
-    excess = (abs2(rest).sum(axis=1) / spare - noise).clip(0)
-    # Beside a lone path, a slight excess is more likely chance.
-    is_real = excess > 2 * noise * np.sqrt(1 / spare + 1 / dof)
-    excess *= is_real | ((num_paths > 1) & (not model.visited.has_delays))
-    return (abs2(rest) / variances).sum(axis=1), spare, excess / strength
-
-
-def _at_all_ports(
-    model: FieldModel, field: Field, seen: Measurement, rest: np.ndarray, share: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The channel and its mean squared error (S, N). The field's white part is what was missed.
-
-    The visited ports keep a `share` of the `rest`; over frequency, as a Wiener filter has it.
-    """
-    visited, excess, noise = model.visited, field.white, seen.noise
-    paths_alone = replace(field, white=0 * excess)
-    variances = Posterior(model, paths_alone, replace(seen, noise=noise + excess)).at_all_ports()[1]
-    variances += excess[:, None]
-    channel = model.response_at(visited.coordinates).field(field.paths, field.gains)
-    kept, limit, by_port = (
-        share[:, None, None] * rest[..., None],
-        noise,
-        (len(rest), len(visited.array), -1),
-    )
+def _estimate_noise(observations: Observations, visited: VisitedPorts) -> NoiseEstimate:
+    """Estimate the noise variance of a sample."""
+    # A sounding always shows the noise, in the delays that the channel leaves empty. One frequency
+    # has no such delays, and may have no spare pilot either.
     if visited.has_delays:
-        modes = visited.modes
-        filters = excess[:, None] / (excess[:, None] * modes.strengths + noise[:, None])
-        components = modes.components(rest.reshape(len(rest), -1, len(modes)))
-        kept = components * (filters * (share > 0)[:, None])[:, None] @ modes.cross_covariance().T
-        limit = noise * (filters @ modes.strengths) / len(modes) + variances.min(axis=1) - excess
-    channel.reshape(by_port)[:, visited.ports] += kept
-    rows, own = np.ix_(share > 0, visited.ports), variances.reshape(by_port)
-    own[rows] = np.minimum(own[rows], limit[share > 0, None, None])
+        spare = observations.spare
+        return NoiseEstimate(spare.energy / spare.dof, spare.dof)
+    return pilot_noise(observations.blocks, visited)
+
+
+def _fit_paths(observations: Observations, visited: VisitedPorts, noise: NoiseEstimate) -> _PathFit:
+    """Pursue the paths of each user in each trial, and judge what they leave."""
+    num_values = observations.values.shape[1]
+    values = observations.values.mT.reshape(-1, num_values)
+    precision = observations.precision / noise.variance[:, None, None]
+    precision = precision.mT.reshape(-1, num_values)
+    weights = precision[0] / precision[0].mean()
+    model = FieldModel(visited, visited.ports, weights, {}, has_diffuse=False)
+
+    paths, gains = nomp(visited, Signatures(values, precision), noise.dof, _FINAL_NEWTON_STEPS)
+    residual = values - model.response.field(paths, gains)
+    num_paths = np.count_nonzero(gains, axis=1)
+    size = _residual_size(model, residual, precision, num_paths)
+    return _PathFit(
+        model=model,
+        measurement=Measurement(values, _mean_variance(visited, precision), noise.dof),
+        paths=paths,
+        gains=gains,
+        residual=residual,
+        missed_power=_missed_power(visited, size, num_paths, noise.dof),
+        channel_share=_channel_share(size, num_paths, noise),
+    )
+
+
+def _mean_variance(visited: VisitedPorts, precision: np.ndarray) -> np.ndarray:
+    """Return one noise variance (S,) for values whose `precision` is (S, n)."""
+    # A node's precision is in proportion to its share of the band, so a plain mean of the variances
+    # would overrate the narrow nodes. On one frequency each value is a port, and all count alike.
+    if visited.has_delays:
+        return 1 / precision.mean(axis=1)
+    return (1 / precision).mean(axis=1)
+
+
+def _residual_size(
+    model: FieldModel, residual: np.ndarray, precision: np.ndarray, num_paths: np.ndarray
+) -> _ResidualSize:
+    """Measure the `residual` (S, n) that `num_paths` (S,) leave of values with this `precision`."""
+    modes = model.visited.modes
+    by_node = (len(residual), -1, len(modes))
+    components = modes.components(residual.reshape(by_node))[..., modes.is_strong]
+    energies = abs2(components.reshape(len(residual), -1))
+    port_precision = precision.reshape(by_node).mean(axis=2)
+    variances = 1 / port_precision.repeat(modes.is_strong.sum(), axis=1)
+    dof = energies.shape[1] - model.fitter.dof_per_path * num_paths
+    return _ResidualSize(
+        energy=energies.sum(axis=1),
+        cost=(energies / variances).sum(axis=1),
+        dof=np.maximum(dof, _LEAST_RESIDUAL_DOF),
+        noise=variances.mean(axis=1),
+    )
+
+
+def _missed_power(
+    visited: VisitedPorts, size: _ResidualSize, num_paths: np.ndarray, noise_dof: float
+) -> np.ndarray:
+    """Return the power (S,) of the paths that were missed: the residual's excess over the noise."""
+    excess = (size.energy / size.dof - size.noise).clip(0)
+    chance_excess = _MISSED_POWER_DEVIATIONS * size.noise * np.sqrt(1 / size.dof + 1 / noise_dof)
+    is_credible = excess > chance_excess
+    # On one frequency the values are few, so a real excess is seldom evident. There any excess
+    # counts, except beside a lone path, where a slight one is more likely chance.
+    if not visited.has_delays:
+        is_credible |= num_paths > 1
+    modes = visited.modes
+    return np.where(is_credible, excess, 0) / modes.strengths[modes.is_strong].mean()
+
+
+def _channel_share(size: _ResidualSize, num_paths: np.ndarray, noise: NoiseEstimate) -> np.ndarray:
+    """Return the share (S,) of the residual that is channel.
+
+    Where the paths leave more than noise, it is James and Stein's ``1 − dof / cost``.
+    """
+    deviation = np.sqrt(size.dof + size.dof**2 / noise.dof)
+    is_poor_fit = size.cost > size.dof + _POOR_FIT_DEVIATIONS * deviation + _POOR_FIT_ALLOWANCE
+    share = np.where(is_poor_fit, 1 - size.dof / np.maximum(size.cost, size.dof), 0)
+    if noise.may_include_paths:
+        share[num_paths >= _MANY_PATHS] = 1
+    return share
+
+
+def _at_all_ports(fit: _PathFit) -> tuple[np.ndarray, np.ndarray]:
+    """Return the channel and its mean squared error, both (S, N·targets).
+
+    The channel is that of the paths. The visited ports also keep a part of the residual.
+    """
+    model = fit.model
+    visited = model.visited
+    channel = model.response_at(visited.coordinates).field(fit.paths, fit.gains)
+    variances = _errors_of_paths(fit)
+
+    # Over frequency the modes differ in strength, so each needs a share of its own. One frequency
+    # takes the share that its residual shows, which may be 1 where the noise level is in question.
+    if visited.has_delays:
+        kept_residual, visited_error = _wiener_filtered_residual(fit, variances)
+    else:
+        kept_residual = fit.channel_share[:, None, None] * fit.residual[..., None]
+        visited_error = fit.measurement.noise
+
+    # Both are views, so writing to them changes the results.
+    by_port = (len(channel), len(visited.array), -1)
+    channel_by_port = channel.reshape(by_port)
+    variances_by_port = variances.reshape(by_port)
+    channel_by_port[:, visited.ports] += kept_residual
+    keeps_residual = fit.channel_share > 0
+    improved = np.ix_(keeps_residual, visited.ports)
+    variances_by_port[improved] = np.minimum(
+        variances_by_port[improved], visited_error[keeps_residual, None, None]
+    )
     return channel, variances
+
+
+def _errors_of_paths(fit: _PathFit) -> np.ndarray:
+    """Return the mean squared error (S, N·targets) of the channel that the paths alone give.
+
+    The missed paths disturb the fit like noise, and are an error themselves.
+    """
+    empty_field = fit.model.empty(len(fit.paths))
+    field = replace(empty_field, paths=fit.paths, gains=fit.gains, white=0 * fit.missed_power)
+    disturbed = replace(fit.measurement, noise=fit.measurement.noise + fit.missed_power)
+    _, variances = Posterior(fit.model, field, disturbed).at_all_ports()
+    variances += fit.missed_power[:, None]
+    return variances
+
+
+def _wiener_filtered_residual(
+    fit: _PathFit, path_errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the missed paths at the visited ports, mode by mode.
+
+    Returns them (S, ports, targets), and the error (S,) that then remains at such a port.
+    `path_errors` are those of `_errors_of_paths`.
+    """
+    modes = fit.model.visited.modes
+    noise = fit.measurement.noise
+    missed_power = fit.missed_power[:, None]
+    filters = missed_power / (missed_power * modes.strengths + noise[:, None])
+    applied_filters = np.where(fit.channel_share[:, None] > 0, filters, 0)
+    components = modes.components(fit.residual.reshape(len(fit.residual), -1, len(modes)))
+    missed_paths = (components * applied_filters[:, None]) @ modes.cross_covariance().T
+    filter_error = noise * (filters @ modes.strengths) / len(modes)
+    return missed_paths, filter_error + path_errors.min(axis=1) - fit.missed_power
+
+
+def _fit_warnings(
+    fit: _PathFit, variances: np.ndarray, noise: NoiseEstimate
+) -> dict[str, np.ndarray]:
+    """Flag the trials (B,) that the paths explain badly, given the forecast `variances`."""
+    by_trial = (len(noise.variance), -1)
+    power = abs2(fit.measurement.values).mean(axis=1)
+    has_large_residual = abs2(fit.residual).mean(axis=1) > _LARGE_RESIDUAL * power
+    has_large_error = (fit.channel_share > 0) & (variances.mean(axis=1) > _LARGE_ERROR * power)
+    has_unvisited_ports = not fit.model.visited.covers_all
+    return {
+        _NO_SPARE_PILOT: noise.may_include_paths & has_large_residual.reshape(by_trial).all(axis=1),
+        NOT_A_FIELD: _has_scrambled_phases(fit, power).reshape(by_trial).any(axis=1),
+        _TOO_MANY_PATHS: has_unvisited_ports & has_large_error.reshape(by_trial).any(axis=1),
+    }
+
+
+def _has_scrambled_phases(fit: _PathFit, power: np.ndarray) -> np.ndarray:
+    """Flag the signatures (S,) of this `power` that have the size of one path, but not its phases.
+
+    Only those count of which the paths have missed something.
+    """
+    values = fit.measurement.values
+    num_values = values.shape[1]
+    strongest_beam = abs2(fit.model.fitter.overlaps(values.conj())).max(axis=1) / num_values**2
+    unexplained = np.where(fit.missed_power > 0, power - strongest_beam, 0)
+    num_beams = min(num_values, fit.model.visited.grid.num_beams)
+    return is_scrambled(values, unexplained, fit.measurement.noise, num_beams)
+
+
+def _strong_part(fit: _PathFit) -> np.ndarray:
+    """Return the field (S, n) of the strong paths. Weak ones may stand in for the blocks' gains."""
+    powers = abs2(fit.gains)
+    is_strong = powers > SETTINGS.strong_path * powers.max(axis=1, keepdims=True)
+    return fit.model.response.field(fit.paths, np.where(is_strong, fit.gains, 0))
 
 
 METHOD = Method(
