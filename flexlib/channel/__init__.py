@@ -1,1 +1,10 @@
-"""Blocks of pilots and data to the channel at every port."""
+"""Estimators that turn blocks of pilots and data into the channel at every port.
+
+- `estimate` is the public entry. `screened` checks the frame, `methods` lists the methods and runs
+  one, and `result` is what they return.
+- The methods are in `pilot_based`, in `data_aided`, and for those that sense directions first, in
+  `sensing`.
+- They start from `least_squares` and `pilot_noise`. With OFDM, `delay_window` finds the range of
+  the delays, and `sounding` interpolates the pilots over frequency.
+- `field_checks` and `block_checks` hold the warnings that several methods share.
+"""

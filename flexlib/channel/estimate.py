@@ -94,10 +94,10 @@ def estimate_channel(
     check_name("method", method, [*DOA_METHODS, *CHANNEL_METHODS])
     entry = DOA_METHODS[method] if method in DOA_METHODS else CHANNEL_METHODS[method]
     entry.check_options(options, also=entry.needs)
-    batch, shape = as_batch(blocks, array)
+    batch, trials_shape = as_batch(blocks, array)
     for name in PER_TRIAL_OPTIONS:
         if options.get(name) is not None:
-            options[name] = per_trial(name, options[name], shape)
+            options[name] = per_trial(name, options[name], trials_shape)
     estimate = run_screened(entry, batch, array, options)
     issue_warnings(estimate.warnings)
-    return unflatten(estimate, shape)
+    return unflatten(estimate, trials_shape)

@@ -12,7 +12,7 @@ from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.frame.blocks import Block, has_varying_ports, is_wideband, visited_ports
 from flexlib.support.batching import blaming_trial, join_trials
-from flexlib.support.coded_warnings import list_warnings
+from flexlib.support.coded_warnings import coded, list_warnings
 from flexlib.support.method import Method
 from flexlib.support.registry import Registry
 
@@ -28,15 +28,22 @@ CHANNEL_METHODS: Registry[Method] = Registry(
         "omp": "flexlib.channel.pilot_based.omp:METHOD",
     },
 )
-_IN_ONE_PLANE = (
+_PORTS_ON_A_LINE = coded("ports-on-a-line", ON_ONE_LINE)
+_PORTS_IN_A_PLANE = coded(
+    "ports-in-a-plane",
     "the visited ports lie in one plane, whose two sides they cannot tell apart, so the ports off "
-    "that plane are unreliable. Visit some of those too."
+    "that plane are unreliable. Visit some of those too.",
 )
 # Options that hold a value for each trial.
 PER_TRIAL_OPTIONS = ("noise_variance",)
-# Those that may, with the number of axes that one trial's value has.
-_OWN_AXES = {"frequency_offsets": 1, "chain_gains": 1, "block_gains": 2}
-# Each is called as (method, blocks, array, **options).
+# All options that may do so, with the number of axes of one trial's value.
+_AXES_OF_ONE_TRIAL = {
+    **dict.fromkeys(PER_TRIAL_OPTIONS, 0),
+    "frequency_offsets": 1,
+    "chain_gains": 1,
+    "block_gains": 2,
+}
+# What runs a method of each kind. It is called as (method, blocks, array, **options).
 KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
     "kind of method",
     {
@@ -49,71 +56,95 @@ KINDS: Registry[Callable[..., ChannelEstimate]] = Registry(
 def run_method(
     method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
 ) -> ChannelEstimate:
-    """On blocks with one axis of trials. Trials with ports or delays of their own run in turn."""
-    run, count = KINDS[method.kind], len(blocks[0].received_pilots)
-    if array.geometry not in method.arrays:
-        able = [
-            name
-            for table in (CHANNEL_METHODS, DOA_METHODS)
-            for name in table
-            if array.geometry in table[name].arrays
-        ]
-        raise ValueError(
-            f"{method.name} needs ports on a line. For other arrays use {', '.join(able)}."
-        )
-    if (wideband := is_wideband(blocks)) and not method.wideband:
-        able = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].wideband]
-        raise ValueError(
-            f"{method.name} is for one subcarrier, and these blocks have several. Use "
-            f"{', '.join(able)}."
-        )
-    if not (any(map(has_varying_ports, blocks)) or (wideband and method.name in CHANNEL_METHODS)):
-        return _checked(run(method, blocks, array, **options), blocks, array)
+    """Run a `method` on blocks that have one axis of trials.
+
+    The trials run together, unless each has ports or delays of its own.
+    """
+    run = KINDS[method.kind]
+    _check_geometry(method, array)
+    _check_bandwidth(method, blocks)
+    # The built-in methods learn each wideband trial's delays, and so its own grid of frequencies.
+    # A user's function takes the whole batch.
+    learns_delays = is_wideband(blocks) and method.name in CHANNEL_METHODS
+    if not learns_delays and not any(map(has_varying_ports, blocks)):
+        return _with_span_warning(run(method, blocks, array, **options), blocks, array)
+
     estimates = []
-    for trial in range(count):
-        one = slice(trial, trial + 1)
-        own = options_of_trials(options, one)
+    for trial in range(len(blocks[0].received_pilots)):
+        rows = slice(trial, trial + 1)
+        trial_options = options_of_trials(options, rows)
         with blaming_trial(trial):
-            alone = [block[one] for block in blocks]
-            estimates.append(_checked(run(method, alone, array, **own), alone, array))
+            trial_blocks = [block[rows] for block in blocks]
+            estimate = run(method, trial_blocks, array, **trial_options)
+            estimates.append(_with_span_warning(estimate, trial_blocks, array))
     return join_trials(estimates)
+
+
+def _check_geometry(method: Method, array: Array) -> None:
+    """Refuse an array that the `method` cannot work on, and name the methods that can."""
+    if array.geometry in method.arrays:
+        return
+    able_methods = [
+        name
+        for table in (CHANNEL_METHODS, DOA_METHODS)
+        for name in table
+        if array.geometry in table[name].arrays
+    ]
+    raise ValueError(
+        f"{method.name} needs ports on a line. For other arrays use {', '.join(able_methods)}."
+    )
+
+
+def _check_bandwidth(method: Method, blocks: list[Block]) -> None:
+    """Refuse several subcarriers if the `method` takes one, and name the methods that take more."""
+    if method.wideband or not is_wideband(blocks):
+        return
+    able_methods = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].wideband]
+    raise ValueError(
+        f"{method.name} is for one subcarrier, and these blocks have several. Use "
+        f"{', '.join(able_methods)}."
+    )
 
 
 def options_of_trials(options: dict[str, Any], trials: slice | np.ndarray) -> dict[str, Any]:
     """Return the options for some `trials` of a batch."""
-    return {name: _of_trials(name, value, trials) for name, value in options.items()}
+    return {name: _option_of_trials(name, value, trials) for name, value in options.items()}
 
 
-def _of_trials(name: str, value: Any, trials: slice | np.ndarray) -> Any:
-    """An option's value, which may have axes of trials before its own."""
-    own = 0 if name in PER_TRIAL_OPTIONS else _OWN_AXES.get(name)
-    if own is None or np.ndim(value) <= own:
+def _option_of_trials(name: str, value: Any, trials: slice | np.ndarray) -> Any:
+    """Return an option's `value` for some `trials`. One that all trials share stays whole."""
+    if name not in _AXES_OF_ONE_TRIAL:
         return value
-    rows = np.reshape(value, (-1, *np.shape(value)[np.ndim(value) - own :]))
-    return rows[trials] if len(rows) > 1 else rows
+    num_trial_axes = np.ndim(value) - _AXES_OF_ONE_TRIAL[name]
+    if num_trial_axes <= 0:
+        return value
+    by_trial = np.reshape(value, (-1, *np.shape(value)[num_trial_axes:]))
+    return by_trial[trials] if len(by_trial) > 1 else by_trial
 
 
-def _checked(estimate: ChannelEstimate, blocks: list[Block], array: Array) -> ChannelEstimate:
-    """Visited ports that span less than the array cannot show what lies outside their span.
+def _with_span_warning(
+    estimate: ChannelEstimate, blocks: list[Block], array: Array
+) -> ChannelEstimate:
+    """Add a warning if the visited ports span fewer dimensions than the array.
 
-    Methods that search for directions refuse those on one line. Otherwise there is a warning.
+    They cannot show what lies outside their span. Methods that search for directions have refused
+    ports on one line already.
     """
     if array.dimensions == 1 or array.is_flat:
         return estimate
     visited = array.select(visited_ports(blocks))
     if len(visited.principal_axes) == len(array.principal_axes):
         return estimate
-    doubts = list_warnings(
-        len(estimate.channel), {ON_ONE_LINE if visited.is_flat else _IN_ONE_PLANE: True}
-    )
-    return replace(
-        estimate, warnings=doubts if estimate.warnings is None else doubts + estimate.warnings
-    )
+    message = _PORTS_ON_A_LINE if visited.is_flat else _PORTS_IN_A_PLANE
+    warnings = list_warnings(len(estimate.channel), {message: True})
+    if estimate.warnings is not None:
+        warnings = warnings + estimate.warnings
+    return replace(estimate, warnings=warnings)
 
 
 def run_directly(method: Method, /, *arguments: Any, **options: Any) -> ChannelEstimate:
-    """A method may return just the channel."""
+    """Call a method's function. If that returns just the channel, make an estimate of it."""
     result = method.function(*arguments, **options)
-    return (
-        result if isinstance(result, ChannelEstimate) else ChannelEstimate.without_paths(result, {})
-    )
+    if isinstance(result, ChannelEstimate):
+        return result
+    return ChannelEstimate.without_paths(result, {})
