@@ -92,12 +92,12 @@ class Response:
         cycles += self.times * self.parameter(paths, "doppler")[..., None, :]
         return quick_phasor(cycles) * (1 / ranges)
 
-    def rates(self, paths: np.ndarray) -> np.ndarray:
+    def log_derivatives(self, paths: np.ndarray) -> np.ndarray:
         """Differentiate the responses' logarithms by each parameter.
 
         The result broadcasts to (..., n·r, P, size).
         """
-        across_ports = self._rates_across_ports(paths)
+        across_ports = self._derivatives_across_ports(paths)
         if self.frequencies is None:
             return across_ports
         *leading, num_ports, num_paths, num_known = across_ports.shape
@@ -107,7 +107,7 @@ class Response:
         derivatives[..., self.columns["delay"]] = -2j * np.pi * self.frequencies[:, None]
         return derivatives.reshape(*leading, len(self), num_paths, self.size)
 
-    def _rates_across_ports(self, paths: np.ndarray) -> np.ndarray:
+    def _derivatives_across_ports(self, paths: np.ndarray) -> np.ndarray:
         """Return those derivatives at frequency 0, by all parameters but the delay."""
         if not self.effects:
             return self._within_domain(2j * np.pi * self.coordinates[:, None], paths)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexlib.fitting.levels import Known
+from flexlib.fitting.levels import NoiseSamples
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2
 from flexlib.support.coded_warnings import coded
@@ -16,13 +16,13 @@ _UNMODELLED_BLOCK_GAINS = coded(
 )
 
 
-def block_gain_doubts(
+def block_gain_warnings(
     values: np.ndarray,
     weights: np.ndarray,
     channel: np.ndarray,
     block_sizes: np.ndarray,
     ports: np.ndarray,
-    known_noise: Known,
+    known_noise: NoiseSamples,
 ) -> dict[str, np.ndarray]:
     """Return the warning of block gains, with the trials (B,) in which either test shows them.
 

@@ -11,7 +11,7 @@ from flexlib.support.batching import abs2
 from flexlib.support.coded_warnings import coded
 from flexlib.support.significance import is_significant
 
-NOT_A_FIELD = coded(
+SCRAMBLED_PHASES = coded(
     "port-order",
     "the phases at the ports do not follow their positions. Check that each block's ports are in "
     "the order of its rows, and the positions. Unequal RF chains, or a gain or a phase that "
@@ -29,7 +29,7 @@ TOO_FEW_PORTS = coded(
 _RAYLEIGH_VARIANCE = 1 - np.pi / 4
 
 
-def field_doubts(
+def field_warnings(
     model: FieldModel, field: Field, measurement: Measurement, variances: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return each warning's message with the signatures (S,) that it applies to.
@@ -39,16 +39,16 @@ def field_doubts(
     """
     power = abs2(measurement.values).mean(axis=1)
     is_no_field = _has_scrambled_path(model, field, measurement)
-    if model.band.is_oversampled:
+    if model.subspace.is_oversampled:
         # Waves fill only the band of dense ports, so a large white part is no wave.
         is_no_field |= field.white > SETTINGS.unexplained_share * power + measurement.noise
 
     by_port = variances.reshape(len(variances), len(model.visited.array), -1).mean(axis=2)
     extrapolation_error = by_port.mean(axis=1) - by_port[:, model.visited.ports].mean(axis=1)
     allowed_error = SETTINGS.lost_error * power + SETTINGS.lost_noise * measurement.noise
-    paths_leave_signal = field.remainder > measurement.noise
+    paths_leave_signal = field.nonspecular_power > measurement.noise
     has_too_few_ports = (extrapolation_error > allowed_error) & paths_leave_signal
-    return {NOT_A_FIELD: is_no_field, TOO_FEW_PORTS: has_too_few_ports & ~is_no_field}
+    return {SCRAMBLED_PHASES: is_no_field, TOO_FEW_PORTS: has_too_few_ports & ~is_no_field}
 
 
 def _has_scrambled_path(model: FieldModel, field: Field, measurement: Measurement) -> np.ndarray:
@@ -56,12 +56,12 @@ def _has_scrambled_path(model: FieldModel, field: Field, measurement: Measuremen
 
     The unexplained power is what the strongest beam leaves, or the whole fit if that leaves less.
     """
-    port_band = model.narrowband.band
+    port_band = model.narrowband.subspace
     values = model.strongest_modes(measurement.values[:, None])[:, 0]
     components, _ = port_band.split(values)
-    beam_powers = abs2(components @ model.band.adjoint.T) / len(model.ports) ** 2
+    beam_powers = abs2(components @ model.subspace.adjoint.T) / len(model.ports) ** 2
     left_by_beam = abs2(values).mean(axis=1) - beam_powers.max(axis=1, initial=0)
-    left_by_fit = field.remainder * model.visited.num_nodes + measurement.noise
+    left_by_fit = field.nonspecular_power * model.visited.num_nodes + measurement.noise
     unexplained = np.minimum(left_by_beam, left_by_fit)
     return is_scrambled(values, unexplained, measurement.noise, port_band.num_beams)
 

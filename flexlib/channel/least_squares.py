@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.fitting.levels import Known
+from flexlib.fitting.levels import NoiseSamples
 from flexlib.frame.blocks import Block, pilot_frequencies_of, visited_ports
 from flexlib.support.batching import abs2, hermitian
 
@@ -122,7 +122,7 @@ def _distinct_patterns(block_sums: list[tuple[np.ndarray, np.ndarray]]) -> list[
     return [PatternGram(gram, np.array(rows[key])) for key, gram in grams.items()]
 
 
-def spare_pilots(blocks: list[Block]) -> Known:
+def spare_pilots(blocks: list[Block]) -> NoiseSamples:
     """Return the energy (B,) that least squares leaves of the pilots, and its degrees of freedom.
 
     That is noise alone. A block adds to it only if it has more pilots than users.
@@ -138,4 +138,4 @@ def spare_pilots(blocks: list[Block]) -> Known:
         fitted = cross @ np.linalg.solve(pilots @ hermitian(pilots), pilots)
         energy += abs2(block.received_pilots - fitted).sum(axis=(1, 2))
         dof += (num_pilots - num_users) * len(block.ports)
-    return Known(energy, dof)
+    return NoiseSamples(energy, dof)

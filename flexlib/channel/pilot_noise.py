@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.channel.least_squares import PortSums, spare_pilots
-from flexlib.fitting.band import band_of
-from flexlib.fitting.levels import Known, power_and_noise
+from flexlib.fitting.levels import NoiseSamples, power_and_noise
 from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import PathFitter, Signatures
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import subspace_of
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
@@ -65,12 +65,12 @@ def _noise_outside_band(
     coordinates = visited.coordinates[visited.ports]
     user_noises = []
     for user, weights in enumerate(user_weights):
-        band = band_of(coordinates, weights / weights.mean(), directions)
+        band = subspace_of(coordinates, weights / weights.mean(), directions)
         dof = num_ports - band.num_beams
         if dof < _LEAST_NOISE_DIMENSIONS:
             return None
         components, energy_outside = band.split(channel[..., user])
-        outside = Known(energy_outside, band.num_outside)
+        outside = NoiseSamples(energy_outside, band.num_outside)
         _, noise = power_and_noise(abs2(components), band.strengths, outside)
         user_noises.append(weights.mean() * noise)
     return NoiseEstimate(np.mean(user_noises, axis=0) + SETTINGS.noise_floor, dof * num_users)

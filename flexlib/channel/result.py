@@ -74,6 +74,13 @@ class FrequencyResponse:
 
 
 @dataclass(frozen=True, eq=False)
+class FittedModel:
+    """The model that an estimate keeps. `users` (..., U) holds a `UserModel` for each user."""
+
+    users: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class ChannelEstimate:
     """The result of `estimate_channel`.
 
@@ -126,7 +133,7 @@ class ChannelEstimate:
         For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
         `port_variances` are then means over the subcarriers; from `data-aided`, over each
         user's own.
-    models : ndarray of objects, shape (..., U), or None
+    model : FittedModel or None
         For `data-aided` and `sbl`: the fitted field from which each user's channel was read. These
         objects are flexlib's own, and may change between releases.
     """
@@ -153,7 +160,7 @@ class ChannelEstimate:
     response: FrequencyResponse | None = None
     band: np.ndarray | None = None
     unchecked: np.ndarray | None = None
-    models: np.ndarray | None = None
+    model: FittedModel | None = None
 
     def at(self, frequencies: ArrayLike) -> np.ndarray:
         """Return the channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.

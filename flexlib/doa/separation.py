@@ -27,7 +27,7 @@ from flexlib.doa.moments import Moments, port_pairs
 from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.search import Peaks, newton_search
 from flexlib.doa.subspace import Subspace
-from flexlib.fitting.paths import PathFitter, Signatures, most_paths
+from flexlib.fitting.paths import PathFitter, Signatures, max_identifiable_paths
 from flexlib.support.batching import hermitian
 
 # Gaussian noise gives the whitened cumulant matrix eigenvalues up to about 2.5·M/√T.
@@ -71,14 +71,14 @@ class Separation:
 
 def separation_capacity(array: Array) -> int:
     """Return the most paths: those of M − 1 users, within what the co-array can resolve."""
-    by_users = (array.num_ports - 1) * most_paths(array.num_ports)
+    by_users = (array.num_ports - 1) * max_identifiable_paths(array.num_ports)
     return min(by_users, array.degrees_of_freedom())
 
 
 def separate_users(moments: Moments, array: Array, num_sources: int) -> Separation:
     """Count the users that share `num_sources` paths, and estimate their spatial signatures."""
     num_ports, num_snapshots = array.num_ports, moments.num_snapshots
-    fewest_users = math.ceil(num_sources / most_paths(num_ports))
+    fewest_users = math.ceil(num_sources / max_identifiable_paths(num_ports))
     num_users = np.clip(count_sources(moments.covariance, num_snapshots), fewest_users, num_sources)
     eigenvalues, eigenvectors = np.linalg.eigh(moments.covariance)
     eigenvalues = np.maximum(eigenvalues, _MIN_EIGENVALUE)
@@ -198,7 +198,7 @@ def fit_user_paths(separation: Separation, num_sources: int, sector: Sector) -> 
     for trials, signatures in separation.groups:
         num_users = len(signatures.values) // len(trials)
         # Every other user keeps at least one path.
-        max_paths = min(num_sources - num_users + 1, most_paths(array.num_ports))
+        max_paths = min(num_sources - num_users + 1, max_identifiable_paths(array.num_ports))
         fits = _fit_each_path_count(fitter, signatures, max_paths)
         sines[trials] = _share_paths(fits, num_users, num_sources)
     if separation.crowded_subspace is not None:

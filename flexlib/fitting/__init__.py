@@ -5,7 +5,7 @@ the band. Arrays have a leading axis of S signatures. Read the modules in this o
 
 - `field` is the model, and `visited` says where it was observed.
 - `paths`, `pursuit` and `nomp` find the specular paths.
-- `band`, `covariance` and `spectrum` hold the diffuse part.
+- `subspace`, `covariance` and `spectrum` hold the diffuse part.
 - `evidence` and `priors` score a hypothesis, and `selection` keeps the best.
 - `posterior` and `fitted_field` read the channel and its variance from them.
 - `gaussian` and `levels` are the linear estimator for a known covariance.

@@ -1,4 +1,4 @@
-"""The covariance C of a learned spectrum in white noise, in the basis of its band.
+"""The covariance C of a learned spectrum in white noise, in the basis of its subspace.
 
 It is equation (17) of docs/data-aided.md: a Kronecker product, as the diffuse part of RiMAX is
 (Richter, 2005). Mode k of the delays, with the strength μₖ, has the covariance
@@ -7,14 +7,14 @@ It is equation (17) of docs/data-aided.md: a Kronecker product, as the diffuse p
 
 import numpy as np
 
-from flexlib.fitting.band import Band, kronecker
+from flexlib.fitting.subspace import DiffuseSubspace, kronecker
 from flexlib.support.batching import hermitian
 
 
 class Covariance:
     """C for S signatures that have one mode, of strength 1, and an angular `spectrum` (S, G)."""
 
-    def __init__(self, subspace: Band, spectrum: np.ndarray, level: np.ndarray) -> None:
+    def __init__(self, subspace: DiffuseSubspace, spectrum: np.ndarray, level: np.ndarray) -> None:
         self._matrix = subspace.covariance(spectrum, level)
         self._inverse = np.linalg.inv(self._matrix)
 
@@ -38,7 +38,11 @@ class KroneckerCovariance(Covariance):
     """C with a power-delay `profile` (S, D) too, solved by diagonalising each factor."""
 
     def __init__(
-        self, subspace: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
+        self,
+        subspace: DiffuseSubspace,
+        spectrum: np.ndarray,
+        profile: np.ndarray,
+        level: np.ndarray,
     ) -> None:
         self.delay_atoms = subspace.modes.atoms
         over_ports = subspace.covariance(spectrum, np.zeros(len(level)))
@@ -93,7 +97,7 @@ class KroneckerCovariance(Covariance):
 
 
 def covariance_of(
-    subspace: Band, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
+    subspace: DiffuseSubspace, spectrum: np.ndarray, profile: np.ndarray, level: np.ndarray
 ) -> Covariance:
     """Return C for an angular `spectrum`, a power-delay `profile` and a white `level` (S,)."""
     # For one mode, a plain inverse takes a fraction of the time of an eigendecomposition.

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.fitting.band import Band
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import DiffuseSubspace
 from flexlib.support.batching import abs2
 
 # The R ratios of the diffuse power to the white level that are summed over. The first is 0.
 _DIFFUSE_RATIOS = np.append(0, 10 ** (np.arange(*SETTINGS.ratios_db) / 10))
 _RATIO_PRIOR = np.where(
     _DIFFUSE_RATIOS > 0,
-    SETTINGS.remainder_probability / (len(_DIFFUSE_RATIOS) - 1),
-    1 - SETTINGS.remainder_probability,
+    SETTINGS.diffuse_probability / (len(_DIFFUSE_RATIOS) - 1),
+    1 - SETTINGS.diffuse_probability,
 )
 # Each ratio comes without and with a white part, which are equally likely.
 _LOG_PRIOR = np.log(_RATIO_PRIOR / 2)
@@ -27,7 +27,7 @@ _LOG_PRIOR = np.log(_RATIO_PRIOR / 2)
 _LOG_LEVEL_RANGE = math.log(_DIFFUSE_RATIOS[-1] / _DIFFUSE_RATIOS[1])
 
 
-class Remainder(NamedTuple):
+class FieldEvidence(NamedTuple):
     """The log `evidence`, and the posterior powers of the `diffuse` and `white` parts, all (S,)."""
 
     evidence: np.ndarray
@@ -45,13 +45,17 @@ def posterior_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def field_evidence(
-    band: Band, residual: np.ndarray, power: np.ndarray, information: np.ndarray, noise_dof: float
-) -> Remainder:
+    subspace: DiffuseSubspace,
+    residual: np.ndarray,
+    power: np.ndarray,
+    information: np.ndarray,
+    noise_dof: float,
+) -> FieldEvidence:
     """Return the evidence of paths that leave isotropic scattering, a white part and noise.
 
     This is equation (5) of docs/data-aided.md, without the paths' prior. Let ℓ be the white level,
     the power of the white part and the noise together, and q·ℓ the diffuse power. In the basis of
-    the `band`, whose eigenvalues are sₖ, C is diagonal, and the equation becomes ::
+    the `subspace`, whose eigenvalues are sₖ, C is diagonal, and the equation becomes ::
 
         −Σₖ |rₖ|² / (ℓ·(1 + q·sₖ)) − Σₖ log(ℓ·(1 + q·sₖ)) − ½·Σⱼ log(1 + Jⱼ / floor).
 
@@ -70,8 +74,8 @@ def field_evidence(
         The degrees of freedom of the estimate of the noise level.
     """
     num_signatures, num_values = residual.shape
-    components, energy_outside = band.split(residual)
-    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * band.strengths
+    components, energy_outside = subspace.split(residual)
+    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * subspace.strengths
     misfit = abs2(components) @ (1 / relative_variances).T + energy_outside[:, None]
 
     # Each real parameter that the values determine takes half a complex degree of freedom.
@@ -83,7 +87,7 @@ def field_evidence(
 
     # These have the axes (S, 2, R): without and with a white part, at each ratio q.
     levels = np.stack([np.ones_like(white_level), white_level], axis=1)
-    floors = levels * (1 + _DIFFUSE_RATIOS * band.beam_gain)
+    floors = levels * (1 + _DIFFUSE_RATIOS * subspace.beam_gain)
     log_occam = np.log1p(information[..., None, None] * (1 / floors[:, None])).sum(axis=1) / 2
     log_joint = np.stack([without_white, with_white], axis=1) - log_occam
     log_joint += _LOG_PRIOR - np.log(relative_variances).sum(axis=1)
@@ -93,8 +97,8 @@ def field_evidence(
     # This mean is on a log scale, since a rare strong diffuse field would rule the plain one.
     log_beam_powers = np.log1p(floors - levels).reshape(weights.shape)
     beam_power = np.expm1(np.vecdot(weights, log_beam_powers))
-    diffuse = beam_power / band.beam_gain if band.beam_gain else np.zeros_like(beam_power)
-    return Remainder(evidence, diffuse, white)
+    diffuse = beam_power / subspace.beam_gain if subspace.beam_gain else np.zeros_like(beam_power)
+    return FieldEvidence(evidence, diffuse, white)
 
 
 def _log_likelihood_without_white(
@@ -129,7 +133,7 @@ def _log_likelihood_with_white(
     return log_occam - misfit / white_level - (log_det + penalty)
 
 
-def spectrum_occam(dofs: np.ndarray, num_steps: float) -> tuple[np.ndarray, np.ndarray]:
+def spectrum_penalties(dofs: np.ndarray, num_steps: float) -> tuple[np.ndarray, np.ndarray]:
     """Return a learned spectrum's penalties (S,), for its powers and for their directions.
 
     They stand for ``½·log det(I + J)`` in equation (5) of docs/data-aided.md. `dofs` (S, G) are the

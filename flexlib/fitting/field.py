@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.response import Response
-from flexlib.fitting.band import Band, band_of
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.paths import PathFitter, Signatures
 from flexlib.fitting.priors import scaled_information
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import DiffuseSubspace, subspace_of
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.batching import abs2, hermitian, take, with_rows
 
@@ -52,7 +52,7 @@ class Field:
         return np.count_nonzero(self.gains, axis=-1)
 
     @property
-    def remainder(self) -> np.ndarray:
+    def nonspecular_power(self) -> np.ndarray:
         """Return the power at a port of the diffuse and white parts, which the paths leave."""
         return self.white + self.spectrum.sum(axis=-1)
 
@@ -77,7 +77,7 @@ class FieldModel:
 
     They were made at `times`, and the channel is wanted at the time `now`. `effects` has a switch
     for each effect of the paths: True, False, or None if the evidence decides. Without
-    `has_diffuse`, the remainder is white.
+    `has_diffuse`, all that the paths leave is white.
     """
 
     visited: VisitedPorts
@@ -104,12 +104,12 @@ class FieldModel:
         return self.visited.response(coordinates, self.visited.nodes, self.times, effects)
 
     @cached_property
-    def band(self) -> Band:
+    def subspace(self) -> DiffuseSubspace:
         """Return the subspace that a diffuse field spans at the observations."""
         directions = self.visited.directions(len(self.ports), self.visited.search_deg)
         if not self.has_diffuse:
             directions = directions[:0]
-        over_ports = band_of(self.response.coordinates, self._port_weights, directions)
+        over_ports = subspace_of(self.response.coordinates, self._port_weights, directions)
         return over_ports.over(self.visited.modes)
 
     @cached_property
@@ -153,7 +153,9 @@ class FieldModel:
     @cached_property
     def isotropic_cross(self) -> np.ndarray:
         """Return the covariance (N, q) of all ports with the components, for a flat spectrum."""
-        return self.band.cross_covariance(self.band.flat(np.ones(1))[0], self.visited.coordinates)
+        return self.subspace.cross_covariance(
+            self.subspace.flat(np.ones(1))[0], self.visited.coordinates
+        )
 
     def response_at(self, coordinates: np.ndarray) -> Response:
         """Return a path's response at `coordinates`, at the target frequencies and `now`."""
@@ -165,12 +167,12 @@ class FieldModel:
         """Flag the hypotheses that may have taken up gains of ports, chains or blocks.
 
         A few paths that leave only `noise` have not. Nor has a field on dense ports that stays in
-        its band, unless it takes waves that are far stronger than the `power` that they add up to.
+        the waves' subspace, unless those waves are far stronger than the `power` they add up to.
         """
-        num_spare = len(self.visited.ports) - self.band.num_directions_seen
-        are_dense = self.band.is_oversampled and num_spare > SETTINGS.spare_dimensions
-        is_in_band = are_dense & (field.remainder < SETTINGS.superdirective * power)
-        unexplained = np.where(is_in_band, field.white, field.remainder)
+        num_spare = len(self.visited.ports) - self.subspace.num_directions_seen
+        are_dense = self.subspace.is_oversampled and num_spare > SETTINGS.spare_dimensions
+        is_made_of_waves = are_dense & (field.nonspecular_power < SETTINGS.superdirective * power)
+        unexplained = np.where(is_made_of_waves, field.white, field.nonspecular_power)
         is_above_noise = unexplained * len(self.weights) > noise
         return is_above_noise | (field.num_paths > SETTINGS.start_paths)
 
@@ -198,8 +200,8 @@ class FieldModel:
             paths=np.full((*shape, self.response.size), np.nan),
             gains=np.zeros(shape, dtype=complex),
             effect_variances=np.zeros((count, len(self.effects))),
-            spectrum=np.zeros((count, len(self.band.directions))),
-            profile=self.band.first_profile(count),
+            spectrum=np.zeros((count, len(self.subspace.directions))),
+            profile=self.subspace.first_profile(count),
             is_learned=np.zeros(count, dtype=bool),
             white=np.zeros(count),
             evidence=np.full(count, -np.inf),
@@ -225,9 +227,9 @@ class FieldModel:
         fit = self.fitter.solve(self.signatures(measurement, effect_variances), paths)
         information = self._path_information(fit, paths, effect_variances)
         power = np.maximum(abs2(measurement.values).mean(axis=1) / noise, 1)
-        residual = fit.residual / self.band.roots
+        residual = fit.residual / self.subspace.roots
         evidence, diffuse, white = field_evidence(
-            self.band, residual, power, information, measurement.noise_dof
+            self.subspace, residual, power, information, measurement.noise_dof
         )
         prior_distance = fit.cost - abs2(fit.residual).sum(axis=1)
         evidence += self.log_prior(num_paths, effect_variances) - prior_distance
@@ -237,7 +239,7 @@ class FieldModel:
         return replace(
             field,
             effect_variances=effect_variances,
-            spectrum=self.band.flat(diffuse * noise),
+            spectrum=self.subspace.flat(diffuse * noise),
             white=white * noise,
             evidence=evidence,
         )
@@ -247,7 +249,7 @@ class FieldModel:
     ) -> np.ndarray:
         """Return the eigenvalues of J in (5): the paths' Fisher information over their priors'."""
         response = self.response if effect_variances.any() else self.fitter.plane_waves
-        derivatives = response.rates(paths)
+        derivatives = response.log_derivatives(paths)
         variances = self.prior_variances(effect_variances)[:, : derivatives.shape[-1]]
         hessian = 2 * self.fitter.normal_equations(fit, derivatives)[0]
         in_prior_units = scaled_information(hessian, np.tile(variances, paths.shape[1]))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.fitting.band import kronecker
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
+from flexlib.fitting.subspace import kronecker
 from flexlib.support.batching import abs2, hermitian
 from flexlib.support.checks import as_numbers, format_bytes
 

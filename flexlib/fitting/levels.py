@@ -12,10 +12,10 @@ import numpy as np
 # The ratios that are tried: from far below what a frame can show to the limit of the arithmetic.
 RATIOS = 10 ** np.arange(-3, 9.01, 0.1)
 # A known noise level counts as this many samples of it.
-CERTAIN = 1e6
+KNOWN_NOISE_DOF = 1e6
 
 
-class Known(NamedTuple):
+class NoiseSamples(NamedTuple):
     """Further samples of the noise alone: their total `energy` (S,), and their number `dof`."""
 
     energy: np.ndarray
@@ -23,7 +23,7 @@ class Known(NamedTuple):
 
 
 def likelihoods(
-    energies: np.ndarray, strengths: np.ndarray, known: Known
+    energies: np.ndarray, strengths: np.ndarray, known: NoiseSamples
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the most likely noise level at each of `RATIOS`, and the log likelihood there.
 
@@ -41,7 +41,7 @@ def likelihoods(
 
 
 def power_and_noise(
-    energies: np.ndarray, strengths: np.ndarray, known: Known
+    energies: np.ndarray, strengths: np.ndarray, known: NoiseSamples
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the signal power (S,) and the noise level (S,), from the arguments of `likelihoods`.
 

@@ -95,7 +95,7 @@ class Solution:
             getattr(self, name)[rows] = values[other_rows]
 
 
-def most_paths(num_ports: int, dimensions: int = 1) -> int:
+def max_identifiable_paths(num_ports: int, dimensions: int = 1) -> int:
     """Return how many paths the ports can determine, with a real equation to spare.
 
     Each port gives two real equations. A path has a complex gain, and `dimensions` more unknowns.
@@ -273,7 +273,7 @@ class PathFitter:
         """
         num_signatures, num_fits, num_peaks, num_paths, num_parameters = starts.shape
         # A lone path far below the best cannot overtake it, and serves only as a later start.
-        least_saving = SETTINGS.rival_peak * savings[..., :1] if num_paths == 1 else 0
+        least_saving = SETTINGS.competing_peak_share * savings[..., :1] if num_paths == 1 else 0
         paths, fit = self.refine(
             signatures.repeat(num_fits * num_peaks),
             starts.reshape(-1, num_paths, num_parameters),
@@ -346,7 +346,7 @@ class PathFitter:
         """
         paths = paths[rows]
         parameters = paths[..., : response.size]
-        log_derivatives = response.rates(paths)
+        log_derivatives = response.log_derivatives(paths)
         prior_precision = np.zeros(parameters.shape)
         if signatures.effect_precision is not None:
             effects = response.effect_columns

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from flexlib.arrays.response import Response
-from flexlib.fitting.band import kronecker
 from flexlib.fitting.covariance import covariance_of
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.priors import inverse_with_prior
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import kronecker
 from flexlib.support.batching import abs2, hermitian, take
 
 _TINY = 1e-100
@@ -41,7 +41,7 @@ class Posterior:
         self.noise = measurement.noise
         self.level = self.noise + field.white
         self.power = field.spectrum.sum(axis=1)
-        subspace = model.band
+        subspace = model.subspace
         # A flat spectrum is diagonal in the subspace's basis. Only a learned one needs a matrix.
         self._flat_precisions = 1 / (self.power[:, None] * subspace.strengths + self.level[:, None])
         self._learned = np.flatnonzero(field.is_learned)
@@ -118,7 +118,7 @@ class Posterior:
     def _diffuse_part(self, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the diffuse field's Wiener estimate (S, N·targets, k), and its variance (S, N)."""
         model = self.model
-        subspace = model.band
+        subspace = model.subspace
         modes = subspace.modes
         power = self.power[:, None]
         flat_cross = model.isotropic_cross
@@ -143,7 +143,7 @@ class Posterior:
         Learning thins out even a flat spectrum, and then promises too much. So the move begins
         where the spectrum takes half of a flat one's degrees of freedom.
         """
-        size = len(self.model.band.strengths)
+        size = len(self.model.subspace.strengths)
         learned_dof = size - self.level[row] * inverse_trace
         flat_dof = size - self.level[row] * self._flat_precisions[row].sum()
         return np.clip(2 * learned_dof / max(flat_dof, _TINY) - 1, 0, 1) ** 2
@@ -159,7 +159,7 @@ class Posterior:
         (S, ports) of both parts together, given that of the diffuse one.
         """
         model = self.model
-        modes = model.band.modes
+        modes = model.subspace.modes
         white = self.field.white[:, None]
         noise = self.noise[:, None]
         port_weights = model.sum_by_port(model.weights[None, :, None])[0]
@@ -179,7 +179,7 @@ class Posterior:
     @cached_property
     def leverages(self) -> np.ndarray:
         """Return γ (S, n) of (6): the dof that the diffuse and white parts take from each value."""
-        basis = self.model.band.basis
+        basis = self.model.subspace.basis
         num_nodes = self.model.visited.num_nodes
         # The diagonal of C⁻¹ has a part inside the subspace, and one outside it.
         inside = self._flat_precisions_by_mode.sum(axis=2) @ abs2(basis).T
@@ -250,7 +250,7 @@ class Posterior:
 
     def _solve(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply `vectors` by C⁻¹."""
-        subspace = self.model.band
+        subspace = self.model.subspace
         components = subspace.project(vectors)
         solved = self._solve_components(components)
         if not subspace.num_outside:
@@ -262,7 +262,7 @@ class Posterior:
 
     def _information(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``2·Re(vectorsᴴ·C⁻¹·vectors)``, and the components of C⁻¹ times the `vectors`."""
-        subspace = self.model.band
+        subspace = self.model.subspace
         components = subspace.project(vectors)
         solved = self._solve_components(components)
         if not subspace.num_outside:
@@ -281,7 +281,7 @@ class Posterior:
     @property
     def _flat_precisions_by_mode(self) -> np.ndarray:
         """Return `_flat_precisions` as (S, the ports' components, modes)."""
-        subspace = self.model.band
+        subspace = self.model.subspace
         shape = (len(self.noise), len(subspace.atoms), len(subspace.modes))
         return self._flat_precisions.reshape(shape)
 
@@ -311,6 +311,6 @@ class Posterior:
         if paths.shape[2] < response.size:
             response = response.without_effects
         waves = (response(paths) * self.field.gains[:, None, :num_paths])[..., None]
-        log_derivatives = response.rates(paths) * deviations[:, None]
+        log_derivatives = response.log_derivatives(paths) * deviations[:, None]
         by_path = np.concatenate([waves, 1j * waves, log_derivatives * waves], axis=3)
         return by_path.reshape(*by_path.shape[:2], num_paths * by_path.shape[3])

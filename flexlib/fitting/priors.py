@@ -23,7 +23,7 @@ _VARIANCE_SHARES = 10 ** -np.arange(*SETTINGS.variance_decades)
 _RELATIVE_LOADING = 1e-12
 
 
-class Group(NamedTuple):
+class ParameterGroup(NamedTuple):
     """The parameters in `columns` of θ, which are all 0 or all N(0, α).
 
     α is log-uniform up to `largest`². `switch` is True if the parameters are known to be there, and
@@ -51,7 +51,7 @@ def choose_variances(
     information: np.ndarray,
     score: np.ndarray,
     variances: np.ndarray,
-    groups: Iterable[Group],
+    groups: Iterable[ParameterGroup],
     penalty: float,
 ) -> np.ndarray:
     """Choose each group's prior variance α in turn, for equation (12) of docs/data-aided.md.
@@ -106,11 +106,11 @@ def _log_bayes_factors(likelihood: Likelihood, candidates: np.ndarray) -> np.nda
     return terms.sum(axis=2) / 2
 
 
-def level_after_fit(
+def residual_scale_after_fit(
     information: np.ndarray,
     gradient: np.ndarray,
     variances: np.ndarray,
-    groups: Iterable[Group],
+    groups: Iterable[ParameterGroup],
     misfit: np.ndarray,
     floor: np.ndarray,
 ) -> np.ndarray:
@@ -133,7 +133,7 @@ def level_after_fit(
     return np.sqrt(np.maximum(1 - explained_share, floor))
 
 
-def with_widest_priors(variances: np.ndarray, groups: Iterable[Group]) -> np.ndarray:
+def with_widest_priors(variances: np.ndarray, groups: Iterable[ParameterGroup]) -> np.ndarray:
     """Return the `variances` (S, K) with each of the `groups` at its largest."""
     widest = variances.copy()
     for group in groups:

@@ -13,7 +13,7 @@ import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.paths import Signatures
-from flexlib.fitting.priors import Group, choose_variances, level_after_fit
+from flexlib.fitting.priors import ParameterGroup, choose_variances, residual_scale_after_fit
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 
@@ -220,7 +220,7 @@ def _promising_wavefronts(
     No effect moves a delay, so the strongest mode of what the `paths` (S, P, D) leave shows the
     effects. Each signature names its best wavefront there, if that clearly beats a plane wave.
     """
-    residual = model.fitter.solve(signatures, paths).residual / model.band.roots
+    residual = model.fitter.solve(signatures, paths).residual / model.subspace.roots
     strongest_mode = model.strongest_modes(residual[:, None]).conj()
     plane_wave = np.ones(len(model.ports))
     candidates = np.vstack([plane_wave, wavefronts[:, :: model.visited.num_nodes]])
@@ -261,12 +261,14 @@ def _choose_effect_variances(
     num_signatures, num_paths, num_parameters = paths.shape
     first_columns = np.arange(num_paths) * num_parameters
     groups = [
-        Group(first_columns + response.columns[effect], _largest_effect(model, effect), switch)
+        ParameterGroup(
+            first_columns + response.columns[effect], _largest_effect(model, effect), switch
+        )
         for effect, switch in model.effects.items()
         if switch is not False
     ]
     fit = fitter.solve(model.signatures(measurement, variances), paths)
-    half_information, half_gradient = fitter.normal_equations(fit, response.rates(paths))
+    half_information, half_gradient = fitter.normal_equations(fit, response.log_derivatives(paths))
     information = 2 * half_information
     gradient = 2 * half_gradient
     prior_variances = np.tile(model.prior_variances(variances), num_paths)
@@ -274,7 +276,9 @@ def _choose_effect_variances(
     # Paths that are yet to be found count as noise.
     residual_dof = max(len(response) - fitter.dof_per_path * num_paths, 1)
     level = np.maximum(fit.cost / residual_dof, 1)
-    level *= level_after_fit(information, gradient, prior_variances, groups, fit.cost, 1 / level)
+    level *= residual_scale_after_fit(
+        information, gradient, prior_variances, groups, fit.cost, 1 / level
+    )
 
     # The score is the gradient where the effects are 0, which is the centre of their priors.
     is_effect = np.arange(num_parameters) >= response.effect_columns.start

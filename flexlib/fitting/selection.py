@@ -27,10 +27,10 @@ def select_fields(model: FieldModel, measurement: Measurement, is_start: bool) -
     # A few paths that leave only noise need no competitor.
     best = take(_ranked(model, count, candidates), np.s_[:, 0])
     dof = model.fitter.dof_per_path * best.num_paths
-    leaves_more = best.remainder * len(model.weights) > dof * measurement.noise
-    has_many_paths = dof > SETTINGS.many_paths * model.band.num_beams
+    leaves_more = best.nonspecular_power * len(model.weights) > dof * measurement.noise
+    has_many_paths = dof > SETTINGS.many_paths * model.subspace.num_beams
     rows = np.flatnonzero(leaves_more | has_many_paths)
-    if rows.size and len(model.band.directions):
+    if rows.size and len(model.subspace.directions):
         if is_start and not model.visited.has_delays:
             diffuse = model.refine(model.empty(len(rows)), take(measurement, rows))
         else:
@@ -44,7 +44,7 @@ def diffuse_field(model: FieldModel, measurement: Measurement, learns_noise: boo
     noise = measurement.noise
     empty = model.empty(len(noise))
     values = measurement.values / np.sqrt(noise)[:, None]
-    spectrum = learn_spectrum(model.band, values, measurement.noise_dof, learns_noise)
+    spectrum = learn_spectrum(model.subspace, values, measurement.noise_dof, learns_noise)
     return replace(
         empty,
         spectrum=spectrum.powers * noise[:, None],

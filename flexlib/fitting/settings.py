@@ -28,8 +28,8 @@ class Settings:
     few_ports_penalty: float = 3.5
     # Against each effect of the radio or of the paths. An ideal radio then all but never has one.
     effect_penalty: float = 5
-    # The chance that paths leave a diffuse remainder. More would cloud the forecast of clean ones.
-    remainder_probability: float = 0.05
+    # The chance that paths leave a diffuse field. More would cloud the forecast of clean ones.
+    diffuse_probability: float = 0.05
     # The share of the power beyond which a white part is unlikely. Waves are what one expects.
     usual_white: float = 0.01
     # The largest offset in cycles a symbol, which is far beyond what a receiver leaves; and the
@@ -73,7 +73,7 @@ class Settings:
     # The degrees of freedom that each beam keeps, and an unknown noise level, so neither dies out.
     hidden_power: float = 0.05
     hidden_noise: float = 0.5
-    # A dimension of the band with less power than this, for 1 at a port, is not counted as a beam.
+    # A dimension of the subspace with less power than this, for 1 at a port, is no beam.
     weakest_beam: float = 0.02
     # With more observations than beams by this many, ports are dense: they show what is no wave.
     spare_dimensions: int = 3
@@ -93,7 +93,7 @@ class Settings:
     # Otherwise the first path is sought at this many peaks, if they are within this share of the
     # best, as the grid may rank them wrongly.
     first_peaks: int = 3
-    rival_peak: float = 0.9
+    competing_peak_share: float = 0.9
     # On few ports, a cost this far above twice the noise's has its paths exchanged, this often and
     # for as long as that leaves less than this share. A pair starts from so many first paths.
     poor_fit: float = 10
@@ -150,9 +150,9 @@ class Settings:
     # The branches that the tree keeps. More cost time and gain little.
     survivors: tuple[int, int] = (16, 8)
     # Above this error of linear detection, Gaussian symbols are a better model than a sampled tree.
-    blurred: tuple[float, float] = (0.65, 0.4)
+    gaussian_symbol_error: tuple[float, float] = (0.65, 0.4)
     # Up to this energy of a block over the noise, single precision errs by less than 0.01 nats.
-    faint: float = 1e5
+    single_precision_energy: float = 1e5
     # Of the pilots' peak power. It keeps noise-free data from dividing by zero.
     noise_floor: float = 1e-10
     # The blocks' noise powers may differ by this share without a gain control.
@@ -174,7 +174,7 @@ class Settings:
 
     # STARTS
 
-    # The pilots' fit only starts the detection, and its remainder stands for further paths.
+    # The pilots' fit only starts the detection, and a flat spectrum stands for further paths.
     start_paths: int = 4
     # The grid of offsets has this many steps to a cycle over the frame, and to the width of a
     # block's spectral line. It stops short of that line's aliasing, and at so many steps each way.
@@ -192,7 +192,7 @@ class Settings:
     # The chance that the users' oscillators are of one kind. It finds a weak user's offset.
     alike: float = 0.9
     # Another offset with this probability gets a start of its own.
-    rival_offset: float = 0.02
+    restart_offset_risk: float = 0.02
     # So does a frame whose first guess of the noise was this many times too high.
     overstated_noise: float = 3
     # Blocks are synchronised where the fit leaves this spectral flatness. The assumed noise then
@@ -208,16 +208,14 @@ class Settings:
 
     # WARNINGS
 
-    # No model is exact, so a power or a size may be off by this share before a test counts it.
-    tolerance: float = 0.1
     # Limits, not tests: the chance of a wrong offset, the best user's reliability, and the
     # error of extrapolation over both a user's power and the noise.
-    unsure_offset: float = 0.1
+    uncertain_offset_risk: float = 0.1
     lowest_reliability: float = 0.45
     lost_error: float = 0.25
     lost_noise: float = 10
     # A gain is unchecked if it could go unseen at this many times the forecast error.
-    unseen_gain: float = 10
+    undetectable_gain: float = 10
     # The squared wander of the phase within a block, in radians, at which users' phases part: 6°.
     largest_wander: float = 0.01
     # A path with this share of the strongest one's power is no artefact of mutual coupling.

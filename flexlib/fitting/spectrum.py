@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.fitting.band import Band
 from flexlib.fitting.covariance import KroneckerCovariance, covariance_of
-from flexlib.fitting.evidence import field_evidence, posterior_weights, spectrum_occam
+from flexlib.fitting.evidence import field_evidence, posterior_weights, spectrum_penalties
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import DiffuseSubspace
 from flexlib.support.batching import abs2, hermitian, join_trials
 
 
@@ -46,7 +46,7 @@ class _Step(NamedTuple):
 
 
 def learn_spectrum(
-    subspace: Band, values: np.ndarray, noise_dof: float, learns_noise: bool
+    subspace: DiffuseSubspace, values: np.ndarray, noise_dof: float, learns_noise: bool
 ) -> Spectrum:
     """Learn the spectrum of `values` (S, n) in units of their noise, starting from a flat one.
 
@@ -67,7 +67,9 @@ def learn_spectrum(
     return join_trials([_learn(subspace, values[k], noise_dof, least_level) for k in pieces])
 
 
-def _learn(subspace: Band, values: np.ndarray, noise_dof: float, least_level: float) -> Spectrum:
+def _learn(
+    subspace: DiffuseSubspace, values: np.ndarray, noise_dof: float, least_level: float
+) -> Spectrum:
     """Take the steps for one piece of the signatures, and average them."""
     count = len(values)
     components, outside = subspace.split(values)
@@ -105,7 +107,7 @@ def _learn(subspace: Band, values: np.ndarray, noise_dof: float, least_level: fl
 
 
 def _step(
-    subspace: Band,
+    subspace: DiffuseSubspace,
     powers: _Powers,
     components: np.ndarray,
     outside: np.ndarray,
@@ -134,13 +136,13 @@ def _step(
         # A power that shows in many snapshots is still one parameter.
         modes_per_direction, beams_per_delay = covariance.repeats()
         dofs = dofs / modes_per_direction[:, None]
-        log_volume += spectrum_occam(profile * expected_taps / beams_per_delay[:, None], age)[0]
+        log_volume += spectrum_penalties(profile * expected_taps / beams_per_delay[:, None], age)[0]
         taps = _beam_powers(mode_snapshots, hermitian(covariance.delay_atoms))
         profile = profile * (taps / expected_taps) ** exponent
         profile += SETTINGS.hidden_power / 2 / expected_taps
         profile /= profile.sum(axis=1, keepdims=True)
 
-    occam_of_powers, occam_of_location = spectrum_occam(dofs, age)
+    occam_of_powers, occam_of_location = spectrum_penalties(dofs, age)
     score = -misfit - log_volume - occam_of_powers
     if not exponent:
         return _Step(score, occam_of_location, powers)

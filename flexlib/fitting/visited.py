@@ -8,10 +8,10 @@ import numpy as np
 from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, scattering_directions
 from flexlib.arrays.geometry import Array, sorted_angles
 from flexlib.arrays.response import Response
-from flexlib.fitting.band import MAX_ENTRIES
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
-from flexlib.fitting.paths import most_paths
+from flexlib.fitting.paths import max_identifiable_paths
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import MAX_ENTRIES
 from flexlib.support.checks import check_count
 
 MAX_PATHS = 12
@@ -57,7 +57,7 @@ class VisitedPorts:
         self.num_nodes = len(self.nodes)
         self.num_targets = len(self.targets)
         num_parameters = min(array.dimensions, 2) + int(self.has_delays)
-        most = most_paths(len(ports) * self.num_nodes, num_parameters)
+        most = max_identifiable_paths(len(ports) * self.num_nodes, num_parameters)
         self.max_paths = min(check_count("max_paths", max_paths), most)
         self.are_many = len(ports) > SETTINGS.few_ports
         self.covers_all = len(ports) == len(array)

@@ -147,7 +147,7 @@ def test_leverages_are_the_smoothers_diagonal(rng):
     model = FieldModel(visited, ports, weights, {})
     seen = Measurement(gaussian(rng, 1, 12)[:, ports], np.array([0.05]), 100)
     field = diffuse_field(model, seen)
-    waves = model.response(model.band.directions)
+    waves = model.response(model.subspace.directions)
     prior = waves * field.spectrum @ waves.conj().T + np.diag(field.white / weights)
     smoother = prior @ np.linalg.inv(prior + np.diag(0.05 / weights))
     np.testing.assert_allclose(

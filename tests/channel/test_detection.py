@@ -30,10 +30,13 @@ def blocks_of(rng, points, num_users, snrs, offsets):
 
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 def test_single_precision_costs_a_faint_block_little(rng, monkeypatch, modulation):
-    points, snrs = alphabet(modulation), np.full(6, 0.99 * SETTINGS.faint / len(LAGS))
+    points, snrs = (
+        alphabet(modulation),
+        np.full(6, 0.99 * SETTINGS.single_precision_energy / len(LAGS)),
+    )
     blocks = blocks_of(rng, points, 2, snrs, [0, 1e-3] * 3)
     single = Detector([points] * 2, 2).sums(*blocks)
-    monkeypatch.setattr(detection, "SETTINGS", replace(SETTINGS, faint=0))
+    monkeypatch.setattr(detection, "SETTINGS", replace(SETTINGS, single_precision_energy=0))
     double = Detector([points] * 2, 2).sums(*blocks)
     assert 0 < np.abs(single.log_ratio - double.log_ratio).max() < 0.02
     np.testing.assert_allclose(single.gram, double.gram, atol=1e-5 * len(LAGS))

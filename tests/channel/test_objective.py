@@ -14,7 +14,7 @@ from flexlib.channel.data_aided.detection import Detector
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.posterior import Posterior
-from flexlib.fitting.priors import Group, choose_variances
+from flexlib.fitting.priors import ParameterGroup, choose_variances
 from flexlib.fitting.selection import diffuse_field, select_fields
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
@@ -28,7 +28,7 @@ def model_of(array, ports):
 
 
 def covariance_of(model, spectrum):
-    waves = np.exp(2j * np.pi * model.visited.coordinates @ model.band.directions.T)
+    waves = np.exp(2j * np.pi * model.visited.coordinates @ model.subspace.directions.T)
     return waves * spectrum @ waves.conj().T
 
 
@@ -63,7 +63,7 @@ def test_the_symbols_are_summed_out(rng, modulation, num_users, tolerance, offse
 def test_the_evidence_of_scattering_is_its_integral(rng, power):
     """On dense ports, which rule a white part out."""
     model = model_of(LinearArray.uniform(60, 0.05), range(60))
-    covariance = covariance_of(model, model.band.flat(np.ones(1))[0])
+    covariance = covariance_of(model, model.subspace.flat(np.ones(1))[0])
     root = np.linalg.cholesky(covariance + 1e-9 * np.eye(60))
     values = power**0.5 * root @ gaussian(rng, 60) + 0.9 * gaussian(rng, 60)
 
@@ -71,10 +71,12 @@ def test_the_evidence_of_scattering_is_its_integral(rng, power):
         total = ratio * covariance + np.eye(60)
         return -np.vdot(values, np.linalg.solve(total, values)).real - np.linalg.slogdet(total)[1]
 
-    chance, ratios = SETTINGS.remainder_probability, np.logspace(-3, 12, 600)
+    chance, ratios = SETTINGS.diffuse_probability, np.logspace(-3, 12, 600)
     with_some = logsumexp([log_likelihood(ratio) for ratio in ratios]) + np.log(chance / 600)
     expected = np.logaddexp(with_some, log_likelihood(0) + np.log(1 - chance)) + np.log(1 / 2)
-    found = field_evidence(model.band, values[None], np.array([power + 1]), np.zeros((1, 0)), 1e7)
+    found = field_evidence(
+        model.subspace, values[None], np.array([power + 1]), np.zeros((1, 0)), 1e7
+    )
     assert found.evidence[0] == pytest.approx(expected, abs=0.1)
 
 
@@ -88,7 +90,7 @@ def test_a_paths_evidence_is_its_integral_over_gain_and_direction(rng):
     matches = np.abs(np.exp(-2j * np.pi * np.outer(sines, x)) @ values) ** 2
     scores = variance * matches / (1 + 30 * variance) - np.log1p(30 * variance)
     integral = logsumexp(scores) - np.log(len(sines)) - np.vdot(values, values).real
-    of_structure = np.log((1 - SETTINGS.remainder_probability) / 2) - SETTINGS.path_penalty
+    of_structure = np.log((1 - SETTINGS.diffuse_probability) / 2) - SETTINGS.path_penalty
     assert best.evidence[0, 0] == pytest.approx(integral + of_structure, abs=0.3)
 
 
@@ -128,7 +130,7 @@ def test_a_group_is_on_where_its_evidence_passes_the_penalty(score):
         return integrate.quad(density, -reach, reach, points=[0, min(score / 100, reach)])[0]
 
     mean = np.mean([evidence(4 * 10**-k) for k in np.arange(*SETTINGS.variance_decades)])
-    group, start = Group(np.array([0]), 2, None), np.array([[0.0, 1]])
+    group, start = ParameterGroup(np.array([0]), 2, None), np.array([[0.0, 1]])
     for excess, is_on in [(-0.01, True), (0.01, False)]:
         found = choose_variances(
             information[None], scores[None], start, [group], np.log(mean) + excess

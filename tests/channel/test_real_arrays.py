@@ -139,7 +139,7 @@ def test_the_slope_by_a_gain_is_the_derivative_of_the_likelihood(rng):
     model, seen = model_and_values(rng, 8 * DENSE.steering([5, 12, 30]) @ gaussian(rng, 3))
     field = replace(diffuse_field(model, seen), white=np.array([0.5]))
     posterior = Posterior(model, field, seen)
-    waves = np.exp(2j * np.pi * model.visited.coordinates @ model.band.directions.T)
+    waves = np.exp(2j * np.pi * model.visited.coordinates @ model.subspace.directions.T)
     prior = waves * field.spectrum[0] @ waves.conj().T + 0.5 * np.eye(32)
 
     def log_likelihood(log_gains):

@@ -54,7 +54,7 @@ def test_the_responses_rates_are_its_derivatives(rng):
     for index, step in enumerate(1e-9 * np.eye(3)):
         slope = (response(paths + step) - response(paths - step)) / 2e-9
         np.testing.assert_allclose(
-            response.rates(paths)[..., index] * response(paths), slope, rtol=1e-4
+            response.log_derivatives(paths)[..., index] * response(paths), slope, rtol=1e-4
         )
 
 

@@ -222,7 +222,7 @@ def test_a_delays_rate_is_its_derivative(rng):
     paths = np.array([[0.4, 0.2, 0.03, 2e-3], [-0.7, -0.1, 0.01, -1e-3]])
     for index, step in enumerate(1e-7 * np.eye(4)):
         slope = (response(paths + step) - response(paths - step)) / 2e-7
-        wanted = response.rates(paths)[..., index] * response(paths)
+        wanted = response.log_derivatives(paths)[..., index] * response(paths)
         np.testing.assert_allclose(slope, wanted, atol=1e-5)
 
 
@@ -238,7 +238,9 @@ def test_the_kronecker_posterior_is_the_dense_one(rng, is_learned):
     field = diffuse_field(model, seen) if is_learned else model.refine(model.empty(1), seen)
     field.white[:] = 0
 
-    points = np.array([[u, delay] for u in model.band.directions[:, 0] for delay in grid.delays])
+    points = np.array(
+        [[u, delay] for u in model.subspace.directions[:, 0] for delay in grid.delays]
+    )
     powers, waves = np.kron(field.spectrum[0], field.profile[0]), model.response(points)
     inverse = np.linalg.inv(waves * powers @ waves.conj().T + np.diag(0.1 / model.weights))
     cross = model.response_at(visited.coordinates)(points) * powers @ waves.conj().T

@@ -6,16 +6,16 @@ from scipy import stats
 from scipy.special import logsumexp
 from signals import gaussian
 
-from flexlib.fitting.band import Band
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import DiffuseSubspace
 
 NUM_PORTS = 40
 
 
 def evidence_without_scattering(residual, power, noise_dof):
     no_directions = np.zeros((0, 1))
-    band = Band(np.arange(NUM_PORTS)[:, None] / 2, np.ones(NUM_PORTS), no_directions)
+    band = DiffuseSubspace(np.arange(NUM_PORTS)[:, None] / 2, np.ones(NUM_PORTS), no_directions)
     no_paths = np.zeros((1, 0))
     return field_evidence(band, residual[None], np.array([power]), no_paths, noise_dof)
 

@@ -44,7 +44,9 @@ def cost(paths, signatures):
 
 def normal_equations(fitter, signatures):
     fit = fitter.solve(signatures, PATHS[None])
-    half_information, half_score = fitter.normal_equations(fit, fitter.response.rates(PATHS[None]))
+    half_information, half_score = fitter.normal_equations(
+        fit, fitter.response.log_derivatives(PATHS[None])
+    )
     return half_information[0], half_score[0]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flexlib.fitting.priors import Group, level_after_fit
+from flexlib.fitting.priors import ParameterGroup, residual_scale_after_fit
 
 NUM_VALUES = 200
 NUM_PARAMETERS = 40
@@ -12,11 +12,11 @@ NUM_PARAMETERS = 40
 def level_of(design, values, floor=0.0):
     """Judge one group with a very wide prior, for `values` (S, n) in noise of unit variance."""
     count = len(values)
-    return level_after_fit(
+    return residual_scale_after_fit(
         np.tile(design.T @ design, (count, 1, 1)),
         values @ design,
         np.zeros((count, NUM_PARAMETERS)),
-        [Group(np.arange(NUM_PARAMETERS), 1e3, None)],
+        [ParameterGroup(np.arange(NUM_PARAMETERS), 1e3, None)],
         (values**2).sum(axis=1) / 2,
         np.full(count, floor),
     )

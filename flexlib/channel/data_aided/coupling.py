@@ -60,8 +60,8 @@ def leaked_power(problem: Problem, state: State) -> np.ndarray:
         return (terms / level).reshape(num_trials, -1).sum(axis=1) + np.finfo(float).tiny
 
     # On dense ports, scattering has few dimensions, and so resembles a leak more easily by chance.
-    leak_in_band, _ = model.band.split(leak)
-    chance_variance = np.maximum(leak_energy, abs2(leak_in_band) @ model.band.strengths)
+    leak_in_band, _ = model.subspace.split(leak)
+    chance_variance = np.maximum(leak_energy, abs2(leak_in_band) @ model.subspace.strengths)
     score = sum_over_users(np.vecdot(leak, residual))
     is_evident = is_significant(abs2(score) / sum_over_users(chance_variance), 1)
 

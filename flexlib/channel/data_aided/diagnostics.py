@@ -15,7 +15,7 @@ from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
-from flexlib.channel.field_checks import field_doubts
+from flexlib.channel.field_checks import field_warnings
 from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.checks.pilots import SLIPPED_PILOTS
 from flexlib.support.batching import abs2, flatten, hermitian
@@ -126,7 +126,7 @@ def diagnose(
     ====================================  ====================================================
     Cause                                 Suppresses
     ====================================  ====================================================
-    Lost block gains                      Both warnings of `field_doubts`
+    Lost block gains                      Both warnings of `field_warnings`
     Slipped pilots                        Another scale, and all misfits
     An unfollowed offset, clipping,       All misfits: pilots that disagree, unexplained data,
     another scale, or phase noise         and another alphabet
@@ -140,12 +140,12 @@ def diagnose(
     """
     errors = variances.mean(axis=2)
     flags: dict[str, Any] = {}
-    for message, applies in _field_warnings(problem, state, variances).items():
+    for message, applies in _warnings_of_any_user(problem, state, variances).items():
         flags[message] = applies & ~has_lost_gains
     flags |= problem.frame.warning_flags
     flags[_LOST_BLOCK_GAINS] = has_lost_gains
     flags[_NOT_CONVERGED] = ~state.progress.has_converged
-    flags[_UNCERTAIN_OFFSET] = (offset_risk > SETTINGS.unsure_offset).any(axis=1)
+    flags[_UNCERTAIN_OFFSET] = (offset_risk > SETTINGS.uncertain_offset_risk).any(axis=1)
     harmful_leak = _HARMFUL_LEAK_SHARE * errors.mean(axis=1)
     flags[_MUTUAL_COUPLING] = leaked_power(problem, state) > harmful_leak
     if problem.detector:
@@ -155,12 +155,14 @@ def diagnose(
     return flags
 
 
-def _field_warnings(problem: Problem, state: State, variances: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the warnings of `field_doubts`, each with the trials in which any user has it."""
+def _warnings_of_any_user(
+    problem: Problem, state: State, variances: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the warnings of `field_warnings`, each with the trials in which any user has it."""
     num_trials, num_users = variances.shape[:2]
     measurement = problem.measurement(state.statistics, state.radio)
     variances = variances.reshape(num_trials * num_users, -1)
-    by_user = field_doubts(problem.field, flatten(state.field), measurement, variances)
+    by_user = field_warnings(problem.field, flatten(state.field), measurement, variances)
     return {
         message: np.any(applies.reshape(num_trials, num_users), axis=1)
         for message, applies in by_user.items()

@@ -9,7 +9,7 @@ from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import forecast
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.unchecked import list_unchecked
-from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
+from flexlib.channel.result import ChannelEstimate, FittedModel, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 from flexlib.support.coded_warnings import list_warnings
@@ -46,7 +46,7 @@ def to_estimate(
     variances /= layout.band_shares.mean(axis=1, keepdims=True)
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
     offset_risk = np.where(model.is_on(state.radio, "offsets")[:, None], offset_risk, 0)
-    variances += np.minimum(offset_risk, SETTINGS.unsure_offset)[..., None] * abs2(channel)
+    variances += np.minimum(offset_risk, SETTINGS.uncertain_offset_risk)[..., None] * abs2(channel)
 
     # The channel takes the chains' mean gain, and its offset's turn from mid-frame to time 0.
     offsets = model.offsets(state.radio)
@@ -82,7 +82,7 @@ def to_estimate(
         warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,
         unchecked=list_unchecked(problem, state, channel, variances),
-        models=fitted_field.user_models(factors),
+        model=FittedModel(fitted_field.user_models(factors)),
     )
 
 

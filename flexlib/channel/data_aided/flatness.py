@@ -42,7 +42,7 @@ def strongest_mode(model: FieldModel, measurement: Measurement) -> tuple[Measure
     """
     values = model.strongest_modes(measurement.values[:, None])[:, 0]
     mode = replace(measurement, values=values)
-    if len(model.band.directions):
+    if len(model.subspace.directions):
         return mode, diffuse_field(model.narrowband, mode).evidence
     # An array that is too large for a spectrum is judged by a few paths.
     return mode, select_fields(model.narrowband, mode, is_start=True).evidence[:, 0]

@@ -166,7 +166,7 @@ def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     mean_square_time = np.mean((model.response.times - model.now) ** 2)
     # A field with the correlation ρ between two times differs by 2·(1 − ρ) of its power.
     decorrelation = -2 * np.expm1(-rate * mean_square_time / 2)
-    return state.field.remainder * decorrelation[:, None]
+    return state.field.nonspecular_power * decorrelation[:, None]
 
 
 def _nuisance(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:

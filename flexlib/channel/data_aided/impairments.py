@@ -13,7 +13,7 @@ import numpy as np
 
 from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.layout import Layout
-from flexlib.fitting.priors import Group
+from flexlib.fitting.priors import ParameterGroup
 from flexlib.fitting.settings import SETTINGS
 
 
@@ -94,11 +94,13 @@ class RadioModel:
 
         shape = (layout.num_users, len(layout.ports))
         parts = [np.zeros((*shape, 0), dtype=complex)]
-        self.groups: dict[str, Group] = {}
+        self.groups: dict[str, ParameterGroup] = {}
         for name, (columns, largest, switch) in effects.items():
             if switch is not False and columns.size:
                 first = sum(part.shape[2] for part in parts)
-                self.groups[name] = Group(first + np.arange(columns.shape[-1]), largest, switch)
+                self.groups[name] = ParameterGroup(
+                    first + np.arange(columns.shape[-1]), largest, switch
+                )
                 parts.append(np.broadcast_to(columns, (*shape, columns.shape[-1])))
         self.design = np.concatenate(parts, axis=2)
 

@@ -1,7 +1,6 @@
 """What the fitted fields say of any gains that multiply the observations.
 
-A field's *remainder* is what its paths leave: the diffuse and the white part. It disturbs a gain's
-estimate as noise does.
+A field's diffuse and white parts, its nonspecular power, disturb a gain's estimate as noise does.
 """
 
 from dataclasses import dataclass
@@ -24,13 +23,13 @@ class LogGainLikelihood:
     slope : ndarray, shape (B, U, n)
     curvature : ndarray, shape (B, U, n, K)
         F·X, for log gains ψ = X·θ.
-    remainder_scale : ndarray, shape (B,)
-        Both hold for a remainder that is this many times as strong as the fitted one.
+    nonspecular_scale : ndarray, shape (B,)
+        Both hold for a nonspecular power that is this many times the fitted one.
     """
 
     slope: np.ndarray
     curvature: np.ndarray
-    remainder_scale: np.ndarray
+    nonspecular_scale: np.ndarray
 
     @classmethod
     def around(
@@ -42,22 +41,22 @@ class LogGainLikelihood:
         slope = slope_at_fit + np.matvec(curvature, parameters[:, None])
         return cls(slope, curvature, np.ones(len(parameters)))
 
-    def with_scaled_remainder(self, scale: np.ndarray) -> "LogGainLikelihood":
-        """Rescale the likelihood for a remainder that is `scale` (B,) times as strong."""
+    def with_scaled_nonspecular(self, scale: np.ndarray) -> "LogGainLikelihood":
+        """Rescale the likelihood for a nonspecular power that is `scale` (B,) times as large."""
         factor = 1 / scale[:, None, None]
         return LogGainLikelihood(
-            self.slope * factor, self.curvature * factor[..., None], self.remainder_scale * scale
+            self.slope * factor, self.curvature * factor[..., None], self.nonspecular_scale * scale
         )
 
     def curvature_along(self, columns: np.ndarray, posterior: Posterior) -> np.ndarray:
         """Return F times other `columns` (U, n, k) than the design's, as (B, U, n, k)."""
-        return _curvature(columns, posterior) / self.remainder_scale[:, None, None, None]
+        return _curvature(columns, posterior) / self.nonspecular_scale[:, None, None, None]
 
     def extended(self, columns: np.ndarray, posterior: Posterior) -> "LogGainLikelihood":
         """Append further `columns` (U, n, k) to the design."""
         further = self.curvature_along(columns, posterior)
         curvature = np.concatenate([self.curvature, further], axis=3)
-        return LogGainLikelihood(self.slope, curvature, self.remainder_scale)
+        return LogGainLikelihood(self.slope, curvature, self.nonspecular_scale)
 
     def of_parameters(self, design: np.ndarray) -> Likelihood:
         """Return the likelihood of θ, for the `design` (U, n, K) of the curvature."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.data_aided.detection import Detector, Search
+from flexlib.channel.data_aided.detection import Detector, SymbolSearch
 from flexlib.channel.data_aided.findings import to_estimate
 from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import RadioModel
@@ -149,7 +149,9 @@ def _trials_per_pass(field: FieldModel, radio: RadioModel) -> int:
     """Return how many trials are fitted together, so that their largest array fits the cache."""
     visited = field.visited
     layout = radio.layout
-    per_hypothesis = max(len(visited.array), len(visited.grid.points), len(field.band.directions))
+    per_hypothesis = max(
+        len(visited.array), len(visited.grid.points), len(field.subspace.directions)
+    )
     of_fields = SETTINGS.num_hypotheses * layout.num_users * per_hypothesis
     of_radio = radio.design.size // 2
     of_samples = layout.data_dof // _SAMPLES_PER_VALUE
@@ -175,7 +177,8 @@ def _first_noise(
         with_fields(block, received_pilots=block.received_pilots / level[:, None, None])
         for block, level in zip(blocks, frame.noise_levels.T, strict=True)
     ]
-    return pilot_noise(levelled, visited)[:2]
+    noise = pilot_noise(levelled, visited)
+    return noise.variance, noise.dof
 
 
 def _on_unit_power(
@@ -199,7 +202,7 @@ def _on_unit_power(
 
 def _cost(work: Workload) -> float:
     """Return the CPU seconds of a trial that iterates long, as at a low SNR."""
-    search = Search(user_alphabets(work.modulation, work.num_users), work.num_users)
+    search = SymbolSearch(user_alphabets(work.modulation, work.num_users), work.num_users)
     levels = work.num_users if search.vectors is None else 1
     return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * search.depth * levels
 

@@ -26,8 +26,8 @@ from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import (
-    Group,
     Likelihood,
+    ParameterGroup,
     choose_variances,
     posterior_covariance,
     with_widest_priors,
@@ -48,7 +48,9 @@ def allow_for_port_gains(
     field = posterior.model
     tapers = _tapers(field.visited.coordinates, model.layout)
     design = np.concatenate([model.design, tapers], axis=2)
-    taper = Group(np.arange(model.design.shape[2], design.shape[2]), SETTINGS.max_chain_gain, None)
+    taper = ParameterGroup(
+        np.arange(model.design.shape[2], design.shape[2]), SETTINGS.max_chain_gain, None
+    )
     groups = [*model.groups.values(), taper]
     gain_likelihood = gain_likelihood.extended(tapers, posterior)
     plain = gain_likelihood.of_parameters(design)
@@ -154,7 +156,9 @@ def _port_variance(
     return np.maximum(largest_energy - trace, 0) / trace_of_square
 
 
-def _integrate_out(taper: Group, likelihood: Likelihood, others: list[Group]) -> Likelihood:
+def _integrate_out(
+    taper: ParameterGroup, likelihood: Likelihood, others: list[ParameterGroup]
+) -> Likelihood:
     """Integrate out the `taper`, whose columns come last, in the trials that show one.
 
     It has the first claim, since blocks of neighbouring ports follow a taper nearly as well.

@@ -13,8 +13,8 @@ from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import (
     Likelihood,
     choose_variances,
-    level_after_fit,
     posterior_covariance,
+    residual_scale_after_fit,
     scaled_information,
 )
 from flexlib.fitting.settings import SETTINGS
@@ -31,8 +31,8 @@ def update_radio(
     """
     model = problem.radio
     gain_likelihood = LogGainLikelihood.around(radio.parameters, model.design, posterior)
-    remainder_left = _remainder_after_fit(model, radio, gain_likelihood, posterior)
-    gain_likelihood = gain_likelihood.with_scaled_remainder(remainder_left)
+    nonspecular_left = _nonspecular_after_fit(model, radio, gain_likelihood, posterior)
+    gain_likelihood = gain_likelihood.with_scaled_nonspecular(nonspecular_left)
     within_blocks = _offset_likelihood(model, statistics)
     likelihood = gain_likelihood.of_parameters(model.design) + within_blocks
     updated = _step(model, radio, likelihood, penalty)
@@ -54,10 +54,10 @@ def update_radio(
     return replace(updated, log_occam=occam + _log_jacobian(model.factors(updated), posterior))
 
 
-def _remainder_after_fit(
+def _nonspecular_after_fit(
     model: RadioModel, radio: Radio, gain_likelihood: LogGainLikelihood, posterior: Posterior
 ) -> np.ndarray:
-    """Return the share (B,) of the remainder that would be left once the radio is fitted."""
+    """Return the share (B,) of the nonspecular power that is left once the radio is fitted."""
     likelihood = gain_likelihood.of_parameters(model.design)
     gradient = likelihood.score - np.matvec(likelihood.information, radio.parameters)
     misfit = posterior.misfit.reshape(len(gradient), -1).sum(axis=1)
@@ -66,7 +66,7 @@ def _remainder_after_fit(
     families = [list(model.groups.values())]
     families += [[group] for name, group in model.groups.items() if name in SHARED_GAINS]
     levels = [
-        level_after_fit(
+        residual_scale_after_fit(
             likelihood.information, gradient, radio.variances, groups, misfit, noise_share
         )
         for groups in families
@@ -114,9 +114,9 @@ def _occam_factor(model: RadioModel, radio: Radio, information: np.ndarray) -> n
 def _log_jacobian(factors: np.ndarray, posterior: Posterior) -> np.ndarray:
     """Return ``Σₙ γₙ·log|gainₙ|²`` (B,), the log Jacobian in (6) of dividing the gains out.
 
-    Only the remainder is a random field whose density the gains widen, and it takes γₙ degrees of
-    freedom from observation n. The gains are scaled as the measurement's noise is, so that their
-    inverse powers have a mean of 1.
+    Only the diffuse and white parts are random fields whose density the gains widen. They take γₙ
+    degrees of freedom from observation n. The gains are scaled as the measurement's noise is, so
+    that their inverse powers have a mean of 1.
     """
     powers = abs2(factors)
     log_powers = np.log(powers * (1 / powers).mean(axis=2, keepdims=True))

@@ -36,7 +36,7 @@ def list_unchecked(
         if rows.size:
             # Gains only matter if they could go unnoticed at far above the forecast error.
             undetectable = _largest_undetectable_gain(problem, take(state, rows), group_name)
-            is_hidden[rows] = undetectable > SETTINGS.unseen_gain * expected_nmse[rows]
+            is_hidden[rows] = undetectable > SETTINGS.undetectable_gain * expected_nmse[rows]
         is_unchecked[option] = is_hidden
 
     if "offsets" in problem.radio.groups and not _shows_rotation_within_blocks(problem):

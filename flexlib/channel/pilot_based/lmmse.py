@@ -9,7 +9,7 @@ from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
-from flexlib.fitting.levels import CERTAIN, Known, power_and_noise
+from flexlib.fitting.levels import KNOWN_NOISE_DOF, NoiseSamples, power_and_noise
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 from flexlib.support.checks import check_positive
@@ -123,20 +123,20 @@ def _stated_levels(power: float | None, noise_variance: Any, scale: np.ndarray) 
     return _StatedLevels(scaled_power, is_power_given=power is not None, noise=noise)
 
 
-def _known_noise(observations: Observations, stated_noise: np.ndarray | None) -> Known:
+def _known_noise(observations: Observations, stated_noise: np.ndarray | None) -> NoiseSamples:
     """Return what is known of the noise before any user's values are fitted."""
     if stated_noise is not None:
-        return Known(CERTAIN * stated_noise, CERTAIN)
+        return NoiseSamples(KNOWN_NOISE_DOF * stated_noise, KNOWN_NOISE_DOF)
     spare = observations.spare
     if observations.subcarriers.has_delays:
         # Values that were interpolated over frequency hold too little noise to show its level,
         # so they must not move the sounding's. Those on one frequency hold all of it.
-        return Known(CERTAIN * spare.energy / spare.dof, CERTAIN)
+        return NoiseSamples(KNOWN_NOISE_DOF * spare.energy / spare.dof, KNOWN_NOISE_DOF)
     return spare
 
 
 def _choose_levels(
-    model: GaussianChannel, energies: np.ndarray, known_noise: Known, stated: _StatedLevels
+    model: GaussianChannel, energies: np.ndarray, known_noise: NoiseSamples, stated: _StatedLevels
 ) -> _Levels:
     """Choose between the `stated` levels and those that the components' `energies` (B, n) show."""
     mean_strength = model.strengths.mean()
@@ -162,7 +162,7 @@ def _negative_log_likelihood(
     return (energies / variances + np.log(variances)).sum(axis=1)
 
 
-def _tested_noise(known_noise: Known, fitted_noise: np.ndarray) -> np.ndarray:
+def _tested_noise(known_noise: NoiseSamples, fitted_noise: np.ndarray) -> np.ndarray:
     """Return the noise (B,) for the warnings' tests.
 
     A fitted noise takes up some of any misfit, so it serves only where nothing else is known.

@@ -13,7 +13,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.fitting.gaussian import MAX_COVARIANCE_PORTS, GaussianChannel
-from flexlib.fitting.levels import RATIOS, Known, likelihoods
+from flexlib.fitting.levels import RATIOS, NoiseSamples, likelihoods
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2
 from flexlib.support.significance import DEVIATIONS, is_significant
@@ -75,7 +75,7 @@ def misfit_errors(
     covariance: np.ndarray | None,
     model: GaussianChannel,
     user: int,
-    noise: Known,
+    noise: NoiseSamples,
     estimate: np.ndarray,
     slack: float = 0,
 ) -> np.ndarray:
@@ -119,7 +119,10 @@ def misfit_errors(
 
 
 def _fit_white_part(
-    energies: np.ndarray, port_strengths: np.ndarray, mode_strengths: np.ndarray, noise: Known
+    energies: np.ndarray,
+    port_strengths: np.ndarray,
+    mode_strengths: np.ndarray,
+    noise: NoiseSamples,
 ) -> _RoughFit:
     """Search the white shares and the ratios of power to noise for the highest likelihood.
 
@@ -136,7 +139,7 @@ def _fit_white_part(
     # Both tables have the axes (shares, trials, ratios).
     noise_table = np.empty((len(_WHITE_SHARES), len(trials), len(RATIOS)))
     log_likelihoods = np.empty_like(noise_table)
-    known_noise = Known(noise_variance[trials] * noise.dof, noise.dof)
+    known_noise = NoiseSamples(noise_variance[trials] * noise.dof, noise.dof)
     for index, share in enumerate(_WHITE_SHARES):
         rough_strengths = np.kron(port_strengths / port_strengths.mean() + share, mode_strengths)
         noise_table[index], log_likelihoods[index] = likelihoods(

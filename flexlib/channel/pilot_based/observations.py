@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.block_checks import block_gain_doubts
+from flexlib.channel.block_checks import block_gain_warnings
 from flexlib.channel.least_squares import PortSums, spare_pilots
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.gaussian import GaussianChannel
-from flexlib.fitting.levels import Known
+from flexlib.fitting.levels import NoiseSamples
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
 from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.batching import hermitian
@@ -46,7 +46,7 @@ class Observations:
         For each chain in each block, the index of its port among the `ports`.
     sounding : Sounding or None
         The pilots' interpolation over frequency, if the frame is wideband.
-    spare : Known
+    spare : NoiseSamples
         What shows the noise. It has no degrees of freedom if no pilot is spare.
     gap_errors : ndarray, shape (U,)
         The squared error that gaps between the pilots add to an estimate from a delay profile.
@@ -76,7 +76,7 @@ class Observations:
             sounding = self.sounding
             sums = self._sum_by_port(sounding)
             self.modes = sounding.modes
-            self.spare = Known(np.array([sounding.noise * sounding.dof]), sounding.dof)
+            self.spare = NoiseSamples(np.array([sounding.noise * sounding.dof]), sounding.dof)
             self.gap_errors = sounding.gap_errors
             self.warning_flags = sounding.warning_flags
         self.subcarriers = self.modes.subcarriers
@@ -150,13 +150,13 @@ class Observations:
             chains = self._strongest_mode_chain_values(self.sounding, fitted)
         weights = 1 / np.einsum("nuu->nu", chains.covariance).real
         block_sizes = np.array([len(block.ports) for block in self.blocks])
-        return block_gain_doubts(
+        return block_gain_warnings(
             chains.values,
             weights,
             chains.fitted[:, self.chain_ports],
             block_sizes,
             self.chain_ports,
-            Known(noise * dof, dof),
+            NoiseSamples(noise * dof, dof),
         )
 
     def _narrowband_chain_values(self, fitted: np.ndarray) -> _ChainValues:

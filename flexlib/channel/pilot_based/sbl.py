@@ -7,17 +7,17 @@ import numpy as np
 
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.geometry import Array
-from flexlib.channel.field_checks import field_doubts
+from flexlib.channel.field_checks import field_warnings
 from flexlib.channel.pilot_based.misfit import variances_if_rough
 from flexlib.channel.pilot_based.observations import Observations
-from flexlib.channel.result import ChannelEstimate
-from flexlib.fitting.band import MAX_ENTRIES
+from flexlib.channel.result import ChannelEstimate, FittedModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.fitted_field import FittedField
-from flexlib.fitting.levels import Known, power_and_noise
+from flexlib.fitting.levels import NoiseSamples, power_and_noise
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.selection import diffuse_field
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.subspace import MAX_ENTRIES
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2, slices
@@ -85,7 +85,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
         mean_precision = precision.mean()
         model = FieldModel(visited, observations.ports, precision / mean_precision, {})
         for trials in slices(num_trials, trials_per_pass):
-            user_spare = Known(spare.energy[trials] / mean_precision, spare.dof)
+            user_spare = NoiseSamples(spare.energy[trials] / mean_precision, spare.dof)
             fit = _fit_spectrum(model, observations.values[trials, :, user], user_spare)
             channel[trials, :, user] = fit.channel
             variances[trials, :, user] = fit.variances
@@ -101,7 +101,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     variances = variances_if_rough(observations, array, channel, variances)
     variances += observations.gap_errors
     fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
-    return ChannelEstimate.without_paths(seconds={}, models=models, **fields)
+    return ChannelEstimate.without_paths(seconds={}, model=FittedModel(models), **fields)
 
 
 def _checked_num_directions(visited: VisitedPorts) -> int:
@@ -117,7 +117,7 @@ def _checked_num_directions(visited: VisitedPorts) -> int:
     return num_directions
 
 
-def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: Known) -> _SpectrumFit:
+def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: NoiseSamples) -> _SpectrumFit:
     """Learn λ and ω from a user's `values` z (S, n), and interpolate under that spectrum."""
     measurement = _with_first_noise(model, values, spare)
     field = diffuse_field(model, measurement, learns_noise=not spare.dof)
@@ -134,22 +134,22 @@ def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: Known) -> _Spect
         field = smooth_field
         measurement = white_as_noise
     variances = posterior_variances + field.white[:, None]
-    warning_flags = field_doubts(model, field, measurement, variances)
+    warning_flags = field_warnings(model, field, measurement, variances)
     return _SpectrumFit(
         fitted_field, channel, variances, strong_part, measurement.noise, warning_flags
     )
 
 
-def _with_first_noise(model: FieldModel, values: np.ndarray, spare: Known) -> Measurement:
+def _with_first_noise(model: FieldModel, values: np.ndarray, spare: NoiseSamples) -> Measurement:
     """Pair the `values` (S, n) with the noise of the `spare` pilots.
 
     Without any, the noise is what isotropic scattering leaves of the values.
     """
     if spare.dof:
         return Measurement(values, spare.energy / spare.dof + SETTINGS.noise_floor, spare.dof)
-    band = model.band
+    band = model.subspace
     components, energy_outside = band.split(values)
-    outside = Known(energy_outside, band.num_outside)
+    outside = NoiseSamples(energy_outside, band.num_outside)
     _, noise = power_and_noise(abs2(components), band.strengths, outside)
     return Measurement(values, noise + SETTINGS.noise_floor, len(model.ports))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.field_checks import NOT_A_FIELD, is_scrambled
+from flexlib.channel.field_checks import SCRAMBLED_PHASES, is_scrambled
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.pilot_noise import NoiseEstimate, pilot_noise
 from flexlib.channel.result import ChannelEstimate
@@ -295,7 +295,7 @@ def _fit_warnings(
     has_unvisited_ports = not fit.model.visited.covers_all
     return {
         _NO_SPARE_PILOT: noise.may_include_paths & has_large_residual.reshape(by_trial).all(axis=1),
-        NOT_A_FIELD: _has_scrambled_phases(fit, power).reshape(by_trial).any(axis=1),
+        SCRAMBLED_PHASES: _has_scrambled_phases(fit, power).reshape(by_trial).any(axis=1),
         _TOO_MANY_PATHS: has_unvisited_ports & has_large_error.reshape(by_trial).any(axis=1),
     }
 

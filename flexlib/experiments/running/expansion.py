@@ -172,9 +172,9 @@ class Expansion:
             warn(
                 coded(
                     "few-draws",
-                    f"{num_trials:,} trials come from only {draws:,} distinct draws of the channel, so "
-                    "the intervals are too narrow for the source of those. Use more channels or fewer "
-                    "trials.",
+                    f"{num_trials:,} trials come from only {draws:,} distinct draws of the "
+                    "channel, so the intervals are too narrow for the source of those. Use more "
+                    "channels or fewer trials.",
                 )
             )
         return scenario

@@ -31,8 +31,8 @@ def plan_to_check(path: Path) -> tuple[Plan, Store]:
     warn(
         coded(
             "missing-config",
-            f"{config} is gone, so the cells are compared with the last run's plan, and none can show "
-            "as stale. Name the config to check against it.",
+            f"{config} is gone, so the cells are compared with the last run's plan, and none can "
+            "show as stale. Name the config to check against it.",
         )
     )
     return last, store

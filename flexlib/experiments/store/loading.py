@@ -156,8 +156,8 @@ def _warn_if_outdated(store: Store, plan: Plan, num_missing: int) -> None:
         warn(
             coded(
                 "outdated-store",
-                f"{store.root}: {'; '.join(reasons)}. These are the records as stored. Run the study "
-                "again to bring it up to date.",
+                f"{store.root}: {'; '.join(reasons)}. These are the records as stored. Run the "
+                "study again to bring it up to date.",
             ),
             StoreWarning,
         )

@@ -80,14 +80,14 @@ class Detector:
             powers = [(0, 0)] * num_users
         self.symmetries, self.line_exponents = zip(*powers, strict=True)
         self.symmetry = math.gcd(*self.symmetries)
-        self._searches: dict[tuple[int, ...], Search] = {}
+        self._searches: dict[tuple[int, ...], SymbolSearch] = {}
 
-    def search(self, senders: np.ndarray) -> "Search":
+    def search(self, senders: np.ndarray) -> "SymbolSearch":
         """Return the search over the symbols of the `senders` (S,), which is set up only once."""
         key = tuple(senders.tolist())
         if key not in self._searches:
             points = None if self.points is None else [self.points[user] for user in key]
-            self._searches[key] = Search(points, len(key))
+            self._searches[key] = SymbolSearch(points, len(key))
         return self._searches[key]
 
     def sums(
@@ -144,7 +144,7 @@ class Detector:
         return shares
 
 
-class Search:
+class SymbolSearch:
     """The method of detection for users who send data together.
 
     Attributes
@@ -191,7 +191,7 @@ class Search:
             return np.full(len(noise), self.vectors is None)
         error_covariance = np.linalg.inv(symbol_precision(channel, noise[:, None, None]))
         total_error = np.einsum("buu->b", error_covariance).real
-        small_limit, large_limit = SETTINGS.blurred
+        small_limit, large_limit = SETTINGS.gaussian_symbol_error
         limits = np.where(self.tree.sizes > SETTINGS.small_alphabet, large_limit, small_limit)
         return total_error > limits.sum()
 
@@ -204,7 +204,9 @@ def offset_rotations(offsets: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return quick_phasor(offsets[..., None] * lags[:, None])
 
 
-def _group_by_treatment(blocks: _DataBlocks, search: Search) -> list[tuple[_Treatment, np.ndarray]]:
+def _group_by_treatment(
+    blocks: _DataBlocks, search: SymbolSearch
+) -> list[tuple[_Treatment, np.ndarray]]:
     """Return each treatment that occurs, with the indices of its blocks.
 
     A block is detected only with its like, so that no other block changes how it is rounded.
@@ -212,7 +214,9 @@ def _group_by_treatment(blocks: _DataBlocks, search: Search) -> list[tuple[_Trea
     num_snapshots = blocks.data.shape[2]
     energy_over_noise = num_snapshots * abs2(blocks.channel).sum(axis=(1, 2)) / blocks.noise
     as_gaussian = search.takes_as_gaussian(blocks.channel[..., blocks.senders], blocks.noise)
-    in_single_precision = (energy_over_noise < SETTINGS.faint) & (search.vectors is not None)
+    in_single_precision = (energy_over_noise < SETTINGS.single_precision_energy) & (
+        search.vectors is not None
+    )
     has_offsets = blocks.offsets.any(axis=1)
 
     flags = np.stack([as_gaussian, in_single_precision, has_offsets])
@@ -221,7 +225,9 @@ def _group_by_treatment(blocks: _DataBlocks, search: Search) -> list[tuple[_Trea
     return [(_Treatment(*flags[:, group[0]].tolist()), group) for group in groups]
 
 
-def _piece_shape(blocks: _DataBlocks, search: Search, treatment: _Treatment) -> tuple[int, int]:
+def _piece_shape(
+    blocks: _DataBlocks, search: SymbolSearch, treatment: _Treatment
+) -> tuple[int, int]:
     """Return how many blocks, and how many snapshots of each, fit the cache together."""
     _, num_chains, num_snapshots = blocks.data.shape
     num_hypotheses = len(blocks.senders) if treatment.as_gaussian else search.depth
@@ -233,7 +239,11 @@ def _piece_shape(blocks: _DataBlocks, search: Search, treatment: _Treatment) -> 
 
 
 def _sum_in_pieces(
-    blocks: _DataBlocks, batch: np.ndarray, piece_length: int, search: Search, treatment: _Treatment
+    blocks: _DataBlocks,
+    batch: np.ndarray,
+    piece_length: int,
+    search: SymbolSearch,
+    treatment: _Treatment,
 ) -> SymbolSums:
     """Return the sums of the blocks in `batch`, detecting `piece_length` snapshots at a time."""
     # Gaussian symbols look the same when rotated, but known symbols beside them do not.

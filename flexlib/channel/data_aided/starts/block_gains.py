@@ -124,7 +124,7 @@ def _hopeful_start(
         return None
     start = select(pilots, trials[rows], take(statistics, rows), take(radio, rows))
     lead = start.objective - threshold[trials[rows]]
-    if not pilots.field.band.is_oversampled:  # Otherwise the data may yet bring order.
+    if not pilots.field.subspace.is_oversampled:  # Otherwise the data may yet bring order.
         lead[is_flat(pilots, start)] -= _chance_lead(pilots)
     is_hopeful = (lead > 0) & pilots.radio.is_on(start.state.radio, *BLOCK_GAINS)
     return take(start.state, is_hopeful) if is_hopeful.any() else None

@@ -48,7 +48,7 @@ def coherent_fit(
             fit = keep_better(fit, mended.trials, maximise(problem, mended, max_iterations))
     fit = with_equal_chains(problem, fit, trials, max_iterations)
     offsets = problem.radio.offsets(fit.state.radio) - ideal.known_offsets
-    return CoherentFit(fit, search.doubt(posterior, offsets), first.objective)
+    return CoherentFit(fit, search.risk(posterior, offsets), first.objective)
 
 
 def pilot_statistics(
@@ -133,14 +133,14 @@ def _with_other_offsets(
 
     # The fit separates the users better than the pilots did, so an uncertain search is repeated.
     is_uncertain = state.statistics.reliability.mean(axis=2).min(axis=1) < SETTINGS.reliable
-    is_uncertain |= search.doubt(posterior, search.best(posterior)).any(axis=1)
+    is_uncertain |= search.risk(posterior, search.best(posterior)).any(axis=1)
     rows = np.flatnonzero(is_uncertain | is_noise_overstated)
     if rows.size:
         part = take(state, rows)
         posterior[rows] = search.posterior(rows, part.radio, noise[rows], part.statistics)
 
     offsets = problem.radio.offsets(state.radio) - ideal.known_offsets
-    candidates, has_candidate = search.rivals(posterior, offsets)
+    candidates, has_candidate = search.restart_offsets(posterior, offsets)
     rows = np.flatnonzero(is_noise_overstated | has_candidate)
     if not rows.size:
         return fit
@@ -148,7 +148,7 @@ def _with_other_offsets(
     start = pilot_start(pilots, rows, radio, noise[rows])
     competitor = maximise(problem, start.state, max_iterations)
     lead = competitor.objective - fit.objective[rows]
-    posterior[rows] = search.judged(posterior[rows], offsets[rows], candidates[rows], lead)
+    posterior[rows] = search.updated_by_fits(posterior[rows], offsets[rows], candidates[rows], lead)
     # Evenly timed blocks have aliases, which only the prior tells apart.
     return keep_better(fit, rows, competitor, search.log_odds(candidates[rows], offsets[rows]))
 
@@ -162,7 +162,7 @@ def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | N
     statistics = state.statistics
     symmetry = problem.detector.symmetry if problem.detector else 0
     can_slip = symmetry > 1 and not layout.subcarriers.has_delays  # OFDM has too many pilots.
-    can_show = problem.field.band.is_oversampled and layout.num_blocks > 1
+    can_show = problem.field.subspace.is_oversampled and layout.num_blocks > 1
     if not can_slip or not can_show or layout.num_blocks > SETTINGS.max_slip_blocks:
         return None
     offsets = problem.radio.offsets(state.radio)

@@ -130,12 +130,14 @@ class OffsetSearch:
         """Return each user's most probable offset (B, U)."""
         return self.grid[posterior.argmax(axis=2)]
 
-    def doubt(self, posterior: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def risk(self, posterior: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return the chance (B, U) that the true offsets are far from these, or 0 if negligible."""
         risk = np.vecdot(posterior, self._is_far(offsets))
         return np.where(risk <= FALSE_ALARM_RATE, 0, risk)
 
-    def rivals(self, posterior: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def restart_offsets(
+        self, posterior: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return offsets (B, U) for another start, and flag the trials (B,) that are worth one.
 
         They are the most probable offsets. If the fit's `offsets` are those already, the user with
@@ -145,9 +147,9 @@ class OffsetSearch:
         cycles_apart = np.abs(candidates - offsets) * self.layout.span
         is_untried = (cycles_apart > _FAR_CYCLES).any(axis=1)
 
-        risk = self.doubt(posterior, offsets)
+        risk = self.risk(posterior, offsets)
         is_riskiest = risk == risk.max(axis=1, keepdims=True)
-        takes_runner_up = is_riskiest & (risk > SETTINGS.rival_offset) & ~is_untried[:, None]
+        takes_runner_up = is_riskiest & (risk > SETTINGS.restart_offset_risk) & ~is_untried[:, None]
         runners_up = self.best(np.where(self._is_far(offsets), posterior, 0))
         candidates = np.where(takes_runner_up, runners_up, candidates)
         return candidates, is_untried | takes_runner_up.any(axis=1)
@@ -158,7 +160,7 @@ class OffsetSearch:
         of_others = np.interp(others, self.grid, self.log_density).sum(axis=1)
         return of_offsets - of_others
 
-    def judged(
+    def updated_by_fits(
         self, posterior: np.ndarray, first: np.ndarray, second: np.ndarray, lead: np.ndarray
     ) -> np.ndarray:
         """Update the `posterior` with the fits from a `first` and a `second` set of offsets (B, U).
@@ -231,7 +233,7 @@ class OffsetSearch:
         if self.layout.num_users == 1:
             return posterior
         offsets = self.best(posterior)
-        is_certain = self.doubt(posterior, offsets) < SETTINGS.unsure_offset
+        is_certain = self.risk(posterior, offsets) < SETTINGS.uncertain_offset_risk
         largest_certain = np.where(is_certain, np.abs(offsets), 0).max(axis=1)
         rows = np.flatnonzero(largest_certain > 0)
         if not rows.size:

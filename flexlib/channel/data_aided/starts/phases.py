@@ -31,7 +31,7 @@ def chain_phases(model: FieldModel, layout: Layout, values: np.ndarray) -> np.nd
         np.ones((num_trials, layout.num_chains)),
         _gains_of_strongest_paths(model, layout, values),
     ]
-    if model.band.is_oversampled:
+    if model.subspace.is_oversampled:
         candidates.append(_gains_of_smoothest_field(model, layout, values))
     gains = np.array(candidates)
     # A phase that all chains share belongs to the channel.
@@ -75,7 +75,7 @@ def _isotropic_form(model: FieldModel, values: np.ndarray, groups: np.ndarray) -
     c multiplies the `values` (S, n) of each of K `groups` (n,), which gives r. The misfit is the
     term ``rᴴC⁻¹r`` of equation (5) of docs/data-aided.md, for a diffuse field of the values' power.
     """
-    band = model.band
+    band = model.subspace
     membership = np.eye(groups.max() + 1)[groups]
     by_group = (values * band.roots)[..., None] * membership
     # C⁻¹ is the identity, less the Wiener gain snr/(1 + snr) in each dimension of the band.
@@ -182,7 +182,9 @@ def cycle_slips(
     """
     form = _isotropic_form(model, values, layout.blocks)
     num_observations = len(layout.ports)
-    cost = _SlipCost(form, pilot_scores, num_observations, num_observations - model.band.num_beams)
+    cost = _SlipCost(
+        form, pilot_scores, num_observations, num_observations - model.subspace.num_beams
+    )
 
     # An eigenvector has any common phase. The power that removes the slips shows it.
     smoothest = np.linalg.eigh(form).eigenvectors[..., 0]

@@ -51,12 +51,12 @@ def quick_evidence(
         num_groups = beams.shape[1]
         evidence = np.maximum(evidence, of_cophased - SETTINGS.start_penalty * num_groups)
 
-    if model.band.is_oversampled:
+    if model.subspace.is_oversampled:
         power = np.maximum(energy / num_observations, 1)
         no_path_information = np.zeros((len(values), 0))
         # With so many degrees of freedom, the noise level is as good as known.
         noise_dof = num_observations**2
-        isotropic = field_evidence(model.band, values, power, no_path_information, noise_dof)
+        isotropic = field_evidence(model.subspace, values, power, no_path_information, noise_dof)
         evidence = np.maximum(evidence, isotropic.evidence)
     return evidence
 

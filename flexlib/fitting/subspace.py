@@ -16,7 +16,7 @@ _ROUNDING = 1e-13
 _CACHED_VALUES = 2**16
 
 
-class Band:
+class DiffuseSubspace:
     """The Karhunen-Loève basis of isotropic scattering from `directions` (G, d).
 
     Dense ports oversample the field, so its r dimensions may be far fewer than the n observations.
@@ -64,7 +64,7 @@ class Band:
         num_spare = num_ports - self.num_beams
         self.is_oversampled = num_spare > SETTINGS.spare_dimensions and len(directions) > 0
 
-    def over(self, modes: DelayModes) -> "Band":
+    def over(self, modes: DelayModes) -> "DiffuseSubspace":
         """Return the subspace of ports that are each observed at the nodes of these `modes`."""
         if len(modes) == 1:
             return self
@@ -147,15 +147,19 @@ def kronecker(first: np.ndarray, second: np.ndarray, vectors: np.ndarray) -> np.
     return grid.reshape(count, first_out * second_out, width)
 
 
-def band_of(coordinates: np.ndarray, weights: np.ndarray, directions: np.ndarray) -> Band:
+def subspace_of(
+    coordinates: np.ndarray, weights: np.ndarray, directions: np.ndarray
+) -> DiffuseSubspace:
     """Return the subspace of these ports. It is cached, as a loop over trials asks for the same."""
     keys = (values.tobytes() for values in (coordinates, weights.round(10), directions))
     return _cached(*keys, coordinates.shape[1])
 
 
 @lru_cache(maxsize=4)
-def _cached(coordinates: bytes, weights: bytes, directions: bytes, dimensions: int) -> Band:
-    return Band(
+def _cached(
+    coordinates: bytes, weights: bytes, directions: bytes, dimensions: int
+) -> DiffuseSubspace:
+    return DiffuseSubspace(
         np.frombuffer(coordinates).reshape(-1, dimensions),
         np.frombuffer(weights),
         np.frombuffer(directions).reshape(-1, dimensions),
