@@ -70,10 +70,11 @@ def test_a_code_silences_its_kind(block_with_a_dead_chain):
         flexlib.estimate_channel(block_with_a_dead_chain, FULL, "sweep-nomp")
 
 
-@pytest.mark.parametrize("method", ["data-aided", "sbl", "lmmse", "sweep-nomp", "soc-music"])
+@pytest.mark.parametrize("method", ["data-aided", "sbl", "lmmse", "sweep-nomp", "foc-music"])
 def test_every_line_of_an_estimates_warnings_has_a_known_code(method):
     radio = {"block_phase_deg": 360, "coupling": 0.3, "adc_bits": 2, "phase_noise_deg": 3}
-    scenario = flexlib.Scenario(channel="jakes", ports="even", num_blocks=4, **radio)
+    frame = {"aperture": 3, "ports": "even", "num_blocks": 5, "modulation": "gaussian"}
+    scenario = flexlib.Scenario(channel="jakes", **frame, **radio)
     link = flexlib.simulate(scenario, snr_db=25, num_trials=3)
     with warnings.catch_warnings(record=True, action="always") as caught:
         estimate = flexlib.estimate_channel(link.blocks, link.array, method)
