@@ -91,7 +91,7 @@ class Pipeline(Limits):
         options: dict[str, Any],
         check: bool = True,
     ) -> DoaEstimate:
-        """Estimate each trial's directions. Without `check` they are the same, with no warnings."""
+        """Estimate each trial's directions. `check=False` only skips the warnings."""
         antenna_numbers = np.arange(len(array)) if check else None
         return _PipelineRun(self, source, array, num_sources, options, antenna_numbers).run()
 

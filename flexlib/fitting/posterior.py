@@ -71,8 +71,11 @@ class Posterior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the channel's mean and variance (S, N·targets).
 
-        `nuisance` (S, n, k) are further columns of J, which are no part of the channel. Each
-        multiplies the wanted channel by 1 + δ·turn, for `turns` (S, k).
+        The targets are the frequencies at which the channel is wanted. Away from the visited ports,
+        the mean shrinks as the paths' phases become uncertain.
+
+        `nuisance` (S, n, k) are further columns of J, for errors of the measurement. An error in a
+        frequency offset also multiplies the wanted channel by 1 + δ·turn, for `turns` (S, k).
         """
         model = self.model
         response = model.response_at(model.visited.coordinates)
@@ -89,14 +92,16 @@ class Posterior:
         if turns is not None:
             sensitivity[..., num_path_columns:] += mean[..., None] * turns[:, None]
         covariance = inverse_with_prior(information[:, 1:, 1:])
-        path_variances = np.vecdot(sensitivity, sensitivity @ covariance).real
+        parameter_variances = np.vecdot(sensitivity, sensitivity @ covariance).real
 
-        # Far from the visited ports a path's phase is Gaussian, so its mean fades.
+        # Far from the visited ports a path's phase is Gaussian, so its mean shrinks.
         power = abs2(mean).mean(axis=1, keepdims=True) + _TINY
-        lost_share = -np.expm1(-path_variances / power)
+        lost_share = -np.expm1(-parameter_variances / power)
         is_visited = np.bincount(model.ports, minlength=len(model.visited.array)) > 0
-        fading = np.where(is_visited.repeat(model.visited.num_targets), 1, np.sqrt(1 - lost_share))
-        return mean * fading, variances + lost_share * power
+        shrinkage = np.where(
+            is_visited.repeat(model.visited.num_targets), 1, np.sqrt(1 - lost_share)
+        )
+        return mean * shrinkage, variances + lost_share * power
 
     def _interpolate(
         self, vectors: np.ndarray, solved: np.ndarray

@@ -41,7 +41,7 @@ class _Step(NamedTuple):
     """
 
     score: np.ndarray
-    location: np.ndarray
+    location_penalty: np.ndarray
     next: _Powers
 
 
@@ -55,7 +55,7 @@ def learn_spectrum(
 
         λⱼ ← λⱼ · (|aⱼᴴC⁻¹z|² / aⱼᴴC⁻¹aⱼ)^exponent + δ / aⱼᴴC⁻¹aⱼ,
 
-    and the same for the white power ω. The second term keeps the power that could hide in a
+    and its first term moves the white power ω too. The second keeps the power that could hide in a
     direction unseen. More steps suit a sparse channel and overfit a rich one, so the steps'
     spectra are averaged by their evidence. If it `learns_noise`, ω may fall towards −1.
 
@@ -81,7 +81,7 @@ def _learn(
     exponents = (*SETTINGS.spectrum_steps, 0)
     history = _Powers(*(np.zeros((count, len(exponents), *x.shape[1:])) for x in powers))
     scores = np.full((count, len(exponents)), -np.inf)
-    locations = np.zeros(scores.shape)
+    location_penalties = np.zeros(scores.shape)
     rows = np.arange(count)
     for index, exponent in enumerate(exponents):
         for record, current in zip(history, powers, strict=True):
@@ -89,7 +89,7 @@ def _learn(
         age = sum(exponents[:index])
         step = _step(subspace, powers, components[rows], outside[rows], age, exponent, least_level)
         scores[rows, index] = step.score
-        locations[rows, index] = step.location
+        location_penalties[rows, index] = step.location_penalty
         goes_on = step.score > scores[rows].max(axis=1) - SETTINGS.spectrum_patience
         if not goes_on.any():
             break
@@ -97,7 +97,9 @@ def _learn(
         powers = _Powers(*(x[goes_on] for x in step.next))
 
     weights, total = posterior_weights(scores)
-    gain_over_flat = total - scores[:, 0] - np.vecdot(weights, locations - locations[:, :1])
+    gain_over_flat = (
+        total - scores[:, 0] - np.vecdot(weights, location_penalties - location_penalties[:, :1])
+    )
     return Spectrum(
         evidence=flat.evidence + gain_over_flat,
         powers=np.vecmat(weights, history.spectrum) / SETTINGS.spectrum_bias,
@@ -115,7 +117,7 @@ def _step(
     exponent: float,
     least_level: float,
 ) -> _Step:
-    """Score `powers` that have had `age` steps, and take one more with this `exponent`.
+    """Score `powers`, and take one more step with this `exponent`. `age` sums the earlier ones.
 
     The values z have these `components` (S, r) in the subspace, and the energy `outside` (S,) it.
     """
@@ -124,6 +126,7 @@ def _step(
     raised_level = SETTINGS.spectrum_bias * level
     covariance = covariance_of(subspace, spectrum, profile, raised_level)
     solved = covariance.solve(components[..., None])[..., 0]
+    # This is aⱼᴴC⁻¹aⱼ, summed over the modes with their strengths as weights.
     expected_beams = _quadratic_forms(covariance.summed_inverse(1), subspace.atoms)
     misfit = np.vecdot(components, solved).real + outside / raised_level
     log_volume = covariance.log_det() + subspace.num_outside * np.log(raised_level)

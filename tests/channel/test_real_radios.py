@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from signals import FULL, QPSK, gaussian, steering
 
+import flexlib
 from flexlib import (
     Block,
     ModelWarning,
@@ -265,3 +266,9 @@ def test_an_offset_that_is_missed_is_warned_of():
         csi = estimate_channel(link.blocks, link.array, "data-aided")
     is_lost = nmse(csi.channel, link.channel) > 0.2
     assert is_lost.any() and all(csi.warnings[is_lost])
+
+
+def test_known_offsets_with_their_axes_exchanged_are_refused():
+    link = flexlib.simulate(flexlib.Scenario(num_snapshots=40), snr_db=10, num_trials=3)
+    with pytest.raises(ValueError, match="frequency_offsets must be"):
+        estimate_channel(link.blocks, link.array, "data-aided", frequency_offsets=np.zeros((2, 3)))

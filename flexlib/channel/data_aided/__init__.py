@@ -10,5 +10,7 @@ Read the modules in this order:
 - `starts` chooses where the loop begins, and keeps the best fit.
 - `forecast`, `diagnostics` and `findings` turn that fit into the result.
 
+The *radio* is all that multiplies the channel without being part of it: offsets, and the gains of
+chains and blocks. The *nodes* are the few frequencies whose values fix the channel over the band.
 Shapes use B for trials, U for users, M for RF chains, N for ports and n for observations.
 """

@@ -10,7 +10,7 @@ import numpy as np
 from flexlib.channel.data_aided.constellation import explain_misfit
 from flexlib.channel.data_aided.coupling import leaked_power
 from flexlib.channel.data_aided.expectation import Statistics, e_step
-from flexlib.channel.data_aided.forecast import drift_rate
+from flexlib.channel.data_aided.forecast import squared_drift_rate
 from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
@@ -183,7 +183,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
     is_clipped = _is_clipped(problem, state)
     has_slipped = _have_pilots_slipped(problem, statistics, pilots)
     has_other_scale = _is_on_another_scale(problem, pilots) & ~has_slipped
-    drift = drift_rate(problem, state)
+    drift = squared_drift_rate(problem, state)
     is_drifting = drift > 0
     has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
     has_phase_noise = is_drifting & has_block_phases

@@ -98,11 +98,13 @@ def e_step(
     """Detect the symbols of some `trials`, and measure the channel with them.
 
     The symbols' posterior (8) is taken at the `channel` H (B, U, n) with the radio, the frequency
-    `offsets` (B, U) and the `noise` (B,). Without a `detector`, only the pilots count.
+    `offsets` (B, U) and the `noise` (B,). Without a `detector`, only the pilots count. Without a
+    `channel`, H is the frame's first guess.
 
     EM's own measurement Z is least squares with the soft symbols. It leans towards H, as uncertain
     symbols are detected so as to agree with H. Dividing its step by their reliability η undoes
-    that. These are equations (9) and (10) of docs/data-aided.md::
+    that. Here η is that of the whole frame, and the result also has each block's. These are
+    equations (9) and (10) of docs/data-aided.md::
 
         Z = Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹,    η = Σ |E[s]|² / Σ E[|s|²],
         z = H + (Z − H)/η,                v = σ²·diag((Σ E[s·sᴴ])⁻¹)/η.
@@ -110,8 +112,8 @@ def e_step(
     Over frequency, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a block's
     subcarriers. So no subcarrier needs to tell the users apart alone.
 
-    Where a user is silent, its samples count as missing data, and z stays at H. Its sums are then
-    divided by its share of the band, as if it had filled all of it.
+    Where a user is silent, its samples count as missing data, and z stays at H. Its Gram matrix is
+    then divided by its share of the band, as if it had filled all of it.
     """
     layout = frame.layout
     if channel is None:
@@ -121,7 +123,7 @@ def e_step(
     stack_sums = [_detect(stack, trials, offsets, cells, noise, detector) for stack in stacks]
     sums = _sum_by_block(layout, stack_sums, cells)
 
-    # Least squares with the soft symbols is Z = H + step.
+    # Least squares with the soft symbols is Z = H + step. The conjugate undoes that of vecmat.
     share_roots = np.sqrt(layout.band_shares.T)
     inverse_gram = np.linalg.inv(sums.gram) * share_roots[:, :, None] * share_roots[:, None]
     step = np.vecmat(sums.innovation.mT.conj(), inverse_gram[:, layout.blocks]).mT
@@ -137,6 +139,7 @@ def e_step(
     reliability = soft_energies / energies
     frame_reliability = soft_energies.sum(axis=2) / energies.sum(axis=2)
     step /= frame_reliability[..., None]
+    # An observation has the variance v / weight, so v is the mean of its variance times its weight.
     weights = layout.weights(with_data=detector is not None)
     noise_gains = _diagonals(inverse_gram)[..., layout.blocks] @ weights
     variances = new_noise[:, None] * noise_gains / len(weights) / frame_reliability
@@ -147,6 +150,8 @@ def e_step(
     offset_information = _offset_information(layout, channel, phase_reliability, new_noise)
     offset_gradient = 4 * np.pi * np.vecdot(channel, sums.drift).imag / new_noise[:, None]
     log_likelihood, data_log_likelihood = _log_likelihoods(stack_sums, trials, noise)
+    # This is −log N(z; H, v), without the normaliser, which the hypotheses' evidence lacks too.
+    step_misfit = (abs2(step) @ weights / variances).sum(axis=1)
     return Statistics(
         channel=channel + step,
         variances=variances,
@@ -156,7 +161,7 @@ def e_step(
         safe_share=frame_reliability / _largest_information(sums.soft_gram, energies),
         offset_information=offset_information,
         offset_score=offset_gradient + offset_information * offsets,
-        log_scale=log_likelihood + (abs2(step) @ weights / variances).sum(axis=1),
+        log_scale=log_likelihood + step_misfit,
         data_log_likelihood=data_log_likelihood,
         drift=sums.drift,
         residual=residual.of_data,

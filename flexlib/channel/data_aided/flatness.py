@@ -1,7 +1,7 @@
 """Whether a fit has found order over the ports, or has left the channel as flat as white noise.
 
-Waves give a channel a peaked angular spectrum. Gains that differ from block to block scramble its
-phases, so a flat fit is the sign that they may be there, and that they have not been found.
+Waves give a channel a peaked angular spectrum, which is what *order* means here. Gains that differ
+from block to block scramble its phases. So a flat spectrum is a sign of gains that were not found.
 """
 
 from dataclasses import replace

@@ -117,7 +117,9 @@ def _has_unidentifiable_block_phases(
     return is_lost | (problem.frame.layout.num_chains == 1)
 
 
-def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) -> np.ndarray:
+def squared_drift_rate(
+    problem: Problem, state: State, counts_common_rotation: bool = True
+) -> np.ndarray:
     """Return the channel's squared relative change (B,) in a symbol's time, or 0 if none shows.
 
     It comes from the drift within the blocks. Phase noise turns a whole block alike, and the
@@ -134,12 +136,13 @@ def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) ->
     drift = statistics.drift
     channel = state.channel
     has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
-    if has_block_phases.any() and not with_phase_noise:
+    if has_block_phases.any() and not counts_common_rotation:
         turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
         turn[~has_block_phases] = 0
         drift = drift - 1j * channel * turn[..., layout.blocks]
 
-    # Only the strongest mode of the delays counts, since weak ones would dilute the drift.
+    # Only the strongest mode of the delays counts, since weak ones would dilute the drift. The
+    # drift is a sum over subcarriers, so it holds the nodes' weights already.
     modes = problem.field.visited.modes
     by_node = (*drift.shape[:2], -1, len(modes))
     strongest = modes.basis[:, -1].conj()
@@ -148,9 +151,9 @@ def drift_rate(problem: Problem, state: State, with_phase_noise: bool = True) ->
 
     # The information on the channel's derivative, for each chain in each block.
     information = time_moments[..., layout.narrowband.blocks] / statistics.noise[:, None, None]
-    over_noise = (abs2(drift) / information).mean(axis=(1, 2)) / statistics.noise**2
-    is_evident = is_significant(over_noise / MODEL_MARGIN, information[0].size)
-    rate = (over_noise - 1) / (information * abs2(channel)).mean(axis=(1, 2))
+    drift_to_noise = (abs2(drift) / information).mean(axis=(1, 2)) / statistics.noise**2
+    is_evident = is_significant(drift_to_noise / MODEL_MARGIN, information[0].size)
+    rate = (drift_to_noise - 1) / (information * abs2(channel)).mean(axis=(1, 2))
     return np.where(is_evident, rate, 0)
 
 
@@ -162,7 +165,9 @@ def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     model = problem.field
     doppler_variances = state.field.effect_variances[..., model.response.effects.index("doppler")]
     rate_of_paths = 4 * np.pi**2 * doppler_variances.max(axis=1)
-    rate = np.maximum(drift_rate(problem, state, with_phase_noise=False), rate_of_paths)
+    rate = np.maximum(
+        squared_drift_rate(problem, state, counts_common_rotation=False), rate_of_paths
+    )
     mean_square_time = np.mean((model.response.times - model.now) ** 2)
     # A field with the correlation ρ between two times differs by 2·(1 − ρ) of its power.
     decorrelation = -2 * np.expm1(-rate * mean_square_time / 2)
@@ -203,7 +208,7 @@ def _symbol_ambiguities(problem: Problem, state: State, channel: np.ndarray) -> 
     """Return the changes (B, U, n, k) of a block's `channel` that uncertain symbols can mimic.
 
     They are a rotation of each user, and its mixing with each other user. The E step's variance
-    counts on more information about them than there is, and these columns have the difference.
+    counts on more information about them than there is, and these columns add the missing variance.
     """
     layout = problem.frame.layout
     statistics = state.statistics
@@ -213,15 +218,15 @@ def _symbol_ambiguities(problem: Problem, state: State, channel: np.ndarray) -> 
         return np.zeros((*channel.shape, 0))
     # Neighbouring blocks share a column, so that there are not too many.
     num_groups = min(layout.num_blocks, SETTINGS.max_block_groups)
-    groups = np.eye(num_groups)[np.arange(layout.num_blocks) * num_groups // layout.num_blocks]
+    membership = np.eye(num_groups)[np.arange(layout.num_blocks) * num_groups // layout.num_blocks]
     columns = []
-    for shift in range(layout.num_users):
-        variance = _missing_variance(problem, state, shift, groups)
+    for partner_offset in range(layout.num_users):
+        variance = _missing_variance(problem, state, partner_offset, membership)
         variance[~is_uncertain] = 0
-        partner = np.roll(channel, -shift, axis=1)
-        column = partner[..., None] * groups[layout.blocks] * np.sqrt(variance)[:, :, None]
+        partner = np.roll(channel, -partner_offset, axis=1)
+        column = partner[..., None] * membership[layout.blocks] * np.sqrt(variance)[:, :, None]
         columns.append(1j * column)
-        if shift:  # A user's own size is not ambiguous.
+        if partner_offset:  # A user's own amplitude is not ambiguous.
             columns.append(column)
     # Each part of the band can turn on its own, and has only its share of the information.
     num_bands = min(layout.num_nodes, SETTINGS.max_block_groups // num_groups)
@@ -231,25 +236,27 @@ def _symbol_ambiguities(problem: Problem, state: State, channel: np.ndarray) -> 
     return by_band.reshape(*channel.shape, -1)
 
 
-def _missing_variance(problem: Problem, state: State, shift: int, groups: np.ndarray) -> np.ndarray:
-    """Return the variance (B, U, groups) of the share of user u + `shift` in user u's estimate.
+def _missing_variance(
+    problem: Problem, state: State, partner_offset: int, membership: np.ndarray
+) -> np.ndarray:
+    """Return the variance (B, U, groups) of the share of a partner in each user's estimate.
 
-    It counts only what the E step's variance v lacks. With a `shift` of 0 it is that of the user's
-    phase. `groups` (blocks, groups) marks the blocks that are taken together.
+    It counts only what the E step's variance v lacks. User u has the partner u + `partner_offset`,
+    so an offset of 0 gives that of its own phase. `membership` (blocks, groups) joins the blocks.
     """
     layout = problem.frame.layout
     statistics = state.statistics
     snr = 2 * layout.by_block(abs2(state.channel)) / statistics.noise[:, None, None]
-    partner_snr = np.roll(snr, -shift, axis=1)
+    partner_snr = np.roll(snr, -partner_offset, axis=1)
     # Two users' mixing shows if the symbols of either are known.
-    partner_reliability = np.roll(statistics.phase_reliability, -shift, axis=1)
+    partner_reliability = np.roll(statistics.phase_reliability, -partner_offset, axis=1)
     reliability = np.maximum(statistics.phase_reliability, partner_reliability)
     true_energy = layout.pilot_energy.T + layout.data_energy.T * reliability
     all_energy = layout.pilot_energy.T + layout.data_energy.T
     assumed_energy = all_energy * statistics.reliability.mean(axis=2, keepdims=True)
-    true_information = (partner_snr * true_energy) @ groups + 1
-    assumed_information = (partner_snr * assumed_energy) @ groups + 1
+    true_information = (partner_snr * true_energy) @ membership + 1
+    assumed_information = (partner_snr * assumed_energy) @ membership + 1
     variance = (1 / true_information - 1 / assumed_information).clip(0)
-    if shift:  # The pair shares one rotation, of which the stronger user bears less.
-        variance *= (partner_snr @ groups) / ((partner_snr + snr) @ groups + 1)
+    if partner_offset:  # The pair shares one rotation, of which the stronger user bears less.
+        variance *= (partner_snr @ membership) / ((partner_snr + snr) @ membership + 1)
     return variance

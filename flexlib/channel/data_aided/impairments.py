@@ -20,7 +20,7 @@ from flexlib.fitting.settings import SETTINGS
 class GainGroups(NamedTuple):
     """The names of the three groups of θ that make up a gain for each block."""
 
-    size: str
+    amplitude: str
     phase: str
     delay: str
 
@@ -176,7 +176,7 @@ class RadioModel:
 
     def block_gains(self, radio: Radio) -> np.ndarray:
         """Return each block's complex gain (B, U, blocks), in the middle of the band."""
-        log_sizes = self._by_block(radio, SHARED_GAINS.size, USER_GAINS.size)
+        log_sizes = self._by_block(radio, SHARED_GAINS.amplitude, USER_GAINS.amplitude)
         phases = self._by_block(radio, SHARED_GAINS.phase, USER_GAINS.phase)
         return radio.known_blocks * np.exp(log_sizes + 1j * phases)
 
@@ -231,7 +231,7 @@ def _gain_effects(
 ) -> dict[str, _Effect]:
     """Return the size, the phase and, over frequency, the delay of a gain for each column."""
     effects = {
-        names.size: _Effect(columns, SETTINGS.max_chain_gain, switch),
+        names.amplitude: _Effect(columns, SETTINGS.max_chain_gain, switch),
         names.phase: _Effect(1j * columns, SETTINGS.max_block_phase, switch),
     }
     if layout.subcarriers.has_delays:

@@ -133,13 +133,13 @@ def data_aided(
         problem = Problem(
             frame, detector, field, radio, all_dof, watch, not_sought=options.not_sought
         )
-        pilots = Problem(frame, None, pilot_field, radio, dof, watch, is_start=True)
+        pilot_problem = Problem(frame, None, pilot_field, radio, dof, watch, is_start=True)
         ideal = radio.coherent.ideal(
             options.offsets.value[trials],
             options.chains.value[trials],
             options.blocks.value[trials] / frame.noise_levels[:, None],
         )
-        fit, offset_risk = best_fit(problem, pilots, ideal, noise, max_iterations)
+        fit, offset_risk = best_fit(problem, pilot_problem, ideal, noise, max_iterations)
         with watch.stage("extraction"):
             estimates.append(to_estimate(problem, fit, offset_risk, scale[trials], symbol_powers))
     return join_trials(estimates)

@@ -44,8 +44,8 @@ class EffectOptions(NamedTuple):
 def check_effects(
     layout: Layout, visited: VisitedPorts, num_trials: int, **options: Any
 ) -> EffectOptions:
-    """Check the five `options` of the effects, and switch off those that cannot show."""
-    can_show = {
+    """Check the `options` of the five effects. An "auto" that cannot show becomes False."""
+    is_identifiable = {
         "frequency_offsets": layout.is_timed,
         "chain_gains": _can_show_chain_gains(layout),
         "block_gains": _can_show_block_gains(layout),
@@ -53,7 +53,7 @@ def check_effects(
         "doppler": _can_show_motion(layout, visited),
     }
     switches = {
-        name: _switch(name, value, can_show[name])
+        name: _switch(name, value, is_identifiable[name])
         for name, value in options.items()
         if name in ("near_field", "doppler") or isinstance(value, str | bool | np.bool_)
     }
@@ -85,7 +85,7 @@ def check_effects(
     not_sought = tuple(
         name
         for name, value in options.items()
-        if isinstance(value, str) and not can_show[name] and not is_single.get(name)
+        if isinstance(value, str) and not is_identifiable[name] and not is_single.get(name)
     )
     of_paths = {"curvature": switches["near_field"], "doppler": switches["doppler"]}
     return EffectOptions(offsets, chains, blocks, of_paths, not_sought)
@@ -110,11 +110,11 @@ def _can_show_motion(layout: Layout, visited: VisitedPorts) -> bool:
     return visited.are_many and layout.is_timed and layout.num_blocks >= SETTINGS.fewest_blocks
 
 
-def _switch(name: str, value: Any, can_show: bool) -> bool | None:
+def _switch(name: str, value: Any, is_identifiable: bool) -> bool | None:
     """Turn "auto" into None, or into False if the effect cannot show. A flag stays as it is."""
     if isinstance(value, str):
         check_name(f"value of {name}", value, ["auto"])
-        return None if can_show else False
+        return None if is_identifiable else False
     return check_flag(name, value)
 
 
@@ -124,7 +124,8 @@ def _known_values(name: str, value: Any, neutral: np.ndarray) -> np.ndarray:
     count = neutral.shape[1]
     are_gains = np.iscomplexobj(neutral)
     fits = np.can_cast(given.dtype, neutral.dtype) and given.size in (1, count, neutral.size)
-    if not fits or not np.isfinite(given).all() or (are_gains and not given.all()):
+    is_transposed = given.ndim > 1 and given.size > count and given.shape[-1] != count
+    if not fits or is_transposed or not np.isfinite(given).all() or (are_gains and not given.all()):
         wanted = "gains other than 0" if are_gains else "real numbers"
         raise ValueError(
             f"{name} must be 'auto', true, false, or {count} finite {wanted}; not {value!r:.80}."

@@ -36,7 +36,7 @@ _MISSED_POWER_DEVIATIONS = 2
 # The shares of a user's power above which the residual, and the forecast error, get a warning.
 _LARGE_RESIDUAL = 0.2
 _LARGE_ERROR = 0.05
-_TOO_MANY_PATHS = coded(
+_TOO_FEW_PORTS = coded(
     "too-few-ports",
     "no few paths explain the visited ports, so the other ports are unreliable. Use sbl or "
     "data-aided, which also know diffuse channels.",
@@ -95,10 +95,12 @@ def sweep_nomp(
     search_deg: Any = None,
     max_paths: int = MAX_PATHS,
 ) -> ChannelEstimate:
-    """Least squares on the visited ports, then Newtonised orthogonal matching pursuit.
+    """Fit a few paths to the pilots, by Newtonised orthogonal matching pursuit.
 
-    For a user's estimate z it minimises ``‖z − Σ_p g_p·a(u_p)‖²`` over the gains and directions,
-    and adds a path while that falls by more than a false-alarm threshold.
+    For a user's least-squares estimate z at the visited ports, it minimises ``‖z − Σ g_p·a(u_p)‖²``
+    over the gains and the directions within `search_deg`, with each port weighted by its precision.
+    It adds a path, up to `max_paths`, while that falls by more than a false-alarm threshold. Where
+    the paths leave more than noise, the visited ports keep a share of the rest.
 
     References
     ----------
@@ -296,7 +298,7 @@ def _fit_warnings(
     return {
         _NO_SPARE_PILOT: noise.may_include_paths & has_large_residual.reshape(by_trial).all(axis=1),
         SCRAMBLED_PHASES: _has_scrambled_phases(fit, power).reshape(by_trial).any(axis=1),
-        _TOO_MANY_PATHS: has_unvisited_ports & has_large_error.reshape(by_trial).any(axis=1),
+        _TOO_FEW_PORTS: has_unvisited_ports & has_large_error.reshape(by_trial).any(axis=1),
     }
 
 

@@ -20,18 +20,18 @@ from flexlib.fitting.settings import SETTINGS
 
 
 def best_fit(
-    problem: Problem, pilots: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
+    problem: Problem, pilot_problem: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
 ) -> tuple[Fit, np.ndarray]:
     """Run EM from each start that the frame calls for, and return the best fit.
 
-    `pilots` is the problem without the data, `ideal` the radio with only its known impairments, and
-    `noise` (B,) a first guess of the noise. The second result is the chance (B, U) that a user's
+    `pilot_problem` lacks the data, `ideal` is the radio with only its known impairments, and
+    `noise` (B,) is a first guess of the noise. The second result is the chance (B, U) that a user's
     frequency offset is far off.
     """
     model = problem.radio
     fit, offset_risk, first_objective = coherent_fit(
         replace(problem, radio=model.coherent),
-        replace(pilots, radio=model.coherent),
+        replace(pilot_problem, radio=model.coherent),
         ideal,
         noise,
         max_iterations,
@@ -40,7 +40,13 @@ def best_fit(
     if model.groups.keys() & BLOCK_GAINS:
         fit = replace(fit, state=replace(fit.state, radio=model.widened(fit.state.radio)))
         fit, is_synchronised = with_block_gains(
-            problem, pilots, fit, model.widened(ideal), noise, first_objective, max_iterations
+            problem,
+            pilot_problem,
+            fit,
+            model.widened(ideal),
+            noise,
+            first_objective,
+            max_iterations,
         )
     fit = without_contradicted_motion(problem, fit, max_iterations)
     fit = without_unproven_gains(problem, fit, max_iterations)

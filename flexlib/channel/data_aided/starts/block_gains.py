@@ -23,13 +23,13 @@ from flexlib.channel.data_aided.starts.synchronise import align_delays, synchron
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import flatten, take
 
-# The gains that each start seeks, and whether it first turns the chains by much.
+# The gains that each start seeks, and whether it first seeks large phases of the chains.
 _SYNCHRONISED_STARTS = [(SHARED_GAINS, False), (SHARED_GAINS, True), (USER_GAINS, False)]
 
 
 def with_block_gains(
     problem: Problem,
-    pilots: Problem,
+    pilot_problem: Problem,
     fit: Fit,
     ideal: Radio,
     noise: np.ndarray,
@@ -38,34 +38,38 @@ def with_block_gains(
 ) -> tuple[Fit, np.ndarray]:
     """Add block gains to the coherent `fit` wherever they raise its objective.
 
-    Large gains are sought by synchronising the blocks, where the fit has found no order. Such a
-    start is only followed if it beats the `first_objective` (B,), that of the coherent fit's start.
-    Small gains are then sought by a local step. Returns the fit, and the trials (B,) that a
+    Large gains are sought by synchronising the blocks, where the fit has found no angular structure
+    or only wild chain gains. Such a start is only followed if it beats the `first_objective` (B,),
+    that of the coherent fit's start. Small gains are then sought by a local step. Last, chain gains
+    that only stood in for the blocks' are dropped. Returns the fit, and the trials (B,) that a
     synchronised start won.
     """
     model = problem.radio
     # Gains that the caller vouches for get back the penalties of their size and their phase.
     log_prior = 2 * SETTINGS.effect_penalty if model.expects_block_gains else 0
-    # Very unequal chains may only hide an anchor that disagrees with itself.
+    # Where one chain stays on a port, block gains make its values differ. A wild gain of that chain
+    # can hide this.
     has_wild_chains = model.variance(fit.state.radio, "chains") > (SETTINGS.max_chain_gain / 2) ** 2
-    is_open = is_flat(problem, fit) | has_wild_chains
+    needs_restart = is_flat(problem, fit) | has_wild_chains
     is_synchronised = np.zeros(len(noise), dtype=bool)
 
     threshold = first_objective - log_prior
-    for start in _synchronised_starts(problem, pilots, is_open, ideal, noise, threshold):
+    for start in _synchronised_starts(
+        problem, pilot_problem, needs_restart, ideal, noise, threshold
+    ):
         trials = start.trials
         competitor = maximise(problem, start, max_iterations)
         is_still_flat = is_flat(problem, competitor)
         # The users share the ports' own phases, so each repeats the same chance agreement.
         repeats = np.where(is_still_flat, model.layout.num_users, 1)
+        # Once a synchronised start has won, both sides have block gains, and the odds are even.
         log_odds = np.where(is_synchronised[trials], 0, log_prior - repeats * _chance_lead(problem))
-        old_objective = fit.objective[trials]
+        wins = competitor.objective + log_odds > fit.objective[trials]
         fit = keep_better(fit, trials, competitor, log_odds)
-        wins = fit.objective[trials] != old_objective
         is_synchronised[trials[wins]] = True
-        is_open[trials[wins]] = is_still_flat[wins]
+        needs_restart[trials[wins]] = is_still_flat[wins]
 
-    local_start = _local_start(problem, pilots, fit.state)
+    local_start = _local_start(problem, pilot_problem, fit.state)
     if local_start is not None:
         competitor = maximise(problem, local_start, max_iterations)
         log_odds = log_prior - np.where(is_flat(problem, competitor), _chance_lead(problem), 0)
@@ -81,77 +85,84 @@ def _chance_lead(problem: Problem) -> float:
 
 def _synchronised_starts(
     problem: Problem,
-    pilots: Problem,
-    is_open: np.ndarray,
+    pilot_problem: Problem,
+    needs_restart: np.ndarray,
     ideal: Radio,
     noise: np.ndarray,
     threshold: np.ndarray,
 ) -> Iterator[State]:
     """Yield each kind of synchronised start, for the trials in which it beats the `threshold`.
 
-    It tries the trials that `is_open` (B,) marks, and the caller may close some between two starts.
+    It tries the trials that `needs_restart` (B,) marks, and the caller may close some between two starts.
     """
     model = problem.radio
-    trials = np.flatnonzero(is_open)
+    trials = np.flatnonzero(needs_restart)
     if not trials.size:
         return
     radio = take(ideal, trials)
-    search = OffsetSearch(problem, pilots)
+    search = OffsetSearch(problem, pilot_problem)
     offsets = search.best(search.within_blocks(trials, radio, noise[trials]))
     radio = model.started(radio, "offsets", offsets)
-    statistics = pilot_statistics(pilots, trials, radio, noise[trials])
+    statistics = pilot_statistics(pilot_problem, trials, radio, noise[trials])
     for groups, turns_chains in _SYNCHRONISED_STARTS:
-        rows = np.flatnonzero(is_open[trials])
+        rows = np.flatnonzero(needs_restart[trials])
         first_radio = radio
         if turns_chains and rows.size:
-            first_radio = _with_turned_chains(pilots, statistics, radio)
+            first_radio = _with_turned_chains(pilot_problem, statistics, radio)
             rows = rows[model.is_on(first_radio, "chains")[rows]]
-        if groups.size not in model.groups or not rows.size:
+        if groups.amplitude not in model.groups or not rows.size:
             continue
         of_rows = take(statistics, rows)
-        synchronised = _synchronised(pilots, of_rows, take(first_radio, rows), groups)
-        start = _hopeful_start(pilots, trials[rows], of_rows, synchronised, threshold)
+        synchronised = _synchronised(pilot_problem, of_rows, take(first_radio, rows), groups)
+        start = _hopeful_start(pilot_problem, trials[rows], of_rows, synchronised, threshold)
         if start is not None:
             yield start
 
 
 def _hopeful_start(
-    pilots: Problem, trials: np.ndarray, statistics: Statistics, radio: Radio, threshold: np.ndarray
+    pilot_problem: Problem,
+    trials: np.ndarray,
+    statistics: Statistics,
+    radio: Radio,
+    threshold: np.ndarray,
 ) -> State | None:
     """Fit the pilots under a synchronised `radio`, and return the trials worth following."""
-    rows = np.flatnonzero(_may_show_order(pilots, statistics, radio))
+    rows = np.flatnonzero(_may_show_order(pilot_problem, statistics, radio))
     if not rows.size:
         return None
-    start = select(pilots, trials[rows], take(statistics, rows), take(radio, rows))
+    start = select(pilot_problem, trials[rows], take(statistics, rows), take(radio, rows))
     lead = start.objective - threshold[trials[rows]]
-    if not pilots.field.subspace.is_oversampled:  # Otherwise the data may yet bring order.
-        lead[is_flat(pilots, start)] -= _chance_lead(pilots)
-    is_hopeful = (lead > 0) & pilots.radio.is_on(start.state.radio, *BLOCK_GAINS)
+    # On dense ports, the data may yet bring order.
+    if not pilot_problem.field.subspace.is_oversampled:
+        lead[is_flat(pilot_problem, start)] -= _chance_lead(pilot_problem)
+    is_hopeful = (lead > 0) & pilot_problem.radio.is_on(start.state.radio, *BLOCK_GAINS)
     return take(start.state, is_hopeful) if is_hopeful.any() else None
 
 
 def _synchronised(
-    pilots: Problem, statistics: Statistics, radio: Radio, groups: GainGroups
+    pilot_problem: Problem, statistics: Statistics, radio: Radio, groups: GainGroups
 ) -> Radio:
     """Set the block gains of these `groups`, and the chains' gains, so that the field is sparse."""
-    model = pilots.radio
-    field = pilots.field
+    model = pilot_problem.radio
+    field = pilot_problem.field
     layout = model.layout
     are_shared = groups is SHARED_GAINS
-    with pilots.watch.stage("calibration"):
+    with pilot_problem.watch.stage("calibration"):
         if layout.subcarriers.has_delays:
-            delays = align_delays(layout, _in_noise_units(pilots, statistics, radio), are_shared)
+            delays = align_delays(
+                layout, _in_noise_units(pilot_problem, statistics, radio), are_shared
+            )
             log_gains = -2j * np.pi * layout.frequencies * delays
             radio = model.started_near(radio, groups.delay, log_gains)
         num_modes = SETTINGS.synchronised_modes if are_shared else 1
-        values = field.strongest_modes(_in_noise_units(pilots, statistics, radio), num_modes)
+        values = field.strongest_modes(_in_noise_units(pilot_problem, statistics, radio), num_modes)
         block_log_gains, chain_log_gains = synchronise(
             field.narrowband, layout.narrowband, values, are_shared, "chains" in model.groups
         )
     divided_out = np.log(model.chain_gains(radio) / radio.known_gains)
     chain_log_gains = chain_log_gains + divided_out[:, None]
     radio = model.started_near(radio, "chains", chain_log_gains[..., layout.chains])
-    for name in (groups.size, groups.phase):
+    for name in (groups.amplitude, groups.phase):
         radio = model.started_near(radio, name, block_log_gains[..., layout.blocks])
     return radio
 
@@ -172,15 +183,17 @@ def _may_show_order(problem: Problem, statistics: Statistics, radio: Radio) -> n
     return has_order.sum(axis=1) > 0
 
 
-def _with_turned_chains(pilots: Problem, statistics: Statistics, radio: Radio) -> Radio:
+def _with_turned_chains(pilot_problem: Problem, statistics: Statistics, radio: Radio) -> Radio:
     """Set the chains to the phases that each block shows by itself, whatever its own gain."""
-    if "chains" not in pilots.radio.groups:
+    if "chains" not in pilot_problem.radio.groups:
         return radio
-    with pilots.watch.stage("calibration"):
-        values = pilots.field.strongest_modes(_in_noise_units(pilots, statistics, radio))
-        layout = pilots.radio.layout.narrowband
-        phases = chain_phases_within_blocks(pilots.field.narrowband, layout, values)
-    return pilots.radio.with_chain_phases(radio, phases)
+    with pilot_problem.watch.stage("calibration"):
+        values = pilot_problem.field.strongest_modes(
+            _in_noise_units(pilot_problem, statistics, radio)
+        )
+        layout = pilot_problem.radio.layout.narrowband
+        phases = chain_phases_within_blocks(pilot_problem.field.narrowband, layout, values)
+    return pilot_problem.radio.with_chain_phases(radio, phases)
 
 
 def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
@@ -190,14 +203,16 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
     return values.reshape(statistics.channel.shape)
 
 
-def _local_start(problem: Problem, pilots: Problem, state: State) -> State | None:
+def _local_start(problem: Problem, pilot_problem: Problem, state: State) -> State | None:
     """Return a start for the trials in which one lenient M step finds small block gains."""
     model = problem.radio
     may_hide_gains = problem.may_hide_gains(state.statistics, state.field).any(axis=1)
-    is_open = (may_hide_gains | model.expects_block_gains) & ~model.is_on(state.radio, *BLOCK_GAINS)
-    if not is_open.any():
+    needs_restart = (may_hide_gains | model.expects_block_gains) & ~model.is_on(
+        state.radio, *BLOCK_GAINS
+    )
+    if not needs_restart.any():
         return None
-    state = take(state, is_open)
+    state = take(state, needs_restart)
     with problem.watch.stage("extraction"):
         field = flatten(state.field)
         radio = m_step(problem, state.statistics, state.radio, field, SETTINGS.effect_trial).radio
@@ -207,5 +222,5 @@ def _local_start(problem: Problem, pilots: Problem, state: State) -> State | Non
     if not rows.size:
         return None
     # Paths with Doppler shifts may have stood in for the gains, and would stay beside them.
-    steady = replace(problem, field=replace(problem.field, effects=pilots.field.effects))
+    steady = replace(problem, field=replace(problem.field, effects=pilot_problem.field.effects))
     return select(steady, state.trials[rows], take(state.statistics, rows), take(radio, rows)).state

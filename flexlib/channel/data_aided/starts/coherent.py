@@ -27,23 +27,23 @@ class CoherentFit(NamedTuple):
 
 
 def coherent_fit(
-    problem: Problem, pilots: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
+    problem: Problem, pilot_problem: Problem, ideal: Radio, noise: np.ndarray, max_iterations: int
 ) -> CoherentFit:
     """Run EM from the pilots' fit at the likeliest offsets, and then from any restarts.
 
     Those are other offsets or a lower noise, mended cycle slips, and equal chains.
     """
     trials = np.arange(len(noise))
-    search = OffsetSearch(problem, pilots)
+    search = OffsetSearch(problem, pilot_problem)
     posterior = search.posterior(trials, ideal, noise)
     radio = problem.radio.started(ideal, "offsets", search.best(posterior))
-    first = pilot_start(pilots, trials, radio, noise)
+    first = pilot_start(pilot_problem, trials, radio, noise)
     fit = maximise(problem, first.state, max_iterations)
     if problem.detector:
         fit = _with_other_offsets(
-            problem, pilots, fit, search, posterior, ideal, noise, max_iterations
+            problem, pilot_problem, fit, search, posterior, ideal, noise, max_iterations
         )
-        mended = _without_slips(problem, pilots, fit.state)
+        mended = _without_slips(problem, pilot_problem, fit.state)
         if mended is not None:
             fit = keep_better(fit, mended.trials, maximise(problem, mended, max_iterations))
     fit = with_equal_chains(problem, fit, trials, max_iterations)
@@ -52,31 +52,35 @@ def coherent_fit(
 
 
 def pilot_statistics(
-    pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray
+    pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray
 ) -> Statistics:
     """Measure the channel by least squares on the pilots, at the `radio`'s searched offsets."""
-    offsets = pilots.radio.offsets(radio)
-    with pilots.watch.stage("calibration"):
-        statistics = e_step(pilots.frame, trials, offsets, noise)
+    offsets = pilot_problem.radio.offsets(radio)
+    with pilot_problem.watch.stage("calibration"):
+        statistics = e_step(pilot_problem.frame, trials, offsets, noise)
     # The search has fixed the offsets to about a step of its grid.
-    precision = (SETTINGS.offsets_per_cycle * pilots.frame.layout.span) ** 2
+    precision = (SETTINGS.offsets_per_cycle * pilot_problem.frame.layout.span) ** 2
     information = np.full(offsets.shape, precision)
     return replace(statistics, offset_information=information, offset_score=information * offsets)
 
 
-def pilot_start(pilots: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> Fit:
+def pilot_start(pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> Fit:
     """Fit the pilots alone: with equal chains, or with the chain phases that they suggest."""
-    statistics = pilot_statistics(pilots, trials, radio, noise)
-    fit = select(pilots, trials, statistics, radio)
-    if "chains" in pilots.radio.groups:
-        values = pilots.field.strongest_modes(fit.values / np.sqrt(statistics.variances)[..., None])
-        phases = chain_phases(pilots.field.narrowband, pilots.frame.layout.narrowband, values)
+    statistics = pilot_statistics(pilot_problem, trials, radio, noise)
+    fit = select(pilot_problem, trials, statistics, radio)
+    if "chains" in pilot_problem.radio.groups:
+        values = pilot_problem.field.strongest_modes(
+            fit.values / np.sqrt(statistics.variances)[..., None]
+        )
+        phases = chain_phases(
+            pilot_problem.field.narrowband, pilot_problem.frame.layout.narrowband, values
+        )
         rows = np.flatnonzero(phases.any(axis=1))
         if rows.size:
-            turned = pilots.radio.with_chain_phases(take(radio, rows), phases[rows])
-            competitor = select(pilots, trials[rows], take(statistics, rows), turned)
+            turned = pilot_problem.radio.with_chain_phases(take(radio, rows), phases[rows])
+            competitor = select(pilot_problem, trials[rows], take(statistics, rows), turned)
             fit = keep_better(fit, rows, competitor)
-    return _with_searched_offsets(pilots, fit, radio)
+    return _with_searched_offsets(pilot_problem, fit, radio)
 
 
 def with_equal_chains(problem: Problem, fit: Fit, rows: np.ndarray, max_iterations: int) -> Fit:
@@ -96,12 +100,12 @@ def with_equal_chains(problem: Problem, fit: Fit, rows: np.ndarray, max_iteratio
     return keep_better(fit, rows[wins], maximise(problem, take(start.state, wins), max_iterations))
 
 
-def _with_searched_offsets(pilots: Problem, fit: Fit, searched: Radio) -> Fit:
+def _with_searched_offsets(pilot_problem: Problem, fit: Fit, searched: Radio) -> Fit:
     """Restore the `searched` offsets in the trials whose `fit` switched them off.
 
     The evidence for them lies within the blocks, where this fit does not look. EM judges them next.
     """
-    model = pilots.radio
+    model = pilot_problem.radio
     is_dropped = model.is_on(searched, "offsets") & ~model.is_on(fit.state.radio, "offsets")
     if not is_dropped.any():
         return fit
@@ -113,7 +117,7 @@ def _with_searched_offsets(pilots: Problem, fit: Fit, searched: Radio) -> Fit:
 
 def _with_other_offsets(
     problem: Problem,
-    pilots: Problem,
+    pilot_problem: Problem,
     fit: Fit,
     search: OffsetSearch,
     posterior: np.ndarray,
@@ -145,7 +149,7 @@ def _with_other_offsets(
     if not rows.size:
         return fit
     radio = problem.radio.started(take(ideal, rows), "offsets", candidates[rows])
-    start = pilot_start(pilots, rows, radio, noise[rows])
+    start = pilot_start(pilot_problem, rows, radio, noise[rows])
     competitor = maximise(problem, start.state, max_iterations)
     lead = competitor.objective - fit.objective[rows]
     posterior[rows] = search.updated_by_fits(posterior[rows], offsets[rows], candidates[rows], lead)
@@ -153,7 +157,7 @@ def _with_other_offsets(
     return keep_better(fit, rows, competitor, search.log_odds(candidates[rows], offsets[rows]))
 
 
-def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | None:
+def _without_slips(problem: Problem, pilot_problem: Problem, state: State) -> State | None:
     """Return a start for the trials in which whole blocks of symbols seem to be rotated.
 
     Such a cycle slip is a turn by the alphabet's symmetry. Only dense ports and the pilots show it.
@@ -167,7 +171,9 @@ def _without_slips(problem: Problem, pilots: Problem, state: State) -> State | N
         return None
     offsets = problem.radio.offsets(state.radio)
     of_pilots = e_step(problem.frame, state.trials, offsets, statistics.noise)
-    overlaps = layout.by_block(statistics.channel.conj() * of_pilots.channel * pilots.field.weights)
+    overlaps = layout.by_block(
+        statistics.channel.conj() * of_pilots.channel * pilot_problem.field.weights
+    )
     scores = 2 * overlaps / of_pilots.variances[..., None]
     measurement = problem.measurement(statistics, state.radio)
     values = measurement.values / np.sqrt(measurement.noise)[:, None]
