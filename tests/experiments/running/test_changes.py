@@ -1,11 +1,13 @@
 """What a run does to the cells that a store already has."""
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from studies import file_times, run_in_process, tiny
 
 from flexlib import load_trials
-from flexlib.experiments.running import scoring
+from flexlib.experiments.running import keeping, scoring
 from flexlib.experiments.store import fingerprints
 from flexlib.experiments.store.errors import StoreError
 
@@ -85,3 +87,9 @@ def test_a_renamed_config_carries_on(tmp_path):
     files = file_times(run_in_process(tmp_path, tiny(name="study")).trials)
     (tmp_path / "study.yaml").unlink()
     assert file_times(run_in_process(tmp_path, tiny(name="study"), "renamed").trials) == files
+
+
+@pytest.mark.parametrize(("fresh", "agrees"), [("new words. [code]", True), ("", False)])
+def test_keep_asks_for_as_many_warnings_but_not_for_their_wording(fresh, agrees):
+    stored = pa.chunked_array([["old words.", None]])
+    assert keeping._agree(stored, [0, 1], np.array([fresh, ""], dtype=object)) == agrees

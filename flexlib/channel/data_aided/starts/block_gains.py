@@ -93,7 +93,7 @@ def _synchronised_starts(
 ) -> Iterator[State]:
     """Yield each kind of synchronised start, for the trials in which it beats the `threshold`.
 
-    It tries the trials that `needs_restart` (B,) marks, and the caller may close some between two starts.
+    It tries the trials that `needs_restart` (B,) marks. The caller may unmark some between starts.
     """
     model = problem.radio
     trials = np.flatnonzero(needs_restart)
