@@ -6,7 +6,7 @@ import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.posterior import Posterior
-from flexlib.support.batching import abs2, slices, take
+from flexlib.support.batching import abs2, group_rows, slices, take
 
 _VALUES_PER_PIECE = 2**19
 
@@ -62,25 +62,33 @@ class FittedField:
         variance = np.add.reduceat(probabilities * (variances + disagreement), firsts)
         return mean, variance
 
-    def of_signature(self, signature: int) -> "FittedField":
-        """Return the posterior of one signature alone."""
-        rows = np.flatnonzero(self.signatures == signature)
-        only = slice(signature, signature + 1)
+    def of_signatures(self, signatures: np.ndarray) -> "FittedField":
+        """Return the posterior of some ascending `signatures`, with only their own nuisance."""
+        rows = np.flatnonzero(np.isin(self.signatures, signatures))
+        nuisance = self.nuisance[signatures]
+        turns = self.turns[signatures]
+        is_used = nuisance.any(axis=(0, 1)) | turns.any(axis=0)
         return FittedField(
             self.model,
-            take(self.measurement, only),
+            take(self.measurement, signatures),
             take(self.hypotheses, rows),
-            np.zeros(len(rows), dtype=int),
+            np.searchsorted(signatures, self.signatures[rows]),
             self.probabilities[rows],
-            self.nuisance[only],
-            self.turns[only],
+            nuisance[..., is_used],
+            turns[:, is_used],
         )
 
     def user_models(self, factors: np.ndarray) -> np.ndarray:
         """Return a `UserModel` for each signature, in an array of the shape of their `factors`."""
-        kept = replace(self, model=self.model.without_tables())
-        models = [UserModel(kept, *entry) for entry in enumerate(factors.ravel().tolist())]
-        return np.fromiter(models, dtype=object).reshape(factors.shape)
+        small = replace(self, model=self.model.without_tables())
+        models = np.empty(factors.size, dtype=object)
+        # The nuisance is large, so only signatures that use the same columns are kept together.
+        has_column = np.count_nonzero(self.nuisance, axis=1) > 0
+        for signatures in group_rows(has_column):
+            field = small.of_signatures(signatures)
+            entries = enumerate(factors.ravel()[signatures].tolist())
+            models[signatures] = [UserModel(field, index, factor) for index, factor in entries]
+        return models.reshape(factors.shape)
 
     def _moments_of_hypotheses(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each hypothesis's mean and variance, (R, N·targets)."""
@@ -113,5 +121,5 @@ class UserModel:
 
     def at_all_ports(self) -> np.ndarray:
         """Return the user's channel (N, targets), at the frequencies of the field's targets."""
-        mean, _ = self.field.of_signature(self.signature).at_all_ports()
+        mean, _ = self.field.of_signatures(np.array([self.signature])).at_all_ports()
         return self.factor * mean.reshape(len(self.field.model.visited.array), -1)

@@ -14,7 +14,7 @@ from flexlib.channel.data_aided import em, port_gains, radio_update
 from flexlib.channel.data_aided.acceleration import EmProgress
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.channel.data_aided.expectation import e_step
-from flexlib.channel.data_aided.forecast import drift_rate, forecast
+from flexlib.channel.data_aided.forecast import forecast, squared_drift_rate
 from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
@@ -23,7 +23,7 @@ from flexlib.channel.data_aided.model import Fit, Problem, State
 from flexlib.channel.data_aided.starts.final_tests import motion_within_blocks
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.posterior import Posterior
-from flexlib.fitting.priors import Group, Likelihood
+from flexlib.fitting.priors import Likelihood, ParameterGroup
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.batching import Stopwatch, join_trials, unflatten
@@ -220,12 +220,12 @@ def test_the_jacobian_is_the_volume_that_gains_add_to_a_random_field(rng, white,
     gains = np.exp(spread * np.array([3, -1, 0, -2]) + 1j * np.arange(4))
     gains *= np.mean(abs(gains) ** -2) ** 0.5  # These leave the mean noise as it is.
     radio, statistics = radio_of(problem, gains), frame.e_step(wave(0.3))
-    spectrum = problem.field.band.flat(np.ones(1))
+    spectrum = problem.field.subspace.flat(np.ones(1))
     field = replace(problem.field.empty(1), spectrum=spectrum, white=np.array([white]))
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
     updated = radio_update.update_radio(problem, radio, statistics, posterior, penalty=np.inf)
 
-    waves = turn(np.outer(ARRAY.positions[frame.hops.ravel()], problem.field.band.directions))
+    waves = turn(np.outer(ARRAY.positions[frame.hops.ravel()], problem.field.subspace.directions))
     prior = waves * spectrum @ waves.conj().T + white * np.eye(16)
     with_gains = np.outer(np.tile(gains, 4), np.tile(gains, 4).conj()) * prior
     noise = statistics.variances[0, 0] * np.eye(16)
@@ -316,7 +316,7 @@ def test_a_scaled_likelihood_is_that_of_more_noise_in_further_columns_too(rng):
 
     expected = LogGainLikelihood.around(radio.parameters, design, noisy)
     first = LogGainLikelihood.around(radio.parameters[:, :2], design[..., :2], quiet)
-    scaled = first.with_scaled_remainder(np.array([4])).extended(design[..., 2:], quiet)
+    scaled = first.with_scaled_nonspecular(np.array([4])).extended(design[..., 2:], quiet)
     np.testing.assert_allclose(scaled.slope, expected.slope, atol=0.1)
     np.testing.assert_allclose(scaled.curvature, expected.curvature, atol=1)
 
@@ -338,7 +338,7 @@ def test_a_strong_taper_is_fitted_jointly_with_the_radio(rng):
     design = rng.standard_normal((200, 3)) + 1  # The last column is the taper's.
     values = design @ [0.2, -0.1, 3] + rng.standard_normal(200)
     joint = Likelihood((design.T @ design)[None], (design.T @ values)[None])
-    taper, others = Group(np.array([2]), 10, None), [Group(np.arange(2), 1, None)]
+    taper, others = ParameterGroup(np.array([2]), 10, None), [ParameterGroup(np.arange(2), 1, None)]
     found = port_gains._integrate_out(taper, joint, others)
     covariance = np.linalg.inv(found.information[0])
     np.testing.assert_allclose(covariance, np.linalg.inv(design.T @ design)[:2, :2], rtol=0.01)
@@ -410,7 +410,9 @@ def test_a_rotation_of_the_whole_channel_is_no_motion(rng):
 
 def test_the_drift_rate_of_a_turning_channel_is_its_squared_angular_frequency(rng):
     frame, state, _, _ = moving_paths(rng, [0.1], [1e-3], is_moving=True)
-    assert drift_rate(frame.problem(), state) == pytest.approx((2 * np.pi * 1e-3) ** 2, rel=0.1)
+    assert squared_drift_rate(frame.problem(), state) == pytest.approx(
+        (2 * np.pi * 1e-3) ** 2, rel=0.1
+    )
 
 
 # THE FORECAST
@@ -439,7 +441,7 @@ def test_the_forecast_holds_the_variance_between_hypotheses(rng, chance):
     np.testing.assert_allclose(found.variance[0, 0, 16:], 1 - chance**2, rtol=0.01)
 
 
-def test_a_remainder_that_moves_adds_its_change_since_time_0(rng):
+def test_a_diffuse_field_that_moves_adds_its_change_since_time_0(rng):
     frame, deviation = Frame(rng, wave(0.3), noise=1e-3, start=2000), 1e-4
     problem, statistics = frame.problem(), frame.e_step(wave(0.3))
     radio = radio_of(problem)

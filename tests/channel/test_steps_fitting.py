@@ -26,7 +26,7 @@ def model_of(array, ports=None, modes=ONE_MODE):
 
 
 def waves_of(model):
-    return np.exp(2j * np.pi * model.visited.coordinates @ model.band.directions.T)
+    return np.exp(2j * np.pi * model.visited.coordinates @ model.subspace.directions.T)
 
 
 def lone_path(model, measurement, sine):
@@ -52,7 +52,7 @@ def test_a_mixture_of_hypotheses_has_the_moments_of_its_draws(rng):
     """The first signature has three hypotheses, and the second has one."""
     model = model_of(LinearArray.uniform(12), [0, 1, 4, 6])
     measurement = Measurement(3 * gaussian(rng, 2, 4), np.array([0.5, 1]), 100)
-    spectra = rng.exponential(size=(4, len(model.band.directions))) ** 4 / 200
+    spectra = rng.exponential(size=(4, len(model.subspace.directions))) ** 4 / 200
     hypotheses = replace(model.empty(4), spectrum=spectra, is_learned=np.ones(4, bool))
     signatures, probabilities = np.array([0, 0, 0, 1]), np.array([0.5, 0.3, 0.2, 1])
     no_nuisance = np.zeros((2, 4, 0)), np.zeros((2, 0))
@@ -80,7 +80,7 @@ def test_a_paths_variance_is_the_cramer_rao_bound_of_a_tone():
 def test_the_leverages_are_the_diagonal_of_the_hat_matrix(rng, is_learned):
     """On dense ports, where some of the white part lies outside the band."""
     model = model_of(LinearArray(np.sort(rng.uniform(0, 2, 30))))
-    spectrum = model.band.flat(np.array([5.0]))
+    spectrum = model.subspace.flat(np.array([5.0]))
     if is_learned:
         spectrum *= rng.exponential(size=spectrum.shape)
     parts = {"spectrum": spectrum, "white": np.array([0.4]), "is_learned": np.array([is_learned])}
@@ -129,7 +129,7 @@ def test_gains_on_a_white_field_have_the_derivatives_of_its_refitted_likelihood(
 def test_the_kronecker_covariance_is_the_dense_one(rng):
     subcarriers = Subcarriers(30e3 * np.arange(5), np.array([0, 2e-5]), 0)
     profiles = rng.dirichlet(np.ones(len(subcarriers.delays)), 2)
-    band = model_of(LinearArray.uniform(4), modes=DelayModes(subcarriers, profiles[0])).band
+    band = model_of(LinearArray.uniform(4), modes=DelayModes(subcarriers, profiles[0])).subspace
     spectrum = rng.exponential(size=(1, len(band.directions)))
     found = covariance_of(band, spectrum, profiles[1:], np.array([0.7]))
 
@@ -139,7 +139,7 @@ def test_the_kronecker_covariance_is_the_dense_one(rng):
     inverse, vectors = np.linalg.inv(dense), gaussian(rng, 1, 20, 2)
     np.testing.assert_allclose(found.solve(vectors), inverse @ vectors)
     assert found.log_det()[0] == pytest.approx(np.linalg.slogdet(dense)[1])
-    assert found.trace()[0] == pytest.approx(np.trace(inverse).real)
+    assert found.inverse_trace()[0] == pytest.approx(np.trace(inverse).real)
     by_axis = inverse.reshape(4, 5, 4, 5)
     for exponent in (0, 1, 2):
         summed = np.einsum("pkql,lk->pq", by_axis, np.linalg.matrix_power(of_modes, exponent))
@@ -150,10 +150,10 @@ def test_the_kronecker_covariance_is_the_dense_one(rng):
 
 def test_a_learned_spectrum_has_the_fields_directions_and_its_power_over_the_white_level(rng):
     model = model_of(LinearArray.uniform(80, 0.2))
-    is_lit = abs(model.band.directions[:, 0] - 0.3) < 0.3
+    is_lit = abs(model.subspace.directions[:, 0] - 0.3) < 0.3
     gains = gaussian(rng, 40, is_lit.sum()) * (100 / is_lit.sum()) ** 0.5
     values = gains @ waves_of(model)[:, is_lit].T + (1 + 3) ** 0.5 * gaussian(rng, 40, 80)
-    found = learn_spectrum(model.band, values, 1e6, learns_noise=False)
+    found = learn_spectrum(model.subspace, values, 1e6, learns_noise=False)
     # The posterior mean depends only on this ratio. Both its terms come out about a third too low.
     ratio = found.powers.sum(axis=1).mean() / (1 + found.white.mean())
     assert ratio == pytest.approx(100 / (1 + 3), rel=0.15)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from signals import QPSK, gaussian
 
+import flexlib
 from flexlib import Block, LinearArray, PlanarArray, SpatialArray, estimate_channel
 
 # Most of these small frames get some warning, which is not what is tested here.
@@ -61,7 +62,7 @@ def frame_of(rng, array, *, is_wideband, trials=(), offset=0.0, chain_gains=1):
 
 def assert_models_give_the_channel(estimate):
     trials, num_users = estimate.channel.shape[:-2], estimate.channel.shape[-1]
-    for models in (estimate.models, pickle.loads(pickle.dumps(estimate)).models):
+    for models in (estimate.model.users, pickle.loads(pickle.dumps(estimate)).model.users):
         assert models.shape == (*trials, num_users)
         for (*trial, user), model in np.ndenumerate(models):
             targets = model.field.model.visited.targets
@@ -86,7 +87,9 @@ def test_each_trial_of_a_batch_keeps_its_own_models(rng, method, is_wideband, ha
             block.received_pilots[0, 0, 1, 2] = 0
             block.data[0, 0, 1, 2] = 0
     estimate = estimate_channel(blocks, ARRAYS["line"], method)
-    num_ports = [len(model.field.model.visited.ports) for model in estimate.models[..., 0].flat]
+    num_ports = [
+        len(model.field.model.visited.ports) for model in estimate.model.users[..., 0].flat
+    ]
     assert num_ports == [16, 12 if has_dead_chain else 16, 16, 16]
     assert_models_give_the_channel(estimate)
 
@@ -105,3 +108,14 @@ def test_the_models_keep_the_sector_that_was_searched(rng, method):
     blocks = frame_of(rng, ARRAYS["line"], is_wideband=False)
     estimate = estimate_channel(blocks, ARRAYS["line"], method, search_deg=(-45, 45))
     assert_models_give_the_channel(estimate)
+
+
+def test_a_batch_keeps_only_the_nuisance_that_each_trial_needs(method):
+    scenario = flexlib.Scenario(ports="shuffled", num_snapshots=200)
+    blocks = flexlib.simulate(scenario, snr_db=10, num_trials=20).blocks
+    for block in blocks:  # The first trial's symbols become uncertain.
+        block.data[0] += 3 * np.random.default_rng(0).normal(size=block.data[0].shape)
+    estimate = estimate_channel(blocks, scenario.array, method)
+    widths = [model.field.nuisance.shape[2] for model in estimate.model.users[:, 0]]
+    assert (widths[0] > 0) == (method == "data-aided")
+    assert np.median(widths) == 0

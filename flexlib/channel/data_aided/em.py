@@ -55,6 +55,7 @@ def _select_and_converge(problem: Problem, state: State, max_iterations: int) ->
     """Choose the hypotheses afresh, and go on with EM where that has moved the channel."""
     fit = select(problem, state.trials, state.statistics, state.radio)
     moved = problem.distance(state.statistics, fit.state.channel - state.channel)
+    # A `change` above the limit of convergence makes EM go on.
     progress = replace(
         fit.state.progress,
         change=np.maximum(moved, state.progress.change),

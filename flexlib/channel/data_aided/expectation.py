@@ -141,13 +141,14 @@ def e_step(
     step /= frame_reliability[..., None]
     # An observation has the variance v / weight, so v is the mean of its variance times its weight.
     weights = layout.weights(with_data=detector is not None)
-    noise_gains = _diagonals(inverse_gram)[..., layout.blocks] @ weights
-    variances = new_noise[:, None] * noise_gains / len(weights) / frame_reliability
+    unit_variances = _diagonals(inverse_gram)[..., layout.blocks] @ weights
+    variances = new_noise[:, None] * unit_variances / len(weights) / frame_reliability
 
     phase_reliability = (
         detector.phase_reliability(reliability) if detector else np.zeros(reliability.shape)
     )
     offset_information = _offset_information(layout, channel, phase_reliability, new_noise)
+    # This is the slope at the present offsets, and the score is that at an offset of 0.
     offset_gradient = 4 * np.pi * np.vecdot(channel, sums.drift).imag / new_noise[:, None]
     log_likelihood, data_log_likelihood = _log_likelihoods(stack_sums, trials, noise)
     # This is −log N(z; H, v), without the normaliser, which the hypotheses' evidence lacks too.

@@ -114,6 +114,7 @@ def _has_unidentifiable_block_phases(
     is_lost = (error > SETTINGS.lost_error * power + SETTINGS.lost_noise * noise).any(axis=1)
     if not problem.is_anchored:
         is_lost |= is_flat(problem, fit, SETTINGS.lost_noise)
+    # With one chain, a block's free phase is all that the block shows of the channel's phase.
     return is_lost | (problem.frame.layout.num_chains == 1)
 
 

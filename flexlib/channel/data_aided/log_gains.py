@@ -21,6 +21,7 @@ class LogGainLikelihood:
     Attributes
     ----------
     slope : ndarray, shape (B, U, n)
+        The gradient at ψ = 0, and not at the fitted gains.
     curvature : ndarray, shape (B, U, n, K)
         F·X, for log gains ψ = X·θ.
     nonspecular_scale : ndarray, shape (B,)

@@ -71,7 +71,10 @@ class Problem:
         return self.field.may_hide_gains(field, power, statistics.variances)
 
     def distance(self, statistics: Statistics, change: np.ndarray) -> np.ndarray:
-        """Return the squared length (B,) of a `change` (B, U, n) of the channel, in units of v."""
+        """Return the squared length (B,) of a `change` (B, U, n) of the channel, in units of v.
+
+        It is the sum over the observations, and the mean over the users.
+        """
         return (abs2(change) @ self.field.weights / statistics.variances).mean(axis=1)
 
 

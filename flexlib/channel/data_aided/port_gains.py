@@ -35,6 +35,9 @@ from flexlib.fitting.priors import (
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import hermitian
 
+# With very few degrees of freedom the approximate quantile would reach 0, so it stops here.
+_LEAST_ROOT = 0.1
+
 
 def allow_for_port_gains(
     model: RadioModel, gain_likelihood: LogGainLikelihood, posterior: Posterior, risk: float
@@ -152,7 +155,7 @@ def _port_variance(
     # The lower quantile of a mean of `dof` squares, by its cube root (Wilson and Hilferty, 1931).
     root_variance = 2 / (9 * dof)
     lowest_root = 1 - root_variance + NormalDist().inv_cdf(risk) * np.sqrt(root_variance)
-    largest_energy = (scores**2).sum(axis=-1) / np.maximum(lowest_root, 0.1) ** 3
+    largest_energy = (scores**2).sum(axis=-1) / np.maximum(lowest_root, _LEAST_ROOT) ** 3
     return np.maximum(largest_energy - trace, 0) / trace_of_square
 
 

@@ -90,7 +90,7 @@ def _step(model: RadioModel, radio: Radio, likelihood: Likelihood, penalty: floa
     step = mean - radio.parameters
     radians = np.abs(np.matvec(model.design, step[:, None])).max(axis=(1, 2))
     step /= np.maximum(radians / (2 * np.pi * SETTINGS.largest_step), 1)[:, None]
-    parameters = (radio.parameters + step) * (variances > 0)
+    parameters = np.where(variances > 0, radio.parameters + step, 0)
     return replace(radio, parameters=parameters, variances=variances)
 
 
