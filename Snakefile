@@ -22,7 +22,7 @@ if Path(workflow.basedir, "flexlib").is_dir():
         "PYTHONPATH",
 
 
-from flexlib.experiments.running.snakemake_hooks import attach_study
+from flexlib.experiments.snakemake.hooks import attach_study
 
 # Planning makes many objects, and the collector would search all of Snakemake's each time.
 gc.freeze()

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from flexlib.experiments.analysis.replay import rebuild_trial as rebuild_trial
     from flexlib.experiments.report.user_axes import plot_curves as plot_curves
     from flexlib.experiments.running.evaluate import evaluate as evaluate
-    from flexlib.experiments.running.launch import RunError as RunError
-    from flexlib.experiments.running.run_study import run_study as run_study
+    from flexlib.experiments.snakemake.run_study import run_study as run_study
+    from flexlib.experiments.store.errors import RunError as RunError
     from flexlib.experiments.store.loading import StoreWarning as StoreWarning
     from flexlib.experiments.store.loading import load_trials as load_trials
     from flexlib.frame.blocks import Block as Block
@@ -79,8 +79,8 @@ _PUBLIC: Registry[Any] = Registry(
         "theory": "flexlib.theory",
         "port_plan": "flexlib.arrays.port_plans:port_plan",
         "training_channels": "flexlib.simulation.training:training_channels",
-        "run_study": "flexlib.experiments.running.run_study:run_study",
-        "RunError": "flexlib.experiments.running.launch:RunError",
+        "run_study": "flexlib.experiments.snakemake.run_study:run_study",
+        "RunError": "flexlib.experiments.store.errors:RunError",
         "estimate_chain_gains": "flexlib.doa.chain_gains:estimate_chain_gains",
         "PlanarArray": "flexlib.arrays.planar:PlanarArray",
         "SpatialArray": "flexlib.arrays.spatial:SpatialArray",

@@ -113,7 +113,7 @@ def _add_run_command(commands: Any) -> None:
 
 def _run(options: argparse.Namespace, printer: MessagePrinter) -> int:
     """Run a study through Snakemake, say where its results are, and return the exit code."""
-    from flexlib.experiments.running.launch import RunError, launch
+    from flexlib.experiments.snakemake.launch import RunError, launch
 
     # After the study's name, argparse leaves our own flags among Snakemake's.
     keywords = {

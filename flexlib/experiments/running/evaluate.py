@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 
 from flexlib.experiments.running.batches import by_seed, score_cells, team_of
 from flexlib.experiments.running.expansion import Expansion
-from flexlib.experiments.running.launch import RunError
 from flexlib.experiments.running.progress import TrialProgress
 from flexlib.experiments.running.resolving import Resolver
 from flexlib.experiments.running.scoring import Columns, Scorer
 from flexlib.experiments.store.columns import noted, schema_of
+from flexlib.experiments.store.errors import RunError
 from flexlib.experiments.store.records import cell_constants, to_records
 from flexlib.experiments.study.config import checked_config
 from flexlib.experiments.study.entries import scenario_of

@@ -114,7 +114,7 @@ def _find_job(plan: Plan, name: str) -> list[Cell]:
     return cells
 
 
-def run_job(root: str, name: str) -> None:
+def run_job(root: str, name: str, rerun: bool = False) -> None:
     """Run a job of the store's plan, and exit with a message if it fails."""
     store = Store(root)
     with exit_on_error():

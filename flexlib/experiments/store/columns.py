@@ -15,7 +15,7 @@ ANGLES = pa.list_(REAL)
 NOTES = "flexlib_metrics"  # A key of DataFrame.attrs.
 
 KEY_COLUMNS = {"scenario": TEXT, "setting": TEXT, "algorithm": TEXT, "snr_db": REAL, "seed": WHOLE}
-TIME_COLUMNS = [f"time_{stage}_s" for stage in (*STAGES, "total", "training")]
+TIME_COLUMNS = [f"time_{stage}_s" for stage in (*STAGES, "total", "training", "trial")]
 OPERATION_COLUMNS = ["ops_statistic", "ops_decomposition", "ops_extraction", "ops_extraction_used"]
 TRIAL_COLUMNS = {
     "trial": WHOLE,

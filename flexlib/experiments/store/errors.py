@@ -21,3 +21,11 @@ def exit_on_error(expected: type[Exception] = StoreError) -> Iterator[None]:
             f"error: {error}. Check the free space and the permissions, then run the same command "
             "again; finished cells are kept."
         )
+
+
+class RunError(RuntimeError, ValueError):
+    """A run was refused or failed. Of a study, it repeats what standard error has shown."""
+
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code

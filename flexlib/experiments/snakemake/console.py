@@ -5,9 +5,9 @@ import sys
 from collections import deque
 from pathlib import Path
 
-from flexlib.experiments.running.announcement import read_announcement
-from flexlib.experiments.running.failures import Failures
 from flexlib.experiments.running.progress import Progress
+from flexlib.experiments.snakemake.announcement import read_announcement
+from flexlib.experiments.snakemake.failures import Failures
 
 _GREETING = re.compile(r"Using .*profile|Assuming unrestricted|Building DAG|host: ")
 _NOTICE = re.compile(r"(warning|note|error): |Finished cells are kept", re.IGNORECASE)

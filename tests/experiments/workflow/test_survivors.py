@@ -8,8 +8,8 @@ import threading
 import pytest
 from studies import run_in_process, tiny
 
-from flexlib.experiments.running.scheduling import RUN_VARIABLE, Schedule
-from flexlib.experiments.running.survivors import wait_for_survivors
+from flexlib.experiments.snakemake.scheduling import RUN_VARIABLE, Schedule
+from flexlib.experiments.snakemake.survivors import wait_for_survivors
 from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files, working_on
 from flexlib.io.atomic_files import partial_path

@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from flexlib.experiments.running import snakemake_flags
-from flexlib.experiments.running.announcement import announce, explain_files
-from flexlib.experiments.running.scheduling import RUN_VARIABLE, Schedule
-from flexlib.experiments.running.survivors import mark_slurm_run, unmark_slurm_run
+from flexlib.experiments.snakemake import flags as snakemake_flags
+from flexlib.experiments.snakemake.announcement import announce, explain_files
+from flexlib.experiments.snakemake.scheduling import RUN_VARIABLE, Schedule
+from flexlib.experiments.snakemake.survivors import mark_slurm_run, unmark_slurm_run
 from flexlib.experiments.store.errors import exit_on_error
 from flexlib.experiments.study.config import ConfigError
 

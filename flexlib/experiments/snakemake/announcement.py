@@ -5,7 +5,7 @@ import os
 import sys
 from typing import NamedTuple
 
-from flexlib.experiments.running.scheduling import Schedule
+from flexlib.experiments.snakemake.scheduling import Schedule
 from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import locate
 from flexlib.simulation.channel_models import CHANNEL_MODELS

@@ -11,24 +11,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from flexlib.experiments.running.announcement import LISTENER_VARIABLE
-from flexlib.experiments.running.console import Console
-from flexlib.experiments.running.scheduling import (
+from flexlib.experiments.snakemake.announcement import LISTENER_VARIABLE
+from flexlib.experiments.snakemake.console import Console
+from flexlib.experiments.snakemake.scheduling import (
     CONFIG_VARIABLE,
     KEEP_VARIABLE,
     TAKE_OVER_VARIABLE,
 )
+from flexlib.experiments.store.errors import RunError
 from flexlib.experiments.study.bundle import ROOT
 
 _SECONDS_TO_STOP = 5
-
-
-class RunError(RuntimeError, ValueError):
-    """A run was refused or failed. Of a study, it repeats what standard error has shown."""
-
-    def __init__(self, message: str, exit_code: int = 1) -> None:
-        super().__init__(message)
-        self.exit_code = exit_code
 
 
 def launch(

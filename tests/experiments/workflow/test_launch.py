@@ -11,9 +11,9 @@ import pytest
 from studies import ROOT, run_in_process, snakemake, tiny, warm_store, write_config
 
 from flexlib.cli import main
-from flexlib.experiments.running.console import Console
-from flexlib.experiments.running.launch import RunError, launch
 from flexlib.experiments.running.progress import Progress
+from flexlib.experiments.snakemake.console import Console
+from flexlib.experiments.snakemake.launch import RunError, launch
 
 
 def test_a_failing_method_is_shown_once_in_any_locale(tmp_path):
@@ -69,7 +69,7 @@ def test_own_flags_are_kept_from_snakemake_and_verdicts_end_a_run(tmp_path, monk
     (tmp_path / "tables" / "claims.csv").write_text("claim,verdict\nIt is faster,holds\n")
     calls = []
     monkeypatch.setattr(
-        "flexlib.experiments.running.launch.launch",
+        "flexlib.experiments.snakemake.launch.launch",
         lambda _, flags, **own: calls.append((flags, own)) or tmp_path,
     )
     assert main(["run", "quick", "--keep", "-c", "1", "--full-output"]) == 0

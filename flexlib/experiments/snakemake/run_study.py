@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexlib.experiments.running.launch import launch
+from flexlib.experiments.snakemake.launch import launch
 from flexlib.experiments.store.loading import load_trials
 from flexlib.experiments.study.bundle import find_config
 from flexlib.experiments.study.config import read_config

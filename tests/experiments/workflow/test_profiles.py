@@ -11,8 +11,8 @@ from snakemake.cli import parse_args
 from studies import ROOT, tiny, warm_store, write_config
 
 from flexlib.cli import main
-from flexlib.experiments.running.launch import _command
-from flexlib.experiments.running.survivors import mark_slurm_run, wait_for_survivors
+from flexlib.experiments.snakemake.launch import _command
+from flexlib.experiments.snakemake.survivors import mark_slurm_run, wait_for_survivors
 
 
 @pytest.fixture(autouse=True)
@@ -101,6 +101,6 @@ def test_an_interrupt_says_how_to_resume(monkeypatch, capsys):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("flexlib.experiments.running.launch.launch", interrupted)
+    monkeypatch.setattr("flexlib.experiments.snakemake.launch.launch", interrupted)
     assert main(["run", "quick"]) == 130
     assert "run the same command again to resume" in capsys.readouterr().err

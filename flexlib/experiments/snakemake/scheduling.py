@@ -16,7 +16,7 @@ from typing import Any
 
 from flexlib.experiments.running.changes import review
 from flexlib.experiments.running.planner import plan_study
-from flexlib.experiments.running.survivors import may_have_slurm_jobs, wait_for_survivors
+from flexlib.experiments.snakemake.survivors import may_have_slurm_jobs, wait_for_survivors
 from flexlib.experiments.store.errors import exit_on_error
 from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.records import read_metadata

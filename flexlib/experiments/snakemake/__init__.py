@@ -1,0 +1,1 @@
+"""All that touches Snakemake: the schedule that its rules read, its hooks, and its process."""
