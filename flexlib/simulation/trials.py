@@ -4,10 +4,9 @@ A trial depends on the seed and its index alone, and not on the batch that it is
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -163,6 +162,7 @@ class TrialBatch:
         self.trials = trials
         self.with_data = with_data
 
+        start = time.process_time()
         streams = TrialStreams(seed, trials)
         port_plans = _draw_port_plans(scenario, streams)
         num_blocks = port_plans.shape[1]
@@ -171,6 +171,7 @@ class TrialBatch:
         self._receptions = [
             self._uplink.receive(block, port_plans[:, block]) for block in range(num_blocks)
         ]
+        self.draw_seconds = time.process_time() - start
 
     def observe(self, snr_db: float) -> Simulation:
         """Return the blocks at this SNR, with the truth behind them."""
@@ -200,12 +201,10 @@ class TrialBatch:
         reception = self._uplink.receive(block, np.array([ports]))
         return reception.observe(self._noise_variance(snr_db))
 
-    @cached_property
-    def each_alone(self) -> list["TrialBatch"]:
-        """Return a batch of one for each of the trials."""
-        return [
-            TrialBatch(self.scenario, self.seed, [trial], self.with_data) for trial in self.trials
-        ]
+    def each_alone(self) -> Iterator["TrialBatch"]:
+        """Yield a batch of one for each of the trials."""
+        for trial in self.trials:
+            yield TrialBatch(self.scenario, self.seed, [trial], self.with_data)
 
     def _noise_variance(self, snr_db: float) -> np.ndarray:
         return self._uplink.propagation.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)

@@ -22,8 +22,8 @@ from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Cell, Plan, Series, locate
 
 
-def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
-    """Write those of `cells` that are missing. Returns a message for each one that failed."""
+def run_cells(store: Store, plan: Plan, cells: list[Cell], rerun: bool = False) -> list[str]:
+    """Write the missing `cells`, or all with `rerun`. Return a message for each failure."""
     team, scorers = team_of(cells), {}
     with watching_job(store.root, team) if team[0].files else nullcontext() as watch:
         vouch = partial(_vouch, store, team, watch)
@@ -32,7 +32,9 @@ def run_cells(store: Store, plan: Plan, cells: list[Cell]) -> list[str]:
             scenario = scenario_of(series.parameters, store.root)
             scorers[series.stem] = Scorer(series, scenario, OwnCode(store.root), plan.seeds)
         seeds = by_seed(cells)
-        return [text for own in seeds for text in _run_seed(store, plan, scorers, own, vouch)]
+        return [
+            text for own in seeds for text in _run_seed(store, plan, scorers, own, vouch, rerun)
+        ]
 
 
 def _vouch(store: Store, team: list[Series], watch: Watch | None) -> None:
@@ -51,6 +53,7 @@ def _run_seed(
     scorers: dict[str, Scorer],
     cells: list[Cell],
     vouch: Callable[[], None],
+    rerun: bool,
 ) -> list[str]:
     def is_kept(cell: Cell) -> bool:
         def rerun(trials: Sequence[int]) -> Columns:
@@ -75,7 +78,7 @@ def _run_seed(
 
     failures: list[str] = []
     writers: dict[str, CellWriter] = {}
-    missing = [cell for cell in cells if not is_there(cell)]
+    missing = [cell for cell in cells if rerun or not is_there(cell)]
     with ExitStack() as cleanup:
         for cell in missing:
             writers[cell.place] = CellWriter(plan, cell, store.path_of(cell))
@@ -120,6 +123,6 @@ def run_job(root: str, name: str, rerun: bool = False) -> None:
     with exit_on_error():
         plan = store.read_plan()
         restore_outlines(store.outlines)
-        failures = run_cells(store, plan, _find_job(plan, name))
+        failures = run_cells(store, plan, _find_job(plan, name), rerun)
     if failures:
         sys.exit("\n".join(failures))

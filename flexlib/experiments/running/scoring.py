@@ -26,7 +26,7 @@ from flexlib.simulation.trials import SEEDS_UNDER_TEST, Probe, Simulation, Trial
 from flexlib.support.batching import blaming_trial
 from flexlib.support.coded_warnings import caught_warnings, list_warnings
 from flexlib.support.method import Workload
-from flexlib.support.sharing import shared
+from flexlib.support.sharing import cpu_time, shared
 
 Columns = dict[str, np.ndarray]
 
@@ -72,11 +72,19 @@ class Scorer:
         self._trained: dict[float, _Trained] = {}
 
     def columns(self, batch: TrialBatch, snr_db: float) -> Columns:
-        """The measured columns of the records."""
+        """Return the measured columns of the records, with a row for each trial of the batch."""
+        self._train(snr_db)  # Before the clock starts, as the fit has a column of its own.
+        start = cpu_time()
+        columns = self._score(batch, snr_db)
+        seconds = batch.draw_seconds + cpu_time() - start
+        columns["time_trial_s"] = np.full(len(batch.trials), seconds / len(batch.trials))
+        return columns
+
+    def _score(self, batch: TrialBatch, snr_db: float) -> Columns:
         if self.method.kind != "adaptive":
             return self._columns(shared(batch, snr_db, lambda: batch.observe(snr_db)), snr_db)
         parts = []
-        for trial, alone in enumerate(batch.each_alone):
+        for trial, alone in enumerate(batch.each_alone()):
             with blaming_trial(trial):
                 parts.append(self._columns(alone.observe(snr_db), snr_db, Probe(alone, snr_db)))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
