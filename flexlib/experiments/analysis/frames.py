@@ -10,8 +10,8 @@ import pandas as pd
 from flexlib.experiments.analysis import statistics
 from flexlib.experiments.analysis.measures import (
     is_better_when_higher,
+    measures_from_notes,
     measures_in,
-    noted_measures,
     notes_on,
 )
 from flexlib.experiments.analysis.summary import summarize_group
@@ -40,7 +40,7 @@ def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT) -> pd.Data
         For an unknown column, or if a group would mix two versions of one cell.
     """
     notes = notes_on(trials, [by] if isinstance(by, str) else by)
-    rows, measures = [], noted_measures(notes)
+    rows, measures = [], measures_from_notes(notes)
     for keys, group in _groups(trials, by):
         _check_one_version(group)
         rows.append(
@@ -107,9 +107,8 @@ def compare(
                     "with other options of the metric. Run them together.",
                 )
             )
-    rows, higher_wins = [], is_better_when_higher(trials, metric)
-    if higher_is_better is not None:
-        higher_wins = check_flag("higher_is_better", higher_is_better)
+    rows = []
+    higher_wins = _does_higher_win(trials, metric, higher_is_better)
     measure = measures_in(trials).get(metric)
     is_probability = measure is not None and measure.statistic == "probability"
     difference = statistics.difference_of_proportions if is_probability else statistics.mean
@@ -131,6 +130,24 @@ def compare(
             }
         )
     return pd.DataFrame(rows)
+
+
+def _does_higher_win(trials: pd.DataFrame, metric: str, higher_is_better: bool | None) -> bool:
+    """Return the direction that the caller or the `trials` give. Without one, warn and say no."""
+    if higher_is_better is not None:
+        return check_flag("higher_is_better", higher_is_better)
+    recorded_direction = is_better_when_higher(trials, metric)
+    if recorded_direction is not None:
+        return recorded_direction
+    warn(
+        coded(
+            "unknown-direction",
+            f"these records do not say whether a higher or a lower {metric!r} is better, so "
+            "win_rate counts the lower value as a win. Set `higher_is_better` in this call, or in "
+            "the metric's entry.",
+        )
+    )
+    return False
 
 
 def methods_by_label(frame: pd.DataFrame) -> dict[str, str]:

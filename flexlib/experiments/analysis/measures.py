@@ -1,11 +1,16 @@
-"""Which columns of the records are measures, and of what sort.
+"""Which columns of the records are measures, how each is summarised, and which way is better.
 
-A DataFrame carries its study's `metric_notes` in ``attrs``. Without them, as after
-a merge or a CSV file, a column is judged by its name and its values.
+A DataFrame from a study or from `evaluate` carries a *note* on each metric's column in ``attrs``::
+
+    {"metric": "outage", "measure": {"label": ..., "column": ..., "statistic": ..., "scale": ...}}
+
+``metric`` is a built-in name or a user's FILE:FUNCTION, and is empty if unknown. ``measure`` is the
+column's entry in `Plan.measures`: the fields of a `Measure`, and ``higher_is_better`` if the user
+stated it. Without notes, as after a merge or a CSV file, a column is judged by its name and values.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,74 +22,131 @@ from flexlib.metrics import METRICS
 from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES, Measure
 from flexlib.simulation.scenario import scenario_keys
 
-Notes = dict[str, dict[str, Any]]
+Note = dict[str, Any]
+Notes = dict[str, Note]
 
 
 def measures_of(plan: Plan, summary: pd.DataFrame | None = None) -> dict[str, Measure]:
-    """Only the study's `summary` tells which of a user's metrics are probabilities."""
-    return noted_measures(metric_notes(plan) | ({} if summary is None else _notes_of(summary)))
+    """Return the standard measures and those of a study's metrics, by name.
+
+    Only the study's `summary` tells which of a user's metrics turned out to be probabilities.
+    """
+    notes = metric_notes(plan)
+    if summary is not None:
+        notes |= _attached_notes(summary)
+    return measures_from_notes(notes)
 
 
-def measures_in(frame: pd.DataFrame, besides: Sequence[str] = ()) -> dict[str, Measure]:
-    """The standard measures, and one for each open column that is no parameter."""
-    return noted_measures(notes_on(frame, besides))
+def measures_in(frame: pd.DataFrame) -> dict[str, Measure]:
+    """Return the standard measures, and one for each metric's column in `frame`, by name."""
+    return measures_from_notes(notes_on(frame))
 
 
-def notes_on(frame: pd.DataFrame, besides: Sequence[str] = ()) -> Notes:
-    known, notes = {*CORE_COLUMNS, *STANDARD_MEASURES, *scenario_keys(), *besides}, _notes_of(frame)
-    for name in map(str, frame.select_dtypes(float).columns):
-        if name not in known and not name.startswith("option_"):
-            note = notes.get(name) or _guessed_note(frame, name)
-            values = [frame[name].to_numpy(dtype=float, na_value=np.nan)]
-            # Means of 0 and 1 say nothing of the trials behind them.
-            if f"{name}_low" not in frame or note["measure"]["scale"] == "probability":
-                note = as_found(note, values)
-            notes[name] = note
+def is_better_when_higher(frame: pd.DataFrame, column: str) -> bool | None:
+    """Return whether higher values of a `column` are better, or None if nothing says so.
+
+    `frame` holds trials or their summary. A user's metric has the direction that its entry states,
+    and a built-in one declares it. The standard columns are errors and costs, so lower is better.
+    """
+    if column in CORE_COLUMNS or column in STANDARD_MEASURES:
+        return False
+    note = _attached_notes(frame).get(column) or _guess_note(frame, column)
+    if note["metric"] in METRICS:
+        return METRICS[note["metric"]].higher_is_better
+    return note["measure"].get("higher_is_better")
+
+
+def notes_on(frame: pd.DataFrame, group_columns: Sequence[str] = ()) -> Notes:
+    """Return a note on each metric's column in `frame`, and guess those that it does not carry.
+
+    Any column of floats counts as a metric's, unless it is a standard column, a parameter, an
+    option or one of the `group_columns`.
+    """
+    other_columns = {*CORE_COLUMNS, *STANDARD_MEASURES, *scenario_keys(), *group_columns}
+    notes = _attached_notes(frame)
+    for column in map(str, frame.select_dtypes(float).columns):
+        if column in other_columns or column.startswith("option_"):
+            continue
+        note = notes.get(column) or _guess_note(frame, column)
+        # A summary's means may all be 0 or 1 by chance, so they can only rule a probability out.
+        holds_means = f"{column}_low" in frame
+        if not holds_means or note["measure"]["scale"] == "probability":
+            values = frame[column].to_numpy(dtype=float, na_value=np.nan)
+            note = match_note_to_values(note, [values])
+        notes[column] = note
     return notes
 
 
-def noted_measures(notes: Notes) -> dict[str, Measure]:
+def measures_from_notes(notes: Notes) -> dict[str, Measure]:
+    """Return the standard measures, and the measure that each of the `notes` describes."""
     measures = dict(STANDARD_MEASURES)
-    for name, note in notes.items():
-        measures[name] = Measure(**note["measure"])
-        if metric := METRICS.get(note["metric"]):  # An older store gets today's intervals.
-            measures[name] = replace(measures[name], statistic=metric.statistic, scale=metric.scale)
+    for column, note in notes.items():
+        measure = _measure_in_note(note)
+        if note["metric"] in METRICS:
+            # The store of an earlier release gets this release's intervals.
+            metric = METRICS[note["metric"]]
+            measure = replace(measure, statistic=metric.statistic, scale=metric.scale)
+        measures[column] = measure
     return measures
 
 
-def is_better_when_higher(frame: pd.DataFrame, column: str) -> bool:
-    metric = METRICS.get((_notes_of(frame).get(column) or _guessed_note(frame, column))["metric"])
-    return metric is not None and metric.higher_is_better
+def match_note_to_values(note: Note, chunks: Iterable[np.ndarray]) -> Note:
+    """Return the `note` on a column, corrected by what the column's values show.
 
-
-def as_found(note: dict[str, Any], pieces: Iterable[np.ndarray]) -> dict[str, Any]:
-    """A column of only 0 and 1 is a probability. One that leaves that range is none."""
-    measure = Measure(**note["measure"])
+    A user's metric that is always 0 or 1 becomes a probability. A supposed probability with values
+    outside [0, 1] becomes a plain mean. The values come in `chunks`, which are read only as far as
+    needed. NaN is ignored.
+    """
+    measure = _measure_in_note(note)
     is_built_in = note["metric"] in METRICS
-    is_probability = (METRICS[note["metric"]] if is_built_in else measure).scale == "probability"
-    if is_built_in and not is_probability:
+    scale = METRICS[note["metric"]].scale if is_built_in else measure.scale
+    if scale == "probability":
+        is_probability = all(_lies_in_unit_interval(values) for values in chunks)
+    elif is_built_in:
         return note
-    for values in pieces:
-        fits = (values >= 0) & (values <= 1) if is_probability else (values == 0) | (values == 1)
-        if not (fits | np.isnan(values)).all():
-            return {"metric": "", "measure": asdict(Measure(measure.label, measure.column))}
-    return note if is_built_in else {**note, "measure": asdict(measure.as_probability())}
+    else:
+        is_probability = all(_is_binary(values) for values in chunks)
+
+    if not is_probability:
+        plain_mean = Measure(measure.label, measure.column)
+        return {"metric": "", "measure": note["measure"] | asdict(plain_mean)}
+    if is_built_in:
+        return note
+    return {**note, "measure": note["measure"] | asdict(measure.as_probability())}
 
 
-def _notes_of(frame: pd.DataFrame) -> Notes:
-    return {name: note for name, note in frame.attrs.get(NOTES, {}).items() if name in frame}
+def _lies_in_unit_interval(values: np.ndarray) -> bool:
+    return not ((values < 0) | (values > 1)).any()
 
 
-def _guessed_note(frame: pd.DataFrame, column: str) -> dict[str, Any]:
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _measure_in_note(note: Note) -> Measure:
+    """Return the `Measure` of a note, which leaves out the direction."""
+    names = {field.name for field in fields(Measure)}
+    return Measure(**{name: value for name, value in note["measure"].items() if name in names})
+
+
+def _attached_notes(frame: pd.DataFrame) -> Notes:
+    """Return the notes that `frame` carries on the columns that it still has."""
+    notes = frame.attrs.get(NOTES, {})
+    return {column: note for column, note in notes.items() if column in frame}
+
+
+def _guess_note(frame: pd.DataFrame, column: str) -> Note:
+    """Guess the note on a `column` from its name, or from its partner with perfect knowledge."""
     name = column.removesuffix(PERFECT)
-    if name in METRICS and column in (measures := METRICS[name].measures(name)):
-        return {"metric": name, "measure": asdict(measures[column])}
-    metric = ""
-    if {name, name + PERFECT} <= set(frame):
-        # A built-in metric under a label. Perfect knowledge raises a rate, and lowers an outage.
-        metric = "rate" if frame[name + PERFECT].mean() > frame[name].mean() else "outage"
-    measure = Measure(column, column)
-    return {
-        "metric": metric,
-        "measure": asdict(measure.as_probability() if metric == "outage" else measure),
-    }
+    if name in METRICS:
+        built_in_measures = METRICS[name].measures(name)
+        if column in built_in_measures:
+            return {"metric": name, "measure": asdict(built_in_measures[column])}
+
+    measure = Measure(label=column, column=column)
+    if name not in frame or name + PERFECT not in frame:
+        return {"metric": "", "measure": asdict(measure)}
+    # This is a built-in metric under a label. Perfect knowledge raises a rate and lowers an outage.
+    if frame[name + PERFECT].mean() > frame[name].mean():
+        return {"metric": "rate", "measure": asdict(measure)}
+    return {"metric": "outage", "measure": asdict(measure.as_probability())}

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flexlib.experiments.analysis import statistics
-from flexlib.experiments.analysis.measures import as_found, noted_measures
+from flexlib.experiments.analysis.measures import match_note_to_values, measures_from_notes
 from flexlib.experiments.analysis.statistics import UNKNOWN, Interval
 from flexlib.experiments.store.columns import (
     NOTES,
@@ -67,9 +67,10 @@ def summarize_store(store: Store, allow_missing: bool = False) -> pd.DataFrame:
     plan, rows = store.read_plan(), []
     stored = [file for file in map(store.path_of, plan.cells()) if file.exists()]
     notes = {
-        name: as_found(note, _pieces(stored, name)) for name, note in metric_notes(plan).items()
+        name: match_note_to_values(note, _pieces(stored, name))
+        for name, note in metric_notes(plan).items()
     }
-    measures = noted_measures(notes)
+    measures = measures_from_notes(notes)
     names = list(dict.fromkeys([*(measure.column for measure in measures.values()), *AVERAGED]))
     for series in plan.series:
         for snr_db in series.snr_db:

@@ -26,7 +26,8 @@ from flexlib.experiments.study.config import (
 )
 from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, setting_of
-from flexlib.metrics.measures import Measure
+from flexlib.metrics import METRICS
+from flexlib.metrics.measures import PERFECT, Measure
 from flexlib.simulation.keys import Trait, keys_with
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import unknown_name, whole
@@ -61,7 +62,7 @@ class Expansion:
             seeds=sorted(self.config.seeds),
             job_per_cell=self.config.job_per_cell,
             flexlib_version=__version__,
-            measures={name: asdict(measure) for name, measure in self.measures.items()},
+            measures={column: self._stored_measure(column) for column in self.measures},
             gaps=self.gaps,
         )
 
@@ -105,6 +106,15 @@ class Expansion:
                     self.measures[column] = (
                         measure.as_probability() if entry.probability else measure
                     )
+
+    def _stored_measure(self, column: str) -> dict[str, Any]:
+        """Return a column's entry in `Plan.measures`, with the direction of a user's metric."""
+        stored = asdict(self.measures[column])
+        entry = self.metrics[column.removesuffix(PERFECT)]
+        # Without a stated direction, study.json keeps the keys that earlier releases read.
+        if entry.higher_is_better is not None and entry.metric not in METRICS:
+            stored["higher_is_better"] = entry.higher_is_better
+        return stored
 
     def _series_of(self, name: str) -> list[Series]:
         entry, key, found = self.config.scenarios[name], f"scenarios.{name}", []

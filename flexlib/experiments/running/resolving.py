@@ -130,9 +130,11 @@ class Resolver:
             elif name.endswith(PERFECT):
                 reference = name = _partner(entry, found)
                 if name in found and entry.options in ({}, found[name].options):
+                    _check_direction(entry, found[name].metric)
                     continue
             if not is_own:
                 check_name("metric", reference, METRICS)
+                _check_direction(entry, reference)
                 if "probability" in entry.model_fields_set:
                     raise ValueError("probability is for your own metrics. Drop it.")
             _check_column(entry.label or name, reference, found)
@@ -149,6 +151,16 @@ def _partner(entry: MetricEntry, listed: dict[str, MetricEntry]) -> str:
     if entry.label:
         raise ValueError(f"{entry.metric} is named after {name}. Give the label to that.")
     return name
+
+
+def _check_direction(entry: MetricEntry, name: str) -> None:
+    """Refuse an `entry` whose direction contradicts that of the built-in metric `name`."""
+    higher_is_better = METRICS[name].higher_is_better
+    if entry.higher_is_better not in (None, higher_is_better):
+        direction = "higher" if higher_is_better else "lower"
+        raise ValueError(
+            f"the built-in metric {name} is better when {direction}. Drop higher_is_better."
+        )
 
 
 def _check_column(name: str, reference: str, listed: dict[str, MetricEntry]) -> None:

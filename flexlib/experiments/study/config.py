@@ -57,6 +57,7 @@ class MetricEntry(Section):
     label: Name | None = None
     options: dict[str, Any] = {}
     probability: bool = False
+    higher_is_better: bool | None = None
 
 
 def _named_metric(value: Any) -> Any:

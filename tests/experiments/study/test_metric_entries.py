@@ -5,10 +5,10 @@ import json
 import pandas as pd
 import pytest
 from scipy.stats import binomtest
-from studies import run_in_process, tiny, write_config
+from studies import file_times, run_in_process, tiny, write_config
 
 import flexlib
-from flexlib.experiments.analysis.measures import measures_in, measures_of
+from flexlib.experiments.analysis.measures import is_better_when_higher, measures_in, measures_of
 from flexlib.experiments.analysis.summary import write_summary
 from flexlib.experiments.running.planner import plan_study
 
@@ -23,7 +23,13 @@ def share(estimate, truth):
 
 def outage(estimate, truth):
     return 100 * share(estimate, truth)
+
+def accuracy(estimate, truth):
+    return -np.linalg.norm(estimate.channel - truth.channel)
 """
+
+
+PAIR = ("ls-sweep", "soc-newton-music")
 
 
 def outage(threshold_db, **keys):
@@ -47,6 +53,14 @@ def store(tmp_path_factory):
         {"metric": "mine.py:share", "probability": True},
         "mine.py:outage",
         "ber",
+        {"metric": "mine.py:accuracy", "higher_is_better": True},
+        {"metric": "mine.py:accuracy", "label": "reversed", "higher_is_better": False},
+        {
+            "metric": "mine.py:wrong",
+            "label": "binary",
+            "options": {"limit": 1},
+            "higher_is_better": True,
+        },
     ]
     store = run_in_process(folder, tiny(metrics=metrics))
     write_summary(store)
@@ -106,6 +120,79 @@ def test_labelled_columns_keep_their_meaning_through_a_csv_file(store, tmp_path)
     lower = flexlib.compare(plain, *pair, higher_is_better=False)["win_rate"]
     assert (lower + wins).tolist() == pytest.approx([1, 1])
     assert measures_in(plain)["never"].scale == "probability"
+
+
+def share_of_higher_values(trials, column):
+    values = trials.pivot(index=["snr_db", "trial"], columns="algorithm", values=column)
+    share = (values[PAIR[0]] > values[PAIR[1]]).mean()
+    assert share != 0.5
+    return share
+
+
+def win_rate(trials, column, **keywords):
+    return flexlib.compare(trials, *PAIR, column, by=[], **keywords)["win_rate"].item()
+
+
+def test_an_entry_says_which_way_its_metric_is_better(store, tmp_path):
+    loaded = flexlib.load_trials(store.root)
+    loaded.to_parquet(tmp_path / "trials.parquet")
+    higher = share_of_higher_values(loaded, "accuracy")
+    for trials in (loaded, pd.read_parquet(tmp_path / "trials.parquet")):
+        assert win_rate(trials, "accuracy") == higher
+        assert win_rate(trials, "reversed") == pytest.approx(1 - higher)
+        assert win_rate(trials, "accuracy", higher_is_better=False) == pytest.approx(1 - higher)
+
+
+def test_evaluate_takes_the_direction_too():
+    def accuracy(estimate, truth):
+        return -abs(estimate.channel - truth.channel).sum()
+
+    metrics = [{"metric": accuracy, "higher_is_better": True}]
+    trials = flexlib.evaluate(
+        PAIR, {"num_snapshots": 100}, 10, num_trials=5, metrics=metrics, progress=False
+    )
+    assert win_rate(trials, "accuracy") == share_of_higher_values(trials, "accuracy")
+
+
+def test_compare_warns_where_no_direction_is_stated(store, tmp_path):
+    trials = flexlib.load_trials(store.root)
+    with pytest.warns(flexlib.FlexlibWarning, match=r"'share'.*higher_is_better.*unknown-dir"):
+        guessed = win_rate(trials, "share")
+    assert guessed == win_rate(trials, "share", higher_is_better=False)
+    trials.to_csv(tmp_path / "trials.csv")
+    plain = pd.read_csv(tmp_path / "trials.csv", keep_default_na=False, na_values=["nan"])
+    with pytest.warns(flexlib.FlexlibWarning, match="unknown-direction"):
+        win_rate(plain, "accuracy")
+    assert win_rate(plain, "accuracy", higher_is_better=True) == win_rate(trials, "accuracy")
+
+
+def test_summaries_keep_the_directions(store):
+    expected = {
+        **dict.fromkeys(["accuracy", "binary", "Throughput", "Throughput_perfect"], True),
+        **dict.fromkeys(["reversed", "ber", "never", "nmse", "miss_rate"], False),
+        **dict.fromkeys(["share", "outage"], None),
+    }
+    trials = flexlib.load_trials(store.root)
+    for summary in (pd.read_parquet(store.summary), flexlib.summarize(trials)):
+        assert {name: is_better_when_higher(summary, name) for name in expected} == expected
+
+
+def test_a_new_direction_outdates_the_report_and_no_cell(tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    entry = {"metric": "mine.py:accuracy"}
+    store = run_in_process(tmp_path, tiny(metrics=[entry]))
+    write_summary(store)
+    cells = file_times(store.trials)
+    assert set(store.read_plan().measures["accuracy"]) == {"label", "column", "statistic", "scale"}
+    run_in_process(tmp_path, tiny(metrics=[entry | {"higher_is_better": True}]))
+    assert file_times(store.trials) == cells
+    assert not store.summary.exists()
+    assert is_better_when_higher(flexlib.load_trials(store.root), "accuracy")
+
+
+def test_a_built_in_metric_may_repeat_its_direction(tmp_path):
+    stated = plan_of(tmp_path, [{"metric": "rate", "higher_is_better": True}])
+    assert stated.measures == plan_of(tmp_path, ["rate"]).measures
 
 
 def test_values_above_one_are_no_probabilities_whatever_their_name(store):
@@ -174,6 +261,9 @@ def test_a_plan_without_options_has_the_keys_of_its_format(tmp_path):
         (["selection_loss_db_perfect"], "unknown metric"),
         ([{"metric": "rate_perfect", "label": "x"}], "Give the label to that"),
         ([{"metric": "rate", "probability": True}], "for your own metrics"),
+        ([{"metric": "rate", "higher_is_better": False}], "rate is better when higher. Drop"),
+        (["ber", {"metric": "ber_perfect", "higher_is_better": True}], "ber is better when lower"),
+        ([{"metric": "mine.py:share", "higher_is_better": "yes"}], "higher_is_better: .*boolean"),
     ],
 )
 def test_bad_entries(tmp_path, metrics, message):
