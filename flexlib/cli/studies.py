@@ -36,6 +36,8 @@ after an interruption:
   gives them up instead. A second run on the same study is refused until the
   first ends. A file system without locks only gives a warning, so start one run
   at a time there.
+  Ctrl-C stops all jobs. `kill PID` and a closed terminal stop Snakemake and its
+  local jobs, and leave those on SLURM for the next run to wait for.
 
 flags:
   Those that stop short, such as --until, remove outdated tables and figures.
@@ -113,7 +115,7 @@ def _add_run_command(commands: Any) -> None:
 
 def _run(options: argparse.Namespace, printer: MessagePrinter) -> int:
     """Run a study through Snakemake, say where its results are, and return the exit code."""
-    from flexlib.experiments.snakemake.launch import RunError, launch
+    from flexlib.experiments.snakemake.launch import RunError, Terminated, launch
 
     # After the study's name, argparse leaves our own flags among Snakemake's.
     keywords = {
@@ -125,7 +127,7 @@ def _run(options: argparse.Namespace, printer: MessagePrinter) -> int:
         results_folder = launch(find_config(options.study), snakemake_flags, **keywords)
     except RunError as error:
         return error.exit_code
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated):
         printer.remark(
             "Interrupted. Finished cells are kept: run the same command again to resume."
         )

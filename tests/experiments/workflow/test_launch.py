@@ -31,7 +31,11 @@ def test_a_failing_method_is_shown_once_in_any_locale(tmp_path):
     assert run.returncode == 1
     assert run.stderr.count('mine.py", line 2') == 1
     assert len(re.findall("algorithm 'cassé'.*at trial 0: ZeroDivisionError", run.stderr)) == 1
-    assert "1 more job failed likewise" in run.stderr
+    assert "error: 2 jobs failed." in run.stderr
+    assert run.stderr.count("Cause: method 'mine.py:broken' raised ZeroDivisionError") == 1
+    assert len(re.findall(r"^    run_trials.*, log: ", run.stderr, re.MULTILINE)) == 2
+    for chatter in ("Using", "Building DAG", "Job stats", "Error in rule", "WorkflowError"):
+        assert chatter not in run.stderr
     assert not run.stdout
 
 
@@ -42,10 +46,23 @@ def test_snakemakes_own_error_becomes_an_exception(tmp_path, monkeypatch):
         launch(write_config(tmp_path, tiny()), ["trails"])
 
 
-def test_notices_are_shown_and_chatter_is_not(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("flags", "full_output"), [([], True), (["--printshellcmds"], False), (["--dry-run"], False)]
+)
+def test_snakemakes_own_output_can_be_asked_for(tmp_path, monkeypatch, capfd, flags, full_output):
+    monkeypatch.chdir(tmp_path)
+    warm_store(tmp_path)
+    config = write_config(tmp_path, tiny(algorithms=["ls-sweep"]))
+    launch(config, ["trials", *flags], full_output=full_output)
+    output = "".join(capfd.readouterr())
+    assert output.count("rule trials:") == 1
+    assert "cells done" not in output
+
+
+def test_notices_are_shown_around_the_progress(tmp_path, capsys):
     console = Console(full_output=False)
-    start = f'flexlib-announces ["{tmp_path}", 1, ["a"], false]'
-    for line in ["warning: early", start, "Job stats:", "note: late", "  more", "Select jobs"]:
+    start = f'flexlib-announces ["{tmp_path}", 1, ["a"], true]'
+    for line in ["warning: early", start, "note: late", "  more"]:
         console.read(line)
     shown = ["warning: early", "0 of 1 cells done", "note: late", "  more"]
     assert capsys.readouterr().err.splitlines() == shown

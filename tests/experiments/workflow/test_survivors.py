@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import platform
 import threading
 
 import pytest
@@ -26,6 +27,16 @@ def test_a_file_system_without_locks_gives_a_warning(tmp_path, monkeypatch, caps
     break_flock(monkeypatch, 524)
     StoreLock(tmp_path).acquire()
     assert "has no locks" in capsys.readouterr().err
+
+
+def test_a_refusal_names_the_process_and_host_that_hold_the_lock(tmp_path):
+    (tmp_path / ".lock").write_text("process 1 on host of-an-earlier-run")
+    holder = StoreLock(tmp_path)
+    holder.acquire()
+    with pytest.raises(StoreError) as refusal:
+        StoreLock(tmp_path).acquire()
+    holder.release()
+    assert f": process {os.getpid()} on host {platform.node()}. Wait" in str(refusal.value)
 
 
 def test_a_failing_lock_is_not_taken_for_another_run(tmp_path, monkeypatch):
