@@ -8,19 +8,26 @@ from tqdm import tqdm
 
 from flexlib.experiments.store.folder import Store, visible_files
 
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_REDRAWS = 0.1
+_SECONDS_BETWEEN_COUNTS = 0.5
+# Listing a large store is slow, and may take only this share of the time from the jobs.
+_MAX_COUNTING_SHARE = 0.01
+# A log's lines are at least this far apart, and at least this share of the time so far.
 _SECONDS_BETWEEN_LINES = 30
+_LINE_PAUSE_SHARE = 0.1
+# Left to find the rows itself, tqdm hides the bar on a terminal that reports no size.
+_SCREEN_ROWS = 2
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
 class TrialProgress(tqdm):
-    """For trials that run in this process."""
+    """Counts the trials that run in this process."""
 
     def __init__(self, num_trials: int, shown: bool) -> None:
-        pause = 0.1 if _is_watched() else _SECONDS_BETWEEN_LINES
+        pause = _SECONDS_BETWEEN_REDRAWS if _is_interactive() else _SECONDS_BETWEEN_LINES
         super().__init__(
             total=num_trials,
             unit=" trials",
@@ -29,73 +36,94 @@ class TrialProgress(tqdm):
             maxinterval=pause,
             miniters=1,
             smoothing=0,
-            nrows=2,
+            nrows=_SCREEN_ROWS,
         )
-        self._finished = 0
+        self._num_finished = 0
 
     def finish(self, num_trials: int) -> None:
-        """A batch is done, of which `update` may have counted some already."""
-        self._finished += num_trials
-        self.update(self._finished - self.n)
+        """Count a finished batch, of whose trials `update` may have counted some already."""
+        self._num_finished += num_trials
+        self.update(self._num_finished - self.n)
 
 
-class Progress:
+class CellProgress:
+    """Counts a study's cells as jobs in other processes put them in the store at `root`.
+
+    `missing` holds the file names of the cells to come, which are among the `num_cells`.
+    """
+
     def __init__(self, root: Path, num_cells: int, missing: list[str]) -> None:
-        self._trials, self._total, self._missing = Store(root).trials, num_cells, set(missing)
-        self._done_before = self._done
-        self._start = self._last_line = self._next_look = time.monotonic()
+        self._trials_folder = Store(root).trials
+        self._num_cells = num_cells
+        self._missing = set(missing)
+        self._num_done_at_start = self._num_done
+        self._start_time = time.monotonic()
+        self._last_line_time = self._start_time
+        self._next_count_time = self._start_time
         self._bar = None
-        if _is_watched():
-            layout = "{percentage:3.0f}%|{bar}| {desc}"
-            # Left to find the rows itself, tqdm hides the bar on a terminal that reports no size.
+        if _is_interactive():
             self._bar = tqdm(
-                desc=self._text(), total=num_cells, initial=self._done, bar_format=layout, nrows=2
+                desc=self._describe(),
+                total=num_cells,
+                initial=self._num_done,
+                bar_format="{percentage:3.0f}%|{bar}| {desc}",
+                nrows=_SCREEN_ROWS,
             )
         else:
-            self.write(self._text())
+            self.write(self._describe())
 
     def update(self) -> None:
+        """Count the cells if it is time to, and redraw the bar or write a line to the log."""
         now = time.monotonic()
-        if now < self._next_look:
+        if now < self._next_count_time:
             return
-        self._look()
-        # Listing a large store is slow, and must not take the jobs' time.
-        self._next_look = now + max(_SECONDS_BETWEEN_LOOKS, 100 * (time.monotonic() - now))
-        if self._bar is None and now - self._last_line > max(
-            _SECONDS_BETWEEN_LINES, (now - self._start) / 10
-        ):
-            self._last_line = now
-            self.write(self._text())
+        self._count_cells()
+        counting_seconds = time.monotonic() - now
+        pause = max(_SECONDS_BETWEEN_COUNTS, counting_seconds / _MAX_COUNTING_SHARE)
+        self._next_count_time = now + pause
+        if self._bar is None and self._is_line_due(now):
+            self._last_line_time = now
+            self.write(self._describe())
 
     def write(self, text: str) -> None:
         """Print above the bar."""
         tqdm.write(text, file=sys.stderr)
 
     def close(self) -> None:
-        self._look(ended=True)
+        """Show the final count and the time that the run took."""
+        self._count_cells(has_ended=True)
         if self._bar is not None:
             self._bar.close()
-        elif self._done > self._done_before:
-            self.write(self._text(ended=True))
+        elif self._num_done > self._num_done_at_start:
+            self.write(self._describe(has_ended=True))
 
     @property
-    def _done(self) -> int:
-        return self._total - len(self._missing)
+    def _num_done(self) -> int:
+        return self._num_cells - len(self._missing)
 
-    def _look(self, ended: bool = False) -> None:
+    def _is_line_due(self, now: float) -> bool:
+        """Tell whether a log should get another line. They grow rarer as a run goes on."""
+        pause = max(_SECONDS_BETWEEN_LINES, _LINE_PAUSE_SHARE * (now - self._start_time))
+        return now - self._last_line_time > pause
+
+    def _count_cells(self, has_ended: bool = False) -> None:
+        """Strike off the cells that have appeared in the store, and redraw the bar."""
         if self._missing:
-            self._missing -= visible_files(self._trials).keys()
+            self._missing -= visible_files(self._trials_folder).keys()
         if self._bar is not None:
-            self._bar.n = self._done
-            self._bar.set_description_str(self._text(ended))
+            self._bar.n = self._num_done
+            self._bar.set_description_str(self._describe(has_ended))
 
-    def _text(self, ended: bool = False) -> str:
-        count, spent = f"{self._done} of {self._total} cells done", time.monotonic() - self._start
-        made = self._done - self._done_before
-        if ended:
-            return f"{count} in {tqdm.format_interval(spent)}"
-        if not made:
+    def _describe(self, has_ended: bool = False) -> str:
+        """Return the count of cells, with the time left or, at the end, the time taken."""
+        count = f"{self._num_done} of {self._num_cells} cells done"
+        elapsed_seconds = time.monotonic() - self._start_time
+        num_computed = self._num_done - self._num_done_at_start
+        if has_ended:
+            return f"{count} in {tqdm.format_interval(elapsed_seconds)}"
+        if num_computed == 0:
             return count
         if not self._missing:
             return f"{count}, finishing"
-        return f"{count}, about {tqdm.format_interval(spent * len(self._missing) / made)} left"
+        seconds_left = elapsed_seconds * len(self._missing) / num_computed
+        return f"{count}, about {tqdm.format_interval(seconds_left)} left"

@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from pathlib import Path
 
-from flexlib.experiments.running.progress import Progress
+from flexlib.experiments.running.progress import CellProgress
 from flexlib.experiments.snakemake.announcement import read_announcement
 
 # A `RunError` repeats this many lines, enough for a traceback and the list of failed jobs.
@@ -22,7 +22,7 @@ class Console:
         self._full_output = full_output
         self.root: Path | None = None  # The store, once it is known that jobs will run.
         self.last_lines: deque[str] = deque(maxlen=_LINES_REMEMBERED)
-        self._progress: Progress | None = None
+        self._progress: CellProgress | None = None
 
     def read(self, line: str) -> None:
         """Show a line, or start the progress bar if the line announces the jobs."""
@@ -30,7 +30,9 @@ class Console:
         if announcement is not None:
             self.root = Path(announcement.root)
             if announcement.shows_progress:
-                self._progress = Progress(self.root, announcement.num_cells, announcement.missing)
+                self._progress = CellProgress(
+                    self.root, announcement.num_cells, announcement.missing
+                )
         elif self._full_output or not _UNLOGGED_CHATTER.match(line):
             self.show(line)
 

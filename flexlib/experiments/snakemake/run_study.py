@@ -46,34 +46,39 @@ def run_study(
         If the config is wrong. `RunError` is one, and is also raised if a job fails. Finished
         cells are kept.
     """
-    config = (
-        _saved(study) if isinstance(study, Mapping) else find_config(str(Path(study).expanduser()))
-    )
-    read_config(config, {})
+    if isinstance(study, Mapping):
+        config = _save_config(study)
+    else:
+        config = find_config(str(Path(study).expanduser()))
+    read_config(config, {})  # A wrong config is refused before Snakemake starts.
     flags = [] if report else ["trials"]
-    flags += [] if cores is None else ["--cores", str(check_count("cores", cores))]
+    if cores is not None:
+        flags += ["--cores", str(check_count("cores", cores))]
     store = launch(config, flags, keep=keep, take_over=take_over)
     assert store is not None
     return load_trials(store)
 
 
-def _saved(study: Mapping[str, Any]) -> Path:
-    """Beside the store, where `flexlib status` finds it again."""
+def _save_config(study: Mapping[str, Any]) -> Path:
+    """Write a dict as a config beside its store, for `flexlib status`, and return its path."""
     folder = Path(study.get("results_dir", "results")).expanduser()
     files_dir = os.path.relpath(Path(study.get("files_dir", ".")).resolve(), folder.resolve())
     config = {"name": "study", **study, "files_dir": files_dir}
     path = folder / f".{slug(str(config['name']))}.yaml"
-    write_text(path, json.dumps(config, indent=1, ensure_ascii=False, default=_plain))
+    write_text(path, json.dumps(config, indent=1, ensure_ascii=False, default=_to_json))
     return path
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
+    """Return an array, range or path in a form that JSON can hold, and refuse anything else."""
     if isinstance(value, np.ndarray | np.generic | range) and not np.iscomplexobj(value):
         return np.asarray(value).tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    mend = (
-        " Jobs run in other processes: put it in a file, and name it as 'FILE.py:FUNCTION'. Or "
-        "use flexlib.evaluate, which runs in this one."
-    )
-    raise ValueError(f"a study cannot hold {value!r:.60}.{mend if callable(value) else ''}")
+    message = f"a study cannot hold {value!r:.60}."
+    if callable(value):
+        message += (
+            " Jobs run in other processes: put it in a file, and name it as 'FILE.py:FUNCTION'. Or "
+            "use flexlib.evaluate, which runs in this one."
+        )
+    raise ValueError(message)

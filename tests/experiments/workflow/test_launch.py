@@ -11,7 +11,7 @@ import pytest
 from studies import ROOT, run_in_process, snakemake, tiny, warm_store, write_config
 
 from flexlib.cli import main
-from flexlib.experiments.running.progress import Progress
+from flexlib.experiments.running.progress import CellProgress
 from flexlib.experiments.snakemake.console import Console
 from flexlib.experiments.snakemake.launch import RunError, launch
 
@@ -72,7 +72,7 @@ def test_a_terminal_gets_one_bar_with_the_time_left(tmp_path, monkeypatch):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
-    progress = Progress(tmp_path, 4, ["a", "b"])
+    progress = CellProgress(tmp_path, 4, ["a", "b"])
     (tmp_path / "trials").mkdir()
     (tmp_path / "trials" / "a").touch()
     progress.update()
