@@ -20,13 +20,21 @@ from flexlib.metrics.measures import PERFECT
 from flexlib.support.checks import check_flag, check_name
 from flexlib.support.coded_warnings import coded, warn
 
-_POINT = ("scenario", "setting", "algorithm", "snr_db")
-_DRAW = ["seed", "trial"]
-_METHODS = "flexlib_methods"  # A key of DataFrame.attrs.
+# These columns name a series, and with the SNR a point of its curve.
+_SERIES_KEYS = ("scenario", "setting", "algorithm")
+_POINT_KEYS = (*_SERIES_KEYS, "snr_db")
+# Rows that agree in these columns share their random draws.
+_DRAW_KEYS = ["seed", "trial"]
+# The key of DataFrame.attrs under which a summary keeps each algorithm's method.
+_METHODS_KEY = "flexlib_methods"
+# In a table of paired trials, the second algorithm's columns start with this.
+_SECOND = "_second_"
+# Values that should be equal may differ by this share, as after rounding in a text file.
+_RELATIVE_TOLERANCE = 1e-6
 
 
-def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT) -> pd.DataFrame:
-    """Statistics of `trials`, from `load_trials` or `evaluate`, grouped by the columns `by`.
+def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT_KEYS) -> pd.DataFrame:
+    """Return statistics of `trials`, from `load_trials` or `evaluate`, grouped by the columns `by`.
 
     The columns are those of a study's summary.parquet: ``doa_error_deg`` (the mean of the paper's
     error), ``doa_median_deg``, ``doa_rmse_deg``, ``miss_rate``, ``nmse`` and ``nmse_active``, and
@@ -39,15 +47,16 @@ def summarize(trials: pd.DataFrame, by: str | Sequence[str] = _POINT) -> pd.Data
     ValueError
         For an unknown column, or if a group would mix two versions of one cell.
     """
-    notes = notes_on(trials, [by] if isinstance(by, str) else by)
-    rows, measures = [], measures_from_notes(notes)
-    for keys, group in _groups(trials, by):
+    group_columns = _column_names(by)
+    notes = notes_on(trials, group_columns)
+    measures = measures_from_notes(notes)
+    rows = []
+    for keys, group in _groups(trials, group_columns):
         _check_one_version(group)
-        rows.append(
-            {**keys, **summarize_group(partial(_floats, group), measures, _clusters(group))}
-        )
+        read_column = partial(_as_floats, group)
+        rows.append(keys | summarize_group(read_column, measures, _number_draws(group)))
     summary = pd.DataFrame(rows)
-    summary.attrs = {NOTES: notes, _METHODS: methods_by_label(trials)}
+    summary.attrs = {NOTES: notes, _METHODS_KEY: methods_by_label(trials)}
     return summary
 
 
@@ -68,38 +77,50 @@ def compare(
         For each group in which both ran: ``num_trials``; the means ``first`` and ``second``;
         their ``difference`` and ``ratio``, each with the ``_low`` and ``_high`` ends of a paired
         95% interval; and ``win_rate``, the share of trials in which `first` is strictly
-        better. Unless `higher_is_better` says, that is lower, but higher of a rate or an SINR.
+        better. That is lower for an error, and higher for a rate or an SINR. For your own metric,
+        its entry's ``higher_is_better`` decides. The argument `higher_is_better` overrides both.
 
     Raises
     ------
     ValueError
         For an unknown name, or if the two have no trial in common or no value of `metric`.
+
+    Warns
+    -----
+    FlexlibWarning
+        If nothing says which way `metric` is better, or if the two met different channels.
     """
-    for name in (metric, "algorithm", *_DRAW):
-        check_name("column", name, trials.columns)
-    shared = [name for name in _POINT if name in trials and name != "algorithm"] + _DRAW
-    sides = []
-    for algorithm in (first, second):
-        check_name("algorithm", algorithm, trials["algorithm"].unique())
-        own = trials[trials["algorithm"] == algorithm]
-        _check_one_version(own)
-        sides.append(own.dropna(subset=metric))
-        if sides[-1].empty:
-            raise ValueError(f"{algorithm!r} has no values of {metric}. Choose another metric.")
-        if own.duplicated(shared).any():
-            raise ValueError(
-                f"{algorithm!r} has a trial twice. Keep the columns {', '.join(_POINT)}, and "
-                "compare one study at a time."
-            )
+    for column in (metric, "algorithm", *_DRAW_KEYS):
+        check_name("column", column, trials.columns)
+    pairs = _pair_trials(trials, first, second, metric)
+    higher_wins = _does_higher_win(trials, metric, higher_is_better)
+    measure = measures_in(trials).get(metric)
+    is_probability = measure is not None and measure.statistic == "probability"
+    rows = [
+        keys | _compare_group(group, metric, is_probability, higher_wins)
+        for keys, group in _groups(pairs, _column_names(by))
+    ]
+    return pd.DataFrame(rows)
+
+
+def _pair_trials(trials: pd.DataFrame, first: str, second: str, metric: str) -> pd.DataFrame:
+    """Return the rows of `first`, each with the `metric` of `second` in the same trial.
+
+    That value is in the column ``_SECOND + metric``. Trials that either lacks are left out.
+    """
+    point_keys = [name for name in _POINT_KEYS if name in trials and name != "algorithm"]
+    trial_keys = point_keys + _DRAW_KEYS
+    first_trials = _scored_trials(trials, first, metric, trial_keys)
+    second_trials = _scored_trials(trials, second, metric, trial_keys)
+
     # These do not depend on the method, so they show whether a pair met the same conditions.
-    conditions = [name for name in ("channel_power", f"{metric}{PERFECT}") if name in trials]
-    other = {f"_second_{name}": sides[1][name] for name in [metric, *conditions]}
-    pairs = sides[0].merge(sides[1][shared].assign(**other), on=shared)
+    conditions = [name for name in ("channel_power", metric + PERFECT) if name in trials]
+    second_columns = {_SECOND + name: second_trials[name] for name in [metric, *conditions]}
+    pairs = first_trials.merge(second_trials[trial_keys].assign(**second_columns), on=trial_keys)
     if pairs.empty:
         raise ValueError(f"{first!r} and {second!r} have no trial in common.")
     for name in conditions:
-        ours, theirs = _floats(pairs, name), _floats(pairs, f"_second_{name}")
-        if (abs(ours - theirs) > 1e-6 * abs(theirs)).any():
+        if _differs_within_pairs(pairs, name):
             warn(
                 coded(
                     "unpaired-trials",
@@ -107,33 +128,40 @@ def compare(
                     "with other options of the metric. Run them together.",
                 )
             )
-    rows = []
-    higher_wins = _does_higher_win(trials, metric, higher_is_better)
-    measure = measures_in(trials).get(metric)
-    is_probability = measure is not None and measure.statistic == "probability"
-    difference = statistics.difference_of_proportions if is_probability else statistics.mean
-    for keys, group in _groups(pairs, by):
-        a, b, clusters = (
-            _floats(group, metric),
-            _floats(group, f"_second_{metric}"),
-            _clusters(group),
+    return pairs
+
+
+def _scored_trials(
+    trials: pd.DataFrame, algorithm: str, metric: str, trial_keys: list[str]
+) -> pd.DataFrame:
+    """Return the rows of one `algorithm` that have a value of `metric`.
+
+    The columns `trial_keys` must tell all of its rows apart.
+    """
+    check_name("algorithm", algorithm, trials["algorithm"].unique())
+    rows = trials[trials["algorithm"] == algorithm]
+    _check_one_version(rows)
+    scored_rows = rows.dropna(subset=metric)
+    if scored_rows.empty:
+        raise ValueError(f"{algorithm!r} has no values of {metric}. Choose another metric.")
+    if rows.duplicated(trial_keys).any():
+        raise ValueError(
+            f"{algorithm!r} has a trial twice. Keep the columns {', '.join(_POINT_KEYS)}, and "
+            "compare one study at a time."
         )
-        rows.append(
-            {
-                **keys,
-                "num_trials": len(group),
-                "first": a.mean(),
-                "second": b.mean(),
-                **difference(a - b, clusters).as_columns("difference"),
-                **statistics.ratio_of_means(a, b, clusters).as_columns("ratio"),
-                "win_rate": np.mean(a > b if higher_wins else a < b),
-            }
-        )
-    return pd.DataFrame(rows)
+    return scored_rows
+
+
+def _differs_within_pairs(pairs: pd.DataFrame, column: str) -> bool:
+    """Return whether the two algorithms have different values of `column` in any trial."""
+    first_values = _as_floats(pairs, column)
+    second_values = _as_floats(pairs, _SECOND + column)
+    tolerance = _RELATIVE_TOLERANCE * abs(second_values)
+    return bool((abs(first_values - second_values) > tolerance).any())
 
 
 def _does_higher_win(trials: pd.DataFrame, metric: str, higher_is_better: bool | None) -> bool:
-    """Return the direction that the caller or the `trials` give. Without one, warn and say no."""
+    """Return whether the higher value wins. If neither argument nor `trials` say, warn of it."""
     if higher_is_better is not None:
         return check_flag("higher_is_better", higher_is_better)
     recorded_direction = is_better_when_higher(trials, metric)
@@ -150,46 +178,80 @@ def _does_higher_win(trials: pd.DataFrame, metric: str, higher_is_better: bool |
     return False
 
 
+def _compare_group(
+    pairs: pd.DataFrame, metric: str, is_probability: bool, higher_wins: bool
+) -> dict[str, Any]:
+    """Return one row of `compare`, for a group of paired trials."""
+    first_values = _as_floats(pairs, metric)
+    second_values = _as_floats(pairs, _SECOND + metric)
+    clusters = _number_draws(pairs)
+    if is_probability:
+        difference = statistics.difference_of_proportions(first_values - second_values, clusters)
+    else:
+        difference = statistics.mean(first_values - second_values, clusters)
+    ratio = statistics.ratio_of_means(first_values, second_values, clusters)
+    first_wins = first_values > second_values if higher_wins else first_values < second_values
+    return {
+        "num_trials": len(pairs),
+        "first": first_values.mean(),
+        "second": second_values.mean(),
+        **difference.as_columns("difference"),
+        **ratio.as_columns("ratio"),
+        "win_rate": first_wins.mean(),
+    }
+
+
 def methods_by_label(frame: pd.DataFrame) -> dict[str, str]:
-    """A summary has no column ``method``, but remembers it, so that figures know own methods."""
-    if {"algorithm", "method"} <= set(frame):
-        return dict(
-            frame[["algorithm", "method"]].drop_duplicates().astype(str).to_numpy().tolist()
-        )
-    return frame.attrs.get(_METHODS, {})
+    """Return the method behind each algorithm's label, so that figures can mark users' methods.
+
+    A result of `summarize` has no column ``method``, and keeps the answer in its ``attrs``.
+    """
+    if "algorithm" not in frame or "method" not in frame:
+        return frame.attrs.get(_METHODS_KEY, {})
+    algorithms = frame[["algorithm", "method"]].drop_duplicates().astype(str)
+    return dict(zip(algorithms["algorithm"], algorithms["method"], strict=True))
 
 
-def _groups(frame: pd.DataFrame, by: str | Sequence[str]) -> Iterator[tuple[dict[str, Any], Any]]:
-    names = [by] if isinstance(by, str) else list(by)
-    for name in names:
-        check_name("column", name, frame.columns)
-    groups = (
-        frame.groupby(names, sort=False, dropna=False, observed=True) if names else [((), frame)]
-    )
-    for values, group in groups:
-        yield dict(zip(names, values, strict=True)), group
+def _column_names(by: str | Sequence[str]) -> list[str]:
+    return [by] if isinstance(by, str) else list(by)
 
 
-def _floats(group: pd.DataFrame, name: str) -> np.ndarray:
-    """NaN for a column that was not loaded."""
-    if name not in group:
+def _groups(
+    frame: pd.DataFrame, columns: list[str]
+) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+    """Yield each group's values of the `columns`, and its rows. No columns give a single group."""
+    for column in columns:
+        check_name("column", column, frame.columns)
+    if not columns:
+        yield {}, frame
+        return
+    for values, group in frame.groupby(columns, sort=False, dropna=False, observed=True):
+        yield dict(zip(columns, values, strict=True)), group
+
+
+def _as_floats(group: pd.DataFrame, column: str) -> np.ndarray:
+    """Return a `column` as floats: NaN if it is absent, and for text 1 wherever there is some."""
+    if column not in group:
         return np.full(len(group), np.nan)
-    if CORE_COLUMNS.get(name) == TEXT:
-        return group[name].notna().to_numpy(dtype=float)
-    return group[name].to_numpy(dtype=float, na_value=np.nan)
+    if CORE_COLUMNS.get(column) == TEXT:
+        return group[column].notna().to_numpy(dtype=float)
+    return group[column].to_numpy(dtype=float, na_value=np.nan)
 
 
-def _clusters(group: pd.DataFrame) -> np.ndarray | None:
-    return group.groupby(_DRAW).ngroup().to_numpy() if set(_DRAW) <= set(group) else None
+def _number_draws(group: pd.DataFrame) -> np.ndarray | None:
+    """Return the number of each row's random draw, or None if the seed or trial was not loaded."""
+    if not all(key in group for key in _DRAW_KEYS):
+        return None
+    return group.groupby(_DRAW_KEYS).ngroup().to_numpy()
 
 
 def _check_one_version(group: pd.DataFrame) -> None:
-    series = [name for name in _POINT[:3] if name in group]
-    if (
-        series
-        and "fingerprint" in group
-        and group.groupby(series)["fingerprint"].nunique().max() > 1
-    ):
+    """Refuse a `group` in which one series has several fingerprints."""
+    series_keys = [name for name in _SERIES_KEYS if name in group]
+    if not series_keys or "fingerprint" not in group:
+        return
+    num_versions = group.groupby(series_keys)["fingerprint"].nunique()
+    if num_versions.max() > 1:
         raise ValueError(
             "these records hold two versions of one scenario and algorithm, made with different "
             "parameters or code. Keep one of them, or group by 'fingerprint' too."
