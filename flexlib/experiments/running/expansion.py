@@ -1,4 +1,8 @@
-"""From a config to its series, with all of its problems gathered on the way."""
+"""Expanding a config into its series: each scenario, at each setting, with each algorithm.
+
+A *setting* is one combination of the values in a scenario's `sweep`. Problems are gathered on the
+way, so that the user learns of all of them at once.
+"""
 
 import itertools
 import sys
@@ -35,26 +39,71 @@ from flexlib.support.coded_warnings import ModelWarning, coded, warn
 from flexlib.version import __version__
 
 
+class _ListedAlgorithm(NamedTuple):
+    """An `algorithm` of the plan, with the config's `entry` that it comes from."""
+
+    algorithm: Algorithm
+    entry: AlgorithmEntry
+
+
+class _Setting(NamedTuple):
+    """One point of a scenario's sweep: the `swept` value of each key, and the `scenario` there."""
+
+    scenario_name: str
+    swept: dict[str, Any]
+    scenario: Scenario
+
+
+class _Gap(NamedTuple):
+    """A setting at which an algorithm cannot run, with the fields of an item of `Plan.gaps`."""
+
+    scenario: str
+    setting: str
+    algorithm: str
+    reason: str
+
+
 class Expansion:
-    """`place` tells the user where a key of the config stands."""
+    """The expansion of one `config`, with the problems and notes that it has gathered.
+
+    `place` turns a dotted key of the config into words that tell the user where it stands.
+
+    Attributes
+    ----------
+    measures : dict
+        The measure of each column that the config's metrics add, once `plan` has run.
+    """
 
     def __init__(
         self, config: StudyConfig, resolver: Resolver, place: Callable[[str], str]
     ) -> None:
-        self.config, self.resolver, self.place = config, resolver, place
-        self.gaps: list[dict[str, str]] = []
-        # Each remark on unequal trials, with the scenarios that it holds for.
-        self.unequal: dict[str, list[str]] = {}
-        self.metrics: dict[str, MetricEntry] = {}
+        self.config = config
+        self.resolver = resolver
+        self.place = place
         self.measures: dict[str, Measure] = {}
-        self.problems: dict[str, str] = {}
-        self.warned: set[str] = set()
+        self._metrics: dict[str, MetricEntry] = {}
+        self._gaps: list[_Gap] = []
+        # Each remark on unequal trials, with the scenarios that it holds for.
+        self._unequal_trials: dict[str, list[str]] = {}
+        # Each problem's message, with the first key that had it.
+        self._problems: dict[str, str] = {}
+        self._printed_warnings: set[str] = set()
 
     def plan(self, name: str) -> Plan:
-        """Of the trials alone."""
-        self._resolve_metrics()
+        """Return the plan of the trials, without figures, tables or the files of a store.
+
+        Raises
+        ------
+        ConfigError
+            With one line for each problem found.
+        """
+        with self.at("metrics"):
+            self._resolve_metrics()
         self.stop_at_problems()
-        series = [one for scenario in self.config.scenarios for one in self._series_of(scenario)]
+        series = []
+        for scenario_name in self.config.scenarios:
+            with self.at(f"scenarios.{scenario_name}"):
+                series += self._expand_scenario(scenario_name)
         self.stop_at_problems()
         return Plan(
             name=name,
@@ -63,204 +112,270 @@ class Expansion:
             job_per_cell=self.config.job_per_cell,
             flexlib_version=__version__,
             measures={column: self._stored_measure(column) for column in self.measures},
-            gaps=self.gaps,
+            gaps=[gap._asdict() for gap in self._gaps],
         )
 
-    def settle(self, series: Series, scenario: Scenario) -> Series:
-        """The last step for each series. It raises ValueError for one that cannot run."""
+    def finish_series(self, series: Series, scenario: Scenario) -> Series:
+        """Return the `series` as the plan will hold it, or raise ValueError if it cannot run.
+
+        A subclass may add to this last step.
+        """
         rehearse(series, scenario, self.resolver.code)
         return series
 
-    def print_notes(self) -> None:
-        for gap in self.gaps:
-            where = f"{gap['algorithm']} cannot run in {gap['scenario']} at {gap['setting']}"
-            print(f"note: {where}, so its curve has a gap: {gap['reason']}", file=sys.stderr)
-        for remark, names in self.unequal.items():
-            print(f"note: in {', '.join(names)}, {remark}", file=sys.stderr)
-
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
-        """Collect what the body raises or warns of, as a problem of `key`."""
+        """Record a ValueError of the body as a problem of `key`, and print its new warnings."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", ModelWarning)  # A study measures how methods fail.
             try:
                 yield
             except ValueError as error:
-                self.problems.setdefault(str(error), key)
-        for message in sorted({str(warning.message) for warning in caught} - self.warned):
-            self.warned.add(message)
+                self._problems.setdefault(str(error), key)
+        messages = {str(warning.message) for warning in caught}
+        for message in sorted(messages - self._printed_warnings):
             print(f"warning: {self.place(key)}: {message}", file=sys.stderr)
+        self._printed_warnings |= messages
 
     def stop_at_problems(self) -> None:
-        if self.problems:
-            lines = (f"{self.place(key)}: {problem}" for problem, key in self.problems.items())
+        """Raise a `ConfigError` that lists the problems so far, if there are any."""
+        if self._problems:
+            lines = [f"{self.place(key)}: {problem}" for problem, key in self._problems.items()]
             raise ConfigError("\n".join(lines))
 
+    def print_notes(self) -> None:
+        """Tell the user of gaps in curves, and of methods that meet unequal trials."""
+        for gap in self._gaps:
+            where = f"{gap.algorithm} cannot run in {gap.scenario} at {gap.setting}"
+            print(f"note: {where}, so its curve has a gap: {gap.reason}", file=sys.stderr)
+        for remark, scenario_names in self._unequal_trials.items():
+            print(f"note: in {', '.join(scenario_names)}, {remark}", file=sys.stderr)
+
     def _resolve_metrics(self) -> None:
-        with self.at("metrics"):
-            self.metrics = self.resolver.metrics(self.config.metrics)
-            for name, entry in self.metrics.items():
-                metric = metric_of(entry.metric, entry.options, self.resolver.code)
-                for column, measure in metric.measures(name, entry.label).items():
-                    self.measures[column] = (
-                        measure.as_probability() if entry.probability else measure
-                    )
+        """Find the config's metrics, and the measure of each column that they fill."""
+        self._metrics = self.resolver.metrics(self.config.metrics)
+        for name, entry in self._metrics.items():
+            metric = metric_of(entry.metric, entry.options, self.resolver.code)
+            for column, measure in metric.measures(name, entry.label).items():
+                self.measures[column] = measure.as_probability() if entry.probability else measure
 
     def _stored_measure(self, column: str) -> dict[str, Any]:
         """Return a column's entry in `Plan.measures`, with the direction of a user's metric."""
         stored = asdict(self.measures[column])
-        entry = self.metrics[column.removesuffix(PERFECT)]
+        entry = self._metrics[column.removesuffix(PERFECT)]
         # Without a stated direction, study.json keeps the keys that earlier releases read.
         if entry.higher_is_better is not None and entry.metric not in METRICS:
             stored["higher_is_better"] = entry.higher_is_better
         return stored
 
-    def _series_of(self, name: str) -> list[Series]:
-        entry, key, found = self.config.scenarios[name], f"scenarios.{name}", []
-        with self.at(key):
-            if (entry.snr_db or self.config.snr_db) is None:
-                raise ValueError("snr_db is required, here or at the top of the file.")
-            algorithms = self._algorithms(entry, key)
-            options = self._swept_options(entry, [algorithm for algorithm, _ in algorithms])
-            gaps = []
-            for values in itertools.product(*entry.sweep.values()):
-                swept = dict(zip(entry.sweep, values, strict=True))
-                scenario = self._scenario(entry, swept, options)
-                for algorithm, listed in algorithms:
-                    own = {
-                        option: swept[k]
-                        for k, option in options.items()
-                        if self.resolver.takes_option(algorithm, option)
-                    }
-                    algorithm = replace(algorithm, options=algorithm.options | as_stored(own))
-                    with self.at(f"{key}, algorithm {algorithm.label!r}"):
-                        try:
-                            found.append(self._series(name, swept, scenario, algorithm, listed))
-                        except ValueError as error:
-                            gaps.append(
-                                Gap(name, setting_of(as_stored(swept)), algorithm.label, str(error))
-                            )
-            entries = {algorithm.label: listed for algorithm, listed in algorithms}
-            for remark in unequal_trials([(one, entries[one.algorithm.label]) for one in found]):
-                self.unequal.setdefault(remark, []).append(name)
-            runs = {series.algorithm.label for series in found}
-            self.gaps += [gap._asdict() for gap in gaps]
-            for gap in (gap for gap in gaps if gap.algorithm not in runs):
-                self.problems.setdefault(gap.reason, f"{key}, algorithm {gap.algorithm!r}")
-        return found
+    def _expand_scenario(self, name: str) -> list[Series]:
+        """Return the series of the scenario `name`, for each setting and algorithm that can run."""
+        entry = self.config.scenarios[name]
+        if not self._snrs_db(entry):
+            raise ValueError("snr_db is required, here or at the top of the file.")
+        algorithms = self._list_algorithms(name)
+        swept_options = self._swept_options(entry, [listed.algorithm for listed in algorithms])
+        series = []
+        gaps = []
+        for swept in _combinations(entry.sweep):
+            setting = self._make_setting(name, swept)
+            for listed in algorithms:
+                algorithm = self._with_swept_options(listed.algorithm, swept, swept_options)
+                with self.at(_algorithm_key(name, algorithm.label)):
+                    try:
+                        series.append(self._make_series(setting, algorithm, listed.entry))
+                    except ValueError as error:
+                        setting_name = setting_of(as_stored(setting.swept))
+                        gaps.append(_Gap(name, setting_name, algorithm.label, str(error)))
+        self._record_unequal_trials(name, series, algorithms)
+        self._record_gaps(gaps, series)
+        return series
+
+    def _snrs_db(self, entry: ScenarioEntry) -> list[float]:
+        """Return a scenario's SNRs in rising order, which are the study's unless it has its own."""
+        snrs_db = entry.snr_db or self.config.snr_db or []
+        return sorted(snr_db + 0.0 for snr_db in snrs_db)  # Adding 0.0 turns −0.0 into 0.0.
+
+    def _trials_per_seed(self, entry: ScenarioEntry) -> int:
+        return entry.trials_per_seed or self.config.trials_per_seed
+
+    def _list_algorithms(self, scenario_name: str) -> list[_ListedAlgorithm]:
+        """Return the study's algorithms, and then those that one scenario adds."""
+        entries_by_key = {
+            "algorithms": self.config.algorithms,
+            f"scenarios.{scenario_name}.algorithms": self.config.scenarios[
+                scenario_name
+            ].algorithms,
+        }
+        if not any(entries_by_key.values()):
+            raise ValueError("no algorithms: list some here, or at the top of the file.")
+        by_label: dict[str, _ListedAlgorithm] = {}
+        for key, entries in entries_by_key.items():
+            for index, entry in enumerate(entries):
+                with self.at(f"{key}.{index}"):
+                    self._add_algorithms(entry, by_label)
+        return list(by_label.values())
+
+    def _add_algorithms(self, entry: AlgorithmEntry, by_label: dict[str, _ListedAlgorithm]) -> None:
+        """Add the algorithm of each of an `entry`'s variants to `by_label`."""
+        for variant in _variants(entry):
+            algorithm = self.resolver.algorithm(variant)
+            if algorithm.label in by_label:
+                raise ValueError(
+                    f"{algorithm.label!r} is listed twice. Give each a label of its own."
+                )
+            by_label[algorithm.label] = _ListedAlgorithm(algorithm, variant)
 
     def _swept_options(self, entry: ScenarioEntry, algorithms: list[Algorithm]) -> dict[str, str]:
-        """Each key of the sweep that is no scenario key, with the option that it stands for."""
+        """Return each key of the sweep that is no scenario key, with the option that it names."""
         options = {}
         for key in entry.sweep:
             if key in entry.parameters:
                 raise ValueError(f"{key} is both set and swept. Drop one of the two.")
-            if key not in SCENARIO_KEYS:
-                options[key] = option = key.removeprefix("options.")
-                takers = [one for one in algorithms if self.resolver.takes_option(one, option)]
-                if not takers:
+            if key in SCENARIO_KEYS:
+                continue
+            option = _option_name(key)
+            affected = [one for one in algorithms if self.resolver.takes_option(one, option)]
+            if not affected:
+                raise ValueError(unknown_name("parameter or option to sweep", key, SCENARIO_KEYS))
+            for algorithm in affected:
+                if option in algorithm.options:
                     raise ValueError(
-                        unknown_name("parameter or option to sweep", key, SCENARIO_KEYS)
+                        f"{option} is swept, and {algorithm.label!r} also sets it. Drop one."
                     )
-                if clash := [one.label for one in takers if option in one.options]:
-                    raise ValueError(f"{option} is swept, and {clash[0]!r} also sets it. Drop one.")
+            options[key] = option
         return options
 
-    def _scenario(
-        self, entry: ScenarioEntry, swept: dict[str, Any], options: dict[str, str]
-    ) -> Scenario:
-        own = {key: value for key, value in swept.items() if key not in options}
-        parameters = {**self.config.defaults.parameters, **entry.parameters, **own}
-        scenario = Scenario(**self.resolver.with_files(parameters))
-        # A count that was typed as 1e3 is labelled 1000.
-        swept |= {key: whole(own[key]) for key in own if isinstance(getattr(scenario, key), int)}
-        num_trials = len(self.config.seeds) * (entry.trials_per_seed or self.config.trials_per_seed)
-        if scenario.model.num_draws and num_trials > (
-            draws := scenario.model.num_draws(scenario)[0]
-        ):
-            warn(
-                coded(
-                    "few-draws",
-                    f"{num_trials:,} trials come from only {draws:,} distinct draws of the "
-                    "channel, so the intervals are too narrow for the source of those. Use more "
-                    "channels or fewer trials.",
-                )
-            )
-        return scenario
-
-    def _algorithms(
-        self, scenario: ScenarioEntry, key: str
-    ) -> list[tuple[Algorithm, AlgorithmEntry]]:
-        lists = {"algorithms": self.config.algorithms, f"{key}.algorithms": scenario.algorithms}
-        if not any(lists.values()):
-            raise ValueError("no algorithms: list some here, or at the top of the file.")
-        by_label: dict[str, tuple[Algorithm, AlgorithmEntry]] = {}
-        for list_key, entries in lists.items():
-            for index, listed in enumerate(entries):
-                with self.at(f"{list_key}.{index}"):
-                    for entry in _variants(listed):
-                        algorithm = self.resolver.algorithm(entry)
-                        if algorithm.label in by_label:
-                            raise ValueError(
-                                f"{algorithm.label!r} is listed twice. Give each a label of its "
-                                "own."
-                            )
-                        by_label[algorithm.label] = (algorithm, entry)
-        return list(by_label.values())
-
-    def _series(
-        self,
-        name: str,
-        swept: dict[str, Any],
-        scenario: Scenario,
-        algorithm: Algorithm,
-        listed: AlgorithmEntry,
-    ) -> Series:
-        entry, method = self.config.scenarios[name], method_of(algorithm, self.resolver.code)
-        named_keys = {*self.config.defaults.parameters, *entry.parameters, *swept}
-        check_band(scenario, method)
-        scenario = with_own_ports(scenario, listed, method, "ports" in named_keys)
-        fields = describe(scenario, method)
-        # A scenario leaves these out at their default, but a sweep of one still needs its column.
-        optional = [key for key in keys_with(Trait.OPTIONAL) if key in named_keys]
-        fields["constants"] |= {key: getattr(scenario, key) for key in optional}
-        fields["seconds_per_trial"] = listed.seconds_per_trial or fields["seconds_per_trial"]
+    def _with_swept_options(
+        self, algorithm: Algorithm, swept: dict[str, Any], swept_options: dict[str, str]
+    ) -> Algorithm:
+        """Return the `algorithm` with the `swept` values of those options that it takes."""
         options = {
-            k.removeprefix("options."): v for k, v in swept.items() if k not in SCENARIO_KEYS
+            option: swept[key]
+            for key, option in swept_options.items()
+            if self.resolver.takes_option(algorithm, option)
         }
-        for option, value in (options | {k: algorithm.options[k] for k in listed.sweep}).items():
-            is_number = isinstance(value, int | float) and not isinstance(value, bool)
-            fields["constants"][f"option_{option}"] = value if is_number else str(value)
+        return replace(algorithm, options=algorithm.options | as_stored(options))
+
+    def _make_setting(self, scenario_name: str, swept: dict[str, Any]) -> _Setting:
+        """Build the scenario from the study's defaults, its entry and the `swept` values."""
+        entry = self.config.scenarios[scenario_name]
+        swept_parameters = {key: value for key, value in swept.items() if key in SCENARIO_KEYS}
+        parameters = self.config.defaults.parameters | entry.parameters | swept_parameters
+        scenario = Scenario(**self.resolver.with_files(parameters))
+        _warn_of_few_draws(scenario, len(self.config.seeds) * self._trials_per_seed(entry))
+        # A count that was typed as 1e3 is labelled 1000.
+        counts = {
+            key: whole(value)
+            for key, value in swept_parameters.items()
+            if isinstance(getattr(scenario, key), int)
+        }
+        return _Setting(scenario_name, swept | counts, scenario)
+
+    def _make_series(
+        self, setting: _Setting, algorithm: Algorithm, algorithm_entry: AlgorithmEntry
+    ) -> Series:
+        """Return the series of one `algorithm` at one `setting`, or raise why it cannot run."""
+        entry = self.config.scenarios[setting.scenario_name]
+        named_keys = {*self.config.defaults.parameters, *entry.parameters, *setting.swept}
+        method = method_of(algorithm, self.resolver.code)
+        check_band(setting.scenario, method)
+        scenario = with_own_ports(setting.scenario, algorithm_entry, method, "ports" in named_keys)
+
+        fields = describe(scenario, method)
+        if algorithm_entry.seconds_per_trial is not None:
+            fields["seconds_per_trial"] = algorithm_entry.seconds_per_trial
+        # A scenario leaves these out at their default, but a sweep of one still needs its column.
+        for key in keys_with(Trait.OPTIONAL):
+            if key in named_keys:
+                fields["constants"][key] = getattr(scenario, key)
+        fields["constants"] |= _option_columns(setting.swept, algorithm_entry)
+
         series = Series(
-            scenario=name,
-            swept=as_stored(swept),
+            scenario=setting.scenario_name,
+            swept=as_stored(setting.swept),
             algorithm=algorithm,
-            snr_db=sorted(value + 0.0 for value in entry.snr_db or self.config.snr_db or []),
-            num_trials=entry.trials_per_seed or self.config.trials_per_seed,
-            metrics={name: one.metric for name, one in self.metrics.items()},
-            metric_options={name: one.options for name, one in self.metrics.items() if one.options},
+            snr_db=self._snrs_db(entry),
+            num_trials=self._trials_per_seed(entry),
+            metrics={name: one.metric for name, one in self._metrics.items()},
+            metric_options={
+                name: one.options for name, one in self._metrics.items() if one.options
+            },
             **fields,
         )
-        return self.settle(series, scenario)
+        return self.finish_series(series, scenario)
+
+    def _record_unequal_trials(
+        self, scenario_name: str, series: list[Series], algorithms: list[_ListedAlgorithm]
+    ) -> None:
+        """Record where defaults give a user's method other trials than a built-in one."""
+        entries = {listed.algorithm.label: listed.entry for listed in algorithms}
+        series_with_entries = [(one, entries[one.algorithm.label]) for one in series]
+        for remark in unequal_trials(series_with_entries):
+            self._unequal_trials.setdefault(remark, []).append(scenario_name)
+
+    def _record_gaps(self, gaps: list[_Gap], series: list[Series]) -> None:
+        """Record one scenario's `gaps`. An algorithm without any `series` there is a problem."""
+        self._gaps += gaps
+        running_labels = {one.algorithm.label for one in series}
+        for gap in gaps:
+            if gap.algorithm not in running_labels:
+                self._problems.setdefault(gap.reason, _algorithm_key(gap.scenario, gap.algorithm))
 
 
-class Gap(NamedTuple):
-    scenario: str
-    setting: str
-    algorithm: str
-    reason: str
+def _algorithm_key(scenario_name: str, label: str) -> str:
+    """Return the key under which the problems of one algorithm in one scenario are reported."""
+    return f"scenarios.{scenario_name}, algorithm {label!r}"
+
+
+def _option_name(sweep_key: str) -> str:
+    """Return the option that a sweep names. A prefix tells it from a like-named scenario key."""
+    return sweep_key.removeprefix("options.")
+
+
+def _combinations(sweep: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    """Yield each combination of a `sweep`'s values. An empty sweep has one, which is empty."""
+    for values in itertools.product(*sweep.values()):
+        yield dict(zip(sweep, values, strict=True))
 
 
 def _variants(entry: AlgorithmEntry) -> Iterator[AlgorithmEntry]:
-    """An entry's own sweep gives a labelled curve for each value of its options."""
-    if clash := entry.sweep.keys() & entry.options.keys():
-        raise ValueError(f"{min(clash)} is both set and swept. Drop one of the two.")
-    for values in itertools.product(*entry.sweep.values()):
-        own = dict(zip(entry.sweep, values, strict=True))
-        label = f"{entry.label or entry.method.rpartition(':')[2]}, {setting_of(own)}"
-        yield (
-            entry.model_copy(update={"label": label, "options": entry.options | own})
-            if own
-            else entry
+    """Yield a labelled entry for each combination in an `entry`'s sweep, or else the entry."""
+    if not entry.sweep:
+        yield entry
+        return
+    set_and_swept = entry.sweep.keys() & entry.options.keys()
+    if set_and_swept:
+        raise ValueError(f"{min(set_and_swept)} is both set and swept. Drop one of the two.")
+    method_name = entry.method.rpartition(":")[2]  # A user's method goes without its file.
+    for options in _combinations(entry.sweep):
+        label = f"{entry.label or method_name}, {setting_of(options)}"
+        yield entry.model_copy(update={"label": label, "options": entry.options | options})
+
+
+def _option_columns(swept: dict[str, Any], entry: AlgorithmEntry) -> dict[str, Any]:
+    """Return a column option_NAME for each option that the scenario or the `entry` sweeps."""
+    options = {_option_name(key): value for key, value in swept.items() if key not in SCENARIO_KEYS}
+    options |= {option: entry.options[option] for option in entry.sweep}
+    columns = {}
+    for option, value in options.items():
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        columns[f"option_{option}"] = value if is_number else str(value)
+    return columns
+
+
+def _warn_of_few_draws(scenario: Scenario, num_trials: int) -> None:
+    """Warn if the channel model, such as a file of channels, has fewer draws than `num_trials`."""
+    if scenario.model.num_draws is None:
+        return
+    num_draws = scenario.model.num_draws(scenario)[0]
+    if num_trials > num_draws:
+        warn(
+            coded(
+                "few-draws",
+                f"{num_trials:,} trials come from only {num_draws:,} distinct draws of the "
+                "channel, so the intervals are too narrow for the source of those. Use more "
+                "channels or fewer trials.",
+            )
         )

@@ -1,4 +1,4 @@
-"""From the names in a plan to the things that they stand for."""
+"""The methods, metrics, scenarios and data files that the names in a plan stand for."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,45 +22,65 @@ from flexlib.support.method import Method, keyword_options
 
 
 def method_of(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | None = None) -> Method:
-    """A user's method must return the channel at the scenario's `frequencies`, if it has any."""
+    """Return the built-in method or the user's function that an `algorithm` runs.
+
+    A user's method must return the channel at the scenario's `frequencies`, if it has any.
+    """
     if algorithm.files:
         return user_method(algorithm, code, frequencies)
     return METHODS[algorithm.method]
 
 
 def metric_of(reference: str, options: dict[str, Any], code: OwnCode) -> Metric:
+    """Return the metric of a built-in name or a user's FILE:FUNCTION, with its `options` bound."""
     if names_a_file(reference):
         return user_metric(reference, options, code)
     metric = METRICS.find(reference)
     for option in options:
         check_name(f"option of {reference}", option, keyword_options(metric.function))
-    qualifier = metric.qualifier.format(**(metric.function.__kwdefaults__ or {}) | options)
-    label = metric.label + qualifier.replace("-", "−")
+    defaults = metric.function.__kwdefaults__ or {}
+    qualifier = metric.qualifier.format(**(defaults | options))
+    label = metric.label + qualifier.replace("-", "\N{MINUS SIGN}")
     return replace(metric, label=label, function=partial(metric.function, **options))
 
 
+def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
+    """Return the scenario of a series' `parameters`, which name files relative to the store."""
+    located = dict(parameters)
+    for key in file_keys(parameters):
+        located[key] = locate(store_root, parameters[key])
+    channel = parameters.get("channel", "")
+    if names_a_file(channel):
+        file, function = split_reference(channel)
+        located["channel"] = f"{locate(store_root, file)}:{function}"
+    return Scenario(**located)
+
+
 def file_keys(parameters: dict[str, Any]) -> list[str]:
-    """The keys among a scenario's `parameters` that name a data file."""
+    """Return the keys among a scenario's `parameters` that name a data file."""
     model = CHANNEL_MODELS.find(model_name(parameters))
     return [key for key in model.files if parameters.get(key) is not None]
 
 
 def file_readers(plan: Plan) -> dict[str, dict[str, Any]]:
-    """For each copy of a data file, the parameters of a scenario that reads it."""
-    every = (series.parameters for series in plan.series)
-    return {parameters[key]: parameters for parameters in every for key in file_keys(parameters)}
-
-
-def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
-    files = {key: locate(store_root, parameters[key]) for key in file_keys(parameters)}
-    if names_a_file(channel := parameters.get("channel", "")):
-        file, function = split_reference(channel)
-        return Scenario(**{**parameters, "channel": f"{locate(store_root, file)}:{function}"})
-    return Scenario(**{**parameters, **files})
+    """Return, for the store's copy of each data file, the parameters of a series that reads it."""
+    readers = {}
+    for series in plan.series:
+        for key in file_keys(series.parameters):
+            copy = series.parameters[key]
+            readers[copy] = series.parameters
+    return readers
 
 
 def given_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Those that are not at their default. Defaults are flexlib's code, not the user's input."""
-    own = CHANNEL_MODELS.find(model_name(parameters)).defaults
-    defaults = {key: own.get(key, getattr(Scenario, key, None)) for key in parameters}
-    return {key: value for key, value in parameters.items() if value != as_stored(defaults[key])}
+    """Return the `parameters` that are not at their default.
+
+    A default is part of flexlib's code, and no input of the user's.
+    """
+    model_defaults = CHANNEL_MODELS.find(model_name(parameters)).defaults
+    given = {}
+    for key, value in parameters.items():
+        default = model_defaults.get(key, getattr(Scenario, key, None))
+        if value != as_stored(default):
+            given[key] = value
+    return given
