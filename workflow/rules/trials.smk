@@ -1,7 +1,35 @@
+# The trial jobs, and the targets that ask for them. `expand_trials` in common.smk is their grid.
+# A job's output is a receipt and never a cell, because Snakemake deletes outputs.
+
+
+rule run_trials:
+    """The cells of one scenario, algorithm and seed, at every SNR or at one."""
+    output:
+        touch(STUDY.receipt_pattern),
+    log:
+        LOGS / "trials" / f"{JOB_PATTERN}.log",
+    wildcard_constraints:
+        scenario=r"[\w.-]+",
+        algorithm=r"[\w+-]+",
+        snr=r"all|[\d.e+-]+",
+        seed=r"all|\d+",
+    # The longest go first, so that no core waits for one at the end.
+    priority: lambda wildcards: job_seconds(cells_of(wildcards))
+    conda:
+        "../envs/flexlib.yaml"
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * job_memory_mb(cells_of(wildcards)),
+        runtime=lambda wildcards, attempt: attempt * job_minutes(cells_of(wildcards)),
+    params:
+        command=trials_command,
+    shell:
+        "{params.command:q} 2> {log:q}"
+
+
 rule trials:
     """Every cell of the study, without tables or figures."""
     input:
-        STUDY.receipts,
+        lambda wildcards: expand_trials(),
         STUDY.stamp,
     output:
         # With an output, the rule also runs when cells have only left the config.
@@ -9,22 +37,22 @@ rule trials:
     localrule: True
 
 
-rule run_trials:
-    """The cells of one scenario, algorithm and seed, at every SNR or at one."""
-    output:
-        touch(STUDY.state / "{job}.done"),
-    log:
-        LOGS / "trials" / "{job}.log",
-    wildcard_constraints:
-        job=r"[\w.+-]+",
-    # The longest go first, so that no core waits for one at the end.
-    priority: lambda wildcards: job_seconds(STUDY.jobs[wildcards.job])
-    conda:
-        "../envs/flexlib.yaml"
-    resources:
-        mem_mb=lambda wildcards, attempt: attempt * job_memory_mb(STUDY.jobs[wildcards.job]),
-        runtime=lambda wildcards, attempt: attempt * job_minutes(STUDY.jobs[wildcards.job]),
-    params:
-        command=script("run_trials.py"),
-    shell:
-        "{params.command:q} 2> {log:q}"
+for scenario in sorted({series.scenario for series in STUDY.plan.series}):
+
+    rule:
+        """The cells of one scenario."""
+        name:
+            scenario_target(scenario)
+        input:
+            expand_trials(scenario),
+
+
+# A cell's path on the command line names a rule without outputs, so the file cannot be deleted.
+for cell_path, job_name in STUDY.cell_targets.items():
+
+    rule:
+        """One cell."""
+        name:
+            cell_path
+        input:
+            STUDY.receipt_of(job_name),

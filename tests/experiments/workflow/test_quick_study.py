@@ -35,3 +35,10 @@ def test_figures_are_written(quick_store):
 
 def test_a_second_run_does_nothing(quick_store):
     assert "Nothing to be done" in snakemake(quick_store.parent.parent, *QUICK)
+
+
+def test_snakemake_reports_on_the_study(quick_store, tmp_path):
+    report = tmp_path / "report.html"
+    output = snakemake(quick_store.parent.parent, *QUICK, "--report", report)
+    assert "Missing metadata" not in output
+    assert "quick.yaml" in report.read_text(encoding="utf-8")
