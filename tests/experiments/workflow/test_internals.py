@@ -98,7 +98,8 @@ def shown(tmp_path_factory):
     values = {flags: {} for flags in calls}
     for flags, output in zip(calls, done.stdout.split("END\n")[:-1], strict=True):
         for line in output.splitlines():
-            values[flags].update(json.loads(line))
+            if line.startswith("{"):  # A dry run logs to standard output too.
+                values[flags].update(json.loads(line))
     return values
 
 

@@ -70,7 +70,7 @@ MARKS = """
 import pathlib, shlex, sys
 from snakemake.cli import args_to_api, parse_args
 from snakemake.workflow import Workflow
-def stop(*_, **__):
+def stop(workflow, executor_plugin, executor_settings, **_):
     print(pathlib.Path("results", name, ".slurm").read_text().split()[1:])
     return True
 Workflow.execute = stop
