@@ -10,9 +10,10 @@ from pathlib import Path
 import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import QUICK, ROOT, snakemake, snakemake_command, without_times
+from studies import QUICK, ROOT, file_times, snakemake, snakemake_command, without_times
 
 from flexlib import load_trials
+from flexlib.experiments.store.folder import Store
 
 # This cluster has no accounting, and its jobs are short.
 TEST_CLUSTER = [
@@ -22,16 +23,38 @@ TEST_CLUSTER = [
 
 
 def queue(*arguments):
+    """Return the words that squeue prints."""
     return subprocess.check_output(["squeue", "--noheader", *arguments], text=True).split()
 
 
 def in_one_allocation(folder):
+    """Run the whole study as one SLURM job."""
     script = ROOT / "profiles" / "slurm" / "study.sbatch"
     command = ["sbatch", "--wait", "--cpus-per-task=2", script, QUICK[1], "-s", ROOT / "Snakefile"]
     subprocess.run(command, cwd=folder, check=True, timeout=300)
 
 
+def with_one_cell_forced(folder):
+    """Finish the study locally, and have SLURM compute one job's cells anew."""
+    snakemake(folder, *QUICK)
+    trials = folder / "results" / "quick" / "trials"
+    before = file_times(trials)
+    forced_cell = min(before)
+    flags = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER]
+    command = snakemake_command(trials / forced_cell, "--force", *QUICK, *flags)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+    after = file_times(trials)
+    jobs = Store(trials.parent).read_plan().jobs().values()
+    files_of_jobs = [{cell.file_name for cell in cells} for cells in jobs]
+    expected = next(files for files in files_of_jobs if forced_cell in files)
+    assert {name for name in before if after[name] != before[name]} == expected
+    snakemake(folder, *QUICK)  # The figures went with the old cells.
+
+
 def job_by_job_with_one_cancelled(folder):
+    """Submit each job separately, and cancel one, which must be retried."""
     profile = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER]
     log = folder / "snakemake.log"
     with log.open("w") as output:
@@ -39,12 +62,14 @@ def job_by_job_with_one_cancelled(folder):
         run = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
         try:
             # A job that has just started, once some cells are done.
-            victim, seen, deadline = None, set(), time.monotonic() + 300
+            victim = None
+            started = set()
+            deadline = time.monotonic() + 300
             while victim is None and run.poll() is None and time.monotonic() < deadline:
                 running = set(queue("--states=RUNNING", "--format=%i"))
                 if list(folder.glob("results/quick/trials/*.parquet")):
-                    victim = min(running - seen, default=None)
-                seen |= running
+                    victim = min(running - started, default=None)
+                started |= running
                 time.sleep(0.2)
             assert victim, log.read_text()
             time.sleep(1)
@@ -58,10 +83,13 @@ def job_by_job_with_one_cancelled(folder):
 
 
 def with_an_edited_config_and_a_killed_controller(folder):
+    """Break the config under queued jobs, kill Snakemake, and resume. No job may run twice."""
     config = Path(shutil.copy(QUICK[1], folder))
-    text, trials = config.read_text(), folder / "results" / "quick" / "trials"
+    text = config.read_text()
+    trials = folder / "results" / "quick" / "trials"
     flags = ["--profile", ROOT / "profiles" / "slurm", *TEST_CLUSTER, "--retries", "0"]
-    earlier, log = set(queue("--states=all", "--format=%i")), folder / "snakemake.log"
+    earlier = set(queue("--states=all", "--format=%i"))
+    log = folder / "snakemake.log"
 
     def wait_until(condition):
         deadline = time.monotonic() + 120
@@ -91,6 +119,7 @@ def with_an_edited_config_and_a_killed_controller(folder):
             assert run.wait(timeout=600) == 0, log.read_text()
         finally:
             run.kill()
+    # Each job's id, state and comment. The comment holds the rule and its wildcards.
     jobs = [line.split("/") for line in queue("--states=all", "--format=%i/%T/%k")]
     jobs = [job for job in jobs if job[0] not in earlier]
     assert {state for _, state, _ in jobs} == {"COMPLETED"}, jobs
@@ -98,15 +127,18 @@ def with_an_edited_config_and_a_killed_controller(folder):
 
 
 def main():
+    """Check that each way gives the records of a local run, and figures."""
     with tempfile.TemporaryDirectory() as scratch:
         snakemake(scratch, *QUICK)
         local = without_times(load_trials(Path(scratch, "results", "quick")))
         for run in (
             with_an_edited_config_and_a_killed_controller,
             job_by_job_with_one_cancelled,
+            with_one_cell_forced,
             in_one_allocation,
         ):
-            folder, start = Path(scratch, run.__name__), time.monotonic()
+            start = time.monotonic()
+            folder = Path(scratch, run.__name__)
             folder.mkdir()
             run(folder)
             records = without_times(load_trials(folder / "results" / "quick"))

@@ -115,6 +115,23 @@ def hide_missing_metadata(folder: Path) -> None:
     logger.addFilter(lambda record: not str(record.msg).startswith(warning))
 
 
+def find_profile(name: str) -> Path | None:
+    """Return the profile `name` of the working folder, the user or the site, in that order."""
+    try:  # Snakemake takes a second to import.
+        from snakemake.cli import get_profile_dir  # type: ignore[import-untyped]
+        from snakemake.common import get_appdirs  # type: ignore[import-untyped]
+    except ImportError as error:
+        exit_as_unsupported(str(error))
+
+    # Each by its path: Snakemake's own search ends at any such folder here, such as one of logs.
+    folders = get_appdirs()
+    for parent in (Path.cwd(), folders.user_config_dir, folders.site_config_dir):
+        profile = Path(parent, name)
+        if profile.is_dir() and get_profile_dir(str(profile)):
+            return profile
+    return None
+
+
 def wrap_execution(
     workflow: Any, context: Callable[[Execution], AbstractContextManager[None]]
 ) -> None:

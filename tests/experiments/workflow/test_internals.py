@@ -123,6 +123,17 @@ def test_the_warning_of_a_report_can_be_hidden(tmp_path):
     assert done.stderr.count("Missing metadata") == 1
 
 
+def test_a_profile_is_found_past_a_folder_of_logs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    places = SimpleNamespace(user_config_dir=tmp_path / "user", site_config_dir=tmp_path / "site")
+    monkeypatch.setattr("snakemake.common.APPDIRS", places)
+    Path("slurm").mkdir()
+    assert internals.find_profile("slurm") is None
+    Path("site/slurm").mkdir(parents=True)
+    Path("site/slurm/config.yaml").write_text("jobs: 3")
+    assert internals.find_profile("slurm") == tmp_path / "site" / "slurm"
+
+
 def test_a_missing_attribute_is_named_with_the_mend():
     with pytest.raises(SystemExit, match=r"Snakemake 9\..* no `modifier.*pip install"):
         internals.reading_settings(SimpleNamespace())

@@ -41,4 +41,4 @@ def test_snakemake_reports_on_the_study(quick_store, tmp_path):
     report = tmp_path / "report.html"
     output = snakemake(quick_store.parent.parent, *QUICK, "--report", report)
     assert "Missing metadata" not in output
-    assert "quick.yaml" in report.read_text(encoding="utf-8")
+    assert "run_trials" in report.read_text(encoding="utf-8")
