@@ -1,10 +1,12 @@
-"""Curves with confidence bands."""
+"""Curves of a measure against a parameter, with their confidence bands."""
 
-from collections.abc import Iterator
+import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
@@ -12,25 +14,17 @@ from matplotlib.transforms import Affine2D, offset_copy
 
 from flexlib import theory
 from flexlib.experiments.analysis.statistics import decibels
-from flexlib.experiments.report import escaping, words
-from flexlib.experiments.report.lettering import Numbers, name_ticks
-from flexlib.experiments.report.scales import (
-    LOWEST_RATE,
-    OPEN,
-    Limits,
-    View,
-    allows_log,
-    decades_around,
-    finish_axis,
-    label_axes,
-    show_top_edge,
-)
-from flexlib.experiments.report.style import PERFECT_KNOWLEDGE, Style
+from flexlib.experiments.report import escaping, scales, words
+from flexlib.experiments.report.layout import note_empty_panel
+from flexlib.experiments.report.scales import Limits, View
+from flexlib.experiments.report.style import PERFECT_KNOWLEDGE, PERFECT_LABEL, Style
 from flexlib.metrics.measures import PERFECT, Measure
 
-PERFECT_LABEL, NO_EVENTS, BELOW = "perfect knowledge", "no events: upper bound", "below the axis"
-# An arrow that hangs from a bar at the bound, and one whose tip is on the axis.
-_MARKS = {
+# The legend's words for the two kinds of arrow.
+NO_EVENTS = "no events: upper bound"
+BELOW = "below the axis"
+# The first arrow hangs from a bar at the bound, and the second has its tip on the axis.
+_ARROW_SHAPES = {
     NO_EVENTS: Path(
         [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.3, -0.6), (0, -1), (0.3, -0.6)],
         [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO],
@@ -40,16 +34,30 @@ _MARKS = {
         [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO],
     ),
 }
-_ARROW = 7  # Its length in points.
+# In points: an arrow's length, the step between arrows at one x, and the most that they may span.
+_ARROW_LENGTH = 7
+_ARROW_STEP = 3.5
+_MAX_ARROW_SPAN = 14
+# More markers than this would hide a curve's dashes.
 _MAX_MARKERS = 16
 
 
 class _Curve(NamedTuple):
+    """A `value` and its interval from `low` to `high`, each (positions,), with NaN for a gap."""
+
     label: str
     style: Style
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+
+class _Arrow(NamedTuple):
+    """The mark of a point that the y axis cannot show. `kind` is NO_EVENTS or BELOW."""
+
+    kind: str
+    y: float
+    style: Style
 
 
 def draw_curves(
@@ -62,188 +70,257 @@ def draw_curves(
     view: View,
     with_theory: bool = False,
 ) -> list[Line2D]:
-    """A curve for each algorithm of `styles` that has `metric`. Returns the legend's entries."""
-    summary = summary.assign(_x=_set_x_axis(ax, summary[x], x, view.xlim))
-    places = np.unique(summary["_x"].dropna())
-    curves = list(_curves(summary, places, metric, measure, styles, view.math))
-    is_probability = measure.scale == "probability"
-    is_log = _is_log(measure, view, curves)
+    """Draw `metric` against `x` for each algorithm of `styles`, and return the legend's entries.
+
+    `summary` has one row for each algorithm and value of its column `x`.
+    """
+    ylabel = escaping.figure(words.of_measure(measure.label), view.math)
+    scales.label_axes(ax, escaping.figure(words.of_axis(x)), ylabel)
+    summary = summary.assign(_position=scales.set_parameter_axis(ax, summary[x], x, view.xlim))
+    positions = np.unique(summary["_position"].dropna())
+    curves = _curves_in(summary, positions, metric, measure, styles, view.math)
+    is_log = _needs_log_axis(measure, view, curves)
     if is_log:
         ax.set_yscale("log")
-    # A place at which no curve is drawn stays in view.
-    ax.update_datalim(np.column_stack([places, np.ones(len(places))]), updatey=False)
-    ax.autoscale_view(scaley=False)
-    lines = [_draw_curve(ax, places, curve, is_log) for curve in curves]
-    if not lines:
-        say_empty(ax)
-    lines += _draw_theory(ax, summary) if with_theory else []
-    default = OPEN
-    if is_probability and is_log:
-        # Rates that were counted are never cut off.
-        lowest = min(LOWEST_RATE, 1 / summary.get("num_trials", pd.Series(1)).max())
-        shown = [np.where(one.value > 0, one.value, one.high / 2) for one in curves]
-        floor = decades_around(np.concatenate([[], *shown]), lowest)[0]
-        tops = [np.fmax(one.value, one.high) for one in curves]
-        default = (floor, decades_around(np.concatenate([[], *tops]), lowest)[1])
-    elif is_probability:
-        default = (0, min(ax.get_ylim()[1], 1))
-    finish_axis(ax.yaxis, view.ylim, default, is_probability)
-    if _are_numbers(summary[x]):
-        finish_axis(ax.xaxis, view.xlim)
-    show_top_edge(ax, lines if is_probability else [])
-    ylabel = escaping.figure(words.of_measure(measure.label), view.math)
-    label_axes(ax, escaping.figure(words.of_axis(x)), ylabel)
-    return lines + _mark_unseen(ax, places, curves, is_probability, view.ylim[0] is None)
+    # A position at which no curve is drawn stays in view.
+    scales.include_in_x_axis(ax, positions)
+
+    num_earlier_lines = len(ax.lines)
+    visible_curves = [_visible_part(curve, is_log) for curve in curves]
+    entries = _draw_lines(ax, positions, visible_curves)
+    for curve in visible_curves:
+        if curve.label != PERFECT_LABEL:
+            _draw_interval(ax, positions, curve)
+    if not curves:
+        note_empty_panel(ax)
+    if with_theory:
+        entries += _draw_lines(ax, positions, _theory_curves(summary))
+
+    is_probability = measure.scale == "probability"
+    default_ylim = _probability_limits(ax, summary, curves) if is_probability else scales.OPEN
+    scales.finish_axis(ax.yaxis, view.ylim, default_ylim, is_probability)
+    if scales.are_numbers(summary[x]):
+        scales.finish_axis(ax.xaxis, view.xlim)
+    if is_probability:
+        scales.show_top_edge(ax, ax.lines[num_earlier_lines:])
+    arrows = _find_arrows(ax, positions, curves, is_probability, view)
+    return entries + _draw_arrows(ax, arrows)
 
 
-def say_empty(ax: Axes) -> None:
-    ax.text(0.5, 0.5, "No algorithm here has this measure", ha="center", transform=ax.transAxes)
-
-
-def _curves(
+def _curves_in(
     summary: pd.DataFrame,
-    places: np.ndarray,
+    positions: np.ndarray,
     metric: str,
     measure: Measure,
     styles: dict[str, Style],
-    math: bool,
-) -> Iterator[_Curve]:
-    def columns(rows: pd.DataFrame, name: str) -> np.ndarray:
-        # A point at which the algorithm could not run leaves a gap.
-        found = rows.reindex(index=places, columns=[name, f"{name}_low", f"{name}_high"])
-        values = found.to_numpy(dtype=float, na_value=np.nan).T
-        if measure.scale == "probability":
-            values = values.clip(0, 1)
-            # A worked-out rate with no bound above 0 has underflowed, and its curve falls on.
-            values[:, values[2] == 0] = np.finfo(float).tiny
-        return decibels(values) if measure.scale == "db" else values
-
-    shown = summary[summary["algorithm"].astype(str).isin(styles)].dropna(subset="_x")
-    for label, rows in shown.groupby("algorithm", sort=False, observed=True):
+    is_math: bool,
+) -> list[_Curve]:
+    """Return the curve of each algorithm that has `metric`, then any of perfect knowledge."""
+    shown = summary[summary["algorithm"].astype(str).isin(styles)].dropna(subset="_position")
+    curves = []
+    for algorithm, rows in shown.groupby("algorithm", sort=False, observed=True):
         if rows[metric].notna().any():
-            text = escaping.figure(str(label), math)
-            yield _Curve(text, styles[str(label)], *columns(rows.set_index("_x"), metric))
-    if (ideal := metric + PERFECT) in shown and shown[ideal].notna().any():
-        names = [name for name in (ideal, f"{ideal}_low", f"{ideal}_high") if name in shown]
-        means = shown.groupby("_x")[names].mean()
-        yield _Curve(PERFECT_LABEL, PERFECT_KNOWLEDGE, *columns(means, ideal))
+            values = _values_and_interval(rows.set_index("_position"), positions, metric, measure)
+            label = escaping.figure(str(algorithm), is_math)
+            curves.append(_Curve(label, styles[str(algorithm)], *values))
+
+    perfect = metric + PERFECT
+    if perfect in shown and shown[perfect].notna().any():
+        columns = [name for name in (perfect, f"{perfect}_low", f"{perfect}_high") if name in shown]
+        means = shown.groupby("_position")[columns].mean()
+        values = _values_and_interval(means, positions, perfect, measure)
+        curves.append(_Curve(PERFECT_LABEL, PERFECT_KNOWLEDGE, *values))
+    return curves
 
 
-def _is_log(measure: Measure, view: View, curves: list[_Curve]) -> bool:
-    # Planning cannot know that an own metric is a probability, and lets its axis start at 0.
-    wanted = measure.scale in ("log", "probability") and allows_log(view.ylim)
-    can = measure.scale == "probability" or any((one.value > 0).any() for one in curves)
-    return can and (view.yscale == "log" if view.yscale else wanted)
+def _values_and_interval(
+    rows: pd.DataFrame, positions: np.ndarray, column: str, measure: Measure
+) -> np.ndarray:
+    """Return a column and its interval's two ends, (3, positions), in the units that are drawn.
+
+    `rows` are indexed by position. One that they lack, as the algorithm could not run, gets NaN.
+    """
+    table = rows.reindex(index=positions, columns=[column, f"{column}_low", f"{column}_high"])
+    values = table.to_numpy(dtype=float, na_value=np.nan).T
+    if measure.scale == "db":
+        return decibels(values)
+    if measure.scale == "probability":
+        values = values.clip(0, 1)
+        # A computed rate with no bound above 0 has underflowed, and its curve falls on.
+        has_underflowed = values[2] == 0
+        values[:, has_underflowed] = np.finfo(float).tiny
+    return values
 
 
-def _draw_curve(ax: Axes, places: np.ndarray, curve: _Curve, is_log: bool) -> Line2D:
-    is_drawn = np.isfinite(curve.value) & (curve.value > 0 if is_log else True)
-    value, low, high = (np.where(is_drawn, one, np.nan) for one in curve[2:])
-    padded = np.pad(is_drawn, 1)
-    is_alone = is_drawn & ~padded[:-2] & ~padded[2:]
-    is_marked = is_alone | (np.arange(len(places)) % -(-len(places) // _MAX_MARKERS) == 0)
-    look = curve.style.line()
-    if not curve.style.marker and is_alone.any():  # A line of one point would not show.
-        look |= {"marker": "_", "markersize": 9}
-        is_marked = is_alone
-    (line,) = ax.plot(places, value, label=curve.label, markevery=list(is_marked), **look)
-    if curve.label != PERFECT_LABEL:
-        color = curve.style.color
-        ax.fill_between(places, low, high, color=color, alpha=0.15, linewidth=0)
-        if is_alone.any():
-            ax.vlines(places[is_alone], low[is_alone], high[is_alone], color, alpha=0.3, lw=2.5)
-    return line
+def _theory_curves(summary: pd.DataFrame) -> list[_Curve]:
+    """Return the paper's NMSE formulas, in dB, at the parameters of each position."""
+    points = summary.dropna(subset="_position").drop_duplicates("_position")
+    least_squares, sensing, known_doas = [], [], []
+    for point in points.sort_values("_position").itertuples():
+        sizes = (point.num_chains, point.num_pilots)
+        least_squares.append(theory.ls_sweep_nmse(point.snr_db, point.num_ports, *sizes))
+        sensing.append(theory.sensing_nmse(point.snr_db, point.num_paths, *sizes))
+        known_doas.append(theory.known_doa_nmse(point.snr_db, *sizes))
+
+    def curve(label: str, dashes: tuple[int, ...], nmse: list[Any]) -> _Curve:
+        nmse_db = decibels(np.array(nmse))
+        return _Curve(label, Style("black", "", dashes), nmse_db, low=nmse_db, high=nmse_db)
+
+    return [
+        curve("LS formula", (1, 1), least_squares),
+        curve(r"paper's line, $K\sigma^2/(M T_p)$", (5, 2), sensing),
+        curve(r"known DOAs, $\sigma^2/(M T_p)$", (5, 1, 1, 1), known_doas),
+    ]
 
 
-def _mark_unseen(
-    ax: Axes, places: np.ndarray, curves: list[_Curve], is_probability: bool, is_floor_ours: bool
-) -> list[Line2D]:
-    """Arrows for the points that have a value, but none that the axis can show."""
-    is_log, floor = ax.get_yscale() == "log", ax.get_ylim()[0]
-    marks: dict[float, list[tuple[str, float, Style]]] = {}
+def _needs_log_axis(measure: Measure, view: View, curves: list[_Curve]) -> bool:
+    """Tell whether the y axis is logarithmic: by the figure's `yscale`, or else by the measure."""
+    has_positive_value = any((curve.value > 0).any() for curve in curves)
+    if measure.scale != "probability" and not has_positive_value:
+        return False
+    if view.yscale:
+        return view.yscale == "log"
+    # Planning cannot know that a user's metric is a probability, and lets its axis start at 0.
+    return measure.scale in ("log", "probability") and scales.allows_log(view.ylim)
+
+
+def _visible_part(curve: _Curve, is_log: bool) -> _Curve:
+    """Return the curve with gaps at the values that have no place on the y axis."""
+    is_visible = np.isfinite(curve.value)
+    if is_log:
+        is_visible &= curve.value > 0
+    values = np.where(is_visible, [curve.value, curve.low, curve.high], np.nan)
+    return _Curve(curve.label, curve.style, *values)
+
+
+def _segments(curve: _Curve) -> list[np.ndarray]:
+    """Return the indices of each run of points between the curve's gaps."""
+    indices = np.flatnonzero(np.isfinite(curve.value))
+    if not len(indices):
+        return []
+    after_gaps = np.flatnonzero(np.diff(indices) > 1) + 1
+    return np.split(indices, after_gaps)
+
+
+def _draw_lines(ax: Axes, positions: np.ndarray, curves: list[_Curve]) -> list[Line2D]:
+    """Draw the curves without their intervals, and return a legend entry for each."""
+    # seaborn would join the points on both sides of a gap, so each segment is a unit of its own.
+    segments = [(curve, indices) for curve in curves for indices in _segments(curve)]
+    points = [
+        (curve.label, number, positions[index], curve.value[index])
+        for number, (curve, indices) in enumerate(segments)
+        for index in indices
+    ]
+    num_earlier_lines = len(ax.lines)
+    if points:
+        sns.lineplot(
+            pd.DataFrame(points, columns=["curve", "segment", "x", "y"]),
+            x="x",
+            y="y",
+            hue="curve",
+            palette={curve.label: curve.style.color for curve in curves},
+            units="segment",
+            estimator=None,
+            sort=False,
+            legend=False,
+            ax=ax,
+        )
+
+    # seaborn's `style` refuses to mix lines with and without markers, and has no hollow ones.
+    first_lines: dict[str, Line2D] = {}
+    marker_step = math.ceil(len(positions) / _MAX_MARKERS)
+    for line, (curve, indices) in zip(ax.lines[num_earlier_lines:], segments, strict=True):
+        line.set(**curve.style.line())
+        if len(indices) > 1:
+            line.set_markevery(list(indices % marker_step == 0))
+        elif not curve.style.marker:  # A line of one point would not show.
+            line.set(marker="_", markersize=9)
+        first_lines.setdefault(curve.label, line)
+
+    entries = []
     for curve in curves:
-        is_unseen = curve.value <= (0 if is_log else -np.inf)
-        if is_floor_ours and not (curve.value >= floor).any():
-            is_unseen = curve.value < floor
-        for place, value, high in np.column_stack([places, curve.value, curve.high])[is_unseen]:
-            has_bound = is_probability and value == 0 and high > floor
-            kind, level = (NO_EVENTS, high) if has_bound else (BELOW, floor)
-            marks.setdefault(place, []).append((kind, level, curve.style))
-    for place, together in marks.items():
-        for index, (kind, level, style) in enumerate(together):
-            # Methods with the same trials have the same bound, so they stand side by side.
-            shift = min(3.5, 14 / len(together)) * (index - (len(together) - 1) / 2)
-            moved = offset_copy(ax.transData, ax.get_figure(root=True), x=shift, units="points")
-            look = _arrow(style, _MARKS[kind], 2 * _ARROW)
-            ax.add_artist(Line2D([place], [level], transform=moved, **look))
-    kinds = {kind for together in marks.values() for kind, _, _ in together}
-    return [_legend_arrow(kind) for kind in _MARKS if kind in kinds]
+        if curve.label in first_lines:
+            entry = first_lines[curve.label]
+        else:  # It shows only as arrows, and the legend must still name it.
+            (entry,) = ax.plot([], [], **curve.style.line())
+        entry.set_label(curve.label)
+        entries.append(entry)
+    return entries
+
+
+def _draw_interval(ax: Axes, positions: np.ndarray, curve: _Curve) -> None:
+    """Draw the summary's interval as a band, and as a bar at a point that has no neighbour."""
+    color = curve.style.color
+    ax.fill_between(positions, curve.low, curve.high, color=color, alpha=0.15, linewidth=0)
+    alone = [indices[0] for indices in _segments(curve) if len(indices) == 1]
+    if alone:
+        ax.vlines(positions[alone], curve.low[alone], curve.high[alone], color, alpha=0.3, lw=2.5)
+
+
+def _probability_limits(ax: Axes, summary: pd.DataFrame, curves: list[_Curve]) -> Limits:
+    """Return the default limits of a y axis of probabilities: whole decades, or from 0."""
+    if ax.get_yscale() != "log":
+        return 0, min(ax.get_ylim()[1], 1)
+    lowest = scales.LOWEST_RATE
+    if "num_trials" in summary:  # Rates that were counted are never cut off.
+        lowest = min(lowest, 1 / summary["num_trials"].max())
+    # A point without events needs room for the arrow under its upper bound.
+    bottoms = [np.where(curve.value > 0, curve.value, curve.high / 2) for curve in curves]
+    tops = [np.fmax(curve.value, curve.high) for curve in curves]
+    bottom, _ = scales.decades_around(np.ravel(bottoms), lowest)
+    _, top = scales.decades_around(np.ravel(tops), lowest)
+    return bottom, top
+
+
+def _find_arrows(
+    ax: Axes, positions: np.ndarray, curves: list[_Curve], is_probability: bool, view: View
+) -> dict[float, list[_Arrow]]:
+    """Return, by position, the arrows for points that have a value which the axis cannot show."""
+    bottom = ax.get_ylim()[0]
+    unreachable = 0 if ax.get_yscale() == "log" else -np.inf
+    is_bottom_automatic = view.ylim[0] is None
+    arrows = defaultdict(list)
+    for curve in curves:
+        is_hidden = curve.value <= unreachable
+        if is_bottom_automatic and not (curve.value >= bottom).any():
+            is_hidden = curve.value < bottom
+        for index in np.flatnonzero(is_hidden):
+            if is_probability and curve.value[index] == 0 and curve.high[index] > bottom:
+                arrow = _Arrow(NO_EVENTS, curve.high[index], curve.style)
+            else:
+                arrow = _Arrow(BELOW, bottom, curve.style)
+            arrows[positions[index]].append(arrow)
+    return arrows
+
+
+def _draw_arrows(ax: Axes, arrows: dict[float, list[_Arrow]]) -> list[Line2D]:
+    """Draw the arrows at each position, and return a legend entry for each kind among them."""
+    figure = ax.get_figure(root=True)
+    kinds = set()
+    for position, group in arrows.items():
+        # Methods with the same trials have the same bound, so they stand side by side.
+        step = min(_ARROW_STEP, _MAX_ARROW_SPAN / len(group))
+        for index, arrow in enumerate(group):
+            shift = step * (index - (len(group) - 1) / 2)
+            shifted = offset_copy(ax.transData, figure, x=shift, units="points")
+            # A marker's size spans both sides of its origin, and an arrow lies on one.
+            keywords = _arrow_keywords(arrow.style, _ARROW_SHAPES[arrow.kind], 2 * _ARROW_LENGTH)
+            ax.add_artist(Line2D([position], [arrow.y], transform=shifted, **keywords))
+            kinds.add(arrow.kind)
+    return [_legend_arrow(kind) for kind in _ARROW_SHAPES if kind in kinds]
 
 
 def _legend_arrow(kind: str) -> Line2D:
-    middle = _MARKS[kind].get_extents().get_points().mean(axis=0)
-    centred = _MARKS[kind].transformed(Affine2D().translate(*-middle))
-    return Line2D([], [], label=kind, **_arrow(Style("0.3", ""), centred, _ARROW))
+    """Return a grey, centred arrow for the legend."""
+    shape = _ARROW_SHAPES[kind]
+    middle = shape.get_extents().get_points().mean(axis=0)
+    centred = shape.transformed(Affine2D().translate(*-middle))
+    return Line2D([], [], label=kind, **_arrow_keywords(Style("0.3", ""), centred, _ARROW_LENGTH))
 
 
-def _arrow(style: Style, path: Path, size: float) -> dict[str, Any]:
-    width = 1.3 if style.is_own else 0.8
+def _arrow_keywords(style: Style, shape: Path, size: float) -> dict[str, Any]:
+    """Return the keywords of a line whose markers are arrows."""
+    width = 1.3 if style.is_user_method else 0.8
     return style.line(
-        marker=path, markersize=size, markerfacecolor="none", markeredgewidth=width, linestyle=""
+        marker=shape, markersize=size, markerfacecolor="none", markeredgewidth=width, linestyle=""
     )
-
-
-def _draw_theory(ax: Axes, summary: pd.DataFrame) -> list[Line2D]:
-    """The NMSE formulas at the parameters of each point."""
-    points = summary.drop_duplicates("_x").sort_values("_x")
-    formulas = {
-        ("LS formula", (1, 1)): lambda p: theory.ls_sweep_nmse(
-            p.snr_db, p.num_ports, p.num_chains, p.num_pilots
-        ),
-        (r"paper's line, $K\sigma^2/(M T_p)$", (5, 2)): lambda p: theory.sensing_nmse(
-            p.snr_db, p.num_paths, p.num_chains, p.num_pilots
-        ),
-        (r"known DOAs, $\sigma^2/(M T_p)$", (5, 1, 1, 1)): lambda p: theory.known_doa_nmse(
-            p.snr_db, p.num_chains, p.num_pilots
-        ),
-    }
-    lines = []
-    for (label, dashes), formula in formulas.items():
-        values = decibels(np.array([formula(point) for point in points.itertuples()]))
-        lines += ax.plot(points["_x"], values, label=label, **Style("black", "", dashes).line())
-    return lines
-
-
-def _are_numbers(values: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-
-
-def _set_x_axis(ax: Axes, values: pd.Series, x: str, limits: Limits) -> np.ndarray:
-    """Choose a linear, logarithmic or named axis, and return each value's place on it."""
-    if not _are_numbers(values):
-        codes, names = pd.factorize(values, use_na_sentinel=False)
-        name_ticks(
-            ax.xaxis, [escaping.figure_words(words.of_value(x, one)) for one in names.tolist()]
-        )
-        ax.set_xlim(-0.5, len(names) - 0.5)
-        return codes.astype(float)
-    places = values.to_numpy(dtype=float, na_value=np.nan)
-    ticks = np.unique(places[~np.isnan(places)])
-    positive = ticks[ticks > 0]
-    # Even steps belong on a linear axis, however far they go.
-    is_spread = len(ticks) > 2 and ticks[0] >= 0 and positive[-1] >= 8 * positive[0]
-    if x != "snr_db" and is_spread and not np.allclose(np.diff(ticks, 2) / ticks[-1], 0):
-        if ticks[0] == 0:
-            ax.set_xscale("symlog", linthresh=positive[0], linscale=0.45)
-        elif allows_log(limits):
-            ax.set_xscale("log")
-    if words.has_prefixes(x):
-        ax.xaxis.set_major_formatter(lambda value, _: words.of_value(x, value))
-    low, high = (
-        sign * np.inf if end is None else end for sign, end in zip((-1, 1), limits, strict=True)
-    )
-    if len(ticks) <= 9 and ((ticks >= low) & (ticks <= high)).sum() >= min(len(ticks), 3):
-        ax.set_xticks(ticks)
-        if not words.has_prefixes(x):
-            ax.xaxis.set_major_formatter(Numbers())
-    return places

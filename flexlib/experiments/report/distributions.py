@@ -1,173 +1,233 @@
-"""Empirical distribution functions of the trials."""
+"""Empirical distribution functions (CDFs) of the trials."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from flexlib.experiments.analysis.statistics import decibels
-from flexlib.experiments.report import escaping, words
-from flexlib.experiments.report.curves import PERFECT_LABEL, say_empty
+from flexlib.experiments.report import escaping, scales, words
+from flexlib.experiments.report.layout import note_empty_panel
 from flexlib.experiments.report.lettering import LINE_SPACING
-from flexlib.experiments.report.scales import (
-    LOWEST_RATE,
-    OPEN,
-    View,
-    allows_log,
-    decades_around,
-    finish_axis,
-    label_axes,
-    show_top_edge,
-)
-from flexlib.experiments.report.style import PERFECT_KNOWLEDGE, Style
+from flexlib.experiments.report.scales import View
+from flexlib.experiments.report.style import PERFECT_KNOWLEDGE, PERFECT_LABEL, Style
 from flexlib.metrics.measures import PERFECT, Measure
 
-# The steps that are kept: this many evenly, and as many again towards each tail.
+# To keep a PDF small, a CDF has this many even steps, and as many again towards each tail.
 _NUM_STEPS = 300
 _NUM_MARKERS = 6
-_Placement = Callable[[np.ndarray], np.ndarray]
 
 
-class Distribution(NamedTuple):
-    """`shares` of all trials lie at or below `values`, which are distinct and may be infinite."""
+class _Distribution(NamedTuple):
+    """A thinned sample: each of the ascending `values` stands for `counts` of the trials.
 
+    The values may be infinite. Trials whose value is NaN count only in `num_trials`.
+    """
+
+    label: str
+    style: Style
     values: np.ndarray
-    shares: np.ndarray
+    counts: np.ndarray
     num_trials: int
-    num_without_value: int
-
-
-def distribution_of(trials: np.ndarray) -> Distribution:
-    """Exact at the values that it keeps, whose number is bounded. NaN is below no value."""
-    ordered = trials[~np.isnan(trials)]
-    ordered.sort()
-    ranks = np.arange(0)
-    if count := len(ordered):
-        tail = np.geomspace(1, count, _NUM_STEPS).round().astype(int) - 1
-        even = np.linspace(0, count - 1, _NUM_STEPS).round().astype(int)
-        # These bound the trials that an axis cannot show.
-        edges = np.searchsorted(ordered, [np.finfo(float).min, 0, np.nextafter(0, 1), np.inf])
-        ranks = np.concatenate([tail, even, count - 1 - tail, edges, edges - 1]).clip(0, count - 1)
-    values = np.unique(ordered[ranks])
-    shares = np.searchsorted(ordered, values, side="right") / max(len(trials), 1)
-    return Distribution(values, shares, len(trials), len(trials) - count)
 
 
 def draw_distributions(
     ax: Axes,
-    trials: Callable[[str, str], np.ndarray],
+    read_trials: Callable[[str, str], np.ndarray],
     labels: Iterable[str],
     measure: Measure,
     styles: dict[str, Style],
     view: View,
 ) -> list[Line2D]:
-    """`trials(label, column)` are asked for one at a time. Returns the legend's entries."""
-    curves: list[tuple[str, Style, Distribution]] = []
-    ideal = None
-    for label in labels:
-        if len((found := distribution_of(trials(label, measure.column))).values):
-            curves.append((escaping.figure(label, view.math), styles[label], found))
-            if ideal is None or not len(ideal.values):  # It is the same for all algorithms.
-                ideal = distribution_of(trials(label, measure.column + PERFECT))
-    if ideal is not None and len(ideal.values):
-        curves.append((PERFECT_LABEL, PERFECT_KNOWLEDGE, ideal))
-    place = _set_x_axis(ax, np.concatenate([[], *(c[2].values for c in curves)]), measure, view)
-    if view.yscale == "log":
-        ax.set_yscale("log")
-        rarest = 1 / max((found.num_trials for _, _, found in curves), default=10)
-        finish_axis(ax.yaxis, view.ylim, (decades_around(np.array([rarest]), rarest)[0], 1), True)
-    else:
-        finish_axis(ax.yaxis, view.ylim, (0, 1))
-    lines = [
-        _draw_steps(ax, place(found.values), found, label, style, (index + 0.5) / len(curves))
-        for index, (label, style, found) in enumerate(curves)
-    ]
-    if notes := _off_the_axis([found for _, _, found in curves], place):
-        ax.annotate(
-            "\n".join(notes),
-            (0.98, 0.03),
-            xycoords="axes fraction",
-            ha="right",
-            va="bottom",
-            fontsize="small",
-            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
-            zorder=5,
-            linespacing=LINE_SPACING,
-        ).set_in_layout(False)
+    """Draw the CDF of `measure` for each algorithm in `labels`, and return the legend's entries.
+
+    ``read_trials(label, column)`` returns (trials,). Only one such column is in memory at a time.
+    """
+    xlabel = escaping.figure(words.of_measure(measure.label), view.math)
+    scales.label_axes(ax, xlabel, "Empirical CDF")
+    distributions = _read_distributions(read_trials, labels, measure, styles, view.math)
+    is_log = _set_x_axis(ax, distributions, measure, view)
+    _set_y_axis(ax, distributions, view)
+
+    positions = [_positions(one.values, measure, is_log) for one in distributions]
+    lines = []
+    for index, distribution in enumerate(distributions):
+        line = _draw_steps(ax, distribution, positions[index])
+        _draw_markers(ax, line, distribution.style, offset=(index + 0.5) / len(distributions))
+        lines.append(line)
+    scales.show_top_edge(ax, lines)
+    _note_trials_off_the_axis(ax, distributions, positions)
     if not lines:
-        say_empty(ax)
-    label_axes(ax, escaping.figure(words.of_measure(measure.label), view.math), "Empirical CDF")
+        note_empty_panel(ax)
     return lines
 
 
-def _set_x_axis(ax: Axes, values: np.ndarray, measure: Measure, view: View) -> _Placement:
-    """Returns what places values on the axis: at −∞ those that it cannot reach."""
+def _read_distributions(
+    read_trials: Callable[[str, str], np.ndarray],
+    labels: Iterable[str],
+    measure: Measure,
+    styles: dict[str, Style],
+    is_math: bool,
+) -> list[_Distribution]:
+    """Return the distribution of each algorithm that has values, then any of perfect knowledge."""
+    distributions = []
+    perfect = None
+    for label in labels:
+        trials = read_trials(label, measure.column)
+        if np.isnan(trials).all():
+            continue
+        distributions.append(_thinned(escaping.figure(label, is_math), styles[label], trials))
+        if perfect is None:  # It is the same for all algorithms.
+            trials = read_trials(label, measure.column + PERFECT)
+            if not np.isnan(trials).all():
+                perfect = _thinned(PERFECT_LABEL, PERFECT_KNOWLEDGE, trials)
+    return distributions if perfect is None else [*distributions, perfect]
+
+
+def _thinned(label: str, style: Style, trials: np.ndarray) -> _Distribution:
+    """Return a bounded number of the `trials`' values, at which their CDF stays exact."""
+    ordered = trials[~np.isnan(trials)]
+    ordered.sort()
+    last = len(ordered) - 1
+    even = np.linspace(0, last, _NUM_STEPS).round().astype(int)
+    lower_tail = np.geomspace(1, len(ordered), _NUM_STEPS).round().astype(int) - 1
+    upper_tail = last - lower_tail
+    # These ranks part the trials that an axis may be unable to show: infinite, negative and 0.
+    edges = np.searchsorted(ordered, [np.finfo(float).min, 0, np.nextafter(0, 1), np.inf])
+    ranks = np.concatenate([even, lower_tail, upper_tail, edges, edges - 1]).clip(0, last)
+    values = np.unique(ordered[ranks])
+    num_at_or_below = np.searchsorted(ordered, values, side="right")
+    return _Distribution(label, style, values, np.diff(num_at_or_below, prepend=0), len(trials))
+
+
+def _positions(values: np.ndarray, measure: Measure, is_log: bool) -> np.ndarray:
+    """Return where `values` lie on the x axis, with −∞ for those below its reach."""
+    if measure.scale == "db":
+        return decibels(values.clip(0))
+    if is_log:
+        return np.where(values > 0, values, -np.inf)
+    return values
+
+
+def _set_x_axis(ax: Axes, distributions: list[_Distribution], measure: Measure, view: View) -> bool:
+    """Set the scale, limits and ticks for all the values, and tell whether it is logarithmic."""
+    values = np.array([value for one in distributions for value in one.values])
     positive = values[(values > 0) & (values < np.inf)]
-    is_wide = len(positive) > 0 and positive.max() > 10 * positive.min()
-    is_log = measure.scale in ("log", "probability") and is_wide and allows_log(view.xlim)
-
-    def place(own: np.ndarray) -> np.ndarray:
-        if measure.scale == "db":
-            return decibels(own.clip(0))
-        return np.where(own > 0, own, -np.inf) if is_log else own
-
-    is_probability, default = is_log and measure.scale == "probability", OPEN
+    spans_a_decade = len(positive) > 0 and positive.max() > 10 * positive.min()
+    prefers_log = measure.scale in ("log", "probability")
+    is_log = prefers_log and spans_a_decade and scales.allows_log(view.xlim)
     if is_log:
         ax.set_xscale("log")
-    if is_probability:
-        default = decades_around(positive, LOWEST_RATE)
-    places = place(values)
-    if len(finite := places[np.isfinite(places)]):
-        ax.update_datalim([(finite.min(), 1), (finite.max(), 1)], updatey=False)
-        ax.autoscale_view(scaley=False)
-    finish_axis(ax.xaxis, view.xlim, default, is_probability)
-    return place
+    positions = _positions(values, measure, is_log)
+    scales.include_in_x_axis(ax, positions[np.isfinite(positions)])
+    if is_log and measure.scale == "probability":
+        decades = scales.decades_around(positive, scales.LOWEST_RATE)
+        scales.finish_axis(ax.xaxis, view.xlim, decades, is_probability=True)
+    else:
+        scales.finish_axis(ax.xaxis, view.xlim)
+    return is_log
 
 
-def _draw_steps(
-    ax: Axes, places: np.ndarray, found: Distribution, label: str, style: Style, phase: float
-) -> Line2D:
-    """Trials off the axis lift the curve's start above 0, or keep its end below 1."""
-    is_on, (left, right) = np.isfinite(places), ax.get_xlim()
-    x, y = places[is_on], found.shares[is_on]
-    start = found.shares[places == -np.inf].max(initial=0)
-    first = x[0] if len(x) and not start else x.min(initial=left)
-    x, y = np.append(first, x), np.append(start, y)
-    if y[-1] < 1 or x[-1] <= left:
-        x, y = np.append(x, max(right, x[-1])), np.append(y, y[-1])
-    # At even heights, and for each curve at others, so that curves that coincide all show.
+def _set_y_axis(ax: Axes, distributions: list[_Distribution], view: View) -> None:
+    """Let the y axis run up to 1: from 0, or if logarithmic from below a single trial's share."""
+    if view.yscale != "log":
+        scales.finish_axis(ax.yaxis, view.ylim, (0, 1))
+        return
+    ax.set_yscale("log")
+    one_trial = 1 / max((one.num_trials for one in distributions), default=10)
+    bottom, _ = scales.decades_around(np.array([one_trial]), one_trial)
+    scales.finish_axis(ax.yaxis, view.ylim, (bottom, 1), is_probability=True)
+
+
+def _draw_steps(ax: Axes, distribution: _Distribution, positions: np.ndarray) -> Line2D:
+    """Draw one CDF. Trials off the axis lift its start above 0, or keep its end below 1."""
+    left, right = ax.get_xlim()
+    is_finite = np.isfinite(positions)
+    x = positions[is_finite]
+    counts = distribution.counts[is_finite]
+    num_below_axis = distribution.counts[positions == -np.inf].sum()
+    if num_below_axis:
+        x = np.append(x.min(initial=left), x)
+        counts = np.append(num_below_axis, counts)
+    if not len(x):
+        x = np.array([left])
+        counts = np.array([0])
+    if counts.sum() < distribution.num_trials or x[-1] <= left:
+        # A step of no height carries the line on to the right edge.
+        x = np.append(x, max(right, x[-1]))
+        counts = np.append(counts, 0)
+
+    # With stat="proportion", seaborn would scale the curve to end at 1.
+    sns.ecdfplot(
+        x=x,
+        weights=counts / distribution.num_trials,
+        stat="count",
+        label=distribution.label,
+        ax=ax,
+        **distribution.style.line(markevery=[]),
+    )
+    ax.set_xlim(left, right, auto=None)  # The steps at the edges must not widen the axis.
+    return ax.lines[-1]
+
+
+def _draw_markers(ax: Axes, line: Line2D, style: Style, offset: float) -> None:
+    """Mark a CDF at even heights, which are raised by `offset` times their distance.
+
+    Each curve has another offset, so that curves that coincide all show.
+    """
+    x, y = np.asarray(line.get_xydata()).T
     scale = ax.yaxis.get_transform()
     bottom, top = scale.transform(np.array(ax.get_ylim()))
-    steps = (np.arange(_NUM_MARKERS) + phase) / _NUM_MARKERS
-    heights = scale.inverted().transform(bottom + (top - bottom) * steps)
-    heights = heights[(heights > y[0]) & (heights <= y[-1])]
-    line = Line2D(x, y, drawstyle="steps-post", label=label, markevery=[], **style.line())
-    markers = Line2D(x[np.searchsorted(y, heights)], heights, **style.line(linestyle=""))
-    for artist in (line, markers):
-        ax.add_artist(artist)  # Unlike `plot`, this leaves the limits as they are.
-    show_top_edge(ax, [line])
-    return line
+    fractions = (np.arange(_NUM_MARKERS) + offset) / _NUM_MARKERS
+    heights = scale.inverted().transform(bottom + (top - bottom) * fractions)
+    heights = heights[heights <= y[-1]]
+    marker_x = x[np.searchsorted(y, heights)]
+    is_in_view = marker_x > ax.get_xlim()[0]
+    markers = Line2D(marker_x[is_in_view], heights[is_in_view], **style.line(linestyle=""))
+    ax.add_artist(markers)  # Unlike `plot`, this leaves the limits as they are.
 
 
-def _off_the_axis(curves: list[Distribution], place: _Placement) -> list[str]:
-    """In words, the largest share of a curve's trials that no place on the axis stands for."""
-    notes: dict[str, list[float]] = {}
-    for found in curves:
-        each, places = np.diff(found.shares, prepend=0), place(found.values)
-        shares = {
-            "are 0": each[(found.values == 0) & (places == -np.inf)].sum(),
-            "are negative": each[
-                (found.values < 0) & np.isfinite(found.values) & (places == -np.inf)
-            ].sum(),
-            "are infinite": each[np.isinf(found.values)].sum(),
-            "have no value": found.num_without_value / found.num_trials,
-        }
-        for what, share in shares.items():
-            notes.setdefault(what, []).append(share)
-    return [
-        f"{'up to ' * (len(set(shares)) > 1)}{100 * max(shares):.3g}% of the trials {what}"
-        for what, shares in notes.items()
-        if max(shares)
-    ]
+def _shares_off_the_axis(distribution: _Distribution, positions: np.ndarray) -> dict[str, float]:
+    """Return the shares of the trials that have no place on the x axis, by their reason."""
+    values = distribution.values
+    counts = distribution.counts
+    is_below_axis = np.isfinite(values) & (positions == -np.inf)
+    by_reason = {
+        "are 0": counts[is_below_axis & (values == 0)].sum(),
+        "are negative": counts[is_below_axis & (values < 0)].sum(),
+        "are infinite": counts[np.isinf(values)].sum(),
+        "have no value": distribution.num_trials - counts.sum(),
+    }
+    return {reason: count / distribution.num_trials for reason, count in by_reason.items()}
+
+
+def _note_trials_off_the_axis(
+    ax: Axes, distributions: list[_Distribution], positions: list[np.ndarray]
+) -> None:
+    """Write in the corner, for each reason, the largest share of trials that a curve leaves out."""
+    shares_by_reason: dict[str, set[float]] = {}
+    for distribution, its_positions in zip(distributions, positions, strict=True):
+        for reason, share in _shares_off_the_axis(distribution, its_positions).items():
+            shares_by_reason.setdefault(reason, set()).add(share)
+    notes = []
+    for reason, shares in shares_by_reason.items():
+        if max(shares) > 0:
+            prefix = "up to " if len(shares) > 1 else ""
+            notes.append(f"{prefix}{100 * max(shares):.3g}% of the trials {reason}")
+    if not notes:
+        return
+    text = ax.annotate(
+        "\n".join(notes),
+        (0.98, 0.03),
+        xycoords="axes fraction",
+        ha="right",
+        va="bottom",
+        fontsize="small",
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+        zorder=5,
+        linespacing=LINE_SPACING,
+    )
+    text.set_in_layout(False)

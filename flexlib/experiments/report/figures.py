@@ -1,4 +1,4 @@
-"""The figures of a study's plan."""
+"""The figures of a study's plan, from a figure's keys to its file."""
 
 import warnings
 from collections.abc import Callable
@@ -8,16 +8,18 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
 
 from flexlib.experiments.analysis.statistics import decibels
 from flexlib.experiments.report import escaping, illustrations, layout, words
 from flexlib.experiments.report.angle_delay import angle_delay_figure
 from flexlib.experiments.report.curves import draw_curves
 from flexlib.experiments.report.distributions import draw_distributions
-from flexlib.experiments.report.forecasts import forecast_points
+from flexlib.experiments.report.forecasts import BAND_DB, forecast_points
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.scales import View, finish_axis
 from flexlib.experiments.report.style import RC, Style, assign_styles
@@ -26,21 +28,30 @@ from flexlib.experiments.study.figure_specs import OF_A_SCENARIO, trial_measure
 from flexlib.experiments.study.fonts import fonts_for
 from flexlib.io.atomic_files import writing
 
+# A figure's keys, as the plan holds them.
 Spec = dict[str, Any]
+# It draws rows of the summary on one panel, and returns the legend's entries.
+_DrawPanel = Callable[[Axes, pd.DataFrame], list[Line2D]]
+
+# In points.
+_FORECAST_MARKER_SIZE = 4
 
 
 def write_figures(store: Store, suffix: str) -> None:
+    """Write each figure of the store's plan as a file of the type `suffix`."""
+    mpl.use("agg")  # seaborn makes its panels through pyplot, which must open no window.
     results = Results.read(store)
-    undated = {"CreationDate": None} if suffix == "pdf" else None
-    families, missing = fonts_for(results.texts)
+    # Without a date, the same results give the same file.
+    metadata = {"CreationDate": None} if suffix == "pdf" else None
+    families, missing_characters = fonts_for(results.texts)
     with mpl.rc_context({**RC, "font.family": families}), warnings.catch_warnings():
-        if missing:  # The run and the page say so once, with the mend.
+        if missing_characters:  # The run and the page say so once, with the mend.
             warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, spec in results.figures.items():
             figure = make_figure(results, spec)
-            layout.settle(figure)
+            layout.freeze(figure)
             with writing(store.root / "figures" / f"{name}.{suffix}") as path:
-                figure.savefig(path, format=suffix, metadata=undated)
+                figure.savefig(path, format=suffix, metadata=metadata)
 
 
 write_pdf_figures = partial(write_figures, suffix="pdf")
@@ -48,7 +59,8 @@ write_png_figures = partial(write_figures, suffix="png")
 
 
 def make_figure(results: Results, spec: Spec) -> Figure:
-    kinds: dict[str, Callable[[], Figure]] = {
+    """Draw the figure that `spec` describes, with its title."""
+    makers: dict[str, Callable[[], Figure]] = {
         "curves": partial(_curve_figure, results, spec),
         "cdf": partial(_cdf_figure, results, spec),
         "forecasts": partial(_forecast_figure, results, spec),
@@ -57,80 +69,121 @@ def make_figure(results: Results, spec: Spec) -> Figure:
         "coarrays": illustrations.coarrays,
         "spectrum": illustrations.spectrum,
     }
-    figure, title = kinds[spec["kind"]](), spec["title"]
+    figure = makers[spec["kind"]]()
+    title = spec["title"]
     if title is None and spec["kind"] in OF_A_SCENARIO:
         title = words.of_name(spec["scenario"])
-    layout.add_title(figure, escaping.figure(title or "", spec["math"]))
+    if title:
+        layout.add_title(figure, escaping.figure(title, spec["math"]))
     return figure
 
 
 def _view(spec: Spec) -> View:
-    return View(*(spec[key] for key in View._fields))
+    return View(xlim=spec["xlim"], ylim=spec["ylim"], yscale=spec["yscale"], math=spec["math"])
 
 
 def _shown_styles(results: Results, spec: Spec) -> dict[str, Style]:
-    return {
-        k: style for k, style in assign_styles(results.summary).items() if k not in spec["hide"]
-    }
+    """Return the styles of the algorithms that the figure does not hide."""
+    styles = assign_styles(results.summary)
+    return {label: style for label, style in styles.items() if label not in spec["hide"]}
 
 
 def _curve_figure(results: Results, spec: Spec) -> Figure:
-    metric, styles = spec["metric"], _shown_styles(results, spec)
-    measure, view = results.measures[metric], _view(spec)
+    """Draw a figure of the kind `curves`."""
+    metric = spec["metric"]
+    measure = results.measures[metric]
+    styles = _shown_styles(results, spec)
 
     def draw(ax: Axes, rows: pd.DataFrame) -> list[Line2D]:
+        view = _view(spec)
         return draw_curves(ax, rows, metric, measure, spec["x"], styles, view, spec["theory"])
 
-    return _in_panels(results, spec, draw)
+    return _draw_in_panels(results, spec, draw)
 
 
 def _cdf_figure(results: Results, spec: Spec) -> Figure:
-    measure, styles = trial_measure(spec["metric"], results.measures), _shown_styles(results, spec)
+    """Draw a figure of the kind `cdf`."""
+    measure = trial_measure(spec["metric"], results.measures)
+    styles = _shown_styles(results, spec)
 
     def draw(ax: Axes, rows: pd.DataFrame) -> list[Line2D]:
-        points = {row.algorithm: row for row in rows.itertuples() if row.algorithm in styles}
+        """Draw the CDFs of one point, whose `rows` are one for each algorithm."""
+        row_of = {row.algorithm: row for row in rows.itertuples() if row.algorithm in styles}
 
-        def trials(label: str, column: str) -> np.ndarray:
-            return results.trials(points[label], column)
+        def read_trials(label: str, column: str) -> np.ndarray:
+            return results.trials(row_of[label], column)
 
-        return draw_distributions(ax, trials, points, measure, styles, _view(spec))
+        return draw_distributions(ax, read_trials, list(row_of), measure, styles, _view(spec))
 
-    return _in_panels(results, spec, draw)
+    return _draw_in_panels(results, spec, draw)
 
 
-def _in_panels(
-    results: Results, spec: Spec, draw: Callable[[Axes, pd.DataFrame], list[Line2D]]
-) -> Figure:
-    """One for each combination of the axes that are not on x. What all share heads the legend."""
+def _draw_in_panels(results: Results, spec: Spec, draw: _DrawPanel) -> Figure:
+    """Draw a panel for each combination of the swept values and SNRs that are not on the x axis.
+
+    The values that all panels share head the legend.
+    """
     rows, _ = results.of_figure(spec)
-    varying, shared = results.panel_axes(spec)
-    groups = list(rows.groupby(varying, sort=False)) if varying else [((), rows)]
-    figure, panels = layout.panels(len(groups))
-    lines = [line for ax, (_, own) in zip(panels, groups, strict=True) for line in draw(ax, own)]
-    titles = (words.of_point(results.point_of(own, varying)) for _, own in groups)
-    layout.finish_panels(panels, map(escaping.figure_words, titles))
-    layout.add_legend(figure, lines, escaping.figure_words(words.of_point(shared)))
+    varying_axes, shared_point = results.panel_axes(spec)
+    figure, panels = layout.panel_grid(rows, varying_axes)
+    entries = []
+    titles = []
+    for ax, panel_rows in panels:
+        entries += draw(ax, panel_rows)
+        point = results.point_of(panel_rows, varying_axes)
+        titles.append(escaping.figure_words(words.of_point(point)))
+    layout.finish_panels(figure, titles)
+    layout.add_legend(figure, entries, escaping.figure_words(words.of_point(shared_point)))
     return figure
 
 
 def _forecast_figure(results: Results, spec: Spec) -> Figure:
-    points, styles = forecast_points(results.summary), assign_styles(results.summary)
+    """Draw each point's expected NMSE against its actual one, over a band on the diagonal."""
+    styles = assign_styles(results.summary)
+    points = forecast_points(results.summary)
     points = points[~points["algorithm"].isin(spec["hide"])]
     if spec["scenario"] in results.scenarios:
         points = points[points["scenario"] == spec["scenario"]]
-    (figure, (ax,)), handles = layout.panels(1, height=2.8), []
-    for label, rows in points.groupby("algorithm", sort=False):
-        style = styles[str(label)]
-        look = style.line(linestyle="", markerfacecolor=style.color, markersize=4)
-        for warned, own in rows.groupby("warned"):
-            real, expected = decibels(own["real"]), decibels(own["expected_nmse"])
-            ax.plot(real, expected, fillstyle="none" if warned else "full", **look)
-        handles.append(Line2D([], [], label=escaping.figure(str(label), spec["math"]), **look))
-    ends = [min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])]
-    finish_axis(ax.xaxis, spec["xlim"], ends)
-    finish_axis(ax.yaxis, spec["ylim"], ends)
-    across = np.array(ax.get_xlim())
-    ax.fill_between(across, across - 3, across + 3, color="0.92", linewidth=0, zorder=0.4)
+
+    figure, ax = layout.single_panel(height=2.8)
     ax.set(xlabel="Actual NMSE (dB)", ylabel="Expected NMSE (dB)")
-    layout.add_legend(figure, handles)
+    entries = []
+    for algorithm, rows in points.groupby("algorithm", sort=False):
+        style = styles[str(algorithm)]
+        _scatter_forecasts(ax, rows, style)
+        label = escaping.figure(str(algorithm), spec["math"])
+        keywords = style.line(
+            linestyle="", markerfacecolor=style.color, markersize=_FORECAST_MARKER_SIZE
+        )
+        entries.append(Line2D([], [], label=label, **keywords))
+
+    ends = [*ax.get_xlim(), *ax.get_ylim()]
+    common_limits = (min(ends), max(ends))
+    finish_axis(ax.xaxis, spec["xlim"], common_limits)
+    finish_axis(ax.yaxis, spec["ylim"], common_limits)
+    x = np.array(ax.get_xlim())
+    ax.fill_between(x, x - BAND_DB, x + BAND_DB, color="0.92", linewidth=0, zorder=0.4)
+    layout.add_legend(figure, entries)
     return figure
+
+
+def _scatter_forecasts(ax: Axes, points: pd.DataFrame, style: Style) -> None:
+    """Draw one algorithm's `forecast_points`, with hollow markers where it warned."""
+    colors: dict[str, Any] = {"color": style.color}
+    if MarkerStyle(style.marker).is_filled():  # A marker such as "+" cannot be hollow.
+        colors = {
+            "hue": points["warned"].to_numpy(dtype=bool),
+            "palette": {False: style.color, True: (0, 0, 0, 0)},
+            "edgecolor": style.color,
+        }
+    sns.scatterplot(
+        x=decibels(points["real"].to_numpy(dtype=float)),
+        y=decibels(points["expected_nmse"].to_numpy(dtype=float)),
+        marker=style.marker,
+        s=_FORECAST_MARKER_SIZE**2,
+        linewidth=0.8,
+        zorder=style.zorder,
+        legend=False,
+        ax=ax,
+        **colors,
+    )

@@ -10,36 +10,43 @@ from flexlib.experiments.store.records import read_cell
 from flexlib.simulation.keys import Trait, keys_with
 
 # A point counts as warned of from this share of its trials.
-WARNED = 0.05
+_MIN_WARNED_SHARE = 0.05
+# The figure shades the forecasts that are within a factor of 2 of the actual error.
+BAND_DB = 3
 CAPTION = (
     "Each point's mean expected NMSE against its actual mean NMSE; with errors of gain or phase, "
     "the aligned one, where the study has it. Hollow marks had a warning in "
-    f"{WARNED:.0%} of their trials or more. The band is ±3 dB."
+    f"{_MIN_WARNED_SHARE:.0%} of their trials or more. The band is ±{BAND_DB} dB."
 )
 
 
 def forecast_points(summary: pd.DataFrame) -> pd.DataFrame:
-    """The rows that have a forecast, with the `real` error that it is meant for."""
+    """Return the summary's rows that have a forecast, with two more columns.
+
+    ``real`` is the NMSE that the forecast is meant for, and ``warned`` flags frequent warnings.
+    """
     rows = summary.dropna(subset="expected_nmse")
     # No receiver can know the common factor that these errors leave, so no forecast includes it.
     has_unknown_factor = (rows.filter(keys_with(Trait.COMMON_FACTOR)) > 0).any(axis=1)
-    real = rows["nmse"].mask(has_unknown_factor, rows.get("nmse_aligned"))
-    return rows.assign(real=real.astype(float), warned=rows["warning_rate"] >= WARNED).dropna(
-        subset="real"
-    )
+    actual_nmse = rows["nmse"].mask(has_unknown_factor, rows.get("nmse_aligned"))
+    is_warned = rows["warning_rate"] >= _MIN_WARNED_SHARE
+    return rows.assign(real=actual_nmse.astype(float), warned=is_warned).dropna(subset="real")
 
 
 def warning_counts(results: Results) -> pd.DataFrame:
-    """A row for each cell in which a method warned."""
+    """Return a row for each cell in which a method warned, with its commonest warning."""
     points = results.summary[results.summary["warning_rate"] > 0]
     records = []
     for point in points.itertuples():
         num_trials = results.series_of(point).num_trials
         for seed, file in results.files_of(point).items():
+            # A trial's text has a line for each of its warnings.
             texts = read_cell(file, ["warning"])[0].drop_null().to_pylist()
-            if lines := Counter(line for text in texts for line in text.splitlines()):
+            counts = Counter(line for text in texts for line in text.splitlines())
+            if counts:
+                commonest, _ = counts.most_common(1)[0]
                 keys = (point.scenario, point.setting, point.algorithm, point.snr_db, seed)
-                records.append((*keys, len(texts), num_trials, lines.most_common(1)[0][0]))
+                records.append((*keys, len(texts), num_trials, commonest))
     columns = [
         "scenario",
         "setting",
@@ -54,12 +61,13 @@ def warning_counts(results: Results) -> pd.DataFrame:
 
 
 def warning_totals(results: Results, warned: pd.DataFrame) -> Table:
-    """The `warning_counts`, summed for each scenario and algorithm so that a page holds them."""
-    keys, records = ["scenario", "algorithm"], []
+    """Sum the `warning_counts` for each scenario and algorithm, so that a page holds them."""
+    keys = ["scenario", "algorithm"]
+    records = []
     num_trials = results.summary.groupby(keys)["num_trials"].sum()
-    for key, own in warned.groupby(keys, sort=False):
-        commonest = own.groupby("commonest warning")["warned"].sum().idxmax()
-        records.append((*key, own["warned"].sum(), num_trials[key], commonest))
+    for key, cells in warned.groupby(keys, sort=False):
+        commonest = cells.groupby("commonest warning")["warned"].sum().idxmax()
+        records.append((*key, cells["warned"].sum(), num_trials[key], commonest))
     return Table(
         "warnings",
         "The trials in which a method gave a ModelWarning. warnings.csv counts them for each cell, "

@@ -7,34 +7,39 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
+import seaborn as sns
 
 from flexlib.experiments.analysis.frames import methods_by_label
 from flexlib.experiments.study.fonts import DEFAULT_FONTS
 from flexlib.experiments.study.methods import BOUNDS, METHODS
 
-# Inches, for IEEE's two-column layout.
-COLUMN_WIDTH, PAGE_WIDTH = 3.5, 7.16
+# In inches, for IEEE's two-column layout.
+COLUMN_WIDTH = 3.5
+PAGE_WIDTH = 7.16
 GRID: dict[str, Any] = {"color": "0.88", "linewidth": 0.5}
 
+# Matplotlib's settings for every figure: seaborn's theme for papers, made finer for one column.
 RC: dict[Any, Any] = {
+    **sns.axes_style("ticks"),
+    **sns.plotting_context("paper", font_scale=9 / 9.6),  # Its 9.6 points become IEEE's 9.
     "font.family": DEFAULT_FONTS,
     "mathtext.fontset": "stix",
-    **dict.fromkeys(["font.size", "axes.labelsize", "axes.titlesize", "figure.titlesize"], 9),
+    "figure.titlesize": "medium",
     **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 8),
     **dict.fromkeys(["legend.fontsize", "legend.title_fontsize"], 8),
+    "legend.frameon": False,
+    "axes.grid": True,
+    "grid.color": GRID["color"],
+    "grid.linewidth": GRID["linewidth"],
+    **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.6),
     **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 2.5),
     **dict.fromkeys(["xtick.minor.size", "ytick.minor.size"], 0),
     **dict.fromkeys(["xtick.major.pad", "ytick.major.pad", "axes.labelpad"], 2.5),
-    **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.6),
-    **{f"grid.{name}": value for name, value in GRID.items()},
-    "axes.grid": True,
-    "axes.axisbelow": True,
     "axes.titlepad": 4,
     "axes.titley": 1.0,  # Matplotlib's search for a free place is slow.
-    "lines.linewidth": 1.1,
-    "legend.frameon": False,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
-    **dict.fromkeys(["figure.dpi", "savefig.dpi"], 200),
+    "figure.dpi": 200,
+    "savefig.dpi": 200,
 }
 
 _BLACK = "#000000"
@@ -42,31 +47,48 @@ _BLACK = "#000000"
 Dashes = tuple[float, ...]
 SOLID: Dashes = ()
 DOTTED: Dashes = (1, 1.4)
-_DASHED, _SHORT, _LONG = (4.5, 1.8), (2.3, 1.3), (9, 2)
-_DASH_DOT, _DASH_DOTS = (5, 1.4, 1, 1.4), (4, 1.2, 1, 1.2, 1, 1.2)
+_SHORT = (2.3, 1.3)
+_DASHED = (4.5, 1.8)
+_LONG = (9, 2)
+_DASH_DOT = (5, 1.4, 1, 1.4)
+_DASH_DOTS = (4, 1.2, 1, 1.2, 1, 1.2)
 
 
 class Style(NamedTuple):
+    """The look of one algorithm's curves.
+
+    A bound or a reference has the `marker` "", and a thin line. A user's method stands out: it has
+    a thick line and filled markers, and lies on top.
+    """
+
     color: str
     marker: str
     dashes: Dashes = SOLID
-    is_own: bool = False
+    is_user_method: bool = False
+
+    @property
+    def zorder(self) -> int:
+        return 4 if self.is_user_method else 3
 
     def line(self, **changes: Any) -> dict[str, Any]:
-        """The keywords of Matplotlib's `plot`. A line without markers is a bound or a reference."""
-        return {
+        """Return the properties of a Matplotlib line in this style, with any `changes`."""
+        properties = {
             "color": self.color,
-            "marker": self.marker,
             "linestyle": (0, self.dashes) if self.dashes else "-",
-            "linewidth": 1.8 if self.is_own else 1.05 if self.marker else 0.8,
-            "markersize": 4.8 if self.is_own else 4.4,
-            "markerfacecolor": self.color if self.is_own else "none",
+            "linewidth": 1.05 if self.marker else 0.8,
+            "marker": self.marker,
+            "markersize": 4.4,
+            "markerfacecolor": "none",
+            "markeredgecolor": self.color,
             "markeredgewidth": 0.8,
-            "zorder": 4 if self.is_own else 3,
-            **changes,
+            "zorder": self.zorder,
         }
+        if self.is_user_method:
+            properties.update(linewidth=1.8, markersize=4.8, markerfacecolor=self.color)
+        return properties | changes
 
 
+PERFECT_LABEL = "perfect knowledge"
 PERFECT_KNOWLEDGE = Style(_BLACK, "", DOTTED)
 
 # A grid search is dashed, because its curve often lies on that of its Newton twin.
@@ -99,72 +121,85 @@ _BUILT_IN = {
     "crb-uncorrelated": Style(_BLACK, "", _DASH_DOTS),
 }
 # No built-in method comes near these.
-_OWN_COLORS = ("#E8001C", "#C400E0", "#0038FF", "#FF6A00", "#00B800")
+_USER_COLORS = ("#E8001C", "#C400E0", "#0038FF", "#FF6A00", "#00B800")
 _COLORS = ("#44AA99", "#8878C3", "#999933", "#6F4070", "#56B4E9", "#6B4C3B", "#332288", "#B98BB0")
-_MARKERS = tuple("oDs^v<>dXP*ph12+x34|")
+_FILLED_MARKERS = tuple("oDs^v<>dXP*ph")
+_MARKERS = (*_FILLED_MARKERS, *"12+x34|")
 _BOUND_DASHES = (SOLID, _SHORT, _LONG, _DASH_DOTS, _DASHED, _DASH_DOT)
 _DASHES = (*_BOUND_DASHES, DOTTED)
 
 
 def assign_styles(rows: pd.DataFrame) -> dict[str, Style]:
-    """For the algorithms in `rows`, which are records or a summary.
+    """Return a style for each algorithm in `rows`, which are records or a summary.
 
     No two share a marker, and no two of one scenario a colour or a dash, while those last, so that
     they differ in grey print too. Each starts from its method's style, which thus mostly holds
     from one study to the next.
     """
-    pairs = rows.filter(["algorithm", "scenario"]).drop_duplicates().to_dict("records")
-    known = methods_by_label(rows)
+    recorded_methods = methods_by_label(rows)
     methods: dict[str, str] = {}
     scenarios: dict[str, set[Any]] = {}
-    for pair in pairs:
+    for pair in rows.filter(["algorithm", "scenario"]).drop_duplicates().to_dict("records"):
         label = str(pair["algorithm"])
-        # Where it is not known, "LMMSE, hopping" is still taken for a built-in method.
-        methods[label] = known.get(label, re.split(r",| \(", label.lower())[0])
+        # Where it is not recorded, "LMMSE, hopping" is still taken for a built-in method.
+        start_of_label = re.split(r",| \(", label.lower())[0]
+        methods[label] = recorded_methods.get(label, start_of_label)
         scenarios.setdefault(label, set()).add(pair.get("scenario"))
-    sizes = Counter(scenario for own in scenarios.values() for scenario in own)
+    num_algorithms = Counter(name for names in scenarios.values() for name in names)
 
-    def turn(label: str) -> tuple[bool, int, bool]:
-        """Small scenarios choose first, so that only crowded ones run out of styles."""
-        smallest = min(sizes[scenario] for scenario in scenarios[label])
-        return methods[label] not in METHODS, smallest, methods[label] != label
+    def order_of_choice(label: str) -> tuple[bool, int, bool]:
+        """Let small scenarios choose first, so that only crowded ones run out of styles."""
+        is_user_method = methods[label] not in METHODS
+        smallest_scenario = min(num_algorithms[name] for name in scenarios[label])
+        is_relabelled = methods[label] != label
+        return is_user_method, smallest_scenario, is_relabelled
 
     styles: dict[str, Style] = {}
-    for label in sorted(methods, key=turn):
-        near = [style for other, style in styles.items() if scenarios[other] & scenarios[label]]
-        markers = [style.marker for style in [*styles.values(), *near]]
-        styles[label] = _free_style(methods[label], near, markers)
+    for label in sorted(methods, key=order_of_choice):
+        neighbours = [styles[other] for other in styles if scenarios[other] & scenarios[label]]
+        # A neighbour's marker counts twice, so that it is the last to be used again.
+        used_markers = [style.marker for style in [*styles.values(), *neighbours]]
+        styles[label] = _free_style(methods[label], neighbours, used_markers)
     return styles
 
 
-def _free_style(method: str, near: list[Style], markers: list[str]) -> Style:
+def _free_style(method: str, neighbours: list[Style], used_markers: list[str]) -> Style:
+    """Return a style for `method` that differs from its `neighbours`, which share a scenario."""
     if method not in METHODS:
-        own = [style for style in near if style.is_own]
+        user_styles = [style for style in neighbours if style.is_user_method]
         return Style(
-            _least_used(_OWN_COLORS, [style.color for style in own]),
-            _least_used(_MARKERS[: _MARKERS.index("1")], markers),  # These can be filled.
-            _least_used(_DASHES, [style.dashes for style in own]),
-            is_own=True,
+            _least_used(_USER_COLORS, [style.color for style in user_styles]),
+            _least_used(_FILLED_MARKERS, used_markers),
+            _least_used(_DASHES, [style.dashes for style in user_styles]),
+            is_user_method=True,
         )
-    wish = _BUILT_IN.get(method, Style(_COLORS[0], _MARKERS[0]))
+    preferred = _BUILT_IN.get(method, Style(_COLORS[0], _MARKERS[0]))
     if method in BOUNDS:
-        taken = [style.dashes for style in near if not style.marker]
-        return Style(_BLACK, "", _least_used([wish.dashes, *_BOUND_DASHES], taken))
+        used_dashes = [style.dashes for style in neighbours if not style.marker]
+        return Style(_BLACK, "", _least_used([preferred.dashes, *_BOUND_DASHES], used_dashes))
+    used_dashes = [style.dashes for style in neighbours if style.marker]
     return Style(
-        _unlike(wish.color, [style.color for style in near]),
-        _least_used([wish.marker, *_MARKERS], markers),
-        _least_used([wish.dashes, *_DASHES], [style.dashes for style in near if style.marker]),
+        _free_color(preferred.color, [style.color for style in neighbours]),
+        _least_used([preferred.marker, *_MARKERS], used_markers),
+        _least_used([preferred.dashes, *_DASHES], used_dashes),
     )
 
 
-def _unlike(wish: str, taken: list[str]) -> str:
-    """`wish` if it is free, and else the spare colour that is farthest from those taken."""
+def _free_color(preferred: str, used: list[str]) -> str:
+    """Return `preferred` if it is free, and else the spare colour farthest from those `used`."""
+    if preferred not in used:
+        return preferred
 
-    def distance(color: str) -> float:
-        return min(math.dist(*(bytes.fromhex(c[1:]) for c in (color, one))) for one in taken)
+    def distance_to_used(color: str) -> float:
+        return min(math.dist(_rgb(color), _rgb(other)) for other in used)
 
-    return max(_COLORS, key=distance) if wish in taken else wish
+    return max(_COLORS, key=distance_to_used)
 
 
-def _least_used(pool: Sequence[Any], taken: list[Any]) -> Any:
-    return min(pool, key=taken.count)
+def _rgb(color: str) -> bytes:
+    return bytes.fromhex(color.removeprefix("#"))
+
+
+def _least_used(choices: Sequence[Any], used: list[Any]) -> Any:
+    """Return the first of the `choices` that occur least often in `used`."""
+    return min(choices, key=used.count)

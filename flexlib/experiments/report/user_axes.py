@@ -1,5 +1,8 @@
 """The standard curves, on a user's own axes."""
 
+from functools import partial
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -18,7 +21,8 @@ from flexlib.metrics import METRICS
 from flexlib.metrics.measures import Measure
 from flexlib.support.checks import check_flag, check_name
 
-_POINT = ("scenario", "setting", "snr_db")
+# These columns tell the points of a study apart.
+_POINT_COLUMNS = ("scenario", "setting", "snr_db")
 
 
 def plot_curves(
@@ -60,35 +64,43 @@ def plot_curves(
         raise ValueError(
             f"data has no column {metric}. Add it to the metrics of the run, or use its label."
         )
-    measures, styles, view = measures_in(data), assign_styles(data), View(math=math)
+    measures = measures_in(data)
+    styles = assign_styles(data)
     if kind == "cdf":
-        measure = _column_measure(data, metric, x, measures)
+        measure = _cdf_measure(data, metric, x, measures)
+        _check_one_point(data)
     else:
         check_name("metric", metric, measures)
-        measure, data = measures[metric], _one_row_a_point(data, metric, x)
-    for text in [measure.label, *styles] if math else ():
-        check_mathematics(text)
+        measure = measures[metric]
+        data = _one_row_a_point(data, metric, x)
+    if math:
+        for text in [measure.label, *styles]:
+            check_mathematics(text)
+
     if ax is None:
-        import matplotlib.pyplot as plt
-
         ax = plt.gca()
+    view = View(math=math)
     if kind == "cdf":
-        labels = data["algorithm"].astype(str)
-
-        def trials(label: str, column: str) -> np.ndarray:
-            values = data.loc[labels == label, column] if column in data else pd.Series()
-            return values.to_numpy(dtype=float, na_value=np.nan)
-
-        drawn = draw_distributions(ax, trials, labels.unique(), measure, styles, view)
+        labels = data["algorithm"].astype(str).unique()
+        entries = draw_distributions(ax, partial(_read_trials, data), labels, measure, styles, view)
     else:
-        drawn = draw_curves(ax, data, metric, measure, x, styles, view)
-    _add_legend(ax, drawn)
+        entries = draw_curves(ax, data, metric, measure, x, styles, view)
+    _add_legend(ax, entries)
     return ax
 
 
+def _read_trials(records: pd.DataFrame, label: str, column: str) -> np.ndarray:
+    """Return one algorithm's values in a column, or none if the records lack the column."""
+    if column not in records:
+        return np.empty(0)
+    values = records.loc[records["algorithm"].astype(str) == label, column]
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
 def _one_row_a_point(data: pd.DataFrame, metric: str, x: str) -> pd.DataFrame:
+    """Return a summary with one row for each algorithm and `x`, or refuse data that have more."""
     check_name("column", x, data.columns)
-    keys = [name for name in _POINT if name in data]
+    keys = [name for name in _POINT_COLUMNS if name in data]
     if f"{metric}_low" not in data:
         data = summarize(data, list(dict.fromkeys(["algorithm", x, *keys])))
     if data.duplicated(["algorithm", x]).any():
@@ -100,9 +112,8 @@ def _one_row_a_point(data: pd.DataFrame, metric: str, x: str) -> pd.DataFrame:
     return data
 
 
-def _column_measure(
-    data: pd.DataFrame, metric: str, x: str, measures: dict[str, Measure]
-) -> Measure:
+def _cdf_measure(data: pd.DataFrame, metric: str, x: str, measures: dict[str, Measure]) -> Measure:
+    """Return how to draw the column `metric` as a CDF, or refuse arguments that allow none."""
     if x != "snr_db":
         raise ValueError("x has no effect with kind='cdf', whose x axis is the metric. Drop it.")
     if "num_trials" in data:
@@ -110,7 +121,13 @@ def _column_measure(
     numbers = {name: Measure(str(name), name) for name in data.select_dtypes("number")}
     measure = trial_measure(metric, numbers | measures)
     check_name("column", metric, data.columns)
-    if varying := [name for name in _POINT if name in data and data[name].nunique() > 1]:
+    return measure
+
+
+def _check_one_point(data: pd.DataFrame) -> None:
+    """Refuse records that a CDF would pool: of several points, or of two versions of one."""
+    varying = [name for name in _POINT_COLUMNS if name in data and data[name].nunique() > 1]
+    if varying:
         raise ValueError(
             f"a CDF shows one point, and data has several. Filter it to one "
             f"{' and one '.join(varying)}; or, to pool them, drop "
@@ -122,14 +139,17 @@ def _column_measure(
             "these records hold two versions of one scenario and algorithm, made with different "
             "parameters or code. Keep one of them."
         )
-    return measure
 
 
-def _add_legend(ax: Axes, drawn: list[Line2D]) -> None:
-    """With the user's own entries. Ours are remembered, as Matplotlib would skip "_label"."""
-    ours = vars(ax).setdefault("_flexlib_entries", [])
-    ours[:] = [line for line in ours if line in ax.lines] + drawn
-    handles = [*(h for h in ax.get_legend_handles_labels()[0] if h not in ours), *ours]
+def _add_legend(ax: Axes, entries: list[Line2D]) -> None:
+    """Add a legend of what the user drew, of earlier calls' curves, and of the new `entries`."""
+    # The axes remember flexlib's entries, as Matplotlib would skip a label such as "_first".
+    earlier_entries = [line for line in vars(ax).get("_flexlib_entries", []) if line in ax.lines]
+    flexlib_entries = earlier_entries + entries
+    vars(ax)["_flexlib_entries"] = flexlib_entries
+    labelled, _ = ax.get_legend_handles_labels()
+    user_entries = [handle for handle in labelled if handle not in flexlib_entries]
+    handles = [*user_entries, *flexlib_entries]
     if handles:
         labels = [str(handle.get_label()) for handle in handles]
         ax.legend(handles, labels, fontsize="small", edgecolor="none", **LEGEND_SPACING)

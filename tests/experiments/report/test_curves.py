@@ -3,16 +3,20 @@
 import io
 import itertools
 import math
+from unittest import mock
 
+import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import seaborn as sns
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from scipy.stats import ecdf
 
-from flexlib import plot_curves
+from flexlib import plot_curves, summarize
 from flexlib.experiments.report.curves import BELOW, NO_EVENTS
 from flexlib.experiments.report.lettering import width_of, wrapped
 from flexlib.experiments.report.style import assign_styles
@@ -20,6 +24,10 @@ from flexlib.experiments.store.columns import REAL, TRIAL_COLUMNS, WHOLE
 from flexlib.experiments.study.figure_specs import trial_measure
 from flexlib.experiments.study.methods import BOUNDS, METHODS
 from flexlib.metrics.measures import STANDARD_MEASURES
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::DeprecationWarning", "error::PendingDeprecationWarning", "error::FutureWarning"
+)
 
 
 def records(column, by_x, x="snr_db", label="lmmse"):
@@ -38,6 +46,41 @@ def legend_of(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.parametrize(("kind", "function"), [("curves", "lineplot"), ("cdf", "ecdfplot")])
+def test_seaborn_draws_and_leaves_the_users_style_alone(kind, function):
+    settings, open_figures = mpl.rcParams.copy(), plt.get_fignums()
+    with mock.patch.object(sns, function, wraps=getattr(sns, function)) as spy:
+        ax = drawn(records("nmse", {0: [1, 2]}), kind=kind)
+    assert spy.call_args.kwargs["ax"] is ax
+    assert mpl.rcParams.copy() == settings
+    assert plt.get_fignums() == open_figures
+
+
+def test_each_curve_has_its_style_its_gaps_and_the_summarys_interval():
+    gapped = records("nmse", {0: [1, 2], 5: [0.5, 1], 15: [0.1, 0.2]}, label="omp")
+    whole = records("nmse", {snr_db: [3, 4] for snr_db in (0, 5, 10, 15)}, label="lmmse-bound")
+    summary = summarize(pd.concat([gapped, whole]), ["algorithm", "snr_db"])
+    ax = drawn(summary)
+    assert legend_of(ax) == ["omp", "lmmse-bound"]
+    assert [list(line.get_xdata()) for line in ax.lines] == [[0, 5], [15], [0, 5, 10, 15]]
+    styles = assign_styles(summary)
+    for line, label in zip(ax.lines, ["omp", "omp", "lmmse-bound"], strict=True):
+        assert line.get_color() == line.get_markeredgecolor() == styles[label].color
+        assert line.get_marker() == styles[label].marker
+        assert line.is_dashed()
+    ends = summary.query("algorithm == 'omp' and snr_db <= 5")[["nmse_low", "nmse_high"]]
+    band = ax.collections[0].get_paths()[0].vertices
+    assert np.unique(band[:, 1]) == pytest.approx(np.unique(10 * np.log10(ends)))
+
+
+@pytest.mark.parametrize(("value", "share"), [(0, 1), (np.inf, 0)])
+def test_a_cdf_with_all_trials_off_the_axis_is_a_level_line(value, share):
+    others = records("nmse", {0: [1, 10]}, label="omp")
+    ax = drawn(pd.concat([records("nmse", {0: [value] * 2}), others]), kind="cdf")
+    assert ax.get_xlim() == pytest.approx((-0.5, 10.5))
+    assert ax.lines[0].get_xydata()[1:].tolist() == [[-0.5, share], [10.5, share]]
+
+
 def test_a_worked_out_rate_leaves_through_the_bottom():
     ax = drawn(
         records("ber", {0: [0.1, 0.2], 10: [1e-3, 2e-3], 20: [1e-32] * 2, 30: [0, 0]}), "ber"
@@ -53,7 +96,7 @@ def test_a_worked_out_rate_leaves_through_the_bottom():
 @pytest.mark.parametrize("first", [np.arange(200) < 50, np.zeros(200)])
 def test_a_point_without_events_shows_its_upper_bound(first):
     ax = drawn(records("outage", {0: first, 10: np.zeros(200)}), "outage")
-    assert np.isnan(ax.lines[0].get_ydata()[1])
+    assert 10 not in ax.lines[0].get_xdata()
     bound = 1.96**2 / (200 + 1.96**2)
     assert ax.lines[-1].get_xydata().tolist() == [[10, pytest.approx(bound, rel=1e-3)]]
     assert ax.get_ylim()[0] < bound / 1.5 < bound < ax.get_ylim()[1] <= 1

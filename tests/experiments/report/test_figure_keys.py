@@ -4,8 +4,10 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,6 +108,27 @@ def test_titles_are_words_or_the_users(results):
     assert untitled.legends[0].get_title().get_text() == "SNR = 10 dB"
 
 
+@pytest.mark.filterwarnings("error")
+def test_panels_take_the_pages_width_and_leave_no_figure_open(results):
+    open_figures = plt.get_fignums()
+    figure = figure_with(results, scenario="swept", x="snr_db")
+    assert [ax.get_title() for ax in figure.axes] == ["Modulation = QPSK", "Modulation = 16QAM"]
+    assert [bool(ax.get_ylabel()) for ax in figure.axes] == [True, False]
+    assert figure.get_figwidth() == pytest.approx(7.16)
+    assert plt.get_fignums() == open_figures
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_forecast_is_hollow_where_its_method_warned(results):
+    rows = results.summary.query("scenario == 'with_data' and algorithm == 'ls-sweep'")
+    warned_once = replace(results, summary=rows.assign(warning_rate=[1.0, 0.0]))
+    dots = figure_with(warned_once, kind="forecasts").axes[0].collections[0]
+    expected = 10 * np.log10(rows[["nmse", "expected_nmse"]].to_numpy(dtype=float))
+    np.testing.assert_allclose(dots.get_offsets(), expected)
+    assert dots.get_facecolors()[:, 3].tolist() == [0, 1]
+    assert dots.get_edgecolors()[:, 3].all()
+
+
 def test_at_picks_one_panel(results):
     figure = figure_with(results, kind="cdf", metric="rate", at={"snr_db": 20})
     (ax,) = figure.axes
@@ -121,7 +144,7 @@ def test_a_labelled_metric_is_found_by_its_name_too(results):
 
 def test_a_summary_remembers_which_methods_are_built_in(results):
     summary = summarize(load_trials(results.store.root, scenario="with_data"))
-    assert not assign_styles(summary)[PROPOSED].is_own
+    assert not assign_styles(summary)[PROPOSED].is_user_method
 
 
 @pytest.mark.parametrize("metric", [OUTAGE, "miss_rate", "nmse"])
