@@ -16,7 +16,8 @@ from flexlib.simulation.keys import dimensions_of
 from flexlib.support.checks import check_name
 
 _AXIS_KEYS = {"at", "xlim", "ylim", "yscale"}
-_WITHOUT_EFFECT = {
+# By kind of figure. The paper's illustrations, which are not listed, ignore the axes' keys.
+_KEYS_WITHOUT_EFFECT = {
     "curves": set(),
     "cdf": {"x", "theory"},
     "forecasts": {"at", "yscale"},
@@ -26,73 +27,114 @@ _MAX_CDF_PANELS = 60
 
 
 def check_figure(entry: FigureEntry, series: list[Series], measures: dict[str, Measure]) -> None:
-    if unused := _WITHOUT_EFFECT.get(entry.kind, _AXIS_KEYS) & entry.model_fields_set:
-        raise ValueError(f"{min(unused)} has no effect with kind: {entry.kind}. Drop it.")
-    texts = [entry.title or ""]
-    if entry.kind == "forecasts":
-        texts += [one.algorithm.label for one in series]
+    """Raise ValueError if the figure cannot be drawn from the study's `series` and `measures`."""
+    idle_keys = _KEYS_WITHOUT_EFFECT.get(entry.kind, _AXIS_KEYS) & entry.model_fields_set
+    if idle_keys:
+        raise ValueError(f"{min(idle_keys)} has no effect with kind: {entry.kind}. Drop it.")
     if entry.kind in OF_A_SCENARIO:
         check_name("scenario", entry.scenario, dict.fromkeys(one.scenario for one in series))
-        own = [one for one in series if one.scenario == entry.scenario]
-        labels = dict.fromkeys(one.algorithm.label for one in own)
-        for label in entry.hide:
-            check_name("algorithm to hide", label, labels)
-        _check_point(entry, own)
-        checks = {"curves": _check_curves, "cdf": _check_cdf, "angle_delay": _check_picture}
-        checks[entry.kind](entry, own, measures)
-        # The scenario's tables show all of these.
-        texts += [own[0].scenario, *labels, *(measure.label for measure in measures.values())]
-    for text in dict.fromkeys(texts) if entry.math else ():
-        check_mathematics(text)
+        series = [one for one in series if one.scenario == entry.scenario]
+        _check_against_scenario(entry, series, measures)
+    if entry.math:
+        for text in dict.fromkeys(_typeset_texts(entry, series, measures)):
+            check_mathematics(text)
 
 
 def x_axis(entry: FigureEntry, series: list[Series]) -> str:
-    axes = [*next(one.swept for one in series if one.scenario == entry.scenario), "snr_db"]
-    check_name("x axis", entry.x or axes[0], axes)
-    return entry.x or axes[0]
+    """Return the figure's x axis: its key `x`, else the first swept key, else the SNR."""
+    swept = next(one.swept for one in series if one.scenario == entry.scenario)
+    axes = [*swept, "snr_db"]
+    x = entry.x or axes[0]
+    check_name("x axis", x, axes)
+    return x
 
 
-def _check_point(entry: FigureEntry, series: list[Series]) -> None:
+def _check_against_scenario(
+    entry: FigureEntry, series: list[Series], measures: dict[str, Measure]
+) -> None:
+    """Check the keys of a figure that shows one scenario, given that scenario's `series`."""
+    labels = dict.fromkeys(one.algorithm.label for one in series)
+    for label in entry.hide:
+        check_name("algorithm to hide", label, labels)
+    _check_at(entry, series)
+    if entry.kind == "curves":
+        _check_curves(entry, series, measures)
+    elif entry.kind == "cdf":
+        _check_cdf(entry, series, measures)
+    else:
+        _check_angle_delay(entry, series)
+
+
+def _typeset_texts(
+    entry: FigureEntry, series: list[Series], measures: dict[str, Measure]
+) -> list[str]:
+    """Return the texts in which the figure's key `math` switches mathematics on."""
+    title = entry.title or ""
+    labels = [one.algorithm.label for one in series]
+    if entry.kind in OF_A_SCENARIO:
+        # The scenario's tables show all of these.
+        measure_labels = [measure.label for measure in measures.values()]
+        return [title, series[0].scenario, *labels, *measure_labels]
+    if entry.kind == "forecasts":
+        return [title, *labels]
+    return [title]
+
+
+def _check_at(entry: FigureEntry, series: list[Series]) -> None:
+    """Check that the key `at` picks points which the scenario has, and leaves the x axis free."""
     points = [{**one.swept, "snr_db": snr} for one in series for snr in one.snr_db]
     for axis, value in entry.at.items():
         check_name("axis for at", axis, points[0])
         if entry.kind == "curves" and axis == x_axis(entry, series):
             raise ValueError(f"at fixes {axis}, which is the x axis. Drop it, or choose another x.")
-        if not (found := [point for point in points if point[axis] == value]):
+        matching = [point for point in points if point[axis] == value]
+        if not matching:
             known = ", ".join(dict.fromkeys(str(point[axis]) for point in points))
             raise ValueError(f"at: the scenario has no {axis} of {value!r}. Choose one of {known}.")
-        points = found
+        points = matching
 
 
 def _check_curves(entry: FigureEntry, series: list[Series], measures: dict[str, Measure]) -> None:
+    """Check the keys of a figure of the kind `curves`."""
     check_name("metric", entry.metric, measures)
-    x, measure = x_axis(entry, series), measures[entry.metric]
+    x = x_axis(entry, series)
+    measure = measures[entry.metric]
     if entry.theory and any(one.num_subcarriers > 1 for one in series):
         raise ValueError(
             "the NMSE formulas are for one subcarrier. Drop `theory`, and list a bound."
         )
-    is_named = any(type(one.swept.get(x, 0)) not in (int, float) for one in series)
-    if is_named and entry.xlim != [None, None]:
+    has_names_on_x = any(type(one.swept.get(x, 0)) not in (int, float) for one in series)
+    if has_names_on_x and entry.xlim != [None, None]:
         raise ValueError(f"xlim has no effect, as the values of {x} are not all numbers. Drop it.")
     if entry.yscale == "log" and is_in_db(measure):
         raise ValueError(
             f"{entry.metric} is drawn in dB, which is logarithmic already. Drop yscale."
         )
-    _check_ylim(entry, measure.scale in ("log", "probability"), measure.scale == "probability")
+    log_by_default = measure.scale in ("log", "probability")
+    _check_ylim(entry, log_by_default, is_probability=measure.scale == "probability")
 
 
 def _check_cdf(entry: FigureEntry, series: list[Series], measures: dict[str, Measure]) -> None:
+    """Check the keys of a figure of the kind `cdf`, and its number of panels."""
     trial_measure(entry.metric, measures)
     _check_ylim(entry, log_by_default=False, is_probability=True)
-    points = {(s.setting, snr) for s in series for snr in s.snr_db if is_at(entry.at, s.swept, snr)}
-    if (count := len(points)) > _MAX_CDF_PANELS:
+    num_panels = len(
+        {
+            (one.setting, snr_db)
+            for one in series
+            for snr_db in one.snr_db
+            if is_at(entry.at, one.swept, snr_db)
+        }
+    )
+    if num_panels > _MAX_CDF_PANELS:
         raise ValueError(
-            f"a CDF has a panel for each SNR and swept point, and {count} are more than the "
-            f"{_MAX_CDF_PANELS} that a figure can hold. Pick some, as with at: {{snr_db: 10}}."
+            f"a CDF has a panel for each SNR and swept point, and {num_panels} are more than "
+            f"the {_MAX_CDF_PANELS} that a figure can hold. Pick some, as with at: {{snr_db: 10}}."
         )
 
 
 def _check_ylim(entry: FigureEntry, log_by_default: bool, is_probability: bool) -> None:
+    """Check that the y axis can reach both ends of `ylim`."""
     ends = [end for end in entry.ylim if end is not None]
     is_log = entry.yscale == "log" if entry.yscale else log_by_default
     if is_log and ends and ends[0] <= 0:
@@ -101,13 +143,16 @@ def _check_ylim(entry: FigureEntry, log_by_default: bool, is_probability: bool) 
             "number or null, or set yscale: linear."
         )
     low, high = entry.ylim
-    if is_probability and ((low or 0) >= 1 or not 0 < (1 if high is None else high) <= 1):
+    is_low_valid = low is None or low < 1
+    is_high_valid = high is None or 0 < high <= 1
+    if is_probability and not (is_low_valid and is_high_valid):
         raise ValueError(
             "ylim must lie between 0 and 1, as the axis is a probability. Write 1% as 0.01."
         )
 
 
-def _check_picture(entry: FigureEntry, series: list[Series], _: dict[str, Measure]) -> None:
+def _check_angle_delay(entry: FigureEntry, series: list[Series]) -> None:
+    """Check that the scenario has a channel which can be drawn over angle and delay."""
     shown = pictured_series(entry.scenario, entry.hide, series)
     if not shown:
         raise ValueError(

@@ -8,7 +8,8 @@ from pydantic import BeforeValidator
 from flexlib.experiments.study.sections import Section
 
 
-def _two_ends(value: Any) -> Any:
+def _check_limits(value: Any) -> Any:
+    """Return `value` if it is [low, high], in which each end is a finite number or None."""
     if not (isinstance(value, list) and len(value) == 2):
         raise ValueError(f"expected [low, high], in which an end may be null; not {value!r}.")
     ends = [end for end in value if end is not None]
@@ -19,19 +20,23 @@ def _two_ends(value: Any) -> Any:
     return value
 
 
-def _title(value: Any) -> Any:
+def _check_title(value: Any) -> Any:
+    """Return a title with single spaces between its words, or None for the default one."""
     if not isinstance(value, str | None):
         raise ValueError(f'expected text, or "" for no title; not {value!r}. Put it in quotes.')
-    return value and " ".join(value.split())
+    if value is None:
+        return None
+    return " ".join(value.split())
 
 
-Limits = Annotated[list[float | None], BeforeValidator(_two_ends)]
+Limits = Annotated[list[float | None], BeforeValidator(_check_limits)]
+_Kind = Literal["curves", "cdf", "forecasts", "angle_delay", "arrays", "coarrays", "spectrum"]
 
 
 class FigureEntry(Section):
-    kind: Literal["curves", "cdf", "forecasts", "angle_delay", "arrays", "coarrays", "spectrum"] = (
-        "curves"
-    )
+    """One entry of a config's `figures`. docs/studies.md explains each key."""
+
+    kind: _Kind = "curves"
     scenario: str | None = None
     metric: str = "nmse"
     x: str | None = None
@@ -39,7 +44,7 @@ class FigureEntry(Section):
     hide: list[str] = []
     theory: bool = False
     caption: str = ""
-    title: Annotated[str | None, BeforeValidator(_title)] = None
+    title: Annotated[str | None, BeforeValidator(_check_title)] = None
     xlim: Limits = [None, None]
     ylim: Limits = [None, None]
     yscale: Literal["linear", "log"] | None = None

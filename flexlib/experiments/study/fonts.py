@@ -4,31 +4,28 @@ from collections.abc import Iterable
 
 # Both come with Matplotlib. The first matches the Times of IEEE's papers, and is quick to embed.
 DEFAULT_FONTS = ["STIXGeneral", "DejaVu Sans"]
-# The second has all of Latin, Greek and Cyrillic, which end here.
+# The second has all of Latin, Greek and Cyrillic, which end at this code point.
 _SURELY_COVERED = 0x052F
 
 
 def fonts_for(texts: Iterable[str]) -> tuple[list[str], set[str]]:
-    """Families that together show `texts`, and the characters that no installed font has."""
-    missing, families = (
-        {c for text in texts for c in text if ord(c) > _SURELY_COVERED},
-        list(DEFAULT_FONTS),
-    )
+    """Return the families that together show `texts`, and the characters that no font has."""
+    families = list(DEFAULT_FONTS)
+    missing = {character for character in "".join(texts) if ord(character) > _SURELY_COVERED}
     if not missing:
         return families, missing
     from matplotlib import font_manager, ft2font  # Slow to import.
 
     # Not from Matplotlib's cache, which would not know a font that was installed on our advice.
-    for path in [
-        *map(font_manager.findfont, DEFAULT_FONTS),
-        *sorted(font_manager.findSystemFonts()),
-    ]:
+    default_paths = [font_manager.findfont(family) for family in DEFAULT_FONTS]
+    for path in [*default_paths, *sorted(font_manager.findSystemFonts())]:
         try:
             font = ft2font.FT2Font(path)
-            if shown := {c for c in missing if font.get_char_index(ord(c))}:
+            covered = {character for character in missing if font.get_char_index(ord(character))}
+            if covered:
                 font_manager.fontManager.addfont(path)
                 families.append(font.family_name)
-                missing -= shown
+                missing -= covered
         except (OSError, RuntimeError, NotImplementedError):  # Such as a font of bitmaps.
             continue
         if not missing:
@@ -37,7 +34,9 @@ def fonts_for(texts: Iterable[str]) -> tuple[list[str], set[str]]:
 
 
 def font_advice(texts: Iterable[str]) -> list[str]:
-    if not (missing := fonts_for(texts)[1]):
+    """Return a message if no installed font has some characters of `texts`, and else none."""
+    _, missing = fonts_for(texts)
+    if not missing:
         return []
     return [
         f"no installed font has the characters {''.join(sorted(missing)[:20])}, so the figures "

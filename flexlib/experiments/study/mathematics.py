@@ -4,9 +4,10 @@ import re
 
 # A dollar sign after a backslash is a plain one.
 FORMULA = re.compile(r"(?<!\\)\$((?:\\.|[^\\$])*)\$")
-# Matplotlib takes what these enclose as it stands, but LaTeX would run it.
-_VERBATIM = re.compile(r"\\text(?![A-Za-z])\s*(\{[^\\^_{}%#&]*\})?")
-# Commands that only one of Matplotlib and LaTeX knows, with what both do.
+# Matplotlib takes what \text encloses as it stands, but LaTeX would run it. The group is empty
+# unless the braces hold plain words.
+_TEXT_COMMAND = re.compile(r"\\text(?![A-Za-z])\s*(\{[^\\^_{}%#&]*\})?")
+# Commands that only one of Matplotlib and LaTeX knows, each with a spelling that both know.
 _SPELLINGS = {
     r"\le": r"\leq",
     r"\ge": r"\geq",
@@ -24,19 +25,22 @@ def check_mathematics(text: str) -> None:
             "the sign itself."
         )
     for formula in FORMULA.findall(text):
-        if problem := _problem(formula):
+        problem = _problem_in(formula)
+        if problem:
             raise ValueError(
                 f"the mathematics in '{text}' cannot be typeset: {problem}. Keep to Matplotlib's "
                 "mathtext, or set math to false."
             )
 
 
-def _problem(formula: str) -> str:
+def _problem_in(formula: str) -> str:
+    """Return why a formula cannot be typeset, or "" if it can."""
     from matplotlib.mathtext import MathTextParser  # Slow to import.
 
-    if not all(_VERBATIM.findall(formula)):
+    if not all(_TEXT_COMMAND.findall(formula)):
         return r"\text takes plain words"
-    if special := re.search(r"(?<!\\)[&%#]", formula):
+    special = re.search(r"(?<!\\)[&%#]", formula)
+    if special:
         return f"{special[0]} needs a backslash before it"
     for command in re.findall(r"\\[A-Za-z]+", formula):
         if command in _SPELLINGS:
@@ -45,5 +49,7 @@ def _problem(formula: str) -> str:
         MathTextParser("path").parse(f"${formula}$")
     except ValueError as error:
         cause = re.search(r"Exception: (.{1,60}?)(, found|\s+\(at char)", str(error))
-        return cause[1] if cause and "end of text" not in cause[1] else "it does not parse"
+        if cause and "end of text" not in cause[1]:
+            return cause[1]
+        return "it does not parse"
     return ""
