@@ -205,12 +205,12 @@ def _segments(curve: _Curve) -> list[np.ndarray]:
 def _draw_lines(ax: Axes, positions: np.ndarray, curves: list[_Curve]) -> list[Line2D]:
     """Draw the curves without their intervals, and return a legend entry for each."""
     # seaborn would join the points on both sides of a gap, so each segment is a unit of its own.
-    segments = [(curve, indices) for curve in curves for indices in _segments(curve)]
-    points = [
-        (curve.label, number, positions[index], curve.value[index])
-        for number, (curve, indices) in enumerate(segments)
-        for index in indices
-    ]
+    segments: list[tuple[_Curve, np.ndarray]] = []
+    points = []
+    for number, curve in enumerate(curves):
+        for indices in _segments(curve):
+            points += [(number, len(segments), positions[i], curve.value[i]) for i in indices]
+            segments.append((curve, indices))
     num_earlier_lines = len(ax.lines)
     if points:
         sns.lineplot(
@@ -218,7 +218,7 @@ def _draw_lines(ax: Axes, positions: np.ndarray, curves: list[_Curve]) -> list[L
             x="x",
             y="y",
             hue="curve",
-            palette={curve.label: curve.style.color for curve in curves},
+            palette={number: curve.style.color for number, curve in enumerate(curves)},
             units="segment",
             estimator=None,
             sort=False,
