@@ -1,9 +1,27 @@
+# From the finished cells to the summary, the figures, the tables and the page.
+
 import re
 
-OPTIONAL = sorted(name.removeprefix("tables/") for name in STUDY.optional)
+OPTIONAL_TABLES = sorted(name.removeprefix("tables/") for name in STUDY.optional)
+PICTURED_TRIALS = STUDY.products("figure_data/*.npz")
+FORMAT_NAMES = {".csv": "CSV", ".html": "HTML", ".pdf": "PDF", ".png": "PNG", ".tex": "LaTeX"}
+
+
+report: "../report/workflow.rst"
+
+
+def reported(files, category, caption):
+    """Mark each of the files for `snakemake --report`, with its name and its format as labels."""
+    marked_files = []
+    for file in files:
+        labels = {"name": file.stem, "format": FORMAT_NAMES[file.suffix]}
+        marked = report(str(file), caption=f"../report/{caption}", category=category, labels=labels)
+        marked_files.append(marked)
+    return marked_files
 
 
 rule summary:
+    """Reduce the trials to one row for each series and SNR."""
     input:
         STUDY.receipts,
         STUDY.stamp,
@@ -22,12 +40,23 @@ rule summary:
         "{params.command:q} 2> {log:q}"
 
 
+# Records hold no channels, so this estimates the one trial that an angle_delay figure shows.
+use rule summary as pictured_trials with:
+    output:
+        PICTURED_TRIALS,
+    log:
+        LOGS / "pictured_trials.log",
+    params:
+        command=script("picture_trials.py"),
+
+
 # A job draws all figures, since importing Matplotlib costs more than drawing one.
 use rule summary as pdf_figures with:
     input:
         STUDY.store.summary,
+        PICTURED_TRIALS,
     output:
-        STUDY.products("*.pdf"),
+        reported(STUDY.products("*.pdf"), "Figures", "figure.rst"),
     log:
         LOGS / "pdf_figures.log",
     params:
@@ -37,8 +66,9 @@ use rule summary as pdf_figures with:
 use rule summary as png_figures with:
     input:
         STUDY.store.summary,
+        PICTURED_TRIALS,
     output:
-        STUDY.products("*.png"),
+        reported(STUDY.products("*.png"), "Figures", "figure.rst"),
     log:
         LOGS / "png_figures.log",
     priority: 1  # The page waits for these, so the PDF figures can run beside it.
@@ -50,7 +80,7 @@ use rule summary as tables with:
     input:
         STUDY.store.summary,
     output:
-        STUDY.products("*.csv", "*.tex"),
+        reported(STUDY.products("*.csv", "*.tex"), "Tables", "table.rst"),
     log:
         LOGS / "tables.log",
     priority: 1
@@ -62,7 +92,7 @@ use rule summary as page with:
     input:
         STUDY.products("*.csv", "*.png"),
     output:
-        STUDY.products("report.html"),
+        reported(STUDY.products("report.html"), "Overview", "page.rst"),
     log:
         LOGS / "page.log",
     params:
@@ -78,6 +108,6 @@ use rule summary as optional_table with:
     log:
         LOGS / "{table}.log",
     wildcard_constraints:
-        table="|".join(map(re.escape, OPTIONAL)),
+        table="|".join(map(re.escape, OPTIONAL_TABLES)),
     params:
         command=script("aggregate.py", "tables"),

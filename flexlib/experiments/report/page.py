@@ -1,11 +1,14 @@
-"""report.html: a study's findings, figures, tables and provenance in one offline file."""
+"""report.html: a study's findings, figures, tables and provenance in one offline file.
+
+This module gathers the values, and page.html.jinja lays them out.
+"""
 
 import base64
 import json
 from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -23,20 +26,53 @@ from flexlib.experiments.study.fonts import font_advice
 from flexlib.experiments.study.report_files import CLAIMS, PAGE
 from flexlib.io.atomic_files import write_text
 
-_REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib")
-_ANGLE_DELAY = "The first user's power in the first trial, as a tapered Fourier transform shows it."
+_REPORTING_LIBRARIES = ("snakemake", "pandas", "scipy", "matplotlib", "seaborn")
+_VERDICT_CSS_CLASSES = {HOLDS: "holds", PARTLY: "partly", FAILS: "fails"}
+_DEFAULT_CAPTIONS = {
+    "forecasts": forecasts.CAPTION,
+    "angle_delay": (
+        "The first user's power in the first trial, as a tapered Fourier transform shows it."
+    ),
+}
+
+
+class _PageFigure(NamedTuple):
+    """A figure as the template shows it. A wide one takes a whole row of the page."""
+
+    name: str
+    caption: str
+    is_wide: bool
+    png_base64: str
 
 
 def write_page(store: Store) -> None:
+    """Write report.html, from the summary, the PNG figures and the table of claims."""
     results = Results.read(store)
-    plan = results.plan
-    files = [file for file in map(store.path_of, plan.cells()) if file.exists()]
-    claims = []
-    if results.has_claims:
-        claims = for_readers(pd.read_csv(store.root / "tables" / f"{CLAIMS}.csv")).to_dict(
-            "records"
-        )
-    machines = Counter(json.dumps(read_metadata(file)["machine"]) for file in files)
+    summary = results.summary
+    page = _load_template().render(
+        plan=results.plan,
+        num_records=int(summary["num_trials"].sum()),
+        num_scenarios=len(results.scenarios),
+        num_algorithms=summary["algorithm"].nunique(),
+        num_missing=results.num_missing,
+        changes=changes_since(store, results.plan),
+        kept=in_words(kept_points(results), results),
+        num_warned=round((summary["warning_rate"] * summary["num_trials"]).sum()),
+        remarks=font_advice(results.texts),
+        claims=_read_claims(results),
+        verdict_classes=_VERDICT_CSS_CLASSES,
+        best=in_words(best_methods(results), results),
+        figures=_page_figures(results),
+        figures_without_data=results.figures_without_data,
+        tables=make_tables(results, forecasts.warning_counts(results)),
+        machines=_count_cells_by_machine(results),
+        libraries={name: version(name) for name in _REPORTING_LIBRARIES},
+    )
+    write_text(store.root / PAGE, page)
+
+
+def _load_template() -> jinja2.Template:
+    """Return the page's template, which escapes every value so that users' text stays text."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -44,53 +80,53 @@ def write_page(store: Store) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template("page.html.jinja").render(
-        plan=plan,
-        num_records=int(results.summary["num_trials"].sum()),
-        num_scenarios=len(results.scenarios),
-        num_algorithms=results.summary["algorithm"].nunique(),
-        num_missing=results.num_missing,
-        changes=changes_since(store, plan),
-        kept=in_words(kept_points(results), results),
-        num_warned=int(
-            (results.summary["warning_rate"] * results.summary["num_trials"]).sum().round()
-        ),
-        remarks=font_advice(results.texts),
-        claims=claims,
-        verdict_classes={HOLDS: "holds", PARTLY: "partly", FAILS: "fails"},
-        best=in_words(best_methods(results), results),
-        figures=[_figure(results, name, spec) for name, spec in results.figures.items()],
-        tables=make_tables(results, forecasts.warning_counts(results)),
-        machines=[(json.loads(machine), count) for machine, count in machines.items()],
-        libraries={name: version(name) for name in _REPORTING_LIBRARIES},
-    )
-    write_text(store.root / PAGE, page)
+    return environment.get_template("page.html.jinja")
 
 
-def _figure(results: Results, name: str, spec: dict[str, Any]) -> dict[str, Any]:
-    picture = (results.store.root / "figures" / f"{name}.png").read_bytes()
-    caption, wide = spec["caption"], False
-    if spec["kind"] == "forecasts":
-        caption = caption or forecasts.CAPTION
-    if spec["kind"] == "angle_delay":
-        caption, wide = caption or _ANGLE_DELAY, True
-    if spec["kind"] in ("curves", "cdf"):
-        caption, wide = _caption_of_trials(results, spec), bool(results.panel_axes(spec)[0])
-    return {
-        "name": name,
-        "caption": caption,
-        "wide": wide,
-        "png": base64.b64encode(picture).decode(),
-    }
+def _read_claims(results: Results) -> list[dict[Any, Any]]:
+    """Return the rows of the table of claims, or none if the study has no such table."""
+    if not results.has_claims:
+        return []
+    claims = pd.read_csv(results.store.root / "tables" / f"{CLAIMS}.csv")
+    return for_readers(claims).to_dict("records")
 
 
-def _caption_of_trials(results: Results, spec: dict[str, Any]) -> str:
-    count = results.of_figure(spec)[0]["num_trials"].min()
+def _count_cells_by_machine(results: Results) -> list[tuple[dict[str, Any], int]]:
+    """Return the description of each machine that ran cells, with the number of those cells."""
+    files = [results.store.path_of(cell) for cell in results.plan.cells()]
+    # As JSON, the descriptions can be keys.
+    counts = Counter(json.dumps(read_metadata(file)["machine"]) for file in files if file.exists())
+    return [(json.loads(machine), count) for machine, count in counts.items()]
+
+
+def _page_figures(results: Results) -> list[_PageFigure]:
+    """Return the figures to show. One that cannot be redrawn keeps its picture, if it has one."""
+    figures = []
+    for name, spec in results.figures_with_records.items():
+        file = results.store.root / "figures" / f"{name}.png"
+        if name in results.figures_without_data and not file.exists():
+            continue
+        if spec["kind"] in ("curves", "cdf"):
+            caption = _caption_with_trial_count(results, spec)
+            varying_axes, _ = results.panel_axes(spec)
+            is_wide = bool(varying_axes)
+        else:
+            caption = spec["caption"] or _DEFAULT_CAPTIONS.get(spec["kind"], "")
+            is_wide = spec["kind"] == "angle_delay"
+        png_base64 = base64.b64encode(file.read_bytes()).decode()
+        figures.append(_PageFigure(name, caption, is_wide, png_base64))
+    return figures
+
+
+def _caption_with_trial_count(results: Results, spec: dict[str, Any]) -> str:
+    """Return the caption of curves or of a CDF, which ends by saying how many trials they show."""
+    rows, _ = results.of_figure(spec)
+    num_trials = rows["num_trials"].min()
     if spec["kind"] == "cdf":
-        label = words.of_measure(trial_measure(spec["metric"], results.measures).label)
-        end = f"Each curve is the distribution of {count:,} trials."
+        measure = trial_measure(spec["metric"], results.measures)
+        ending = f"Each curve is the distribution of {num_trials:,} trials."
     else:
-        label = words.of_measure(results.measures[spec["metric"]].label)
-        end = f"{count:,} trials a point; bands are 95% intervals."
-    lead = spec["caption"] or f"{words.of_name(spec['scenario'])}: {label}."
-    return f"{lead} {end}"
+        measure = results.measures[spec["metric"]]
+        ending = f"{num_trials:,} trials a point; bands are 95% intervals."
+    default_caption = f"{words.of_name(spec['scenario'])}: {words.of_measure(measure.label)}."
+    return f"{spec['caption'] or default_caption} {ending}"

@@ -1,7 +1,11 @@
-"""The tables of a study: CSV files for programs, and tables in words for LaTeX and the page."""
+"""The tables of a study: CSV files for programs, and tables in words for LaTeX and the page.
+
+This module writes them all, and makes those that describe the methods: what each is told, its
+cost and its pilots.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,233 +16,320 @@ from flexlib.experiments.report.break_even import break_even
 from flexlib.experiments.report.claims import for_readers, judge_store
 from flexlib.experiments.report.forecasts import warning_counts, warning_totals
 from flexlib.experiments.report.latex import to_latex
-from flexlib.experiments.report.measure_tables import measure_sheets, measure_tables
+from flexlib.experiments.report.measure_tables import measure_csv_tables, measure_tables
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.table_formats import Table
 from flexlib.experiments.store.folder import Store
+from flexlib.experiments.study.needs import NEEDS
 from flexlib.experiments.study.plan import Algorithm, Plan
 from flexlib.experiments.study.report_files import (
     BREAK_EVEN,
     CLAIMS,
     NO_ROWS,
     OPERATIONS,
-    families,
+    measure_families,
     optional_tables,
     products_of,
 )
 from flexlib.io.atomic_files import write_text
 
-_SERIES = ["scenario", "setting", "algorithm"]
-_SIDE_INFORMATION = (
-    "noise_variance",
-    "covariance",
-    "power",
-    "training",
-    "snr_db",
-    "scenario",
-    "frequency_offsets",
-    "chain_gains",
-    "block_gains",
-)
-# Columns of the summary, with their headings for programs and for readers.
+_SERIES_KEYS = ["scenario", "setting", "algorithm"]
+
+# The table of methods has a column for each of these needs, and lists the others under "also told".
+_NEEDS_WITH_A_COLUMN = ("num_sources", "modulation")
+# These options give a method knowledge of the channel or the radio, as a need does.
+_INFORMING_OPTIONS = ("power", "frequency_offsets", "chain_gains", "block_gains")
+
+
+class _Headings(NamedTuple):
+    """The headings of one column of the summary: in the CSV file, and for readers."""
+
+    csv: str
+    reader: str
+
+
 _COUNTS = {
-    "ops_statistic": ("statistic (ops)", "Statistic"),
-    "ops_decomposition": ("decomp. (ops)", "Decomposition"),
-    "ops_extraction": ("extraction (ops, Z)", "Extraction (Z steps)"),
-    "ops_extraction_used": ("extraction (ops, used)", "Extraction (steps used)"),
-    "newton_iterations": ("Newton (steps)", "Newton steps"),
+    "ops_statistic": _Headings("statistic (ops)", "Statistic"),
+    "ops_decomposition": _Headings("decomp. (ops)", "Decomposition"),
+    "ops_extraction": _Headings("extraction (ops, Z)", "Extraction (Z steps)"),
+    "ops_extraction_used": _Headings("extraction (ops, used)", "Extraction (steps used)"),
+    "newton_iterations": _Headings("Newton (steps)", "Newton steps"),
 }
-_TIMES = {
-    "time_statistic_s": ("statistic (µs)", "Statistic"),
-    "time_decomposition_s": ("decomp. (µs)", "Decomposition"),
-    "time_extraction_s": ("extraction (µs)", "Extraction"),
-    "time_calibration_s": ("calibration (µs)", "Calibration"),
-    "time_total_s": ("total (µs)", "Total"),
+_TRAINING_TIME = {"time_training_s": _Headings("training, once (s)", "Training, once (s)")}
+_TRIAL_TIMES = {
+    "time_statistic_s": _Headings("statistic (µs)", "Statistic"),
+    "time_decomposition_s": _Headings("decomp. (µs)", "Decomposition"),
+    "time_extraction_s": _Headings("extraction (µs)", "Extraction"),
+    "time_calibration_s": _Headings("calibration (µs)", "Calibration"),
+    "time_total_s": _Headings("total (µs)", "Total"),
+    "time_trial_s": _Headings("whole trial (µs)", "Whole trial"),
 }
-_TRAINING = {"time_training_s": ("training, once (s)", "Training, once (s)")}
+_COSTS = _COUNTS | _TRAINING_TIME | _TRIAL_TIMES
+# Left out where no method has them: few methods train, and older stores lack the whole trial's.
+_OPTIONAL_COSTS = ("time_training_s", "time_trial_s")
+# Readers get microseconds while every method takes less than this, and otherwise milliseconds.
+_MAX_SECONDS_IN_MICROSECONDS = 0.01
 
 
 def write_tables(store: Store, target: str | None = None) -> None:
-    """All that have rows; or just the file `target`, which another workflow needs in any case."""
+    """Write the study's CSV and LaTeX files. With a `target`, write only that file of tables/.
+
+    A table without rows is left out, unless the workflow expects its file: because it is the
+    `target`, or because the study is finished and the table is not optional.
+    """
     results = Results.read(store)
-    warned = warning_counts(results)
-    sheets, tables = _sheets(results, warned), make_tables(results, warned)
-    if results.has_claims:
-        claims = Table(CLAIMS, "The claims of arXiv:2604.27626.", judge_store(store))
-        sheets.append(claims)
-        tables.append(in_words(replace(claims, frame=for_readers(claims.frame)), results))
-    texts = {f"tables/{sheet.name}.csv": sheet.to_csv() for sheet in sheets}
-    texts |= {f"tables/{table.name}.tex": to_latex(table) for table in tables}
-    for scenario in results.scenarios:
-        for family in families(scenario, results.plan.measures).values():
-            if first := texts.get(f"tables/{family.latex_name(family.measures[0])}.tex"):
-                texts[f"tables/{family.name}.tex"] = first
-    empty = {f"tables/{sheet.name}.csv" for sheet in sheets if sheet.frame.empty}
-    optional = optional_tables(results.plan)
-    for product in [f"tables/{target}"] if target else products_of(results.plan):
-        if not product.endswith((".tex", ".csv")):
-            continue
-        is_needed = target or not (product in optional or results.num_missing)
-        if is_needed or (product in texts and product not in empty):
+    texts, empty_products = _render_tables(results)
+    if target:
+        products = [f"tables/{target}"]
+        expected_products = set(products)
+    else:
+        products = [name for name in products_of(results.plan) if name.endswith((".tex", ".csv"))]
+        expected_products = set()
+        if not results.num_missing:
+            expected_products = set(products) - set(optional_tables(results.plan))
+
+    for product in products:
+        has_rows = product in texts and product not in empty_products
+        if has_rows or product in expected_products:
             write_text(store.root / product, texts.get(product, f"{NO_ROWS}\n"))
         else:
             (store.root / product).unlink(missing_ok=True)
 
 
-def _sheets(results: Results, warned: pd.DataFrame) -> list[Table]:
-    costs = _mean_costs(results)
-    costs[list(_TIMES)] *= 1e6
-    headings = {name: heading for name, (heading, _) in (_COUNTS | _TRAINING | _TIMES).items()}
-    return [
+def _render_tables(results: Results) -> tuple[dict[str, str], set[str]]:
+    """Return the text of each table by its path in the store, and the paths of those without rows.
+
+    A CSV table without rows still has its headings. A LaTeX table without rows has no text.
+    """
+    warnings_by_cell = warning_counts(results)
+    csv_tables = _csv_tables(results, warnings_by_cell)
+    reader_tables = make_tables(results, warnings_by_cell)
+    if results.has_claims:
+        claims = Table(CLAIMS, "The claims of arXiv:2604.27626.", judge_store(results.store))
+        csv_tables.append(claims)
+        reader_tables.append(in_words(replace(claims, frame=for_readers(claims.frame)), results))
+
+    texts = {f"tables/{table.name}.csv": table.to_csv() for table in csv_tables}
+    texts |= {f"tables/{table.name}.tex": to_latex(table) for table in reader_tables}
+    # The LaTeX file with a family's own name holds its first measure.
+    for scenario in results.scenarios:
+        for family in measure_families(scenario, results.plan.measures).values():
+            first_product = f"tables/{family.latex_name(family.measures[0])}.tex"
+            if first_product in texts:
+                texts[f"tables/{family.name}.tex"] = texts[first_product]
+    empty_products = {f"tables/{table.name}.csv" for table in csv_tables if table.frame.empty}
+    return texts, empty_products
+
+
+def _csv_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]:
+    """Return the tables for programs, which keep the config's keys. Some may have no rows."""
+    costs = _mean_costs(results, units_per_second=1e6)
+    cost_headings = {column: headings.csv for column, headings in _COSTS.items()}
+    tables = [
         methods(results.plan),
-        Table("complexity", "", costs.rename(columns=headings)),
-        pilot_overhead(_estimators(results)),
-        Table("warnings", "", warned),
-        *_break_even(results, in_words=False),
-        *(sheet for scenario in results.scenarios for sheet in measure_sheets(results, scenario)),
+        Table("complexity", "", costs.rename(columns=cost_headings)),
+        _pilot_overhead(results),
+        Table("warnings", "", warnings_by_cell),
     ]
+    if _has_break_even(results.plan):
+        tables.append(break_even(results, in_words=False))
+    for scenario in results.scenarios:
+        tables += measure_csv_tables(results, scenario)
+    return tables
 
 
-def make_tables(results: Results, warned: pd.DataFrame) -> list[Table]:
-    """Those for readers that have rows."""
-    of_study = [
+def make_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]:
+    """Return the tables for readers that have rows, in the page's order."""
+    study_tables = [
         methods(results.plan),
-        *complexity(results),
-        pilot_overhead(_estimators(results)),
-        warning_totals(results, warned),
-        *_break_even(results, in_words=True),
+        _cpu_times(results),
+        _operation_counts(results),
+        _pilot_overhead(results),
+        warning_totals(results, warnings_by_cell),
     ]
-    tables = [in_words(table, results) for table in of_study]
-    tables += [one for scenario in results.scenarios for one in measure_tables(results, scenario)]
-    return [table for table in tables if len(table.frame)]
+    if _has_break_even(results.plan):
+        study_tables.append(break_even(results, in_words=True))
+    tables = [in_words(table, results) for table in study_tables]
+    for scenario in results.scenarios:
+        tables += measure_tables(results, scenario)
+    return [table for table in tables if len(table.frame) > 0]
 
 
-def _break_even(results: Results, in_words: bool) -> list[Table]:
-    is_planned = f"tables/{BREAK_EVEN}.csv" in results.plan.products
-    return [break_even(results, in_words)] if is_planned else []
+def _has_break_even(plan: Plan) -> bool:
+    return f"tables/{BREAK_EVEN}.csv" in plan.products
 
 
 def in_words(table: Table, results: Results) -> Table:
-    """A table of the whole study, with words for its keys and a capital on each heading."""
+    """Return a table of the whole study with words for its keys, and a capital on each heading."""
     frame = table.frame.copy()
     if "setting" in frame:
-        points = zip(frame["scenario"], frame["setting"], strict=True)
-        frame["setting"] = [words.of_point(results.swept[point]) for point in points]
-        frame = _tidy(frame)
+        settings = zip(frame["scenario"], frame["setting"], strict=True)
+        frame["setting"] = [words.of_point(results.swept[setting]) for setting in settings]
+        frame = _without_empty_setting(frame)
     if "scenario" in frame:
         frame["scenario"] = [words.of_name(name) for name in frame["scenario"]]
     if "ports" in frame:
         frame["ports"] = [words.of_value("ports", ports) for ports in frame["ports"]]
-    frame.columns = [
-        "Method" if name == "algorithm" else name[0].upper() + name[1:] for name in frame
-    ]
+    frame = frame.rename(columns={"algorithm": "method"})
+    frame.columns = [heading[0].upper() + heading[1:] for heading in frame]
     title = table.title or words.of_name(table.name)
     return replace(table, frame=frame, title=title, typeset=results.typeset())
 
 
-def _estimators(results: Results) -> pd.DataFrame:
-    return results.summary[results.summary["kind"] != "bound"]
+def _without_empty_setting(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the column of settings if no scenario has a sweep."""
+    return frame if (frame["setting"] != "").any() else frame.drop(columns="setting")
 
 
 def methods(plan: Plan) -> Table:
-    switches: dict[tuple[str, ...], set[int]] = {}
+    """Return the table of what each method gets, by which readers judge if a comparison is fair."""
+    # Series that differ only in their number of port switches share a row.
+    switches_by_row: dict[tuple[str, ...], set[int]] = {}
     for series in plan.series:
-        if series.algorithm.kind != "bound":
-            algorithm = series.algorithm
-            frame = "long" if algorithm.uses_data else "short"
-            row = (algorithm.label, frame, series.ports, *_side_information(algorithm))
-            switches.setdefault(row, set()).add(series.port_switches)
-    spans = (" to ".join(map(str, sorted({min(n), max(n)}))) for n in switches.values())
-    told = ["pilots", "data", "modulation", "number of paths", "also told"]
-    columns = ["algorithm", "frame", "ports", *told]
+        algorithm = series.algorithm
+        if algorithm.kind != "bound":
+            frame_length = "long" if algorithm.uses_data else "short"
+            row = (algorithm.label, frame_length, series.ports, *_side_information(algorithm))
+            switches_by_row.setdefault(row, set()).add(series.port_switches)
+
+    information_headings = ["pilots", "data", "modulation", "number of paths", "also told"]
+    frame = pd.DataFrame(
+        list(switches_by_row), columns=["algorithm", "frame", "ports", *information_headings]
+    )
+    frame["port switches"] = [_range_text(counts) for counts in switches_by_row.values()]
     return Table(
         "methods",
         "Each method's frame and ports, what it is told, and how often it switches ports. A long "
         "frame has pilots and data, and a short one only the pilots. All know the number of users.",
-        pd.DataFrame(list(switches), columns=columns).assign(**{"port switches": list(spans)}),
+        frame,
     )
 
 
-def _side_information(algorithm: Algorithm) -> tuple[str, ...]:
-    """Whether it gets the pilots, the data, the modulation and the number of paths."""
-    given = {*algorithm.needs, *algorithm.options}
-    data = algorithm.uses_data and algorithm.options.get("use_data", True)
-    counted = "num_sources" in given and algorithm.options.get("num_sources") != "auto"
-    answers = ("yes" if told else "no" for told in (data, data and "modulation" in given, counted))
+class _InformationCells(NamedTuple):
+    """The cells of the table of methods that say what one method is told."""
+
+    pilots: str
+    data: str
+    modulation: str
+    num_paths: str
+    others: str
+
+
+def _side_information(algorithm: Algorithm) -> _InformationCells:
+    """Say whether a method gets pilots, data, modulation and the number of paths, and what else."""
+    options = algorithm.options
+    given = {*algorithm.needs, *options}
+    gets_data = algorithm.uses_data and options.get("use_data", True)
+    gets_num_paths = "num_sources" in given and options.get("num_sources") != "auto"
+
+    other_names = [name for name in NEEDS if name not in _NEEDS_WITH_A_COLUMN]
+    other_names += [name for name in _INFORMING_OPTIONS if name not in other_names]
+    # An option that is a switch or a word only says what to estimate, and gives no value.
     others = [
         name.replace("_", " ")
-        for name in _SIDE_INFORMATION
-        if name in given and not isinstance(algorithm.options.get(name), bool | str)
+        for name in other_names
+        if name in given and not isinstance(options.get(name), bool | str)
     ]
-    pilots = "for gains only" if algorithm.kind == "doa" else "yes"
-    return pilots, *answers, ", ".join(others) or "nothing"
-
-
-def _mean_costs(results: Results) -> pd.DataFrame:
-    rows = _estimators(results)
-    columns = [*_COUNTS, *(name for name in _TRAINING if rows[name].notna().any()), *_TIMES]
-    return _tidy(rows.groupby(_SERIES, sort=False)[columns].mean().reset_index())
-
-
-def complexity(results: Results) -> list[Table]:
-    costs = _mean_costs(results)
-    headings = {name: heading for name, (_, heading) in (_COUNTS | _TRAINING | _TIMES).items()}
-    unit, factor, decimals = (
-        ("µs", 1e6, 1) if costs["time_total_s"].max() < 0.01 else ("ms", 1e3, 3)
+    return _InformationCells(
+        pilots="for gains only" if algorithm.kind == "doa" else "yes",
+        data=_yes_or_no(gets_data),
+        modulation=_yes_or_no(gets_data and "modulation" in given),
+        num_paths=_yes_or_no(gets_num_paths),
+        others=", ".join(others) or "nothing",
     )
-    costs[list(_TIMES)] *= factor
-    counts = costs.filter([*_SERIES, *_COUNTS]).dropna(subset=list(_COUNTS), how="all")
-    return [
-        Table(
-            "complexity",
-            "The measured CPU time of a trial, by stage. Means over all SNRs.",
-            costs.filter([*_SERIES, *_TIMES, *_TRAINING]).rename(columns=headings),
-            title="CPU time",
-            measure=f"CPU time of a trial ({unit})",
-            decimals={headings[name]: decimals for name in _TIMES},
-        ),
-        Table(
-            OPERATIONS,
-            "Table I of arXiv:2604.27626: operation counts, with the limit of Z Newton steps and "
-            "with the steps really used. Means over all SNRs.",
-            counts.rename(columns=headings),
-            title="Operation counts",
-            measure="Operations of a trial",
-        ),
+
+
+def _yes_or_no(answer: bool) -> str:
+    return "yes" if answer else "no"
+
+
+def _range_text(counts: set[int]) -> str:
+    return str(min(counts)) if len(counts) == 1 else f"{min(counts)} to {max(counts)}"
+
+
+def _mean_costs(results: Results, units_per_second: float = 1.0) -> pd.DataFrame:
+    """Return each series' costs as means over its SNRs, with the times of a trial in that unit."""
+    rows = results.estimator_rows
+    columns = [
+        column
+        for column in _COSTS
+        if column not in _OPTIONAL_COSTS or (column in rows and rows[column].notna().any())
     ]
+    costs = rows.groupby(_SERIES_KEYS, sort=False)[columns].mean().reset_index()
+    time_columns = [column for column in columns if column in _TRIAL_TIMES]
+    costs[time_columns] *= units_per_second
+    return _without_empty_setting(costs)
 
 
-def pilot_overhead(summary: pd.DataFrame) -> Table:
-    rows = summary.drop_duplicates(_SERIES)
-    num_sets = rows["port_switches"] + 1
-    columns = {
-        "port sets": num_sets,
-        "pilots (spent)": rows["num_pilots"],
-        "pilots (each set)": rows["num_pilots"] / num_sets,
-        "pilots (fewest)": rows["num_users"] * num_sets,
-        "N/K": list(map(theory.nmse_gain, rows["num_ports"], rows["num_paths"])),
-    }
+def _with_reader_headings(costs: pd.DataFrame) -> pd.DataFrame:
+    return costs.rename(columns={column: headings.reader for column, headings in _COSTS.items()})
+
+
+def _cpu_times(results: Results) -> Table:
+    """Return the measured times for readers, in a unit that suits the slowest method."""
+    longest_seconds = _mean_costs(results)["time_total_s"].max()
+    if longest_seconds < _MAX_SECONDS_IN_MICROSECONDS:
+        unit, units_per_second, decimals = "µs", 1e6, 1
+    else:
+        unit, units_per_second, decimals = "ms", 1e3, 3
+    costs = _mean_costs(results, units_per_second)
+    caption = "The measured CPU time of a trial, by stage. Means over all SNRs."
+    if "time_trial_s" in costs:
+        caption += " The total is the method's, and the whole trial adds the draw and the metrics."
+    return Table(
+        "complexity",
+        caption,
+        _with_reader_headings(costs.filter([*_SERIES_KEYS, *_TRIAL_TIMES, *_TRAINING_TIME])),
+        title="CPU time",
+        measure=f"CPU time of a trial ({unit})",
+        decimals={headings.reader: decimals for headings in _TRIAL_TIMES.values()},
+    )
+
+
+def _operation_counts(results: Results) -> Table:
+    """Return the counted operations for readers, of the methods that have such counts."""
+    counts = _mean_costs(results).filter([*_SERIES_KEYS, *_COUNTS])
+    return Table(
+        OPERATIONS,
+        "Table I of arXiv:2604.27626: operation counts, with the limit of Z Newton steps and "
+        "with the steps really used. Means over all SNRs.",
+        _with_reader_headings(counts.dropna(subset=list(_COUNTS), how="all")),
+        title="Operation counts",
+        measure="Operations of a trial",
+    )
+
+
+def _pilot_overhead(results: Results) -> Table:
+    """Return the pilots that each series spends, beside the fewest that would do."""
+    rows = results.estimator_rows.drop_duplicates(_SERIES_KEYS)
+    num_port_sets = rows["port_switches"] + 1
+    frame = rows[_SERIES_KEYS].copy()
+    frame["port sets"] = num_port_sets
+    frame["pilots (spent)"] = rows["num_pilots"]
+    frame["pilots (each set)"] = rows["num_pilots"] / num_port_sets
+    frame["pilots (fewest)"] = rows["num_users"] * num_port_sets
+    frame["N/K"] = list(map(theory.nmse_gain, rows["num_ports"], rows["num_paths"]))
     caption = (
         "Each port set needs one pilot for each user at the fewest. N/K is the "
         "gain in NMSE over least squares that the paper predicts for sensing."
     )
-    frame = rows[_SERIES].assign(**columns)
-    if "num_subcarriers" in rows and (wide := rows["num_subcarriers"] > 1).any():
-        frame.loc[wide, "pilots (fewest)"] = num_sets * np.ceil(
-            rows["num_users"] / rows["pilot_spacing"]
-        )
-        frame.loc[wide, "N/K"] = np.nan
-        frame.loc[wide, "pilots (% of the elements)"] = list(map(_share, rows[wide].itertuples()))
+
+    if "num_subcarriers" in rows and (rows["num_subcarriers"] > 1).any():
+        is_wideband = rows["num_subcarriers"] > 1
+        # One OFDM symbol holds as many users' combs as the pilots' spacing.
+        symbols_per_set = np.ceil(rows["num_users"] / rows["pilot_spacing"])
+        percentages = [_pilot_percentage(row) for row in rows[is_wideband].itertuples()]
+        frame.loc[is_wideband, "pilots (fewest)"] = num_port_sets * symbols_per_set
+        frame.loc[is_wideband, "N/K"] = np.nan
+        frame.loc[is_wideband, "pilots (% of the elements)"] = percentages
         caption += " With subcarriers, pilots count OFDM symbols, which users share on combs."
-    return Table("pilot_overhead", caption, _tidy(frame.dropna(axis="columns", how="all")))
+    frame = frame.dropna(axis="columns", how="all")
+    return Table("pilot_overhead", caption, _without_empty_setting(frame))
 
 
-def _share(row: Any) -> float:
-    """The percentage of a long frame's resource elements that hold some user's pilot."""
-    count, spacing = int(row.num_subcarriers), int(row.pilot_spacing)
-    on_a_comb = np.mean(np.arange(count) % spacing < row.num_users)
-    return 100 * on_a_comb * row.num_pilots / (row.num_pilots + row.num_snapshots)
-
-
-def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame if (frame["setting"] != "").any() else frame.drop(columns="setting")
+def _pilot_percentage(row: Any) -> float:
+    """Return the percentage of a long frame's resource elements that hold some user's pilot."""
+    comb_indices = np.arange(int(row.num_subcarriers)) % int(row.pilot_spacing)
+    share_of_subcarriers = np.mean(comb_indices < row.num_users)
+    share_of_symbols = row.num_pilots / (row.num_pilots + row.num_snapshots)
+    return 100 * share_of_subcarriers * share_of_symbols
