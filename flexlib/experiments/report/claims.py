@@ -1,4 +1,8 @@
-"""The claims of arXiv:2604.27626, each judged from the stored trials by a stated rule."""
+"""The claims of arXiv:2604.27626, each judged from the stored trials by a stated rule.
+
+SOC and FOC are the paper's methods on second-order and on fourth-order statistics. All methods see
+the same trials, so comparisons are paired. All intervals are 95% ones.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -17,249 +21,343 @@ from flexlib.experiments.store.records import read_cell
 from flexlib.experiments.study.plan import Cell
 from flexlib.experiments.study.report_files import CLAIM_SERIES
 
-HOLDS, PARTLY, FAILS = "holds", "partly holds", "does not hold"
-COLUMNS = [
+HOLDS = "holds"
+PARTLY = "partly holds"
+FAILS = "does not hold"
+
+_ORDERS = ("soc", "foc")
+_SENSING_TIMES = ["time_statistic_s", "time_decomposition_s", "time_extraction_s"]
+_RECORD_COLUMNS = [
     *("snr_db", "seed", "trial", "doa_error_deg", "nmse", "nmse_active"),
     *("true_angles_deg", "estimated_angles_deg"),
-    *("time_statistic_s", "time_decomposition_s", "time_extraction_s", "ops_extraction"),
-    *("num_ports", "num_chains", "num_pilots", "num_paths"),
+    *_SENSING_TIMES,
+    *("ops_extraction", "num_ports", "num_chains", "num_pilots", "num_paths"),
 ]
-_BY_POINTS = "Holds if so at every point, partly if at a third of them or more."
-_RESOLVED = "A trial is resolved if each error is under half the least separation."
 
-# The trials of a scenario and an algorithm, in the order of SNR, seed and trial.
-Trials = Callable[[str, str], pd.DataFrame]
+# Without a floor, the error falls to about a third over this step. The rule asks for half.
+_FLOOR_STEP_DB = 10
+# The paper says a third, and this leaves it some room.
+_MAX_WORK_RATIO = 0.4
+# An NMSE within a factor of two counts as following the paper's line.
+_MAX_EXCESS_DB = 3
+# A method resolves a scenario's paths from this share of the trials, and fails below the next.
+_RESOLVING_SHARE = 0.9
+_FAILING_SHARE = 0.5
+
+_RULE_BY_POINTS = "Holds if so at every point, partly if at a third of them or more."
+_RULE_OF_RESOLUTION = "A trial is resolved if each error is under half the least separation."
+
+# Gives the records of a scenario and an algorithm, in the order of SNR, seed and trial.
+TrialReader = Callable[[str, str], pd.DataFrame]
 
 
 class Claim(NamedTuple):
+    """One row of the table: what the paper says, our rule, what we measured, and the verdict."""
+
     claim: str
     test: str
     measured: str
     verdict: str
 
 
+class _Contest(NamedTuple):
+    """The paper says that `method` beats `baseline` in this `scenario`."""
+
+    scenario: str
+    method: str
+    baseline: str
+
+
+class _Resolution(NamedTuple):
+    """How often a method resolves all paths at the highest SNR."""
+
+    is_resolved: np.ndarray  # (trials,), as 0 or 1
+    share: Interval
+    description: str
+
+
 def judge_store(store: Store) -> pd.DataFrame:
+    """Return the table of claims for a store that has all its cells."""
     plan = store.read_plan()
 
     @cache
-    def trials(scenario: str, algorithm: str) -> pd.DataFrame:
-        wanted = [
-            s for s in plan.series if (s.scenario, s.algorithm.label) == (scenario, algorithm)
+    def read_trials(scenario: str, algorithm: str) -> pd.DataFrame:
+        cells = [
+            Cell(series, snr_db, seed)
+            for series in plan.series
+            if series.scenario == scenario and series.algorithm.label == algorithm
+            for snr_db in series.snr_db
+            for seed in plan.seeds
         ]
-        cells = (Cell(s, snr, seed) for s in wanted for snr in s.snr_db for seed in plan.seeds)
-        return pa.concat_tables(read_cell(store.path_of(c), COLUMNS) for c in cells).to_pandas()
+        records = [read_cell(store.path_of(cell), _RECORD_COLUMNS) for cell in cells]
+        return pa.concat_tables(records).to_pandas()
 
-    return judge(trials)
+    return judge(read_trials)
 
 
-def judge(trials: Trials) -> pd.DataFrame:
-    """One row for each claim, or for each part of one. All intervals are 95% ones."""
-    return pd.DataFrame(
-        [
-            _floor(trials, "soc", "los_ula"),
-            _floor(trials, "foc", "los_mra"),
-            _counted_work(trials),
-            _timed_work(trials),
-            _better_everywhere(
-                trials,
-                "3. Sensing-assisted estimation beats LS at every SNR",
-                "nmse",
-                [
-                    ("los_ula", "soc-newton-music", "ls-sweep"),
-                    ("los_mra", "foc-newton-music", "ls-sweep"),
-                ],
-            ),
-            _follows_theory(trials, "nmse", "all ports"),
-            _follows_theory(trials, "nmse_active", "active ports"),
-            _coherent(trials),
-            _underdetermined(trials),
-            _better_everywhere(
-                trials,
-                "7. The difference co-array beats the sum co-array",
-                "doa_error_deg",
-                [(name, "foc-music", "foc-music-sum") for name in ("coherent", "underdetermined")],
-            ),
-            _better_everywhere(
-                trials,
-                "8. FOC beats SOC at 3° separation",
-                "doa_error_deg",
-                [("random_3deg", "foc-newton-music", "soc-newton-music")],
-            ),
-        ]
-    )
+def judge(trials: TrialReader) -> pd.DataFrame:
+    """Return a row for each claim, or for each part of one, with the fields of `Claim`."""
+    claims = [
+        _judge_error_floor(trials, "soc", "los_ula"),
+        _judge_error_floor(trials, "foc", "los_mra"),
+        _judge_counted_work(trials),
+        _judge_timed_work(trials),
+        _judge_contests(
+            trials,
+            "3. Sensing-assisted estimation beats LS at every SNR",
+            "nmse",
+            [
+                _Contest("los_ula", "soc-newton-music", "ls-sweep"),
+                _Contest("los_mra", "foc-newton-music", "ls-sweep"),
+            ],
+        ),
+        _judge_theoretical_nmse(trials, "nmse", "all ports"),
+        _judge_theoretical_nmse(trials, "nmse_active", "active ports"),
+        _judge_coherent_paths(trials),
+        _judge_more_sources_than_ports(trials),
+        _judge_contests(
+            trials,
+            "7. The difference co-array beats the sum co-array",
+            "doa_error_deg",
+            [
+                _Contest("coherent", "foc-music", "foc-music-sum"),
+                _Contest("underdetermined", "foc-music", "foc-music-sum"),
+            ],
+        ),
+        _judge_contests(
+            trials,
+            "8. FOC beats SOC at 3° separation",
+            "doa_error_deg",
+            [_Contest("random_3deg", "foc-newton-music", "soc-newton-music")],
+        ),
+    ]
+    return pd.DataFrame(claims)
 
 
 def for_readers(claims: pd.DataFrame) -> pd.DataFrame:
-    """With the scenarios' names in words, and true minus signs."""
-    names = {rf"(?<=[Ii]n ){name}\b": words.of_name(name) for name in CLAIM_SERIES if "_" in name}
-    return claims.replace({**names, r"(?<![\w)])-(?=\d)": "−"}, regex=True)
+    """Return the table of claims with the scenarios' names in words, and with true minus signs."""
+    replacements = {
+        rf"(?<=[Ii]n ){name}\b": words.of_name(name) for name in CLAIM_SERIES if "_" in name
+    }
+    hyphen_that_starts_a_number = r"(?<![\w)])-(?=\d)"
+    replacements[hyphen_that_starts_a_number] = "−"
+    return claims.replace(replacements, regex=True)
 
 
-def _verdict(holds: bool, partly: bool) -> str:
-    return HOLDS if holds else PARTLY if partly else FAILS
-
-
-def _by_points(passed: list[bool]) -> str:
-    return _verdict(all(passed), 3 * sum(passed) >= len(passed))
-
-
-def _by_snr(frame: pd.DataFrame, column: str) -> dict[float, np.ndarray]:
-    return {snr: values.to_numpy(dtype=float) for snr, values in frame.groupby("snr_db")[column]}
-
-
-def _shown(interval: Interval, form: str = ".2f") -> str:
-    return f"{interval.value:{form}} ({interval.low:{form}} to {interval.high:{form}})"
-
-
-def _snrs(values: list[float]) -> str:
-    return f"{', '.join(f'{value:g}' for value in values)} dB" if values else "no SNR"
-
-
-def _floor(trials: Trials, order: str, scenario: str) -> Claim:
-    newton, grid = (
-        _by_snr(trials(scenario, f"{order}-{m}"), "doa_error_deg")
-        for m in ("newton-music", "music")
-    )
-    top = max(newton)
-    lower = max(snr for snr in newton if snr <= top - 10)
-    against_grid = statistics.ratio_of_means(newton[top], grid[top])
-    falling = statistics.ratio_of_means(newton[top], newton[lower])
-    beats, falls = against_grid.high < 1, falling.high < 0.5
+def _judge_error_floor(trials: TrialReader, order: str, scenario: str) -> Claim:
+    """Judge whether Newton's error is below the grid's at high SNR, and still falls there."""
+    newton_errors = _by_snr(trials(scenario, f"{order}-newton-music"), "doa_error_deg")
+    grid_errors = _by_snr(trials(scenario, f"{order}-music"), "doa_error_deg")
+    top_snr = max(newton_errors)
+    lower_snr = max(snr for snr in newton_errors if snr <= top_snr - _FLOOR_STEP_DB)
+    over_grid = statistics.ratio_of_means(newton_errors[top_snr], grid_errors[top_snr])
+    over_lower_snr = statistics.ratio_of_means(newton_errors[top_snr], newton_errors[lower_snr])
+    beats_grid = over_grid.high < 1
+    still_falls = over_lower_snr.high < 0.5
     return Claim(
         f"1. Newton refinement removes the grid's error floor at high SNR ({order.upper()})",
-        f"In {scenario}, Newton's mean error at {top:g} dB is below the grid's, and under half its "
-        f"own at {lower:g} dB, by paired intervals. Partly holds with one of the two.",
-        f"Newton over grid: {_shown(against_grid)}. "
-        f"At {top:g} dB over {lower:g} dB: {_shown(falling)}.",
-        _verdict(beats and falls, beats or falls),
+        f"In {scenario}, Newton's mean error at {top_snr:g} dB is below the grid's, and under half "
+        f"its own at {lower_snr:g} dB, by paired intervals. Partly holds with one of the two.",
+        f"Newton over grid: {_interval_text(over_grid)}. "
+        f"At {top_snr:g} dB over {lower_snr:g} dB: {_interval_text(over_lower_snr)}.",
+        _verdict(holds=beats_grid and still_falls, partly=beats_grid or still_falls),
     )
 
 
-def _search_pairs(trials: Trials, order: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The mean cost in each job of the Newton method, and of its grid twin.
+def _costs_by_job(trials: TrialReader, order: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the mean costs in each job of the Newton method, and those of the grid method.
 
     Times are taken for whole batches, and drift with the machine, so a job is one sample.
     """
-    names = (f"{order}-newton-music", f"{order}-music")
-    scenarios = [scenario for scenario, listed in CLAIM_SERIES.items() if set(names) <= set(listed)]
-    newton, grid = (
-        pd.concat(trials(s, name).groupby("seed").mean(numeric_only=True) for s in scenarios)
-        for name in names
-    )
-    return newton, grid
+    newton = f"{order}-newton-music"
+    grid = f"{order}-music"
+    scenarios = [name for name, methods in CLAIM_SERIES.items() if {newton, grid} <= set(methods)]
+
+    def job_means(method: str) -> pd.DataFrame:
+        jobs = [trials(scenario, method).groupby("seed") for scenario in scenarios]
+        return pd.concat(by_seed.mean(numeric_only=True) for by_seed in jobs)
+
+    return job_means(newton), job_means(grid)
 
 
-def _counted_work(trials: Trials) -> Claim:
+def _judge_counted_work(trials: TrialReader) -> Claim:
+    """Judge the saving of Newton's search by its count of operations."""
     ratios = {}
-    for order in ("soc", "foc"):
-        newton, grid = _search_pairs(trials, order)
-        ratios[order.upper()] = newton["ops_extraction"].mean() / grid["ops_extraction"].mean()
+    for order in _ORDERS:
+        newton, grid = _costs_by_job(trials, order)
+        ratios[order] = newton["ops_extraction"].mean() / grid["ops_extraction"].mean()
+    ratio_texts = [f"{order.upper()} {ratio:.2f}" for order, ratio in ratios.items()]
+    worst_ratio = max(ratios.values())
     return Claim(
         "2. Newton refinement saves two-thirds of the work (counted)",
-        "Table I's count for the search, with Z steps, is at most 0.4 of the grid's, for SOC and "
-        "for FOC. Partly holds if it is below the grid's. Counts are exact.",
-        "Newton over grid: "
-        + ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
-        + ".",
-        _verdict(max(ratios.values()) <= 0.4, max(ratios.values()) < 1),
+        f"Table I's count for the search, with Z steps, is at most {_MAX_WORK_RATIO} of the "
+        "grid's, for SOC and for FOC. Partly holds if it is below the grid's. Counts are exact.",
+        f"Newton over grid: {', '.join(ratio_texts)}.",
+        _verdict(holds=worst_ratio <= _MAX_WORK_RATIO, partly=worst_ratio < 1),
     )
 
 
-def _timed_work(trials: Trials) -> Claim:
-    stages, highs, parts = ["time_statistic_s", "time_decomposition_s", "time_extraction_s"], [], []
-    for order in ("soc", "foc"):
-        pair = _search_pairs(trials, order)
-        search, whole = (
-            statistics.ratio_of_means(*(side[columns].sum(axis=1).to_numpy() for side in pair))
-            for columns in (stages[2:], stages)
+def _judge_timed_work(trials: TrialReader) -> Claim:
+    """Judge the saving of Newton's search by its measured CPU time."""
+    search_ratios = []
+    ratio_texts = []
+    for order in _ORDERS:
+        newton, grid = _costs_by_job(trials, order)
+        search_ratio = _time_ratio(newton, grid, ["time_extraction_s"])
+        sensing_ratio = _time_ratio(newton, grid, _SENSING_TIMES)
+        search_ratios.append(search_ratio)
+        ratio_texts.append(
+            f"{order.upper()} search {_interval_text(search_ratio)}, "
+            f"all of sensing {_interval_text(sensing_ratio)}"
         )
-        highs.append(search.high)
-        parts.append(f"{order.upper()} search {_shown(search)}, all of sensing {_shown(whole)}")
     return Claim(
         "2. Newton refinement saves two-thirds of the work (timed)",
-        "The CPU time of the search is at most 0.4 of the grid's, for SOC and for FOC, by "
-        "intervals over paired jobs. Partly holds if it is below the grid's for both.",
-        f"Newton over grid: {'; '.join(parts)}.",
-        _verdict(all(high <= 0.4 for high in highs), all(high < 1 for high in highs)),
+        f"The CPU time of the search is at most {_MAX_WORK_RATIO} of the grid's, for SOC and for "
+        "FOC, by intervals over paired jobs. Partly holds if it is below the grid's for both.",
+        f"Newton over grid: {'; '.join(ratio_texts)}.",
+        _verdict(
+            holds=all(ratio.high <= _MAX_WORK_RATIO for ratio in search_ratios),
+            partly=all(ratio.high < 1 for ratio in search_ratios),
+        ),
     )
 
 
-def _better_everywhere(
-    trials: Trials, claim: str, metric: str, contests: list[tuple[str, str, str]]
+def _time_ratio(newton: pd.DataFrame, grid: pd.DataFrame, columns: list[str]) -> Interval:
+    """Return Newton's time over the grid's, each summed over the stages in `columns`."""
+    newton_seconds = newton[columns].sum(axis=1).to_numpy()
+    grid_seconds = grid[columns].sum(axis=1).to_numpy()
+    return statistics.ratio_of_means(newton_seconds, grid_seconds)
+
+
+def _judge_contests(
+    trials: TrialReader, claim: str, metric: str, contests: list[_Contest]
 ) -> Claim:
-    passed, parts = [], []
-    for scenario, *names in contests:
-        first, second = (_by_snr(trials(scenario, name), metric) for name in names)
-        ratios = {snr: statistics.ratio_of_means(first[snr], second[snr]) for snr in first}
-        passed += [ratio.high < 1 for ratio in ratios.values()]
-        better = [snr for snr, ratio in ratios.items() if ratio.high < 1]
-        worse = [snr for snr, ratio in ratios.items() if ratio.low > 1]
-        parts.append(
-            f"In {scenario}, better at {_snrs(better)} and worse at {_snrs(worse)}; the ratio at "
-            f"{max(ratios):g} dB is {_shown(ratios[max(ratios)])}."
+    """Judge whether each contest's method has a lower mean `metric` at every SNR."""
+    passed_points = []
+    sentences = []
+    for scenario, method, baseline in contests:
+        method_errors = _by_snr(trials(scenario, method), metric)
+        baseline_errors = _by_snr(trials(scenario, baseline), metric)
+        ratios = {
+            snr: statistics.ratio_of_means(errors, baseline_errors[snr])
+            for snr, errors in method_errors.items()
+        }
+        better_snrs = [snr for snr, ratio in ratios.items() if ratio.high < 1]
+        worse_snrs = [snr for snr, ratio in ratios.items() if ratio.low > 1]
+        top_snr = max(ratios)
+        passed_points += [snr in better_snrs for snr in ratios]
+        sentences.append(
+            f"In {scenario}, better at {_snrs_text(better_snrs)} and worse at "
+            f"{_snrs_text(worse_snrs)}; the ratio at {top_snr:g} dB is "
+            f"{_interval_text(ratios[top_snr])}."
         )
+
     measure = "NMSE" if metric == "nmse" else "DOA error"
-    pairs = ", and ".join(f"{first} against {second} in {name}" for name, first, second in contests)
-    test = f"The mean {measure} is lower by a paired interval: {pairs}. {_BY_POINTS}"
-    return Claim(claim, test, " ".join(parts), _by_points(passed))
+    pairs = ", and ".join(
+        f"{method} against {baseline} in {scenario}" for scenario, method, baseline in contests
+    )
+    test = f"The mean {measure} is lower by a paired interval: {pairs}. {_RULE_BY_POINTS}"
+    return Claim(claim, test, " ".join(sentences), _verdict_by_points(passed_points))
 
 
-def _follows_theory(trials: Trials, metric: str, ports: str) -> Claim:
+def _judge_theoretical_nmse(trials: TrialReader, metric: str, ports: str) -> Claim:
+    """Judge whether the NMSE in the column `metric` stays near the paper's formula."""
     records = trials("los_ula", "soc-newton-music")
-    sizes = [
-        int(records[name].iloc[0])
-        for name in ("num_ports", "num_paths", "num_chains", "num_pilots")
-    ]
-    own, sweep = _by_snr(records, metric), _by_snr(trials("los_ula", "ls-sweep"), metric)
-    excess = {
-        snr: Interval(
-            *decibels(statistics.positive_mean(values / theory.sensing_nmse(snr, *sizes[1:])))
-        )
-        for snr, values in own.items()
-    }
-    near, top = [snr for snr, gap in excess.items() if gap.high <= 3], max(own)
-    gain = Interval(*decibels(statistics.ratio_of_means(sweep[top], own[top])))
+    num_ports = int(records["num_ports"].iloc[0])
+    num_paths = int(records["num_paths"].iloc[0])
+    num_chains = int(records["num_chains"].iloc[0])
+    num_pilots = int(records["num_pilots"].iloc[0])
+    sensing_nmse = _by_snr(records, metric)
+    ls_nmse = _by_snr(trials("los_ula", "ls-sweep"), metric)
+
+    excess_db = {}
+    for snr, nmse in sensing_nmse.items():
+        predicted_nmse = theory.sensing_nmse(snr, num_paths, num_chains, num_pilots)
+        excess_db[snr] = _in_db(statistics.positive_mean(nmse / predicted_nmse))
+    near_snrs = [snr for snr, excess in excess_db.items() if excess.high <= _MAX_EXCESS_DB]
+    top_snr = max(sensing_nmse)
+    gain_db = _in_db(statistics.ratio_of_means(ls_nmse[top_snr], sensing_nmse[top_snr]))
+    predicted_gain_db = decibels(theory.nmse_gain(num_ports, num_paths))
     return Claim(
         f"4. SOC-Newton-MUSIC follows the theoretical NMSE, a gain of N/K ({ports})",
-        f"In los_ula, the NMSE's interval ends at most 3 dB above the paper's line. {_BY_POINTS}",
-        f"Within 3 dB at {_snrs(near)}. At {top:g} dB it is {_shown(excess[top], '.1f')} dB above "
-        f"the line, and its paired gain over LS is {_shown(gain, '.1f')} dB, where N/K is "
-        f"{decibels(theory.nmse_gain(*sizes[:2])):.1f} dB.",
-        _by_points([snr in near for snr in excess]),
+        f"In los_ula, the NMSE's interval ends at most {_MAX_EXCESS_DB} dB above the paper's "
+        f"line. {_RULE_BY_POINTS}",
+        f"Within {_MAX_EXCESS_DB} dB at {_snrs_text(near_snrs)}. At {top_snr:g} dB it is "
+        f"{_interval_text(excess_db[top_snr], '.1f')} dB above the line, and its paired gain over "
+        f"LS is {_interval_text(gain_db, '.1f')} dB, where N/K is {predicted_gain_db:.1f} dB.",
+        _verdict_by_points([snr in near_snrs for snr in excess_db]),
     )
 
 
-def _resolved(trials: Trials, scenario: str, algorithm: str) -> tuple[np.ndarray, Interval, str]:
-    """At the highest SNR: which trials are resolved, their share, and a description."""
-    records = trials(scenario, algorithm)
+def _resolution(records: pd.DataFrame) -> _Resolution:
+    """Find the trials at the highest SNR whose errors are all under half the least separation."""
     records = records[records["snr_db"] == records["snr_db"].max()]
-    true, estimated = (np.stack(records[f"{which}_angles_deg"]) for which in ("true", "estimated"))
-    errors = np.abs(estimated - true)
-    resolved = (errors < np.diff(np.sort(true)).min(axis=1, keepdims=True) / 2).all(axis=1)
-    share = statistics.proportion(float(resolved.mean()), len(resolved))
-    precise = np.mean(np.mean(errors**2, axis=1) < 1)
-    text = f"resolves {_shown(share, '.1%')}, and has an RMS error under 1° in {precise:.0%}"
-    return resolved.astype(float), share, text
+    true_angles = np.stack(records["true_angles_deg"])
+    errors = np.abs(np.stack(records["estimated_angles_deg"]) - true_angles)
+    least_separation = np.diff(np.sort(true_angles)).min(axis=1, keepdims=True)
+    is_resolved = (errors < least_separation / 2).all(axis=1)
+    share = statistics.proportion(float(is_resolved.mean()), len(is_resolved))
+    share_under_one_degree = np.mean(np.mean(errors**2, axis=1) < 1)
+    description = (
+        f"resolves {_interval_text(share, '.1%')}, and has an RMS error under 1° in "
+        f"{share_under_one_degree:.0%}"
+    )
+    return _Resolution(is_resolved.astype(float), share, description)
 
 
-def _coherent(trials: Trials) -> Claim:
-    foc, foc_share, foc_text = _resolved(trials, "coherent", "foc-newton-music")
-    soc, soc_share, soc_text = _resolved(trials, "coherent", "soc-newton-music")
-    lead, resolves = statistics.mean(foc - soc), foc_share.low >= 0.9
+def _judge_coherent_paths(trials: TrialReader) -> Claim:
+    """Judge whether FOC resolves coherent paths while SOC does not."""
+    foc = _resolution(trials("coherent", "foc-newton-music"))
+    soc = _resolution(trials("coherent", "soc-newton-music"))
+    lead = statistics.mean(foc.is_resolved - soc.is_resolved)
+    foc_resolves = foc.share.low >= _RESOLVING_SHARE
+    soc_fails = soc.share.high < _FAILING_SHARE
     return Claim(
         "5. FOC resolves coherent paths, where SOC fails",
-        f"{_RESOLVED} At the highest SNR, FOC resolves 90% or more and SOC under half, by their "
-        "intervals. Partly holds if FOC reaches 90%, or leads by a paired interval.",
-        f"FOC {foc_text}. SOC {soc_text}. FOC leads by {_shown(lead, '.1%')}.",
-        _verdict(resolves and soc_share.high < 0.5, resolves or lead.low > 0),
+        f"{_RULE_OF_RESOLUTION} At the highest SNR, FOC resolves {_RESOLVING_SHARE:.0%} or more "
+        "and SOC under half, by their intervals. Partly holds if FOC reaches "
+        f"{_RESOLVING_SHARE:.0%}, or leads by a paired interval.",
+        f"FOC {foc.description}. SOC {soc.description}. "
+        f"FOC leads by {_interval_text(lead, '.1%')}.",
+        _verdict(holds=foc_resolves and soc_fails, partly=foc_resolves or lead.low > 0),
     )
 
 
-def _underdetermined(trials: Trials) -> Claim:
-    _, share, text = _resolved(trials, "underdetermined", "foc-newton-music")
+def _judge_more_sources_than_ports(trials: TrialReader) -> Claim:
+    """Judge whether FOC resolves more sources than it has active ports."""
+    foc = _resolution(trials("underdetermined", "foc-newton-music"))
     return Claim(
         "6. FOC resolves six sources on four ports",
-        f"{_RESOLVED} At the highest SNR, 90% or more are, by the interval. Partly holds from 50%.",
-        f"FOC {text}.",
-        _verdict(share.low >= 0.9, share.low >= 0.5),
+        f"{_RULE_OF_RESOLUTION} At the highest SNR, {_RESOLVING_SHARE:.0%} or more are, by the "
+        f"interval. Partly holds from {_FAILING_SHARE:.0%}.",
+        f"FOC {foc.description}.",
+        _verdict(holds=foc.share.low >= _RESOLVING_SHARE, partly=foc.share.low >= _FAILING_SHARE),
     )
+
+
+def _verdict(holds: bool, partly: bool) -> str:
+    if holds:
+        return HOLDS
+    return PARTLY if partly else FAILS
+
+
+def _verdict_by_points(passed: list[bool]) -> str:
+    """Return the verdict of `_RULE_BY_POINTS`, from whether each point has passed."""
+    return _verdict(holds=all(passed), partly=3 * sum(passed) >= len(passed))
+
+
+def _by_snr(records: pd.DataFrame, column: str) -> dict[float, np.ndarray]:
+    """Return the trials' values of one `column` at each SNR."""
+    return {snr: values.to_numpy(dtype=float) for snr, values in records.groupby("snr_db")[column]}
+
+
+def _in_db(interval: Interval) -> Interval:
+    return Interval(*decibels(interval))
+
+
+def _interval_text(interval: Interval, form: str = ".2f") -> str:
+    return f"{interval.value:{form}} ({interval.low:{form}} to {interval.high:{form}})"
+
+
+def _snrs_text(snrs: list[float]) -> str:
+    return f"{', '.join(f'{snr:g}' for snr in snrs)} dB" if snrs else "no SNR"

@@ -7,22 +7,42 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from flexlib.experiments.report.numerals import LEVEL, RAISED
+from flexlib.experiments.report.numerals import BASELINE_CHARACTERS, SUPERSCRIPTS
 from flexlib.experiments.study.mathematics import FORMULA
 
-_SYMBOLS = {"‖": r"\|", "−": "-", "≤": r"\le", "≥": r"\ge", "×": r"\times", "∞": r"\infty"}
-_SYMBOLS |= {"≈": r"\approx", "≠": r"\ne", "≪": r"\ll", "≫": r"\gg", "ℓ": r"\ell", "→": r"\to"}
-_SYMBOLS |= {"ϵ": r"\epsilon", "ϕ": r"\phi", "√": r"\surd", "∈": r"\in", "′": "{}'"}
-_SYMBOLS |= {lowered: f"{{}}_{digit}" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")}
-# The Greek letters that LaTeX has a command for, which is named as in Unicode but for one.
-for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
-    _name = unicodedata.name(_letter).split()[-1].lower().replace("lamda", "lambda")
-    _SYMBOLS[_letter] = "\\" + (_name.title() if _letter.isupper() else _name)
 
-_IN_FORMULAS = str.maketrans(
+def _greek_command(letter: str) -> str:
+    """Return LaTeX's command for a Greek letter. It has Unicode's name, which misspells lambda."""
+    name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    return "\\" + (name.title() if letter.isupper() else name)
+
+
+# The characters that LaTeX has only in mathematics, with their code there.
+_SYMBOLS = {
+    "‖": r"\|",
+    "−": "-",
+    "≤": r"\le",
+    "≥": r"\ge",
+    "×": r"\times",
+    "∞": r"\infty",
+    "≈": r"\approx",
+    "≠": r"\ne",
+    "≪": r"\ll",
+    "≫": r"\gg",
+    "ℓ": r"\ell",
+    "→": r"\to",
+    "ϵ": r"\epsilon",
+    "ϕ": r"\phi",
+    "√": r"\surd",
+    "∈": r"\in",
+    "′": "{}'",
+    **{subscript: f"{{}}_{digit}" for digit, subscript in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{letter: _greek_command(letter) for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"},
+}
+_LATEX_IN_FORMULAS = str.maketrans(
     {"°": r"^{\circ}", **{sign: rf"\ensuremath{{{code}}}" for sign, code in _SYMBOLS.items()}}
 )
-_IN_TEXT = str.maketrans(
+_LATEX_IN_TEXT = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
         **{sign: f"${code}$" for sign, code in _SYMBOLS.items()},
@@ -41,42 +61,53 @@ _IN_TEXT = str.maketrans(
         "µ": r"\textmu{}",
     }
 )
-_EXPONENT, _LOWERED = re.compile(f"[{RAISED}]+"), str.maketrans(RAISED, LEVEL)
+_EXPONENT = re.compile(f"[{SUPERSCRIPTS}]+")
+_TO_BASELINE = str.maketrans(SUPERSCRIPTS, BASELINE_CHARACTERS)
 
 
 def latex(text: str, math: bool = False) -> str:
-    def plain(part: str) -> str:
-        part = part.translate(_IN_TEXT).replace("--", "-{}-").replace("–", "--")
-        return with_exponents(part, lambda power: rf"\textsuperscript{{{latex(power)}}}")
-
-    return _around_formulas(text, plain, _IN_FORMULAS) if math else plain(text)
+    """Return LaTeX code that prints the `text`."""
+    if math:
+        return _escape_around_formulas(text, latex, _LATEX_IN_FORMULAS)
+    escaped = text.translate(_LATEX_IN_TEXT)
+    # LaTeX would join two hyphens into a dash.
+    escaped = escaped.replace("--", "-{}-").replace("–", "--")
+    return with_exponents(escaped, lambda exponent: rf"\textsuperscript{{{latex(exponent)}}}")
 
 
 def figure(text: str, math: bool = False) -> str:
-    """Matplotlib would read what lies between two dollar signs as mathematics."""
-
-    def plain(part: str) -> str:
-        return part.replace("$", r"\$")
-
-    return _around_formulas(text, plain, {}) if math else plain(text)
+    """Return the `text` for Matplotlib, which reads what is between dollar signs as mathematics."""
+    if math:
+        return _escape_around_formulas(text, figure, formula_symbols={})
+    return text.replace("$", r"\$")
 
 
 def figure_words(text: str) -> str:
-    """For words and numbers of our own making, whose powers of ten are typeset."""
-    return with_exponents(figure(text), lambda power: f"$^{{{power.replace('−', '-')}}}$")
+    """Return words and numbers of our own making for Matplotlib, with powers of ten typeset."""
+    return with_exponents(figure(text), lambda exponent: f"$^{{{exponent.replace('−', '-')}}}$")
 
 
 def spreadsheet(text: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running the text as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    """Return the `text` for a CSV cell. An apostrophe stops a spreadsheet from running it."""
+    looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if looks_like_formula else text
 
 
 def with_exponents(text: str, typeset: Callable[[str], str]) -> str:
-    return _EXPONENT.sub(lambda found: typeset(found[0].translate(_LOWERED)), text)
+    """Replace each run of superscripts, such as "⁻⁵", with what `typeset` makes of "−5"."""
+    return _EXPONENT.sub(lambda match: typeset(match[0].translate(_TO_BASELINE)), text)
 
 
-def _around_formulas(text: str, plain: Callable[[str], str], symbols: dict[int, str]) -> str:
-    return "".join(
-        f"${part.translate(symbols)}$" if index % 2 else plain(part.replace(r"\$", "$"))
-        for index, part in enumerate(FORMULA.split(text))
-    )
+def _escape_around_formulas(
+    text: str, escape: Callable[[str], str], formula_symbols: dict[int, str]
+) -> str:
+    """Apply `escape` outside the formulas, and the translation `formula_symbols` inside them."""
+    pieces = []
+    # The split gives plain text and formulas in turn.
+    for index, piece in enumerate(FORMULA.split(text)):
+        is_formula = index % 2 == 1
+        if is_formula:
+            pieces.append(f"${piece.translate(formula_symbols)}$")
+        else:
+            pieces.append(escape(piece.replace(r"\$", "$")))
+    return "".join(pieces)

@@ -13,11 +13,13 @@ from flexlib.experiments.report import escaping, numerals
 
 @dataclass(frozen=True)
 class Table:
-    """`name` is that of its files, and `title` what the page calls it."""
+    """A table's values in `frame`, with all that the page and LaTeX need to show them."""
 
+    # The name of its files, without the suffix.
     name: str
     caption: str
     frame: pd.DataFrame
+    # What the page calls it.
     title: str = ""
     # What all its numbers are, where the headings do not say so.
     measure: str = ""
@@ -30,25 +32,28 @@ class Table:
     typeset: frozenset[str] = frozenset()
 
     @cached_property
-    def numeric(self) -> list[bool]:
-        return [pd.api.types.is_numeric_dtype(kind) for kind in self.frame.dtypes]
+    def is_numeric(self) -> list[bool]:
+        """Flag the columns that hold numbers."""
+        return [pd.api.types.is_numeric_dtype(dtype) for dtype in self.frame.dtypes]
 
     def rows(self) -> list[tuple[str, ...]]:
-        """The cells as text, with the same number of decimals down each column."""
+        """Return the cells as text, with the same number of decimals down each column."""
         columns = []
-        for (name, column), is_numeric in zip(self.frame.items(), self.numeric, strict=True):
+        for (heading, column), is_numeric in zip(self.frame.items(), self.is_numeric, strict=True):
             if is_numeric:
                 values = column.astype(float).tolist()
-                decimals = self.decimals.get(name, numerals.decimals_for(values))
+                decimals = self.decimals.get(heading, numerals.decimals_for(values))
                 columns.append([numerals.in_column(value, decimals) for value in values])
             else:
                 columns.append([str(cell) for cell in column.fillna(numerals.NO_VALUE)])
         return list(zip(*columns, strict=True))
 
     def to_csv(self) -> str:
+        """Return the headings and rows as CSV, with numbers to ten digits."""
         text = io.StringIO()
-        rows = [self.frame.columns, *self.frame.itertuples(index=False)]
-        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+        writer = csv.writer(text, lineterminator="\n")
+        for row in [self.frame.columns, *self.frame.itertuples(index=False)]:
+            writer.writerow([_csv_cell(cell) for cell in row])
         return text.getvalue()
 
 
