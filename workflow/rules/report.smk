@@ -4,20 +4,12 @@ import re
 
 OPTIONAL_TABLES = sorted(name.removeprefix("tables/") for name in STUDY.optional)
 PICTURED_TRIALS = STUDY.products("figure_data/*.npz")
-FORMAT_NAMES = {".csv": "CSV", ".html": "HTML", ".pdf": "PDF", ".png": "PNG", ".tex": "LaTeX"}
 
 
 report: "../report/workflow.rst"
 
 
-def reported(files, category, caption):
-    """Mark each of the files for `snakemake --report`, with its name and its format as labels."""
-    marked_files = []
-    for file in files:
-        labels = {"name": file.stem, "format": FORMAT_NAMES[file.suffix]}
-        marked = report(str(file), caption=f"../report/{caption}", category=category, labels=labels)
-        marked_files.append(marked)
-    return marked_files
+include: "report_labels.smk"
 
 
 rule summary:
