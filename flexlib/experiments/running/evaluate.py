@@ -3,10 +3,9 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from flexlib.experiments.running.batches import by_seed, score_cells, team_of
 from flexlib.experiments.running.expansion import Expansion
+from flexlib.experiments.running.object_digests import object_digest
 from flexlib.experiments.running.progress import TrialProgress
 from flexlib.experiments.running.resolving import Resolver
 from flexlib.experiments.running.scoring import Columns, Scorer
@@ -23,10 +23,11 @@ from flexlib.experiments.store.columns import noted, schema_of
 from flexlib.experiments.store.errors import RunError
 from flexlib.experiments.store.records import cell_constants, to_records
 from flexlib.experiments.study.config import checked_config
-from flexlib.experiments.study.entries import scenario_of
+from flexlib.experiments.study.entries import file_keys, scenario_of
 from flexlib.experiments.study.own_code import IN_MEMORY, OwnCode, name_of
-from flexlib.experiments.study.plan import Cell, Plan, Series
-from flexlib.io.digests import digest
+from flexlib.experiments.study.plan import Algorithm, Cell, Plan, Series, locate
+from flexlib.io.digests import file_digest
+from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.simulation.keys import DefaultPorts, default_ports
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import as_list, check_count, check_flag
@@ -72,7 +73,9 @@ def evaluate(
     -------
     DataFrame
         One row a trial, for `summarize`, `compare` and `plot_curves`. A ``fingerprint`` here covers
-        the settings and your functions' own lines, but not what those call.
+        the settings, and your functions with the code and data that they reach, as these stand at
+        the call. So a function that changes its own data is another version at the next call.
+        Installed packages count by name, and files that a function opens unasked do not count.
 
     Raises
     ------
@@ -218,19 +221,57 @@ def _argument(labels: list[str | None], name: str, key: str) -> str:
 
 
 def _with_fingerprint(series: Series, code: OwnCode) -> Series:
-    """`summarize` then refuses to pool runs of one name that had other settings or functions."""
-    settings = [series.parameters, asdict(replace(series.algorithm, options={})), series.metrics]
-    named = [series.algorithm.method, series.algorithm.train or "", *series.metrics.values()]
-    functions = [_body_of(code.in_memory.get(name.rpartition(":")[2])) for name in named]
-    options = repr([series.algorithm.options, series.metric_options, functions])
-    return replace(series, fingerprint=digest([settings, options]))
+    """Return the `series` with a digest of all that its records depend on.
+
+    `summarize` then refuses to pool runs of one label that had other settings, code or data.
+    """
+    algorithm = series.algorithm
+    metrics = {
+        column: _function_or_name(reference, code) for column, reference in series.metrics.items()
+    }
+    contents = [
+        algorithm.label,
+        # The name under which `code` holds a step to train depends on the call's other methods.
+        replace(algorithm, train=None).given,
+        _method_contents(algorithm, code),
+        _option_contents(algorithm.options),
+        _scenario_contents(series.parameters, code),
+        sorted(metrics.items()),
+        sorted((column, _option_contents(one)) for column, one in series.metric_options.items()),
+    ]
+    return replace(series, fingerprint=object_digest(contents))
 
 
-def _body_of(value: Any) -> Any:
-    if isinstance(value, partial):
-        return _body_of(value.func), value.args, value.keywords
-    if isinstance(value, FunctionType):
-        return _body_of(value.__code__), value.__defaults__, value.__kwdefaults__
-    if isinstance(value, CodeType):
-        return value.co_code, value.co_names, [*map(_body_of, value.co_consts)]
-    return value
+def _function_or_name(reference: str, code: OwnCode) -> Any:
+    """Return the function that FILE:FUNCTION stands for, or else the built-in name itself."""
+    if not names_a_file(reference):
+        return reference
+    return code.function(*split_reference(reference))
+
+
+def _method_contents(algorithm: Algorithm, code: OwnCode) -> list[Any]:
+    """Return a built-in method's name, or a user's functions and the files that they depend on."""
+    if not algorithm.files:
+        return [algorithm.method]
+    method_file, *other_files = algorithm.files
+    contents: list[Any] = [code.function(method_file, split_reference(algorithm.method)[1])]
+    if algorithm.train:
+        contents.append(code.function(method_file, algorithm.train))
+    return contents + [file_digest(locate(code.root, file)) for file in other_files]
+
+
+def _option_contents(options: dict[str, Any]) -> list[Any]:
+    """Return the `options` in the order of their names, with the digest of any file they name."""
+    contents = []
+    for name, value in sorted(options.items()):
+        # Unlike `Path.is_file`, this takes any text, however long.
+        is_file = isinstance(value, str | os.PathLike) and os.path.isfile(value)  # noqa: PTH113
+        contents.append((name, value, file_digest(Path(value)) if is_file else None))
+    return contents
+
+
+def _scenario_contents(parameters: dict[str, Any], code: OwnCode) -> list[Any]:
+    """Return a scenario's `parameters`, with its data files' digests and its channel's function."""
+    files = [file_digest(locate(code.root, parameters[key])) for key in file_keys(parameters)]
+    channel = _function_or_name(parameters.get("channel") or "", code)
+    return [sorted(parameters.items()), files, channel]

@@ -5,6 +5,9 @@ import functools
 import json
 import pickle
 import runpy
+import threading
+import types
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ import pytest
 from studies import ROOT, run_in_process
 
 import flexlib
+from flexlib.experiments.running.object_digests import object_digest
 
 MINE = """
 import numpy as np
@@ -244,3 +248,128 @@ def test_the_notebook(tmp_path, monkeypatch):
     assert (means["outage"] > means["outage_perfect"]).all()
     assert all(ax.lines for ax in names["axes"])
     assert (tmp_path / "comparison.pdf").stat().st_size
+
+
+def weights(middle):
+    """Return an array whose `repr` does not show its `middle`."""
+    values = np.ones(5000)
+    values[2500] = middle
+    return values
+
+
+def scaled(blocks, array, factors):
+    return zeros(blocks, array)
+
+
+class Model:
+    __slots__ = ("factors", "lock")
+
+    def __init__(self, factors):
+        self.factors = factors
+        self.lock = threading.Lock()
+
+    def __call__(self, blocks, array):
+        return scaled(blocks, array, self.factors)
+
+
+def in_notebook(source, factors):
+    """Return the function `f` of a cell, beside a variable that changes and is not used."""
+    namespace = {"__name__": "__main__", "zeros": zeros, "W": factors, "shape": uuid.uuid4()}
+    exec(source, namespace)
+    return namespace["f"]
+
+
+def option(value):
+    return {"method": scaled, "options": {"factors": value}}
+
+
+def cyclic(factors):
+    holder = types.SimpleNamespace(factors=factors)
+    holder.itself = holder
+    return holder
+
+
+WAYS_TO_HOLD_DATA = {
+    "option": option,
+    "nested": lambda w: option({"a": [(w,)], "b": {1, "x"}}),
+    "object": lambda w: option(Model(w)),
+    "cycle": lambda w: option(cyclic(w)),
+    "frame": lambda w: option(pd.DataFrame({"w": w})),
+    "masked": lambda w: option(np.ma.masked_equal(w, 2)),
+    "closure": lambda w: lambda blocks, array: scaled(blocks, array, w),
+    "default": lambda w: lambda blocks, array, factors=w: zeros(blocks, array),
+    "partial": lambda w: functools.partial(scaled, factors=w),
+    "callable": Model,
+    "bound": lambda w: Model(w).__call__,
+    "train": lambda w: {"method": lambda b, a, model: zeros(b, a), "train": lambda array: w},
+    "global": lambda w: in_notebook("f = lambda b, a: zeros(b, a) * W.shape[0]", w),
+    "cached helper": lambda w: in_notebook(
+        "import functools\ng = functools.cache(lambda: W[0])\nf = lambda b, a: zeros(b, a) * g()", w
+    ),
+    "class": lambda w: in_notebook(
+        "class C:\n w = W\n def __call__(self, b, a): return zeros(b, a)\nf = C()", w
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_HOLD_DATA)
+def test_a_fingerprint_covers_the_data_that_a_method_holds(way):
+    first, equal, other = (WAYS_TO_HOLD_DATA[way](weights(middle)) for middle in (1, 1, 2))
+    runs = [run({"mine": method}, num_trials=1) for method in (first, first, equal, other)]
+    fingerprints = [trials["fingerprint"][0] for trials in runs]
+    assert fingerprints[0] == fingerprints[1] == fingerprints[2] != fingerprints[3]
+
+
+@pytest.mark.parametrize(
+    "metric",
+    [
+        lambda w: lambda estimate, truth: w[0],
+        lambda w: {"metric": lambda estimate, truth, x: 0.0, "options": {"x": w}},
+    ],
+    ids=["closure", "option"],
+)
+def test_a_fingerprint_covers_the_data_that_a_metric_holds(metric):
+    runs = [run([zeros], metrics={"m": metric(weights(middle))}) for middle in (1, 1, 2)]
+    first, same, other = (trials["fingerprint"][0] for trials in runs)
+    assert first == same != other
+
+
+def test_a_fingerprint_covers_the_files_that_are_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def fingerprint(channel, factor, model):
+        np.save("channels.npy", np.arange(80).reshape(10, 8) + channel * 1j)
+        (tmp_path / "model.txt").write_text(model)
+        (tmp_path / "own.py").write_text(
+            f"import numpy\nK = {factor}\ndef f(b, a, file): return K * numpy.ones((8, 2))"
+        )
+        entry = {"method": "own.py:f", "kind": "channel", "options": {"file": "model.txt"}}
+        return run(entry, {"channel_file": "channels.npy", "num_ports": 8})["fingerprint"][0]
+
+    versions = [(1, 1, "a"), (1, 1, "a"), (2, 1, "a"), (1, 2, "a"), (1, 1, "b")]
+    fingerprints = [fingerprint(*version) for version in versions]
+    assert fingerprints[0] == fingerprints[1]
+    assert len(set(fingerprints)) == 4
+
+
+def test_a_fingerprint_does_not_depend_on_the_other_methods_of_a_call():
+    mine = functools.partial(scaled, factors=1)
+    together = run({"other": functools.partial(scaled, factors=2), "mine": mine})
+    assert together["fingerprint"].iloc[-1] == run({"mine": mine})["fingerprint"][0]
+
+
+def test_objects_that_hide_their_state_count_by_identity():
+    hidden = (x for x in [1])
+    assert object_digest(hidden) == object_digest(hidden)
+    # Each is freed before the next is made, so they may share an address.
+    assert len({object_digest(x for x in [1]) for _ in range(5)}) == 5
+
+
+def test_look_alike_values_differ_and_use_changes_nothing():
+    values = [1, 1.0, True, "1", b"1", [1], (1,), {1}, np.ones(1), np.ones((1, 1)), np.ones(1, int)]
+    values += [np.float32(1), np.sin, np.cos, np.random.default_rng(0), np.random.default_rng(1)]
+    assert len(set(map(object_digest, values))) == len(values)
+    scenario = flexlib.Scenario(**SMALL)
+    before = object_digest(scenario)
+    flexlib.simulate(scenario, 0)
+    assert object_digest(scenario) == before
