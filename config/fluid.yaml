@@ -18,7 +18,11 @@ scenarios:
   benchmark:  # One pilot a block, and no data.
     num_pilots: 10
     trials_per_seed: 500
-    algorithms: &pilots_only [lmmse, nearest-port, omp, sbl]
+    algorithms: &pilots_only
+      - lmmse
+      - nearest-port
+      - {method: omp, options: {num_atoms: 18}}  # As published.
+      - sbl
   blocks:
     snr_db: 20
     num_pilots: 60  # The same in all, so more blocks have fewer each.
@@ -65,7 +69,7 @@ figures:
     scenario: benchmark
     metric: nmse_mean_db
     title: Clustered channel, pilots only
-    caption: The published benchmark. lmmse is told the noise level, and sbl nothing.
+    caption: The published benchmark. lmmse is told the noise and the mean power, and sbl nothing.
   blocks:
     scenario: blocks
     metric: nmse_mean_db

@@ -12,11 +12,11 @@ from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import KNOWN_NOISE_DOF, NoiseSamples, power_and_noise
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
-from flexlib.support.checks import check_positive
+from flexlib.support.checks import as_numbers, check_positive
 from flexlib.support.coded_warnings import coded
 from flexlib.support.method import Method
 
-# The log likelihood ratio by which the pilots refute a power of 1. Fading alone stays far below.
+# The log likelihood ratio by which the pilots refute a mean power. Fading alone stays far below.
 _REFUTING_EVIDENCE = 20
 # A stated noise is at least this, on pilots with a peak of 1, so that it can be divided by.
 _LEAST_STATED_NOISE = 1e-30
@@ -26,6 +26,19 @@ _LEAST_TESTED_NOISE = 1e-9
 # on few ports, so the allowance is divided by their number and added.
 _MISFIT_RATIO = 4
 _MISFIT_ALLOWANCE = 20
+# The rates at which the deepest fading takes the power above and below the power test's limits.
+_FALSE_HIGH_POWER_RATE = 5e-3
+_FALSE_LOW_POWER_RATE = 2e-3
+# The power test allows for this many standard deviations of the noise's energy.
+_NOISE_DEVIATIONS = 3
+# Users differ around a stated mean power, so the power test allows them this further factor.
+_SPREAD_AROUND_MEAN = 5
+_POWER_MISMATCH = coded(
+    "power-mismatch",
+    "the pilots' power is far from the power that lmmse assumes, which is 1 unless you state it, "
+    "so it smooths too much or too little. Pass the channel's `mean_power` at a port; or pass no "
+    "power and no `noise_variance`, and both are estimated.",
+)
 _COVARIANCE_MISMATCH = coded(
     "covariance-mismatch",
     "the pilots do not fit the covariance and the noise level. Check both, and that each block's "
@@ -42,14 +55,35 @@ class _Levels(NamedTuple):
 
 
 class _StatedLevels(NamedTuple):
-    """The caller's `power` and `noise` (B,), in the units of the observations.
+    """What the caller's options say of the levels, in the units of the observations.
 
-    The noise is None if the caller gave none. Unless `is_power_given`, the power is the default.
+    Attributes
+    ----------
+    powers : ndarray of shape (B, U), or None
+        The factor on each user's covariance. It is None if it is to be estimated.
+    is_power_fixed : bool
+        Whether those `powers` hold even where the pilots refute them.
+    power_spread : float
+        The factor by which a trial's power is expected to differ from them, besides fading.
+    noise : ndarray of shape (B,), or None
+        The noise variance, if the caller gave it.
     """
 
-    power: np.ndarray
-    is_power_given: bool
+    powers: np.ndarray | None
+    is_power_fixed: bool
+    power_spread: float
     noise: np.ndarray | None
+
+
+class _PowerRatio(NamedTuple):
+    """A user's received power over the assumed one, which noise leaves between two limits.
+
+    All are (B,). A power that was estimated is not tested, and its limits are 0.
+    """
+
+    lowest: np.ndarray
+    highest: np.ndarray
+    is_tested: np.ndarray
 
 
 def lmmse(
@@ -58,16 +92,35 @@ def lmmse(
     *,
     covariance: Any = None,
     noise_variance: Any = None,
+    mean_power: Any = None,
     power: float | None = None,
 ) -> ChannelEstimate:
-    """``h = R[:, visited]·(R[visited, visited] + v·I)⁻¹·z``, with ``R = power · covariance``.
+    """Interpolate the pilots with the linear filter of the least mean square error.
 
-    z is a user's least-squares estimate at the visited ports, and v its noise variance.
-    The power is 1, unless the pilots plainly say otherwise. With no `noise_variance`, both the
-    noise and the power are estimated. For OFDM, R is multiplied by the covariance of a power-delay
-    profile that is learned from the pilots.
+    For a user's least-squares estimate z at the visited ports, with the noise variance v, ::
 
-    If the visited ports are rougher than R and the noise allow, the forecast counts that too.
+        h = R[:, visited] · (R[visited, visited] + v·I)⁻¹ · z,    R = p · covariance.
+
+    For OFDM, R is multiplied by the covariance of a power-delay profile that is learned from the
+    pilots. If the visited ports are rougher than R and the noise allow, the forecast counts that.
+
+    Parameters
+    ----------
+    covariance : ndarray, shape (N, N)
+        By default that of isotropic scattering, with a diagonal of 1.
+    noise_variance : float, or one for each trial
+        That of a sample. By default it is estimated.
+    mean_power : float, or one for each user
+        The expected ``|h|²`` at a port. p gives R that mean diagonal, whatever the scale of the
+        `covariance`. Where a user's pilots plainly refute it, p is estimated from them.
+    power : float
+        p itself, which then holds in every trial and overrides `mean_power`. With neither, p is
+        estimated; but with a `noise_variance`, it is 1 unless the pilots plainly refute that.
+
+    Warns
+    -----
+    ModelWarning
+        If it keeps a p that is far from the pilots' power, by more than fading explains.
 
     References
     ----------
@@ -77,17 +130,18 @@ def lmmse(
         covariance = checked_covariance(covariance, len(array))
     observations = Observations(blocks)
     num_visited = len(observations.ports)
-    stated = _stated_levels(power, noise_variance, observations.scale)
+    stated = _stated_levels(observations, covariance, noise_variance, mean_power, power)
     known_noise = _known_noise(observations, stated.noise)
 
     channel, variances = observations.empty_estimate(len(array))
     fitted = np.empty_like(observations.values)
     user_noises = np.empty((observations.num_trials, observations.num_users))
     is_misfit = np.zeros(observations.num_trials, dtype=bool)
+    power_ratios = []
     for user, model in enumerate(observations.gaussian_models(array, covariance)):
         components = model.components(observations.values[..., user])
         energies = abs2(components)
-        levels = _choose_levels(model, energies, known_noise, stated)
+        levels = _choose_levels(model, energies, known_noise, stated, user)
         noise_to_power = levels.noise / levels.power
         channel[..., user] = model.estimate(components, noise_to_power)
         fitted[..., user] = model.fitted(components, noise_to_power)
@@ -100,27 +154,64 @@ def lmmse(
         variances[..., user] = np.maximum(posterior_variances, errors_if_rough)
         tested_noise = _tested_noise(known_noise, levels.noise)
         is_misfit |= _is_misfit(model, energies, levels.power, tested_noise, num_visited)
+        if stated.powers is not None:
+            power_ratios.append(_power_ratio(model, energies, levels, stated.powers[:, user]))
 
-    warning_flags = {_COVARIANCE_MISMATCH: is_misfit}
-    last_user_noise = _tested_noise(known_noise, user_noises[:, -1])
-    noise_dof = known_noise.dof or num_visited
-    warning_flags |= observations.block_gain_warnings(fitted, last_user_noise, noise_dof)
-    variances += observations.gap_errors
     noise = user_noises.mean(axis=1)
+    warning_flags = {_COVARIANCE_MISMATCH: is_misfit}
+    if power_ratios:
+        warning_flags[_POWER_MISMATCH] = _is_power_far_off(power_ratios, stated.power_spread)
+    noise_dof = known_noise.dof or num_visited
+    tested_noise = _tested_noise(known_noise, noise)
+    warning_flags |= observations.block_gain_warnings(fitted, tested_noise, noise_dof)
+    variances += observations.gap_errors
     fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
     return ChannelEstimate.without_paths(seconds={}, **fields)
 
 
-def _stated_levels(power: float | None, noise_variance: Any, scale: np.ndarray) -> _StatedLevels:
-    """Convert the caller's options to the units of pilots that were divided by `scale` (B,)."""
+def _stated_levels(
+    observations: Observations,
+    covariance: np.ndarray | None,
+    noise_variance: Any,
+    mean_power: Any,
+    power: float | None,
+) -> _StatedLevels:
+    """Check the caller's options, and convert them to the units of the `observations`."""
     # Dividing twice spares the square of the scale, which a float may not hold.
+    scale = observations.scale
     noise = None
     if noise_variance is not None:
         noise = np.maximum(noise_variance / scale / scale, _LEAST_STATED_NOISE)
-    unscaled_power = 1.0 if power is None else check_positive("power", power)
+
+    user_powers = np.ones(observations.num_users)
+    power_spread = 1.0
+    if power is not None:
+        user_powers *= check_positive("power", power)
+    elif mean_power is not None:
+        user_powers *= _checked_mean_power(mean_power, observations.num_users)
+        if covariance is not None:
+            user_powers /= covariance.diagonal().real.mean()
+        power_spread = _SPREAD_AROUND_MEAN
+    elif noise is None:
+        return _StatedLevels(None, is_power_fixed=False, power_spread=power_spread, noise=None)
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        scaled_power = unscaled_power / scale / scale
-    return _StatedLevels(scaled_power, is_power_given=power is not None, noise=noise)
+        powers = user_powers / scale[:, None] / scale[:, None]
+    return _StatedLevels(powers, power is not None, power_spread, noise)
+
+
+def _checked_mean_power(mean_power: Any, num_users: int) -> np.ndarray:
+    """Return the caller's `mean_power` as one number or one for each user, or say what is wrong."""
+    powers = as_numbers("mean_power", mean_power)
+    if powers.shape not in ((), (num_users,)):
+        raise ValueError(
+            f"mean_power has the shape {powers.shape}. Give one number, or one for each of the "
+            f"{num_users} users."
+        )
+    is_valid = powers.dtype.kind != "c" and np.isfinite(powers).all() and (powers >= 0).all()
+    if not is_valid or not powers.any():
+        raise ValueError(f"mean_power must be real, finite and greater than 0, not {mean_power!r}.")
+    # One user may be silent, and its power must still be fit to divide by.
+    return np.maximum(powers, np.finfo(float).eps * powers.max())
 
 
 def _known_noise(observations: Observations, stated_noise: np.ndarray | None) -> NoiseSamples:
@@ -136,22 +227,28 @@ def _known_noise(observations: Observations, stated_noise: np.ndarray | None) ->
 
 
 def _choose_levels(
-    model: GaussianChannel, energies: np.ndarray, known_noise: NoiseSamples, stated: _StatedLevels
+    model: GaussianChannel,
+    energies: np.ndarray,
+    known_noise: NoiseSamples,
+    stated: _StatedLevels,
+    user: int,
 ) -> _Levels:
-    """Choose between the `stated` levels and those that the components' `energies` (B, n) show."""
+    """Choose between the `stated` levels and those that a `user`'s `energies` (B, n) show."""
     mean_strength = model.strengths.mean()
-    power, noise = power_and_noise(energies, model.strengths / mean_strength, known_noise)
-    power /= mean_strength
+    fitted_power, noise = power_and_noise(energies, model.strengths / mean_strength, known_noise)
+    fitted_power /= mean_strength
     if stated.noise is not None:
         noise = stated.noise
-    if stated.is_power_given:
-        power = stated.power
-    elif stated.noise is not None:
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            default_cost = _negative_log_likelihood(model, energies, _Levels(stated.power, noise))
-            fitted_cost = _negative_log_likelihood(model, energies, _Levels(power, noise))
-            power = np.where(default_cost < fitted_cost + _REFUTING_EVIDENCE, stated.power, power)
-    return _Levels(power, noise)
+    if stated.powers is None:
+        return _Levels(fitted_power, noise)
+    stated_power = stated.powers[:, user]
+    if stated.is_power_fixed:
+        return _Levels(stated_power, noise)
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        stated_cost = _negative_log_likelihood(model, energies, _Levels(stated_power, noise))
+        fitted_cost = _negative_log_likelihood(model, energies, _Levels(fitted_power, noise))
+        is_plausible = stated_cost < fitted_cost + _REFUTING_EVIDENCE
+    return _Levels(np.where(is_plausible, stated_power, fitted_power), noise)
 
 
 def _negative_log_likelihood(
@@ -184,13 +281,44 @@ def _is_misfit(
     return (energies / expected).mean(axis=1) > _MISFIT_RATIO + _MISFIT_ALLOWANCE / num_visited
 
 
+def _power_ratio(
+    model: GaussianChannel, energies: np.ndarray, levels: _Levels, stated_power: np.ndarray
+) -> _PowerRatio:
+    """Compare the `energies` (B, n) of a user's components, less their noise, with its power."""
+    num_components = energies.shape[1]
+    signal_energy = energies.sum(axis=1) - num_components * levels.noise
+    noise_allowance = _NOISE_DEVIATIONS * np.sqrt(num_components) * levels.noise
+    expected_energy = levels.power * model.strengths.sum()
+    lowest = (signal_energy - noise_allowance) / expected_energy
+    highest = (signal_energy.clip(0) + noise_allowance) / expected_energy
+    is_tested = levels.power == stated_power
+    return _PowerRatio(np.where(is_tested, lowest, 0), np.where(is_tested, highest, 0), is_tested)
+
+
+def _is_power_far_off(user_ratios: list[_PowerRatio], spread: float) -> np.ndarray:
+    """Flag the trials (B,) whose power differs from the assumed one by more than fading does.
+
+    Whatever the assumed covariance says, all ports may fade together, as in one narrow cluster. A
+    user's ratio is then exponential, and the users' sum has a gamma distribution. Its limits are
+    widened by the factor `spread`.
+    """
+    from scipy.special import gammaincinv
+
+    num_tested = np.sum([ratio.is_tested for ratio in user_ratios], axis=0)
+    lowest_sum = np.sum([ratio.lowest for ratio in user_ratios], axis=0)
+    highest_sum = np.sum([ratio.highest for ratio in user_ratios], axis=0)
+    upper_limit = gammaincinv(num_tested.clip(1), 1 - _FALSE_HIGH_POWER_RATE) * spread
+    lower_limit = gammaincinv(num_tested.clip(1), _FALSE_LOW_POWER_RATE) / spread
+    return (num_tested > 0) & ((lowest_sum > upper_limit) | (highest_sum < lower_limit))
+
+
 METHOD = Method(
     name="lmmse",
     summary="linear interpolation under a covariance, by default that of isotropic scattering",
     kind="channel",
     function=lmmse,
     requires="pilots",
-    needs=("noise_variance",),
+    needs=("noise_variance", "mean_power"),
     uses_data=False,
     wideband=True,
     forecasts=True,

@@ -1,5 +1,7 @@
 """Orthogonal matching pursuit on the DFT of the ports: FAS-OMP in arXiv:2312.06551."""
 
+from typing import Any
+
 import numpy as np
 
 from flexlib.arrays.geometry import Array
@@ -7,19 +9,31 @@ from flexlib.channel.least_squares import PortSums
 from flexlib.channel.result import ChannelEstimate
 from flexlib.frame.blocks import Block
 from flexlib.frame.checks.pilots import pilot_warnings
-from flexlib.support.batching import hermitian
+from flexlib.support.batching import abs2, hermitian, slices
 from flexlib.support.checks import check_count
 from flexlib.support.coded_warnings import list_warnings
-from flexlib.support.method import Method
+from flexlib.support.method import Method, Workload
 
 # This loading of the gram keeps atoms that alias on the visited ports solvable.
 _DIAGONAL_LOADING = 1e-10
+# The number of atoms in arXiv:2312.06551, which suits its channel of nine clusters.
+_PUBLISHED_NUM_ATOMS = 18
+# The time grows with the cube of the number of atoms, so the noise level may ask for no more.
+_MOST_ATOMS = 128
+# Signatures times visited ports times atoms in one pass, which bounds the memory.
+_VALUES_PER_PASS = 2**21
 
 
-def omp(blocks: list[Block], array: Array, *, num_atoms: int = 18) -> ChannelEstimate:
-    """Each step adds the DFT column a of the largest ``|aᴴ·residual|``, and refits all gains.
+def omp(
+    blocks: list[Block], array: Array, *, num_atoms: int | None = None, noise_variance: Any = None
+) -> ChannelEstimate:
+    """Fit a few columns of the DFT to the pilots, by orthogonal matching pursuit.
 
-    The DFT runs over the ports in the order of their positions.
+    Each step adds the column a of the largest ``|aᴴ·residual|``, and refits all gains. The DFT runs
+    over the ports in the order of their positions.
+
+    It takes `num_atoms` steps. If only the `noise_variance` is given, it stops once the residual is
+    no larger than the noise, or at 128 atoms. With neither, it takes the published 18.
 
     References
     ----------
@@ -27,14 +41,29 @@ def omp(blocks: list[Block], array: Array, *, num_atoms: int = 18) -> ChannelEst
     fluid antennas it is FAS-OMP in Zhang, Zhu, Dai and Heath, arXiv:2312.06551.
     """
     sums = PortSums.of_pilots(blocks)
-    least_squares, _ = sums.solve()
+    least_squares, precision = sums.solve()
     num_trials, num_visited, num_users = least_squares.shape
     num_ports = len(array)
-    num_atoms = min(check_count("num_atoms", num_atoms), num_visited)
     port_ranks = array.positions.argsort().argsort()
 
-    values = least_squares.swapaxes(1, 2).reshape(-1, num_visited)
-    spectrum = _sparse_spectrum(values, port_ranks[sums.ports], num_ports, num_atoms)
+    # A signature is one user's values in one trial.
+    signatures = least_squares.swapaxes(1, 2).reshape(-1, num_visited)
+    target_energies = np.full(len(signatures), -np.inf)
+    if num_atoms is not None:
+        max_atoms = check_count("num_atoms", num_atoms)
+    elif noise_variance is None:
+        max_atoms = _PUBLISHED_NUM_ATOMS
+    else:
+        max_atoms = _MOST_ATOMS
+        noise_energies = np.reshape(noise_variance, (-1, 1)) * (1 / precision).sum(axis=1)
+        target_energies = np.broadcast_to(noise_energies, (num_trials, num_users)).ravel()
+    max_atoms = min(max_atoms, num_visited)
+
+    spectrum = np.empty((len(signatures), num_ports), dtype=complex)
+    for rows in slices(len(signatures), _VALUES_PER_PASS // (num_visited * max_atoms)):
+        spectrum[rows] = _sparse_spectrum(
+            signatures[rows], port_ranks[sums.ports], num_ports, max_atoms, target_energies[rows]
+        )
     channel = np.fft.ifft(spectrum, norm="forward")[:, port_ranks]
     channel = channel.reshape(num_trials, num_users, num_ports).swapaxes(1, 2)
     warnings = list_warnings(num_trials, pilot_warnings(blocks))
@@ -42,29 +71,45 @@ def omp(blocks: list[Block], array: Array, *, num_atoms: int = 18) -> ChannelEst
 
 
 def _sparse_spectrum(
-    values: np.ndarray, indices: np.ndarray, dft_size: int, num_atoms: int
+    values: np.ndarray,
+    indices: np.ndarray,
+    dft_size: int,
+    max_atoms: int,
+    target_energies: np.ndarray,
 ) -> np.ndarray:
-    """Return the gains (S, dft_size) of the DFT's columns, of which `num_atoms` are not 0.
+    """Return the gains (S, dft_size) of the DFT's columns, of which up to `max_atoms` are not 0.
 
     They fit the `values` (S, n), which are the samples at these `indices` (n,) of the DFT's input.
+    A row takes at least one atom, and stops once its residual is within its `target_energies` (S,).
     """
-    signatures = np.arange(len(values))[:, None]
+    spectrum = np.zeros((len(values), dft_size), dtype=complex)
+    rows = np.arange(len(values))  # Those that have not stopped.
     chosen = np.zeros((len(values), 0), dtype=int)
     residual = values
-    zero_filled = np.zeros((len(values), dft_size), dtype=complex)
-    for _ in range(num_atoms):
+    while len(rows) and chosen.shape[1] < max_atoms:
+        zero_filled = np.zeros((len(rows), dft_size), dtype=complex)
         zero_filled[:, indices] = residual
         correlations = np.abs(np.fft.fft(zero_filled))
-        correlations[signatures, chosen] = -1  # No column is chosen twice.
+        np.put_along_axis(correlations, chosen, -1, axis=1)  # No column is chosen twice.
         chosen = np.hstack([chosen, correlations.argmax(axis=1, keepdims=True)])
 
         atoms = np.exp(2j * np.pi / dft_size * indices[:, None] * chosen[:, None])
         gram = hermitian(atoms) @ atoms + _DIAGONAL_LOADING * np.eye(chosen.shape[1])
-        gains = np.linalg.solve(gram, hermitian(atoms) @ values[..., None])
-        residual = values - (atoms @ gains)[..., 0]
-    spectrum = np.zeros_like(zero_filled)
-    spectrum[signatures, chosen] = gains[..., 0]
+        gains = np.linalg.solve(gram, hermitian(atoms) @ values[rows, :, None])
+        spectrum[rows[:, None], chosen] = gains[..., 0]
+        residual = values[rows] - (atoms @ gains)[..., 0]
+
+        continues = abs2(residual).sum(axis=1) > target_energies[rows]
+        rows = rows[continues]
+        chosen = chosen[continues]
+        residual = residual[continues]
     return spectrum
+
+
+def _seconds_per_trial(work: Workload) -> float:
+    """Return the CPU time of a trial that takes all the atoms that it may."""
+    num_atoms = min(work.num_visited, _MOST_ATOMS)
+    return work.num_users * (3e-3 + 5e-10 * work.num_visited * num_atoms**3)
 
 
 METHOD = Method(
@@ -73,8 +118,9 @@ METHOD = Method(
     kind="channel",
     function=omp,
     requires="pilots",
+    needs=("noise_variance",),
     uses_data=False,
     ports="random",
     arrays=("line",),
-    cost=lambda work: 3e-3 * work.num_users,
+    cost=_seconds_per_trial,
 )

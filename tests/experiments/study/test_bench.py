@@ -25,9 +25,9 @@ import pathlib
 import numpy as np
 import flexlib
 
-def told(blocks, array, noise_variance, covariance, training, modulation):
+def told(blocks, array, noise_variance, covariance, mean_power, training, modulation):
     assert training.shape == (7, 40, 2) and modulation == "qpsk" and np.ndim(noise_variance) == 0
-    told = {"noise_variance": noise_variance, "covariance": covariance}
+    told = {"noise_variance": noise_variance, "covariance": covariance, "mean_power": mean_power}
     return flexlib.estimate_channel(blocks, array, "lmmse", **told)
 
 def fit(array, training, snr_db):
@@ -144,8 +144,9 @@ def test_an_own_channel_is_fingerprinted_and_travels_with_the_store(tmp_path):
 
 def test_own_and_built_in_methods_are_told_the_same(tmp_path):
     more = {"training_draws": 7, "ports": "even"}
+    needs = ["noise_variance", "covariance", "mean_power", "training", "modulation"]
     algorithms = [
-        own("told", needs=["noise_variance", "covariance", "training", "modulation"], **more),
+        own("told", needs=needs, **more),
         {"method": "lmmse", "needs": "covariance", **more},
         {"method": "lmmse", "label": "plain", "ports": "even"},
     ]
