@@ -10,7 +10,16 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 names = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
 flags = sys.argv[1 + len(names) :]
-every = ["speed", "pipeline", "scaling", "data_aided", "wideband", "links", "recordings"]
+every = [
+    "speed",
+    "pipeline",
+    "scaling",
+    "planning",
+    "data_aided",
+    "wideband",
+    "links",
+    "recordings",
+]
 for name in names or every:
     print(f"\n## {name}", flush=True)
     import_module(f"benchmarks.{name}").main(*([flags] if flags else []))

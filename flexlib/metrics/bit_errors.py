@@ -11,8 +11,9 @@ from scipy.special import ndtr
 
 from flexlib.frame.modulation import alphabet
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link
+from flexlib.metrics.receiver import equalised_link, link_seconds
 from flexlib.support.batching import slices
+from flexlib.support.method import Workload
 
 # Up to so many combinations of the users' symbols are all tried. Beyond, so many are sampled.
 _MAX_VECTORS = 1024
@@ -106,10 +107,21 @@ def _psk8_wrong_bits(sent: np.ndarray, noiseless: np.ndarray, deviation: np.ndar
     return first + second + third * (1 - fourth) + fourth * (1 - third)
 
 
+def _cost(work: Workload) -> float:
+    """Return the CPU seconds of one subcarrier, mostly for each symbol against each threshold."""
+    points = alphabet(work.modulation)
+    if points is None:
+        return 0.0
+    num_vectors = min(len(points) ** work.num_users, _MAX_VECTORS)
+    num_thresholds = 2 * np.sqrt(len(points))
+    return link_seconds(work) + 3e-8 * work.num_users * num_vectors * float(num_thresholds)
+
+
 METRIC = Metric(
     label="Bit error rate",
     function=ber,
     statistic="positive_mean",
     scale="probability",
     perfect=True,
+    cost=_cost,
 )

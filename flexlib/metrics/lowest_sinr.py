@@ -6,7 +6,7 @@ import numpy as np
 
 from flexlib.link.combining import sinr
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link
+from flexlib.metrics.receiver import equalised_link, link_seconds
 
 
 def lowest_sinr(estimate: Any, truth: Any) -> np.ndarray:
@@ -22,4 +22,5 @@ METRIC = Metric(
     scale="db",
     higher_is_better=True,
     perfect=True,
+    cost=link_seconds,
 )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from flexlib.support.method import Workload
+
 # The suffix of the column that scores the true channel in place of the estimate.
 PERFECT = "_perfect"
 
@@ -31,7 +33,8 @@ class Metric:
 
     The function's keyword-only parameters are the options. `band.over_band` gives it both channels
     on all subcarriers. With `perfect`, a second column NAME_perfect scores the truth in place of
-    the estimate. A `qualifier` is added to the label, with the options filled in.
+    the estimate. A `qualifier` is added to the label, with the options filled in. `cost` gives
+    the CPU seconds of one trial and subcarrier, by default those of a few passes over the channel.
     """
 
     label: str
@@ -41,6 +44,7 @@ class Metric:
     higher_is_better: bool = False
     perfect: bool = False
     qualifier: str = ""
+    cost: Callable[[Workload], float] = lambda work: 4e-8 * work.num_ports * work.num_users
 
     def measures(self, name: str, label: str | None = None) -> dict[str, Measure]:
         """Return the measure of each column that this metric fills, if a study calls it `name`.

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexlib.link.combining import sinr
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link
+from flexlib.metrics.receiver import equalised_link, link_seconds
 from flexlib.support.checks import check_number
 
 
@@ -28,5 +28,6 @@ METRIC = Metric(
     statistic="probability",
     scale="probability",
     perfect=True,
+    cost=link_seconds,
     qualifier=" (SINR < {threshold_db} dB)",
 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexlib.link.combining import sum_rate
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link
+from flexlib.metrics.receiver import equalised_link, link_seconds
 
 
 def rate(estimate: Any, truth: Any) -> np.ndarray:
@@ -16,5 +16,9 @@ def rate(estimate: Any, truth: Any) -> np.ndarray:
 
 
 METRIC = Metric(
-    label="Sum rate (bits a symbol)", function=rate, higher_is_better=True, perfect=True
+    label="Sum rate (bits a symbol)",
+    function=rate,
+    higher_is_better=True,
+    perfect=True,
+    cost=link_seconds,
 )

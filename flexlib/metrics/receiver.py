@@ -8,6 +8,7 @@ from flexlib.frame.blocks import Block, visited_mask
 from flexlib.link.combining import EqualisedLink, equalise, mmse_combiner
 from flexlib.link.port_selection import break_ties, choose_best_ports, on_ports
 from flexlib.metrics.band import over_band
+from flexlib.support.method import Workload
 
 
 def equalised_link(estimate: Any, truth: Any) -> EqualisedLink:
@@ -26,6 +27,16 @@ def equalised_link(estimate: Any, truth: Any) -> EqualisedLink:
 
     combiner = mmse_combiner(on_ports(estimated, ports))
     return equalise(combiner, on_ports(true, ports))
+
+
+def link_seconds(work: Workload) -> float:
+    """Return the CPU seconds of `equalised_link` for one trial and subcarrier.
+
+    For each chain, the choice of ports inverts a matrix and rates every port.
+    """
+    inversion = 1e-6 + 1e-7 * work.num_users**2
+    rating = work.num_ports * (4e-8 + 1e-8 * work.num_users)
+    return work.num_chains * (inversion + rating)
 
 
 def prefer_visited(ports: np.ndarray, estimated: np.ndarray, blocks: list[Block]) -> np.ndarray:

@@ -8,6 +8,7 @@ from flexlib.metrics.band import over_band
 from flexlib.metrics.measures import Metric
 from flexlib.metrics.receiver import prefer_visited
 from flexlib.support.batching import abs2
+from flexlib.support.method import Workload
 
 # A port without any gain costs 300 dB, not infinity.
 _SMALLEST_SHARE = 1e-30
@@ -33,4 +34,9 @@ def selection_loss_db(estimate: Any, truth: Any) -> np.ndarray:
     return losses_db.mean(axis=(-2, -1))
 
 
-METRIC = Metric(label="Selection loss (dB)", function=selection_loss_db)
+def _cost(work: Workload) -> float:
+    """Return the CPU seconds of one subcarrier: each user's pick is compared with every port."""
+    return work.num_ports * work.num_users * (4e-8 + 5e-9 * work.num_users)
+
+
+METRIC = Metric(label="Selection loss (dB)", function=selection_loss_db, cost=_cost)

@@ -7,5 +7,5 @@
 - `truth.py` sums the paths to the true channel, and `impairments.py` has the radio's errors.
 - `reception.py` sends the symbols of one block through both.
 - `trials.py` draws batches of trials from the `random_streams.py`, and `training.py` draws channels
-  that no trial uses.
+  that no trial uses. `memory.py` refuses more trials than fit in memory.
 """

@@ -4,7 +4,7 @@ A trial depends on the seed and its index alone, and not on the batch that it is
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +20,7 @@ from flexlib.frame.modulation import alphabet
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.frame_layout import count_data_elements, schedule_blocks
 from flexlib.simulation.impairments import Impairments
+from flexlib.simulation.memory import check_fits_in_memory
 from flexlib.simulation.random_streams import (
     Generators,
     RandomStream,
@@ -109,8 +110,8 @@ class Simulation:
         return response.at(check_frequencies(frequencies))
 
 
-def one_trial(batch: Simulation, index: int) -> Simulation:
-    """Return one trial of a `batch`, without the axis of trials."""
+def one_trial(batch: Simulation, index: int | slice) -> Simulation:
+    """Return one trial of a `batch`, without the axis of trials. A slice keeps that axis."""
     trial_values: dict[str, Any] = {
         name: value[index]
         for name, value in vars(batch).items()
@@ -127,6 +128,11 @@ def simulate(
     The SNR is the mean of a trial's `powers` over the noise variance at one port. With
     `training`, they are draws that no study makes for any seed, to fit a learned method on.
 
+    Raises
+    ------
+    ValueError
+        If the trials would not fit in this machine's memory. `evaluate` runs any number of them.
+
     Examples
     --------
     >>> simulation = simulate(Scenario(angles_deg=[-25, -20]), snr_db=10, num_trials=3)
@@ -134,7 +140,8 @@ def simulate(
     ((3, 4, 2000), (3, 40, 2))
     """
     snr_db = check_number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
-    trials = range(check_count("num_trials", num_trials))
+    num_trials = check_count("num_trials", num_trials)
+    check_fits_in_memory(scenario, num_trials)
     seed = check_count("seed", seed, minimum=0)
     if check_flag("training", training):
         seed = training_seed(seed)
@@ -144,13 +151,14 @@ def simulate(
             "set, pass training=True."
         )
         warn(coded("training-overlap", message), ModelWarning)
-    return TrialBatch(scenario, seed, trials).observe(snr_db)
+    return TrialBatch(scenario, seed, range(num_trials)).observe(snr_db)
 
 
 class TrialBatch:
     """Some trials of a scenario, drawn once so that every SNR can scale the same noise.
 
     Without data, the truth and the pilots' noise are the same, and the frame has only pilots.
+    `draw_seconds` is the CPU time that the draw took.
     """
 
     def __init__(
@@ -161,6 +169,7 @@ class TrialBatch:
         self.seed = seed
         self.trials = trials
         self.with_data = with_data
+        self._alone: dict[int, TrialBatch] = {}
 
         start = time.process_time()
         streams = TrialStreams(seed, trials)
@@ -201,10 +210,12 @@ class TrialBatch:
         reception = self._uplink.receive(block, np.array([ports]))
         return reception.observe(self._noise_variance(snr_db))
 
-    def each_alone(self) -> Iterator["TrialBatch"]:
-        """Yield a batch of one for each of the trials."""
-        for trial in self.trials:
-            yield TrialBatch(self.scenario, self.seed, [trial], self.with_data)
+    def alone(self, row: int) -> "TrialBatch":
+        """Return the trial in this `row` as a batch of one, which is drawn once for all SNRs."""
+        if row not in self._alone:
+            trial = self.trials[row]
+            self._alone[row] = TrialBatch(self.scenario, self.seed, [trial], self.with_data)
+        return self._alone[row]
 
     def _noise_variance(self, snr_db: float) -> np.ndarray:
         return self._uplink.propagation.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)

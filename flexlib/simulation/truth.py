@@ -165,11 +165,7 @@ class Propagation:
         scenario = self.scenario
         gains = self.paths.gains_by_user
         num_paths = gains.shape[1]
-        has_plane_waves = scenario.distance is None
-        has_even_ports = (
-            scenario.positions is None and scenario.circle is None and not scenario.position_error
-        )
-        if num_paths > RAYS_AT_ONCE and has_plane_waves and has_even_ports:
+        if sums_rays_by_rows(scenario, num_paths):
             # A line is cut into rows of about √N ports, which takes the fewest exponentials.
             width = scenario.grid[0] if scenario.grid else math.isqrt(scenario.num_ports - 1) + 1
             return _sum_on_even_ports(self.coordinates, width, self.directions, gains)
@@ -209,6 +205,15 @@ class Propagation:
             return steer(positions, directions)
         centre = (self.coordinates.min(axis=0) + self.coordinates.max(axis=0))[None] / 2
         return _spherical_steering(positions, centre, directions, self.scenario.distance)
+
+
+def sums_rays_by_rows(scenario: Scenario, num_rays: int) -> bool:
+    """Tell whether the rays are many plane waves on even ports, which need no steering vectors."""
+    has_plane_waves = scenario.distance is None
+    has_even_ports = (
+        scenario.positions is None and scenario.circle is None and not scenario.position_error
+    )
+    return num_rays > RAYS_AT_ONCE and has_plane_waves and has_even_ports
 
 
 def _spherical_steering(

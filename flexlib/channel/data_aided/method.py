@@ -204,7 +204,8 @@ def _cost(work: Workload) -> float:
     """Return the CPU seconds of a trial that iterates long, as at a low SNR."""
     search = SymbolSearch(user_alphabets(work.modulation, work.num_users), work.num_users)
     levels = work.num_users if search.vectors is None else 1
-    return 5e-2 * work.num_paths + 2.5e-7 * work.num_snapshots * search.depth * levels
+    fitting = 0.1 * work.num_users + 5e-2 * work.num_paths
+    return fitting + 2.5e-7 * work.num_snapshots * search.depth * levels
 
 
 METHOD = Method(

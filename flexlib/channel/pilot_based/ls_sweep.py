@@ -176,4 +176,5 @@ METHOD = Method(
     forecasts=True,
     ports="sweep",
     shares="pilots",
+    cost=lambda work: 1e-4 + 5e-6 * work.num_visited,
 )

@@ -174,5 +174,5 @@ METHOD = Method(
     wideband=True,
     forecasts=True,
     ports="even",
-    cost=lambda work: work.num_users * (3e-3 + 6e-8 * work.num_visited**3),
+    cost=lambda work: work.num_users * (5e-3 + 8e-5 * work.num_ports + 6e-8 * work.num_visited**3),
 )

@@ -1,5 +1,9 @@
-"""One algorithm on a batch of simulated trials, scored against the truth."""
+"""One algorithm on a batch of simulated trials, scored against the truth.
 
+A slow method is scored in pieces of its batch, so that a job can save its progress between them.
+"""
+
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,6 +15,7 @@ import numpy as np
 from flexlib.arrays.spatial import SpatialArray
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
+from flexlib.experiments.running.costs import method_seconds, workload
 from flexlib.experiments.store.columns import Nullable
 from flexlib.experiments.study.copies import method_time
 from flexlib.experiments.study.entries import method_of, metric_of
@@ -22,83 +27,136 @@ from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
 from flexlib.metrics.measures import PERFECT
 from flexlib.simulation.scenario import Scenario
-from flexlib.simulation.trials import SEEDS_UNDER_TEST, Probe, Simulation, TrialBatch
+from flexlib.simulation.trials import SEEDS_UNDER_TEST, Probe, Simulation, TrialBatch, one_trial
 from flexlib.support.batching import blaming_trial
 from flexlib.support.coded_warnings import caught_warnings, list_warnings
-from flexlib.support.method import Workload
 from flexlib.support.sharing import cpu_time, shared
 
+# Measured columns of the records by name, each with a row for each trial.
 Columns = dict[str, np.ndarray]
 
-
-def count_subcarriers(scenario: Scenario) -> int:
-    return 1 if scenario.frequencies is None else len(scenario.frequencies)
-
-
-def workload(scenario: Scenario) -> Workload:
-    """Each subcarrier of an OFDM symbol is a snapshot."""
-    return Workload(
-        num_ports=scenario.num_ports,
-        num_visited=min(scenario.num_port_sets * scenario.num_chains, scenario.num_ports),
-        num_chains=scenario.num_chains,
-        num_snapshots=scenario.num_snapshots * count_subcarriers(scenario),
-        num_users=scenario.num_users,
-        num_paths=scenario.num_paths,
-        modulation=scenario.modulation,
-    )
+# The longest piece of a batch: by the clock, and by planned costs, which are rounded far up.
+_MEASURED_PIECE_SECONDS = 30.0
+_PLANNED_PIECE_SECONDS = 120.0
+_CLOCK_RESOLUTION = 1e-9
+# A single trial is summed in another order than several, so its records would round differently.
+_MIN_PIECE = 2
 
 
-class _Trained(NamedTuple):
-    keywords: dict[str, Any]
-    columns: dict[str, float]
-    doubts: list[str]
+class TrainedModel(NamedTuple):
+    """What a method's step to train returned, with its CPU seconds and its warnings."""
+
+    model: Any
+    seconds: float
+    warnings: list[str]
 
 
 class Scorer:
-    """`seeds` are the study's, which a method is warned not to train on."""
+    """Runs the algorithm of a series on batches of trials, and makes their records' columns.
+
+    `seeds` are the study's, which a method is warned not to train on. `trained_models` holds the
+    model of each SNR, from the first trials at that SNR on.
+    """
 
     def __init__(
         self, series: Series, scenario: Scenario, code: OwnCode, seeds: Sequence[int] = ()
     ) -> None:
-        self.scenario, self.algorithm, self.seeds = scenario, series.algorithm, seeds
-        with self._watching() as self._on_loading:
+        self.scenario = scenario
+        self.algorithm = series.algorithm
+        self.seeds = seeds
+        with self._catching_warnings() as self._import_warnings:
             self.method = method_of(series.algorithm, code, scenario.frequencies)
         self.metrics = {
             name: metric_of(reference, series.metric_options.get(name, {}), code)
             for name, reference in series.metrics.items()
         }
         needs = [need for need in self.algorithm.needs if need not in self.algorithm.options]
-        self.told = SideInformation(needs, scenario, self.algorithm.training_draws)
-        self._trained: dict[float, _Trained] = {}
+        self.side_information = SideInformation(needs, scenario, self.algorithm.training_draws)
+        self.trained_models: dict[float, TrainedModel] = {}
 
     def columns(self, batch: TrialBatch, snr_db: float) -> Columns:
-        """Return the measured columns of the records, with a row for each trial of the batch."""
-        self._train(snr_db)  # Before the clock starts, as the fit has a column of its own.
-        start = cpu_time()
-        columns = self._score(batch, snr_db)
-        seconds = batch.draw_seconds + cpu_time() - start
-        columns["time_trial_s"] = np.full(len(batch.trials), seconds / len(batch.trials))
-        return columns
+        """Return the measured columns of all trials of the `batch`."""
+        return _concatenate(list(self.score_in_pieces(batch, snr_db)))
 
-    def _score(self, batch: TrialBatch, snr_db: float) -> Columns:
+    def score_in_pieces(
+        self, batch: TrialBatch, snr_db: float, first_row: int = 0
+    ) -> Iterator[Columns]:
+        """Yield the measured columns of the `batch` from `first_row` on, a piece at a time."""
+        self._train(snr_db)  # Before any clock starts, as the fit has a column of its own.
+        num_rows = len(batch.trials)
+        start = cpu_time()
+        truth = None
         if self.method.kind != "adaptive":
-            return self._columns(shared(batch, snr_db, lambda: batch.observe(snr_db)), snr_db)
-        parts = []
-        for trial, alone in enumerate(batch.each_alone()):
-            with blaming_trial(trial):
-                parts.append(self._columns(alone.observe(snr_db), snr_db, Probe(alone, snr_db)))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+            truth = shared(batch, snr_db, lambda: batch.observe(snr_db))
+        draw_seconds_per_trial = (batch.draw_seconds + cpu_time() - start) / num_rows
+
+        wall_seconds_per_trial = None
+        while first_row < num_rows:
+            size = self._piece_size(num_rows - first_row, wall_seconds_per_trial)
+            rows = range(first_row, first_row + size)
+            wall_start = time.monotonic()
+            if truth is None:
+                columns = self._score_adaptive(batch, rows, snr_db)
+            else:
+                columns = self._score_rows(truth, rows, snr_db)
+            wall_seconds_per_trial = (time.monotonic() - wall_start) / size
+            columns["time_trial_s"] += draw_seconds_per_trial
+            yield columns
+            first_row += size
 
     def estimate(self, truth: Simulation, snr_db: float) -> ChannelEstimate:
-        """What a method with fixed ports finds, unscored."""
-        with self._watching():
+        """Return the estimate of a method with fixed ports, without scoring it."""
+        self._train(snr_db)
+        with self._catching_warnings():
             return run_method(self.method, truth.blocks, truth.array, self._keywords(truth, snr_db))
 
-    def _keywords(self, truth: Simulation, snr_db: float) -> dict[str, Any]:
-        told = self.told.at(snr_db, truth.noise_variance)
-        return told | self.algorithm.options | self._train(snr_db).keywords
+    def _piece_size(self, num_left: int, wall_seconds_per_trial: float | None) -> int:
+        """Return how many of a batch's remaining trials to score next.
 
-    def _columns(self, truth: Simulation, snr_db: float, probe: Probe | None = None) -> Columns:
+        A built-in method may round differently in another batch, so its pieces follow from its
+        planned cost, which is the same in every run. A user's function of one trial cannot tell
+        how the trials are grouped, so its pieces follow from the time of the last piece. A user's
+        batched function may depend on its batch in any way, and gets it whole.
+        """
+        if not self.algorithm.files:
+            limit = _PLANNED_PIECE_SECONDS / method_seconds(self.scenario, self.method)
+        elif self.algorithm.batched:
+            limit = num_left
+        elif wall_seconds_per_trial is None:
+            limit = _MIN_PIECE
+        else:
+            limit = _MEASURED_PIECE_SECONDS / max(wall_seconds_per_trial, _CLOCK_RESOLUTION)
+        size = max(int(limit), _MIN_PIECE)
+        return size if num_left - size >= _MIN_PIECE else num_left
+
+    def _score_rows(self, truth: Simulation, rows: range, snr_db: float) -> Columns:
+        """Return the columns of some `rows` of a batch, with the CPU time of scoring each."""
+        start = cpu_time()
+        if len(rows) < len(truth.channel):  # A whole batch keeps its identity, for `shared`.
+            truth = one_trial(truth, slice(rows.start, rows.stop))
+        try:
+            columns = self._score(truth, snr_db)
+        except BaseException as error:
+            if hasattr(error, "flexlib_trial"):  # It counts from the start of the piece.
+                error.flexlib_trial += rows.start
+            raise
+        columns["time_trial_s"] = np.full(len(rows), (cpu_time() - start) / len(rows))
+        return columns
+
+    def _score_adaptive(self, batch: TrialBatch, rows: range, snr_db: float) -> Columns:
+        """Return the columns of some `rows`, for a method that probes one trial at a time."""
+        parts = []
+        for row in rows:
+            with blaming_trial(row):
+                trial = batch.alone(row)
+                start = cpu_time()
+                columns = self._score(trial.observe(snr_db), snr_db, Probe(trial, snr_db))
+            columns["time_trial_s"] = np.array([trial.draw_seconds + cpu_time() - start])
+            parts.append(columns)
+        return _concatenate(parts)
+
+    def _score(self, truth: Simulation, snr_db: float, probe: Probe | None = None) -> Columns:
+        """Return the columns on the truth, and those of the bound or of the method's estimate."""
         columns: dict[str, Any] = {"channel_power": channel_power(truth)}
         if self.scenario.model.angles != "hidden":
             columns["true_angles_deg"] = truth.angles_deg
@@ -107,14 +165,16 @@ class Scorer:
         if self.method.kind == "bound":
             columns |= self.method.function(truth, self.scenario, **self.algorithm.options)
         else:
-            columns |= self._estimate(truth, snr_db, probe)
+            columns |= self._run_and_score(truth, snr_db, probe)
+        num_trials = len(truth.channel)
         return {
-            name: np.asanyarray(value) if np.ndim(value) else np.full(len(truth.channel), value)
+            name: np.asanyarray(value) if np.ndim(value) else np.full(num_trials, value)
             for name, value in columns.items()
         }
 
     @contextmanager
-    def _watching(self) -> Iterator[list[str]]:
+    def _catching_warnings(self) -> Iterator[list[str]]:
+        """Collect the body's warnings, among them that of a draw from the study's own seeds."""
         token = SEEDS_UNDER_TEST.set(self.seeds)
         try:
             with caught_warnings() as issued:
@@ -122,71 +182,117 @@ class Scorer:
         finally:
             SEEDS_UNDER_TEST.reset(token)
 
-    def _train(self, snr_db: float) -> _Trained:
-        if snr_db not in self._trained and self.method.train is not None:
-            keywords = self.told.at(snr_db) | self.algorithm.options
-            start = method_time()
-            with self._watching() as issued:
-                model = self.method.train(self.scenario.array, **keywords)
-            seconds = {"time_training_s": method_time() - start}
-            self._trained[snr_db] = _Trained({"model": model}, seconds, issued)
-        return self._trained.get(snr_db, _Trained({}, {}, []))
+    def _train(self, snr_db: float) -> None:
+        """Fit the method's model for this SNR, if it needs one and has none yet."""
+        if self.method.train is None or snr_db in self.trained_models:
+            return
+        keywords = self.side_information.at(snr_db) | self.algorithm.options
+        start = method_time()
+        with self._catching_warnings() as issued:
+            model = self.method.train(self.scenario.array, **keywords)
+        self.trained_models[snr_db] = TrainedModel(model, method_time() - start, issued)
 
-    def _estimate(self, truth: Simulation, snr_db: float, probe: Probe | None) -> dict[str, Any]:
-        method, options, trained = self.method, self.algorithm.options, self._train(snr_db)
+    def _keywords(self, truth: Simulation, snr_db: float) -> dict[str, Any]:
+        """Return the method's keywords: its needs, its options and its trained model."""
+        keywords = self.side_information.at(snr_db, truth.noise_variance) | self.algorithm.options
+        if snr_db in self.trained_models:
+            keywords["model"] = self.trained_models[snr_db].model
+        return keywords
+
+    def _run_and_score(
+        self, truth: Simulation, snr_db: float, probe: Probe | None
+    ) -> dict[str, Any]:
+        """Run the method, and return the columns on its estimate, its time and its warnings."""
         keywords = self._keywords(truth, snr_db)
         start = method_time()
-        with self._watching() as issued:
+        with self._catching_warnings() as issued:
             if probe is None:
-                estimate = run_method(method, truth.blocks, truth.array, keywords)
+                estimate = run_method(self.method, truth.blocks, truth.array, keywords)
             else:
-                estimate = run_directly(method, probe, truth.array, **keywords)
-        issued += self._on_loading + trained.doubts
+                estimate = run_directly(self.method, probe, truth.array, **keywords)
+        total_seconds = method_time() - start
         if probe is not None:
             if not probe.blocks:
                 raise ValueError("it never called probe(ports), so it has seen nothing.")
-            start += probe.seconds
+            total_seconds -= probe.seconds
             truth = replace(truth, blocks=as_batch(probe.blocks, truth.array)[0])
-        seconds = {**estimate.seconds, "total": method_time() - start}
 
-        channels = [over_band(link, truth) for link in (estimate, truth)]
-        columns = {
-            "nmse": nmse(*channels, wideband=True),
-            "nmse_active": nmse(*(on_visited(x, truth.blocks) for x in channels), wideband=True),
-            **{f"time_{stage}_s": spent / len(truth.channel) for stage, spent in seconds.items()},
-            **self._angle_columns(estimate, truth),
-            **trained.columns,
-        }
-        doubts = list_warnings(len(truth.channel), dict.fromkeys(issued, True))
-        doubts = doubts if estimate.warnings is None else doubts + estimate.warnings
-        columns["warning"] = np.array([text.rstrip() for text in doubts], dtype=object)
-        if estimate.expected_nmse is not None:
-            columns["expected_nmse"] = estimate.expected_nmse.view(Nullable)
-        if method.counts is not None:
-            columns |= method.counts(estimate, workload(self.scenario), options)
+        columns: dict[str, Any] = _channel_columns(estimate, truth)
+        columns |= self._angle_columns(estimate, truth)
+        columns |= self._metric_columns(estimate, truth)
+        for stage, seconds in {**estimate.seconds, "total": total_seconds}.items():
+            columns[f"time_{stage}_s"] = seconds / len(truth.channel)
+        batch_warnings = issued + self._import_warnings
+        if snr_db in self.trained_models:
+            columns["time_training_s"] = self.trained_models[snr_db].seconds
+            batch_warnings += self.trained_models[snr_db].warnings
+        columns["warning"] = _warning_column(estimate, batch_warnings)
+        if self.method.counts is not None:
+            columns |= self.method.counts(estimate, workload(self.scenario), self.algorithm.options)
+        return columns
+
+    def _metric_columns(self, estimate: ChannelEstimate, truth: Simulation) -> Columns:
+        """Return the study's metrics, and for some also their value with perfect knowledge."""
+        columns = {}
         for name, metric in self.metrics.items():
             columns[name] = metric.function(estimate, truth)
             if metric.perfect:
-                of_truth = partial(metric.function, truth, truth)
-                columns[name + PERFECT] = shared(truth, name, of_truth)
+                score_truth = partial(metric.function, truth, truth)
+                columns[name + PERFECT] = shared(truth, name, score_truth)
         return columns
 
     def _angle_columns(self, estimate: ChannelEstimate, truth: Simulation) -> Columns:
-        angles, true = estimate.angles_deg, truth.angles_deg
+        """Return the number of estimated paths and, where the true ones count, their errors."""
+        angles = estimate.angles_deg
         if self.method.kind != "doa" and angles.shape[1] == 0:
             return {}
         columns = {"num_estimated": (~np.isnan(angles)).sum(axis=1)}
-        if self.scenario.model.angles != "scored":
-            return columns
-        # Of surplus paths the strongest are scored: to pick the nearest would use the truth.
-        strength = np.where(np.isnan(angles), -1, np.abs(estimate.gains))
-        strongest = np.argsort(-strength, axis=1, kind="stable")[:, : true.shape[1]]
-        if estimate.elevations_deg is None or truth.elevations_deg is None:
-            return columns | angle_metrics(np.take_along_axis(angles, strongest, axis=1), true)
-        pairs = np.take_along_axis(
-            np.dstack([angles, estimate.elevations_deg]), strongest[..., None], axis=1
-        )
-        wanted = np.dstack([true, truth.elevations_deg])
-        if isinstance(truth.array, SpatialArray):  # A mirror image that no port can tell is right.
-            pairs, wanted = map(truth.array.as_reported, (pairs, wanted))
-        return columns | direction_metrics(pairs, wanted)
+        if self.scenario.model.angles == "scored":
+            columns |= _angle_errors(estimate, truth)
+        return columns
+
+
+def _concatenate(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _channel_columns(estimate: ChannelEstimate, truth: Simulation) -> Columns:
+    """Return the NMSE at all ports and at the visited ones, and the method's forecast of it."""
+    estimated = over_band(estimate, truth)
+    true = over_band(truth, truth)
+    estimated_at_visited = on_visited(estimated, truth.blocks)
+    true_at_visited = on_visited(true, truth.blocks)
+    columns = {
+        "nmse": nmse(estimated, true, wideband=True),
+        "nmse_active": nmse(estimated_at_visited, true_at_visited, wideband=True),
+    }
+    if estimate.expected_nmse is not None:
+        columns["expected_nmse"] = estimate.expected_nmse.view(Nullable)
+    return columns
+
+
+def _warning_column(estimate: ChannelEstimate, batch_warnings: list[str]) -> np.ndarray:
+    """Return each trial's warnings as one text: those on the whole batch, and then its own."""
+    texts = list_warnings(len(estimate.channel), dict.fromkeys(batch_warnings, True))
+    if estimate.warnings is not None:
+        texts = texts + estimate.warnings
+    return np.array([text.rstrip() for text in texts], dtype=object)
+
+
+def _angle_errors(estimate: ChannelEstimate, truth: Simulation) -> Columns:
+    """Return the columns on the errors of the estimated angles, or directions off a line."""
+    angles = estimate.angles_deg
+    num_true = truth.angles_deg.shape[1]
+    # Of surplus paths the strongest are scored: to pick the nearest would use the truth.
+    strength = np.where(np.isnan(angles), -1, np.abs(estimate.gains))
+    strongest = np.argsort(-strength, axis=1, kind="stable")[:, :num_true]
+    if estimate.elevations_deg is None or truth.elevations_deg is None:
+        return angle_metrics(np.take_along_axis(angles, strongest, axis=1), truth.angles_deg)
+
+    all_directions = np.dstack([angles, estimate.elevations_deg])
+    directions = np.take_along_axis(all_directions, strongest[..., None], axis=1)
+    true_directions = np.dstack([truth.angles_deg, truth.elevations_deg])
+    if isinstance(truth.array, SpatialArray):  # A mirror image that no port can tell is right.
+        directions = truth.array.as_reported(directions)
+        true_directions = truth.array.as_reported(true_directions)
+    return direction_metrics(directions, true_directions)

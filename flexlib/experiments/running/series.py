@@ -1,12 +1,14 @@
 """One algorithm in one setting of a scenario, made into a series of the plan."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
-from flexlib.experiments.running.scoring import Scorer, count_subcarriers, workload
+from flexlib.experiments.running.costs import trial_seconds
+from flexlib.experiments.running.scoring import Scorer
 from flexlib.experiments.study.config import AlgorithmEntry
 from flexlib.experiments.study.entries import file_keys
 from flexlib.experiments.study.methods import METHODS
@@ -22,12 +24,18 @@ from flexlib.support.method import Method
 
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
 _REHEARSAL_SNAPSHOTS = 256
+_REHEARSAL_SNAPSHOTS_PER_BLOCK = 16
+_REHEARSAL_TRAINING_DRAWS = 2
+_REHEARSAL_SNR_DB = 10
+
+# A series, with the entry of the config that lists its algorithm.
+_ListedSeries = tuple[Series, AlgorithmEntry]
 
 
 def with_own_ports(
     scenario: Scenario, entry: AlgorithmEntry, method: Method, named: bool
 ) -> Scenario:
-    """On the ports that the algorithm takes. `named` says whether the scenario names some."""
+    """Return the scenario on the algorithm's ports. `named` says whether the scenario names any."""
     default = (method if entry.like is None else METHODS[entry.like]).ports
     if method.kind == "adaptive":  # It has the budget of a random plan, and picks the ports itself.
         ports: Any = "random"
@@ -41,111 +49,157 @@ def with_own_ports(
 
 
 def check_band(scenario: Scenario, method: Method) -> None:
-    if scenario.is_wideband and not method.wideband:
-        is_bound = method.kind == "bound"
-        able = [n for n, m in METHODS.items() if m.wideband and (m.kind == "bound") == is_bound]
-        raise ValueError(
-            f"{method.name} is for one subcarrier, and the scenario has "
-            f"{count_subcarriers(scenario)}. Use {', '.join(sorted(able))}"
-            f"{'' if is_bound else ', or your own method of the kind channel'}."
-        )
+    """Refuse a narrowband method in an OFDM scenario, and name those that would run."""
+    if method.wideband or not scenario.is_wideband:
+        return
+    is_bound = method.kind == "bound"
+    alternatives = sorted(
+        name
+        for name, other in METHODS.items()
+        if other.wideband and (other.kind == "bound") == is_bound
+    )
+    or_users_method = "" if is_bound else ", or your own method of the kind channel"
+    raise ValueError(
+        f"{method.name} is for one subcarrier, and the scenario has {scenario.num_subcarriers}. "
+        f"Use {', '.join(alternatives)}{or_users_method}."
+    )
 
 
-def unequal_trials(listed: list[tuple[Series, AlgorithmEntry]]) -> list[str]:
-    """Where, in one scenario, defaults give an own method other trials than a built-in one."""
-    built_in: dict[str, list[tuple[Series, AlgorithmEntry]]] = {}
+def unequal_trials(listed: list[_ListedSeries]) -> list[str]:
+    """Return a remark for each way that defaults give users' and built-in methods other trials.
+
+    `listed` are the series of one scenario.
+    """
+    built_in_by_setting: dict[str, list[_ListedSeries]] = {}
     for series, entry in listed:
         if not series.algorithm.files and series.algorithm.kind != "bound":
-            built_in.setdefault(series.setting, []).append((series, entry))
-    labels: dict[str, dict[str, None]] = {}
-    for own, entry in listed:
-        is_open = own.algorithm.files and entry.like is None
-        if is_open and (remark := _differences(own, entry, built_in.get(own.setting, []))):
-            labels.setdefault(remark, {})[repr(own.algorithm.label)] = None
-    return [f"the trials of {', '.join(names)} {remark}" for remark, names in labels.items()]
+            built_in_by_setting.setdefault(series.setting, []).append((series, entry))
+
+    labels_by_remark: dict[str, list[str]] = {}
+    for series, entry in listed:
+        if not series.algorithm.files or entry.like is not None:
+            continue
+        differences = _differences(series, entry, built_in_by_setting.get(series.setting, []))
+        if differences:
+            remark = _remark(differences, series.algorithm.kind)
+            labels_by_remark.setdefault(remark, []).append(repr(series.algorithm.label))
+    return [
+        f"the trials of {', '.join(dict.fromkeys(labels))} {remark}"
+        for remark, labels in labels_by_remark.items()
+    ]
 
 
 def _differences(
-    own: Series, entry: AlgorithmEntry, rivals: list[tuple[Series, AlgorithmEntry]]
-) -> str:
-    kind, found = own.algorithm.kind, {}
-    for rival, other in rivals:
+    series: Series, entry: AlgorithmEntry, built_in: list[_ListedSeries]
+) -> dict[str, str]:
+    """Return how the trials of a user's method differ by default from each `built_in` one's."""
+    picks_its_ports = series.algorithm.kind == "adaptive"
+    differences = {}
+    for other, other_entry in built_in:
         parts = []
-        if entry.uses_data is None and own.algorithm.uses_data != rival.algorithm.uses_data:
+        if entry.uses_data is None and series.algorithm.uses_data != other.algorithm.uses_data:
             parts.append("a long frame with data against a short one without")
-        by_default = entry.ports is None and other.ports is None and kind != "adaptive"
-        if by_default and own.parameters["ports"] != rival.parameters["ports"]:
-            parts.append(f"the ports {own.ports} against {rival.ports}")
+        by_default = entry.ports is None and other_entry.ports is None and not picks_its_ports
+        if by_default and series.parameters["ports"] != other.parameters["ports"]:
+            parts.append(f"the ports {series.ports} against {other.ports}")
         if parts:
-            found[rival.algorithm.method] = ", and ".join(parts)
-    if not found:
-        return ""
+            differences[other.algorithm.method] = ", and ".join(parts)
+    return differences
+
+
+def _remark(differences: dict[str, str], kind: str) -> str:
+    """Return the end of a sentence on the `differences`, with the mend for this `kind`."""
     if kind == "doa":  # It cannot do without the data.
-        mend, neutral = "For equal ports, give each entry the same `ports`", "soc-newton-music"
+        mend = "For equal ports, give each entry the same `ports`"
+        same_defaults = "soc-newton-music"
     else:
-        mend, neutral = f"For equal trials, add `like: {next(iter(found))}`", "data-aided"
-    others = " and ".join(f"of {name} ({parts})" for name, parts in found.items())
+        mend = f"For equal trials, add `like: {next(iter(differences))}`"
+        same_defaults = "data-aided"
+    others = " and ".join(f"of {name} ({parts})" for name, parts in differences.items())
     return (
         f"differ by default from those {others}. {mend}. To keep them and silence this, add "
-        f"`like: {neutral}`."
+        f"`like: {same_defaults}`."
     )
 
 
-def describe(scenario: Scenario, method: Method) -> dict[str, Any]:
-    """The fields of a Series that follow from its scenario."""
-    sets = scenario.ports if scenario.ports_vary else scenario.port_plan
-    parameters = as_stored({**scenario.keywords(), "ports": sets})
-    sets, files = parameters["ports"], file_keys(parameters)
-    ports = (
-        scenario.ports
-        if isinstance(scenario.ports, str)
-        else str(sets if len(sets) > 1 else sets[0])
-    )
+def describe(
+    scenario: Scenario,
+    method: Method,
+    metrics: Iterable[str] = (),
+    stated_seconds: float | None = None,
+) -> dict[str, Any]:
+    """Return the fields of a Series that follow from its scenario.
+
+    The study's `metrics`, and the `stated_seconds` of the algorithm's entry, count for the time.
+    """
+    port_sets = scenario.ports if scenario.ports_vary else scenario.port_plan
+    parameters = as_stored({**scenario.keywords(), "ports": port_sets})
+    return {
+        "parameters": parameters,
+        "num_paths": scenario.num_paths,
+        "samples_per_trial": scenario.samples_per_trial,
+        "ports": _name_of_ports(scenario, method, parameters["ports"]),
+        "port_switches": scenario.num_port_sets - 1,
+        "scores_angles": scenario.model.angles == "scored",
+        "seconds_per_trial": trial_seconds(scenario, method, metrics, stated_seconds),
+        "constants": _constant_columns(scenario, parameters),
+    }
+
+
+def _name_of_ports(scenario: Scenario, method: Method, port_sets: list[list[int]]) -> str:
+    """Return the ports as the records name them: a kind of plan, or the ports themselves."""
+    if method.kind == "adaptive":
+        return "adaptive"
+    if isinstance(scenario.ports, str):
+        return scenario.ports
+    return str(port_sets if len(port_sets) > 1 else port_sets[0])
+
+
+def _constant_columns(scenario: Scenario, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a scenario's `parameters` that become columns, with a few derived ones."""
     derived: dict[str, Any] = {
         "channel": scenario.model_name,
         "aperture": scenario.aperture or scenario.array.aperture,
     }
     if scenario.aperture:
         derived["spacing"] = scenario.pitch
-    drawing = 1e-4 + 4e-8 * scenario.samples_per_trial + 2e-3 * scenario.ports_vary
+    left_out = {*keys_with(Trait.NO_COLUMN), *file_keys(parameters), "channel_variable"}
     return {
-        "parameters": parameters,
-        "num_paths": scenario.num_paths,
-        "samples_per_trial": scenario.samples_per_trial,
-        "ports": "adaptive" if method.kind == "adaptive" else ports,
-        "port_switches": scenario.num_port_sets - 1,
-        "scores_angles": scenario.model.angles == "scored",
-        "seconds_per_trial": drawing + method.cost(workload(scenario)) + _band_seconds(scenario),
-        "constants": {
-            key: value
-            for key, value in (parameters | derived).items()
-            if key not in (*keys_with(Trait.NO_COLUMN), *files, "channel_variable")
-            and not isinstance(value, list | dict)
-        },
+        key: value
+        for key, value in (parameters | derived).items()
+        if key not in left_out and not isinstance(value, list | dict)
     }
 
 
-def _band_seconds(scenario: Scenario) -> float:
-    """What the search over delays adds to a method's own cost, rounded up from the dearest one."""
-    return scenario.is_wideband * scenario.num_users * (0.3 + 1e-3 * scenario.num_subcarriers)
-
-
 def rehearse(series: Series, scenario: Scenario, code: OwnCode) -> None:
-    """One short trial. A user's method may be slow, so one that does nothing stands in for it."""
-    enough = max(_REHEARSAL_SNAPSHOTS, 16 * scenario.num_port_sets) // count_subcarriers(scenario)
-    length = min(scenario.num_snapshots, max(enough, scenario.num_port_sets))
-    short, algorithm = replace(scenario, num_snapshots=length), series.algorithm
-    if algorithm.files:
-        SideInformation(algorithm.needs, short, num_draws=2)
+    """Run one short trial, which raises ValueError if the series cannot run.
+
+    A user's method may be slow, so one that returns zeros stands in for it.
+    """
+    scenario = _with_short_frame(scenario)
+    is_users_method = bool(series.algorithm.files)
+    algorithm = series.algorithm
+    metrics = series.metrics
+    if is_users_method:
+        # This raises for a need that the scenario cannot meet.
+        SideInformation(algorithm.needs, scenario, num_draws=_REHEARSAL_TRAINING_DRAWS)
         algorithm = Algorithm("", "nearest-port", "channel")
-    trial = replace(series, algorithm=replace(algorithm, training_draws=2))
-    batch = TrialBatch(short, seed=0, trials=range(1), with_data=algorithm.uses_data)
-    if series.algorithm.files:  # A user's metric may rely on what only the user's method gives.
-        trial = replace(trial, metrics={k: v for k, v in series.metrics.items() if v in METRICS})
-    scorer = Scorer(trial, short, code)
-    if series.algorithm.files:
+        # A user's metric may rely on what only the user's method gives.
+        metrics = {name: metric for name, metric in metrics.items() if metric in METRICS}
+    algorithm = replace(algorithm, training_draws=_REHEARSAL_TRAINING_DRAWS)
+    batch = TrialBatch(scenario, seed=0, trials=range(1), with_data=algorithm.uses_data)
+    scorer = Scorer(replace(series, algorithm=algorithm, metrics=metrics), scenario, code)
+    if is_users_method:
         scorer.method = Method(name="", summary="", kind="channel", function=_zeros, wideband=True)
-    scorer.columns(batch, snr_db=10)
+    scorer.columns(batch, _REHEARSAL_SNR_DB)
+
+
+def _with_short_frame(scenario: Scenario) -> Scenario:
+    """Return the scenario with no more data than a rehearsal needs, but some in every block."""
+    num_blocks = scenario.num_port_sets
+    num_snapshots = max(_REHEARSAL_SNAPSHOTS, _REHEARSAL_SNAPSHOTS_PER_BLOCK * num_blocks)
+    num_symbols = max(num_snapshots // scenario.num_subcarriers, num_blocks)
+    return replace(scenario, num_snapshots=min(scenario.num_snapshots, num_symbols))
 
 
 def _zeros(blocks: list[Block], array: Array) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 A cell's file name holds a fingerprint of all that it depends on, so a file with the right name
 is never stale. trials/ holds the cells of the current plan, and retired/ all others.
+checkpoints/ holds the saved progress of unfinished cells.
 """
 
 import json
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,16 +34,23 @@ _HEADER = "+columns"
 
 
 def visible_files(folder: Path) -> dict[str, Path]:
-    """The entries that pandas would read from `folder` as cells, by name."""
+    """Return the entries that pandas would read from `folder` as cells, by name."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return {p.name: p for p in paths if not p.name.startswith((".", "_")) and p.name != _HEADER}
+    return {
+        path.name: path
+        for path in paths
+        if not path.name.startswith((".", "_")) and path.name != _HEADER
+    }
 
 
 class Store:
+    """The paths in a study's folder, and the steps that change which plan it holds."""
+
     def __init__(self, root: str | os.PathLike[str]) -> None:
         self.root = Path(root)
         self.trials = self.root / "trials"
         self.retired = self.root / "retired"
+        self.checkpoints = self.root / "checkpoints"
         self.manifest = self.root / "study.json"
         self.outlines = self.root / ".outlines.json"
         self.summary = self.root / "tables" / "summary.parquet"
@@ -50,13 +59,22 @@ class Store:
     def path_of(self, cell: Cell) -> Path:
         return self.trials / cell.file_name
 
+    def checkpoint_of(self, cell: Cell) -> Path:
+        """Return the folder for the saved progress of an unfinished `cell`."""
+        return self.checkpoints / cell.file_name
+
+    def remove_checkpoint(self, file_name: str) -> None:
+        """Delete the saved progress of the cell with this file name, if there is any."""
+        shutil.rmtree(self.checkpoints / file_name, ignore_errors=True)
+
     def fingerprints(self) -> set[str]:
-        """Those of its cells, current or retired."""
-        names = [*visible_files(self.trials), *visible_files(self.retired)]
+        """Return the fingerprints of its cells, whether current, retired or partly saved."""
+        folders = (self.trials, self.retired, self.checkpoints)
+        names = [name for folder in folders for name in visible_files(folder)]
         return {name.split(".")[-2] for name in names if "." in name}
 
     def read_plan(self) -> Plan:
-        """The plan of the last run."""
+        """Return the plan of the last run."""
         if not self.manifest.is_file():
             raise StoreError(
                 f"{self.root} is not a study's folder: it has no {self.manifest.name}. Give a "
@@ -64,7 +82,8 @@ class Store:
             )
         try:
             fields = json.loads(self.manifest.read_text(encoding="utf-8"))
-            check_version(self.manifest, version := fields.pop("format_version"))
+            version = fields.pop("format_version")
+            check_version(self.manifest, version)
             return Plan.from_fields(upgraded_plan(fields) if version == 1 else fields)
         except StoreError:
             raise
@@ -87,51 +106,76 @@ class Store:
         self._copy_inputs(plan)
         if not self.holds(plan):
             # Better no table than one of another config, should this run not finish.
-            old_products = self.read_plan().products if self.manifest.exists() else []
-            # A redraw adds the LaTeX tables of single measures to a plan that had none.
-            added = (f"tables/{file.name}" for file in self.root.glob("tables/*.*.tex"))
-            of_old = [one for one in added if f"{one.partition('.')[0]}.csv" in old_products]
-            for product in {*old_products, *of_old, *plan.products}:
-                if self.root.resolve() in (self.root / product).resolve().parents:
-                    (self.root / product).unlink(missing_ok=True)
+            self._remove_products(plan)
         write_text(self.outlines, saved_outlines())
         write_text(self.manifest, plan.to_json())
-        wanted = {cell.file_name for cell in plan.cells()}
-        for name, path in visible_files(self.trials).items():
-            if name not in wanted:
-                self.retired.mkdir(exist_ok=True)
-                path.replace(self.retired / name)
-        for name, path in visible_files(self.retired).items():
-            if name in wanted:
-                path.replace(self.trials / name)
-        self._list_columns(plan)
+        planned_names = {cell.file_name for cell in plan.cells()}
+        self._retire_and_restore(planned_names)
+        self._remove_needless_checkpoints(planned_names)
+        self._write_header(plan)
 
     def holds(self, plan: Plan) -> bool:
-        """Whether the last run had the same cells and products."""
+        """Tell whether the last run had the same cells and products."""
         if not self.manifest.exists():
             return False
         return replace(self.read_plan(), keep={}).to_json() == replace(plan, keep={}).to_json()
 
     def _copy_inputs(self, plan: Plan) -> None:
-        users = file_readers(plan)
+        """Copy the data files that the store lacks, converted if their channel model does that."""
+        readers = file_readers(plan)
         for name, source in plan.copies.items():
             if (self.root / name).exists():
                 continue
             file = locate(self.root, source)
+            convert = CHANNEL_MODELS[model_name(readers[name])].convert if name in readers else None
             with writing(self.root / name) as partial:
-                if name in users and (convert := CHANNEL_MODELS[model_name(users[name])].convert):
-                    convert(file, users[name], partial)
+                if convert:
+                    convert(file, readers[name], partial)
                 else:
                     shutil.copyfile(file, partial)
                 if source in plan.sources and file_digest(file) != plan.sources[source]:
                     raise StoreError(f"{file} changed while it was read. Run the study again.")
 
-    def _list_columns(self, plan: Plan) -> None:
+    def _remove_products(self, plan: Plan) -> None:
+        """Delete the tables, figures and page of the last plan and of the new `plan`."""
+        old_products = self.read_plan().products if self.manifest.exists() else []
+        products = {*old_products, *plan.products}
+        # A redraw adds the LaTeX tables of single measures to a plan that had none.
+        for file in self.root.glob("tables/*.*.tex"):
+            table = file.name.partition(".")[0]
+            if f"tables/{table}.csv" in old_products:
+                products.add(f"tables/{file.name}")
+        for product in products:
+            path = self.root / product
+            if self.root.resolve() in path.resolve().parents:  # study.json may have been edited.
+                path.unlink(missing_ok=True)
+
+    def _retire_and_restore(self, planned_names: set[str]) -> None:
+        """Move the cells that are not planned to retired/, and those that are back from there."""
+        for name, path in visible_files(self.trials).items():
+            if name not in planned_names:
+                self.retired.mkdir(exist_ok=True)
+                path.replace(self.retired / name)
+        for name, path in visible_files(self.retired).items():
+            if name in planned_names:
+                path.replace(self.trials / name)
+
+    def _remove_needless_checkpoints(self, planned_names: set[str]) -> None:
+        """Delete the saved progress of the cells that are whole, or are not planned."""
+        for name in visible_files(self.checkpoints):
+            if name not in planned_names or (self.trials / name).exists():
+                self.remove_checkpoint(name)
+        with suppress(OSError):  # It is absent, or still in use.
+            self.checkpoints.rmdir()
+
+    def _write_header(self, plan: Plan) -> None:
+        """Write the file that lists all columns if the cells differ in them, or else remove it."""
         planned = schema_of(plan)
         stored = (open_cell(path)[0].schema_arrow for path in visible_files(self.trials).values())
-        if others := [schema for schema in stored if _types(schema) != _types(planned)]:
+        differing = [schema for schema in stored if _types(schema) != _types(planned)]
+        if differing:
             with writing(self.trials / _HEADER) as partial:
-                pq.write_table(merged_schema([planned, *others]).empty_table(), partial)
+                pq.write_table(merged_schema([planned, *differing]).empty_table(), partial)
         else:
             (self.trials / _HEADER).unlink(missing_ok=True)
 
