@@ -92,20 +92,22 @@ def evaluate(
     >>> len(trials), trials.groupby("algorithm")["nmse"].max()["mine"].item()
     (20, 1.0)
     """
-    code, labelled = OwnCode(Path.cwd()), _labelled("method", methods)
-    if not labelled:
+    code = OwnCode(Path.cwd())
+    labelled_methods = _with_labels("method", methods)
+    labelled_metrics = _with_labels("metric", metrics)
+    if not labelled_methods:
         raise ValueError("methods is empty. Give some, as in {'mine': f, 'theirs': 'sbl'}.")
     content = {
         "snr_db": _plain(snr_db),
-        "seeds": [check_count("seed", one, minimum=0) for one in as_list(seed)],
+        "seeds": [check_count("seed", value, minimum=0) for value in as_list(seed)],
         "trials_per_seed": check_count("num_trials", num_trials),
-        "algorithms": [_algorithm(label, method, code) for label, method in labelled],
+        "algorithms": [_algorithm_entry(method, code, label) for label, method in labelled_methods],
         "metrics": [
-            _entry("metric", one, code, label) for label, one in _labelled("metric", metrics)
+            _config_entry("metric", metric, code, label) for label, metric in labelled_metrics
         ],
-        "scenarios": {name: _keys_of(scenario)},
+        "scenarios": {name: _scenario_keys(scenario)},
     }
-    place = partial(_argument, [label for label, _ in labelled], name)
+    place = partial(_argument_name, [label for label, _ in labelled_methods], name)
     expansion = Expansion(checked_config(content, place), Resolver(code.root, code), place)
     plan = expansion.plan(name)
     expansion.print_notes()
@@ -116,6 +118,7 @@ def evaluate(
 
 
 def _run(plan: Plan, code: OwnCode, bar: TrialProgress) -> pd.DataFrame:
+    """Score every cell of the `plan` in this process, and return the records."""
     parts: dict[str, list[Columns]] = {cell.place: [] for cell in plan.cells()}
 
     def scored(cell: Cell, columns: Columns) -> None:
@@ -127,25 +130,31 @@ def _run(plan: Plan, code: OwnCode, bar: TrialProgress) -> pd.DataFrame:
 
     def scorer(series: Series) -> Scorer:
         scenario = scenario_of(series.parameters, code.root)
-        return Scorer(series, scenario, _counting(series, code, bar), plan.seeds)
+        return Scorer(series, scenario, _with_progress(series, code, bar), plan.seeds)
 
     # The user's methods come first, as they are the ones that may fail.
-    for job in sorted(plan.jobs().values(), key=lambda cells: not cells[0].series.algorithm.files):
+    jobs = sorted(plan.jobs().values(), key=lambda cells: not cells[0].series.algorithm.files)
+    for job in jobs:
         scorers = {series.stem: scorer(series) for series in team_of(job)}
         for cells in by_seed(job):
             score_cells(cells, scorers, scored, failed)
     schema = schema_of(plan)
-    records = (to_records(parts[c.place], cell_constants(c), schema) for c in plan.cells())
+    records = [to_records(parts[cell.place], cell_constants(cell), schema) for cell in plan.cells()]
     return noted(pa.Table.from_batches(records, schema).to_pandas(), plan)
 
 
-def _counting(series: Series, code: OwnCode, bar: TrialProgress) -> OwnCode:
-    """So that the bar moves within a batch, for a function that takes one trial at a time."""
+def _with_progress(series: Series, code: OwnCode, bar: TrialProgress) -> OwnCode:
+    """Return the `code` with a method that moves the `bar`, if it takes one trial at a time.
+
+    The bar would otherwise stand still for a whole batch.
+    """
     file, _, name = series.algorithm.method.rpartition(":")
     if file != IN_MEMORY or series.algorithm.batched:
         return code
 
-    @wraps(function := code.in_memory[name])
+    function = code.in_memory[name]
+
+    @wraps(function)
     def counted(*arguments: Any, **keywords: Any) -> Any:
         result = function(*arguments, **keywords)
         bar.update()
@@ -154,27 +163,40 @@ def _counting(series: Series, code: OwnCode, bar: TrialProgress) -> OwnCode:
     return replace(code, in_memory={**code.in_memory, name: counted})
 
 
-def _labelled(key: str, entries: Any) -> list[tuple[str | None, Entry]]:
-    """From a dict of labels, a list, or a single entry."""
+def _with_labels(key: str, entries: Any) -> list[tuple[str | None, Entry]]:
+    """Pair each entry with its label or None, from a dict by label, a list or a single entry.
+
+    `key` is "method" or "metric". A dict that has this key is a single entry.
+    """
+    if entries is None:
+        return []
     if isinstance(entries, Mapping) and key not in entries:
         return list(entries.items())
-    return [] if entries is None else [(None, entry) for entry in as_list(entries)]
+    return [(None, entry) for entry in as_list(entries)]
 
 
-def _algorithm(label: str | None, given: Entry, code: OwnCode) -> dict[str, Any]:
-    entry = _entry("method", given, code, label)
-    if callable(train := entry.get("train")):
-        entry["train"] = code.hold(train)
-    is_function = str(entry.get("method")).startswith(IN_MEMORY)
-    return {"kind": "channel", **entry} if is_function else entry
+def _algorithm_entry(given: Entry, code: OwnCode, label: str | None) -> dict[str, Any]:
+    """Return a method's entry as a config has it. A function is of the kind channel by default."""
+    entry = _config_entry("method", given, code, label)
+    if callable(entry.get("train")):
+        entry["train"] = code.hold(entry["train"])
+    if str(entry.get("method")).startswith(IN_MEMORY):
+        entry.setdefault("kind", "channel")
+    return entry
 
 
-def _entry(key: str, given: Entry, code: OwnCode, label: str | None = None) -> dict[str, Any]:
-    """As a config has it, with a function under a name that `code` knows."""
+def _config_entry(key: str, given: Entry, code: OwnCode, label: str | None) -> dict[str, Any]:
+    """Return an entry as a config has it, with a function under a name that `code` knows.
+
+    `key` is "method" or "metric".
+    """
     entry = _plain(given) if isinstance(given, Mapping) else {key: given}
-    if label is not None and entry.setdefault("label", label) != label:
-        raise ValueError(f"{key}s[{label!r}] is labelled by its key. Drop its own label.")
-    if callable(function := entry.get(key)):
+    if label is not None:
+        if entry.get("label", label) != label:
+            raise ValueError(f"{key}s[{label!r}] is labelled by its key. Drop its own label.")
+        entry["label"] = label
+    function = entry.get(key)
+    if callable(function):
         if not (entry.get("label") or name_of(function)):
             raise ValueError(
                 f"a {key} without a name, such as a lambda, needs a label: "
@@ -184,7 +206,8 @@ def _entry(key: str, given: Entry, code: OwnCode, label: str | None = None) -> d
     return entry
 
 
-def _keys_of(scenario: Any) -> dict[str, Any]:
+def _scenario_keys(scenario: Any) -> dict[str, Any]:
+    """Return a `Scenario`, or a dict of its keys, as a config has it."""
     if isinstance(scenario, Scenario):
         keys = scenario.keywords()
         # After dataclasses.replace, the old default may no longer be what the other keys give.
@@ -195,15 +218,16 @@ def _keys_of(scenario: Any) -> dict[str, Any]:
         raise ValueError(
             f"scenario must be a flexlib.Scenario or a dict of its keys, not {scenario!r:.60}."
         )
-    if own := scenario.keys() & {"algorithms", "snr_db", "trials_per_seed"}:
+    misplaced_keys = scenario.keys() & {"algorithms", "snr_db", "trials_per_seed"}
+    if misplaced_keys:
         raise ValueError(
-            f"scenario: evaluate takes {min(own)} from its own arguments. Drop the key."
+            f"scenario: evaluate takes {min(misplaced_keys)} from its own arguments. Drop the key."
         )
     return _plain(scenario)
 
 
 def _plain(value: Any) -> Any:
-    """With the lists and numbers that a config's text would give. Options stay as they are."""
+    """Convert to the lists and numbers that a config's text would give, except in options."""
     if isinstance(value, Mapping):
         return {key: item if key == "options" else _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
@@ -213,10 +237,15 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _argument(labels: list[str | None], name: str, key: str) -> str:
-    """A config's key, as the argument that it came from."""
-    if found := re.match(r"algorithms\.(\d+)", key):
-        return f"methods[{labels[int(found[1])] or int(found[1])!r}]{key[found.end() :]}"
+def _argument_name(labels: list[str | None], name: str, key: str) -> str:
+    """Return the argument of `evaluate` that a config's dotted `key` came from, for a message.
+
+    `labels` are the methods', and `name` is the scenario's.
+    """
+    match = re.match(r"algorithms\.(\d+)", key)
+    if match:
+        index = int(match[1])
+        return f"methods[{labels[index] or index!r}]{key[match.end() :]}"
     return key.replace(f"scenarios.{name}", "scenario", 1)
 
 
@@ -237,7 +266,7 @@ def _with_fingerprint(series: Series, code: OwnCode) -> Series:
         _option_contents(algorithm.options),
         _scenario_contents(series.parameters, code),
         sorted(metrics.items()),
-        sorted((column, _option_contents(one)) for column, one in series.metric_options.items()),
+        [_option_contents(series.metric_options.get(column, {})) for column in sorted(metrics)],
     ]
     return replace(series, fingerprint=object_digest(contents))
 

@@ -21,5 +21,7 @@ BOUNDS: Registry[Method] = Registry(
     },
 )
 _TABLES = (BOUNDS, CHANNEL_METHODS, DOA_METHODS)
+# Each name's entry, which is imported when it is first looked up.
 METHODS: Mapping[str, Method] = ChainMap(*_TABLES)  # type: ignore[arg-type]
+# Each name's MODULE:ATTRIBUTE, from which fingerprints follow the imports.
 REFERENCES = ChainMap(*(table.references for table in _TABLES))

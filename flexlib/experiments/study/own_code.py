@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +14,36 @@ IN_MEMORY = "<memory>"
 
 @dataclass(frozen=True)
 class OwnCode:
-    """Files are named relative to `root`, which is a study's store."""
+    """A user's functions, which are in files or `in_memory` by name.
+
+    Files are named relative to `root`, which is a study's store.
+    """
 
     root: Path
     in_memory: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
     def function(self, file: str, name: str) -> Callable[..., Any]:
+        """Return the function `name` of a `file`, which may be `IN_MEMORY`."""
         if file == IN_MEMORY and name in self.in_memory:
             return self.in_memory[name]
         return load_function(locate(self.root, file), name)
 
     def hold(self, function: Callable[..., Any]) -> str:
-        """The FILE:FUNCTION under which `function` is found from now on."""
+        """Keep a `function` in memory, and return the FILE:FUNCTION under which it is found.
+
+        Different functions of one name are numbered.
+        """
         stem = name_of(function) or "function"
-        names = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
-        name = next(one for one in names if self.in_memory.setdefault(one, function) is function)
+        name = stem
+        number = 1
+        while name in self.in_memory and self.in_memory[name] is not function:
+            number += 1
+            name = f"{stem}_{number}"
+        self.in_memory[name] = function
         return f"{IN_MEMORY}:{name}"
 
 
 def name_of(function: Callable[..., Any]) -> str | None:
-    """None for a lambda, a partial and their like."""
+    """Return a function's name, or None for a lambda, a partial and their like."""
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else None

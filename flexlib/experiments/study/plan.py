@@ -12,26 +12,34 @@ from typing import Any
 from flexlib.io.digests import digest
 
 FORMAT_VERSION = 2
+# A name that is safe in a path on any system, and short enough for several to share a file's name.
+_SAFE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}")
+# The stand-in for another name keeps this many of its characters.
+_NUM_READABLE_CHARACTERS = 40
+# The digits of a digest that tell apart the few names, or teams, of one study.
+_NUM_SHORT_DIGITS = 6
 
 
 def slug(name: str) -> str:
-    """`name` if it is safe in a path on any system; else a safe stand-in that is as distinct."""
-    if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}", name):
+    """Return `name` if it is safe in a path, or else a safe stand-in that is as distinct."""
+    if _SAFE_NAME.fullmatch(name):
         return name
-    readable = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:40]
-    return f"{readable or 'x'}-{digest(name)[:6]}"
+    readable = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NUM_READABLE_CHARACTERS]
+    return f"{readable or 'x'}-{digest(name)[:_NUM_SHORT_DIGITS]}"
 
 
 def setting_of(swept: dict[str, Any]) -> str:
+    """Return the name of a point of a sweep, such as "num_users=2, num_pilots=40"."""
     return ", ".join(f"{name}={value}" for name, value in swept.items())
 
 
 def relative(store_root: Path, file: Path) -> str:
-    """How a plan names a user's file, so that a project can be moved with its results."""
+    """Return a plan's name for a user's file, which holds if the project moves with its store."""
     return os.path.relpath(file.resolve(), store_root.resolve())
 
 
 def locate(store_root: Path, name: str) -> Path:
+    """Return the path of the file that a plan names as `name`."""
     return Path(os.path.normpath(store_root.resolve() / name))
 
 
@@ -59,11 +67,13 @@ class Algorithm:
 
     @property
     def given(self) -> list[Any]:
-        """What the config says of it, besides its options, that records depend on."""
-        own = [self.kind, self.batched, self.train] if self.files else []
-        if self.files and not self.uses_data:  # The ports that `like` gives are the series'.
-            own.append("without data")
-        return [sorted(self.needs), self.training_draws, *own]
+        """Return what the config says of it, besides its options, that records depend on."""
+        settings: list[Any] = [sorted(self.needs), self.training_draws]
+        if self.files:
+            settings += [self.kind, self.batched, self.train]
+            if not self.uses_data:  # The ports that `like` gives are the series'.
+                settings.append("without data")
+        return settings
 
 
 @dataclass(frozen=True)
@@ -110,13 +120,14 @@ class Series:
 
     @cached_property
     def stem(self) -> str:
+        """Return the start of the names of its files: scenario, setting and algorithm."""
         names = (self.scenario, self.setting, self.algorithm.label)
         return ".".join(slug(name) for name in names if name)
 
 
 @dataclass(frozen=True)
 class Cell:
-    """The trials of one file."""
+    """The trials of one series at one SNR and seed, which the store keeps in one file."""
 
     series: Series
     snr_db: float
@@ -124,7 +135,7 @@ class Cell:
 
     @property
     def place(self) -> str:
-        """The same for all versions of the cell."""
+        """Return the part of its file's name that all versions of the cell share."""
         return f"{self.series.stem}.snr{_number(self.snr_db)}.seed{self.seed}"
 
     @property
@@ -133,6 +144,7 @@ class Cell:
 
     @property
     def keys(self) -> dict[str, Any]:
+        """Return the values of the columns that identify the cell."""
         return {
             "scenario": self.series.scenario,
             "setting": self.series.setting,
@@ -146,11 +158,14 @@ class Cell:
 
 
 def place_of(file_name: str) -> str:
+    """Return the `Cell.place` in a file's name, which drops its fingerprint and suffix."""
     return file_name.rsplit(".", 2)[0]
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that a study runs and reports, as its store keeps it in study.json."""
+
     name: str
     series: list[Series]
     seeds: list[int]
@@ -178,45 +193,53 @@ class Plan:
         return next(iter(self.sources))
 
     def cells(self) -> Iterator[Cell]:
+        """Yield every cell, by series, then seed, then SNR."""
         for series in self.series:
-            yield from (Cell(series, snr, seed) for seed in self.seeds for snr in series.snr_db)
+            for seed in self.seeds:
+                for snr_db in series.snr_db:
+                    yield Cell(series, snr_db, seed)
 
     def jobs(self) -> dict[str, list[Cell]]:
-        return {name: cells for team in self.teams() for name, cells in self.jobs_of(team)}
+        """Return the cells of each job, by the job's name."""
+        jobs: dict[str, list[Cell]] = {}
+        for team in self.teams():
+            jobs.update(self.jobs_of(team))
+        return jobs
 
     def teams(self) -> list[list[Series]]:
-        """The series that run together, as they share their trials and some work on them."""
+        """Group the series that run together, as they share their trials and some work on them."""
         teams: dict[Any, list[Series]] = {}
         for index, series in enumerate(self.series):
-            shares = None if self.job_per_cell else series.algorithm.shares
-            trials = (
-                series.scenario,
-                series.setting,
-                series.num_trials,
-                json.dumps(series.parameters),
-            )
-            teams.setdefault((shares, trials) if shares else index, []).append(series)
+            if self.job_per_cell or not series.algorithm.shares:
+                teams[index] = [series]
+                continue
+            parameters = json.dumps(series.parameters)
+            trials = (series.scenario, series.setting, series.num_trials, parameters)
+            teams.setdefault((series.algorithm.shares, trials), []).append(series)
         return list(teams.values())
 
     def jobs_of(self, team: list[Series]) -> Iterator[tuple[str, list[Cell]]]:
-        """A name ends with the fingerprint of the team's first."""
+        """Yield the name and the cells of each job of a `team`.
+
+        A job is one seed at all SNRs, or one cell with `job_per_cell`. For a method that trains, it
+        is one SNR at all seeds, which share the fit. Names end with the first series' fingerprint.
+        """
         first = team[0]
-        if first.algorithm.train:  # All seeds share one fit.
+        if first.algorithm.train:
             for snr_db in first.snr_db:
                 cells = [Cell(first, snr_db, seed) for seed in self.seeds]
                 yield f"{first.stem}.snr{_number(snr_db)}.{first.fingerprint}", cells
             return
-        others = f"+{len(team) - 1}.{digest([one.fingerprint for one in team])[:6]}" * (
-            len(team) > 1
-        )
         for seed in self.seeds:
             cells = [Cell(series, snr_db, seed) for series in team for snr_db in series.snr_db]
             if self.job_per_cell:
-                yield from ((f"{cell.place}.{first.fingerprint}", [cell]) for cell in cells)
+                for cell in cells:
+                    yield f"{cell.place}.{first.fingerprint}", [cell]
             else:
-                yield f"{first.stem}{others}.seed{seed}.{first.fingerprint}", cells
+                yield f"{_team_name(team)}.seed{seed}.{first.fingerprint}", cells
 
     def to_json(self) -> str:
+        """Return the text of study.json."""
         fields = asdict(self)
         for series in fields["series"]:
             if not series["metric_options"]:
@@ -225,19 +248,29 @@ class Plan:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Plan":
-        series = [
-            Series(**{**entry, "algorithm": Algorithm(**entry["algorithm"])})
-            for entry in fields["series"]
-        ]
+        """Return the plan whose `fields` were read from study.json, less its format's version."""
+        series = []
+        for entry in fields["series"]:
+            algorithm = Algorithm(**entry["algorithm"])
+            series.append(Series(**{**entry, "algorithm": algorithm}))
         return cls(**{**fields, "series": series})
 
 
+def _team_name(team: list[Series]) -> str:
+    """Return the first series' stem, with the number of the others and a digest of them all."""
+    if len(team) == 1:
+        return team[0].stem
+    team_digest = digest([series.fingerprint for series in team])[:_NUM_SHORT_DIGITS]
+    return f"{team[0].stem}+{len(team) - 1}.{team_digest}"
+
+
 def _number(value: float) -> str:
+    """Write a number for a file's name, without a final ".0". Adding 0.0 turns −0.0 into 0.0."""
     return repr(value + 0.0).removesuffix(".0")
 
 
 def as_stored(value: Any) -> Any:
-    """`value` as it comes back from the saved plan."""
+    """Return `value` as it comes back from the saved plan."""
     try:
         return json.loads(json.dumps(value))
     except TypeError as error:

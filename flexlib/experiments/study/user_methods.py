@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,31 +24,46 @@ from flexlib.support.checks import as_numbers, check_count
 from flexlib.support.coded_warnings import caught_warnings, list_warnings
 from flexlib.support.method import Method
 
+# The positional arguments of a user's function of each kind.
 _ARGUMENTS = {
     "doa": ("y", "array", "num_sources"),
     "channel": ("blocks", "array"),
     "adaptive": ("probe", "array"),
 }
+# The trials of one call: a slice for a whole batch, or the index of a single trial.
+_Trials = int | slice
 
 
 def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | None) -> Method:
-    """With a step to train, each option and need goes to each of the two that names it."""
-    file, arguments = algorithm.files[0], _ARGUMENTS[algorithm.kind]
-    function = code.function(file, split_reference(algorithm.method)[1])
-    keywords = {*algorithm.options, *algorithm.needs} - {*arguments[2:]}
-    train, for_training = None, set()
+    """Return the entry for a user's function, once its signature is known to fit the `algorithm`.
+
+    With a step to train, each option and need goes to each of the two functions that names it.
+    `frequencies` are the subcarriers at which it must return the channel, or None if narrowband.
+    """
+    file = algorithm.files[0]
+    _, function_name = split_reference(algorithm.method)
+    function = code.function(file, function_name)
+    arguments = _ARGUMENTS[algorithm.kind]
+    keywords = {*algorithm.options, *algorithm.needs}
+    if algorithm.kind == "doa":
+        keywords.discard("num_sources")  # It is a positional argument.
+
+    train = None
     if algorithm.train:
         fit = code.function(file, algorithm.train)
-        for_training = {name for name in keywords if takes(fit, name)}
-        _check_call(fit, ("array",), for_training, "A step to train")
-        keywords = {n for n in keywords if takes(function, n) or n not in for_training} | {"model"}
-        train = partial(_train, fit, for_training)
+        training_keywords = {name for name in keywords if takes(fit, name)}
+        _check_call(fit, ("array",), training_keywords, "A step to train")
+        only_for_training = {name for name in training_keywords if not takes(function, name)}
+        keywords = (keywords - only_for_training) | {"model"}
+        train = partial(_train, fit, training_keywords)
     _check_call(function, arguments, keywords, f"A method of the kind {algorithm.kind}")
+
+    adapter = _MethodAdapter(function, algorithm, keywords, frequencies)
     return Method(
         name=algorithm.method,
         summary=algorithm.label,
         kind=algorithm.kind,
-        function=getattr(_Adapter(function, algorithm, keywords, frequencies), algorithm.kind),
+        function=getattr(adapter, algorithm.kind),
         needs=tuple(algorithm.needs),
         uses_data=algorithm.uses_data,
         wideband=algorithm.kind != "doa",
@@ -57,17 +72,21 @@ def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | N
 
 
 def takes(function: Callable[..., Any], keyword: str) -> bool:
+    """Tell whether a `function` has a parameter of this name, or takes any keyword."""
     parameters = inspect.signature(function).parameters
-    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return keyword in parameters or takes_any
 
 
 def _train(fit: Callable[..., Any], names: set[str], array: Array, /, **keywords: Any) -> Any:
+    """Return the model that a user's `fit` makes from copies of the `keywords` of these `names`."""
     return fit(own_copy(array), **{name: own_copy(keywords[name]) for name in names})
 
 
 def _check_call(
     function: Callable[..., Any], arguments: tuple[str, ...], keywords: set[str], role: str
 ) -> None:
+    """Refuse a `function` that cannot be called so. `role` names it in the message."""
     try:
         inspect.signature(function).bind(*arguments, **dict.fromkeys(keywords))
     except TypeError as error:
@@ -78,8 +97,23 @@ def _check_call(
         ) from None
 
 
-class _Adapter:
-    """Gives the function a batch or one trial at a time, and checks what comes back."""
+class _BatchResults(NamedTuple):
+    """What a user's function gave for B trials.
+
+    `values` (B, ...) are its channels or angles. `warnings` (B,) holds each trial's messages, and
+    `expected_nmse` (B,) its forecast, which is NaN unless it returned a result object of flexlib's.
+    """
+
+    values: np.ndarray
+    warnings: np.ndarray
+    expected_nmse: np.ndarray
+
+
+class _MethodAdapter:
+    """Calls a user's function on a batch or on one trial at a time, and checks what comes back.
+
+    `channel`, `adaptive` and `doa` have the signatures of the built-in methods of those kinds.
+    """
 
     def __init__(
         self,
@@ -88,116 +122,164 @@ class _Adapter:
         keywords: set[str],
         frequencies: np.ndarray | None,
     ) -> None:
-        self.function, self.algorithm, self.keywords = function, algorithm, keywords
+        self.function = function
+        self.algorithm = algorithm
+        self.keywords = keywords
         self.frequencies = frequencies
 
     def channel(self, blocks: list[Block], array: Array, /, **options: Any) -> ChannelEstimate:
-        shape = (len(blocks[0].received_pilots), array.num_ports, len(blocks[0].pilots))
-        return self._channel(lambda at: own_copy(([b[at] for b in blocks], array)), options, shape)
+        """Return the channel that the function estimates from the `blocks` of a batch."""
+
+        def arguments_for(trials: _Trials) -> tuple[Any, ...]:
+            return own_copy(([block[trials] for block in blocks], array))
+
+        num_trials = len(blocks[0].received_pilots)
+        shape = self._channel_shape(num_trials, len(array), len(blocks[0].pilots))
+        return self._as_estimate(self._run(arguments_for, options, shape))
 
     def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
-        shape = (1, len(array), probe.num_users)
-        return self._channel(lambda _: (CopyingProbe(probe), own_copy(array)), options, shape)
+        """Return the channel that the function estimates by probing one trial."""
 
-    def _channel(
-        self,
-        arguments: Callable[[Any], tuple[Any, ...]],
-        options: dict[str, Any],
-        shape: tuple[int, ...],
-    ) -> ChannelEstimate:
-        if self.frequencies is not None:
-            shape = (shape[0], len(self.frequencies), *shape[1:])
-        channel, remarks = self._gather(arguments, options, shape)
-        if not np.isfinite(channel).all():
-            raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
-        channel, response = channel.astype(complex), None
-        if self.frequencies is not None:
-            order = np.argsort(self.frequencies)
-            response = FrequencyResponse.linear(self.frequencies[order], channel[:, order])
-            channel = response.at(np.zeros(1))[:, 0]
-        return ChannelEstimate.without_paths(channel, {}, response=response, **remarks)
+        def arguments_for(_: _Trials) -> tuple[Any, ...]:
+            return CopyingProbe(probe), own_copy(array)
 
-    def doa(self, y: np.ndarray, array: Array, count: int, /, **options: Any) -> DoaEstimate:
-        shape = (len(y), check_count("num_sources", count), *[2] * (array.dimensions > 1))
-        angles, remarks = self._gather(lambda at: own_copy((y[at], array, count)), options, shape)
-        widest = np.array([360, 90] if array.dimensions == 3 else 90)
-        if angles.dtype.kind == "c" or (np.abs(angles) > widest).any():
+        shape = self._channel_shape(1, len(array), probe.num_users)
+        return self._as_estimate(self._run(arguments_for, options, shape))
+
+    def doa(self, y: np.ndarray, array: Array, num_sources: int, /, **options: Any) -> DoaEstimate:
+        """Return the directions that the function finds in the snapshots `y` (B, M, T)."""
+
+        def arguments_for(trials: _Trials) -> tuple[Any, ...]:
+            return own_copy((y[trials], array, num_sources))
+
+        shape: tuple[int, ...] = (len(y), check_count("num_sources", num_sources))
+        if array.dimensions > 1:
+            shape = (*shape, 2)  # An azimuth and an elevation.
+        results = self._run(arguments_for, options, shape)
+        angles = results.values
+        largest_deg = np.array([360, 90] if array.dimensions == 3 else 90)
+        if angles.dtype.kind == "c" or (np.abs(angles) > largest_deg).any():
             raise ValueError(
                 "it must return real degrees from broadside, between -90 and 90. Only an azimuth "
                 "in space goes all round."
             )
-        return replace(DoaEstimate.of(angles), warnings=remarks["warnings"])
+        return replace(DoaEstimate.of(angles), warnings=results.warnings)
 
-    def _gather(
+    def _channel_shape(self, num_trials: int, num_ports: int, num_users: int) -> tuple[int, ...]:
+        """Return the shape of a batch's channel, which has an axis of subcarriers if wideband."""
+        if self.frequencies is None:
+            return (num_trials, num_ports, num_users)
+        return (num_trials, len(self.frequencies), num_ports, num_users)
+
+    def _as_estimate(self, results: _BatchResults) -> ChannelEstimate:
+        """Make an estimate of the returned channels, which is linear between the subcarriers."""
+        if not np.isfinite(results.values).all():
+            raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
+        channel = results.values.astype(complex)
+        response = None
+        if self.frequencies is not None:
+            order = np.argsort(self.frequencies)
+            response = FrequencyResponse.linear(self.frequencies[order], channel[:, order])
+            channel = response.at(np.zeros(1))[:, 0]
+        return ChannelEstimate.without_paths(
+            channel,
+            {},
+            response=response,
+            warnings=results.warnings,
+            expected_nmse=results.expected_nmse,
+        )
+
+    def _run(
         self,
-        arguments: Callable[[Any], tuple[Any, ...]],
+        arguments_for: Callable[[_Trials], tuple[Any, ...]],
         options: dict[str, Any],
         shape: tuple[int, ...],
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The results; and what flexlib's own result objects, or warnings, say of each trial."""
-        results, doubts, forecasts = [], list_warnings(shape[0], {}), np.full(shape[0], np.nan)
-        for at in [slice(None)] if self.algorithm.batched else range(shape[0]):
-            own = {name: self._value(name, options[name], at) for name in self.keywords}
-            with (
-                nullcontext() if isinstance(at, slice) else blaming_trial(at),
-                caught_warnings() as issued,
-            ):
-                returned = self.function(*arguments(at), **own)
-                results.append(self._checked(returned, shape[not self.algorithm.batched :]))
-            said = getattr(returned, "warnings", None)
-            doubts[at] = (
-                "".join(f"{text}\n" for text in dict.fromkeys(issued))
-                if said is None or not self.algorithm.batched
-                else said
-            )
-            if (forecast := getattr(returned, "expected_nmse", None)) is not None:
-                forecasts[at] = forecast
-        return np.reshape(results, shape), {"warnings": doubts, "expected_nmse": forecasts}
+    ) -> _BatchResults:
+        """Call the function for all trials of a batch, whose values must have this `shape`.
 
-    def _value(self, name: str, value: Any, trials: int | slice) -> Any:
-        per_trial = name in PER_TRIAL_OPTIONS and name not in self.algorithm.options
-        return own_copy(value[trials] if per_trial else value)
+        `arguments_for` returns the positional arguments for the trials of one call.
+        """
+        num_trials = shape[0]
+        is_batched = self.algorithm.batched
+        calls: list[_Trials] = [slice(None)] if is_batched else list(range(num_trials))
+        shape_of_call = shape if is_batched else shape[1:]
 
-    def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
-        # flexlib's own result objects are unwrapped, so a method may just pass one on.
+        values = []
+        warnings = list_warnings(num_trials, {})
+        forecasts = np.full(num_trials, np.nan)
+        for trials in calls:
+            keywords = {name: self._keyword(name, options[name], trials) for name in self.keywords}
+            blame = nullcontext() if isinstance(trials, slice) else blaming_trial(trials)
+            with blame, caught_warnings() as issued:
+                returned = self.function(*arguments_for(trials), **keywords)
+                values.append(self._checked_values(returned, shape_of_call))
+
+            # In a batch, only a result object of flexlib's says which trials a warning is about.
+            warnings_by_trial = getattr(returned, "warnings", None)
+            if is_batched and warnings_by_trial is not None:
+                warnings[trials] = warnings_by_trial
+            else:
+                warnings[trials] = "".join(f"{message}\n" for message in dict.fromkeys(issued))
+            forecast = getattr(returned, "expected_nmse", None)
+            if forecast is not None:
+                forecasts[trials] = forecast
+        return _BatchResults(np.reshape(values, shape), warnings, forecasts)
+
+    def _keyword(self, name: str, value: Any, trials: _Trials) -> Any:
+        """Return a copy of a keyword's `value`, cut to the `trials` if each has its own."""
+        is_per_trial = name in PER_TRIAL_OPTIONS and name not in self.algorithm.options
+        return own_copy(value[trials] if is_per_trial else value)
+
+    def _checked_values(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the angles or the channel that a call has `returned`, if they have this `shape`.
+
+        flexlib's own result objects are unwrapped, so a method may just pass one on.
+        """
+        is_batched = self.algorithm.batched
         if self.algorithm.kind == "doa":
-            result = _padded_angles(
-                returned, shape, is_planar=len(shape) - self.algorithm.batched == 2
-            )
+            shape_of_trial = shape[1:] if is_batched else shape
+            has_elevations = len(shape_of_trial) == 2
+            values = _padded_angles(returned, shape, has_elevations)
         elif self.frequencies is not None and isinstance(returned, ChannelEstimate):
-            result = returned.at(self.frequencies)
+            values = returned.at(self.frequencies)
         else:
-            result = np.array(as_numbers("its result", getattr(returned, "channel", returned)))
-        if result.shape != shape:
-            mend = (
+            values = np.array(as_numbers("its result", getattr(returned, "channel", returned)))
+        if values.shape == shape:
+            return values
+
+        message = (
+            f"it returned the shape {values.shape}, and {shape} is expected of a "
+            f"{self.algorithm.kind} method with batched: {str(is_batched).lower()}."
+        )
+        if self.frequencies is not None:
+            message += (
                 " The scenario is wideband: return (subcarriers, ports, users) at the frequencies "
                 "that `needs: [frequencies]` gives, or the whole result of estimate_channel."
             )
-            raise ValueError(
-                f"it returned the shape {result.shape}, and {shape} is expected of a "
-                f"{self.algorithm.kind} method with batched: {str(self.algorithm.batched).lower()}."
-                + ("" if self.frequencies is None else mend)
-            )
-        return result
+        raise ValueError(message)
 
 
-def _padded_angles(returned: Any, shape: tuple[int, ...], is_planar: bool) -> np.ndarray:
-    """With NaN for each source that is missing; on a plane, as pairs."""
-    parts = [getattr(returned, "angles_deg", returned)]
-    if is_planar:
-        if getattr(returned, "elevations_deg", None) is not None:
-            returned = (returned.angles_deg, returned.elevations_deg)
-        if (
-            not isinstance(returned, tuple)
-            or len(returned) != 2
-            or np.shape(returned[0]) != np.shape(returned[1])
-        ):
-            raise ValueError(
-                "on a plane it must return the tuple (angles_deg, elevations_deg), of equal shapes."
-            )
-        parts, shape = list(returned), shape[:-1]
-    angles = np.array([as_numbers("its result", part) for part in parts])
-    if angles.ndim == len(shape) + 1 and angles.shape[-1] < shape[-1]:
-        misses = np.full((*angles.shape[:-1], shape[-1] - angles.shape[-1]), np.nan)
-        angles = np.concatenate([angles, misses], axis=-1)
-    return np.moveaxis(angles, 0, -1) if is_planar else angles[0]
+def _padded_angles(returned: Any, shape: tuple[int, ...], has_elevations: bool) -> np.ndarray:
+    """Return the angles that a DOA function has `returned`, with NaN for each missing source.
+
+    The expected `shape` is (..., sources), or (..., sources, 2) if it `has_elevations`.
+    """
+    if not has_elevations:
+        return _padded(getattr(returned, "angles_deg", returned), shape)
+    if getattr(returned, "elevations_deg", None) is not None:
+        returned = (returned.angles_deg, returned.elevations_deg)
+    is_pair = isinstance(returned, tuple) and len(returned) == 2
+    if not is_pair or np.shape(returned[0]) != np.shape(returned[1]):
+        raise ValueError(
+            "on a plane it must return the tuple (angles_deg, elevations_deg), of equal shapes."
+        )
+    return np.stack([_padded(angles, shape[:-1]) for angles in returned], axis=-1)
+
+
+def _padded(returned_angles: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the angles as a new array, with NaN appended if there are fewer than in `shape`."""
+    angles = np.array(as_numbers("its result", returned_angles))
+    if angles.ndim != len(shape) or angles.shape[-1] >= shape[-1]:
+        return angles
+    missing = np.full((*angles.shape[:-1], shape[-1] - angles.shape[-1]), np.nan)
+    return np.concatenate([angles, missing], axis=-1)
