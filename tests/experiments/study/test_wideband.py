@@ -10,6 +10,7 @@ from studies import ROOT, run_in_process, write_config
 import flexlib
 from flexlib.experiments.report.angle_delay import angle_delay_power
 from flexlib.experiments.report.stages import redraw
+from flexlib.experiments.running.pictured_trials import write_pictured_trials
 from flexlib.experiments.running.planner import plan_study
 from flexlib.experiments.study.config import ConfigError
 from flexlib.experiments.study.methods import METHODS
@@ -93,6 +94,7 @@ def test_own_methods_and_metrics_are_scored_on_all_subcarriers(store):
 
 
 def test_the_report_has_the_picture_and_the_pilots_share(store):
+    write_pictured_trials(store)
     redraw(store)
     assert "tapered Fourier transform" in (store.root / "report.html").read_text()
     row = pd.read_csv(store.root / "tables" / "pilot_overhead.csv").iloc[0]
