@@ -116,7 +116,9 @@ class Pipeline(Limits):
         """Predict a trial's CPU time, from the size of the statistic's matrix."""
         size = work.num_chains ** (self.order // 2)
         statistic = work.num_snapshots * (4e-9 * size + 2e-10 * size**2)
-        return statistic + 2e-7 * size**2 + 1e-9 * size**3 + self.seconds_per_path * work.num_paths
+        decomposition = 2e-7 * size**2 + 1e-9 * size**3
+        extraction = self.seconds_per_path * work.num_paths * (1 + work.num_chains / 32)
+        return statistic + decomposition + extraction
 
     def _record_columns(
         self, estimate: Any, work: Workload, options: dict[str, Any]

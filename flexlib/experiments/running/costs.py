@@ -30,8 +30,9 @@ _CALL_ALONE = 2e-3  # A method that is called for a single trial, and not for a 
 _BLOCK_ALONE = 2e-4
 # A user's function may take any time. This allows for a quick one, and the copies that it gets.
 _USER_CALL = 3e-3
-# Off a line, angles are searched in two dimensions. This is for each path.
-_DIRECTION_SEARCH = 5e-4
+# Off a line, angles are searched in two dimensions. The grid grows with the RF chains' aperture.
+_DIRECTION_SEARCH_PER_PATH = 5e-4
+_DIRECTION_SEARCH_PER_CHAIN_PAIR = 3e-6
 # With subcarriers, a built-in method searches over delays. These are for each user.
 _DELAY_SEARCH = 0.3
 _DELAY_SEARCH_PER_SUBCARRIER = 1e-3
@@ -75,7 +76,8 @@ def method_seconds(scenario: Scenario, method: Method) -> float:
         return _user_call_seconds(scenario)
     seconds = method.cost(workload(scenario)) + _BLOCK * scenario.num_port_sets
     if scenario.dimensions > 1 and method.kind == "doa":
-        seconds += _DIRECTION_SEARCH * scenario.num_paths
+        seconds += _DIRECTION_SEARCH_PER_PATH * scenario.num_paths
+        seconds += _DIRECTION_SEARCH_PER_CHAIN_PAIR * scenario.num_chains**2
     if scenario.ports_vary:
         seconds += _CALL_ALONE + _BLOCK_ALONE * scenario.num_port_sets
     if scenario.is_wideband:
