@@ -10,7 +10,10 @@ from flexlib.experiments.study.plan import Plan, Series
 from flexlib.metrics.measures import PERFECT
 from flexlib.support.batching import STAGES
 
-TEXT, WHOLE, REAL, FLAG = pa.string(), pa.int64(), pa.float64(), pa.bool_()
+TEXT = pa.string()
+WHOLE = pa.int64()
+REAL = pa.float64()
+FLAG = pa.bool_()
 ANGLES = pa.list_(REAL)
 NOTES = "flexlib_metrics"  # A key of DataFrame.attrs.
 
@@ -54,7 +57,7 @@ class Nullable(np.ndarray):
 
 
 def series_constants(series: Series) -> dict[str, Any]:
-    """The columns that are the same in all cells of a series."""
+    """Return the columns that are the same in all cells of a series."""
     return {
         "method": series.algorithm.method,
         "kind": series.algorithm.kind,
@@ -67,7 +70,7 @@ def series_constants(series: Series) -> dict[str, Any]:
 
 
 def schema_of(plan: Plan) -> pa.Schema:
-    """Every cell gets all of its study's columns: pandas takes a folder's schema from one file."""
+    """Return the columns of a study. Every cell gets them all, as readers expect one schema."""
     types = {**CORE_COLUMNS, **dict.fromkeys(plan.measures, REAL)}
     for series in plan.series:
         for name, value in series.constants.items():
@@ -77,7 +80,7 @@ def schema_of(plan: Plan) -> pa.Schema:
 
 
 def metric_notes(plan: Plan) -> dict[str, dict[str, Any]]:
-    """For each column of the study's metrics: the metric, and the fields of its Measure."""
+    """Return the metric and the fields of its Measure, for each column of the study's metrics."""
     metrics = plan.series[0].metrics
     return {
         column: {"metric": metrics[column.removesuffix(PERFECT)], "measure": fields}
@@ -86,14 +89,14 @@ def metric_notes(plan: Plan) -> dict[str, dict[str, Any]]:
 
 
 def noted(frame: Any, plan: Plan) -> Any:
-    """The DataFrame, with the `metric_notes` that an analysis needs for labelled columns."""
+    """Attach to a DataFrame the `metric_notes` that an analysis needs for labelled columns."""
     if plan.measures:
         frame.attrs[NOTES] = metric_notes(plan)
     return frame
 
 
 def merged_schema(schemas: Iterable[pa.Schema]) -> pa.Schema:
-    """All columns of `schemas`. One that is text in any of them is text."""
+    """Join the columns of `schemas`. One that is text in any of them is text."""
     types = dict(CORE_COLUMNS)
     for schema in schemas:
         for name, kind in zip(schema.names, schema.types, strict=True):
@@ -102,7 +105,7 @@ def merged_schema(schemas: Iterable[pa.Schema]) -> pa.Schema:
 
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """`table` with just the columns of `schema`. One that it lacks is null, or false."""
+    """Give a `table` just the columns of the `schema`. One that it lacks is null, or false."""
 
     def column(field: pa.Field) -> Any:
         if field.name in table.column_names:
@@ -113,7 +116,10 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def to_arrow(value: Any, kind: pa.DataType, rows: int) -> pa.Array:
-    """From one value or one for each row. Built from buffers, as pa.array would import pandas."""
+    """Build a column from one value, or from one for each row.
+
+    It is made from buffers, since `pa.array` would make every job import pandas.
+    """
     if value is None:
         return pa.nulls(rows, kind)
     if kind == FLAG:

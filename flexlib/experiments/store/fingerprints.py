@@ -21,18 +21,19 @@ from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.random_streams import trial_generator
 from flexlib.simulation.scenario import model_name
 
-_JOB, _REPORT = "flexlib.experiments.running.job", "flexlib.experiments.report.stages"
+_JOB = "flexlib.experiments.running.job"
+_REPORT = "flexlib.experiments.report.stages"
 
 
 class Code(NamedTuple):
-    """`files` holds a digest for each of the user's files, and "" for one that is absent."""
+    """The digests of each of the user's `files`, or "" if absent, and of the `library`."""
 
     files: dict[str, str]
     library: str
 
 
 def code_of(series: Series, store_root: Path) -> Code:
-    """As the files are now."""
+    """Digest the code that a `series` depends on, as its files are now."""
     digests: dict[Path, list[str]] = {}
     for name, function in _user_code(series):
         file = locate(store_root, name)
@@ -49,11 +50,13 @@ def code_of(series: Series, store_root: Path) -> Code:
 
 
 def with_fingerprint(series: Series, loaded: LoadedFiles, stored: set[str]) -> Series:
-    """Files count by their content and not their place, so a study can be moved.
+    """Return the `series` with the digests of its inputs and its code, and its fingerprint.
 
-    `stored` are the fingerprints of the store's cells. Without its records, none can be trusted.
+    Files count by their content and not their place, so a study can be moved. `stored` are the
+    fingerprints of the store's cells. That of a user's code counts only if `loaded` confirms it.
     """
-    code, algorithm = code_of(series, loaded.root), series.algorithm
+    code = code_of(series, loaded.root)
+    algorithm = series.algorithm
     given = given_parameters(series.parameters)
     if "channel" in given:
         given["channel"] = Path(given["channel"]).name
@@ -80,22 +83,23 @@ def with_fingerprint(series: Series, loaded: LoadedFiles, stored: set[str]) -> S
 
 
 def _metrics_of(series: Series) -> list[Any]:
-    """Each column, with its function and options unless its name says all."""
+    """List each metric's column, with function and options unless its name says all."""
     found: list[Any] = []
     for name, reference in sorted(series.metrics.items()):
-        function, options = reference.rpartition(":")[2], series.metric_options.get(name)
-        plain = function == name and not options
-        found.append(name if plain else [name, Path(reference).name, options])
+        function = reference.rpartition(":")[2]
+        options = series.metric_options.get(name)
+        is_plain = function == name and not options
+        found.append(name if is_plain else [name, Path(reference).name, options])
     return found
 
 
 def function_code(function: Callable[..., object]) -> str:
-    """A digest of the module of one of flexlib's functions, and of all that it imports."""
+    """Digest the module of one of flexlib's functions, and all that it imports."""
     return digest(_digests(library_files([function.__module__])))
 
 
 def entries_of(series: Series) -> list[str]:
-    """Where the series' code starts in flexlib: the job, and its lines of each table."""
+    """List where the series' code starts in flexlib: the job, and its line of each table."""
     lines = [
         REFERENCES.get(series.algorithm.method),
         KINDS.references.get(series.algorithm.kind),
@@ -106,7 +110,7 @@ def entries_of(series: Series) -> list[str]:
 
 
 def _user_code(series: Series) -> Iterator[tuple[str, str | None]]:
-    """Each file, with the one function of it that is called."""
+    """Yield each of the user's files, with the one function of it that is called."""
     algorithm = series.algorithm
     for index, file in enumerate(algorithm.files):
         yield file, None if index else split_reference(algorithm.method)[1]
@@ -130,7 +134,7 @@ def _digests(files: set[Path]) -> dict[str, str]:
 
 
 def _random_stream() -> list[object]:
-    """NumPy may change a stream between versions, and algorithms would see different trials."""
+    """Sample NumPy's random streams, which may change between its versions."""
     generator = trial_generator(0, 0)
     return [
         generator.random(),
@@ -140,6 +144,7 @@ def _random_stream() -> list[object]:
 
 
 def report_code() -> str:
+    """Digest the code and the templates that make the tables, the figures and the page."""
     templates = {
         _name(file): text_digest(file) for file in (PACKAGE / "experiments/report").glob("*.jinja")
     }

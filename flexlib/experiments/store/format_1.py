@@ -15,11 +15,13 @@ _NOT_COLUMNS = (
 
 
 def upgraded_algorithm(old: dict[str, Any]) -> dict[str, Any]:
+    """Add to an algorithm's fields what release 1 told its method."""
     needs = ["num_sources"] if old["kind"] == "doa" else _NEEDS.get(old["method"], [])
     return {"needs": needs, "uses_data": old["method"] not in _WITHOUT_DATA, **old}
 
 
 def upgraded_plan(old: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a plan of format 1 as today's `Plan` takes them."""
     series = [_upgraded_series(one, old["trial_code"]) for one in old["series"]]
     kept = {name: value for name, value in old.items() if name != "trial_code"}
     return {**kept, "series": series, "flexlib_version": "0.1.0"}

@@ -17,16 +17,19 @@ _OUTLINES: dict[str, Outline] = {}
 
 
 def saved_outlines() -> str:
+    """Return the outlines that this process has made, as JSON."""
     return json.dumps(_OUTLINES)
 
 
 def restore_outlines(file: Path) -> None:
+    """Take over the outlines that another process has saved in a `file`."""
     with suppress(OSError, ValueError, TypeError):  # They only save time.
         saved = json.loads(file.read_text(encoding="utf-8"))
         _OUTLINES.update({key: Outline(*fields) for key, fields in saved.items()})
 
 
 def outline_of(file: Path, entry: str | None = None) -> Outline:
+    """Return a file's outline, with only what its function `entry` can reach if that is given."""
     source = file.read_bytes()
     key = f"{_RULES}.{digest(source)}.{entry}"
     if key not in _OUTLINES:
@@ -38,7 +41,7 @@ def outline_of(file: Path, entry: str | None = None) -> Outline:
 
 
 def library_files(uses: Iterable[str], any_entry: bool = False) -> set[Path]:
-    """The files of flexlib that the dotted names `uses` lead to.
+    """Return the files of flexlib that the dotted names `uses` lead to.
 
     With `any_entry`, they also lead to all that the tables on the way list.
     """
@@ -47,20 +50,22 @@ def library_files(uses: Iterable[str], any_entry: bool = False) -> set[Path]:
 
 @cache
 def _closure(start: str, any_entry: bool) -> frozenset[Path]:
+    """Follow the imports from one dotted name through flexlib."""
     files: set[Path] = set()
-    seen, pending = {start}, [start]
+    seen = {start}
+    pending = [start]
     while pending:
         name = pending.pop()
         for file, rest in _library_modules(name):
-            own = _library_outline(file)
-            leads = [] if file in files else list(own.uses)
+            outline = _library_outline(file)
+            leads = [] if file in files else list(outline.uses)
             files.add(file)
             # A package's own __getattr__ looks its public names up in a table.
-            is_index = file.name == "__init__.py" and own.has_getattr
-            if is_index and rest in own.tables:
-                leads.append(own.tables[rest])
+            is_index = file.name == "__init__.py" and outline.has_getattr
+            if is_index and rest in outline.tables:
+                leads.append(outline.tables[rest])
             elif any_entry and (rest == "*" or not is_index):
-                leads += own.tables.values()
+                leads += outline.tables.values()
             fresh = {lead.replace(":", ".") for lead in leads} - seen
             seen |= fresh
             pending += fresh
@@ -78,10 +83,10 @@ def _library_modules(name: str) -> tuple[tuple[Path, str], ...]:
 
 
 def _part(folder: Path, part: str) -> tuple[list[Path], Path | None]:
-    """The files that one part of a dotted name imports from `folder`, and the next one's folder."""
-    own = folder / part
-    files = [file for file in (own / "__init__.py", folder / f"{part}.py") if file.is_file()]
-    return files, own if own.is_dir() else None
+    """Return the files that one part of a dotted name imports, and the next part's folder."""
+    package = folder / part
+    files = [file for file in (package / "__init__.py", folder / f"{part}.py") if file.is_file()]
+    return files, package if package.is_dir() else None
 
 
 _library_part = cache(_part)
@@ -90,7 +95,7 @@ _library_part = cache(_part)
 def _modules(
     folder: Path, name: str, find: Callable[[Path, str], tuple[list[Path], Path | None]] = _part
 ) -> Iterator[tuple[Path, str]]:
-    """Each file that a dotted name imports from `folder`, with the name's next part."""
+    """Yield each file that a dotted name imports from `folder`, with the name's next part."""
     parts = name.split(".")
     for part, rest in zip(parts, [*parts[1:], ""], strict=True):
         files, inner = find(folder, part)
@@ -101,16 +106,16 @@ def _modules(
 
 
 def user_files(file: Path, entry: str | None) -> dict[Path, str]:
-    """Digests of `file` and of the modules beside it that it imports by name."""
+    """Digest a user's `file`, and the modules beside it that it imports by name."""
     digests: dict[Path, str] = {}
     pending = [(file, entry)]
     seen = set(pending)
     while pending:
         current, function = pending.pop()
-        own = outline_of(current, function)
-        digests[current] = own.digest
+        outline = outline_of(current, function)
+        digests[current] = outline.digest
         found: set[Path] = set()
-        for name in own.uses:
+        for name in outline.uses:
             level = len(name) - len(name.lstrip("."))
             folder = current.parents[level - 1] if level else file.parent
             if name.partition(".")[0] != "flexlib":

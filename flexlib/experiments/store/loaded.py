@@ -34,38 +34,42 @@ class LoadedFiles:
     """The records of one store. A file's digest is taken once: make a new one to look again."""
 
     def __init__(self, store_root: Path) -> None:
-        self.root, self.folder = store_root, store_root / "loaded"
+        self.root = store_root
+        self.folder = store_root / "loaded"
         self._digest_of = cache(content_digest)
 
     def revision(self, first: str, has_cells: Callable[[str], bool]) -> str:
-        """The first digest from `first` on whose records hold, or which is still unused."""
+        """Return the first digest from `first` on whose records hold, or which is still unused."""
         later = (digest([first, count]) for count in itertools.count(1))
         return next(key for key in itertools.chain([first], later) if self._holds(key, has_cells))
 
     def changed(self, key: str, absent_too: bool = True) -> list[Path]:
+        """List the files recorded under a `key` that have changed since, or are gone."""
         return self._changed(self._entries(key) or [], absent_too)
 
     def record(self, series: Series, watch: Watch) -> list[Path]:
         """Add what `watch` saw, unless files have changed since. Those are returned."""
         named = {locate(self.root, name) for name in series.files}
         read = {path: value for path, value in watch.read.items() if path.resolve() not in named}
-        own = [
+        of_user = [
             Entry(os.path.relpath(path, self.root.resolve()), str(path), value)
             for path, value in sorted((read | watch.imported).items())
         ]
-        if changed := self._changed(own, absent_too=False) + self.changed(series.inputs, False):
+        changed = self._changed(of_user, absent_too=False) + self.changed(series.inputs, False)
+        if changed:
             return changed
         library = [Entry("", name, self._digest_of(PACKAGE / name)) for name in _loaded_modules()]
-        for key, entries in ((series.inputs, own), (series.fingerprint, library)):
+        for key, entries in ((series.inputs, of_user), (series.fingerprint, library)):
             write_text(self.folder / key / f"{digest(entries)}.json", json.dumps(entries, indent=1))
         return []
 
     def _holds(self, key: str, has_cells: Callable[[str], bool]) -> bool:
+        """Tell whether a digest's records still hold, or whether it has none and is unused."""
         entries = self._entries(key)
         return not has_cells(key) if entries is None else not self._changed(entries, True)
 
     def _entries(self, key: str) -> list[Entry] | None:
-        """None if the records are missing or damaged."""
+        """Return the files recorded under a `key`, or None if that record is gone or damaged."""
         files = sorted((self.folder / key).glob("[!.]*.json"))
         with suppress(ValueError, TypeError):
             records = [json.loads(file.read_text(encoding="utf-8")) for file in files]
@@ -84,7 +88,7 @@ class LoadedFiles:
 
 
 def content_digest(path: Path) -> str:
-    """Of Python code without its comments, of any other file whole, and "" of an absent one."""
+    """Digest Python code without its comments, and any other file whole. An absent one has ""."""
     if not path.is_file():
         return ""
     if path.suffix == ".py":
@@ -96,10 +100,12 @@ def content_digest(path: Path) -> str:
 
 @contextmanager
 def watching_job(store_root: Path, team: list[Series]) -> Iterator[Watch]:
-    """Watch all but flexlib and the store. Python cannot see a reader that is written in C, so
-    each file that an option names counts as read."""
-    own = [PACKAGE, *(store_root / name for name in ("inputs", "trials", "retired", "loaded"))]
-    with watching(content_digest, own) as watch:
+    """Watch the files that a job reads, apart from flexlib's and the store's.
+
+    Python cannot see a reader that is written in C, so a file that an option names counts as read.
+    """
+    ignored = [PACKAGE, *(store_root / name for name in ("inputs", "trials", "retired", "loaded"))]
+    with watching(content_digest, ignored) as watch:
         for series in team:
             folders = {Path(), *(locate(store_root, name).parent for name in series.files)}
             for text in _texts([series.algorithm.options, series.parameters]):

@@ -25,7 +25,7 @@ class Outline(NamedTuple):
 
 
 def outline(source: bytes, entry: str | None = None) -> Outline:
-    """With an `entry`, functions that the file can never call from there are left out."""
+    """Outline a file's `source`. With an `entry`, functions that it can never call are left out."""
     tree = ast.parse(source)
     names = _names(tree)
     if entry is not None and not names & _INTROSPECTION:
@@ -36,14 +36,16 @@ def outline(source: bytes, entry: str | None = None) -> Outline:
 
 
 def _names(tree: ast.AST) -> set[str]:
-    """Every identifier, and every string, since one may be handed to getattr."""
+    """Collect every identifier, and every string, since one may be handed to getattr."""
     found = (getattr(node, key, None) for node in ast.walk(tree) for key in ("id", "attr", "value"))
     return {name for name in found if isinstance(name, str)}
 
 
 def _drop_unreachable(tree: ast.Module, entry: str) -> None:
+    """Remove the functions that neither the `entry` nor the module's own code can call."""
+
     def is_inert(node: ast.stmt) -> bool:
-        """Whether it only defines a name. A decorator or a default may run any code."""
+        """Tell whether it only defines a name. A decorator or a default may run any code."""
         if not isinstance(node, _DEFINITIONS) or node.decorator_list or node.name.startswith("__"):
             return False
         return not any(isinstance(part, ast.Call | ast.NamedExpr) for part in ast.walk(node.args))
@@ -73,20 +75,24 @@ class _Tidier(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if getattr(node.func, "id", None) == "Registry" and isinstance(
-            node.args[-1:] and node.args[-1], ast.Dict
-        ):
-            table: Any = node.args[-1]
-            lines = [getattr(part, "value", None) for part in (*table.keys, *table.values)]
-            if all(isinstance(text, str) for text in lines) and all(
-                value.value.startswith("flexlib.") for value in table.values
-            ):
-                self.tables |= ast.literal_eval(node.args.pop())
+        is_registry = getattr(node.func, "id", None) == "Registry"
+        if is_registry and node.args and _lists_flexlib_entries(node.args[-1]):
+            self.tables |= ast.literal_eval(node.args.pop())
         return self.generic_visit(node)
 
 
+def _lists_flexlib_entries(table: ast.expr) -> bool:
+    """Tell whether a `table` is a dict of plain texts, whose values all name parts of flexlib."""
+    if not isinstance(table, ast.Dict):
+        return False
+    names = [getattr(key, "value", None) for key in table.keys]
+    references = [getattr(value, "value", None) for value in table.values]
+    are_texts = all(isinstance(text, str) for text in (*names, *references))
+    return are_texts and all(str(text).startswith("flexlib.") for text in references)
+
+
 def _plain(node: Any) -> Any:
-    """Unlike ast.dump, this is the same in all Python versions.
+    """Write a tree as lists and texts. Unlike ast.dump, they are the same in all Python versions.
 
     Some add an optional field, and 3.12 pads the formats of an f-string with empty texts.
     """
@@ -102,6 +108,7 @@ def _plain(node: Any) -> Any:
 
 
 def _uses(tree: ast.AST) -> list[str]:
+    """List the dotted names that a module takes from others."""
     found: set[str] = set()
     bound: dict[str, set[str]] = {}
     for node in ast.walk(tree):
@@ -117,7 +124,7 @@ def _uses(tree: ast.AST) -> list[str]:
 
 
 def _bindings(node: ast.AST) -> Iterator[tuple[str, str, str]]:
-    """For an import: each name that it binds, what that stands for, and what is imported."""
+    """Yield each name that an import binds, what that stands for, and what is imported."""
     if isinstance(node, ast.Import):
         for alias in node.names:
             top = alias.name.partition(".")[0]
