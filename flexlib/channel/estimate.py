@@ -56,6 +56,7 @@ def estimate_channel(
         dense ports. The first three also warn of too few ports for the multipath: an expected error
         at the other ports above −6 dB, or −13 dB for "sweep-nomp". "sbl", "sweep-nomp" and "lmmse"
         notice block gains, which they do not model, and so does "ls-sweep" if ports repeat.
+        "lmmse" notices a power that is far from the one it assumes.
 
         "data-aided" also notices a frequency offset that is unsure or in blocks without times, the
         wrong alphabet, scale or rotation, an SNR too low for detection, an interferer, correlated

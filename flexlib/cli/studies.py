@@ -66,9 +66,8 @@ def add_commands(commands: Any) -> None:
     report = commands.add_parser(
         "report",
         help="redraw a store's tables, figures and page",
-        description="It needs neither the config nor your methods' files, and runs no trial but "
-        "that of an angle_delay figure. Of an unfinished study it draws what there is, and says so "
-        "on the page.",
+        description="It needs neither the config nor your methods' files, and runs no trial. Of "
+        "an unfinished study it draws what there is, and says so on the page.",
     )
     report.add_argument("store", help="a results folder, such as results/paper")
     report.set_defaults(run=_report)

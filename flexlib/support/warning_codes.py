@@ -39,6 +39,7 @@ _PORTS_AND_PATHS = {
     "missing-sources": "The spectrum has fewer peaks than the sources that were sought.",
     "mixed-port-sets": "The blocks' port sets differ in shape, so only some of the data are used.",
     "not-converged": "The estimate was still changing at the last iteration.",
+    "power-mismatch": "The pilots' power is far from the power that lmmse assumes.",
     "poor-fit": "Plane waves fit the stated geometry poorly.",
     "port-order": "The ports may be in another order than stated, or may not be calibrated.",
     "ports-in-a-plane": "The visited ports lie in one plane, so those off it are unreliable.",
@@ -88,10 +89,12 @@ _RECORDINGS = {
 _STUDIES = {
     "few-draws": "The trials repeat a few draws of the channel, so the intervals are too narrow.",
     "ignored-elevations": "A table of paths has elevations, which ports on a line ignore.",
+    "missing-figure-data": "A figure was not redrawn, as the store lacks the channels it shows.",
     "missing-config": "The store's config is gone, so no cell can show as stale.",
     "outdated-store": "The records are incomplete, or older than the config or the code.",
     "total-row": "A row of totals in a table of paths was left out.",
     "training-overlap": "A method may have been trained on channels that it is tested on.",
+    "unknown-direction": "Nothing says whether a metric is better when it is higher or lower.",
     "unpaired-trials": "The two methods that are compared ran under different conditions.",
     "user-spelling": "Two names that differ only in case or spelling were read as one user.",
 }

@@ -49,13 +49,17 @@ class TrialProgress(tqdm):
 class CellProgress:
     """Counts a study's cells as jobs in other processes put them in the store at `root`.
 
-    `missing` holds the file names of the cells to come, which are among the `num_cells`.
+    `missing` holds the file names of the cells to come, which are among the `num_cells`. The
+    `forced` ones exist, and are done once their modification time is no longer the given one.
     """
 
-    def __init__(self, root: Path, num_cells: int, missing: list[str]) -> None:
+    def __init__(
+        self, root: Path, num_cells: int, missing: list[str], forced: dict[str, int] | None = None
+    ) -> None:
         self._trials_folder = Store(root).trials
         self._num_cells = num_cells
-        self._missing = set(missing)
+        self._old_times = forced or {}
+        self._missing = {*missing, *self._old_times}
         self._num_done_at_start = self._num_done
         self._start_time = time.monotonic()
         self._last_line_time = self._start_time
@@ -109,7 +113,10 @@ class CellProgress:
     def _count_cells(self, has_ended: bool = False) -> None:
         """Strike off the cells that have appeared in the store, and redraw the bar."""
         if self._missing:
-            self._missing -= visible_files(self._trials_folder).keys()
+            files = visible_files(self._trials_folder)
+            for name in self._missing & files.keys():
+                if files[name].stat().st_mtime_ns != self._old_times.get(name):
+                    self._missing.remove(name)
         if self._bar is not None:
             self._bar.n = self._num_done
             self._bar.set_description_str(self._describe(has_ended))

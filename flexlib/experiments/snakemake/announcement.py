@@ -26,6 +26,7 @@ class Announcement(NamedTuple):
     root: str
     num_cells: int
     missing: list[str]  # The file names of the cells to compute.
+    forced: dict[str, int]  # The cells to compute again, each with its old file's time in ns.
     shows_progress: bool  # False if Snakemake's own output is shown instead.
 
 
@@ -54,9 +55,16 @@ def announce(study: Schedule, talkative: bool) -> None:
         root=str(study.store.root.absolute()),
         num_cells=sum(1 for _ in study.plan.cells()),
         missing=study.missing,
+        forced=_forced_cells(study),
         shows_progress=is_brief,
     )
     print(_PREFIX + json.dumps(announcement), file=sys.stderr, flush=True)
+
+
+def _forced_cells(study: Schedule) -> dict[str, int]:
+    """Return the modification time of each existing cell that a forced job will replace."""
+    files = (study.store.path_of(cell) for job in study.forced_jobs for cell in study.jobs[job])
+    return {file.name: file.stat().st_mtime_ns for file in files if file.exists()}
 
 
 def read_announcement(line: str) -> Announcement | None:

@@ -31,7 +31,7 @@ class Console:
             self.root = Path(announcement.root)
             if announcement.shows_progress:
                 self._progress = CellProgress(
-                    self.root, announcement.num_cells, announcement.missing
+                    self.root, announcement.num_cells, announcement.missing, announcement.forced
                 )
         elif self._full_output or not _UNLOGGED_CHATTER.match(line):
             self.show(line)

@@ -151,7 +151,7 @@ class FailureReporter(logging.Handler):
 
 def report_failed_jobs(root: Path, at_once: bool) -> None:
     """Have the Snakemake of this process name each job that fails, with its cause."""
-    logging.getLogger("snakemake.logging").addHandler(FailureReporter(root, at_once))
+    snakemake_logger().addHandler(FailureReporter(root, at_once))
 
 
 def describe_signal(number: int) -> str:

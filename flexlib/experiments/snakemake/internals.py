@@ -108,11 +108,15 @@ def hide_config_from_jobs(workflow: Any) -> None:
     config_settings.config_args = []
 
 
+def snakemake_logger() -> logging.Logger:
+    """Return the logger to which Snakemake sends its events."""
+    return logging.getLogger("snakemake.logging")
+
+
 def hide_missing_metadata(folder: Path) -> None:
     """Silence the warning of --report about each output in `folder` that no job has made."""
     warning = f"Missing metadata for file {folder}"
-    logger = logging.getLogger("snakemake.logging")
-    logger.addFilter(lambda record: not str(record.msg).startswith(warning))
+    snakemake_logger().addFilter(lambda record: not str(record.msg).startswith(warning))
 
 
 def find_profile(name: str) -> Path | None:

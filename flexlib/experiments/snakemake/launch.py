@@ -18,6 +18,7 @@ import psutil
 from flexlib.experiments.snakemake.announcement import BRIEF_OUTPUT, FULL_OUTPUT, LISTENER_VARIABLE
 from flexlib.experiments.snakemake.console import Console
 from flexlib.experiments.snakemake.failures import SHELL_SIGNAL_OFFSET, describe_signal
+from flexlib.experiments.snakemake.internals import find_profile
 from flexlib.experiments.snakemake.scheduling import (
     CONFIG_VARIABLE,
     KEEP_VARIABLE,
@@ -137,16 +138,7 @@ def _with_slurm_profile_path(flags: list[str]) -> list[str]:
 
 def _slurm_profile() -> Path:
     """Return the user's or the site's profile `slurm`, which holds their account, or else ours."""
-    # Snakemake takes a second to import.
-    from snakemake.cli import get_profile_dir  # type: ignore[import-untyped]
-    from snakemake.common import get_appdirs  # type: ignore[import-untyped]
-
-    # Each by its path: Snakemake's own search ends at any folder `slurm` here, such as one of logs.
-    for folder in (Path.cwd(), get_appdirs().user_config_dir, get_appdirs().site_config_dir):
-        profile = Path(folder, "slurm")
-        if profile.is_dir() and get_profile_dir(str(profile)):
-            return profile
-    return ROOT / "profiles" / "slurm"
+    return find_profile("slurm") or ROOT / "profiles" / "slurm"
 
 
 def _follow(snakemake: subprocess.Popen[bytes], console: Console) -> None:

@@ -182,7 +182,7 @@ class Plan:
     # The name of each data file's copy in the store, with its source.
     copies: dict[str, str] = field(default_factory=dict)
     # The fields of a Measure for each column that the study's metrics add.
-    measures: dict[str, dict[str, str]] = field(default_factory=dict)
+    measures: dict[str, dict[str, Any]] = field(default_factory=dict)
     # Points at which an algorithm cannot run: its scenario, setting, algorithm and reason.
     gaps: list[dict[str, str]] = field(default_factory=list)
     # With --keep: the file of an older cell that may stand in, for each cell that has one.

@@ -102,3 +102,14 @@ def test_another_workflow_calls_a_study_as_the_manual_shows(tmp_path, monkeypatc
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     snakemake(tmp_path, root=tmp_path, env={**os.environ, "PATH": path})
     assert (tmp_path / "summary.parquet").read_bytes() == store.summary.read_bytes()
+
+
+def test_a_forced_cell_counts_once_it_is_replaced(tmp_path, capsys):
+    (tmp_path / "trials").mkdir()
+    for name in "ab":
+        (tmp_path / "trials" / name).touch()
+        os.utime(tmp_path / "trials" / name, ns=(1, 1))
+    progress = CellProgress(tmp_path, 3, [], {"a": 1, "b": 1})
+    (tmp_path / "trials" / "a").touch()
+    progress.close()
+    assert capsys.readouterr().err.startswith("1 of 3 cells done\n2 of 3 cells done in")
