@@ -283,9 +283,8 @@ class Expansion:
         check_band(setting.scenario, method)
         scenario = with_own_ports(setting.scenario, algorithm_entry, method, "ports" in named_keys)
 
-        fields = describe(scenario, method)
-        if algorithm_entry.seconds_per_trial is not None:
-            fields["seconds_per_trial"] = algorithm_entry.seconds_per_trial
+        metrics = [metric.metric for metric in self._metrics.values()]
+        fields = describe(scenario, method, metrics, algorithm_entry.seconds_per_trial)
         # A scenario leaves these out at their default, but a sweep of one still needs its column.
         for key in keys_with(Trait.OPTIONAL):
             if key in named_keys:

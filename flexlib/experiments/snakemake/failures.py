@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 from snakemake_interface_logger_plugins.common import LogEvent
 
+from flexlib.experiments.snakemake.internals import snakemake_logger
+
 # No event holds a job's exit status. These are Python's words for it, in CalledProcessError.
 _EXIT_STATUS = re.compile(r"returned non-zero exit status (\d+)")
 _FATAL_SIGNAL = re.compile(r"died with <Signals\.\w+: (\d+)>")

@@ -21,6 +21,7 @@ from flexlib.experiments.store.format_1 import upgraded_plan
 from flexlib.experiments.store.imports import saved_outlines
 from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files
 from flexlib.experiments.store.records import check_version, open_cell, read_metadata
+from flexlib.experiments.store.retyping import retype_cells
 from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import Cell, Plan, locate
 from flexlib.io.atomic_files import write_text, writing
@@ -112,6 +113,7 @@ class Store:
         planned_names = {cell.file_name for cell in plan.cells()}
         self._retire_and_restore(planned_names)
         self._remove_needless_checkpoints(planned_names)
+        retype_cells(visible_files(self.trials).values(), schema_of(plan))
         self._write_header(plan)
 
     def holds(self, plan: Plan) -> bool:
