@@ -26,8 +26,9 @@ class Announcement(NamedTuple):
     root: str
     num_cells: int
     missing: list[str]  # The file names of the cells to compute.
-    forced: dict[str, int]  # The cells to compute again, each with its old file's time in ns.
     shows_progress: bool  # False if Snakemake's own output is shown instead.
+    # The cells to compute again, each with its old file's modification time in ns.
+    forced: dict[str, int] | None = None
 
 
 def explain_files(study: Schedule) -> None:

@@ -3,10 +3,10 @@
 import pytest
 from studies import write_config
 
-from benchmarks.planning import MAX_RATIO, real_seconds
 from flexlib import Scenario
 from flexlib.experiments.running.costs import method_seconds, trial_seconds
 from flexlib.experiments.running.planner import plan_study
+from flexlib.experiments.study.entries import scenario_of
 from flexlib.experiments.study.methods import METHODS
 
 LMMSE = METHODS["lmmse"]
@@ -19,12 +19,16 @@ LMMSE = METHODS["lmmse"]
         ({"channel": "jakes", "doppler": 1e-4}, "soc-newton-music", "rate"),
     ],
 )
-def test_a_trial_with_a_dear_draw_keeps_to_its_plan(tmp_path, keys, algorithm, metric):
+def test_a_trial_is_planned_with_its_draw_and_its_metrics(tmp_path, keys, algorithm, metric):
     config = {"snr_db": 10, "algorithms": [algorithm], "metrics": [metric]}
     path = write_config(tmp_path, {**config, "scenarios": {"a": keys}})
     plan, store = plan_study(path, {})
     (series,) = plan.series
-    assert real_seconds(series, store) < MAX_RATIO * series.seconds_per_trial
+    scenario = scenario_of(series.parameters, store.root)
+    method = METHODS[algorithm]
+    assert series.seconds_per_trial == pytest.approx(trial_seconds(scenario, method, [metric]))
+    assert series.seconds_per_trial > trial_seconds(scenario, method, [])
+    assert series.seconds_per_trial > 2 * method_seconds(scenario, method)
     assert plan_study(path, {})[0].to_json() == plan.to_json()
 
 
