@@ -28,7 +28,7 @@ if Path(workflow.basedir, "flexlib").is_dir():
 from flexlib.experiments.snakemake.hooks import attach_study, start_run
 from flexlib.experiments.snakemake.scheduling import RUN_VARIABLE
 
-# Planning makes many objects, and the collector would search all of Snakemake's each time.
+# Planning makes many objects. It is faster if the collector skips those that exist already.
 gc.freeze()
 # There is no `configfile:` here: Snakemake would merge the paper's scenarios into every study.
 STUDY = attach_study(workflow, default=Path(workflow.basedir, "config", "paper.yaml"))

@@ -10,5 +10,5 @@ trap 'rm -rf "$scratch"' EXIT
 "$PYTHON" -m venv --without-pip "$scratch/env"
 install=("$scratch/uv/bin/uv" pip install --quiet --python "$scratch/env")
 "${install[@]}" --resolution lowest-direct --editable .
-"${install[@]}" pytest hypothesis
+"${install[@]}" pytest hypothesis duckdb polars
 "$scratch/env/bin/python" -m pytest "$@"

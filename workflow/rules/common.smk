@@ -50,15 +50,16 @@ def expand_trials(scenario=None):
             continue
         snrs = sorted({snr_db for series in team for snr_db in series.snr_db})
         is_trained = first.algorithm.train is not None
-        # One draw of the trials serves every SNR, and one training serves every seed.
-        joins_snrs = len(snrs) > 1 and not is_trained and not plan.job_per_cell
-        joins_seeds = len(plan.seeds) > 1 and is_trained
+        # One draw of the trials serves every SNR, and one training serves every seed. A test
+        # checks that this agrees with `Plan.jobs`.
+        one_job_for_all_snrs = len(snrs) > 1 and not is_trained and not plan.job_per_cell
+        one_job_for_all_seeds = len(plan.seeds) > 1 and is_trained
         receipts += expand(
             STUDY.receipt_pattern,
             scenario=scenario_wildcard(first),
             algorithm=algorithm_wildcard(team),
-            snr=ALL if joins_snrs else [snr_wildcard(snr_db) for snr_db in snrs],
-            seed=ALL if joins_seeds else plan.seeds,
+            snr=ALL if one_job_for_all_snrs else [snr_wildcard(snr_db) for snr_db in snrs],
+            seed=ALL if one_job_for_all_seeds else plan.seeds,
         )
     return receipts
 

@@ -1,5 +1,6 @@
 # The trial jobs, and the targets that ask for them. `expand_trials` in common.smk is their grid.
-# A job's output is a receipt and never a cell, because Snakemake deletes outputs.
+# A cell is a Parquet file of trials. Snakemake deletes a job's outputs before it starts, so the
+# output is only a receipt: an empty file that stands for the job's cells.
 
 
 rule run_trials:
@@ -32,7 +33,8 @@ rule trials:
         lambda wildcards: expand_trials(),
         STUDY.stamp,
     output:
-        # With an output, the rule also runs when cells have only left the config.
+        # The stamp is new whenever the plan has changed. With an output to compare it to, the rule
+        # also runs if the only change is that cells were removed.
         touch(STUDY.state / "trials"),
     localrule: True
 
@@ -47,7 +49,7 @@ for scenario in sorted({series.scenario for series in STUDY.plan.series}):
             expand_trials(scenario),
 
 
-# A cell's path on the command line names a rule without outputs, so the file cannot be deleted.
+# A cell that is asked for gets a rule named after its path, so that it is nobody's output.
 for cell_path, job_name in STUDY.cell_targets.items():
 
     rule:

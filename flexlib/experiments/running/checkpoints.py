@@ -58,6 +58,7 @@ class ResumableCell:
         """Publish the whole cell, and remove its saved progress."""
         if self._parts:
             self.save()
+            # That has left an empty writer, into which all parts are copied.
             self._writer.add_stored(self.saved_records())
         self._writer.commit()
         self._store.remove_checkpoint(self.cell.file_name)

@@ -1,4 +1,4 @@
-"""A trial job, which writes the cells of a team of series. Those of one seed share their draw."""
+"""A trial job, which writes the cells of a team of series. A seed's cells share their trials."""
 
 import sys
 import time
@@ -84,16 +84,17 @@ class _Job:
     def run(self, rerun: bool) -> list[str]:
         """Write the missing cells, or all with `rerun`. Return a message for each that failed."""
         is_trained = self._team[0].algorithm.train is not None
-        must_train_again = is_trained and not self._restore_model()
+        trains_new_model = is_trained and not self._restore_model()
         cells = self._cells if rerun else self._missing_cells()
-        if cells and must_train_again:
-            self._cell_for_model = cells[-1]  # Its checkpoint is the last one to be removed.
+        if cells and trains_new_model:
+            self._drop_trials_of_other_models(cells)
+            self._cell_for_model = cells[-1]  # It is the last to be published.
         for cells_of_seed in by_seed(cells):
-            self._run_seed(cells_of_seed, must_train_again)
+            self._run_seed(cells_of_seed)
         return self._failures
 
     def _missing_cells(self) -> list[Cell]:
-        """Return the cells that neither exist nor can be taken over from older code."""
+        """Take over the cells of older code that can be kept, and return those still missing."""
         missing = []
         for cell in self._cells:
             if self._store.path_of(cell).exists() or self._keep(cell):
@@ -108,26 +109,24 @@ class _Job:
             return False
         scorer = self._scorers[cell.series.stem]
 
-        def rerun(trials: Sequence[int]) -> Columns:
+        def recompute(trials: Sequence[int]) -> Columns:
             columns = scorer.columns(draw(cell, scorer, trials), cell.snr_db)
             self._check_and_record_code()
             return columns
 
         old = self._store.retired / self._plan.keep[cell.file_name]
         try:
-            return keep_if_unchanged(self._plan, cell, old, self._store.path_of(cell), rerun)
+            return keep_if_unchanged(self._plan, cell, old, self._store.path_of(cell), recompute)
         except Exception:  # The cell then runs in full, which reports any lasting fault.
             return False
 
-    def _run_seed(self, cells: list[Cell], has_new_model: bool) -> None:
+    def _run_seed(self, cells: list[Cell]) -> None:
         """Run the `cells` of one seed from where they were saved, and publish them."""
         self._writers = {}
         with ExitStack() as cleanup:
             for cell in cells:
                 writer = ResumableCell(self._store, self._plan, cell)
                 cleanup.callback(writer.discard)
-                if has_new_model and not self._repeats_saved_trials(writer):
-                    writer.start_over()
                 self._writers[cell.place] = writer
             first_trials = {place: writer.num_trials for place, writer in self._writers.items()}
             score_cells(cells, self._scorers, self._add_trials, self._note_failure, first_trials)
@@ -174,8 +173,21 @@ class _Job:
         self._scorers[cell.series.stem].trained_models[cell.snr_db] = trained
         return True
 
+    def _drop_trials_of_other_models(self, cells: list[Cell]) -> None:
+        """Delete the saved trials that the new model does not repeat, in all `cells` at once.
+
+        This comes before the new model is saved, as a later attempt trusts all that is beside it.
+        """
+        for cell in cells:
+            writer = ResumableCell(self._store, self._plan, cell)
+            try:
+                if not self._repeats_saved_trials(writer):
+                    writer.start_over()
+            finally:
+                writer.discard()
+
     def _repeats_saved_trials(self, writer: ResumableCell) -> bool:
-        """Tell whether a model that was trained again gives the first of a cell's saved trials.
+        """Tell whether a model that was trained again gives a cell's first few saved trials.
 
         Training may be random, and a cell must not mix the trials of two models.
         """

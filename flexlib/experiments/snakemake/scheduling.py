@@ -167,6 +167,10 @@ class Schedule:
         with exit_on_error():
             (self.state / "running").touch()
             self.store.adopt(self.plan)
+            # A forced cell starts afresh, and only its retries in this run resume.
+            for job in self.forced_jobs:
+                for cell in self.jobs[job]:
+                    self.store.remove_checkpoint(cell.file_name)
             # The run may stop short of the tables, which must not look current.
             if self.missing or self.forced_jobs:
                 for product in self.plan.products:

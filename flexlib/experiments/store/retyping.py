@@ -18,10 +18,11 @@ from flexlib.io.atomic_files import writing
 
 
 def retyped(table: pa.Table, schema: pa.Schema, metadata: dict[str, Any]) -> pa.Table:
-    """Give the columns of a cell's `table` the types that they have in the `schema`."""
-    for name in _changed_columns(table.schema, schema):
+    """Turn the columns of a cell's `table` into text or numbers, as the `schema` has them."""
+    for name in _columns_to_retype(table.schema, schema):
         kind = schema.field(name).type
         value = _configured_value(name, metadata)
+        # A cell has nulls in the column of a value that was not swept for it.
         if kind == TEXT and value is not None and not table[name].null_count:
             column = to_arrow(str(value), TEXT, len(table))
         else:
@@ -31,10 +32,10 @@ def retyped(table: pa.Table, schema: pa.Schema, metadata: dict[str, Any]) -> pa.
 
 
 def retype_cells(files: Iterable[Path], schema: pa.Schema) -> None:
-    """Rewrite those cells that have a column of another type than the `schema`, with all rows."""
+    """Rewrite the cells that `retyped` would change. The caller holds the store's lock."""
     for path in files:
         file, metadata = open_cell(path)
-        if not _changed_columns(file.schema_arrow, schema):
+        if not _columns_to_retype(file.schema_arrow, schema):
             continue
         new_schema = retyped(file.schema_arrow.empty_table(), schema, metadata).schema
         with (
@@ -45,7 +46,7 @@ def retype_cells(files: Iterable[Path], schema: pa.Schema) -> None:
                 writer.write_table(retyped(file.read_row_group(group), schema, metadata))
 
 
-def _changed_columns(stored: pa.Schema, wanted: pa.Schema) -> list[str]:
+def _columns_to_retype(stored: pa.Schema, wanted: pa.Schema) -> list[str]:
     """Name the columns that both have, and that are text in just one of them."""
     shared = [field for field in stored if field.name in wanted.names]
     return [f.name for f in shared if (f.type == TEXT) != (wanted.field(f.name).type == TEXT)]

@@ -156,3 +156,17 @@ def test_numbers_of_the_config_flag_stay_numbers(tmp_path):
     snakemake(tmp_path, "trials", *CONFIG, "--config", *values)
     trials = load_trials(tmp_path / "results" / "2026_1_15")
     assert set(zip(trials["snr_db"], trials["seed"], strict=True)) == {(-5, 3)}
+
+
+def test_a_forced_cell_does_not_resume_from_an_earlier_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store = run_in_process(tmp_path, TWO_SCENARIOS)
+    run = Schedule([tmp_path / "study.yaml"], {}, tmp_path / "study.yaml", main=True)
+    forced, other = (run.jobs[job][0] for job in (min(run.jobs), max(run.jobs)))
+    for cell in (forced, other):
+        store.path_of(cell).unlink()
+        store.checkpoint_of(cell).mkdir(parents=True)
+    run.force({min(run.jobs)})
+    run.start()
+    run.store.lock.release()
+    assert [store.checkpoint_of(cell).exists() for cell in (forced, other)] == [False, True]
