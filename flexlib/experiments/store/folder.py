@@ -20,8 +20,8 @@ from flexlib.experiments.store.errors import StoreError
 from flexlib.experiments.store.format_1 import upgraded_plan
 from flexlib.experiments.store.imports import saved_outlines
 from flexlib.experiments.store.locks import StoreLock, remove_abandoned_files
-from flexlib.experiments.store.records import check_version, open_cell, read_metadata
-from flexlib.experiments.store.retyping import retype_cells
+from flexlib.experiments.store.records import check_version, read_metadata
+from flexlib.experiments.store.retyping import retype_cell
 from flexlib.experiments.study.entries import file_readers
 from flexlib.experiments.study.plan import Cell, Plan, locate
 from flexlib.io.atomic_files import write_text, writing
@@ -113,8 +113,7 @@ class Store:
         planned_names = {cell.file_name for cell in plan.cells()}
         self._retire_and_restore(planned_names)
         self._remove_needless_checkpoints(planned_names)
-        retype_cells(visible_files(self.trials).values(), schema_of(plan))
-        self._write_header(plan)
+        self._reconcile_columns(plan)
 
     def holds(self, plan: Plan) -> bool:
         """Tell whether the last run had the same cells and products."""
@@ -170,10 +169,10 @@ class Store:
         with suppress(OSError):  # It is absent, or still in use.
             self.checkpoints.rmdir()
 
-    def _write_header(self, plan: Plan) -> None:
-        """Write the file that lists all columns if the cells differ in them, or else remove it."""
+    def _reconcile_columns(self, plan: Plan) -> None:
+        """Give the cells the plan's types, and list all columns in a file if they still differ."""
         planned = schema_of(plan)
-        stored = (open_cell(path)[0].schema_arrow for path in visible_files(self.trials).values())
+        stored = (retype_cell(path, planned) for path in visible_files(self.trials).values())
         differing = [schema for schema in stored if _types(schema) != _types(planned)]
         if differing:
             with writing(self.trials / _HEADER) as partial:

@@ -5,7 +5,6 @@ Readers of Parquet write a number as text in different ways, or refuse to mix th
 gets the very text that a new one would have.
 """
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -31,19 +30,22 @@ def retyped(table: pa.Table, schema: pa.Schema, metadata: dict[str, Any]) -> pa.
     return table
 
 
-def retype_cells(files: Iterable[Path], schema: pa.Schema) -> None:
-    """Rewrite the cells that `retyped` would change. The caller holds the store's lock."""
-    for path in files:
-        file, metadata = open_cell(path)
-        if not _columns_to_retype(file.schema_arrow, schema):
-            continue
-        new_schema = retyped(file.schema_arrow.empty_table(), schema, metadata).schema
-        with (
-            writing(path) as partial,
-            pq.ParquetWriter(partial, new_schema, write_page_checksum=True) as writer,
-        ):
-            for group in range(file.num_row_groups):
-                writer.write_table(retyped(file.read_row_group(group), schema, metadata))
+def retype_cell(path: Path, schema: pa.Schema) -> pa.Schema:
+    """Rewrite a cell if `retyped` would change it, and return the schema that it then has.
+
+    The caller holds the store's lock.
+    """
+    file, metadata = open_cell(path)
+    if not _columns_to_retype(file.schema_arrow, schema):
+        return file.schema_arrow
+    new_schema = retyped(file.schema_arrow.empty_table(), schema, metadata).schema
+    with (
+        writing(path) as partial,
+        pq.ParquetWriter(partial, new_schema, write_page_checksum=True) as writer,
+    ):
+        for group in range(file.num_row_groups):
+            writer.write_table(retyped(file.read_row_group(group), schema, metadata))
+    return new_schema
 
 
 def _columns_to_retype(stored: pa.Schema, wanted: pa.Schema) -> list[str]:
