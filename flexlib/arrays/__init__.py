@@ -2,6 +2,7 @@
 
 - `geometry`: directions, and what all arrays share.
 - `linear`, `planar`, `spatial`: the three kinds of array.
+- `points`: the positions and times at which a channel is read.
 - `steering`: the phase of a plane wave at a port. `response` adds a path's further parameters, and
   `subcarriers` its delay.
 - `domains`: the directions that an array searches, and their grids.
