@@ -4,7 +4,8 @@
 - `frame_layout.py` says where a frame's pilots and data lie.
 - `channel_models.py` says what a channel model declares, and `channels/` has one file for each.
   `taps.py` gives their paths delays.
-- `truth.py` sums the paths to the true channel, and `impairments.py` has the radio's errors.
+- `truth.py` sums the paths to the true channel at the ports, and `rays.py` anywhere else.
+  `earlier_frames.py` takes the paths back in time, and `impairments.py` has the radio's errors.
 - `reception.py` sends the symbols of one block through both.
 - `trials.py` draws batches of trials from the `random_streams.py`, and `training.py` draws channels
   that no trial uses. `memory.py` refuses more trials than fit in memory.

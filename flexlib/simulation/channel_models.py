@@ -39,6 +39,8 @@ class Paths:
         For an array that is no line.
     delays : ndarray, shape (B, K), or None
         In seconds, from a model whose paths come with theirs.
+    variances : ndarray, shape (B, K), or None
+        Of the gains that are complex normal, and 0 for those of a fixed magnitude.
     """
 
     angles_deg: np.ndarray
@@ -48,6 +50,7 @@ class Paths:
     matrices: np.ndarray | None = None
     elevations_deg: np.ndarray | None = None
     delays: np.ndarray | None = None
+    variances: np.ndarray | None = None
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
@@ -76,6 +79,10 @@ def _one_tap_per_path(scenario: ScenarioFields, generators: Generators, paths: P
     if delays is None:
         delays = exponential_delays(scenario, generators, len(paths.users))
     return discrete_taps(paths.gains, paths.users, delays)
+
+
+def _each_ray_alone(scenario: Any) -> np.ndarray:
+    return np.arange(scenario.model.num_rays(scenario))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +118,13 @@ class ChannelModel(Generic[_Scenario]):
     draw_taps, num_taps
         With subcarriers: the delays of the drawn paths, from generators of their own, and how many
         a user has. By default each path has one, which is exponential unless `draw` gave it.
+    has_diffuse_taps
+        Whether `draw_taps` draws gains at fixed delays. Those are new in each frame.
+    clusters
+        The cluster (K,) of each ray, counted over all users. A cluster's rays drift together, and
+        those of isotropic scattering, which have −1, stay. By default each ray is on its own.
+    reach
+        The diagonal of the region in which rays that stand for a continuum follow the model.
     delay_range
         The first and the last that matter, in seconds. A scenario warns if they alias.
     frequency_covariance
@@ -138,6 +152,9 @@ class ChannelModel(Generic[_Scenario]):
     covariance: Callable[[_Scenario], np.ndarray] | None = None
     draw_taps: Callable[[_Scenario, Generators, Paths], Taps] = _one_tap_per_path
     num_taps: Callable[[_Scenario], int] = attrgetter("num_paths")
+    has_diffuse_taps: bool = False
+    clusters: Callable[[_Scenario], np.ndarray] = _each_ray_alone
+    reach: Callable[[_Scenario], float] = lambda _: np.inf
     delay_range: Callable[[_Scenario], tuple[float, float]] = delay_range
     frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
     has_paths: bool = True
@@ -207,7 +224,14 @@ def scattered_paths(
     gains = draw_gaussian(generators, (num_users, num_rays)) * np.sqrt(variances)
     angles, elevations = angles_of(directions.reshape(num_trials, -1, num_axes))
     users = np.repeat(np.arange(num_users), num_rays)
-    return Paths(angles, gains.reshape(num_trials, -1), users, powers, elevations_deg=elevations)
+    return Paths(
+        angles_deg=angles,
+        gains=gains.reshape(num_trials, -1),
+        users=users,
+        powers=powers,
+        elevations_deg=elevations,
+        variances=np.broadcast_to(variances, gains.shape).reshape(num_trials, -1),
+    )
 
 
 def nominal_angles(keywords: dict[str, Any], num_paths: int) -> np.ndarray | None:

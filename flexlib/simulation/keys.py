@@ -56,7 +56,7 @@ class Trait(Flag):
     OFDM = auto()
     # It departs from the ideal model, for which the bounds hold.
     IMPAIRMENT = auto()
-    # An impairment that acts on each path, which is refused for channels given as matrices.
+    # It acts on each path, and is refused for channels given as matrices.
     PER_PATH = auto()
     # An impairment that leaves a common factor on the channel, which no receiver can know.
     COMMON_FACTOR = auto()
@@ -203,6 +203,12 @@ class ScenarioFields:
         None, "Path delays", "s", None, Trait.PLACEMENT | Trait.OFDM | Trait.NO_COLUMN,
         accepts=ByUser)
     delay_spread: float = _key(100e-9, "Delay spread", "s", between(0), Trait.OFDM)
+
+    # The sequence of frames.
+    num_frames: int = _key(1, "Number of frames", "", check_count, Trait.PER_PATH | Trait.OPTIONAL)
+    angle_drift_deg: float = _key(
+        0.0, "RMS step of a direction per frame", "°", between(0, 180),
+        Trait.PER_PATH | Trait.OPTIONAL)
 
     # The impairments.
     gain_error_db: float = _key(

@@ -18,7 +18,7 @@ _LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit
 def check_fits_in_memory(scenario: Scenario, num_trials: int) -> None:
     """Refuse to draw more trials at once than this machine's memory holds."""
     available = machine_memory()
-    trial_bytes = peak_bytes_per_trial(scenario)
+    trial_bytes = scenario.num_frames * peak_bytes_per_trial(scenario)
     if available is None or num_trials * trial_bytes <= available:
         return
     raise ValueError(
@@ -41,7 +41,7 @@ def machine_memory() -> int | None:
 
 
 def peak_bytes_per_trial(scenario: Scenario) -> int:
-    """Return about how much memory each trial adds at the peak of a draw."""
+    """Return about how much memory each trial adds at the peak of the draw of one frame."""
     num_elements = (scenario.num_snapshots + scenario.num_pilots) * scenario.num_subcarriers
     # Each chain has a signal, its noise and their sum. Each user has symbols.
     arrays_per_chain = 3

@@ -36,6 +36,22 @@ class RandomStream(IntEnum):
     PORT_GAIN = 12
     PORT_PHASE = 13
     TAPER = 14
+    PATH_GAIN = 15
+    TAP_GAIN = 16
+    ANGLE_DRIFT = 17
+
+
+# Each frame of a trial has these streams of its own, and shares the others.
+_NEW_IN_EACH_FRAME = {
+    RandomStream.MAIN,
+    RandomStream.PATH_GAIN,
+    RandomStream.TAP_GAIN,
+    RandomStream.PORT_PLAN,
+    RandomStream.BLOCK_GAIN,
+    RandomStream.BLOCK_PHASE,
+    RandomStream.BLOCK_DELAY,
+    RandomStream.PHASE_NOISE,
+}
 
 
 def training_seed(seed: int) -> int:
@@ -43,12 +59,15 @@ def training_seed(seed: int) -> int:
     return -1 - seed
 
 
-def trial_generator(seed: int, trial: int, stream: int = RandomStream.MAIN) -> np.random.Generator:
-    """Return the generator of one `stream` of one `trial`, at its start."""
+def trial_generator(
+    seed: int, trial: int, stream: int = RandomStream.MAIN, age: int = 0
+) -> np.random.Generator:
+    """Return the generator of one `stream` of one `trial`, `age` frames before its last one."""
     if seed < 0:
         seed = -1 - seed  # This undoes `training_seed`.
         stream += _TRAINING_STREAM_OFFSET
-    sequence = np.random.SeedSequence(seed, spawn_key=(trial, int(stream)))
+    key = (trial, int(stream), age) if age else (trial, int(stream))
+    sequence = np.random.SeedSequence(seed, spawn_key=key)
     return np.random.Generator(np.random.SFC64(sequence))
 
 
@@ -56,14 +75,16 @@ class TrialStreams(NamedTuple):
     """The random streams of a batch of B trials. Each call starts its stream afresh.
 
     An error is a standard draw times its level. So a sweep of the level sees the same errors,
-    made larger.
+    made larger. `age` counts the frames from this one to the trial's last.
     """
 
     seed: int
     trials: Sequence[int]
+    age: int = 0
 
     def generators(self, stream: RandomStream) -> Generators:
-        return [trial_generator(self.seed, trial, stream) for trial in self.trials]
+        age = self.age if stream in _NEW_IN_EACH_FRAME else 0
+        return [trial_generator(self.seed, trial, stream, age) for trial in self.trials]
 
     def standard_normal(self, stream: RandomStream, shape: tuple[int, ...]) -> np.ndarray:
         """Draw real standard normal values, (B, *shape)."""

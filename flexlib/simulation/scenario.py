@@ -78,6 +78,9 @@ class Scenario(ScenarioFields):
     path_weights, delays
         Nested like `angles_deg`: a factor on each path's gain, and its delay in seconds, which may
         be negative.
+    num_frames, angle_drift_deg
+        A trial's frames, of which the last is scored. Between two of them, each path or cluster
+        takes a normal step of this deviation, in azimuth and in elevation.
     gain_error_db, phase_error_deg
         The deviations of each RF chain's normal errors, which stay with it on every port.
     block_gain_db, block_phase_deg, block_delay
@@ -128,6 +131,10 @@ class Scenario(ScenarioFields):
     **Ports that differ.** The product of a port's error and a user's taper is scaled to a mean
     power of 1 over the ports, in each trial. So the SNR is the mean over the ports. Coupling and
     the chains' errors act after it.
+
+    **Earlier frames** are drawn backwards from the last, in which the angles are as placed. A path
+    keeps its magnitude and gets a new phase, and a ray of Gaussian gain is drawn anew. Symbols,
+    noise, random ports, the blocks' errors and the phase noise are new too, and all else stays.
 
     **Channel models.** "jakes" is Gaussian. Ports at a distance d have the correlation
     ``J0(2π·d)`` on a line, and ``sin(2π·d)/(2π·d)`` otherwise, as waves then come from all of
@@ -367,6 +374,8 @@ class Scenario(ScenarioFields):
         if not self.model.has_paths:
             reason = "on channels that are given as matrices, which have no paths"
             refuse_unused(self, [*keys_with(Trait.PER_PATH), "delay_spread"], reason)
+        elif self.angle_drift_deg and self.model.clusters(self).max() < 0:
+            refuse_unused(self, ["angle_drift_deg"], "on scattering that is the same all round")
         if self.num_ports == 1:
             refuse_unused(self, ["port_gain_db", "taper_db"], "with num_ports: 1")
         self._check_ranges(["adc_bits", "distance"])

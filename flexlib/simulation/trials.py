@@ -4,7 +4,7 @@ A trial depends on the seed and its index alone, and not on the batch that it is
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_ports
+from flexlib.arrays.points import check_positions, check_times
 from flexlib.arrays.port_plans import random_plan
+from flexlib.arrays.steering import phasor
 from flexlib.arrays.subcarriers import check_frequencies
 from flexlib.frame.blocks import Block
 from flexlib.frame.modulation import alphabet
 from flexlib.simulation.channel_models import Paths
+from flexlib.simulation.earlier_frames import earlier_paths
 from flexlib.simulation.frame_layout import count_data_elements, schedule_blocks
 from flexlib.simulation.impairments import Impairments
 from flexlib.simulation.memory import check_fits_in_memory
@@ -28,6 +31,7 @@ from flexlib.simulation.random_streams import (
     draw_gaussian,
     training_seed,
 )
+from flexlib.simulation.rays import Rays, require_ports
 from flexlib.simulation.reception import Uplink
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import Taps
@@ -74,11 +78,15 @@ class Simulation:
         For OFDM, in Hz from the carrier.
     delays : ndarray, shape (..., K), or None
         For OFDM: each path's delay in seconds, where it has a single one.
-    response
+    response, rays
         What `at` reads.
     port_gains : ndarray, shape (..., N, U), or None
         The factors from `port_gain_db`, `port_phase_deg` and `taper_db`. `channel` and `at` include
         them, and the paths' `gains` do not.
+    frequency_offsets : ndarray, shape (..., U)
+        In cycles a symbol.
+    earlier : tuple of Simulation
+        With `num_frames`, the frames before this one, from the first on.
     """
 
     array: Array
@@ -97,17 +105,71 @@ class Simulation:
     delays: np.ndarray | None = None
     response: TrueResponse | None = None
     port_gains: np.ndarray | None = None
+    rays: Rays | None = None
+    frequency_offsets: np.ndarray | None = None
+    earlier: tuple["Simulation", ...] = ()
 
-    def at(self, frequencies: ArrayLike) -> np.ndarray:
-        """Return the true channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+    def at(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        positions: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Return the true channel (..., T, F, P, U), with the axes T and F only if they are given.
 
-        A narrowband channel is the same at all of them. One from a file or a function is known
-        only at its own.
+        Parameters
+        ----------
+        frequencies : array-like, shape (F,)
+            In Hz from the carrier. A narrowband channel is the same at all of them.
+        positions : array-like
+            In the form of ``array.positions``, which are the default.
+        times : array-like, shape (T,)
+            In symbols, on the blocks' clock. The channel includes the turn by each user's frequency
+            offset, and no gain of a chain or a block.
+
+        Raises
+        ------
+        ValueError
+            Where the scenario has no truth. A channel from a file or a function has it only at its
+            ports and subcarriers, and one with errors of its ports only at those. Isotropic
+            scattering holds for some wavelengths around the array.
         """
+        wanted_frequencies = check_frequencies(0 if frequencies is None else frequencies)
+        if positions is None and times is None:
+            channel = self._at_ports(wanted_frequencies)
+        else:
+            coordinates = check_positions(self.array, positions)
+            channel = self._field(coordinates, wanted_frequencies, check_times(times))
+            if times is None:
+                channel = channel[..., 0, :, :, :]
+        return channel[..., 0, :, :] if frequencies is None else channel
+
+    def _at_ports(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the channel (..., F, N, U) at the ports and at time 0."""
         response = self.response
         if response is None or self.frequencies is None:  # Then `channel` says it all.
             response = TrueResponse(np.zeros(1), self.channel[..., None, :, :])
-        return response.at(check_frequencies(frequencies))
+        return response.at(frequencies)
+
+    def _field(
+        self, coordinates: np.ndarray, frequencies: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """Return the channel (..., T, F, P, U) at the `coordinates` (P, d)."""
+        if self.rays is None:
+            ports = require_ports(self.array, coordinates, "this channel is given as matrices")
+            still = self._at_ports(frequencies)[..., None, :, :, :].take(ports, axis=-2)
+            channel = still.repeat(len(times), axis=-4)
+        else:
+            channel = self.rays.at(self.array, coordinates, frequencies, times)
+            if self.port_gains is not None:
+                reason = "port_gain_db, port_phase_deg and taper_db give each port a factor"
+                ports = require_ports(self.array, coordinates, reason)
+                channel *= self.port_gains[..., None, None, ports, :]
+        if self.frequency_offsets is not None:
+            turns = phasor(times[:, None] * self.frequency_offsets[..., None, :])
+            channel = channel * turns[..., None, None, :]
+        return channel
 
 
 def one_trial(batch: Simulation, index: int | slice) -> Simulation:
@@ -115,9 +177,11 @@ def one_trial(batch: Simulation, index: int | slice) -> Simulation:
     trial_values: dict[str, Any] = {
         name: value[index]
         for name, value in vars(batch).items()
-        if isinstance(value, np.ndarray | TrueResponse) and name not in _SHARED_BY_TRIALS
+        if isinstance(value, np.ndarray | TrueResponse | Rays) and name not in _SHARED_BY_TRIALS
     }
-    return replace(batch, blocks=[block[index] for block in batch.blocks], **trial_values)
+    blocks = [block[index] for block in batch.blocks]
+    earlier = tuple(one_trial(frame, index) for frame in batch.earlier)
+    return replace(batch, blocks=blocks, earlier=earlier, **trial_values)
 
 
 def simulate(
@@ -126,7 +190,8 @@ def simulate(
     """Draw trials 0 to ``num_trials - 1``, the same ones that a study draws for `seed`.
 
     The SNR is the mean of a trial's `powers` over the noise variance at one port. With
-    `training`, they are draws that no study makes for any seed, to fit a learned method on.
+    `training`, they are draws that no study makes for any seed, to fit a learned method on. With
+    `num_frames` it returns the last frame, which has the others as `earlier`.
 
     Raises
     ------
@@ -151,32 +216,40 @@ def simulate(
             "set, pass training=True."
         )
         warn(coded("training-overlap", message), ModelWarning)
-    return TrialBatch(scenario, seed, range(num_trials)).observe(snr_db)
+    return TrialBatch(scenario, seed, range(num_trials)).observe_sequence(snr_db)
 
 
 class TrialBatch:
     """Some trials of a scenario, drawn once so that every SNR can scale the same noise.
 
     Without data, the truth and the pilots' noise are the same, and the frame has only pilots.
-    `draw_seconds` is the CPU time that the draw took.
+    It holds one frame, which lies `age` frames before the trials' last. `draw_seconds` is the CPU
+    time that the draw took.
     """
 
     def __init__(
-        self, scenario: Scenario, seed: int, trials: Sequence[int], with_data: bool = True
+        self,
+        scenario: Scenario,
+        seed: int,
+        trials: Sequence[int],
+        with_data: bool = True,
+        age: int = 0,
     ) -> None:
         self.scenario = scenario
         self.array = scenario.array
         self.seed = seed
         self.trials = trials
         self.with_data = with_data
+        self.age = age
         self._alone: dict[int, TrialBatch] = {}
 
         start = time.process_time()
-        streams = TrialStreams(seed, trials)
+        streams = TrialStreams(seed, trials, age)
         port_plans = _draw_port_plans(scenario, streams)
         num_blocks = port_plans.shape[1]
         self._uplink = _draw_uplink(scenario, streams, num_blocks, with_data)
         self._channel = self._uplink.propagation.channel()
+        self._rays = self._uplink.propagation.rays()
         self._receptions = [
             self._uplink.receive(block, port_plans[:, block]) for block in range(num_blocks)
         ]
@@ -203,7 +276,19 @@ class TrialBatch:
             delays=None if taps is None else taps.path_delays,
             response=self._uplink.response,
             port_gains=propagation.port_gains,
+            rays=self._rays,
+            frequency_offsets=self._uplink.impairments.frequency_offsets,
         )
+
+    def observe_sequence(self, snr_db: float) -> Simulation:
+        """Return what `observe` does, with all of the `earlier` frames."""
+        earlier = tuple(frame.observe(snr_db) for frame in self.earlier_frames())
+        return replace(self.observe(snr_db), earlier=earlier)
+
+    def earlier_frames(self, rows: slice = slice(None)) -> Iterator["TrialBatch"]:
+        """Draw the frames before this one, from the first on, for the trials in these `rows`."""
+        for age in range(self.scenario.num_frames - 1, self.age, -1):
+            yield TrialBatch(self.scenario, self.seed, self.trials[rows], self.with_data, age)
 
     def observe_block(self, block: int, ports: Sequence[int], snr_db: float) -> Block:
         """Return the block with this index on other `ports`, with the same symbols and noise."""
@@ -214,7 +299,9 @@ class TrialBatch:
         """Return the trial in this `row` as a batch of one, which is drawn once for all SNRs."""
         if row not in self._alone:
             trial = self.trials[row]
-            self._alone[row] = TrialBatch(self.scenario, self.seed, [trial], self.with_data)
+            self._alone[row] = TrialBatch(
+                self.scenario, self.seed, [trial], self.with_data, self.age
+            )
         return self._alone[row]
 
     def _noise_variance(self, snr_db: float) -> np.ndarray:
@@ -264,7 +351,7 @@ def _draw_uplink(
 
     # These four share the main stream, so their order fixes every seed's trials.
     generators = streams.generators(RandomStream.MAIN)
-    paths = draw_model_paths(scenario, streams, generators)
+    paths = _draw_frame_paths(scenario, streams, generators)
     pilot_noise = draw_gaussian(generators, (num_chains, num_pilots * num_subcarriers))
     symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, num_data))
     data_noise = draw_gaussian(generators, (num_chains, num_snapshots * num_subcarriers))
@@ -284,6 +371,15 @@ def _draw_uplink(
     )
 
 
+def _draw_frame_paths(scenario: Scenario, streams: TrialStreams, generators: Generators) -> Paths:
+    """Draw the last frame's paths from its main `generators`, or an earlier one's from those."""
+    if not streams.age:
+        return draw_model_paths(scenario, streams, generators)
+    last = TrialStreams(streams.seed, streams.trials)
+    last_paths = draw_model_paths(scenario, last, last.generators(RandomStream.MAIN))
+    return earlier_paths(scenario, streams, last_paths)
+
+
 def draw_model_paths(scenario: Scenario, streams: TrialStreams, generators: Generators) -> Paths:
     """Draw the channel model's paths from the `generators` of the trials' main stream.
 
@@ -300,7 +396,10 @@ def _draw_taps(scenario: Scenario, streams: TrialStreams, paths: Paths) -> Taps 
     """Draw the delays of the `paths`. One subcarrier needs none, and matrices have none."""
     if not (scenario.is_wideband and scenario.model.has_paths):
         return None
-    return scenario.model.draw_taps(scenario, streams.generators(RandomStream.PATH_DELAY), paths)
+    stream = RandomStream.PATH_DELAY
+    if streams.age and scenario.model.has_diffuse_taps:
+        stream = RandomStream.TAP_GAIN
+    return scenario.model.draw_taps(scenario, streams.generators(stream), paths)
 
 
 def _draw_port_plans(scenario: Scenario, streams: TrialStreams) -> np.ndarray:

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexlib.arrays.geometry import directions_of
-from flexlib.arrays.steering import project, steer
+from flexlib.arrays.steering import steer
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.keys import subcarrier_frequencies
 from flexlib.simulation.random_streams import RandomStream, TrialStreams
+from flexlib.simulation.rays import Rays, ray_steering
 from flexlib.simulation.scenario import RAYS_AT_ONCE, Scenario
 from flexlib.simulation.taps import Taps
 from flexlib.support.batching import abs2, slices
@@ -101,7 +102,8 @@ class Propagation:
         self.scenario = scenario
         self.paths = paths
         self.taps = taps
-        self.coordinates = scenario.array.coordinates
+        self.array = scenario.array
+        self.coordinates = self.array.coordinates
         self.all_ports = np.arange(len(self.coordinates))[None]
         directions = directions_of(paths.angles_deg, paths.elevations_deg, scenario.dimensions)
         self.directions = np.nan_to_num(directions)  # Padding has no gain.
@@ -127,6 +129,24 @@ class Propagation:
         taps = np.stack([self._user_taps(self.all_ports, user).mT for user in users], axis=1)
         values = _sum_taps(frequencies, taps, self.taps.seconds)
         return TrueResponse(frequencies, values, taps, self.taps.seconds)
+
+    def rays(self) -> Rays | None:
+        """Return the rays, which give the channel off the ports, or None if there are none."""
+        scenario = self.scenario
+        if not scenario.model.has_paths:
+            return None
+        gains = self.paths.gains
+        taps = self.taps or Taps(gains[..., None], np.zeros((len(gains), scenario.num_users, 1)))
+        return Rays(
+            users=self.paths.users,
+            directions=self.directions,
+            gains=taps.gains,
+            seconds=taps.seconds,
+            doppler_shifts=self.doppler_shifts,
+            position_errors=self.position_errors if scenario.position_error else None,
+            distance=scenario.distance,
+            reach=scenario.model.reach(scenario),
+        )
 
     def moving_narrowband_parts(
         self, ports: np.ndarray, user: int, times: np.ndarray
@@ -201,10 +221,7 @@ class Propagation:
         if self.scenario.position_error:
             errors = np.take_along_axis(self.position_errors, ports[..., None], axis=1)
             positions = positions + errors
-        if self.scenario.distance is None:
-            return steer(positions, directions)
-        centre = (self.coordinates.min(axis=0) + self.coordinates.max(axis=0))[None] / 2
-        return _spherical_steering(positions, centre, directions, self.scenario.distance)
+        return ray_steering(self.array, positions, directions, self.scenario.distance)
 
 
 def sums_rays_by_rows(scenario: Scenario, num_rays: int) -> bool:
@@ -214,23 +231,6 @@ def sums_rays_by_rows(scenario: Scenario, num_rays: int) -> bool:
         scenario.positions is None and scenario.circle is None and not scenario.position_error
     )
     return num_rays > RAYS_AT_ONCE and has_plane_waves and has_even_ports
-
-
-def _spherical_steering(
-    positions: np.ndarray, centre: np.ndarray, directions: np.ndarray, distance: float
-) -> np.ndarray:
-    """Return the response (B, M, K) to sources at a `distance` d from the array's `centre` c.
-
-    A source in the direction u lies at the range r from a port, and the response is
-    ``d/r·exp(2j·π·(c·u − (r − d)))``. It tends to that of a plane wave as d grows.
-    """
-    offsets = positions - centre
-    squared_offsets = (offsets**2).sum(axis=2)[..., None]
-    squared_range_excess = squared_offsets - project(2 * distance * offsets, directions)
-    ranges = np.sqrt(distance**2 + squared_range_excess)
-    # This is r − d, in a form that keeps its digits when the user is far away.
-    range_excess = squared_range_excess / (ranges + distance)
-    return distance / ranges * np.exp(2j * np.pi * (project(centre, directions) - range_excess))
 
 
 def _sum_on_even_ports(

@@ -95,7 +95,7 @@ def _simulate_trial(store: Store, metadata: dict[str, Any], trial: int) -> Simul
     snr_db = metadata["keys"]["snr_db"]
     algorithm = upgraded_algorithm(metadata["algorithm"])
     batch = TrialBatch(scenario, seed, [trial], with_data=algorithm["uses_data"])
-    simulation = one_trial(batch.observe(snr_db), 0)
+    simulation = one_trial(batch.observe_sequence(snr_db), 0)
     if algorithm["kind"] == "adaptive":
         # Such a method gets no blocks, and asks the probe for them.
         return replace(simulation, blocks=[], probe=Probe(batch, snr_db))

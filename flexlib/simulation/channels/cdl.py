@@ -160,6 +160,13 @@ def _draw_taps(scenario: Scenario, generators: Generators, paths: Paths) -> Taps
     return discrete_taps(paths.gains, paths.users, delays, clusters)
 
 
+def _clusters(scenario: Scenario) -> np.ndarray:
+    """Return the cluster (K,) of each ray, with those of each user after the one before."""
+    clusters = _rays_of(scenario.profile).clusters
+    first_of_user = np.arange(scenario.num_users) * (clusters.max() + 1)
+    return np.add.outer(first_of_user, clusters).ravel()
+
+
 def _covariance(scenario: Scenario) -> np.ndarray:
     """Return the expected ``h·hᴴ`` (N, N). In a cluster, all pairs of angles are equally likely."""
     rays = _rays_of(scenario.profile)
@@ -191,5 +198,6 @@ MODEL = ChannelModel(
     covariance=_covariance,
     draw_taps=_draw_taps,
     num_taps=lambda scenario: len(PROFILES[scenario.profile].rows),
+    clusters=_clusters,
     delay_range=_delay_range,
 )

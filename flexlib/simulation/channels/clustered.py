@@ -51,9 +51,13 @@ def _draw_rays_on_sphere(
 def _draw_taps(scenario: Scenario, generators: Generators, paths: Paths) -> Taps:
     """Draw an exponential delay for each cluster, which its rays share."""
     delays = exponential_delays(scenario, generators, scenario.num_users * scenario.num_clusters)
-    clusters = np.arange(len(paths.users)) // scenario.rays_per_cluster
+    clusters = _clusters(scenario)
     clusters_within_user = clusters % scenario.num_clusters
     return discrete_taps(paths.gains, paths.users, delays[:, clusters], clusters_within_user)
+
+
+def _clusters(scenario: Scenario) -> np.ndarray:
+    return np.arange(_num_rays(scenario)) // scenario.rays_per_cluster
 
 
 def _num_rays(scenario: Scenario) -> int:
@@ -72,5 +76,6 @@ MODEL = ChannelModel(
     covariance=lambda scenario: scenario.array.isotropic_covariance(),
     draw_taps=_draw_taps,
     num_taps=lambda scenario: scenario.num_clusters,
+    clusters=_clusters,
     frequency_covariance=exponential_covariance,
 )

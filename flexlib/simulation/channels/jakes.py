@@ -25,6 +25,20 @@ def rays_per_ring(scenario: Scenario) -> int:
     return math.ceil(z + 9 * z ** (1 / 3)) + spare_rays
 
 
+def isotropic_reach(scenario: Scenario) -> float:
+    """Return the distance in wavelengths up to which the rays' correlation is right to 10⁻³.
+
+    There, z is three cube roots of K short of K. Beyond, the term 2·J_K(z) soon reaches 0.3.
+    """
+    ring_size = rays_per_ring(scenario)
+    return (ring_size - 3 * ring_size ** (1 / 3)) / (2 * math.pi)
+
+
+def isotropic_clusters(scenario: Scenario) -> np.ndarray:
+    """Return −1 for each ray, as isotropic scattering has no direction that could drift."""
+    return np.full(scenario.num_users * rays_per_user(scenario), -1)
+
+
 def _num_rings(scenario: Scenario) -> int:
     return 1 if scenario.dimensions == 1 else rays_per_ring(scenario) // 2
 
@@ -85,5 +99,8 @@ MODEL = ChannelModel(
     covariance=lambda scenario: scenario.array.isotropic_covariance(),
     draw_taps=_draw_taps,
     num_taps=num_diffuse_taps,
+    has_diffuse_taps=True,
+    clusters=isotropic_clusters,
+    reach=isotropic_reach,
     frequency_covariance=exponential_covariance,
 )

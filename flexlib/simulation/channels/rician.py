@@ -7,7 +7,9 @@ import numpy as np
 
 from flexlib.simulation.channel_models import ChannelModel, Paths, nominal_angles
 from flexlib.simulation.channels.jakes import (
+    isotropic_clusters,
     isotropic_paths,
+    isotropic_reach,
     isotropic_taps,
     rays_per_ring,
     rays_per_user,
@@ -43,6 +45,7 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     direct = draw_paths(scenario, generators)
     scattered = isotropic_paths(scenario, generators, direct.powers)
     share = _direct_share(scenario)
+    assert scattered.variances is not None
     elevations = None
     if direct.elevations_deg is not None and scattered.elevations_deg is not None:
         elevations = np.hstack([direct.elevations_deg, scattered.elevations_deg])
@@ -52,6 +55,7 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
         users=np.concatenate([direct.users, scattered.users]),
         powers=direct.powers,
         elevations_deg=elevations,
+        variances=np.hstack([np.zeros_like(direct.powers), (1 - share) * scattered.variances]),
     )
 
 
@@ -121,4 +125,7 @@ MODEL = ChannelModel(
     covariance=_covariance,
     draw_taps=_draw_taps,
     num_taps=lambda scenario: 1 + num_diffuse_taps(scenario),
+    has_diffuse_taps=True,
+    clusters=lambda scenario: np.append(range(scenario.num_users), isotropic_clusters(scenario)),
+    reach=isotropic_reach,
 )
