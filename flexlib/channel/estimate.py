@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from flexlib.arrays.geometry import Array
+from flexlib.channel.earlier import checked_prior
 from flexlib.channel.methods import CHANNEL_METHODS, PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate
 from flexlib.channel.screened import run_screened
@@ -18,6 +19,8 @@ def estimate_channel(
     blocks: Block | Sequence[Block],
     array: Array,
     method: str = "soc-newton-music",
+    *,
+    prior: ChannelEstimate | None = None,
     **options: Any,
 ) -> ChannelEstimate:
     """Reconstruct every user's channel at all ports of `array`.
@@ -31,6 +34,10 @@ def estimate_channel(
     method : str
         A name from ``flexlib methods``. A DOA method senses angles from the data. The pilots
         then decide which user owns each path, and its gain. A user with no path gets zeros.
+    prior : ChannelEstimate, optional
+        The result for an earlier frame of the same array and users, on any ports. It has the same
+        trials as the blocks, or serves them all if it has no axis of trials. DOA methods reuse its
+        angles. "data-aided" and "sbl" carry over what changes slowly. The gains are found anew.
     **options
         The method's options. DOA methods also take ``num_sources``, the number of paths of all
         users together; the default is one for each user.
@@ -39,7 +46,7 @@ def estimate_channel(
     ------
     ValueError
         If the blocks disagree with each other or with `array`, if the method cannot work on
-        them, or for an unknown method or option.
+        them, for an unknown method or option, or for a `prior` that does not suit the blocks.
 
     Warns
     -----
@@ -99,6 +106,8 @@ def estimate_channel(
     for name in PER_TRIAL_OPTIONS:
         if options.get(name) is not None:
             options[name] = per_trial(name, options[name], trials_shape)
+    if prior is not None:
+        options["prior"] = checked_prior(prior, array, len(batch[0].pilots), trials_shape)
     estimate = run_screened(entry, batch, array, options)
     issue_warnings(estimate.warnings)
     return unflatten(estimate, trials_shape)

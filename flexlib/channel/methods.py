@@ -11,7 +11,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.methods import DOA_METHODS
 from flexlib.frame.blocks import Block, has_varying_ports, is_wideband, visited_ports
-from flexlib.support.batching import blaming_trial, join_trials
+from flexlib.support.batching import blaming_trial, join_trials, take
 from flexlib.support.coded_warnings import coded, list_warnings
 from flexlib.support.method import Method
 from flexlib.support.registry import Registry
@@ -58,9 +58,12 @@ def run_method(
 ) -> ChannelEstimate:
     """Run a `method` on blocks that have one axis of trials.
 
-    The trials run together, unless each has ports or delays of its own.
+    The trials run together, unless each has ports or delays of its own. The `options` may hold a
+    `prior` with a row for each trial, or None.
     """
     run = KINDS[method.kind]
+    if "prior" in options and not method.takes_prior:
+        options = _without_prior(method, options)
     _check_geometry(method, array)
     _check_bandwidth(method, blocks)
     # The built-in methods learn each wideband trial's delays, and so its own grid of frequencies.
@@ -78,6 +81,17 @@ def run_method(
             estimate = run(method, trial_blocks, array, **trial_options)
             estimates.append(_with_span_warning(estimate, trial_blocks, array))
     return join_trials(estimates)
+
+
+def _without_prior(method: Method, options: dict[str, Any]) -> dict[str, Any]:
+    """Drop a `prior` of None for a `method` that takes none, and refuse any other."""
+    if options["prior"] is None:
+        return {name: value for name, value in options.items() if name != "prior"}
+    able_methods = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].takes_prior]
+    raise ValueError(
+        f"{method.name} takes no `prior`, as it starts each frame afresh. Leave that out, or use "
+        f"{', '.join([*able_methods, 'a DOA method'])}."
+    )
 
 
 def _check_geometry(method: Method, array: Array) -> None:
@@ -113,6 +127,8 @@ def options_of_trials(options: dict[str, Any], trials: slice | np.ndarray) -> di
 
 def _option_of_trials(name: str, value: Any, trials: slice | np.ndarray) -> Any:
     """Return an option's `value` for some `trials`. One that all trials share stays whole."""
+    if name == "prior" and value is not None:
+        return take(value, trials)
     if name not in _AXES_OF_ONE_TRIAL:
         return value
     num_trial_axes = np.ndim(value) - _AXES_OF_ONE_TRIAL[name]
@@ -142,9 +158,12 @@ def _with_span_warning(
     return replace(estimate, warnings=warnings)
 
 
-def run_directly(method: Method, /, *arguments: Any, **options: Any) -> ChannelEstimate:
-    """Call a method's function. If that returns just the channel, make an estimate of it."""
-    result = method.function(*arguments, **options)
+def run_directly(method: Method, frame: Any, array: Array, /, **options: Any) -> ChannelEstimate:
+    """Call a method's function on a `frame`: its blocks, or the probe of an adaptive method.
+
+    If that returns just the channel, make an estimate of it.
+    """
+    result = method.function(frame, array, **options)
     if isinstance(result, ChannelEstimate):
-        return result
-    return ChannelEstimate.without_paths(result, {})
+        return replace(result, array=array)
+    return ChannelEstimate.without_paths(result, {}, array=array)

@@ -1,11 +1,13 @@
 """What channel estimators return."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexlib.arrays.geometry import Array
+from flexlib.arrays.points import check_positions, check_times
 from flexlib.arrays.subcarriers import Subcarriers, check_frequencies, interpolation
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
@@ -13,6 +15,39 @@ from flexlib.support.coded_warnings import ModelWarning, coded, warn
 
 # The truth is taken to have at least this share of an estimate's power, however large its error.
 _LEAST_TRUE_POWER = 0.1
+# No radio's band is this narrow in Hz, and few arrays are this long in wavelengths.
+_TINY_FREQUENCY = 100
+_TINY_FREQUENCIES = coded(
+    "tiny-frequencies",
+    f"`frequencies` are in Hz, and these are all within {_TINY_FREQUENCY} Hz of the carrier. A "
+    "narrowband estimate is the same at each. If they are positions, pass them as `positions`.",
+)
+_NO_MODEL = (
+    "this estimate has no model of the channel, so it cannot be read at `positions` or `times`. "
+    "data-aided, sbl, lmmse, sweep-nomp, omp and the DOA methods keep one."
+)
+_NO_FORECAST = (
+    "this estimate's method does not forecast its error, so it has no variances. data-aided, sbl, "
+    "lmmse, sweep-nomp and ls-sweep do."
+)
+
+
+class ChannelMoments(NamedTuple):
+    """A channel's `mean`, and its `variance` in the same shape, or None without a forecast."""
+
+    mean: np.ndarray
+    variance: np.ndarray | None
+
+
+class ReadableModel(Protocol):
+    """The model that an estimate keeps: a dataclass whose arrays have the trials' axes first."""
+
+    def moments(self, coordinates: np.ndarray, times: np.ndarray) -> ChannelMoments:
+        """Read the channel at `coordinates` (P, d) and `times` (T,), on the samples' scale.
+
+        The moments are (..., T, R, P, U), at the R knots of the estimate's `response`. A narrowband
+        estimate has one.
+        """
 
 
 class KnotNeighbours(NamedTuple):
@@ -37,12 +72,14 @@ class FrequencyResponse:
     """A channel's `values` (..., R, N, U) at ascending `frequencies` (..., R), padded with NaN.
 
     Between them it holds the delays of the `window` (..., 2), in seconds. Where that is NaN, it is
-    linear between them, and constant beyond them.
+    linear between them, and constant beyond them. `shares` (..., R, U) are their weights in a mean
+    over each user's subcarriers, if the method forecasts.
     """
 
     frequencies: np.ndarray
     values: np.ndarray
     window: np.ndarray
+    shares: np.ndarray | None = None
 
     @classmethod
     def linear(cls, frequencies: np.ndarray, values: np.ndarray) -> "FrequencyResponse":
@@ -67,6 +104,20 @@ class FrequencyResponse:
             else:
                 channel[trial] = np.tensordot(interpolation(knots, frequencies, window), values, 1)
         return channel
+
+    def interpolate(self, values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Interpolate other `values` (..., T, R, P, U) at the knots, to (..., T, F, P, U)."""
+        by_knot = values.swapaxes(-4, -3)
+        *leading, num_times, num_points, num_users = by_knot.shape
+        folded = replace(self, values=by_knot.reshape(*leading, -1, num_users))
+        shape = (*leading[:-1], len(frequencies), num_times, num_points, num_users)
+        return folded.at(frequencies).reshape(shape).swapaxes(-4, -3)
+
+    def mean_over_band(self, values: np.ndarray) -> np.ndarray:
+        """Average `values` (..., T, R, P, U) over each user's subcarriers, to (..., T, 1, P, U)."""
+        assert self.shares is not None
+        shares = self.shares[..., None, :, None, :]
+        return np.sum(shares * values, axis=-3, keepdims=True, where=~np.isnan(shares))
 
     def at_carrier(self) -> np.ndarray:
         """Interpolate the channel (..., N, U) at frequency 0."""
@@ -133,9 +184,11 @@ class ChannelEstimate:
         For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
         `port_variances` are then means over the subcarriers; from `data-aided`, over each
         user's own.
-    model : FittedModel or None
-        For `data-aided` and `sbl`: the fitted field from which each user's channel was read. These
-        objects are flexlib's own, and may change between releases.
+    model, memory : or None
+        What `at` and `variances_at` read, and what the method carries into the next frame if this
+        estimate is its `prior`. These objects are flexlib's own, and may change between releases.
+    array : LinearArray, PlanarArray or SpatialArray
+        The array whose channel this is.
     """
 
     channel: np.ndarray
@@ -160,19 +213,125 @@ class ChannelEstimate:
     response: FrequencyResponse | None = None
     band: np.ndarray | None = None
     unchecked: np.ndarray | None = None
-    model: FittedModel | None = None
+    model: ReadableModel | None = None
+    memory: Any = None
+    array: Array | None = None
 
-    def at(self, frequencies: ArrayLike) -> np.ndarray:
-        """Return the channel (..., F, N, U) at F `frequencies`, in Hz from the carrier.
+    def at(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        positions: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Return the channel (..., T, F, P, U), with the axes T and F only if they are asked for.
 
-        A narrowband estimate is the same at all of them. Beyond the `band` there is a warning.
+        Parameters
+        ----------
+        frequencies : array_like, shape (F,), optional
+            In Hz from the carrier; by default 0. A narrowband estimate is the same at all of them.
+            Beyond the `band` there is a warning.
+        positions : array_like, optional
+            P points in wavelengths, in the form of ``array.positions``; by default the ports.
+        times : array_like, shape (T,), optional
+            In symbols, on the blocks' clock; by default 0. The value includes the turn by the
+            user's frequency offset, and no chain or block gain.
+
+        Raises
+        ------
+        ValueError
+            For `positions` or `times`, if the method keeps no model of the channel.
         """
-        wanted = check_frequencies(frequencies)
+        if positions is not None or times is not None:
+            return self.moments_at(frequencies, positions=positions, times=times).mean
+        if frequencies is None:
+            return self.channel.copy()
+        wanted = self._checked_frequencies(frequencies)
         if self.response is None:  # One frequency shows no delays, so there is none to read.
             return np.repeat(self.channel[..., None, :, :], len(wanted), axis=-3)
+        return self.response.at(wanted)
+
+    def variances_at(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        positions: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Return the expected squared error of each entry that `at` gives for these arguments.
+
+        Without `frequencies` it is the mean over the subcarriers, as `port_variances` is. Far from
+        what was seen, it grows to the channel's power.
+
+        Raises
+        ------
+        ValueError
+            If the method makes no forecast, or as `at` does.
+        """
+        if self.port_variances is None:
+            raise ValueError(_NO_FORECAST)
+        is_at_ports = positions is None and times is None
+        if is_at_ports and frequencies is None:
+            return self.port_variances.copy()
+        if is_at_ports and self.model is None:
+            wanted = self._checked_frequencies(frequencies)
+            return np.repeat(self.port_variances[..., None, :, :], len(wanted), axis=-3)
+        variance = self.moments_at(frequencies, positions=positions, times=times).variance
+        assert variance is not None
+        return variance
+
+    def moments_at(
+        self,
+        frequencies: ArrayLike | None = None,
+        *,
+        positions: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+    ) -> ChannelMoments:
+        """Return what `at` and `variances_at` give, from one reading of the model.
+
+        The variance is None if the method makes no forecast.
+        """
+        if self.model is None or self.array is None:
+            raise ValueError(_NO_MODEL)
+        wanted = None if frequencies is None else self._checked_frequencies(frequencies)
+        at_knots = self.model.moments(check_positions(self.array, positions), check_times(times))
+        mean, variance = self._over_frequency(at_knots, wanted)
+
+        unwanted_axes = {-4: times is None, -3: frequencies is None}
+        axes = tuple(axis for axis, is_unwanted in unwanted_axes.items() if is_unwanted)
+        if variance is None:
+            return ChannelMoments(mean.squeeze(axes), None)
+        return ChannelMoments(mean.squeeze(axes), variance.squeeze(axes))
+
+    def _over_frequency(
+        self, at_knots: ChannelMoments, wanted: np.ndarray | None
+    ) -> ChannelMoments:
+        """Take moments (..., T, R, P, U) from the R knots to the `wanted` frequencies.
+
+        Without any, one entry is left: the mean at the carrier, and the variance over the band.
+        """
+        mean, variance = at_knots
+        frequencies = np.zeros(1) if wanted is None else wanted
+        if self.response is None:
+            if variance is not None:
+                variance = variance.repeat(len(frequencies), axis=-3)
+            return ChannelMoments(mean.repeat(len(frequencies), axis=-3), variance)
+        if variance is not None and wanted is None:
+            variance = self.response.mean_over_band(variance)
+        elif variance is not None:
+            # A variance is not band-limited, and straight lines keep it positive.
+            straight = replace(self.response, window=np.full_like(self.response.window, np.nan))
+            variance = straight.interpolate(variance, frequencies).real
+        return ChannelMoments(self.response.interpolate(mean, frequencies), variance)
+
+    def _checked_frequencies(self, frequencies: Any) -> np.ndarray:
+        """Return a caller's `frequencies` (F,), and warn of those that the estimate cannot mean."""
+        wanted = check_frequencies(frequencies)
+        if self.response is None and 0 < np.abs(wanted).max(initial=0) < _TINY_FREQUENCY:
+            warn(_TINY_FREQUENCIES)
         if self.band is not None:
             _warn_if_out_of_band(wanted, self.band)
-        return self.response.at(wanted)
+        return wanted
 
     @classmethod
     def without_paths(
@@ -248,7 +407,7 @@ def channel_fields(
     # One frequency shows no delays, so its estimate has no response and no band.
     if subcarriers.has_delays:
         values = fields["channel"].reshape(by_target).swapaxes(1, 2)
-        fields |= _response_fields(subcarriers, values)
+        fields |= _response_fields(subcarriers, values, target_weights)
     return fields
 
 
@@ -262,11 +421,18 @@ def _relative_error(error: np.ndarray, power: np.ndarray, shrunk: bool) -> np.nd
     return error / np.maximum(power - error, _LEAST_TRUE_POWER * power)
 
 
-def _response_fields(subcarriers: Subcarriers, values: np.ndarray) -> dict[str, Any]:
-    """Return the fields of a wideband estimate that has `values` (B, targets, N, U)."""
+def _response_fields(
+    subcarriers: Subcarriers, values: np.ndarray, shares: np.ndarray
+) -> dict[str, Any]:
+    """Return the fields of a wideband estimate that has `values` (B, targets, N, U).
+
+    `shares` (targets, U or 1) are the targets' weights in a mean over a user's subcarriers.
+    """
     for_each_trial = (len(values), 1)
     targets = np.tile(subcarriers.targets, for_each_trial)
-    response = FrequencyResponse(targets, values, np.tile(subcarriers.window, for_each_trial))
+    window = np.tile(subcarriers.window, for_each_trial)
+    shares = np.broadcast_to(shares, (*targets.shape, values.shape[-1]))
+    response = FrequencyResponse(targets, values, window, shares)
     return {
         "channel": response.at_carrier(),
         "response": response,

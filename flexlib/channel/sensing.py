@@ -20,6 +20,7 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import steer
+from flexlib.channel.path_model import PathModel
 from flexlib.channel.result import ChannelEstimate
 from flexlib.doa.result import DoaEstimate
 from flexlib.frame.blocks import Block
@@ -52,6 +53,8 @@ def sense_and_calibrate(
     """
     num_users = len(blocks[0].pilots)
     num_sources = options.pop("num_sources", num_users)
+    if "prior" not in method.needs:
+        options.pop("prior", None)
     snapshots, subarray = _sensing_data(blocks, array)
     doa = DoaEstimate.of(method.function(snapshots, subarray, num_sources, **options))
     estimate = calibrate(blocks, array, doa)
@@ -185,7 +188,14 @@ def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEst
         gains_by_user = gains[..., None] * equations.ownership(owners)
         channel = steer(array.coordinates, np.nan_to_num(directions)) @ gains_by_user
     return ChannelEstimate(
-        channel, doa.angles_deg, gains, users, watch.seconds, elevations_deg=doa.elevations_deg
+        channel,
+        doa.angles_deg,
+        gains,
+        users,
+        watch.seconds,
+        elevations_deg=doa.elevations_deg,
+        model=PathModel(directions, gains_by_user),
+        array=array,
     )
 
 

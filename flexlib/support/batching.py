@@ -78,7 +78,12 @@ def map_arrays(result: _Batch, change: Callable[[np.ndarray], Any]) -> _Batch:
 
 
 def take(batch: _Batch, rows: Any) -> _Batch:
-    """Return the trials of a `batch` that `rows` picks: indices, flags or a slice."""
+    """Return the trials of a `batch` that `rows` picks: indices, flags or a slice.
+
+    A single index leaves no axis of trials.
+    """
+    if type(rows) is int:  # The ellipsis keeps a trial's single number an array.
+        rows = (rows, ...)
     return map_arrays(batch, lambda values: values[rows])
 
 
@@ -143,7 +148,8 @@ def join_trials(results: list[_Batch]) -> _Batch:
     """Join batches into one, with the trials of each in turn.
 
     Arrays are concatenated, and ragged ones are padded with NaN, -1 or 0, by their type.
-    Dictionaries, such as the seconds by stage, are added up. Other fields are the first batch's.
+    Dictionaries, such as the seconds by stage, are added up. A nested batch that some lack is
+    dropped. Other fields are the first batch's.
     """
     if len(results) == 1:
         return results[0]
@@ -157,7 +163,8 @@ def join_trials(results: list[_Batch]) -> _Batch:
         elif isinstance(first, dict):
             joined[name] = {key: sum(value[key] for value in values) for key in first}
         elif is_dataclass(first):
-            joined[name] = join_trials(values)
+            is_complete = all(value is not None for value in values)
+            joined[name] = join_trials(values) if is_complete else None
     return replace(results[0], **joined)  # type: ignore[type-var]
 
 

@@ -37,7 +37,7 @@ class Method:
         With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
         "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an
         "adaptive" method is ``f(probe, array)`` for one trial. Keyword-only parameters are the
-        options.
+        options, except for `prior`: the estimate of each trial's earlier frame, or None.
     requires
         What its input must be like, in words.
     needs
@@ -82,7 +82,17 @@ class Method:
 
     @cached_property
     def options(self) -> list[str]:
-        """Return the options' names: `function.options`, or else its keyword-only parameters."""
+        """Return the options' names. The keyword `prior` is an input, and so is none of them."""
+        return [name for name in self._keywords if name != "prior"]
+
+    @cached_property
+    def takes_prior(self) -> bool:
+        """Tell whether it can use the estimate of an earlier frame, as every DOA method can."""
+        return self.kind == "doa" or "prior" in (*self._keywords, *self.needs)
+
+    @property
+    def _keywords(self) -> list[str]:
+        """Return `function.options`, or else the function's keyword-only parameters."""
         declared = getattr(self.function, "options", None)
         if declared is not None:
             return list(declared)

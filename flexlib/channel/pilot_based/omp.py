@@ -1,12 +1,15 @@
 """Orthogonal matching pursuit on the DFT of the ports: FAS-OMP in arXiv:2312.06551."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.arrays.steering import steer
 from flexlib.channel.least_squares import PortSums
-from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.path_model import held_still
+from flexlib.channel.result import ChannelEstimate, ChannelMoments
 from flexlib.frame.blocks import Block
 from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.batching import abs2, hermitian, slices
@@ -22,6 +25,29 @@ _PUBLISHED_NUM_ATOMS = 18
 _MOST_ATOMS = 128
 # Signatures times visited ports times atoms in one pass, which bounds the memory.
 _VALUES_PER_PASS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class DftModel:
+    """The gains `spectrum` (..., U, N) of the DFT's columns, over the ports of a linear `array`.
+
+    On a uniform array each column is a plane wave. On any other, its phase is linear from one port
+    to the next. Beyond the ports the channel repeats, as any sum of these columns does.
+    """
+
+    spectrum: np.ndarray
+    array: Array
+
+    def moments(self, coordinates: np.ndarray, times: np.ndarray) -> ChannelMoments:
+        """Sum the columns at `coordinates` (P, 1). They stand still, and have no forecast."""
+        ports = np.sort(self.array.positions)
+        points = coordinates[:, 0]
+        mean_spacing = self.array.aperture / (len(ports) - 1) if len(ports) > 1 else 1
+        ranks = np.interp(points, ports, np.arange(len(ports)))
+        ranks += (points - points.clip(ports[0], ports[-1])) / mean_spacing
+        columns = steer(ranks[:, None], np.fft.fftfreq(len(ports))[:, None])
+        channel = (self.spectrum @ columns.T).mT
+        return ChannelMoments(held_still(channel[..., None, :, :], times), None)
 
 
 def omp(
@@ -67,7 +93,8 @@ def omp(
     channel = np.fft.ifft(spectrum, norm="forward")[:, port_ranks]
     channel = channel.reshape(num_trials, num_users, num_ports).swapaxes(1, 2)
     warnings = list_warnings(num_trials, pilot_warnings(blocks))
-    return ChannelEstimate.without_paths(channel, {}, warnings=warnings)
+    model = DftModel(spectrum.reshape(num_trials, num_users, num_ports), array)
+    return ChannelEstimate.without_paths(channel, {}, warnings=warnings, model=model)
 
 
 def _sparse_spectrum(
