@@ -55,6 +55,7 @@ _FREQUENCIES = {
     "fft-order": "The subcarriers seem to be in an FFT's order, but are read as ascending.",
     "frequency-unit": "The subcarriers' spacing is so small that it is probably not in Hz.",
     "out-of-band": "The channel is read at a frequency that the blocks do not cover.",
+    "tiny-frequencies": "A narrowband estimate is read at frequencies that look like positions.",
     "skipped-subcarriers": "The subcarriers are taken as even, but such a Wi-Fi card skips some.",
     "uncovered-subcarriers": "A user has no pilots near a part of the band.",
     "unused-subcarrier": "Subcarriers that are zero, NaN or constant were left out.",
