@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.response import Response
+from flexlib.arrays.steering import phasor, sum_waves
+from flexlib.fitting.doppler import doppler_shifts, longest_lag
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.paths import PathFitter, Signatures
 from flexlib.fitting.priors import scaled_information
@@ -31,7 +33,8 @@ class Field:
     effect_variances : ndarray, shape (S, E)
         Of the priors of the paths' effects; 0 where one is absent.
     spectrum : ndarray, shape (S, G)
-        The diffuse power from each direction. It is flat unless it `is_learned` (S,).
+        The diffuse power from each direction, at each Doppler shift. It is flat unless it
+        `is_learned` (S,).
     profile : ndarray, shape (S, D)
         The share of that power at each delay.
     white, evidence : ndarray, shape (S,)
@@ -75,9 +78,10 @@ class FieldModel:
 
     Each of the `ports` is observed at every node of the `visited` ports' frequencies.
 
-    They were made at `times`, and the channel is wanted at the time `now`. `effects` has a switch
-    for each effect of the paths: True, False, or None if the evidence decides. Without
-    `has_diffuse`, all that the paths leave is white.
+    They were made at `times`, on a clock that shows `now` at the blocks' time 0. `effects` has a
+    switch for each effect of the paths: True, False, or None if the evidence decides. The diffuse
+    field has Doppler shifts up to the `spread`. Without `has_diffuse`, all that the paths leave is
+    white.
     """
 
     visited: VisitedPorts
@@ -87,6 +91,7 @@ class FieldModel:
     times: np.ndarray | float = 0.0
     now: float = 0.0
     has_diffuse: bool = True
+    spread: float = 0.0
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Pickle only the fields, and none of the tables that were computed from them."""
@@ -104,13 +109,27 @@ class FieldModel:
         return self.visited.response(coordinates, self.visited.nodes, self.times, effects)
 
     @cached_property
+    def dopplers(self) -> np.ndarray:
+        """Return the diffuse field's Doppler shifts (D,), which are just 0 if it stands still."""
+        return doppler_shifts(self.spread, np.ptp(self.times))
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Return the diffuse field's directions (G, d), which are none if it would be too large."""
+        values_per_direction = len(self.ports) * len(self.dopplers)
+        directions = self.visited.directions(values_per_direction, self.visited.search_deg)
+        return directions if self.has_diffuse else directions[:0]
+
+    @cached_property
     def subspace(self) -> DiffuseSubspace:
         """Return the subspace that a diffuse field spans at the observations."""
-        directions = self.visited.directions(len(self.ports), self.visited.search_deg)
-        if not self.has_diffuse:
-            directions = directions[:0]
-        over_ports = subspace_of(self.response.coordinates, self._port_weights, directions)
-        return over_ports.over(self.visited.modes)
+        coordinates = self.response.coordinates
+        directions = self.directions
+        if self.spread:
+            coordinates = np.hstack([coordinates, self.response.times])
+            shifts = np.tile(self.dopplers, len(directions))
+            directions = np.column_stack([directions.repeat(len(self.dopplers), axis=0), shifts])
+        return subspace_of(coordinates, self._port_weights, directions).over(self.visited.modes)
 
     @cached_property
     def narrowband(self) -> "FieldModel":
@@ -150,18 +169,57 @@ class FieldModel:
     def fitter(self) -> PathFitter:
         return PathFitter(self.response, self.visited.path_grid, SETTINGS.statistical_fit)
 
-    @cached_property
-    def isotropic_cross(self) -> np.ndarray:
-        """Return the covariance (N, q) of all ports with the components, for a flat spectrum."""
-        return self.subspace.cross_covariance(
-            self.subspace.flat(np.ones(1))[0], self.visited.coordinates
-        )
+    def cross_covariance(
+        self, spectrum: np.ndarray, coordinates: np.ndarray, time: float
+    ) -> np.ndarray:
+        """Return the covariance (P, q) of the diffuse field at P points with its components.
 
-    def response_at(self, coordinates: np.ndarray) -> Response:
-        """Return a path's response at `coordinates`, at the target frequencies and `now`."""
-        return self.visited.response(
-            coordinates, self.visited.targets, self.now, self.response.effects
-        )
+        The field has this `spectrum` (G·D,). The points have `coordinates` (P, d), at one `time`.
+        """
+        gains = self.subspace.atoms.conj() * spectrum
+        if self.spread:
+            by_shift = gains.reshape(len(gains), len(self.directions), len(self.dopplers))
+            gains = by_shift @ phasor(self.dopplers * time)
+        cross = sum_waves(coordinates, self.directions, gains).T
+        return cross * self.fading(coordinates, time)[:, None]
+
+    def isotropic_cross(self, coordinates: np.ndarray, time: float) -> np.ndarray:
+        """Return the `cross_covariance` of a flat spectrum of unit power."""
+        if coordinates is self.visited.coordinates and time == self.now:
+            return self._isotropic_cross_at_ports
+        return self.cross_covariance(self.subspace.flat(np.ones(1))[0], coordinates, time)
+
+    @cached_property
+    def _isotropic_cross_at_ports(self) -> np.ndarray:
+        flat = self.subspace.flat(np.ones(1))[0]
+        return self.cross_covariance(flat, self.visited.coordinates, self.now)
+
+    def fading(self, coordinates: np.ndarray, time: float) -> np.ndarray:
+        """Return how far (P,), from 1 to 0, the diffuse field holds at `coordinates` and a `time`.
+
+        Its waves lie on a grid, so their sum would repeat far from the observations. It is faded
+        out before it does, beyond a margin around the array and beyond the shifts' longest lag.
+        """
+        radius = np.linalg.norm(self.visited.coordinates, axis=1).max()
+        margin = radius / 2 + 1
+        fading = _cosine_ramp((np.linalg.norm(coordinates, axis=1) - radius) / margin - 1)
+        if self.spread:
+            lag = np.abs(time - self.response.times).max()
+            cycles_beyond = self.spread * (lag - longest_lag(self.spread, len(self.dopplers)))
+            fading *= _cosine_ramp(4 * cycles_beyond)
+        return fading
+
+    def correlation_with(self, time: float) -> np.ndarray:
+        """Return the correlation (n,) of a port's channel at a `time` with that when observed."""
+        lags = time - self.response.times
+        correlation = np.cos(2 * np.pi * lags * self.dopplers).mean(axis=1)
+        correlation *= self.fading(self.response.coordinates, time)
+        return correlation.repeat(self.visited.num_nodes)
+
+    def response_at(self, coordinates: np.ndarray, time: float | None = None) -> Response:
+        """Return a path's response at `coordinates`, the target frequencies and a `time` or now."""
+        time = self.now if time is None else time
+        return self.visited.response(coordinates, self.visited.targets, time, self.response.effects)
 
     def may_hide_gains(self, field: Field, power: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Flag the hypotheses that may have taken up gains of ports, chains or blocks.
@@ -272,3 +330,8 @@ class FieldModel:
                 paths = self.fitter.refine(signatures, paths, SETTINGS.tracking_steps)[0]
             field = with_rows(field, rows, self.specular(of_rows, variances, paths))
         return field
+
+
+def _cosine_ramp(position: np.ndarray) -> np.ndarray:
+    """Fall from 1 to 0 as `position` goes from 0 to 1."""
+    return np.cos(np.pi / 2 * np.clip(position, 0, 1))

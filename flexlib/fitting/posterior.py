@@ -64,69 +64,93 @@ class Posterior:
             return self
         return Posterior(self.model, take(self.field, is_kept), take(self._measurement, is_kept))
 
-    # THE CHANNEL AT ALL PORTS
+    # THE CHANNEL AT ANY POSITION AND TIME
 
-    def at_all_ports(
-        self, nuisance: np.ndarray | None = None, turns: np.ndarray | None = None
+    def at_all_ports(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the channel's mean and variance (S, N·targets) now, as `at` does."""
+        model = self.model
+        mean, variance = self.at(model.visited.coordinates, np.array([model.now]))
+        return mean[:, 0], variance[:, 0]
+
+    def at(
+        self,
+        coordinates: np.ndarray,
+        times: np.ndarray,
+        nuisance: np.ndarray | None = None,
+        turn_rates: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the channel's mean and variance (S, N·targets).
+        """Return the channel's mean and variance (S, T, P·targets) at `coordinates` and `times`.
 
-        The targets are the frequencies at which the channel is wanted. Away from the visited ports,
+        The targets are the frequencies at which the channel is wanted. Away from the observations,
         the mean shrinks as the paths' phases become uncertain.
 
         `nuisance` (S, n, k) are further columns of J, for errors of the measurement. An error in a
-        frequency offset also multiplies the wanted channel by 1 + δ·turn, for `turns` (S, k).
+        frequency offset also multiplies the channel by 1 + δ·rate·time, for `turn_rates` (S, k).
         """
         model = self.model
-        response = model.response_at(model.visited.coordinates)
         num_path_columns = self._jacobian.shape[2]
         columns = [self._residual[..., None], self._jacobian]
         vectors = np.concatenate(columns if nuisance is None else [*columns, nuisance], axis=2)
         information, solved = self._information(vectors)
-        interpolated, variances = self._interpolate(vectors, solved)
-        mean = response.field(self.field.paths, self.field.gains) + interpolated[..., 0]
-
-        # An error δ changes the paths, less what the diffuse and white parts make up for.
-        sensitivity = -interpolated[..., 1:]
-        sensitivity[..., :num_path_columns] += self._jacobian_at(response)
-        if turns is not None:
-            sensitivity[..., num_path_columns:] += mean[..., None] * turns[:, None]
         covariance = inverse_with_prior(information[:, 1:, 1:])
-        parameter_variances = np.vecdot(sensitivity, sensitivity @ covariance).real
+        power = abs2(self.fitted).mean(axis=1, keepdims=True) + _TINY
+        ports = model.visited.indices_at(coordinates)
 
-        # Far from the visited ports a path's phase is Gaussian, so its mean shrinks.
-        power = abs2(mean).mean(axis=1, keepdims=True) + _TINY
-        lost_share = -np.expm1(-parameter_variances / power)
-        is_visited = np.bincount(model.ports, minlength=len(model.visited.array)) > 0
-        shrinkage = np.where(
-            is_visited.repeat(model.visited.num_targets), 1, np.sqrt(1 - lost_share)
-        )
-        return mean * shrinkage, variances + lost_share * power
+        means, variances = [], []
+        for time in times.tolist():
+            response = model.response_at(coordinates, time)
+            interpolated, variance = self._interpolate(vectors, solved, coordinates, ports, time)
+            mean = response.field(self.field.paths, self.field.gains) + interpolated[..., 0]
+
+            # An error δ changes the paths, less what the diffuse and white parts make up for.
+            sensitivity = -interpolated[..., 1:]
+            sensitivity[..., :num_path_columns] += self._jacobian_at(response)
+            if turn_rates is not None:
+                sensitivity[..., num_path_columns:] += mean[..., None] * time * turn_rates[:, None]
+            parameter_variance = np.vecdot(sensitivity, sensitivity @ covariance).real
+
+            # Far from the observations a path's phase is Gaussian, so its mean shrinks.
+            lost_share = -np.expm1(-parameter_variance / power)
+            is_observed = (ports >= 0) & (model.fading(coordinates, time) == 1)
+            is_observed = is_observed.repeat(model.visited.num_targets)
+            means.append(mean * np.where(is_observed, 1, np.sqrt(1 - lost_share)))
+            variances.append(variance + lost_share * power)
+        return np.stack(means, axis=1), np.stack(variances, axis=1)
 
     def _interpolate(
-        self, vectors: np.ndarray, solved: np.ndarray
+        self,
+        vectors: np.ndarray,
+        solved: np.ndarray,
+        coordinates: np.ndarray,
+        ports: np.ndarray,
+        time: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Estimate the diffuse and white parts at all ports, as if `vectors` were the residual.
+        """Estimate the diffuse and white parts at P points, as if `vectors` were the residual.
 
-        `solved` are the components of C⁻¹ times them. Returns the estimates (S, N·targets, k), and
-        their variance (S, N·targets).
+        `solved` are the components of C⁻¹ times them. `ports` (P,) has each point's index among the
+        visited ports, or −1. Returns the estimates (S, P·targets, k), and their variance
+        (S, P·targets).
         """
-        visited = self.model.visited
-        estimates, variances = self._diffuse_part(solved)
-        white, variances_at_visited = self._white_part(vectors, variances[:, visited.ports])
-        by_port = estimates.reshape(len(estimates), len(visited.array), -1, estimates.shape[2])
-        by_port[:, visited.ports] += white
+        estimates, variances = self._diffuse_part(solved, coordinates, time)
+        points = np.flatnonzero(ports >= 0)
+        white, variances_at_visited = self._white_part(
+            vectors, variances[:, points], ports[points], time
+        )
+        by_point = estimates.reshape(len(estimates), len(ports), -1, estimates.shape[2])
+        by_point[:, points] += white
         variances += self.field.white[:, None]
-        variances[:, visited.ports] = variances_at_visited
-        return by_port.reshape(estimates.shape), variances.repeat(visited.num_targets, axis=1)
+        variances[:, points] = variances_at_visited
+        num_targets = self.model.visited.num_targets
+        return by_point.reshape(estimates.shape), variances.repeat(num_targets, axis=1)
 
-    def _diffuse_part(self, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the diffuse field's Wiener estimate (S, N·targets, k), and its variance (S, N)."""
+    def _diffuse_part(
+        self, solved: np.ndarray, coordinates: np.ndarray, time: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the diffuse field's Wiener estimate (S, P·targets, k), and its variance (S, P)."""
         model = self.model
-        subspace = model.subspace
-        modes = subspace.modes
+        modes = model.subspace.modes
         power = self.power[:, None]
-        flat_cross = model.isotropic_cross
+        flat_cross = model.isotropic_cross(coordinates, time)
         estimates = kronecker(flat_cross, modes.cross_covariance(), solved * power[..., None])
         precisions = self._flat_precisions_by_mode @ modes.strengths**2 / len(modes)
         variances = power - power**2 * (precisions @ abs2(flat_cross).T)
@@ -134,7 +158,7 @@ class Posterior:
         inverses = self._learned_covariance.summed_inverse(2) / len(modes)
         traces = self._learned_covariance.inverse_trace()
         for row, inverse, trace in zip(self._learned.tolist(), inverses, traces, strict=True):
-            cross = subspace.cross_covariance(self.field.spectrum[row], model.visited.coordinates)
+            cross = model.cross_covariance(self.field.spectrum[row], coordinates, time)
             over_frequency = modes.cross_covariance(self.field.profile[row])
             estimates[row] = kronecker(cross, over_frequency, solved[row, None])
             learned = (power[row] - np.vecdot(cross, cross @ inverse).real).clip(0)
@@ -154,30 +178,40 @@ class Posterior:
         return np.clip(2 * learned_dof / max(flat_dof, _TINY) - 1, 0, 1) ** 2
 
     def _white_part(
-        self, vectors: np.ndarray, diffuse_variances: np.ndarray
+        self, vectors: np.ndarray, diffuse_variances: np.ndarray, ports: np.ndarray, time: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Estimate the white part at the visited ports, from what the waves leave of `vectors`.
+        """Estimate the white part at some visited `ports`, from what the waves leave of `vectors`.
 
-        It is what ports that differ in gain and phase add to the waves, so it has their delays. For
-        the white power ω and a mode of the strength μ, a port keeps the share ``ω·μ / (ω·μ + v)``
-        of that residual. Returns the estimate (S, ports, targets, k), and the squared error
-        (S, ports) of both parts together, given that of the diffuse one.
+        It is what ports that differ in gain and phase add to the waves, so it has their delays and
+        their motion. For the white power ω and a mode of the strength μ, a port keeps the share
+        ``ω·μ / (ω·μ + v)`` of that residual. Returns the estimate (S, ports, targets, k) at the
+        `time`, and the squared error (S, ports) of both parts, given that of the diffuse one.
         """
         model = self.model
         modes = model.subspace.modes
         white = self.field.white[:, None]
         noise = self.noise[:, None]
-        port_weights = model.sum_by_port(model.weights[None, :, None])[0]
+        correlation = model.correlation_with(time)[:, None]
+        weights = model.weights[None, :, None]
+        port_weights = model.sum_by_port(weights)[0, ports]
         # C⁻¹ times a vector is its residual over the level of the white part and the noise.
-        residual = model.sum_by_port(self._solve(vectors)) / port_weights
+        residual = model.sum_by_port(self._solve(vectors) * correlation)[:, ports] / port_weights
         residual *= self.level[:, None, None, None]
         wiener_gains = white / (white * modes.strengths + noise)
         shares = wiener_gains * modes.strengths
         to_targets = modes.cross_covariance() * wiener_gains[:, None]
         estimate = (to_targets @ modes.analysis)[:, None] @ residual
+
         diffuse_error_share = np.mean(modes.strengths * (1 - shares) ** 2, axis=1, keepdims=True)
         kept_noise = shares.mean(axis=1, keepdims=True) * noise / port_weights.mean(axis=(1, 2))
-        return estimate, diffuse_error_share * diffuse_variances + kept_noise
+        error = diffuse_error_share * diffuse_variances + kept_noise
+        if model.spread:
+            # What the port kept of its measurement goes stale, at worst as if it was not visited.
+            port_correlation = model.sum_by_port(weights * correlation)[0, ports] / port_weights
+            kept_power = white + (1 - diffuse_error_share) * self.power[:, None]
+            stale_power = (1 - port_correlation[:, 0, 0] ** 2) * kept_power
+            error = np.minimum(error + stale_power, diffuse_variances + white)
+        return estimate, error
 
     # WHAT THE FIELD SAYS OF GAINS THAT MULTIPLY THE OBSERVATIONS
 

@@ -44,6 +44,11 @@ class Settings:
     ratios_db: tuple[float, float, float] = (-30, 120, 1.5)
     variance_decades: tuple[float, float, float] = (0, 10, 0.5)
 
+    # MOTION
+
+    # The chance that a channel which seemed to stand still moves just too slowly to show it.
+    unseen_motion: float = 0.1
+
     # THE PORTS' OWN GAINS
 
     # A taper is a polynomial in dB along each axis, up to this degree. Its terms shrink with this

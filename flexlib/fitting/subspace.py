@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from flexlib.arrays.steering import steer, sum_waves
+from flexlib.arrays.steering import steer
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
@@ -21,7 +21,8 @@ class DiffuseSubspace:
 
     Dense ports oversample the field, so its r dimensions may be far fewer than the n observations.
     The covariance is a Kronecker product, as in equation (17) of docs/data-aided.md. Its first
-    factor is over the ports, and its second has the `modes` of the other axes.
+    factor is over the ports, and its second has the `modes` of the delays. If the field moves, time
+    is a further coordinate of the first factor, and the Doppler shift a further direction cosine.
 
     Attributes
     ----------
@@ -111,10 +112,6 @@ class DiffuseSubspace:
         diagonals = np.einsum("sii->si", covariance)
         diagonals += (level + _ROUNDING * spectrum.sum(axis=1))[:, None]
         return covariance
-
-    def cross_covariance(self, spectrum: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """Return the covariance (N, q) of the field at `coordinates` with the ports' components."""
-        return sum_waves(coordinates, self.directions, self.atoms.conj() * spectrum).T
 
     def pieces(self, count: int) -> list[slice]:
         """Split `count` signatures into slices whose work fits the cache."""

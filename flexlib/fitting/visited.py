@@ -7,6 +7,7 @@ import numpy as np
 
 from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, scattering_directions
 from flexlib.arrays.geometry import Array, sorted_angles
+from flexlib.arrays.points import ports_at
 from flexlib.arrays.response import Response
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
 from flexlib.fitting.paths import max_identifiable_paths
@@ -79,6 +80,14 @@ class VisitedPorts:
         if len(self.ports) < 2:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         return direction_grid(domain_of(self.subarray, self.search_deg), self.subarray)
+
+    def indices_at(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the index (P,) among the visited ports of the one at each point, or else −1."""
+        index_of_port = np.full(len(self.array) + 1, -1)  # The last is for points off all ports.
+        index_of_port[self.ports] = np.arange(len(self.ports))
+        if coordinates is self.coordinates:
+            return index_of_port[:-1]
+        return index_of_port[ports_at(self.array, coordinates + self.centre)]
 
     def response(
         self,

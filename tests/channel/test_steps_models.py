@@ -62,13 +62,15 @@ def frame_of(rng, array, *, is_wideband, trials=(), offset=0.0, chain_gains=1):
 
 def assert_models_give_the_channel(estimate):
     trials, num_users = estimate.channel.shape[:-2], estimate.channel.shape[-1]
-    for models in (estimate.model.users, pickle.loads(pickle.dumps(estimate)).model.users):
-        assert models.shape == (*trials, num_users)
-        for (*trial, user), model in np.ndenumerate(models):
-            targets = model.field.model.visited.targets
-            expected = estimate.at(targets)[tuple(trial)][..., user].T
+    for model in (estimate.model, pickle.loads(pickle.dumps(estimate)).model):
+        assert model.users.shape == (*trials, num_users)
+        ports = model.users.flat[0].field.model.visited.array.coordinates
+        mean, _ = model.moments(ports, np.zeros(1))
+        for trial in np.ndindex(trials):
+            targets = model.users[trial][0].field.model.visited.targets
+            expected = estimate.at(targets)[trial]
             tolerance = 1e-5 * abs(expected).max()
-            np.testing.assert_allclose(model.at_all_ports(), expected, rtol=0, atol=tolerance)
+            np.testing.assert_allclose(mean[trial][0, : len(targets)], expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("is_wideband", [False, True], ids=["narrowband", "ofdm"])

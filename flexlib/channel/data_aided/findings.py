@@ -9,7 +9,8 @@ from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import forecast
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.unchecked import list_unchecked
-from flexlib.channel.result import ChannelEstimate, FittedModel, channel_fields, rescaled_power
+from flexlib.channel.fitted_model import FittedModel
+from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 from flexlib.support.coded_warnings import list_warnings
@@ -41,7 +42,7 @@ def to_estimate(
     state = fit.state
     model = problem.radio
     layout = problem.frame.layout
-    fitted_field, channel, variances, is_lost = forecast(problem, fit)
+    fitted_field, channel, variances, field_variances, is_lost = forecast(problem, fit)
     # The fit counts on samples across the whole band, of which a user fills only its share.
     variances /= layout.band_shares.mean(axis=1, keepdims=True)
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
@@ -82,7 +83,7 @@ def to_estimate(
         warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,
         unchecked=list_unchecked(problem, state, channel, variances),
-        model=FittedModel(fitted_field.user_models(factors)),
+        model=FittedModel.of(fitted_field, factors, variances - field_variances, offsets),
     )
 
 

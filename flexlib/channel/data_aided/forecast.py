@@ -26,12 +26,14 @@ _NO_PRIOR = 1e4
 class Forecast(NamedTuple):
     """The channel without the radio: its fitted `field`, and its `mean` and `variance` (B, U, N).
 
+    The `field_variance` is the part of that variance which the field's own posterior gives.
     `is_lost` (B,) marks the trials whose block gains cannot be found.
     """
 
     field: FittedField
     mean: np.ndarray
     variance: np.ndarray
+    field_variance: np.ndarray
     is_lost: np.ndarray
 
 
@@ -41,13 +43,14 @@ def forecast(problem: Problem, fit: Fit) -> Forecast:
     radio, has_uniform_phases = _with_uniform_phases(problem, fit)
     field = _fitted_field(problem, replace(state, radio=radio), fit.hypotheses)
     shape = (*state.channel.shape[:2], -1)
-    mean, variance = (moment.reshape(shape) for moment in field.at_all_ports())
+    mean, field_variance = (moment.reshape(shape) for moment in field.at_all_ports())
+    variance = field_variance.copy()
     is_lost = has_uniform_phases
     if is_lost.any():
         is_lost = is_lost & _has_unidentifiable_block_phases(problem, fit, mean, variance)
         variance[is_lost] += abs2(mean[is_lost]).mean(axis=2, keepdims=True)
     variance += _unfollowed_motion(problem, state)[..., None]
-    return Forecast(field, mean, variance, is_lost)
+    return Forecast(field, mean, variance, field_variance, is_lost)
 
 
 def _fitted_field(problem: Problem, state: State, hypotheses: Field) -> FittedField:
@@ -65,9 +68,9 @@ def _fitted_field(problem: Problem, state: State, hypotheses: Field) -> FittedFi
     if others.size:
         refined = problem.field.refine(take(fields, others), take(measurement, signatures[others]))
         fields = with_rows(fields, others, refined)
-    nuisance, turns = _nuisance(problem, state)
+    nuisance, turn_rates = _nuisance(problem, state)
     return FittedField(
-        problem.field, measurement, fields, signatures, probabilities, nuisance, turns
+        problem.field, measurement, fields, signatures, probabilities, nuisance, turn_rates
     )
 
 
@@ -179,7 +182,7 @@ def _nuisance(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
     """Return the errors of the radio and of uncertain symbols, as `FittedField` takes them.
 
     The first result (B·U, n, k) is how each of k standard normal variables changes the measurement.
-    The second (B·U, k) is the factor by which it turns the channel that is wanted.
+    The second (B·U, k) is the rate at which it turns the channel over time.
     """
     model = problem.radio
     radio = state.radio
@@ -192,16 +195,16 @@ def _nuisance(problem: Problem, state: State) -> tuple[np.ndarray, np.ndarray]:
     columns = channel[..., None] * model.design[..., is_on] * deviations[:, None, None, is_on]
     # An error in a user's offset also turns its channel, on the way to the time that is wanted.
     is_users_offset = model.on_offsets(np.eye(num_users))
-    turns = (2j * np.pi * problem.field.now * is_users_offset * deviations[:, None])[..., is_on]
+    turn_rates = (2j * np.pi * is_users_offset * deviations[:, None])[..., is_on]
     if problem.detector:
         ambiguities = _symbol_ambiguities(problem, state, channel)
         columns = np.concatenate([columns, ambiguities], axis=3)
-        turns = np.pad(turns, [(0, 0), (0, 0), (0, ambiguities.shape[3])])
+        turn_rates = np.pad(turn_rates, [(0, 0), (0, 0), (0, ambiguities.shape[3])])
     num_signatures = num_trials * num_users
     num_columns = columns.shape[3]
     return (
         columns.reshape(num_signatures, num_observations, num_columns),
-        turns.reshape(num_signatures, num_columns),
+        turn_rates.reshape(num_signatures, num_columns),
     )
 
 

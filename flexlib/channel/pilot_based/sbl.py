@@ -8,9 +8,10 @@ import numpy as np
 from flexlib.arrays.domains import scattering_directions
 from flexlib.arrays.geometry import Array
 from flexlib.channel.field_checks import field_warnings
+from flexlib.channel.fitted_model import FittedModel
 from flexlib.channel.pilot_based.misfit import variances_if_rough
 from flexlib.channel.pilot_based.observations import Observations
-from flexlib.channel.result import ChannelEstimate, FittedModel
+from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.levels import NoiseSamples, power_and_noise
@@ -34,8 +35,8 @@ class _SpectrumFit(NamedTuple):
     ----------
     field : FittedField
         The fitted model, which the result keeps.
-    channel, variances : ndarray, shape (S, N·targets)
-        The estimate, and its mean squared error.
+    channel, variances, field_variances : ndarray, shape (S, N·targets)
+        The estimate, its mean squared error, and the part of that which the `field` gives.
     strong_part : ndarray, shape (S, n)
         The fit of the user's values by the strong part of the spectrum alone.
     noise : ndarray, shape (S,)
@@ -47,6 +48,7 @@ class _SpectrumFit(NamedTuple):
     field: FittedField
     channel: np.ndarray
     variances: np.ndarray
+    field_variances: np.ndarray
     strong_part: np.ndarray
     noise: np.ndarray
     warning_flags: dict[str, np.ndarray]
@@ -79,7 +81,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     channel, variances = observations.empty_estimate(len(array))
     strong_part = np.empty_like(observations.values)
     noise = np.zeros(num_trials)
-    models = np.empty((num_trials, num_users), dtype=object)
+    fits = []
     warning_flags: dict[str, np.ndarray] = {}
     for user, precision in enumerate(observations.precision[0].T):
         mean_precision = precision.mean()
@@ -91,7 +93,7 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
             variances[trials, :, user] = fit.variances
             strong_part[trials, :, user] = fit.strong_part
             noise[trials] += fit.noise * mean_precision / num_users
-            models[trials, user] = fit.field.user_models(observations.scale[trials])
+            fits.append((trials, user, fit))
             for message, applies in fit.warning_flags.items():
                 flags = warning_flags.setdefault(message, np.zeros(num_trials, dtype=bool))
                 flags[trials] |= applies
@@ -100,6 +102,10 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     warning_flags |= observations.block_gain_warnings(strong_part, noise, noise_dof)
     variances = variances_if_rough(observations, array, channel, variances)
     variances += observations.gap_errors
+    models = np.empty((num_trials, num_users), dtype=object)
+    for trials, user, fit in fits:
+        added = variances[trials, :, user] - fit.field_variances
+        models[trials, user] = FittedModel.of(fit.field, observations.scale[trials], added).users
     fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
     return ChannelEstimate.without_paths(seconds={}, model=FittedModel(models), **fields)
 
@@ -136,7 +142,13 @@ def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: NoiseSamples) ->
     variances = posterior_variances + field.white[:, None]
     warning_flags = field_warnings(model, field, measurement, variances)
     return _SpectrumFit(
-        fitted_field, channel, variances, strong_part, measurement.noise, warning_flags
+        fitted_field,
+        channel,
+        variances,
+        posterior_variances,
+        strong_part,
+        measurement.noise,
+        warning_flags,
     )
 
 

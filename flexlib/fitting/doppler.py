@@ -1,0 +1,39 @@
+"""Time as a coordinate: a wave with the Doppler shift ν is multiplied by ``exp(2jπ·ν·t)``.
+
+Isotropic scattering around a moving user has the shifts ``spread·cos φ``, for uniform φ, and so the
+correlation ``J0(2π·spread·Δt)``. A few evenly spaced φ give that correlation up to some lag. Times
+are in symbols, and shifts in cycles a symbol.
+
+References
+----------
+Clarke, "A statistical theory of mobile-radio reception", Bell Syst. Tech. J. 47(6), 1968.
+"""
+
+import math
+
+import numpy as np
+
+# The shifts hold for lags of this many frames, so that the field can be read ahead of its frame.
+_FRAMES_COVERED = 1.5
+
+
+def doppler_shifts(spread: float, span: float) -> np.ndarray:
+    """Return shifts (D,) of equal power that make Clarke's spectrum, in a frame of this `span`.
+
+    Their number is odd, so that 0 is among them for a user who stands still.
+    """
+    if not spread:
+        return np.zeros(1)
+    count = 3
+    while longest_lag(spread, count) < _FRAMES_COVERED * span:
+        count += 2
+    return spread * np.sin(np.pi * (np.arange(count) - count // 2) / count)
+
+
+def longest_lag(spread: float, num_shifts: int) -> float:
+    """Return the lag up to which so many shifts have Clarke's correlation, to about 10⁻³.
+
+    For D shifts and z = 2π·spread·lag, the error is ``2·J_2D(z)``, which rises just below z = 2D.
+    """
+    order = 2 * num_shifts
+    return (order - 2.5 * order ** (1 / 3)) / (2 * math.pi * spread)
