@@ -14,6 +14,8 @@ METRICS: Registry[Metric] = Registry(
     "metric",
     {
         "nmse_aligned": "flexlib.metrics.aligned:METRIC",
+        "nmse_at": "flexlib.metrics.at_time:METRIC",
+        "expected_nmse_at": "flexlib.metrics.forecast_at_time:METRIC",
         "nmse_worst_user": "flexlib.metrics.worst_user:METRIC",
         "selection_loss_db": "flexlib.metrics.selection_loss:METRIC",
         "rate": "flexlib.metrics.rate:METRIC",

@@ -11,11 +11,15 @@ from flexlib.frame.blocks import Block, at_visited
 from flexlib.support.batching import abs2
 
 
-def over_band(source: Any, truth: Any) -> np.ndarray:
+def over_band(source: Any, truth: Any, time: float | None = None) -> np.ndarray:
     """Return the channel (B, F, N, U) of a `source` on all of the `truth`'s subcarriers.
 
-    The `source` is an estimate, or the truth itself.
+    The `source` is an estimate, or the truth itself. With a `time`, its model is read there.
     """
+    if time is not None:
+        channel = source.at(truth.frequencies, times=[time])
+        # Without frequencies, the one time stands where the one subcarrier belongs.
+        return channel if truth.frequencies is None else channel[..., 0, :, :, :]
     if truth.frequencies is None:
         return source.channel[..., None, :, :]
     return source.at(truth.frequencies)

@@ -22,6 +22,8 @@ def link(channel, noise=0.1, chains=1, modulation="qpsk", visited=(0,)):
         blocks=[block],
         modulation=modulation,
         frequencies=None,
+        model=None,
+        at=lambda _, times: channel[:, None],
     )
 
 
@@ -29,7 +31,11 @@ def band(channel, **keywords):
     """`channel` is (B, F, N, U). What lies at frequency 0 must play no part."""
     channel = np.asarray(channel, dtype=complex)
     flat = vars(link(np.nan * channel[:, 0], **keywords))
-    return SimpleNamespace(**flat | {"frequencies": range(channel.shape[1])}, at=lambda _: channel)
+
+    def at(_, times=None):
+        return channel if times is None else channel[:, None]
+
+    return SimpleNamespace(**flat | {"frequencies": range(channel.shape[1]), "at": at})
 
 
 def score(name, estimate, truth):

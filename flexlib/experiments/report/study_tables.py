@@ -20,7 +20,7 @@ from flexlib.experiments.report.measure_tables import measure_csv_tables, measur
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.table_formats import Table
 from flexlib.experiments.store.folder import Store
-from flexlib.experiments.study.needs import NEEDS
+from flexlib.experiments.study.needs import NEEDS, PRIOR
 from flexlib.experiments.study.plan import Algorithm, Plan
 from flexlib.experiments.study.report_files import (
     BREAK_EVEN,
@@ -226,7 +226,7 @@ def _side_information(algorithm: Algorithm) -> _InformationCells:
     other_names += [name for name in _INFORMING_OPTIONS if name not in other_names]
     # An option that is a switch or a word only says what to estimate, and gives no value.
     others = [
-        name.replace("_", " ")
+        "earlier frames" if name == PRIOR else name.replace("_", " ")
         for name in other_names
         if name in given and not isinstance(options.get(name), bool | str)
     ]

@@ -13,6 +13,8 @@ PARAMETERS = {
     "snr_db": ("SNR", "dB"),
     **{name: (key.label, key.unit) for name, key in scenario_keys().items() if key.label},
 }
+# The same for options of metrics, where their key does not say it.
+_METRIC_OPTIONS = {"metrics.time": ("Time from the middle of the frame", "symbols")}
 _UNITS_BY_SUFFIX = {"db": "dB", "deg": "°", "hz": "Hz", "s": "s"}
 # These go with each value, under a prefix, as in 100 ns.
 _PREFIXED_UNITS = ("s", "Hz")
@@ -56,7 +58,9 @@ def _name_and_unit(key: str) -> tuple[str, str]:
     """Return the name and unit of a parameter. Those of a method's option are read from its key."""
     if key in PARAMETERS:
         return PARAMETERS[key]
-    key = re.sub(r"^(options\.|option_)", "", key)
+    if key in _METRIC_OPTIONS:
+        return _METRIC_OPTIONS[key]
+    key = re.sub(r"^(options\.|metrics\.|option_)", "", key)
     key = re.sub(r"^num_", "number_of_", key)
     stem, _, suffix = key.rpartition("_")
     if stem and suffix in _UNITS_BY_SUFFIX:

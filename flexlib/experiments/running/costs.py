@@ -43,16 +43,19 @@ def trial_seconds(
     method: Method,
     metrics: Iterable[str] = (),
     stated_seconds: float | None = None,
+    reuses: bool = False,
 ) -> float:
     """Return the planned CPU seconds of a whole trial.
 
     `metrics` are built-in names or FILE.py:FUNCTION. `stated_seconds` is what the config says that
-    the method takes, in place of its own cost.
+    the method takes for a frame, in place of its own cost. One that `reuses` runs on all frames.
     """
     seconds = _draw_seconds(scenario, method.uses_data)
     if method.kind == "adaptive":  # Each trial is drawn again alone, and once more for the probe.
         seconds = 3 * seconds + _CALL_ALONE + _BLOCK_ALONE * scenario.num_port_sets
     seconds += stated_seconds or method_seconds(scenario, method)
+    if reuses:
+        seconds *= scenario.num_frames
     seconds += _scoring_seconds(scenario)
     return seconds + sum(_metric_seconds(scenario, metric) for metric in metrics)
 
@@ -71,7 +74,7 @@ def workload(scenario: Scenario) -> Workload:
 
 
 def method_seconds(scenario: Scenario, method: Method) -> float:
-    """Return the planned CPU seconds of the `method` alone, for one trial."""
+    """Return the planned CPU seconds of the `method` alone, for one frame."""
     if names_a_file(method.name):
         return _user_call_seconds(scenario)
     seconds = method.cost(workload(scenario)) + _BLOCK * scenario.num_port_sets

@@ -38,6 +38,9 @@ from flexlib.support.checks import unknown_name, whole
 from flexlib.support.coded_warnings import ModelWarning, coded, warn
 from flexlib.version import __version__
 
+# A sweep's key that starts with this names an option of the study's metrics.
+_OF_METRICS = "metrics."
+
 
 class _ListedAlgorithm(NamedTuple):
     """An `algorithm` of the plan, with the config's `entry` that it comes from."""
@@ -155,8 +158,12 @@ class Expansion:
     def _resolve_metrics(self) -> None:
         """Find the config's metrics, and the measure of each column that they fill."""
         self._metrics = self.resolver.metrics(self.config.metrics)
+        swept_keys = [key for scenario in self.config.scenarios.values() for key in scenario.sweep]
         for name, entry in self._metrics.items():
             metric = metric_of(entry.metric, entry.options, self.resolver.code)
+            is_swept = any(self._sweeps_metric(key, entry) for key in swept_keys)
+            if is_swept and entry.metric in METRICS:  # Its label must not state a swept value.
+                metric = METRICS[entry.metric]
             for column, measure in metric.measures(name, entry.label).items():
                 self.measures[column] = measure.as_probability() if entry.probability else measure
 
@@ -228,16 +235,21 @@ class Expansion:
             by_label[algorithm.label] = _ListedAlgorithm(algorithm, variant)
 
     def _swept_options(self, entry: ScenarioEntry, algorithms: list[Algorithm]) -> dict[str, str]:
-        """Return each key of the sweep that is no scenario key, with the option that it names."""
+        """Check the sweep's keys, and return those that name a method's option, with that."""
         options = {}
         for key in entry.sweep:
             if key in entry.parameters:
                 raise ValueError(f"{key} is both set and swept. Drop one of the two.")
             if key in SCENARIO_KEYS:
                 continue
+            if key.startswith(_OF_METRICS):
+                self._check_metric_sweep(key, entry)
+                continue
             option = _option_name(key)
             affected = [one for one in algorithms if self.resolver.takes_option(one, option)]
             if not affected:
+                if self._swept_metrics(_OF_METRICS + key):
+                    raise ValueError(f"{key} is an option of a metric. Sweep {_OF_METRICS}{key}.")
                 raise ValueError(unknown_name("parameter or option to sweep", key, SCENARIO_KEYS))
             for algorithm in affected:
                 if option in algorithm.options:
@@ -246,6 +258,36 @@ class Expansion:
                     )
             options[key] = option
         return options
+
+    def _sweeps_metric(self, key: str, metric: MetricEntry) -> bool:
+        """Tell whether a sweep's `key` names an option of this `metric`."""
+        if not key.startswith(_OF_METRICS):
+            return False
+        return self.resolver.metric_takes_option(metric.metric, _option_name(key))
+
+    def _swept_metrics(self, key: str) -> list[str]:
+        """Return the columns of the metrics that have the option which a sweep's `key` names."""
+        return [name for name, entry in self._metrics.items() if self._sweeps_metric(key, entry)]
+
+    def _check_metric_sweep(self, key: str, entry: ScenarioEntry) -> None:
+        """Refuse to sweep an option that no metric takes, or that is given elsewhere too."""
+        option = _option_name(key)
+        affected = self._swept_metrics(key)
+        if not affected:
+            raise ValueError(f"{key} is swept, and none of `metrics` has the option {option}.")
+        for name in affected:
+            if option in self._metrics[name].options:
+                raise ValueError(f"{key} is swept, and {name!r} also sets it. Drop one.")
+        if entry.sweep.keys() & ({option, f"options.{option}"} - SCENARIO_KEYS.keys()):
+            raise ValueError(f"{option} is swept for methods and for metrics. Rename one option.")
+
+    def _metric_options(self, swept: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """Return the options of each metric that has some, with their `swept` values."""
+        options = {name: dict(entry.options) for name, entry in self._metrics.items()}
+        for key, value in swept.items():
+            for name in self._swept_metrics(key):
+                options[name][_option_name(key)] = as_stored(value)
+        return {name: values for name, values in options.items() if values}
 
     def _with_swept_options(
         self, algorithm: Algorithm, swept: dict[str, Any], swept_options: dict[str, str]
@@ -284,7 +326,8 @@ class Expansion:
         scenario = with_own_ports(setting.scenario, algorithm_entry, method, "ports" in named_keys)
 
         metrics = [metric.metric for metric in self._metrics.values()]
-        fields = describe(scenario, method, metrics, algorithm_entry.seconds_per_trial)
+        stated_seconds = algorithm_entry.seconds_per_trial
+        fields = describe(scenario, method, metrics, stated_seconds, algorithm.reuses)
         # A scenario leaves these out at their default, but a sweep of one still needs its column.
         for key in keys_with(Trait.OPTIONAL):
             if key in named_keys:
@@ -298,9 +341,7 @@ class Expansion:
             snr_db=self._snrs_db(entry),
             num_trials=self._trials_per_seed(entry),
             metrics={name: one.metric for name, one in self._metrics.items()},
-            metric_options={
-                name: one.options for name, one in self._metrics.items() if one.options
-            },
+            metric_options=self._metric_options(setting.swept),
             **fields,
         )
         return self.finish_series(series, scenario)
@@ -330,7 +371,7 @@ def _algorithm_key(scenario_name: str, label: str) -> str:
 
 def _option_name(sweep_key: str) -> str:
     """Return the option that a sweep names. A prefix tells it from a like-named scenario key."""
-    return sweep_key.removeprefix("options.")
+    return sweep_key.removeprefix("options.").removeprefix(_OF_METRICS)
 
 
 def _combinations(sweep: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:

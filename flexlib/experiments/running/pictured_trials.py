@@ -118,5 +118,5 @@ def _run_method(store: Store, cell: Cell) -> tuple[Simulation, np.ndarray]:
     truth = batch.observe(cell.snr_db)
     # Without the metrics, no file of the user's is loaded.
     scorer = Scorer(replace(series, metrics={}), scenario, OwnCode(store.root))
-    estimate = scorer.estimate(truth, cell.snr_db)
+    estimate = scorer.estimate(batch, cell.snr_db)
     return truth, over_band(estimate, truth)[0]

@@ -7,7 +7,7 @@ from flexlib.experiments.store.columns import CORE_COLUMNS
 from flexlib.experiments.study.config import SCENARIO_KEYS, AlgorithmEntry, MetricEntry
 from flexlib.experiments.study.entries import file_keys
 from flexlib.experiments.study.methods import METHODS
-from flexlib.experiments.study.needs import NEEDS
+from flexlib.experiments.study.needs import NEEDS, PRIOR
 from flexlib.experiments.study.own_code import IN_MEMORY, OwnCode
 from flexlib.experiments.study.plan import Algorithm, relative
 from flexlib.experiments.study.user_methods import takes
@@ -15,6 +15,7 @@ from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics import METRICS
 from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES
 from flexlib.support.checks import check_name
+from flexlib.support.method import Method, keyword_options
 
 # A built-in method declares these itself, so only the entry of a user's method may have them.
 _USER_METHOD_KEYS = {"kind", "batched", "depends_on", "train", "like", "uses_data"}
@@ -62,8 +63,16 @@ class Resolver:
         file = algorithm.files[0]
         return any(takes(self.code.function(file, function), name) for function in function_names)
 
+    def metric_takes_option(self, reference: str, name: str) -> bool:
+        """Return whether a built-in metric, or a user's FILE:FUNCTION, takes the option `name`."""
+        if names_a_file(reference):
+            return takes(self.code.function(*split_reference(reference)), name)
+        return name in keyword_options(METRICS[reference].function)
+
     def algorithm(self, entry: AlgorithmEntry) -> Algorithm:
         """Return the algorithm that an `entry` describes."""
+        if entry.reuse:
+            entry = entry.model_copy(update={"needs": [*entry.needs, PRIOR]})
         _check_needs(entry)
         if names_a_file(entry.method):
             return self._user_algorithm(entry)
@@ -161,8 +170,13 @@ def _built_in_algorithm(entry: AlgorithmEntry) -> Algorithm:
         )
     check_name("method", entry.method, METHODS)
     method = METHODS[entry.method]
+    if PRIOR in entry.options:
+        raise ValueError("prior is no option in a study. Set `reuse: true`, with num_frames.")
     method.check_options(entry.options, also=method.needs)
     possible_needs = [need for need in NEEDS if need in method.options or need in method.needs]
+    if PRIOR in entry.needs:
+        _check_takes_prior(method)
+        possible_needs.append(PRIOR)
     for need in entry.needs:
         check_name(f"need of {method.name}", need, possible_needs)
     return Algorithm(
@@ -176,6 +190,16 @@ def _built_in_algorithm(entry: AlgorithmEntry) -> Algorithm:
         forecasts=method.forecasts,
         shares=method.shares,
     )
+
+
+def _check_takes_prior(method: Method) -> None:
+    """Refuse to reuse earlier frames with a `method` that cannot, and name those that can."""
+    if not method.takes_prior:
+        able_methods = sorted(name for name, other in METHODS.items() if other.takes_prior)
+        raise ValueError(
+            f"{method.name} takes no prior, so it cannot reuse earlier frames. Drop `reuse`, or "
+            f"use {', '.join(able_methods)}."
+        )
 
 
 def _training_function(entry: AlgorithmEntry, file: str) -> str | None:

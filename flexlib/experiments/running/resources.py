@@ -43,6 +43,8 @@ def job_memory_mb(cells: list[Cell]) -> int:
     """Return the memory limit for a job's `cells`, which does not grow with the trials."""
     series = cells[0].series
     batch = _COPIES_OF_BATCH * batch_size(series) * series.samples_per_trial
+    if series.algorithm.reuses:  # Beside the last frame, it holds one earlier frame at a time.
+        batch *= 2
     num_chains = min(series.parameters["num_chains"], _MAX_FOURTH_ORDER_CHAINS)
     statistic = _COPIES_OF_STATISTIC * num_chains**4
     training = _COPIES_OF_TRAINING_SET * _training_set_size(series)

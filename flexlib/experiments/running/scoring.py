@@ -1,5 +1,6 @@
 """One algorithm on a batch of simulated trials, scored against the truth.
 
+A method that reuses its results first runs on the earlier frames, of which nothing is recorded.
 A slow method is scored in pieces of its batch, so that a job can save its progress between them.
 """
 
@@ -19,9 +20,10 @@ from flexlib.experiments.running.costs import method_seconds, workload
 from flexlib.experiments.store.columns import Nullable
 from flexlib.experiments.study.copies import method_time
 from flexlib.experiments.study.entries import method_of, metric_of
-from flexlib.experiments.study.needs import SideInformation
+from flexlib.experiments.study.needs import PRIOR, SideInformation
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Series
+from flexlib.experiments.study.user_methods import CALL_LOG, CallLog
 from flexlib.frame.blocks import as_batch
 from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
@@ -30,7 +32,7 @@ from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.trials import SEEDS_UNDER_TEST, Probe, Simulation, TrialBatch, one_trial
 from flexlib.support.batching import blaming_trial
 from flexlib.support.coded_warnings import caught_warnings, list_warnings
-from flexlib.support.sharing import cpu_time, shared
+from flexlib.support.sharing import cpu_time, shared, sharing
 
 # Measured columns of the records by name, each with a row for each trial.
 Columns = dict[str, np.ndarray]
@@ -98,17 +100,20 @@ class Scorer:
             if truth is None:
                 columns = self._score_adaptive(batch, rows, snr_db)
             else:
-                columns = self._score_rows(truth, rows, snr_db)
+                prior = self._run_earlier_frames(batch, rows, snr_db)
+                columns = self._score_rows(truth, rows, snr_db, prior)
             wall_seconds_per_trial = (time.monotonic() - wall_start) / size
             columns["time_trial_s"] += draw_seconds_per_trial
             yield columns
             first_row += size
 
-    def estimate(self, truth: Simulation, snr_db: float) -> ChannelEstimate:
+    def estimate(self, batch: TrialBatch, snr_db: float) -> ChannelEstimate:
         """Return the estimate of a method with fixed ports, without scoring it."""
         self._train(snr_db)
+        prior = self._run_earlier_frames(batch, range(len(batch.trials)), snr_db)
+        truth = batch.observe(snr_db)
         with self._catching_warnings():
-            return run_method(self.method, truth.blocks, truth.array, self._keywords(truth, snr_db))
+            return self._run(truth, self._keywords(truth, snr_db, prior))
 
     def _piece_size(self, num_left: int, wall_seconds_per_trial: float | None) -> int:
         """Return how many of a batch's remaining trials to score next.
@@ -119,7 +124,9 @@ class Scorer:
         batched function may depend on its batch in any way, and gets it whole.
         """
         if not self.algorithm.files:
-            limit = _PLANNED_PIECE_SECONDS / method_seconds(self.scenario, self.method)
+            num_frames = self.scenario.num_frames if self.algorithm.reuses else 1
+            seconds_per_trial = num_frames * method_seconds(self.scenario, self.method)
+            limit = _PLANNED_PIECE_SECONDS / seconds_per_trial
         elif self.algorithm.batched:
             limit = num_left
         elif wall_seconds_per_trial is None:
@@ -129,17 +136,31 @@ class Scorer:
         size = max(int(limit), _MIN_PIECE)
         return size if num_left - size >= _MIN_PIECE else num_left
 
-    def _score_rows(self, truth: Simulation, rows: range, snr_db: float) -> Columns:
+    def _run_earlier_frames(self, batch: TrialBatch, rows: range, snr_db: float) -> Any:
+        """Return the prior for the last frame of some `rows`, or None if the method gets none.
+
+        It is a built-in method's estimate for the frame before, or what a user's calls returned.
+        """
+        if not self.algorithm.reuses:
+            return None
+        prior: Any = None
+        for frame in batch.earlier_frames(slice(rows.start, rows.stop)):
+            truth = frame.observe(snr_db)
+            probe = Probe(frame, snr_db) if self.method.kind == "adaptive" else None
+            keywords = self._keywords(truth, snr_db, prior)
+            # Work that is shared keeps its samples, so each frame's ends with that frame.
+            with _counting_from(rows.start), self._catching_warnings(), sharing():
+                estimate = self._run(truth, keywords, probe)
+            prior = keywords[CALL_LOG].returned if self.algorithm.files else estimate
+        return prior
+
+    def _score_rows(self, truth: Simulation, rows: range, snr_db: float, prior: Any) -> Columns:
         """Return the columns of some `rows` of a batch, with the CPU time of scoring each."""
         start = cpu_time()
         if len(rows) < len(truth.channel):  # A whole batch keeps its identity, for `shared`.
             truth = one_trial(truth, slice(rows.start, rows.stop))
-        try:
-            columns = self._score(truth, snr_db)
-        except BaseException as error:
-            if hasattr(error, "flexlib_trial"):  # It counts from the start of the piece.
-                error.flexlib_trial += rows.start
-            raise
+        with _counting_from(rows.start):
+            columns = self._score(truth, snr_db, prior)
         columns["time_trial_s"] = np.full(len(rows), (cpu_time() - start) / len(rows))
         return columns
 
@@ -149,13 +170,16 @@ class Scorer:
         for row in rows:
             with blaming_trial(row):
                 trial = batch.alone(row)
+                prior = self._run_earlier_frames(trial, range(1), snr_db)
                 start = cpu_time()
-                columns = self._score(trial.observe(snr_db), snr_db, Probe(trial, snr_db))
+                columns = self._score(trial.observe(snr_db), snr_db, prior, Probe(trial, snr_db))
             columns["time_trial_s"] = np.array([trial.draw_seconds + cpu_time() - start])
             parts.append(columns)
         return _concatenate(parts)
 
-    def _score(self, truth: Simulation, snr_db: float, probe: Probe | None = None) -> Columns:
+    def _score(
+        self, truth: Simulation, snr_db: float, prior: Any, probe: Probe | None = None
+    ) -> Columns:
         """Return the columns on the truth, and those of the bound or of the method's estimate."""
         columns: dict[str, Any] = {"channel_power": channel_power(truth)}
         if self.scenario.model.angles != "hidden":
@@ -165,7 +189,7 @@ class Scorer:
         if self.method.kind == "bound":
             columns |= self.method.function(truth, self.scenario, **self.algorithm.options)
         else:
-            columns |= self._run_and_score(truth, snr_db, probe)
+            columns |= self._run_and_score(truth, snr_db, prior, probe)
         num_trials = len(truth.channel)
         return {
             name: np.asanyarray(value) if np.ndim(value) else np.full(num_trials, value)
@@ -192,24 +216,33 @@ class Scorer:
             model = self.method.train(self.scenario.array, **keywords)
         self.trained_models[snr_db] = TrainedModel(model, method_time() - start, issued)
 
-    def _keywords(self, truth: Simulation, snr_db: float) -> dict[str, Any]:
-        """Return the method's keywords: its needs, its options and its trained model."""
+    def _keywords(self, truth: Simulation, snr_db: float, prior: Any) -> dict[str, Any]:
+        """Return the method's keywords: its needs, its options, its trained model and its prior."""
         keywords = self.side_information.at(snr_db, truth.noise_variance) | self.algorithm.options
         if snr_db in self.trained_models:
             keywords["model"] = self.trained_models[snr_db].model
+        if self.algorithm.files:  # A user's option of this name is no estimate, and goes directly.
+            keywords.pop(PRIOR, None)
+        if self.algorithm.reuses:
+            keywords |= {CALL_LOG: CallLog(prior)} if self.algorithm.files else {PRIOR: prior}
         return keywords
 
+    def _run(
+        self, truth: Simulation, keywords: dict[str, Any], probe: Probe | None = None
+    ) -> ChannelEstimate:
+        """Run the method on one frame: on its blocks, or else on the `probe`."""
+        if probe is None:
+            return run_method(self.method, truth.blocks, truth.array, keywords)
+        return run_directly(self.method, probe, truth.array, **keywords)
+
     def _run_and_score(
-        self, truth: Simulation, snr_db: float, probe: Probe | None
+        self, truth: Simulation, snr_db: float, prior: Any, probe: Probe | None
     ) -> dict[str, Any]:
         """Run the method, and return the columns on its estimate, its time and its warnings."""
-        keywords = self._keywords(truth, snr_db)
+        keywords = self._keywords(truth, snr_db, prior)
         start = method_time()
         with self._catching_warnings() as issued:
-            if probe is None:
-                estimate = run_method(self.method, truth.blocks, truth.array, keywords)
-            else:
-                estimate = run_directly(self.method, probe, truth.array, **keywords)
+            estimate = self._run(truth, keywords, probe)
         total_seconds = method_time() - start
         if probe is not None:
             if not probe.blocks:
@@ -250,6 +283,17 @@ class Scorer:
         if self.scenario.model.angles == "scored":
             columns |= _angle_errors(estimate, truth)
         return columns
+
+
+@contextmanager
+def _counting_from(first_row: int) -> Iterator[None]:
+    """Make an error of the body name its trial in the batch, and not in a piece of that."""
+    try:
+        yield
+    except BaseException as error:
+        if hasattr(error, "flexlib_trial"):
+            error.flexlib_trial += first_row
+        raise
 
 
 def _concatenate(parts: list[Columns]) -> Columns:

@@ -25,6 +25,7 @@ from flexlib.support.method import Method
 # A rehearsal finds what a method refuses. For that, a short frame is as good as a long one.
 _REHEARSAL_SNAPSHOTS = 256
 _REHEARSAL_SNAPSHOTS_PER_BLOCK = 16
+_REHEARSAL_FRAMES = 2
 _REHEARSAL_TRAINING_DRAWS = 2
 _REHEARSAL_SNR_DB = 10
 
@@ -127,10 +128,12 @@ def describe(
     method: Method,
     metrics: Iterable[str] = (),
     stated_seconds: float | None = None,
+    reuses: bool = False,
 ) -> dict[str, Any]:
     """Return the fields of a Series that follow from its scenario.
 
-    The study's `metrics`, and the `stated_seconds` of the algorithm's entry, count for the time.
+    The study's `metrics`, the `stated_seconds` of the algorithm's entry, and whether it `reuses`
+    earlier frames count for the time.
     """
     port_sets = scenario.ports if scenario.ports_vary else scenario.port_plan
     parameters = as_stored({**scenario.keywords(), "ports": port_sets})
@@ -141,7 +144,7 @@ def describe(
         "ports": _name_of_ports(scenario, method, parameters["ports"]),
         "port_switches": scenario.num_port_sets - 1,
         "scores_angles": scenario.model.angles == "scored",
-        "seconds_per_trial": trial_seconds(scenario, method, metrics, stated_seconds),
+        "seconds_per_trial": trial_seconds(scenario, method, metrics, stated_seconds, reuses),
         "constants": _constant_columns(scenario, parameters),
     }
 
@@ -199,7 +202,11 @@ def _with_short_frame(scenario: Scenario) -> Scenario:
     num_blocks = scenario.num_port_sets
     num_snapshots = max(_REHEARSAL_SNAPSHOTS, _REHEARSAL_SNAPSHOTS_PER_BLOCK * num_blocks)
     num_symbols = max(num_snapshots // scenario.num_subcarriers, num_blocks)
-    return replace(scenario, num_snapshots=min(scenario.num_snapshots, num_symbols))
+    return replace(
+        scenario,
+        num_snapshots=min(scenario.num_snapshots, num_symbols),
+        num_frames=min(scenario.num_frames, _REHEARSAL_FRAMES),
+    )
 
 
 def _zeros(blocks: list[Block], array: Array) -> np.ndarray:

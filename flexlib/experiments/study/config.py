@@ -56,6 +56,7 @@ class AlgorithmEntry(Section):
     like: str | None = None
     uses_data: bool | None = None
     needs: Names = []
+    reuse: bool = False
     train: str | None = None
     training_draws: Count | None = None
     sweep: dict[str, Values[Any]] = {}

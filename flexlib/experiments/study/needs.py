@@ -64,7 +64,9 @@ _SCENARIO_NEEDS: dict[str, Callable[[Scenario, int | None], Any]] = {
     "training": training_channels,
     "scenario": lambda scenario, _: scenario,
 }
-NEEDS = ("noise_variance", "snr_db", *_SCENARIO_NEEDS)
+# The method's own result for the frame before. It is no side information, so the scoring gives it.
+PRIOR = "prior"
+NEEDS = ("noise_variance", "snr_db", *_SCENARIO_NEEDS, PRIOR)
 
 
 class SideInformation:
@@ -72,7 +74,7 @@ class SideInformation:
 
     def __init__(self, needs: Iterable[str], scenario: Scenario, num_draws: int | None) -> None:
         """Work out once what does not change with the trial, and make its arrays read-only."""
-        self.needs = list(needs)
+        self.needs = [need for need in needs if need != PRIOR]
         self.scenario = scenario
         self._scenario_values = {
             need: _SCENARIO_NEEDS[need](scenario, num_draws)

@@ -66,6 +66,11 @@ class Algorithm:
     shares: str | None = None
 
     @property
+    def reuses(self) -> bool:
+        """Return whether it runs on all frames of a trial, each time with its last result."""
+        return "prior" in self.needs
+
+    @property
     def given(self) -> list[Any]:
         """Return what the config says of it, besides its options, that records depend on."""
         settings: list[Any] = [sorted(self.needs), self.training_draws]

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +14,10 @@ from flexlib.channel.methods import PER_TRIAL_OPTIONS
 from flexlib.channel.result import ChannelEstimate, FrequencyResponse
 from flexlib.doa.result import DoaEstimate
 from flexlib.experiments.study.copies import CopyingProbe, own_copy
+from flexlib.experiments.study.needs import PRIOR
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Algorithm
+from flexlib.experiments.study.returned_models import ReturnedModels, estimates_with_models
 from flexlib.frame.blocks import Block
 from flexlib.io.user_code import split_reference
 from flexlib.simulation.trials import Probe
@@ -32,6 +34,23 @@ _ARGUMENTS = {
 }
 # The trials of one call: a slice for a whole batch, or the index of a single trial.
 _Trials = int | slice
+# The option under which a user's method is run with a `CallLog`.
+CALL_LOG = "call log"
+
+
+@dataclass
+class CallLog:
+    """What each call of a user's function has `returned` on one frame of a batch.
+
+    All frames take the same calls, so each gets what the same call returned in the frame `before`.
+    """
+
+    before: list[Any] | None = None
+    returned: list[Any] = field(default_factory=list)
+
+    def next_prior(self) -> Any:
+        """Return the prior of the next call, which is None in the first frame."""
+        return None if self.before is None else self.before[len(self.returned)]
 
 
 def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | None) -> Method:
@@ -51,7 +70,8 @@ def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | N
     train = None
     if algorithm.train:
         fit = code.function(file, algorithm.train)
-        training_keywords = {name for name in keywords if takes(fit, name)}
+        of_a_trial = {PRIOR} if algorithm.reuses else set()
+        training_keywords = {name for name in keywords - of_a_trial if takes(fit, name)}
         _check_call(fit, ("array",), training_keywords, "A step to train")
         only_for_training = {name for name in training_keywords if not takes(function, name)}
         keywords = (keywords - only_for_training) | {"model"}
@@ -102,11 +122,13 @@ class _BatchResults(NamedTuple):
 
     `values` (B, ...) are its channels or angles. `warnings` (B,) holds each trial's messages, and
     `expected_nmse` (B,) its forecast, which is NaN unless it returned a result object of flexlib's.
+    `estimates` (B,) holds those objects that have a model.
     """
 
     values: np.ndarray
     warnings: np.ndarray
     expected_nmse: np.ndarray
+    estimates: np.ndarray
 
 
 class _MethodAdapter:
@@ -135,7 +157,7 @@ class _MethodAdapter:
 
         num_trials = len(blocks[0].received_pilots)
         shape = self._channel_shape(num_trials, len(array), len(blocks[0].pilots))
-        return self._as_estimate(self._run(arguments_for, options, shape))
+        return self._as_estimate(self._run(arguments_for, options, shape), array)
 
     def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
         """Return the channel that the function estimates by probing one trial."""
@@ -144,7 +166,7 @@ class _MethodAdapter:
             return CopyingProbe(probe), own_copy(array)
 
         shape = self._channel_shape(1, len(array), probe.num_users)
-        return self._as_estimate(self._run(arguments_for, options, shape))
+        return self._as_estimate(self._run(arguments_for, options, shape), array)
 
     def doa(self, y: np.ndarray, array: Array, num_sources: int, /, **options: Any) -> DoaEstimate:
         """Return the directions that the function finds in the snapshots `y` (B, M, T)."""
@@ -171,15 +193,19 @@ class _MethodAdapter:
             return (num_trials, num_ports, num_users)
         return (num_trials, len(self.frequencies), num_ports, num_users)
 
-    def _as_estimate(self, results: _BatchResults) -> ChannelEstimate:
+    def _as_estimate(self, results: _BatchResults, array: Array) -> ChannelEstimate:
         """Make an estimate of the returned channels, which is linear between the subcarriers."""
         if not np.isfinite(results.values).all():
             raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
         channel = results.values.astype(complex)
         response = None
-        if self.frequencies is not None:
+        if self.frequencies is None:
+            model = ReturnedModels(results.estimates, channel[:, None], array, (0.0,))
+        else:
             order = np.argsort(self.frequencies)
-            response = FrequencyResponse.linear(self.frequencies[order], channel[:, order])
+            knots = self.frequencies[order]
+            response = FrequencyResponse.linear(knots, channel[:, order])
+            model = ReturnedModels(results.estimates, response.values, array, tuple(knots.tolist()))
             channel = response.at(np.zeros(1))[:, 0]
         return ChannelEstimate.without_paths(
             channel,
@@ -187,6 +213,8 @@ class _MethodAdapter:
             response=response,
             warnings=results.warnings,
             expected_nmse=results.expected_nmse,
+            model=model,
+            array=array,
         )
 
     def _run(
@@ -207,12 +235,19 @@ class _MethodAdapter:
         values = []
         warnings = list_warnings(num_trials, {})
         forecasts = np.full(num_trials, np.nan)
+        estimates = np.full(num_trials, None)
+        options = self.algorithm.options | options
+        log = options.get(CALL_LOG)
         for trials in calls:
+            if log is not None:
+                options = options | {PRIOR: log.next_prior()}
             keywords = {name: self._keyword(name, options[name], trials) for name in self.keywords}
             blame = nullcontext() if isinstance(trials, slice) else blaming_trial(trials)
             with blame, caught_warnings() as issued:
                 returned = self.function(*arguments_for(trials), **keywords)
                 values.append(self._checked_values(returned, shape_of_call))
+            if log is not None:  # A copy, as the function may write to the same object again.
+                log.returned.append(own_copy(returned))
 
             # In a batch, only a result object of flexlib's says which trials a warning is about.
             warnings_by_trial = getattr(returned, "warnings", None)
@@ -223,7 +258,8 @@ class _MethodAdapter:
             forecast = getattr(returned, "expected_nmse", None)
             if forecast is not None:
                 forecasts[trials] = forecast
-        return _BatchResults(np.reshape(values, shape), warnings, forecasts)
+            estimates[trials] = estimates_with_models(returned, trials)
+        return _BatchResults(np.reshape(values, shape), warnings, forecasts, estimates)
 
     def _keyword(self, name: str, value: Any, trials: _Trials) -> Any:
         """Return a copy of a keyword's `value`, cut to the `trials` if each has its own."""
