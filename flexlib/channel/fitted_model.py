@@ -1,21 +1,14 @@
 """The model that an estimate of `data-aided` or `sbl` keeps, and how it is read."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.arrays.steering import phasor
+from flexlib.channel.result import ChannelMoments
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, group_rows
-
-
-class Moments(NamedTuple):
-    """A channel's `mean` and `variance` (..., T, R, P, U), at T times, R knots and P positions."""
-
-    mean: np.ndarray
-    variance: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -76,7 +69,7 @@ class FittedModel:
                 users.flat[row] = UserModel(part, index, factor, offset, added_variances[row], span)
         return cls(users)
 
-    def moments(self, coordinates: np.ndarray, times: np.ndarray) -> Moments:
+    def moments(self, coordinates: np.ndarray, times: np.ndarray) -> ChannelMoments:
         """Read the channel at `coordinates` (P, d) and `times` (T,), on the samples' scale.
 
         Trials with fewer knots over frequency than the most are padded with 0.
@@ -100,7 +93,7 @@ class FittedModel:
             by_user = values.reshape(*self.users.shape, *shape[1:]).swapaxes(-1, -2)
             return np.moveaxis(by_user, -4, -1)
 
-        return Moments(arranged(mean), arranged(variance))
+        return ChannelMoments(arranged(mean), arranged(variance))
 
 
 def _read(

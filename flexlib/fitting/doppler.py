@@ -10,8 +10,12 @@ Clarke, "A statistical theory of mobile-radio reception", Bell Syst. Tech. J. 47
 """
 
 import math
+from typing import Any
 
 import numpy as np
+
+from flexlib.fitting.settings import SETTINGS
+from flexlib.support.checks import check_number
 
 # The shifts hold for lags of this many frames, so that the field can be read ahead of its frame.
 _FRAMES_COVERED = 1.5
@@ -37,3 +41,16 @@ def longest_lag(spread: float, num_shifts: int) -> float:
     """
     order = 2 * num_shifts
     return (order - 2.5 * order ** (1 / 3)) / (2 * math.pi * spread)
+
+
+def candidate_spreads(span: float, longest_block: float) -> np.ndarray:
+    """Return the spreads that are tried for a frame of this `span`, a factor of √2 apart."""
+    lowest, highest = SETTINGS.spread_cycles
+    highest = min(highest / span, SETTINGS.max_cycles_per_block / longest_block)
+    count = math.floor(2 * math.log2(highest * span / lowest)) + 1
+    return lowest / span * 2 ** (np.arange(count) / 2)
+
+
+def check_spread(doppler: Any) -> float:
+    """Return a caller's largest Doppler shift, which is at most half a cycle a symbol."""
+    return check_number("doppler", doppler, 0, 1 / 2)

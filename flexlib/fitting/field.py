@@ -129,7 +129,7 @@ class FieldModel:
             coordinates = np.hstack([coordinates, self.response.times])
             shifts = np.tile(self.dopplers, len(directions))
             directions = np.column_stack([directions.repeat(len(self.dopplers), axis=0), shifts])
-        return subspace_of(coordinates, self._port_weights, directions).over(self.visited.modes)
+        return subspace_of(coordinates, self.port_weights, directions).over(self.visited.modes)
 
     @cached_property
     def narrowband(self) -> "FieldModel":
@@ -138,10 +138,11 @@ class FieldModel:
         if not visited.has_delays:
             return self
         visited = VisitedPorts(visited.array, visited.ports, visited.search_deg, visited.max_paths)
-        return replace(self, visited=visited, weights=self._port_weights)
+        return replace(self, visited=visited, weights=self.port_weights)
 
     @property
-    def _port_weights(self) -> np.ndarray:
+    def port_weights(self) -> np.ndarray:
+        """Return the mean weight over frequency of each of the `ports`."""
         return self.weights.reshape(len(self.ports), -1).mean(axis=1)
 
     def sum_by_port(self, values: np.ndarray) -> np.ndarray:

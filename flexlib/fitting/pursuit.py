@@ -17,6 +17,9 @@ from flexlib.fitting.priors import ParameterGroup, choose_variances, residual_sc
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 
+# A few paths show their spread only roughly, so their shifts are sought this many times as far.
+_SPREAD_MARGIN = 1.5
+
 
 @dataclass
 class _Pursuit:
@@ -136,17 +139,21 @@ def _flag_competitors(
 
 
 def _largest_effect(model: FieldModel, effect: str) -> float:
-    """Return the curvature of a source one aperture away, or a Doppler shift of a cycle a frame."""
+    """Return the curvature of a source one aperture away, or the largest Doppler shift.
+
+    That is the model's spread, but at least a cycle a frame.
+    """
     if effect == "curvature":
         return 1 / model.visited.subarray.aperture
-    return 1 / (np.ptp(model.response.times) + 1)
+    return max(1 / (np.ptp(model.response.times) + 1), model.spread)
 
 
 def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
     """Propose starts with a further path, which has an effect if that saves clearly more.
 
     A steady plane wave may miss a path altogether. So curved waves are tried for the first path and
-    wherever curvature is on. Doppler shifts are tried for each later path, against the first.
+    wherever curvature is on. Doppler shifts are tried for each later path, against the first, and
+    for that too if the field moves.
     """
     measurement, beam = state.measurement, state.beam
     signatures = model.signatures(measurement, state.effect_variances)
@@ -163,7 +170,7 @@ def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
         if effect == "curvature":
             is_tried = is_first_path | (variances[:, index] > 0)
         else:
-            is_tried = np.full(len(variances), not is_first_path)
+            is_tried = np.full(len(variances), not is_first_path or model.spread > 0)
         rows = np.flatnonzero(is_tried & can_be_beaten)
         if not rows.size:
             continue
@@ -189,7 +196,9 @@ def _starts_with_effect(
         num_steps = math.ceil(largest * response.spans[column] / SETTINGS.largest_step)
         values = np.linspace(0, largest, min(num_steps, SETTINGS.max_curvatures) + 1)[1:]
     else:
-        values = largest * np.array(SETTINGS.doppler_starts)
+        step = SETTINGS.doppler_step / (response.spans[column] + 1)
+        num_steps = math.floor(_SPREAD_MARGIN * model.spread / step) + 1
+        values = step * (np.arange(-num_steps, num_steps) + 1 / 2)
 
     # A wavefront is the phase factor of a path at broadside that has only this effect.
     broadside_paths = values[:, None] * np.eye(response.size)[column]

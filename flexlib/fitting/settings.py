@@ -46,6 +46,18 @@ class Settings:
 
     # MOTION
 
+    # The Doppler spreads that are tried, in cycles over the frame. The least changes a channel by
+    # −55 dB, and the cost grows with the largest. Beyond half a cycle a block, detection is lost.
+    spread_cycles: tuple[float, float] = (0.001, 8.2)
+    max_cycles_per_block: float = 0.75
+    # The spread is estimated again from each fit, so often at most.
+    spread_rounds: int = 3
+    # A change within a block is followed down to this share of the noise, by at most so many nodes
+    # and segments. The segments' sums hold at most so many values.
+    negligible_change: float = 0.05
+    max_time_nodes: int = 6
+    max_segments: int = 32
+    max_segment_values: int = 2**23
     # The chance that a channel which seemed to stand still moves just too slowly to show it.
     unseen_motion: float = 0.1
 
@@ -111,10 +123,10 @@ class Settings:
     effect_trial: float = 2
     # A start with an effect must save this many times what a plane wave does, as it can merge two.
     effect_margin: float = 1.2
-    # The curvatures that are tried at most; and Doppler shifts in cycles over the frame, from which
-    # up to a cycle is found.
+    # The curvatures that are tried at most; and the step between Doppler shifts, in cycles over the
+    # frame. A shift halfway between two loses under 2 dB.
     max_curvatures: int = 32
-    doppler_starts: tuple[float, ...] = (-0.35, 0.35)
+    doppler_step: float = 0.7
     # To save time, paths that leave only noise meet no spectrum below this share of the beams.
     many_paths: float = 0.25
     # So many hypotheses are averaged, of those that are less than this far behind the best.

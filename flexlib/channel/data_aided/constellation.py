@@ -86,8 +86,8 @@ def _equalise(problem: Problem, state: State, trial: int) -> tuple[dict[int, _Eq
     is infinite if the users leave no dimension free.
     """
     layout = problem.frame.layout
-    cells = layout.on_subcarriers(state.channel[trial : trial + 1])[0]
     offsets = problem.radio.offsets(state.radio)[trial]
+    cells = layout.on_cells(state.channel[None, trial], offsets[None])[0]
     parts_by_user: dict[int, list[_Equalised]] = {}
     noise_energy = np.zeros(layout.num_chains)
     noise_dof = np.zeros(layout.num_chains)

@@ -90,12 +90,12 @@ def _leak_pattern(problem: Problem, channel: np.ndarray) -> np.ndarray:
     """
     model = problem.field
     layout = problem.frame.layout
-    by_visit = channel.reshape(len(channel), len(model.ports), -1)
+    by_visit = channel.reshape(len(channel), layout.num_visits, -1)
     leak = np.zeros_like(by_visit)
     for num_chains in np.unique(layout.block_sizes):
         first_rows = layout.first_rows[layout.block_sizes == num_chains]
         rows = first_rows[:, None] + np.arange(num_chains)
-        positions = model.response.coordinates[rows]
+        positions = model.response.coordinates[rows * layout.num_times]
         distances = np.linalg.norm(positions[:, :, None] - positions[:, None], axis=3)
         # No port leaks into itself.
         transfer = phasor(-distances) / np.where(distances > 0, distances, np.inf)

@@ -182,7 +182,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
     has_offset = _has_unfollowed_offset(problem, state, pilots)
     is_clipped = _is_clipped(problem, state)
     has_slipped = _have_pilots_slipped(problem, statistics, pilots)
-    has_other_scale = _is_on_another_scale(problem, pilots) & ~has_slipped
+    has_other_scale = _is_on_another_scale(problem, state, pilots) & ~has_slipped
     drift = squared_drift_rate(problem, state)
     is_drifting = drift > 0
     has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
@@ -218,7 +218,7 @@ def _has_unfollowed_offset(problem: Problem, state: State, pilots: Statistics) -
     blocks. A large one moves the spectral line, equation (7) of docs/data-aided.md, away from 0.
     """
     known_offsets = state.radio.known_offsets
-    if "offsets" in problem.radio.groups or not problem.detector:
+    if "offsets" in problem.radio.groups or problem.field.spread or not problem.detector:
         return np.zeros(len(known_offsets), dtype=bool)
     information = state.statistics.offset_information
     gradient = state.statistics.offset_score - information * known_offsets
@@ -241,7 +241,7 @@ def _is_clipped(problem: Problem, state: State) -> np.ndarray:
     It looks at the first stack of data. Without noise the symbols themselves repeat, so such trials
     are not flagged.
     """
-    magnitudes = np.abs(problem.frame.data[0].samples.view(float))
+    magnitudes = np.abs(problem.frame.whole_data[0].samples[state.trials].view(float))
     # The samples may have been rounded to single precision.
     peaks = magnitudes.max(axis=3, keepdims=True) * (1 - np.finfo(np.float32).eps)
     num_repeats = (magnitudes >= peaks).sum(axis=3) - 1
@@ -263,13 +263,14 @@ def _have_pilots_slipped(
     return is_significant(ratio, layout.pilot_dof, layout.data_dof)
 
 
-def _is_on_another_scale(problem: Problem, pilots: Statistics) -> np.ndarray:
+def _is_on_another_scale(problem: Problem, state: State, pilots: Statistics) -> np.ndarray:
     """Flag the trials whose data have another energy ``Σ|y|²`` than the `pilots` predict.
 
     From their measurement z with the variance v, that is ``Σ (|z|² − v)·Σ|s|² + samples·σ²``.
     """
     layout = problem.frame.layout
-    received = sum(np.einsum("bkii->b", stack.outer).real for stack in problem.frame.data)
+    outer_sums = (stack.outer[state.trials] for stack in problem.frame.whole_data)
+    received = sum(np.einsum("bkii->b", outer).real for outer in outer_sums)
     symbol_energies = (layout.data_energy.T / layout.band_shares)[:, layout.blocks]
     symbol_energies *= layout.node_weights * layout.coverage
     powers = abs2(pilots.channel)
@@ -367,7 +368,7 @@ def _fits_gaussian_better(problem: Problem, state: State) -> np.ndarray:
     if problem.detector.points is None:
         return np.zeros(len(state.trials), dtype=bool)
     noise = state.statistics.noise[:, None, None, None]
-    cells = problem.frame.layout.on_subcarriers(state.channel)
+    cells = problem.frame.layout.on_cells(state.channel, problem.radio.offsets(state.radio))
     log_ratio = -state.statistics.data_log_likelihood
     threshold = -np.log(FALSE_ALARM_RATE)
     for stack in problem.frame.data:

@@ -29,14 +29,14 @@ class Statistics:
     safe_share : ndarray, shape (B, U)
         The largest share of the step to a fit of z that overshoots in no block.
     offset_information, offset_score : ndarray, shape (B, U)
-        The rotation within the blocks gives an offset f the log likelihood
+        The rotation within the segments gives an offset f the log likelihood
         ``f·score − ½ f²·information``.
     log_scale : ndarray, shape (B,)
         The first two terms of the objective (4), which no choice of hypothesis changes.
     data_log_likelihood : ndarray, shape (B,)
         That of the data alone, at the channel and the noise that the step was given.
     drift : ndarray, shape (B, U, n)
-        ``Σ τ·E[(y − H·s)·sᴴ]``, which shows how the channel changes within a block.
+        ``Σ τ·E[(y − H·s)·sᴴ]``, which shows how the channel changes within a segment.
     residual : ndarray, shape (B, cells, M)
         What the data leave of y·yᴴ, between each cell and those of its block.
     """
@@ -109,8 +109,8 @@ def e_step(
         Z = Σ y·E[s]ᴴ · (Σ E[s·sᴴ])⁻¹,    η = Σ |E[s]|² / Σ E[|s|²],
         z = H + (Z − H)/η,                v = σ²·diag((Σ E[s·sᴴ])⁻¹)/η.
 
-    Over frequency, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over a block's
-    subcarriers. So no subcarrier needs to tell the users apart alone.
+    Over frequency and time, the step is projected on the nodes, and ``Σ E[s·sᴴ]`` is the mean over
+    a block's cells. So no cell needs to tell the users apart alone.
 
     Where a user is silent, its samples count as missing data, and z stays at H. Its Gram matrix is
     then divided by its share of the band, as if it had filled all of it.
@@ -118,16 +118,21 @@ def e_step(
     layout = frame.layout
     if channel is None:
         channel = frame.first_channel(trials, offsets)
-    cells = layout.on_subcarriers(channel)
+    cells = layout.on_cells(channel, offsets)
     stacks = frame.pilots + frame.data if detector else frame.pilots
     stack_sums = [_detect(stack, trials, offsets, cells, noise, detector) for stack in stacks]
-    sums = _sum_by_block(layout, stack_sums, cells)
+    sums = _sum_by_block(layout, stack_sums, cells, offsets)
 
     # Least squares with the soft symbols is Z = H + step. The conjugate undoes that of vecmat.
     share_roots = np.sqrt(layout.band_shares.T)
     inverse_gram = np.linalg.inv(sums.gram) * share_roots[:, :, None] * share_roots[:, None]
     step = np.vecmat(sums.innovation.mT.conj(), inverse_gram[:, layout.blocks]).mT
-    residual = _residual(layout, stack_sums, trials, channel + step)
+    num_fitted = layout.band_shares[:, layout.blocks].sum()
+    if detector is None:
+        step, fitted_share = layout.for_bunched_pilots(step, offsets)
+        num_fitted *= fitted_share
+    least_squares = layout.on_cells(channel + step, offsets)
+    residual = _residual(layout, stack_sums, trials, least_squares, num_fitted)
     if detector is None and layout.subcarriers.has_delays:
         new_noise = noise  # The sounding knows it better than a fit at the nodes does.
     else:
@@ -198,7 +203,9 @@ def _detect(
     return _StackSums(stack, unflatten(sums, (num_trials, num_parts)))
 
 
-def _sum_by_block(layout: Layout, stack_sums: list[_StackSums], cells: np.ndarray) -> _BlockSums:
+def _sum_by_block(
+    layout: Layout, stack_sums: list[_StackSums], cells: np.ndarray, offsets: np.ndarray
+) -> _BlockSums:
     """Add up the sums of the pilots and the data, given the channel H at the `cells`."""
     innovation = np.zeros(cells.shape, dtype=complex)
     drift = np.zeros(cells.shape, dtype=complex)
@@ -210,18 +217,22 @@ def _sum_by_block(layout: Layout, stack_sums: list[_StackSums], cells: np.ndarra
         drift[:, stack.rows] += sums.drift
         stack.add_by_block(gram, sums.gram / layout.num_nodes)
         stack.add_by_block(soft_gram, sums.soft_gram / layout.num_nodes)
-    at_nodes = layout.on_nodes(innovation) / layout.node_weights
-    return _BlockSums(at_nodes, layout.on_nodes(drift), gram, soft_gram)
+    if layout.num_segments > 1:  # The nodes show the change from one segment to the next.
+        drift -= layout.cell_lags * innovation
+    at_nodes = layout.on_nodes(innovation, offsets) / layout.node_weights
+    return _BlockSums(at_nodes, layout.on_nodes(drift, offsets), gram, soft_gram)
 
 
 def _residual(
-    layout: Layout, stack_sums: list[_StackSums], trials: np.ndarray, least_squares: np.ndarray
+    layout: Layout,
+    stack_sums: list[_StackSums],
+    trials: np.ndarray,
+    cells: np.ndarray,
+    num_fitted: float,
 ) -> _Residual:
-    """Sum ``E[(y − Z·s)·(y − Z·s)ᴴ]`` for the `least_squares` channel Z (B, U, n)."""
-    cells = layout.on_subcarriers(least_squares)
+    """Sum ``E[(y − Z·s)·(y − Z·s)ᴴ]``, for Z at the `cells` with `num_fitted` free values."""
     of_data = np.zeros((*cells.shape[:2], layout.num_chains), dtype=complex)
     energy = np.zeros(len(trials))
-    num_fitted = layout.band_shares[:, layout.blocks].sum()
     dof = np.full(len(trials), -num_fitted)
     for stack, sums in stack_sums:
         num_chains = stack.rows.shape[1]

@@ -1,5 +1,6 @@
 """From the best fit to what the caller gets: at time 0, and on the scale of the samples."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from flexlib.arrays.steering import phasor
 from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import forecast
 from flexlib.channel.data_aided.model import Fit, Problem
+from flexlib.channel.data_aided.motion import FittedTrials
 from flexlib.channel.data_aided.unchecked import list_unchecked
 from flexlib.channel.fitted_model import FittedModel
 from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, take
+from flexlib.support.batching import abs2, join_trials, take
 from flexlib.support.coded_warnings import list_warnings
 
 
@@ -28,17 +30,37 @@ class _ListedPaths(NamedTuple):
 
 
 def to_estimate(
+    groups: list[FittedTrials],
+    offset_risk: np.ndarray,
+    scale: np.ndarray,
+    symbol_powers: np.ndarray,
+    may_move: bool,
+) -> ChannelEstimate:
+    """Turn the fits of all `groups` of trials into the result, with its forecast and warnings.
+
+    The samples were divided by `scale` (B,), and the symbols by the roots of `symbol_powers` (U,).
+    `offset_risk` (B, U) is the chance that a user's frequency offset is far off. Unless the channel
+    `may_move`, it is known to stand still.
+    """
+    estimates = []
+    for problem, fit in groups:
+        rows = fit.state.trials
+        estimates.append(
+            _of_group(problem, fit, offset_risk[rows], scale[rows], symbol_powers, may_move)
+        )
+    order = np.concatenate([fit.state.trials for _, fit in groups]).argsort()
+    return replace(take(join_trials(estimates), order), seconds=groups[0].problem.watch.seconds)
+
+
+def _of_group(
     problem: Problem,
     fit: Fit,
     offset_risk: np.ndarray,
     scale: np.ndarray,
     symbol_powers: np.ndarray,
+    may_move: bool,
 ) -> ChannelEstimate:
-    """Turn the best `fit` into the result, with its forecast and its warnings.
-
-    The samples were divided by `scale` (B,), and the symbols by the roots of `symbol_powers` (U,).
-    `offset_risk` (B, U) is the chance that a user's frequency offset is far off.
-    """
+    """Return the estimate of the trials of one `fit`, from their arguments of `to_estimate`."""
     state = fit.state
     model = problem.radio
     layout = problem.frame.layout
@@ -70,6 +92,7 @@ def to_estimate(
         factors[:, None],
         coverage=layout.coverage_at_targets(),
     )
+    still_span = layout.span if may_move and not problem.field.spread else np.inf
     warning_flags = diagnose(problem, state, variances, offset_risk, is_lost)
     return ChannelEstimate(
         **port_fields,
@@ -78,12 +101,16 @@ def to_estimate(
         noise_variance=rescaled_power(state.statistics.noise, scale),
         frequency_offsets=offsets + paths.common_doppler,
         chain_gains=chain_gains / mean_gain,
-        block_gains=(model.block_gains(state.radio) * problem.frame.noise_levels[:, None]).mT,
+        block_gains=(
+            model.block_gains(state.radio) * problem.frame.noise_levels[state.trials, None]
+        ).mT,
         block_delays=model.block_delays(state.radio).mT if layout.subcarriers.has_delays else None,
         warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,
         unchecked=list_unchecked(problem, state, channel, variances),
-        model=FittedModel.of(fitted_field, factors, variances - field_variances, offsets),
+        model=FittedModel.of(
+            fitted_field, factors, variances - field_variances, offsets, still_span
+        ),
     )
 
 

@@ -82,7 +82,7 @@ def _with_uniform_phases(problem: Problem, fit: Fit) -> tuple[Radio, np.ndarray]
     """
     model = problem.radio
     radio = fit.state.radio
-    has_gain_control = (problem.frame.noise_levels != 1).any(axis=1)
+    has_gain_control = (problem.frame.noise_levels[fit.state.trials] != 1).any(axis=1)
     has_gains = model.is_on(radio, *BLOCK_GAINS) | model.expects_block_gains | has_gain_control
     has_uniform_phases = np.zeros(len(has_gains), dtype=bool)
     if not has_gains.any():
@@ -134,7 +134,7 @@ def squared_drift_rate(
     has_alphabet = problem.detector is not None and problem.detector.points is not None
     data_worth = statistics.reliability if has_alphabet else np.zeros(statistics.reliability.shape)
     time_moments = layout.pilot_time_moments + data_worth * layout.data_time_moments
-    if not layout.is_timed or not time_moments.all():
+    if not layout.is_timed or not time_moments.all() or problem.field.spread:
         return np.zeros(len(time_moments))
 
     drift = statistics.drift
@@ -167,6 +167,8 @@ def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     Only paths have Doppler shifts in the model, so the rest is that of the middle of the frame.
     """
     model = problem.field
+    if model.spread:
+        return np.zeros(state.field.white.shape)
     doppler_variances = state.field.effect_variances[..., model.response.effects.index("doppler")]
     rate_of_paths = 4 * np.pi**2 * doppler_variances.max(axis=1)
     rate = np.maximum(

@@ -1,5 +1,6 @@
 """The blocks of a frame, stacked so that one NumPy call serves them all."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.arrays.steering import phasor
-from flexlib.arrays.subcarriers import Subcarriers
 from flexlib.channel.data_aided.layout import Layout, data_symbols
 from flexlib.channel.sounding import Sounding
 from flexlib.doa.moments import checked_peak
@@ -20,14 +20,14 @@ from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 @dataclass(frozen=True)
 class Stack:
-    """K parts of blocks that have the same shape. A part is pilots or data on one subcarrier.
+    """K parts of blocks that have the same shape. A part is the pilots or data of a cell.
 
     Attributes
     ----------
     blocks : ndarray, shape (K,)
         Each part's block, in ascending order.
     rows : ndarray, shape (K, M)
-        Its cells, as `Layout.on_subcarriers` numbers them.
+        Its cell at each chain, as `Layout.on_cells` numbers them.
     samples, outer : ndarray, shapes (B, K, M, T) and (B, K, M, M)
         Its samples y, and ``Σ y·yᴴ``.
     lags : ndarray, shape (K, T)
@@ -68,6 +68,8 @@ class StackedFrame:
     ----------
     noise_levels : ndarray, shape (B, blocks)
         Each block is divided by these too, so that all have the same noise.
+    whole_data : list of Stack
+        The data in the first layout, whose blocks are not cut into segments.
     first_guess : ndarray, shape (B, U, n)
         The channel as the `sounding` of a wideband frame has it; otherwise 0.
     warning_flags : dict
@@ -82,17 +84,12 @@ class StackedFrame:
         trials: slice,
         sounding: Sounding | None = None,
     ) -> None:
-        self.layout = layout
-        self.pilots = _stacks(blocks, layout, trials, data_scale=None)
-        self.data = _stacks(blocks, layout, trials, data_scale=scale)
+        self._source = (blocks, scale, trials)
+        self._stack(layout)
         _check_data(blocks, self.data, trials)
-
         self.noise_levels = self._noise_levels()
-        if (self.noise_levels != 1).any():
-            for stack in self.pilots + self.data:
-                levels = self.noise_levels[:, stack.blocks, None, None]
-                stack.samples[:] /= levels
-                stack.outer[:] /= levels**2
+        self._level_noise()
+        self.whole_data = self.data
 
         self.first_guess = np.zeros((len(self), layout.num_users, len(layout.ports)), complex)
         self.warning_flags: dict[str, Any] = {}
@@ -100,6 +97,26 @@ class StackedFrame:
             levels = self.noise_levels[0, layout.blocks]
             self.first_guess[:] = np.concatenate(sounding.smooth).T / levels
             self.warning_flags = sounding.warning_flags
+
+    def _stack(self, layout: Layout) -> None:
+        blocks, scale, trials = self._source
+        self.layout = layout
+        self.pilots = _stacks(blocks, layout, trials, data_scale=None)
+        self.data = _stacks(blocks, layout, trials, data_scale=scale)
+
+    def _level_noise(self) -> None:
+        if (self.noise_levels != 1).any():
+            for stack in self.pilots + self.data:
+                levels = self.noise_levels[:, stack.blocks, None, None]
+                stack.samples[:] /= levels
+                stack.outer[:] /= levels**2
+
+    def in_layout(self, layout: Layout) -> "StackedFrame":
+        """Return the same samples, stacked by the cells of another `layout`."""
+        frame = copy.copy(self)
+        frame._stack(layout)
+        frame._level_noise()
+        return frame
 
     def __len__(self) -> int:
         return len(self.pilots[0].samples)
@@ -175,7 +192,6 @@ def _stacks(
 ) -> list[Stack]:
     """Stack the blocks' pilots; or with a `data_scale` (trials,), their data divided by it."""
     is_data = data_scale is not None
-    num_subcarriers = len(layout.subcarriers.frequencies)
     by_kind: dict[tuple[Any, ...], list[_Parts]] = defaultdict(list)
     for index, block in enumerate(blocks):
         received = block.data if is_data else block.received_pilots
@@ -184,11 +200,14 @@ def _stacks(
         lags = layout.data_lags[index] if is_data else layout.pilot_lags[index]
         frequencies = block.data_frequencies if is_data else block.pilot_frequencies
         symbols = data_symbols(block) if is_data else block.pilots
-        first_cells = (layout.first_rows[index] + np.arange(len(block.ports))) * num_subcarriers
-        for senders, subcarriers, columns in _split(layout.subcarriers, frequencies, symbols):
+        first_cells = (
+            layout.first_rows[index] + np.arange(len(block.ports))
+        ) * layout.cells_per_visit
+        column_cells = layout.cells_of(index, lags, frequencies)
+        for senders, cells, columns in _split(column_cells, symbols):
             parts = _Parts(
-                blocks=np.full(len(subcarriers), index),
-                rows=subcarriers[:, None] + first_cells,
+                blocks=np.full(len(cells), index),
+                rows=cells[:, None] + first_cells,
                 lags=lags[columns],
                 symbols=symbols[:, columns].swapaxes(0, 1),
                 samples=received[trials][:, :, columns].swapaxes(1, 2),
@@ -222,42 +241,38 @@ def _stack(parts: list[_Parts], senders: tuple[int, ...], data_scale: np.ndarray
 
 
 def _split(
-    band: Subcarriers, frequencies: np.ndarray | None, symbols: np.ndarray
+    column_cells: np.ndarray, symbols: np.ndarray
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, Any]]:
-    """Split a block's columns by who sends data in them, and then as `_by_subcarrier` does.
+    """Split a block's columns by who sends data in them, and then as `_by_cell` does.
 
     Each yield starts with those senders, whose `symbols` (U, T) are NaN.
     """
     is_data = np.isnan(symbols)
     if (is_data == is_data[:, :1]).all():
         senders = tuple(np.flatnonzero(is_data[:, :1]).tolist())
-        for subcarriers, columns in _by_subcarrier(band, frequencies):
-            yield senders, subcarriers, columns
+        for cells, columns in _by_cell(column_cells):
+            yield senders, cells, columns
         return
     patterns, kinds = np.unique(is_data, axis=1, return_inverse=True)
     for kind, is_sender in enumerate(patterns.T):
         senders = tuple(np.flatnonzero(is_sender).tolist())
         chosen = np.flatnonzero(kinds.ravel() == kind)
-        chosen_frequencies = None if frequencies is None else frequencies[chosen]
-        for subcarriers, columns in _by_subcarrier(band, chosen_frequencies):
-            yield senders, subcarriers, chosen[columns]
+        for cells, columns in _by_cell(column_cells[chosen]):
+            yield senders, cells, chosen[columns]
 
 
-def _by_subcarrier(
-    band: Subcarriers, frequencies: np.ndarray | None
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Yield subcarriers (K,) that have equally many of the columns, and those columns (K, T)."""
-    if frequencies is None or not band.has_delays:
+def _by_cell(column_cells: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield cells (K,) that have equally many of the columns, and those columns (K, T)."""
+    if not column_cells.any():
         # As an index this takes all columns as one row, and spares a copy of the samples.
         yield np.zeros(1, dtype=int), np.newaxis
         return
-    subcarrier_of_column = np.searchsorted(band.frequencies, frequencies)
-    sorted_columns = np.argsort(subcarrier_of_column, kind="stable")
-    counts = np.bincount(subcarrier_of_column)
+    sorted_columns = np.argsort(column_cells, kind="stable")
+    counts = np.bincount(column_cells)
     starts = np.cumsum(counts) - counts
     for length in np.unique(counts[counts > 0]):
-        subcarriers = np.flatnonzero(counts == length)
-        yield subcarriers, sorted_columns[starts[subcarriers, None] + np.arange(length)]
+        cells = np.flatnonzero(counts == length)
+        yield cells, sorted_columns[starts[cells, None] + np.arange(length)]
 
 
 def _check_data(blocks: list[Block], stacks: list[Stack], trials: slice) -> None:

@@ -81,6 +81,7 @@ class RadioModel:
         self, layout: Layout, offsets: bool | None, gains: bool | None, blocks: bool | None = False
     ) -> None:
         self.layout = layout
+        self.switches = (offsets, gains, blocks)
         self.expects_block_gains = blocks is True
         # A chain's log gain has a real and an imaginary part.
         self._chain_basis = np.kron([1, 1j], _zero_sum_basis(layout.num_chains))

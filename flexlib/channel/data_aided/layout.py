@@ -4,24 +4,31 @@ from functools import cached_property
 
 import numpy as np
 
+from flexlib.arrays.steering import phasor
 from flexlib.arrays.subcarriers import CARRIER_ONLY, Subcarriers
+from flexlib.channel.data_aided.time_nodes import TimeNodes
+from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
 
 
 class Layout:
-    """The n observations of a frame. Each is one RF chain in one block, at one node of the band.
+    """The n observations of a frame. Each is one RF chain in one block, at one node.
 
-    The nodes run fastest, and then the chains. A block's energy is shared evenly by its nodes, so
-    every sum over symbols below is that of one observation.
+    A node has one of the band's frequencies, and one of `num_times` times in the block. The
+    frequencies run fastest, then those times, and then the chains. A block's energy is shared
+    evenly by its nodes, so every sum over symbols below is that of one observation.
+
+    Symbols are detected in *cells*. A cell is one chain in one block, in one of its `num_segments`
+    segments, and on one of the subcarriers in use.
 
     Attributes
     ----------
     ports, blocks, chains : ndarray, shape (n,)
         Each observation's port, block and RF chain.
     times, frequencies, node_weights : ndarray, shape (n,)
-        The middle of its block, counted from the frame's `centre`; its frequency from the middle of
-        the band; and its share of the subcarriers, with a mean of 1.
+        Its time from the frame's `centre`; its frequency from the middle of the band; and its share
+        of the block's symbols, with a mean of 1.
     block_sizes, first_rows : ndarray, shape (blocks,)
         The number of chains in each block, and in all blocks before it.
     data_lengths : ndarray, shape (blocks,)
@@ -31,33 +38,40 @@ class Layout:
     pilot_lags, data_lags : list of ndarray
         Each symbol's time τ from the middle of its block.
     pilot_time_moments, data_time_moments : ndarray, shape (U, blocks)
-        ``Σ τ²·|s|²``, which says how well a block shows a frequency offset.
+        ``Σ τ²·|s|²`` for the times τ within the segments, which says how well they show a turn.
     pilot_dof, data_dof : int
         The number of samples that least squares leaves of the pilots, and that the data have.
     is_timed : bool
         Whether the blocks have times. Otherwise their data symbols are taken to follow each other,
         which is enough to notice a turning phase.
-    centre, span : float
-        The frame's middle and its length, in symbols.
+    centre, span, longest_block : float
+        The frame's middle, its length and that of its longest block, in symbols.
     """
 
-    def __init__(self, blocks: list[Block], subcarriers: Subcarriers = CARRIER_ONLY) -> None:
+    def __init__(
+        self,
+        blocks: list[Block],
+        subcarriers: Subcarriers = CARRIER_ONLY,
+        num_times: int = 1,
+        num_segments: int = 1,
+    ) -> None:
         self._frame = blocks
         self.subcarriers = subcarriers
         self.num_blocks = len(blocks)
         self.num_users = len(blocks[0].pilots)
-        self.num_nodes = len(subcarriers.nodes)
+        self.num_times = num_times
+        self.num_segments = num_segments
+        self.num_nodes = num_times * len(subcarriers.nodes)
         self.block_sizes = np.array([len(block.ports) for block in blocks])
         self.num_chains = int(self.block_sizes.max())
         self.first_rows = np.cumsum(self.block_sizes) - self.block_sizes
 
-        num_visits = self.block_sizes.sum()
+        self.num_visits = int(self.block_sizes.sum())
         self.ports = np.concatenate([block.ports for block in blocks]).repeat(self.num_nodes)
         self.blocks = np.repeat(np.arange(len(blocks)), self.block_sizes * self.num_nodes)
         self.chains = np.arange(len(self.ports)) // self.num_nodes - self.first_rows[self.blocks]
         nodes = subcarriers.nodes
-        self.frequencies = np.tile(nodes - (nodes[0] + nodes[-1]) / 2, num_visits)
-        self.node_weights = np.tile(subcarriers.weights, num_visits)
+        self.frequencies = np.tile(nodes - (nodes[0] + nodes[-1]) / 2, self.num_visits * num_times)
 
         self.is_timed = blocks[0].pilot_times is not None
         pilot_times = [_pilot_times(block) for block in blocks]
@@ -69,7 +83,15 @@ class Layout:
         all_times = np.concatenate(block_times)
         self.centre = (all_times.min() + all_times.max()) / 2
         self.span = np.ptp(all_times) + 1
-        self.times = (middles - self.centre)[self.blocks]
+        self.longest_block = max(np.ptp(times) for times in block_times) + 1
+
+        self.time_nodes = [
+            TimeNodes.of(times - middle, num_times, num_segments)
+            for times, middle in zip(block_times, middles, strict=True)
+        ]
+        self._node_lags = self._by_visit("lags").repeat(len(nodes))
+        self.times = (middles - self.centre)[self.blocks] + self._node_lags
+        self.node_weights = np.outer(self._by_visit("weights"), subcarriers.weights).ravel()
 
         pilot_powers = [abs2(block.pilots) for block in blocks]
         # A block whose data were dropped still has known symbols, which tell the allocation.
@@ -91,14 +113,43 @@ class Layout:
         return np.array([of_block.sum(axis=1) for of_block in powers]) / self.num_nodes
 
     def _time_moments(self, powers: list[np.ndarray], lags: list[np.ndarray]) -> np.ndarray:
-        """Sum each block's `powers` (U, T) times its squared `lags` (T,), to (U, blocks)."""
-        moments = [of_block @ tau**2 for of_block, tau in zip(powers, lags, strict=True)]
+        """Sum each block's `powers` (U, T) times the squared times within the segments."""
+        moments = [
+            of_block @ nodes.within_segments(tau) ** 2
+            for of_block, tau, nodes in zip(powers, lags, self.time_nodes, strict=True)
+        ]
         return np.array(moments).T / self.num_nodes
+
+    def _by_visit(self, name: str) -> np.ndarray:
+        """Stack an attribute of the blocks' `time_nodes`, once for each of a block's chains."""
+        return np.repeat([getattr(nodes, name) for nodes in self.time_nodes], self.block_sizes, 0)
+
+    def in_segments(self, num_times: int, num_segments: int) -> "Layout":
+        """Return the layout of the same frame, with so many nodes and segments in each block."""
+        return Layout(self._frame, self.subcarriers, num_times, num_segments)
+
+    @cached_property
+    def max_segments(self) -> int:
+        """Return how many segments the blocks' times and the memory allow."""
+        pairs = zip(self.pilot_lags, self.data_lags, strict=True)
+        most_times = max(len(np.union1d(*pair)) for pair in pairs)
+        values_per_segment = self.num_visits * self.num_chains * len(self.subcarriers.frequencies)
+        affordable = max(SETTINGS.max_segment_values // values_per_segment, 1)
+        return min(most_times, affordable, SETTINGS.max_segments)
+
+    @property
+    def symbols_per_value(self) -> float:
+        """Return the mean energy of a user's symbols in a block, at one node of the band."""
+        return np.mean(self.pilot_energy + self.data_energy) * self.num_times
+
+    def at_first_frequency(self, values: np.ndarray) -> np.ndarray:
+        """Keep those `values` (n,) that belong to the first node of the band."""
+        return values[:: len(self.subcarriers.nodes)]
 
     @cached_property
     def narrowband(self) -> "Layout":
         """Return the layout with one observation for each chain in each block."""
-        return Layout(self._frame) if self.subcarriers.has_delays else self
+        return Layout(self._frame) if self.num_nodes > 1 else self
 
     @cached_property
     def mean_pilot_lags(self) -> np.ndarray:
@@ -117,7 +168,7 @@ class Layout:
         for index, block in enumerate(self._frame):
             if self.subcarriers.has_delays and block.known_symbols is not None:
                 energies = _energies_at_nodes(block, self.subcarriers)
-                coverage[index] = energies / energies.max(axis=1, keepdims=True)
+                coverage[index] = np.tile(energies / energies.max(axis=1)[:, None], self.num_times)
         return np.hstack(list(coverage.repeat(self.block_sizes, axis=0)))
 
     @cached_property
@@ -129,7 +180,7 @@ class Layout:
         """Return each user's best `coverage` in any block, as (targets, U)."""
         targets = self.subcarriers.targets
         nodes = self.subcarriers.nodes
-        at_nodes = self.coverage.reshape(self.num_users, -1, self.num_nodes).max(axis=1)
+        at_nodes = self.coverage.reshape(self.num_users, -1, len(nodes)).max(axis=1)
         return np.transpose([np.interp(targets, nodes, of_user) for of_user in at_nodes])
 
     def weights(self, with_data: bool) -> np.ndarray:
@@ -142,16 +193,72 @@ class Layout:
         """Sum `values` (..., n) over the observations of each block, to (..., blocks)."""
         return np.add.reduceat(values, self.first_rows * self.num_nodes, axis=-1)
 
-    def on_subcarriers(self, channel: np.ndarray) -> np.ndarray:
+    def cells_of(self, block: int, lags: np.ndarray, frequencies: np.ndarray | None) -> np.ndarray:
+        """Return the cell (T,) of each symbol of a `block`, counted from a chain's first."""
+        in_use = self.subcarriers.frequencies
+        cells = self.time_nodes[block].segments_of(lags) * len(in_use)
+        if frequencies is None or len(in_use) == 1:
+            return cells
+        return cells + np.searchsorted(in_use, frequencies)
+
+    @property
+    def cells_per_visit(self) -> int:
+        return self.num_segments * len(self.subcarriers.frequencies)
+
+    @cached_property
+    def cell_lags(self) -> np.ndarray:
+        """Return the lag (cells, 1) of the middle of each cell's segment."""
+        return self._by_visit("segment_lags").repeat(len(self.subcarriers.frequencies))[:, None]
+
+    def on_cells(self, channel: np.ndarray, offsets: np.ndarray | float = 0.0) -> np.ndarray:
         """Interpolate a `channel` (B, U, n) to (B, cells, U).
 
-        A cell is one chain in one block, on one of the subcarriers in use.
+        No polynomial could follow the turn by the frequency `offsets` (B, U). So the result is
+        without it: it has the phase of the block's middle, and the symbols are turned instead.
         """
+        if self.num_segments > 1:
+            channel = self._over_time(self._expansions, channel / self._turns(offsets))
         return self.subcarriers.from_nodes(channel).mT
 
-    def on_nodes(self, sums: np.ndarray) -> np.ndarray:
-        """Gather `sums` (B, cells, U) at the nodes, by the adjoint of `on_subcarriers`."""
-        return self.subcarriers.to_nodes(sums.mT)
+    def on_nodes(self, sums: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Gather `sums` (B, cells, U) at the nodes, by the adjoint of `on_cells`."""
+        sums = self.subcarriers.to_nodes(sums.mT)
+        if self.num_segments == 1:
+            return sums
+        return self._over_time(self._expansions.mT, sums) * self._turns(offsets)
+
+    def resampled(self, channel: np.ndarray, old: "Layout", offsets: np.ndarray) -> np.ndarray:
+        """Interpolate a `channel` (B, U, n) from the nodes of an `old` layout to these."""
+        pairs = zip(old.time_nodes, self.time_nodes, strict=True)
+        interpolators = [old_nodes.interpolator(nodes.lags) for old_nodes, nodes in pairs]
+        by_visit = np.repeat(interpolators, self.block_sizes, axis=0)
+        return self._over_time(by_visit, channel / old._turns(offsets)) * self._turns(offsets)
+
+    def for_bunched_pilots(self, step: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float]:
+        """Correct a `step` (B, U, n) that took the pilots to be spread evenly over their blocks.
+
+        Also returns the share of the observations' degrees of freedom that it takes from them.
+        """
+        if self.num_segments == 1:
+            return step, 1
+        pairs = zip(self.time_nodes, self.pilot_lags, strict=True)
+        filters, shares = zip(*(nodes.bunching(lags) for nodes, lags in pairs), strict=True)
+        turns = self._turns(offsets)
+        step = self._over_time(np.repeat(filters, self.block_sizes, axis=0), step / turns) * turns
+        return step, float(np.average(shares, weights=self.block_sizes))
+
+    @cached_property
+    def _expansions(self) -> np.ndarray:
+        return self._by_visit("expansion")
+
+    def _turns(self, offsets: np.ndarray | float) -> np.ndarray:
+        """Return the turn (B, U, n) by the `offsets` from each block's middle to its nodes."""
+        return phasor(np.multiply.outer(offsets, self._node_lags))
+
+    def _over_time(self, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Multiply the time axis of `values` (B, U, visits·times·r) by each visit's matrix."""
+        by_visit = values.reshape(*values.shape[:2], self.num_visits, matrices.shape[2], -1)
+        return (matrices @ by_visit).reshape(*values.shape[:2], -1)
 
 
 def data_symbols(block: Block) -> np.ndarray:

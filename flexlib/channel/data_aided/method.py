@@ -12,6 +12,7 @@ from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem
+from flexlib.channel.data_aided.motion import with_motion
 from flexlib.channel.data_aided.options import check_effects
 from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
@@ -46,14 +47,14 @@ def data_aided(
     chain_gains: Any = "auto",
     block_gains: Any = "auto",
     near_field: bool | str = "auto",
-    doppler: bool | str = "auto",
+    doppler: bool | str | float = "auto",
 ) -> ChannelEstimate:
     """Estimate a specular-plus-diffuse channel by semi-blind expectation maximisation.
 
     It maximises the log marginal likelihood of ``y = Σ_u exp(X·θ)·h_u·s_u + noise``, in which the
     data symbols s, the channels h and the radio's impairments θ are all unknown. docs/data-aided.md
     states the model. Each effect is "auto", True if it is present, or False. The first three also
-    take their values.
+    take their values, and `doppler` takes the largest Doppler shift in cycles a symbol.
 
     Notes
     -----
@@ -78,8 +79,11 @@ def data_aided(
     What no wave explains stays at the visited ports as measured. If those are too few for the
     multipath, the estimate falls towards zero away from them, with a warning. The search for three
     or more paths of one user is local, and on few ports it can miss the best fit. With no spare
-    pilots and as many users as chains, a frame in rich scattering may fail, with a warning. Motion
-    in rich scattering is not followed, but the forecast allows for it once it shows in a block.
+    pilots and as many users as chains, a frame in rich scattering may fail, with a warning.
+
+    A channel that moves is followed within the blocks and between them, up to 8 cycles of Doppler
+    shift over the frame and three quarters of a cycle over a block. The result's `channel` is that
+    at time 0, and its `at` gives it at other times.
 
     References
     ----------
@@ -112,10 +116,10 @@ def data_aided(
     radio = RadioModel(layout, options.offsets.switch, options.chains.switch, options.blocks.switch)
     field = FieldModel(
         visited,
-        ports=layout.narrowband.ports,
+        ports=layout.at_first_frequency(layout.ports),
         weights=layout.weights(with_data=True),
         effects=options.of_paths,
-        times=layout.narrowband.times,
+        times=layout.at_first_frequency(layout.times),
         now=-layout.centre,
     )
     # The offsets get the first claim on a rotation, as they also follow it within the blocks.
@@ -140,8 +144,12 @@ def data_aided(
             options.blocks.value[trials] / frame.noise_levels[:, None],
         )
         fit, offset_risk = best_fit(problem, pilot_problem, ideal, noise, max_iterations)
+        groups = with_motion(problem, fit, options.motion, max_iterations)
+        may_move = options.motion.switch is not False
         with watch.stage("extraction"):
-            estimates.append(to_estimate(problem, fit, offset_risk, scale[trials], symbol_powers))
+            estimates.append(
+                to_estimate(groups, offset_risk, scale[trials], symbol_powers, may_move)
+            )
     return join_trials(estimates)
 
 

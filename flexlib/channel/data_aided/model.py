@@ -55,7 +55,7 @@ class Problem:
     @property
     def is_anchored(self) -> bool:
         """Tell whether ports are visited again often enough to tie all blocks' gains together."""
-        num_revisits = len(self.field.ports) - len(self.field.visited.ports)
+        num_revisits = self.frame.layout.num_visits - len(self.field.visited.ports)
         return num_revisits >= self.frame.layout.num_blocks - 1
 
     def measurement(self, statistics: Statistics, radio: Radio) -> Measurement:

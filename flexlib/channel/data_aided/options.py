@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexlib.channel.data_aided.layout import Layout
+from flexlib.fitting.doppler import check_spread
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.checks import as_numbers, check_flag, check_name
@@ -21,6 +22,13 @@ class RadioOption(NamedTuple):
     value: np.ndarray
 
 
+class MotionOption(NamedTuple):
+    """The `switch` of a moving diffuse field, and its Doppler `spread` if that is known, else 0."""
+
+    switch: bool | None
+    spread: float
+
+
 class EffectOptions(NamedTuple):
     """The checked options of all effects.
 
@@ -30,6 +38,8 @@ class EffectOptions(NamedTuple):
         Those of the radio, with values of the shapes (B, U), (B, M) and (B, U, blocks).
     of_paths
         The switches of the paths' curvature and Doppler shift.
+    motion
+        That of the diffuse field's motion, which one block can show.
     not_sought
         The options that were left at "auto", though no frame of this layout can show their effect.
     """
@@ -38,6 +48,7 @@ class EffectOptions(NamedTuple):
     chains: RadioOption
     blocks: RadioOption
     of_paths: dict[str, bool | None]
+    motion: MotionOption
     not_sought: tuple[str, ...]
 
 
@@ -45,6 +56,11 @@ def check_effects(
     layout: Layout, visited: VisitedPorts, num_trials: int, **options: Any
 ) -> EffectOptions:
     """Check the `options` of the five effects. An "auto" that cannot show becomes False."""
+    spread = 0.0
+    if not isinstance(options["doppler"], str | bool | np.bool_):
+        spread = check_spread(options["doppler"])
+        options["doppler"] = spread > 0
+    motion = MotionOption(_switch("doppler", options["doppler"], layout.is_timed), spread)
     is_identifiable = {
         "frequency_offsets": layout.is_timed,
         "chain_gains": _can_show_chain_gains(layout),
@@ -88,7 +104,7 @@ def check_effects(
         if isinstance(value, str) and not is_identifiable[name] and not is_single.get(name)
     )
     of_paths = {"curvature": switches["near_field"], "doppler": switches["doppler"]}
-    return EffectOptions(offsets, chains, blocks, of_paths, not_sought)
+    return EffectOptions(offsets, chains, blocks, of_paths, motion, not_sought)
 
 
 def _can_show_chain_gains(layout: Layout) -> bool:

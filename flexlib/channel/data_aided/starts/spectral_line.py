@@ -77,7 +77,7 @@ def line_likelihood(
     detector = problem.detector
     if not detector or detector.points is None:
         return np.zeros(shape)
-    cells = problem.frame.layout.on_subcarriers(statistics.channel)
+    cells = problem.frame.layout.on_cells(statistics.channel)
     sums = _LineSums(np.zeros(shape), np.zeros(shape), np.zeros((detector.num_users, 1)))
     for stack in problem.frame.data:
         _add_lines(sums, detector, stack, trials, cells, statistics.noise, offsets, is_coherent)
