@@ -17,6 +17,7 @@ every = [
     "planning",
     "data_aided",
     "wideband",
+    "frames",
     "links",
     "recordings",
 ]

@@ -56,7 +56,7 @@ class KroneckerCovariance(Covariance):
 
     def solve(self, components: np.ndarray) -> np.ndarray:
         precisions = self._precisions.reshape(*components.shape[:2], 1)
-        solved = self._in_eigenbasis(components) * precisions
+        solved = self.in_eigenbasis(components) * precisions
         return kronecker(self._port_basis, self._mode_basis, solved)
 
     def log_det(self) -> np.ndarray:
@@ -74,7 +74,7 @@ class KroneckerCovariance(Covariance):
 
         Each snapshot is scaled by the root of its strength along the other axis.
         """
-        grid = self._in_eigenbasis(solved[..., None]).reshape(self._precisions.shape)
+        grid = self.in_eigenbasis(solved[..., None]).reshape(self._precisions.shape)
         of_ports = (self._port_basis @ grid * np.sqrt(self._mode_strengths)).mT
         of_modes = grid * np.sqrt(self._port_strengths) @ self._mode_basis.mT
         return of_ports, of_modes
@@ -92,7 +92,13 @@ class KroneckerCovariance(Covariance):
         in_strongest_beam = dofs[:, -1].sum(axis=1)
         return total / in_strongest_mode, total / in_strongest_beam
 
-    def _in_eigenbasis(self, components: np.ndarray) -> np.ndarray:
+    @property
+    def strengths(self) -> np.ndarray:
+        """Return the eigenvalues (S, r) of C without its white level."""
+        return (self._port_strengths * self._mode_strengths).reshape(len(self._precisions), -1)
+
+    def in_eigenbasis(self, components: np.ndarray) -> np.ndarray:
+        """Turn `components` (S, r, k) into those along the eigenvectors of C."""
         return kronecker(hermitian(self._port_basis), hermitian(self._mode_basis), components)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.fitting.covariance import KroneckerCovariance
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.subspace import DiffuseSubspace
 from flexlib.support.batching import abs2
@@ -23,6 +24,9 @@ _RATIO_PRIOR = np.where(
 )
 # Each ratio comes without and with a white part, which are equally likely.
 _LOG_PRIOR = np.log(_RATIO_PRIOR / 2)
+_LOG_PRIOR_IF_PRESENT = np.where(
+    _DIFFUSE_RATIOS > 0, _LOG_PRIOR - math.log(SETTINGS.diffuse_probability), -np.inf
+)
 # The width of the white level's log-uniform prior, which is that of the ratios.
 _LOG_LEVEL_RANGE = math.log(_DIFFUSE_RATIOS[-1] / _DIFFUSE_RATIOS[1])
 
@@ -73,11 +77,47 @@ def field_evidence(
     noise_dof : float
         The degrees of freedom of the estimate of the noise level.
     """
-    num_signatures, num_values = residual.shape
     components, energy_outside = subspace.split(residual)
     relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * subspace.strengths
     misfit = abs2(components) @ (1 / relative_variances).T + energy_outside[:, None]
+    log_prior = _LOG_PRIOR - np.log(relative_variances).sum(axis=1)
+    return _over_levels(subspace, misfit, log_prior, power, information, noise_dof)
 
+
+def spectrum_evidence(
+    subspace: DiffuseSubspace,
+    values: np.ndarray,
+    spectrum: np.ndarray,
+    profile: np.ndarray,
+    noise_dof: float,
+) -> FieldEvidence:
+    """Return the evidence of `values` (S, n) under a diffuse field whose shape is known.
+
+    Its `spectrum` (S, G) and `profile` (S, D) each sum to 1. Its power and a white part are
+    integrated out as in `field_evidence`, but the field is sure to be there.
+    """
+    components, energy_outside = subspace.split(values)
+    covariance = KroneckerCovariance(subspace, spectrum, profile, np.ones(len(values)))
+    energies = abs2(covariance.in_eigenbasis(components[..., None]))
+    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * covariance.strengths[:, None]
+    misfit = (1 / relative_variances @ energies)[..., 0] + energy_outside[:, None]
+    log_prior = _LOG_PRIOR_IF_PRESENT - np.log(relative_variances).sum(axis=2)
+    power = np.maximum(abs2(values).mean(axis=1), 1)
+    no_paths = np.zeros((len(values), 0))
+    return _over_levels(subspace, misfit, log_prior[:, None], power, no_paths, noise_dof)
+
+
+def _over_levels(
+    subspace: DiffuseSubspace,
+    misfit: np.ndarray,
+    log_prior: np.ndarray,
+    power: np.ndarray,
+    information: np.ndarray,
+    noise_dof: float,
+) -> FieldEvidence:
+    """Integrate q and ℓ out. Each q has a `misfit` (S, R), and a `log_prior` less its log det."""
+    num_signatures = len(misfit)
+    num_values = len(subspace.roots)
     # Each real parameter that the values determine takes half a complex degree of freedom.
     num_determined = (information > 1).sum(axis=1, keepdims=True)
     residual_dof = np.maximum(num_values - num_determined / 2, 1)
@@ -90,7 +130,7 @@ def field_evidence(
     floors = levels * (1 + _DIFFUSE_RATIOS * subspace.beam_gain)
     log_occam = np.log1p(information[..., None, None] * (1 / floors[:, None])).sum(axis=1) / 2
     log_joint = np.stack([without_white, with_white], axis=1) - log_occam
-    log_joint += _LOG_PRIOR - np.log(relative_variances).sum(axis=1)
+    log_joint += log_prior
 
     weights, evidence = posterior_weights(log_joint.reshape(num_signatures, -1))
     white = np.vecdot(weights, levels.reshape(weights.shape) - 1)

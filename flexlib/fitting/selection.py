@@ -5,53 +5,123 @@ from dataclasses import replace
 import numpy as np
 
 from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.pursuit import pursue
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.spectrum import learn_spectrum
+from flexlib.fitting.spectrum import Remembered, Spectrum, fit_remembered, learn_spectrum
 from flexlib.support.batching import join_trials, take
 
+# A remembered spectrum explains a frame if it leads a flat one by so many nats, and leaves less
+# white power than noise.
+MEMORY_LEAD = 5
+KW = 2
+BON = 1
 
-def select_fields(model: FieldModel, measurement: Measurement, is_start: bool) -> Field:
+
+def select_fields(
+    model: FieldModel,
+    measurement: Measurement,
+    is_start: bool,
+    remembered: Remembered | None = None,
+) -> Field:
     """Return the K hypotheses (S, K, ...) of the highest evidence (5), in descending order.
 
-    They have one path, two paths and so on, and at most one has a diffuse field alone. A fit that
-    `is_start` only starts the detection, so it takes few paths. It learns a spectrum only over
-    frequency, where that is cheap beside them.
+    They have one path, two paths and so on, and at most one has a learned diffuse field alone.
+    Another has the `remembered` one. A fit that `is_start` only starts the detection, so it takes
+    few paths. It learns a spectrum only over frequency, where that is cheap beside them.
     """
     count = len(measurement.values)
     max_paths = model.visited.max_paths
     if is_start:
         max_paths = min(max_paths, SETTINGS.start_paths)
+    # A moving field may be too large for the grid on which the spectrum was remembered.
+    if remembered is None or remembered.spectrum.shape[1] != len(model.directions):
+        return _ranked(model, count, _fresh_candidates(model, measurement, max_paths, is_start))
+
+    recalled = remembered_field(model, measurement, remembered)
+    flat = model.refine(model.empty(count), measurement)
+    is_explained = recalled.evidence > flat.evidence + MEMORY_LEAD
+    is_explained &= recalled.white < measurement.noise
+    # Where the memory explains the frame, only paths with fewer degrees of freedom can do better.
+    dof = Posterior(model, recalled, measurement).leverages.sum(axis=1)
+    fewer_paths = 0 if is_start else np.minimum(dof // model.fitter.dof_per_path, max_paths)
+    limits = np.where(is_explained, fewer_paths, max_paths).astype(int)
+    candidates = [(np.arange(count), recalled)]
+    for limit in np.unique(limits[limits > 0]):
+        rows = np.flatnonzero(limits == limit)
+        seeks_spectrum = ~is_explained[rows]
+        fresh = _fresh_candidates(model, take(measurement, rows), limit, is_start, seeks_spectrum)
+        for of_rows, field in fresh:
+            odds = _direction_odds(model, field, remembered.spectrum[rows[of_rows]])
+            candidates.append((rows[of_rows], replace(field, evidence=field.evidence + odds)))
+    return _ranked(model, count, candidates)
+
+
+def _direction_odds(model: FieldModel, field: Field, spectrum: np.ndarray) -> np.ndarray:
+    """Return the log prior (S,) of the paths' directions under a `spectrum`, over a uniform one."""
+    paths = field.paths[:, : field.num_paths.max(), model.response.direction]
+    distances = ((paths[:, :, None] - model.directions) ** 2).sum(axis=3)
+    beams = np.exp(-distances * (KW * model.visited.array.aperture) ** 2)
+    ratios = np.matvec(beams, spectrum) / (beams.mean(axis=2) + np.finfo(float).tiny)
+    expected = (1 - 2 / (1 + ratios)).clip(0)
+    penalty = -model.log_prior(paths.shape[1], 0 * field.effect_variances) / max(paths.shape[1], 1)
+    return np.nansum(np.log((1 + ratios) / 2) + BON * expected * penalty[:, None], axis=1)
+
+
+def _fresh_candidates(
+    model: FieldModel,
+    measurement: Measurement,
+    max_paths: int,
+    is_start: bool,
+    seeks_spectrum: np.ndarray | bool = True,
+) -> list[tuple[np.ndarray, Field]]:
+    """Return the hypotheses that the frame alone suggests, as `_ranked` takes them."""
     candidates = list(pursue(model, measurement, max_paths))
 
     # A few paths that leave only noise need no competitor.
-    best = take(_ranked(model, count, candidates), np.s_[:, 0])
+    best = take(_ranked(model, len(measurement.values), candidates), np.s_[:, 0])
     dof = model.fitter.dof_per_path * best.num_paths
     leaves_more = best.nonspecular_power * len(model.weights) > dof * measurement.noise
     has_many_paths = dof > SETTINGS.many_paths * model.subspace.num_beams
-    rows = np.flatnonzero(leaves_more | has_many_paths)
+    rows = np.flatnonzero((leaves_more | has_many_paths) & seeks_spectrum)
     if rows.size and len(model.subspace.directions):
         if is_start and not model.visited.has_delays:
             diffuse = model.refine(model.empty(len(rows)), take(measurement, rows))
         else:
             diffuse = diffuse_field(model, take(measurement, rows))
         candidates.append((rows, diffuse))
-    return _ranked(model, count, candidates)
+    return candidates
 
 
 def diffuse_field(model: FieldModel, measurement: Measurement, learns_noise: bool = False) -> Field:
     """Return the hypothesis of no paths and a learned spectrum."""
-    noise = measurement.noise
-    empty = model.empty(len(noise))
-    values = measurement.values / np.sqrt(noise)[:, None]
+    values = measurement.values / np.sqrt(measurement.noise)[:, None]
     spectrum = learn_spectrum(model.subspace, values, measurement.noise_dof, learns_noise)
+    field = _without_paths(model, spectrum, measurement.noise)
+    return replace(field, evidence=field.evidence + model.log_prior(0, field.effect_variances))
+
+
+def remembered_field(model: FieldModel, measurement: Measurement, remembered: Remembered) -> Field:
+    """Return the hypothesis of no paths and the `remembered` spectrum."""
+    # Motion changes from frame to frame, so each direction's power goes to all Doppler shifts.
+    num_shifts = len(model.dopplers)
+    spread = remembered.spectrum.repeat(num_shifts, axis=1) / num_shifts
+    values = measurement.values / np.sqrt(measurement.noise)[:, None]
+    spectrum = fit_remembered(
+        model.subspace, values, measurement.noise_dof, replace(remembered, spectrum=spread)
+    )
+    return _without_paths(model, spectrum, measurement.noise)
+
+
+def _without_paths(model: FieldModel, spectrum: Spectrum, noise: np.ndarray) -> Field:
+    """Return the hypothesis of a `spectrum` that is in units of the `noise` (S,)."""
     return replace(
-        empty,
+        model.empty(len(noise)),
         spectrum=spectrum.powers * noise[:, None],
         profile=spectrum.profile,
         is_learned=np.ones(len(noise), dtype=bool),
         white=spectrum.white * noise,
-        evidence=spectrum.evidence + model.log_prior(0, empty.effect_variances),
+        evidence=spectrum.evidence,
     )
 
 

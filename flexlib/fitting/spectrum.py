@@ -6,10 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.fitting.covariance import KroneckerCovariance, covariance_of
-from flexlib.fitting.evidence import field_evidence, posterior_weights, spectrum_penalties
+from flexlib.fitting.evidence import (
+    field_evidence,
+    posterior_weights,
+    spectrum_evidence,
+    spectrum_penalties,
+)
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.subspace import DiffuseSubspace
 from flexlib.support.batching import abs2, hermitian, join_trials
+
+# A remembered profile is near the frame's own, so it takes only so many steps.
+PROFILE_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,17 @@ class Spectrum:
     evidence: np.ndarray
     powers: np.ndarray
     white: np.ndarray
+    profile: np.ndarray
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """The angular `spectrum` (S, G) and power-delay `profile` (S, D) that earlier frames expect.
+
+    Each sums to 1, since the power is the new frame's to show.
+    """
+
+    spectrum: np.ndarray
     profile: np.ndarray
 
 
@@ -65,6 +84,33 @@ def learn_spectrum(
     least_level = 0.0 if learns_noise else 1.0
     pieces = subspace.pieces(len(values))
     return join_trials([_learn(subspace, values[k], noise_dof, least_level) for k in pieces])
+
+
+def fit_remembered(
+    subspace: DiffuseSubspace, values: np.ndarray, noise_dof: float, remembered: Remembered
+) -> Spectrum:
+    """Fit the power of a `remembered` spectrum to `values` (S, n) in units of their noise.
+
+    Its directions stay as they are. Over frequency, the profile takes the steps of (15) from the
+    remembered one, since one frame shows the delays far better than the directions.
+    """
+    shape, profile = remembered.spectrum, remembered.profile
+    evidence, power, white = spectrum_evidence(subspace, values, shape, profile, noise_dof)
+    spectrum = shape * power[:, None]
+    if len(subspace.modes) == 1:
+        return Spectrum(evidence, spectrum, white, profile)
+
+    components, outside = subspace.split(values)
+    powers = _Powers(SETTINGS.spectrum_bias * spectrum, profile, 1 + white)
+    profiles, scores = [], []
+    for age in range(PROFILE_STEPS + 1):
+        step = _step(subspace, powers, components, outside, age, 1, 1, learns_directions=False)
+        profiles.append(powers.profile)
+        scores.append(step.score)
+        powers = step.next
+    weights, total = posterior_weights(np.transpose(scores))
+    evidence += total - scores[0] - np.log(len(scores))
+    return Spectrum(evidence, spectrum, white, np.vecmat(weights, np.stack(profiles, axis=1)))
 
 
 def _learn(
@@ -116,6 +162,7 @@ def _step(
     age: float,
     exponent: float,
     least_level: float,
+    learns_directions: bool = True,
 ) -> _Step:
     """Score `powers`, and take one more step with this `exponent`. `age` sums the earlier ones.
 
@@ -145,6 +192,8 @@ def _step(
         profile += SETTINGS.hidden_power / 2 / expected_taps
         profile /= profile.sum(axis=1, keepdims=True)
 
+    if not learns_directions:
+        return _Step(-misfit - log_volume, np.zeros(len(level)), powers._replace(profile=profile))
     occam_of_powers, occam_of_location = spectrum_penalties(dofs, age)
     score = -misfit - log_volume - occam_of_powers
     if not exponent:

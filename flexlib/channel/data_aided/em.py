@@ -96,7 +96,8 @@ def select(problem: Problem, trials: np.ndarray, statistics: Statistics, radio: 
     """Choose each user's hypothesis afresh by its evidence (5), and take an M step with it."""
     with problem.watch.stage("extraction"):
         measurement = problem.measurement(statistics, radio)
-        hypotheses = select_fields(problem.field, measurement, problem.is_start)
+        remembered = problem.remembered and flatten(take(problem.remembered, trials))
+        hypotheses = select_fields(problem.field, measurement, problem.is_start, remembered)
         best = take(hypotheses, np.s_[:, 0])
         radio, field, channel = m_step(problem, statistics, radio, best)
     return Fit(

@@ -16,15 +16,17 @@ from flexlib.channel.data_aided.motion import with_motion
 from flexlib.channel.data_aided.options import check_effects
 from flexlib.channel.data_aided.starts import best_fit
 from flexlib.channel.pilot_noise import pilot_noise
+from flexlib.channel.recall import recall, recall_chain_gains
 from flexlib.channel.result import ChannelEstimate
 from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.field import FieldModel
+from flexlib.fitting.memory import FinelyGriddedPorts
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports, with_fields
 from flexlib.frame.modulation import mean_power, user_alphabets
-from flexlib.support.batching import Stopwatch, join_trials, slices
+from flexlib.support.batching import Stopwatch, join_trials, slices, take
 from flexlib.support.checks import check_count, check_flag
 from flexlib.support.method import Method, Workload
 
@@ -48,6 +50,7 @@ def data_aided(
     block_gains: Any = "auto",
     near_field: bool | str = "auto",
     doppler: bool | str | float = "auto",
+    prior: ChannelEstimate | None = None,
 ) -> ChannelEstimate:
     """Estimate a specular-plus-diffuse channel by semi-blind expectation maximisation.
 
@@ -85,6 +88,9 @@ def data_aided(
     shift over the frame and three quarters of a cycle over a block. The result's `channel` is that
     at time 0, and its `at` gives it at other times.
 
+    With a `prior`, the angular spectrum, the delay profile and the chain gains of the earlier
+    frames compete with a fresh start by their evidence.
+
     References
     ----------
     Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
@@ -100,7 +106,8 @@ def data_aided(
     sounding = sound(blocks) if is_wideband(blocks) else None
     modes = ONE_MODE if sounding is None else sounding.modes
     layout = Layout(blocks, modes.subcarriers)
-    visited = VisitedPorts(array, visited_ports(blocks), search_deg, max_paths, modes)
+    ports_type = VisitedPorts if prior is None else FinelyGriddedPorts
+    visited = ports_type(array, visited_ports(blocks), search_deg, max_paths, modes)
     options = check_effects(
         layout,
         visited,
@@ -134,10 +141,18 @@ def data_aided(
             frame = StackedFrame(blocks, layout, scale, trials, sounding)
             noise, dof = _first_noise(frame, [block[trials] for block in blocks], visited, sounding)
         all_dof = dof + layout.data_dof
+        earlier = prior and take(prior, trials)
+        with watch.stage("decomposition"):
+            memory, remembered = recall(earlier, field)
+        recalled: dict[str, Any] = {"remembered": remembered}
+        if isinstance(chain_gains, str) or options.chains.switch:
+            recalled["remembered_gains"] = recall_chain_gains(earlier, layout.num_chains)
         problem = Problem(
-            frame, detector, field, radio, all_dof, watch, not_sought=options.not_sought
+            frame, detector, field, radio, all_dof, watch, not_sought=options.not_sought, **recalled
         )
-        pilot_problem = Problem(frame, None, pilot_field, radio, dof, watch, is_start=True)
+        pilot_problem = Problem(
+            frame, None, pilot_field, radio, dof, watch, is_start=True, **recalled
+        )
         ideal = radio.coherent.ideal(
             options.offsets.value[trials],
             options.chains.value[trials],
@@ -147,9 +162,8 @@ def data_aided(
         groups = with_motion(problem, fit, options.motion, max_iterations)
         may_move = options.motion.switch is not False
         with watch.stage("extraction"):
-            estimates.append(
-                to_estimate(groups, offset_risk, scale[trials], symbol_powers, may_move)
-            )
+            estimate = to_estimate(groups, offset_risk, scale[trials], symbol_powers, may_move)
+        estimates.append(replace(estimate, memory=memory))
     return join_trials(estimates)
 
 

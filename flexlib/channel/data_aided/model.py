@@ -16,6 +16,7 @@ from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import Radio, RadioModel
 from flexlib.fitting.field import Field, FieldModel, Measurement
+from flexlib.fitting.spectrum import Remembered
 from flexlib.support.batching import Stopwatch, abs2, take, with_rows
 
 
@@ -40,6 +41,9 @@ class Problem:
     port_risk
         The chance that the ports' own gains vary by more than the M step allows for. It is even
         during the search, and small in the final test.
+    remembered, remembered_gains
+        What earlier frames expect of each trial, or None: its users' spectra, with the axes
+        (B, U, ...), and its chain gains (B, M).
     """
 
     frame: StackedFrame
@@ -51,6 +55,8 @@ class Problem:
     is_start: bool = False
     not_sought: tuple[str, ...] = ()
     port_risk: float = 0.5
+    remembered: Remembered | None = None
+    remembered_gains: np.ndarray | None = None
 
     @property
     def is_anchored(self) -> bool:

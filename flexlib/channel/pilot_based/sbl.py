@@ -11,21 +11,29 @@ from flexlib.channel.field_checks import field_warnings
 from flexlib.channel.fitted_model import FittedModel
 from flexlib.channel.pilot_based.misfit import variances_if_rough
 from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.recall import recall
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.levels import NoiseSamples, power_and_noise
+from flexlib.fitting.memory import FinelyGriddedPorts
 from flexlib.fitting.posterior import Posterior
-from flexlib.fitting.selection import diffuse_field
+from flexlib.fitting.selection import diffuse_field, remembered_field
 from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.spectrum import Remembered
 from flexlib.fitting.subspace import MAX_ENTRIES
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.frame.blocks import Block
-from flexlib.support.batching import abs2, slices
+from flexlib.support.batching import abs2, slices, take, with_rows
 from flexlib.support.method import Method
 
 # Trials times ports or directions in one pass, which bounds the memory.
 _VALUES_PER_PASS = 2**19
+# Without spare pilots, the first guess of the noise may be mostly signal. These shares are tried.
+_NOISE_SHARES = (1, 0.1, 0.01, 0.001)
+# A remembered spectrum must lead by so many nats. A learned one's evidence holds penalties in favour
+# of paths, which do not compete here.
+_MEMORY_MARGIN = 8
 
 
 class _SpectrumFit(NamedTuple):
@@ -54,7 +62,13 @@ class _SpectrumFit(NamedTuple):
     warning_flags: dict[str, np.ndarray]
 
 
-def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> ChannelEstimate:
+def sbl(
+    blocks: list[Block],
+    array: Array,
+    *,
+    search_deg: Any = None,
+    prior: ChannelEstimate | None = None,
+) -> ChannelEstimate:
     """Sparse Bayesian learning: the posterior mean under a covariance that is fitted to the pilots.
 
     For the least-squares estimate z of a user at the visited ports, with the noise variance v, ::
@@ -62,7 +76,8 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
         h = R[:, visited] · (R[visited, visited] + v·I)⁻¹ · z,    R = Σ_g λ_g·a_g·a_gᴴ + ω·I.
 
     The powers λ of the directions and the white power ω are learned as in `data-aided`. For OFDM, R
-    is multiplied by the covariance of a power-delay profile, which is learned with them.
+    is multiplied by the covariance of a power-delay profile, which is learned with them. With a
+    `prior`, the spectrum of the earlier frames is taken where it has the higher evidence.
 
     What no wave explains is smoothed away like noise, and counts as an error in the forecast. With
     no spare pilots, on ports half a wavelength apart, the noise cannot be told from the channel,
@@ -73,7 +88,8 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     Tipping, J. Mach. Learn. Res. 1, 2001. Wipf and Rao, IEEE Trans. Signal Process. 52(8), 2004.
     """
     observations = Observations(blocks)
-    visited = VisitedPorts(array, observations.ports, search_deg, 1, observations.modes)
+    ports_type = VisitedPorts if prior is None else FinelyGriddedPorts
+    visited = ports_type(array, observations.ports, search_deg, 1, observations.modes)
     trials_per_pass = _VALUES_PER_PASS // max(len(array), _checked_num_directions(visited))
     num_trials, _, num_users = observations.values.shape
     spare = observations.spare
@@ -86,9 +102,12 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
     for user, precision in enumerate(observations.precision[0].T):
         mean_precision = precision.mean()
         model = FieldModel(visited, observations.ports, precision / mean_precision, {})
+        if not user:  # All users have the same grid.
+            memory, remembered = recall(prior, model)
         for trials in slices(num_trials, trials_per_pass):
             user_spare = NoiseSamples(spare.energy[trials] / mean_precision, spare.dof)
-            fit = _fit_spectrum(model, observations.values[trials, :, user], user_spare)
+            of_user = remembered and take(remembered, np.s_[trials, user])
+            fit = _fit_spectrum(model, observations.values[trials, :, user], user_spare, of_user)
             channel[trials, :, user] = fit.channel
             variances[trials, :, user] = fit.variances
             strong_part[trials, :, user] = fit.strong_part
@@ -107,7 +126,9 @@ def sbl(blocks: list[Block], array: Array, *, search_deg: Any = None) -> Channel
         added = variances[trials, :, user] - fit.field_variances
         models[trials, user] = FittedModel.of(fit.field, observations.scale[trials], added).users
     fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
-    return ChannelEstimate.without_paths(seconds={}, model=FittedModel(models), **fields)
+    return ChannelEstimate.without_paths(
+        seconds={}, model=FittedModel(models), memory=memory, **fields
+    )
 
 
 def _checked_num_directions(visited: VisitedPorts) -> int:
@@ -123,10 +144,19 @@ def _checked_num_directions(visited: VisitedPorts) -> int:
     return num_directions
 
 
-def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: NoiseSamples) -> _SpectrumFit:
+def _fit_spectrum(
+    model: FieldModel, values: np.ndarray, spare: NoiseSamples, remembered: Remembered | None
+) -> _SpectrumFit:
     """Learn λ and ω from a user's `values` z (S, n), and interpolate under that spectrum."""
     measurement = _with_first_noise(model, values, spare)
     field = diffuse_field(model, measurement, learns_noise=not spare.dof)
+    if remembered is not None:
+        is_recalled = np.zeros(len(values), dtype=bool)
+        for share in (1,) if spare.dof else _NOISE_SHARES:
+            recalled = _recalled_field(model, measurement, remembered, share)
+            wins = recalled.evidence > field.evidence + _MEMORY_MARGIN * ~is_recalled
+            field = with_rows(field, wins, take(recalled, wins))
+            is_recalled |= wins
 
     # From pilots alone, the white part ω may as well be the radio's. So it is smoothed away like
     # noise, and counts as an error.
@@ -149,6 +179,22 @@ def _fit_spectrum(model: FieldModel, values: np.ndarray, spare: NoiseSamples) ->
         strong_part,
         measurement.noise,
         warning_flags,
+    )
+
+
+def _recalled_field(
+    model: FieldModel, measurement: Measurement, remembered: Remembered, noise_share: float
+) -> Field:
+    """Return the `remembered` spectrum's hypothesis, if the noise is only a share of the assumed.
+
+    Its white power and its evidence refer to the assumed noise, as those of a learned one do.
+    """
+    noise = noise_share * measurement.noise
+    field = remembered_field(model, replace(measurement, noise=noise), remembered)
+    return replace(
+        field,
+        white=field.white + (noise - measurement.noise),
+        evidence=field.evidence - len(model.weights) * np.log(noise_share),
     )
 
 

@@ -65,7 +65,7 @@ def pilot_statistics(
 
 
 def pilot_start(pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise: np.ndarray) -> Fit:
-    """Fit the pilots alone: with equal chains, or with the chain phases that they suggest."""
+    """Fit the pilots alone: with equal chains, the phases that they suggest, or earlier gains."""
     statistics = pilot_statistics(pilot_problem, trials, radio, noise)
     fit = select(pilot_problem, trials, statistics, radio)
     if "chains" in pilot_problem.radio.groups:
@@ -80,6 +80,14 @@ def pilot_start(pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise:
             turned = pilot_problem.radio.with_chain_phases(take(radio, rows), phases[rows])
             competitor = select(pilot_problem, trials[rows], take(statistics, rows), turned)
             fit = keep_better(fit, rows, competitor)
+    if pilot_problem.remembered_gains is not None:
+        gains = pilot_problem.remembered_gains[trials]
+        rows = np.flatnonzero((gains != 1).any(axis=1))
+        if rows.size:
+            as_before = take(replace(radio, known_gains=gains), rows)
+            competitor = select(pilot_problem, trials[rows], take(statistics, rows), as_before)
+            # The pilots alone may not show slight gains, which the data have shown before.
+            fit = keep_better(fit, rows, competitor, SETTINGS.effect_penalty)
     return _with_searched_offsets(pilot_problem, fit, radio)
 
 
@@ -89,11 +97,16 @@ def with_equal_chains(problem: Problem, fit: Fit, rows: np.ndarray, max_iteratio
     False gains can hold themselves up, as the paths that are chosen under them take up their error.
     """
     has_chain_gains = problem.radio.is_on(fit.state.radio, "chains")
+    if problem.remembered_gains is not None:
+        has_chain_gains |= (fit.state.radio.known_gains != 1).any(axis=1)
     rows = rows[has_chain_gains[rows]]
     if not rows.size:
         return fit
     state = take(fit.state, rows)
-    start = select(problem, rows, state.statistics, problem.radio.without(state.radio, "chains"))
+    equal = problem.radio.without(state.radio, "chains")
+    if problem.remembered_gains is not None:
+        equal = replace(equal, known_gains=np.ones_like(equal.known_gains))
+    start = select(problem, rows, state.statistics, equal)
     wins = start.objective > fit.objective[rows]
     if not wins.any():
         return fit
