@@ -40,7 +40,7 @@ def recall(prior: ChannelEstimate | None, model: FieldModel) -> Recalled:
     num_trials, _, num_users = prior.channel.shape
     signatures = list(np.ndindex(num_trials, num_users))
     max_pairs = most_pairs(len(directions))
-    newest = join_trials([_snapshot(prior, array, *index, max_pairs) for index in signatures])
+    newest = join_trials([_snapshot(prior, array, b, u, max_pairs) for b, u in signatures])
     earlier = flatten(prior.memory) if isinstance(prior.memory, Memory) else None
     memory = remember(newest, earlier, array.coordinates, directions)
 

@@ -42,6 +42,8 @@ REFINEMENTS = (6, 4, 3, 2, 1.5, 1)
 MAX_FINE_ENTRIES = 2**14
 # Lags × directions in one table, which bounds the working memory.
 _MAX_TABLE = 2**23
+# About so many values are worked on for each pair of ports.
+_VALUES_PER_PAIR = 100
 # Lags that agree to so many decimals of a wavelength are the same.
 _LAG_DECIMALS = 9
 
@@ -125,8 +127,9 @@ def remember(
 
     _, num_frames, num_ports = memory.snapshots.ports.shape
     num_pairs = num_frames * num_ports**2
-    shares_few_lags = len(coordinates) ** 2 * num_directions <= _MAX_TABLE
-    per_signature = num_pairs * (100 if shares_few_lags else num_directions)
+    # On a large array, each pair may add a lag to the table.
+    has_few_lags = len(coordinates) ** 2 * num_directions <= 2 * _MAX_TABLE
+    per_signature = num_pairs * (_VALUES_PER_PAIR if has_few_lags else num_directions)
     pieces = slices(count, _MAX_TABLE // per_signature)
     return join_trials([_learned(take(memory, rows), coordinates, directions) for rows in pieces])
 
@@ -155,6 +158,7 @@ class _Coarray:
     """
 
     def __init__(self, ports: np.ndarray, coordinates: np.ndarray, directions: np.ndarray) -> None:
+        """Find the distinct lags between `ports` (S, F, n), whose padding may be any index."""
         num_ports = len(coordinates)
         ports = ports.clip(0)
         pairs, pair_of_entry = np.unique(

@@ -14,8 +14,8 @@ from flexlib.support.batching import join_trials, take
 # A remembered spectrum explains a frame if it leads a flat one by so many nats, and leaves less
 # white power than noise.
 MEMORY_LEAD = 5
-KW = 2
-BON = 1
+# A path is expected within about this share of a beam from a remembered direction.
+PATH_REACH = 0.25
 
 
 def select_fields(
@@ -58,14 +58,19 @@ def select_fields(
 
 
 def _direction_odds(model: FieldModel, field: Field, spectrum: np.ndarray) -> np.ndarray:
-    """Return the log prior (S,) of the paths' directions under a `spectrum`, over a uniform one."""
-    paths = field.paths[:, : field.num_paths.max(), model.response.direction]
-    distances = ((paths[:, :, None] - model.directions) ** 2).sum(axis=3)
-    beams = np.exp(-distances * (KW * model.visited.array.aperture) ** 2)
-    ratios = np.matvec(beams, spectrum) / (beams.mean(axis=2) + np.finfo(float).tiny)
-    expected = (1 - 2 / (1 + ratios)).clip(0)
-    penalty = -model.log_prior(paths.shape[1], 0 * field.effect_variances) / max(paths.shape[1], 1)
-    return np.nansum(np.log((1 + ratios) / 2) + BON * expected * penalty[:, None], axis=1)
+    """Return the log prior (S,) of paths under a remembered `spectrum`, less their usual one.
+
+    A path is as likely to come from that spectrum as to be a new one. As far as the spectrum
+    expects a path there, it is also spared its penalty.
+    """
+    num_paths = max(field.num_paths.max(), 1)
+    directions = field.paths[:, :num_paths, None, model.response.direction]
+    in_beams = (directions - model.directions) * model.visited.array.aperture
+    nearness = np.exp(-((in_beams / PATH_REACH) ** 2).sum(axis=3))
+    over_uniform = np.matvec(nearness, spectrum) / (nearness.mean(axis=2) + np.finfo(float).tiny)
+    expected_share = (1 - 2 / (1 + over_uniform)).clip(0)
+    penalty = -model.log_prior(num_paths, 0 * field.effect_variances)[:, None] / num_paths
+    return np.nansum(np.log((1 + over_uniform) / 2) + expected_share * penalty, axis=1)
 
 
 def _fresh_candidates(

@@ -31,8 +31,8 @@ from flexlib.support.method import Method
 _VALUES_PER_PASS = 2**19
 # Without spare pilots, the first guess of the noise may be mostly signal. These shares are tried.
 _NOISE_SHARES = (1, 0.1, 0.01, 0.001)
-# A remembered spectrum must lead by so many nats. A learned one's evidence holds penalties in favour
-# of paths, which do not compete here.
+# A remembered spectrum must lead by so many nats. A learned one's evidence holds penalties in
+# favour of paths, which do not compete here.
 _MEMORY_MARGIN = 8
 
 
