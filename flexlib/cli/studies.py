@@ -227,6 +227,7 @@ def _print_method(method: Method) -> None:
         "needs": method.requires,
         "arrays": " or ".join(f"a {geometry}" for geometry in method.arrays),
         "told in a study": ", ".join(method.needs),
+        "earlier frames": "reuses them, given a prior" if method.takes_prior else "",
         "default ports": method.ports,
         "options": ", ".join(method.options),
     }

@@ -5,5 +5,6 @@
 - `methods`, `needs`: the built-in methods, and what a study can tell a method.
 - `cramer_rao`, `linear_bounds`, `energies`: the bounds that a study can list as methods.
 - `user_methods`, `user_metrics`, `own_code`, `copies`: finding and calling users' functions.
+  `returned_models` keeps the models that those return.
 - `products`, `report_files`, `figure_*`, `fonts`, `mathematics`: planning and checking the report.
 """
