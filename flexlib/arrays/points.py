@@ -52,3 +52,18 @@ def ports_at(array: Array, coordinates: np.ndarray) -> np.ndarray:
     port_at_point = np.full(len(points), -1)
     port_at_point[point_of[: len(array)]] = np.arange(len(array))
     return port_at_point[point_of[len(array) :]]
+
+
+def nearest_ports(array: Array, coordinates: np.ndarray) -> np.ndarray:
+    """Return the index (P,) of the port that is nearest to each of the `coordinates` (P, d)."""
+    from scipy.spatial import KDTree  # Slow to import, and few jobs need it.
+
+    return np.asarray(KDTree(array.coordinates).query(coordinates)[1])
+
+
+def isotropic_covariance_at(array: Array, coordinates: np.ndarray, ports: np.ndarray) -> np.ndarray:
+    """Return the covariance (P, n) of isotropic scattering, at `coordinates` with n `ports`."""
+    points, point_of = distinct(np.concatenate([coordinates, array.coordinates[ports]]))
+    all_points = type(array)(points.reshape(-1, *array.positions.shape[1:]))
+    wanted, observed = np.split(point_of, [len(coordinates)])
+    return all_points.isotropic_covariance(observed)[wanted]

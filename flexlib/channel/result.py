@@ -38,6 +38,17 @@ class ChannelMoments(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray | None
 
+    @classmethod
+    def of_users(
+        cls, mean: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]
+    ) -> "ChannelMoments":
+        """Arrange moments (S, T, P, R) as (..., T, R, P, U), for rows of the `shape` (..., U)."""
+
+        def arranged(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(values.reshape(*shape, *values.shape[1:]).mT, -4, -1)
+
+        return cls(arranged(mean), arranged(variance))
+
 
 class ReadableModel(Protocol):
     """The model that an estimate keeps: a dataclass whose arrays have the trials' axes first."""
@@ -184,6 +195,9 @@ class ChannelEstimate:
         For OFDM: what `at` reads, and the frequencies between which it holds. `expected_nmse` and
         `port_variances` are then means over the subcarriers; from `data-aided`, over each
         user's own.
+    doppler_spreads : ndarray, shape (..., U), or None
+        Each user's largest Doppler shift of diffuse scattering, in cycles a symbol, as the method
+        took it. It is None if the method held the channel still.
     model, memory : or None
         What `at` and `variances_at` read, and what the method carries into the next frame if this
         estimate is its `prior`. These objects are flexlib's own, and may change between releases.
@@ -216,6 +230,7 @@ class ChannelEstimate:
     model: ReadableModel | None = None
     memory: Any = None
     array: Array | None = None
+    doppler_spreads: np.ndarray | None = None
 
     def at(
         self,

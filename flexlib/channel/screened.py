@@ -81,7 +81,10 @@ def _policy(method: Method, blocks: list[Block], options: dict[str, Any]) -> Pol
 def _largest_offset(method: Method, options: dict[str, Any]) -> float:
     """Return the largest frequency offset that the `method` follows, in cycles a symbol."""
     offsets = options.get("frequency_offsets", "auto")
-    if "frequency_offsets" not in method.options or offsets is False:
+    if "frequency_offsets" not in method.options:
+        # Doppler shifts turn the pilots as offsets do.
+        return 0.0 if np.array_equal(options.get("doppler", 0), 0) else _ANY_OFFSET
+    if offsets is False:
         return 0.0
     are_estimated = isinstance(offsets, str | bool)
     return SETTINGS.max_offset if are_estimated else _ANY_OFFSET

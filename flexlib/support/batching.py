@@ -35,6 +35,15 @@ def group_rows(flags: np.ndarray) -> list[np.ndarray]:
     return [np.array(rows) for rows in groups.values()]
 
 
+def group_objects(objects: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+    """Return each distinct one of an array of `objects`, with its indices in the flat array."""
+    flat = objects.ravel().tolist()
+    groups: dict[int, list[int]] = {}
+    for index, item in enumerate(flat):
+        groups.setdefault(id(item), []).append(index)
+    return [(flat[indices[0]], np.array(indices)) for indices in groups.values()]
+
+
 def hermitian(matrices: np.ndarray) -> np.ndarray:
     """Return the conjugate transpose of each of the `matrices` (..., m, n)."""
     return matrices.conj().swapaxes(-1, -2)

@@ -1,17 +1,25 @@
 """Linear interpolation under a known covariance: S-BAR in arXiv:2312.06551."""
 
+import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.channel.pilot_based.doppler_choice import (
+    DopplerGroup,
+    checked_doppler,
+    choose_dopplers,
+)
+from flexlib.channel.pilot_based.gaussian_model import GaussianModel
 from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import KNOWN_NOISE_DOF, NoiseSamples, power_and_noise
 from flexlib.frame.blocks import Block
-from flexlib.support.batching import abs2
+from flexlib.support.batching import abs2, join_trials, take
 from flexlib.support.checks import as_numbers, check_positive
 from flexlib.support.coded_warnings import coded
 from flexlib.support.method import Method
@@ -74,16 +82,40 @@ class _StatedLevels(NamedTuple):
     power_spread: float
     noise: np.ndarray | None
 
+    def of_trials(self, trials: np.ndarray) -> "_StatedLevels":
+        """Return the levels of some `trials`."""
+        powers = None if self.powers is None else self.powers[trials]
+        noise = None if self.noise is None else self.noise[trials]
+        return self._replace(powers=powers, noise=noise)
 
-class _PowerRatio(NamedTuple):
-    """A user's received power over the assumed one, which noise leaves between two limits.
 
-    All are (B,). A power that was estimated is not tested, and its limits are 0.
+@dataclass(frozen=True)
+class _UserFit:
+    """The estimate of one user in B trials; or of all, with a last axis of users.
+
+    Attributes
+    ----------
+    model, doppler, power, noise : ndarray, shape (B,)
+        Each trial's `GaussianChannel`, its largest Doppler shift, and its levels.
+    channel, variances, added_variances : ndarray, shape (B, N·targets)
+        The estimate, its forecast, and what that has beyond the posterior's variance.
+    fitted : ndarray, shape (B, n)
+        The estimate at the observations.
+    is_misfit, lowest_ratio, highest_ratio : ndarray, shape (B,)
+        The results of `_is_misfit` and `_power_ratio`.
     """
 
-    lowest: np.ndarray
-    highest: np.ndarray
-    is_tested: np.ndarray
+    model: np.ndarray
+    doppler: np.ndarray
+    power: np.ndarray
+    noise: np.ndarray
+    channel: np.ndarray
+    variances: np.ndarray
+    added_variances: np.ndarray
+    fitted: np.ndarray
+    is_misfit: np.ndarray
+    lowest_ratio: np.ndarray
+    highest_ratio: np.ndarray
 
 
 def lmmse(
@@ -94,6 +126,7 @@ def lmmse(
     noise_variance: Any = None,
     mean_power: Any = None,
     power: float | None = None,
+    doppler: float | str = 0.0,
 ) -> ChannelEstimate:
     """Interpolate the pilots with the linear filter of the least mean square error.
 
@@ -116,6 +149,9 @@ def lmmse(
     power : float
         p itself, which then holds in every trial and overrides `mean_power`. With neither, p is
         estimated; but with a `noise_variance`, it is 1 unless the pilots plainly refute that.
+    doppler : float or "auto"
+        The largest Doppler shift, in cycles a symbol. R is multiplied by ``J0(2π·doppler·Δt)``, and
+        z has a value for each visit of a port. "auto" chooses it for each user by the evidence.
 
     Warns
     -----
@@ -128,45 +164,88 @@ def lmmse(
     """
     if covariance is not None:
         covariance = checked_covariance(covariance, len(array))
-    observations = Observations(blocks)
-    num_visited = len(observations.ports)
+    doppler = checked_doppler(doppler)
+    observations = Observations(blocks, by_visit=doppler != 0)
     stated = _stated_levels(observations, covariance, noise_variance, mean_power, power)
     known_noise = _known_noise(observations, stated.noise)
 
-    channel, variances = observations.empty_estimate(len(array))
-    fitted = np.empty_like(observations.values)
-    user_noises = np.empty((observations.num_trials, observations.num_users))
-    is_misfit = np.zeros(observations.num_trials, dtype=bool)
-    power_ratios = []
-    for user, model in enumerate(observations.gaussian_models(array, covariance)):
-        components = model.components(observations.values[..., user])
-        energies = abs2(components)
-        levels = _choose_levels(model, energies, known_noise, stated, user)
-        noise_to_power = levels.noise / levels.power
-        channel[..., user] = model.estimate(components, noise_to_power)
-        fitted[..., user] = model.fitted(components, noise_to_power)
-        user_noises[:, user] = levels.noise
+    fits = []
+    choices = choose_dopplers(observations, array, covariance, doppler, known_noise)
+    for user, groups in enumerate(choices):
+        parts = [
+            _fit_user(group, covariance, observations.values, known_noise, stated, user)
+            for group in groups
+        ]
+        order = np.concatenate([group.trials for group in groups]).argsort()
+        fits.append(take(join_trials(parts), order) if len(parts) > 1 else parts[0])
+    by_field = {name: [getattr(one, name) for one in fits] for name in vars(fits[0])}
+    fit = _UserFit(**{name: np.stack(values, axis=-1) for name, values in by_field.items()})
 
-        posterior_variances = levels.power[:, None] * model.errors(noise_to_power)
-        errors_if_rough = misfit_errors(
-            observations, array, covariance, model, user, known_noise, channel[..., user]
-        )
-        variances[..., user] = np.maximum(posterior_variances, errors_if_rough)
-        tested_noise = _tested_noise(known_noise, levels.noise)
-        is_misfit |= _is_misfit(model, energies, levels.power, tested_noise, num_visited)
-        if stated.powers is not None:
-            power_ratios.append(_power_ratio(model, energies, levels, stated.powers[:, user]))
-
-    noise = user_noises.mean(axis=1)
-    warning_flags = {_COVARIANCE_MISMATCH: is_misfit}
-    if power_ratios:
-        warning_flags[_POWER_MISMATCH] = _is_power_far_off(power_ratios, stated.power_spread)
-    noise_dof = known_noise.dof or num_visited
+    noise = fit.noise.mean(axis=1)
+    warning_flags = {_COVARIANCE_MISMATCH: fit.is_misfit.any(axis=1)}
+    if stated.powers is not None:
+        is_tested = fit.power == stated.powers
+        warning_flags[_POWER_MISMATCH] = _is_power_far_off(fit, is_tested, stated.power_spread)
+    noise_dof = known_noise.dof or len(observations.ports)
     tested_noise = _tested_noise(known_noise, noise)
-    warning_flags |= observations.block_gain_warnings(fitted, tested_noise, noise_dof)
-    variances += observations.gap_errors
-    fields = observations.result_fields(channel, variances, noise, warning_flags, shrunk=True)
-    return ChannelEstimate.without_paths(seconds={}, **fields)
+    warning_flags |= observations.block_gain_warnings(fit.fitted, tested_noise, noise_dof)
+    variances = fit.variances + observations.gap_errors
+    fields = observations.result_fields(fit.channel, variances, noise, warning_flags, shrunk=True)
+    return ChannelEstimate.without_paths(
+        seconds={},
+        model=_kept_model(observations, fit),
+        doppler_spreads=fit.doppler if doppler else None,
+        **fields,
+    )
+
+
+def _fit_user(
+    group: DopplerGroup,
+    covariance: np.ndarray | None,
+    all_values: np.ndarray,
+    all_noise: NoiseSamples,
+    all_stated: _StatedLevels,
+    user: int,
+) -> _UserFit:
+    """Estimate a `user`'s channel in a `group` of trials. The other arguments are the batch's."""
+    model, trials = group.model, group.trials
+    values = all_values[trials, :, user]
+    known_noise = NoiseSamples(all_noise.energy[trials], all_noise.dof)
+    components = model.components(values)
+    energies = abs2(components)
+    levels = _choose_levels(model, energies, known_noise, all_stated.of_trials(trials), user)
+    noise_to_power = levels.noise / levels.power
+    channel = model.estimate(components, noise_to_power)
+
+    posterior_variances = levels.power[:, None] * model.errors(noise_to_power)
+    errors_if_rough = misfit_errors(model, covariance, values, known_noise, channel)
+    variances = np.maximum(posterior_variances, errors_if_rough)
+    tested_noise = _tested_noise(known_noise, levels.noise)
+    lowest_ratio, highest_ratio = _power_ratio(model, energies, levels)
+    return _UserFit(
+        # A copy leaves the large tables behind.
+        model=np.full(len(trials), copy.copy(model)),
+        doppler=np.full(len(trials), group.doppler),
+        channel=channel,
+        variances=variances,
+        added_variances=variances - posterior_variances,
+        fitted=model.fitted(components, noise_to_power),
+        power=levels.power,
+        noise=levels.noise,
+        is_misfit=_is_misfit(model, energies, levels.power, tested_noise, len(model.ports)),
+        lowest_ratio=lowest_ratio,
+        highest_ratio=highest_ratio,
+    )
+
+
+def _kept_model(observations: Observations, fit: _UserFit) -> GaussianModel:
+    """Return the model from which the `fit` of all users can be read anywhere."""
+    weights = observations.subcarriers.target_weights
+    by_target = fit.added_variances.mT.reshape(*fit.power.shape, -1, len(weights))
+    added_variances = by_target @ (weights / len(weights)) + observations.gap_errors[:, None]
+    scale = np.broadcast_to(observations.scale[:, None], fit.power.shape)
+    values = observations.values.mT
+    return GaussianModel(fit.model, values, fit.power, fit.noise, scale, added_variances)
 
 
 def _stated_levels(
@@ -282,31 +361,30 @@ def _is_misfit(
 
 
 def _power_ratio(
-    model: GaussianChannel, energies: np.ndarray, levels: _Levels, stated_power: np.ndarray
-) -> _PowerRatio:
-    """Compare the `energies` (B, n) of a user's components, less their noise, with its power."""
+    model: GaussianChannel, energies: np.ndarray, levels: _Levels
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits (B,) that noise leaves for a user's received power over the assumed one."""
     num_components = energies.shape[1]
     signal_energy = energies.sum(axis=1) - num_components * levels.noise
     noise_allowance = _NOISE_DEVIATIONS * np.sqrt(num_components) * levels.noise
     expected_energy = levels.power * model.strengths.sum()
     lowest = (signal_energy - noise_allowance) / expected_energy
     highest = (signal_energy.clip(0) + noise_allowance) / expected_energy
-    is_tested = levels.power == stated_power
-    return _PowerRatio(np.where(is_tested, lowest, 0), np.where(is_tested, highest, 0), is_tested)
+    return lowest, highest
 
 
-def _is_power_far_off(user_ratios: list[_PowerRatio], spread: float) -> np.ndarray:
+def _is_power_far_off(fit: _UserFit, is_tested: np.ndarray, spread: float) -> np.ndarray:
     """Flag the trials (B,) whose power differs from the assumed one by more than fading does.
 
     Whatever the assumed covariance says, all ports may fade together, as in one narrow cluster. A
     user's ratio is then exponential, and the users' sum has a gamma distribution. Its limits are
-    widened by the factor `spread`.
+    widened by the factor `spread`. A user counts if it `is_tested` (B, U): its power is the stated.
     """
     from scipy.special import gammaincinv
 
-    num_tested = np.sum([ratio.is_tested for ratio in user_ratios], axis=0)
-    lowest_sum = np.sum([ratio.lowest for ratio in user_ratios], axis=0)
-    highest_sum = np.sum([ratio.highest for ratio in user_ratios], axis=0)
+    num_tested = is_tested.sum(axis=1)
+    lowest_sum = fit.lowest_ratio.sum(axis=1, where=is_tested)
+    highest_sum = fit.highest_ratio.sum(axis=1, where=is_tested)
     upper_limit = gammaincinv(num_tested.clip(1), 1 - _FALSE_HIGH_POWER_RATE) * spread
     lower_limit = gammaincinv(num_tested.clip(1), _FALSE_LOW_POWER_RATE) / spread
     return (num_tested > 0) & ((lowest_sum > upper_limit) | (highest_sum < lower_limit))

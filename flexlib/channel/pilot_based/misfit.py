@@ -43,22 +43,24 @@ class _RoughFit(NamedTuple):
 
 
 def variances_if_rough(
-    observations: Observations, array: Array, channel: np.ndarray, variances: np.ndarray
+    observations: Observations,
+    array: Array,
+    channel: np.ndarray,
+    variances: np.ndarray,
+    doppler: float = 0.0,
 ) -> np.ndarray:
     """Return the `variances` of an estimate from plane waves, raised if no waves fit the pilots.
 
-    `channel` and `variances` are (B, N·targets, U).
+    `channel` and `variances` are (B, N·targets, U). The waves have shifts up to `doppler`.
     """
     if len(observations.ports) > _MOST_VISITED or len(array) > MAX_COVARIANCE_PORTS:
         return variances
     raised = variances.copy()
-    for user, model in enumerate(observations.gaussian_models(array, None)):
+    for user, model in enumerate(observations.gaussian_models(array, None, doppler)):
         errors = misfit_errors(
-            observations,
-            array,
+            model,
             covariance=None,
-            model=model,
-            user=user,
+            values=observations.values[..., user],
             noise=observations.spare,
             estimate=channel[..., user],
             slack=_MOST_FROM_WAVES,
@@ -70,32 +72,30 @@ def variances_if_rough(
 
 
 def misfit_errors(
-    observations: Observations,
-    array: Array,
-    covariance: np.ndarray | None,
     model: GaussianChannel,
-    user: int,
+    covariance: np.ndarray | None,
+    values: np.ndarray,
     noise: NoiseSamples,
     estimate: np.ndarray,
     slack: float = 0,
 ) -> np.ndarray:
-    """Return the squared errors of a user's `estimate` where its pilots refute the `model`.
+    """Return the squared errors of a user's `estimate` where its `values` refute the `model`.
 
     Both are (B, N·targets). The errors are 0 for the other trials, and where nothing shows the
     `noise`. The `covariance` is the model's R, or None for isotropic scattering. A white part
     counts only if it is `slack` times the model's weakest component.
     """
     errors = np.zeros(estimate.shape)
+    array = model.array
     if not noise.dof or len(array) > MAX_COVARIANCE_PORTS:
         return errors
-    modes = observations.modes
+    modes = model.modes
     port_strengths = model.strengths.reshape(-1, len(modes)).mean(axis=1) / modes.strengths.mean()
     least_share = slack * port_strengths.min() / port_strengths.mean()
     if least_share > 1:
         return errors
 
     # Interpolation leaves less than the stated noise in the weak modes, which would hide a misfit.
-    values = observations.values[..., user]
     energies = abs2(model.components(values)).reshape(len(values), -1, len(modes))
     strong_energies = energies[..., modes.is_strong].reshape(len(values), -1)
     fit = _fit_white_part(strong_energies, port_strengths, modes.strengths[modes.is_strong], noise)
@@ -105,12 +105,10 @@ def misfit_errors(
 
     if covariance is None:
         covariance = array.isotropic_covariance(np.arange(len(array)))
-    white = covariance.diagonal().real[observations.ports].mean() * np.eye(len(array))
-    weights = observations.port_weights(user)
+    white = covariance.diagonal().real[model.ports].mean() * np.eye(len(array))
     for share in np.unique(fit.white_share[is_refuted]):
         trials = fit.white_share == share
-        rough_covariance = covariance + share * white
-        rough_model = GaussianChannel(array, rough_covariance, observations.ports, weights, modes)
+        rough_model = model.with_covariance(covariance + share * white)
         noise_to_power = fit.noise[trials] / fit.power[trials]
         mean = rough_model.estimate(rough_model.components(values[trials]), noise_to_power)
         variances = fit.power[trials, None] * rough_model.errors(noise_to_power)

@@ -8,10 +8,11 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.block_checks import block_gain_warnings
 from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.pilot_based.visits import cut_into_visits, visit_times, with_own_ports
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.delay_modes import ONE_MODE
-from flexlib.fitting.gaussian import GaussianChannel
+from flexlib.fitting.gaussian import GaussianChannel, Motion
 from flexlib.fitting.levels import NoiseSamples
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
 from flexlib.frame.checks.pilots import pilot_warnings
@@ -34,7 +35,8 @@ class _ChainValues(NamedTuple):
 class Observations:
     """Least squares at the visited `ports`, at each node of the delays' `modes`.
 
-    A narrowband frame has one node. A wideband frame holds one trial.
+    A narrowband frame has one node. A wideband frame holds one trial. For a moving channel the
+    values are taken `by_visit`: a port then stands in `ports` once for each of its visits.
 
     Attributes
     ----------
@@ -42,6 +44,8 @@ class Observations:
         The blocks, with their received pilots divided by the scale. All below is in those units.
     values, precision : ndarray, shape (B, n, U)
         The estimate at each port and node, and its precision at unit noise variance.
+    times, leakage : ndarray, shape (ports, U)
+        As in `VisitTimes`. They are 0 unless the values are by visit.
     chain_ports : ndarray, shape (chains,)
         For each chain in each block, the index of its port among the `ports`.
     sounding : Sounding or None
@@ -54,14 +58,22 @@ class Observations:
         The warnings about the pilots, whatever the method.
     """
 
-    def __init__(self, blocks: list[Block]) -> None:
+    def __init__(self, blocks: list[Block], by_visit: bool = False) -> None:
         """Scale the pilots of `blocks` that have one axis of trials, and solve least squares."""
         self.blocks, self.scale = normalised(blocks)
         self.num_trials = len(self.scale)
         self.num_users = len(blocks[0].pilots)
-        self.ports = visited_ports(blocks)
-        all_ports = np.concatenate([block.ports for block in blocks])
-        self.chain_ports = np.searchsorted(self.ports, all_ports)
+        if by_visit:
+            visits = cut_into_visits(self.blocks)
+            self.blocks = with_own_ports(visits)
+            self.ports = np.concatenate([visit.ports for visit in visits])
+            self.chain_ports = np.arange(len(self.ports))
+            self.times, self.leakage = visit_times(visits)
+        else:
+            self.ports = visited_ports(blocks)
+            all_ports = np.concatenate([block.ports for block in blocks])
+            self.chain_ports = np.searchsorted(self.ports, all_ports)
+            self.times = self.leakage = np.zeros((len(self.ports), self.num_users))
 
         # Over frequency the pilots have gaps, which only a learned delay profile can fill.
         # On one frequency least squares is exact, and takes all trials at once.
@@ -96,17 +108,27 @@ class Observations:
         return self.precision[0, :, user].reshape(len(self.ports), -1).mean(axis=1)
 
     def gaussian_models(
-        self, array: Array, covariance: np.ndarray | None
+        self, array: Array, covariance: np.ndarray | None, doppler: float = 0.0
     ) -> Iterator[GaussianChannel]:
-        """Yield each user's channel of this covariance, as the pilots see it.
+        """Yield each user's channel of this covariance and `doppler`, as the pilots see it.
 
-        A model takes an eigendecomposition, so users with the same weights share one.
+        A model takes an eigendecomposition, so users who are observed alike share one.
         """
         for user in range(self.num_users):
             weights = self.port_weights(user)
-            if user == 0 or not np.allclose(weights, self.port_weights(user - 1)):
-                model = GaussianChannel(array, covariance, self.ports, weights, self.modes)
+            is_shared = user > 0 and np.allclose(weights, self.port_weights(user - 1))
+            motion = None
+            if doppler:
+                motion = Motion(doppler, self.times[:, user], self.leakage[:, user])
+                is_shared = is_shared and self._has_timing_of_previous(user)
+            if not is_shared:
+                model = GaussianChannel(array, covariance, self.ports, weights, self.modes, motion)
             yield model
+
+    def _has_timing_of_previous(self, user: int) -> bool:
+        """Tell whether a user's values have the times and the leakage of the user before."""
+        timing = np.vstack([self.times, self.leakage])
+        return np.allclose(timing[:, user], timing[:, user - 1], rtol=0)
 
     def empty_estimate(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
         """Allocate a channel and its variances, as `result_fields` takes them."""
