@@ -2,7 +2,8 @@
 
 - `estimate` is the public entry. `screened` checks the frame, `methods` lists the methods and runs
   one, and `result` is what they return.
-- `earlier` checks the estimate of an earlier frame, and `path_model` is what a DOA method keeps.
+- `earlier` checks the estimate of an earlier frame. A DOA method keeps a `path_model`, and `reuse`
+  holds what it carries into the next frame.
 - The methods are in `pilot_based`, in `data_aided`, and for those that sense directions first, in
   `sensing`.
 - They start from `least_squares` and `pilot_noise`. With OFDM, `delay_window` finds the range of

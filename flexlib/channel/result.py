@@ -136,13 +136,6 @@ class FrequencyResponse:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedModel:
-    """The model that an estimate keeps. `users` (..., U) holds a `UserModel` for each user."""
-
-    users: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class ChannelEstimate:
     """The result of `estimate_channel`.
 

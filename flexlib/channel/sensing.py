@@ -22,11 +22,21 @@ from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import steer
 from flexlib.channel.path_model import PathModel
 from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.reuse import (
+    PilotResidual,
+    SensingMemory,
+    earlier_frames,
+    has_directions,
+    memory_of,
+    reuse_warnings,
+)
+from flexlib.doa.pipeline import Pipeline
 from flexlib.doa.result import DoaEstimate
 from flexlib.frame.blocks import Block
 from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.assignment import best_assignment
 from flexlib.support.batching import Stopwatch, abs2, hermitian
+from flexlib.support.checks import check_count
 from flexlib.support.coded_warnings import coded, list_warnings, warn
 from flexlib.support.method import Method
 
@@ -42,6 +52,16 @@ _DIAGONAL_LOADING = 1e-13
 _UNMIXING_TOLERANCE = 1e-6
 # A move must explain more by this share, so that rounding cannot keep the search going.
 _LEAST_IMPROVEMENT = 1e-11
+# Paths change their owners if that explains this many times the noise variance more of the pilots.
+_HANDOVER_EVIDENCE = 10
+_NO_DATA = (
+    "sensing needs data snapshots, and no block has any. Pass Block(data=...), or use a method "
+    "that works from pilots alone, such as ls-sweep. Or reuse the angles of an earlier `prior`."
+)
+_NO_DIRECTIONS = (
+    "no block has data, and the `prior` has no angles to reuse. Pass Block(data=...), or take the "
+    "prior from a method that finds paths, such as this one."
+)
 
 
 def sense_and_calibrate(
@@ -49,25 +69,73 @@ def sense_and_calibrate(
 ) -> ChannelEstimate:
     """Find the directions with a DOA `method`, and then their users and gains from the pilots.
 
-    The blocks have one axis of trials. Unless `num_sources` is given, each user has one path.
+    The blocks have one axis of trials. Unless `num_sources` is given, each user has one path. With
+    a `prior`, data refine its directions. Without enough data to find any, they are reused.
     """
-    num_users = len(blocks[0].pilots)
-    num_sources = options.pop("num_sources", num_users)
-    if "prior" not in method.needs:
-        options.pop("prior", None)
-    snapshots, subarray = _sensing_data(blocks, array)
-    doa = DoaEstimate.of(method.function(snapshots, subarray, num_sources, **options))
-    estimate = calibrate(blocks, array, doa)
+    prior = options.pop("prior", None)
+    num_sources = options.pop("num_sources", len(blocks[0].pilots))
+    sensing_data = _sensing_data(blocks, array)
+    if (
+        prior is not None
+        and has_directions(prior)
+        and not _can_sense(method, sensing_data, num_sources)
+    ):
+        return _reuse_directions(blocks, array, prior)
+    if sensing_data is None:
+        raise ValueError(_NO_DATA if prior is None else _NO_DIRECTIONS)
+
+    snapshots, subarray = sensing_data
+    if isinstance(method.function, Pipeline):
+        earlier = earlier_frames(prior, array)
+        doa, statistics = method.function.refine(snapshots, subarray, num_sources, options, earlier)
+    else:
+        doa = DoaEstimate.of(method.function(snapshots, subarray, num_sources, **options))
+        statistics = None
+    estimate, residual = _calibrate(blocks, array, doa)
 
     seconds = {**doa.seconds, "calibration": estimate.seconds["calibration"]}
     warnings = list_warnings(len(estimate.channel), pilot_warnings(blocks))
     if doa.warnings is not None:
         warnings = warnings + doa.warnings
-    return replace(estimate, seconds=seconds, doa=doa, warnings=warnings)
+    memory = SensingMemory(residual, statistics)
+    return replace(estimate, seconds=seconds, doa=doa, warnings=warnings, memory=memory)
 
 
-def _sensing_data(blocks: list[Block], array: Array) -> tuple[np.ndarray, Array]:
-    """Return the snapshots (B, M, T) to sense from, and the array of their ports.
+def _can_sense(method: Method, data: tuple[np.ndarray, Array] | None, num_sources: Any) -> bool:
+    """Tell whether there are `data`, with enough ports and snapshots for the `method`."""
+    if data is None or not isinstance(method.function, Pipeline):
+        return data is not None
+    snapshots, subarray = data
+    count = 1 if isinstance(num_sources, str) else check_count("num_sources", num_sources)
+    return method.function.can_solve(subarray, count, snapshots.shape[2])
+
+
+def _reuse_directions(blocks: list[Block], array: Array, prior: ChannelEstimate) -> ChannelEstimate:
+    """Calibrate the gains of the `prior`'s directions, and warn where the pilots refute those."""
+    num_trials = len(prior.channel)
+    doa_warnings = list_warnings(num_trials, {})
+    if prior.doa is not None and prior.doa.warnings is not None:
+        doa_warnings += prior.doa.warnings
+    doa = DoaEstimate(
+        angles_deg=prior.angles_deg.copy(),
+        num_sources=np.count_nonzero(prior.users >= 0, axis=1),
+        iterations=np.zeros(num_trials, dtype=int),
+        grid_points=0,
+        seconds=Stopwatch().seconds,
+        warnings=doa_warnings,
+        elevations_deg=None if prior.elevations_deg is None else prior.elevations_deg.copy(),
+    )
+    estimate, residual = _calibrate(blocks, array, doa, prior.users.clip(0))
+    flags = pilot_warnings(blocks) | reuse_warnings(blocks, array, estimate, residual, prior)
+    warnings = list_warnings(num_trials, flags)
+    for trial in np.flatnonzero(doa_warnings):  # What made the angles unreliable still does.
+        lines = doa_warnings[trial].splitlines(keepends=True)
+        warnings[trial] += "".join(f"when the reused angles were found, {line}" for line in lines)
+    return replace(estimate, doa=doa, warnings=warnings, memory=memory_of(prior))
+
+
+def _sensing_data(blocks: list[Block], array: Array) -> tuple[np.ndarray, Array] | None:
+    """Return the snapshots (B, M, T) to sense from and the array of their ports, if there are any.
 
     Port sets that are shifts of each other share a signal subspace, so their data are joined.
     Of several shapes, the one with the most snapshots is used.
@@ -81,10 +149,7 @@ def _sensing_data(blocks: list[Block], array: Array) -> tuple[np.ndarray, Array]
             data_by_shape.setdefault(shape, []).append(block.data)
             ports_by_shape.setdefault(shape, block.ports)
     if not data_by_shape:
-        raise ValueError(
-            "sensing needs data snapshots, and no block has any. Pass Block(data=...), or use a "
-            "method that works from pilots alone, such as ls-sweep."
-        )
+        return None
 
     def num_snapshots(shape: tuple[float, ...]) -> int:
         return sum(data.shape[2] for data in data_by_shape[shape])
@@ -124,6 +189,8 @@ class _GainEquations:
         c for each path and each possible owner, divided by `scale` (B,) against overflow.
     user_energies : ndarray, shape (U,)
         The diagonal of G for a path of each user.
+    energy, num_samples : ndarray of shape (B,), and int
+        Of all received pilots, divided by the `scale`.
     """
 
     def __init__(self, blocks: list[Block], array: Array, directions: np.ndarray) -> None:
@@ -145,6 +212,12 @@ class _GainEquations:
             energies.append(len(block.ports) * pilot_gram)
         self.correlations = np.sum(correlations, axis=0) / self.scale[:, None, None]
         self.user_energies = np.sum(energies, axis=0).diagonal().real
+        samples = np.hstack(
+            [block.received_pilots.reshape(len(directions), -1) for block in blocks]
+        )
+        samples /= self.scale[:, None]
+        self.energy = np.vecdot(samples, samples).real
+        self.num_samples = samples.shape[1]
 
     def has_orthogonal_pilots(self) -> bool:
         """Tell whether the users' pilots are orthogonal in every block."""
@@ -166,6 +239,12 @@ class _GainEquations:
         explained_energy = np.vecdot(correlations[..., 0], scaled_gains).real
         return _GainSolution(scaled_gains * self.scale[:, None], explained_energy)
 
+    def residual(self, solution: _GainSolution) -> PilotResidual:
+        """Return what a `solution` leaves of the pilots."""
+        energy = np.maximum(self.energy - solution.explained_energy, 0)
+        dof = np.maximum(self.num_samples - self.is_sensed.sum(axis=1), 0)
+        return PilotResidual(self.scale * np.sqrt(energy), dof)
+
     def ownership(self, owners: np.ndarray) -> np.ndarray:
         """Flag (B, K, U) the user among `owners` (B, K) of each path that was sensed."""
         users = np.arange(len(self.user_energies))
@@ -178,16 +257,26 @@ class _GainEquations:
 
 def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEstimate:
     """Estimate the channel at all ports from sensed directions and the blocks' pilots."""
+    return _calibrate(blocks, array, doa)[0]
+
+
+def _calibrate(
+    blocks: list[Block], array: Array, doa: DoaEstimate, earlier_owners: np.ndarray | None = None
+) -> tuple[ChannelEstimate, PilotResidual]:
+    """Return that estimate and its residual. Paths tend to stay with `earlier_owners` (B, K)."""
     watch = Stopwatch()
     with watch.stage("calibration"):
         directions = directions_of(doa.angles_deg, doa.elevations_deg, array.dimensions)
         equations = _GainEquations(blocks, array, directions)
         owners = _choose_owners(equations)
-        gains = equations.solve(owners).gains
+        if earlier_owners is not None:
+            owners = _keep_unless_refuted(equations, earlier_owners, owners)
+        solution = equations.solve(owners)
+        gains = solution.gains
         users = np.where(equations.is_sensed, owners, -1)
         gains_by_user = gains[..., None] * equations.ownership(owners)
         channel = steer(array.coordinates, np.nan_to_num(directions)) @ gains_by_user
-    return ChannelEstimate(
+    estimate = ChannelEstimate(
         channel,
         doa.angles_deg,
         gains,
@@ -197,6 +286,19 @@ def calibrate(blocks: list[Block], array: Array, doa: DoaEstimate) -> ChannelEst
         model=PathModel(directions, gains_by_user),
         array=array,
     )
+    return estimate, equations.residual(solution)
+
+
+def _keep_unless_refuted(
+    equations: _GainEquations, earlier: np.ndarray, best: np.ndarray
+) -> np.ndarray:
+    """Return the `earlier` owners (B, K), or the `best` where the pilots plainly prefer those."""
+    solution = equations.solve(best)
+    residual = equations.residual(solution)
+    noise = (residual.norm / equations.scale) ** 2 / residual.dof.clip(1)
+    lead = solution.explained_energy - equations.solve(earlier).explained_energy
+    least_lead = _HANDOVER_EVIDENCE * noise + _LEAST_IMPROVEMENT * equations.energy
+    return np.where((lead > least_lead)[:, None], best, earlier)
 
 
 def _choose_owners(equations: _GainEquations) -> np.ndarray:

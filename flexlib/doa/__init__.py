@@ -11,4 +11,5 @@ The paper's methods are in `soc_music.py` and `foc_music.py`, and their costs in
 The others are in `beamformers.py`, `likelihood.py` and `separation.py`, and for ports on a
 `lattice.py` in `lattice_music.py` and `esprit.py`. All return the `DoaEstimate` of `result.py`,
 with the warnings of `sample_checks.py` and `fit_checks.py`. `chain_gains.py` calibrates a receiver.
+`pooling.py` averages the moments of several frames.
 """

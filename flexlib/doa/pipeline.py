@@ -13,6 +13,7 @@ from flexlib.doa.fit_checks import check_full_count, check_peaks, check_rank, ch
 from flexlib.doa.limits import Limits
 from flexlib.doa.moments import Moments, sample_moments
 from flexlib.doa.operations import operation_counts
+from flexlib.doa.pooling import EarlierFrames, Pooled, PooledStatistics, is_worth_keeping, pool
 from flexlib.doa.result import DoaEstimate
 from flexlib.doa.sample_checks import check_left_out, check_samples, check_symbols
 from flexlib.doa.search import MAX_ITERATIONS, Peaks
@@ -45,6 +46,8 @@ class Pipeline(Limits):
         Whether Table I of the paper counts its operations.
     seconds_per_path : float
         The CPU time that each path adds to a trial.
+    pools : bool
+        Whether it can work on the statistics of several frames, whose paths differ in their gains.
     shortcut : callable or None
         A quicker way to the same angles for one unchecked trial (M, T). It may decline with None.
     """
@@ -53,6 +56,7 @@ class Pipeline(Limits):
     extract: Callable[..., Peaks]
     in_paper: bool = False
     seconds_per_path: float = 0.0
+    pools: bool = True
     shortcut: Callable[[np.ndarray, Array, int], DoaEstimate | None] | None = None
 
     def entry(self, summary: str) -> Method:
@@ -94,6 +98,35 @@ class Pipeline(Limits):
         """Estimate each trial's directions. `check=False` only skips the warnings."""
         antenna_numbers = np.arange(len(array)) if check else None
         return _PipelineRun(self, source, array, num_sources, options, antenna_numbers).run()
+
+    def refine(
+        self,
+        y: np.ndarray,
+        array: Array,
+        num_sources: int | str,
+        options: dict[str, Any],
+        earlier: EarlierFrames | None,
+    ) -> tuple[DoaEstimate, PooledStatistics | None]:
+        """Estimate the directions from snapshots `y` (B, M, T), pooled with any `earlier` frames.
+
+        The statistics for the next frame follow, unless the method cannot pool them.
+        """
+        run = _PipelineRun(self, ArraySource(y), array, num_sources, options, np.arange(len(array)))
+        if not self.pools or not is_worth_keeping(self.order, len(array)):
+            return run.run(), None
+        passes: list[PooledStatistics] = []
+
+        def with_earlier(moments: Moments, trials: slice) -> Moments:
+            pooled = Pooled(moments, 0)
+            if earlier is not None:
+                pooled = pool(moments, y[trials], array, take(earlier, trials))
+            passes.append(PooledStatistics.of(pooled.moments, array, pooled.num_earlier))
+            return pooled.moments
+
+        estimate = run.run(with_earlier)
+        # A run that meets a dead antenna starts again without it, and pools nothing.
+        is_complete = sum(len(part.covariance) for part in passes) == len(y)
+        return estimate, join_trials(passes) if is_complete else None
 
     def moments(self, source: SnapshotSource, trials: slice, options: dict[str, Any]) -> Moments:
         """Return the moments of some `trials`, which the methods of a study's job share."""
@@ -181,8 +214,11 @@ class _PipelineRun:
         self.warnings = list_warnings(num_trials, {})
         self.stopwatch = Stopwatch()
 
-    def run(self) -> DoaEstimate:
-        """Take all trials through the steps and the checks, and return their estimate."""
+    def run(self, with_earlier: Callable[[Moments, slice], Moments] | None = None) -> DoaEstimate:
+        """Take all trials through the steps and the checks, and return their estimate.
+
+        `with_earlier` turns the moments of some trials into those in which directions are sought.
+        """
         for trials in slices(self.source.shape[0], self.pipeline.trials_per_pass(self.array)):
             with self.stopwatch.stage("statistic"):
                 moments = self.pipeline.moments(self.source, trials, self.options)
@@ -190,10 +226,14 @@ class _PipelineRun:
                 return self._run_without_dead_antennas()
             if self.is_checked:
                 self._check_moments(moments, trials)
+            pooled = moments
+            if with_earlier is not None:
+                with self.stopwatch.stage("statistic"):
+                    pooled = with_earlier(moments, trials)
             if self.num_sought is None:
-                self._count_and_locate(moments, trials)
+                self._count_and_locate(moments, pooled, trials)
             else:
-                self._locate(moments, trials, self.num_sought)
+                self._locate(pooled, trials, self.num_sought)
             if self.is_checked:
                 self._check_result(moments, trials)
 
@@ -209,15 +249,15 @@ class _PipelineRun:
             elevations_deg,
         )
 
-    def _count_and_locate(self, moments: Moments, trials: slice) -> None:
-        """Count each trial's sources, and locate them together in trials that have equally many."""
+    def _count_and_locate(self, moments: Moments, pooled: Moments, trials: slice) -> None:
+        """Count each trial's sources in its own `moments`, and locate them in the `pooled` ones."""
         with self.stopwatch.stage("decomposition"):
             counts = count_in_real_noise(moments, self.source, trials)
         self.source_counts[trials] = counts
         self.pipeline.check_solvable(self.array, counts.max(), moments.num_snapshots)
         for count in sorted(set(counts.tolist()) - {0}):
             rows = np.flatnonzero(counts == count)
-            self._locate(moments.take(rows), trials.start + rows, count)
+            self._locate(pooled.take(rows), trials.start + rows, count)
 
     def _locate(self, moments: Moments, trials: slice | np.ndarray, num_sources: int) -> None:
         """Decompose the `moments` of some `trials`, extract their directions, and check those."""

@@ -255,6 +255,7 @@ METHOD = Pipeline(
     extract=fit_user_paths,
     capacity=separation_capacity,
     countable=False,
+    pools=False,  # A user's signature changes with the gains of its paths.
     arrays=("line",),
     seconds_per_path=1e-2,
 ).entry("blind separation of users, then each user's coherent paths")

@@ -17,6 +17,8 @@ MAX_COVARIANCE_PORTS = 4096
 _MAX_ENTRIES = MAX_COVARIANCE_PORTS**2
 # Loose enough for a covariance that was saved in single precision.
 _TOLERANCE = 1e-5
+# J1(x)/x takes its limit at this x, and needs no case for 0.
+_TINY_PHASE = 1e-30
 
 
 def check_covariance_size(rows: int, columns: int) -> None:
@@ -60,8 +62,8 @@ def checked_covariance(covariance: Any, num_ports: int) -> np.ndarray:
 class Motion(NamedTuple):
     """Jakes's Doppler spectrum, with shifts up to `doppler` cycles a symbol.
 
-    n values show the channel at `times` (n,). Each has the further error ``leakage·|d|²``, where d
-    is the channel's change in a symbol.
+    n values show the channel at `times` (n,). They also hold the slopes over time of V other
+    channels like it, times the `leakage` (n, V).
     """
 
     doppler: float
@@ -76,8 +78,16 @@ class Motion(NamedTuple):
 
     def among_values(self) -> np.ndarray:
         """Return the factors (n, n) on the values' covariance, with their leakage."""
-        mean_squared_change = (2 * np.pi * self.doppler) ** 2 / 2
-        return self.correlation(self.times) + np.diag(mean_squared_change * self.leakage)
+        from scipy.special import j1
+
+        correlation = self.correlation(self.times)
+        if np.allclose(self.leakage, 0):
+            return correlation
+        # Slopes have the correlation −d²/dt² J0(ωt) = ω²·(J0(ωt) − J1(ωt)/ωt).
+        rate = 2 * np.pi * self.doppler
+        phases = rate * np.abs(np.subtract.outer(self.times, self.times)) + _TINY_PHASE
+        of_slopes = rate**2 * (correlation - j1(phases) / phases)
+        return correlation + of_slopes * (self.leakage @ hermitian(self.leakage))
 
 
 class _Eigen(NamedTuple):
@@ -166,7 +176,7 @@ class GaussianChannel:
     def _eigen(self) -> _Eigen:
         observed = self._columns[self.ports] * np.outer(self._roots, self._roots)
         if self._motion is not None:
-            observed *= self._motion.among_values()
+            observed = observed * self._motion.among_values()
         strengths, basis = np.linalg.eigh(observed)
         # Without noise, rounding would be amplified; a negative eigenvalue shows its size.
         floor = max(1e-13 * strengths[-1], -2 * strengths[0], np.finfo(float).tiny)

@@ -13,7 +13,7 @@ MODEL_MARGIN = 1.3
 
 
 def is_significant(
-    ratio: np.ndarray, dof: np.ndarray | float, reference_dof: float = np.inf
+    ratio: np.ndarray, dof: np.ndarray | float, reference_dof: np.ndarray | float = np.inf
 ) -> np.ndarray:
     """Tell whether a `ratio` of two mean powers is above 1 by more than chance, in an F test.
 

@@ -6,6 +6,8 @@
 
 `observations` is the first and the last step of those that take OFDM and forecast their error.
 `misfit` raises the forecast of `lmmse` and `sbl` where the pilots contradict their covariance.
+For a moving channel, `visits` cuts the pilots by time, and `doppler_choice` picks the shift.
+`gaussian_model` and `pursued_model` are what estimates of `lmmse` and `sweep_nomp` keep.
 
 Shapes use B for trials, U for users, N for ports, n for observations and r for the nodes over
 frequency. A signature is one user's values in one trial, and S counts them.

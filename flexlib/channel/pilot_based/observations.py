@@ -44,7 +44,7 @@ class Observations:
         The blocks, with their received pilots divided by the scale. All below is in those units.
     values, precision : ndarray, shape (B, n, U)
         The estimate at each port and node, and its precision at unit noise variance.
-    times, leakage : ndarray, shape (ports, U)
+    times, leakage : ndarray, shapes (ports, U) and (ports, U, U)
         As in `VisitTimes`. They are 0 unless the values are by visit.
     chain_ports : ndarray, shape (chains,)
         For each chain in each block, the index of its port among the `ports`.
@@ -73,7 +73,8 @@ class Observations:
             self.ports = visited_ports(blocks)
             all_ports = np.concatenate([block.ports for block in blocks])
             self.chain_ports = np.searchsorted(self.ports, all_ports)
-            self.times = self.leakage = np.zeros((len(self.ports), self.num_users))
+            self.times = np.zeros((len(self.ports), self.num_users))
+            self.leakage = np.zeros((*self.times.shape, self.num_users))
 
         # Over frequency the pilots have gaps, which only a learned delay profile can fill.
         # On one frequency least squares is exact, and takes all trials at once.
@@ -120,15 +121,15 @@ class Observations:
             motion = None
             if doppler:
                 motion = Motion(doppler, self.times[:, user], self.leakage[:, user])
-                is_shared = is_shared and self._has_timing_of_previous(user)
+                is_shared = is_shared and self._has_same_timing
             if not is_shared:
                 model = GaussianChannel(array, covariance, self.ports, weights, self.modes, motion)
             yield model
 
-    def _has_timing_of_previous(self, user: int) -> bool:
-        """Tell whether a user's values have the times and the leakage of the user before."""
-        timing = np.vstack([self.times, self.leakage])
-        return np.allclose(timing[:, user], timing[:, user - 1], rtol=0)
+    @property
+    def _has_same_timing(self) -> bool:
+        """Tell whether all users' values have the same times, and no leakage."""
+        return np.allclose(self.times, self.times[:, :1], rtol=0) and np.allclose(self.leakage, 0)
 
     def empty_estimate(self, num_ports: int) -> tuple[np.ndarray, np.ndarray]:
         """Allocate a channel and its variances, as `result_fields` takes them."""

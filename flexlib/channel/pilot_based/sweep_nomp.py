@@ -1,6 +1,5 @@
 """A few paths, fitted to the pilots."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +7,16 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.field_checks import SCRAMBLED_PHASES, is_scrambled
 from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.pilot_based.pursued_model import PursuedModel, path_errors
 from flexlib.channel.pilot_noise import NoiseEstimate, pilot_noise
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.nomp import nomp
 from flexlib.fitting.paths import Signatures
-from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
 from flexlib.frame.blocks import Block
-from flexlib.support.batching import Stopwatch, abs2
+from flexlib.support.batching import Stopwatch, abs2, unflatten
 from flexlib.support.coded_warnings import coded
 from flexlib.support.method import Method
 
@@ -113,7 +112,8 @@ def sweep_nomp(
     with watch.stage("extraction"):
         noise = _estimate_noise(observations, visited)
         fit = _fit_paths(observations, visited, noise)
-        channel, variances = _at_all_ports(fit)
+        scale = observations.scale.repeat(observations.num_users)
+        channel, variances, model = _at_all_ports(fit, scale)
 
     by_user = (observations.num_trials, observations.num_users, -1)
     warning_flags = _fit_warnings(fit, variances, noise)
@@ -130,7 +130,8 @@ def sweep_nomp(
         fit.paths.reshape(*by_user, fit.paths.shape[2]),
         fit.gains.reshape(by_user) * observations.scale[:, None, None],
     )
-    return ChannelEstimate(**port_fields, **path_fields, seconds=watch.seconds)
+    model = unflatten(model, by_user[:2])
+    return ChannelEstimate(**port_fields, **path_fields, seconds=watch.seconds, model=model)
 
 
 def _estimate_noise(observations: Observations, visited: VisitedPorts) -> NoiseEstimate:
@@ -223,15 +224,19 @@ def _channel_share(size: _ResidualSize, num_paths: np.ndarray, noise: NoiseEstim
     return share
 
 
-def _at_all_ports(fit: _PathFit) -> tuple[np.ndarray, np.ndarray]:
-    """Return the channel and its mean squared error, both (S, N·targets).
+def _at_all_ports(fit: _PathFit, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray, PursuedModel]:
+    """Return the channel and its mean squared error, both (S, N·targets), and the model to keep.
 
-    The channel is that of the paths. The visited ports also keep a part of the residual.
+    The channel is that of the paths. The visited ports also keep a part of the residual. The
+    model has a row for each signature, and the factors `scale` (S,) to the samples' scale.
     """
     model = fit.model
     visited = model.visited
+    noise = fit.measurement.noise
     channel = model.response_at(visited.coordinates).field(fit.paths, fit.gains)
-    variances = _errors_of_paths(fit)
+    # The missed paths disturb the fit like noise, and are an error themselves.
+    errors = path_errors(model, fit.paths, fit.gains, noise + fit.missed_power, visited.coordinates)
+    variances = errors + fit.missed_power[:, None]
 
     # Over frequency the modes differ in strength, so each needs a share of its own. One frequency
     # takes the share that its residual shows, which may be 1 where the noise level is in question.
@@ -239,41 +244,39 @@ def _at_all_ports(fit: _PathFit) -> tuple[np.ndarray, np.ndarray]:
         kept_residual, visited_error = _wiener_filtered_residual(fit, variances)
     else:
         kept_residual = fit.channel_share[:, None, None] * fit.residual[..., None]
-        visited_error = fit.measurement.noise
+        visited_error = noise
+    visited_error = np.where(fit.channel_share > 0, visited_error, np.inf)
 
     # Both are views, so writing to them changes the results.
     by_port = (len(channel), len(visited.array), -1)
     channel_by_port = channel.reshape(by_port)
     variances_by_port = variances.reshape(by_port)
     channel_by_port[:, visited.ports] += kept_residual
-    keeps_residual = fit.channel_share > 0
-    improved = np.ix_(keeps_residual, visited.ports)
-    variances_by_port[improved] = np.minimum(
-        variances_by_port[improved], visited_error[keeps_residual, None, None]
+    variances_by_port[:, visited.ports] = np.minimum(
+        variances_by_port[:, visited.ports], visited_error[:, None, None]
     )
-    return channel, variances
-
-
-def _errors_of_paths(fit: _PathFit) -> np.ndarray:
-    """Return the mean squared error (S, N·targets) of the channel that the paths alone give.
-
-    The missed paths disturb the fit like noise, and are an error themselves.
-    """
-    empty_field = fit.model.empty(len(fit.paths))
-    field = replace(empty_field, paths=fit.paths, gains=fit.gains, white=0 * fit.missed_power)
-    disturbed = replace(fit.measurement, noise=fit.measurement.noise + fit.missed_power)
-    _, variances = Posterior(fit.model, field, disturbed).at_all_ports()
-    variances += fit.missed_power[:, None]
-    return variances
+    used = slice(np.count_nonzero(fit.gains, axis=1).max(initial=1))
+    kept_model = PursuedModel(
+        observed=np.full(len(channel), model.without_tables()),
+        paths=fit.paths[:, used].copy(),
+        gains=fit.gains[:, used].copy(),
+        noise=noise,
+        missed_power=fit.missed_power,
+        scale=scale,
+        kept_residual=kept_residual,
+        visited_error=visited_error,
+        largest_error=errors.max(axis=1),
+    )
+    return channel, variances, kept_model
 
 
 def _wiener_filtered_residual(
-    fit: _PathFit, path_errors: np.ndarray
+    fit: _PathFit, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the missed paths at the visited ports, mode by mode.
 
     Returns them (S, ports, targets), and the error (S,) that then remains at such a port.
-    `path_errors` are those of `_errors_of_paths`.
+    `variances` (S, N·targets) are the errors of the paths alone.
     """
     modes = fit.model.visited.modes
     noise = fit.measurement.noise
@@ -283,7 +286,7 @@ def _wiener_filtered_residual(
     components = modes.components(fit.residual.reshape(len(fit.residual), -1, len(modes)))
     missed_paths = (components * applied_filters[:, None]) @ modes.cross_covariance().T
     filter_error = noise * (filters @ modes.strengths) / len(modes)
-    return missed_paths, filter_error + path_errors.min(axis=1) - fit.missed_power
+    return missed_paths, filter_error + variances.min(axis=1) - fit.missed_power
 
 
 def _fit_warnings(

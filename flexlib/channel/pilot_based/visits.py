@@ -6,18 +6,17 @@ import numpy as np
 
 from flexlib.frame.blocks import Block, pilot_frequencies_of, with_fields, without_columns
 from flexlib.frame.columns import separates_users
-from flexlib.support.batching import abs2
 
 # A fit's time grows with the cube of the visits of all chains, so blocks are cut into no more.
 _MOST_CHAIN_VISITS = 512
 
 
 class VisitTimes(NamedTuple):
-    """When each of n values shows each user's channel. Both arrays are (n, U).
+    """When each of n values shows each user's channel.
 
-    Least squares averages the channel over a visit, and so shows it at the pilots' mean `times`.
-    Its change within the visit leaks between users. If every user's channel changes by d a symbol,
-    the squared error is ``leakage·|d|²``.
+    Least squares averages the channel over a visit, and so shows it at the pilots' mean `times`
+    (n, U). Its change within the visit leaks between users: if user v's channel changes by d a
+    symbol, the value of user u gains ``leakage[:, u, v]·d``.
     """
 
     times: np.ndarray
@@ -86,5 +85,5 @@ def visit_times(visits: list[Block]) -> VisitTimes:
         slopes = (visit.pilots * (times - start)) @ np.linalg.pinv(visit.pilots)
         delays = slopes.diagonal().real
         mean_times += [start + delays] * len(visit.ports)
-        leakages += [abs2(slopes - np.diag(delays)).sum(axis=0)] * len(visit.ports)
+        leakages += [(slopes - np.diag(slopes.diagonal())).T] * len(visit.ports)
     return VisitTimes(np.array(mean_times), np.array(leakages))
