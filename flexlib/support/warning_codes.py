@@ -44,6 +44,7 @@ _PORTS_AND_PATHS = {
     "port-order": "The ports may be in another order than stated, or may not be calibrated.",
     "ports-in-a-plane": "The visited ports lie in one plane, so those off it are unreliable.",
     "ports-on-a-line": "The visited ports lie on one line, so they do not show the elevation.",
+    "stale-angles": "The pilots do not fit the angles that are reused from an earlier frame.",
     "too-few-ports": "The visited ports are too few to predict the others.",
     "too-many-sources": "As many sources were counted as the ports can show, so there may be more.",
     "weak-reference": "A recording for calibration has no single clear source.",
