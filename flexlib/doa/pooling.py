@@ -161,7 +161,7 @@ def _have_stayed(
     length = min(num_snapshots // num_parts, _PART_LENGTH)
     parts = y[..., : num_parts * length].reshape(num_trials, num_ports, num_parts, length)
     parts = parts.swapaxes(1, 2)
-    is_testable &= parts.any(axis=(2, 3)).all(axis=1) & (num_parts > 1)
+    is_testable &= np.all(parts.any(axis=(2, 3)), axis=1) & (num_parts > 1)
     if not is_testable.any():
         return is_testable
 
