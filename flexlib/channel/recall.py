@@ -16,6 +16,12 @@ from flexlib.support.batching import abs2, flatten, join_trials, unflatten
 ASSUMED_NMSE = 0.01
 # The frame's own delay profile keeps this share, since the receiver's timing may have jumped.
 OWN_PROFILE_SHARE = 0.3
+# The steps of learning before a frame. Over frequency, each frame has a grid of its own, so they
+# start afresh. A frame of many ports finds the directions itself, and gains little from more steps.
+NUM_STEPS = 8
+WIDEBAND_STEPS = 24
+MANY_PORTS = 24
+STEPS_ON_MANY_PORTS = 2
 
 
 class Recalled(NamedTuple):
@@ -42,7 +48,7 @@ def recall(prior: ChannelEstimate | None, model: FieldModel) -> Recalled:
     max_pairs = most_pairs(len(directions))
     newest = join_trials([_snapshot(prior, array, b, u, max_pairs) for b, u in signatures])
     earlier = flatten(prior.memory) if isinstance(prior.memory, Memory) else None
-    memory = remember(newest, earlier, array.coordinates, directions)
+    memory = remember(newest, earlier, array.coordinates, directions, _num_steps(model))
 
     spectra = memory.best_spectrum
     profiles = np.array([_profile(_user_model(prior, *index), model) for index in signatures])
@@ -55,6 +61,13 @@ def recall_chain_gains(prior: ChannelEstimate | None, num_chains: int) -> np.nda
     """Return the `prior`'s chain gains (B, M), or None if it has none for so many chains."""
     gains = None if prior is None else prior.chain_gains
     return gains if gains is not None and gains.shape[1] == num_chains else None
+
+
+def _num_steps(model: FieldModel) -> int:
+    """Return how many steps of learning the new frame is worth."""
+    if model.visited.has_delays:
+        return WIDEBAND_STEPS
+    return NUM_STEPS if len(model.visited.ports) <= MANY_PORTS else STEPS_ON_MANY_PORTS
 
 
 def _user_model(prior: ChannelEstimate, trial: int, user: int) -> UserModel | None:

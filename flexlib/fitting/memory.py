@@ -28,12 +28,9 @@ MAX_PAIRS = 2**12
 MAX_MODES = 8
 # No frame counts as more precise than this share of its power, as directions do not stay so still.
 LEAST_NOISE = 1e-5
-# The steps of the fixed point in each frame. They go on from the last frame's spectrum, with this
-# share of a flat one, from which a new direction can grow.
-NUM_STEPS = 8
+# Learning goes on from the last frame's spectrum, with this share of a flat one, from which a new
+# direction can grow.
 FLAT_SHARE = 0.01
-# Over frequency, each frame has a grid of its own. So learning starts afresh, with more steps.
-NUM_WIDEBAND_STEPS = 24
 # The degrees of freedom that all directions keep together, for what no frame has shown yet.
 HIDDEN_DOF = 0.2
 # A few ports fix the paths' gains only if the directions are known to a small part of a beam. So
@@ -106,11 +103,15 @@ def most_pairs(num_directions: int) -> int:
 
 
 def remember(
-    newest: Snapshots, earlier: Memory | None, coordinates: np.ndarray, directions: np.ndarray
+    newest: Snapshots,
+    earlier: Memory | None,
+    coordinates: np.ndarray,
+    directions: np.ndarray,
+    num_steps: int,
 ) -> Memory:
     """Add the `newest` frame to an `earlier` memory, and learn the spectra over `directions`.
 
-    `coordinates` (N, d) are those of all ports.
+    `coordinates` (N, d) are those of all ports. Learning takes `num_steps` steps of (18).
     """
     count = len(newest.ports)
     num_directions = len(directions)
@@ -131,7 +132,9 @@ def remember(
     has_few_lags = len(coordinates) ** 2 * num_directions <= 2 * _MAX_TABLE
     per_signature = num_pairs * (_VALUES_PER_PAIR if has_few_lags else num_directions)
     pieces = slices(count, _MAX_TABLE // per_signature)
-    return join_trials([_learned(take(memory, rows), coordinates, directions) for rows in pieces])
+    return join_trials(
+        [_learned(take(memory, rows), coordinates, directions, num_steps) for rows in pieces]
+    )
 
 
 def _with_frame(earlier: Snapshots, newest: Snapshots, max_pairs: int) -> Snapshots:
@@ -197,7 +200,9 @@ class _Coarray:
         return np.abs(np.hstack(sums) @ self._table).reshape(*self._shape[:2], -1)
 
 
-def _learned(memory: Memory, coordinates: np.ndarray, directions: np.ndarray) -> Memory:
+def _learned(
+    memory: Memory, coordinates: np.ndarray, directions: np.ndarray, num_steps: int
+) -> Memory:
     """Score the spectra by the newest snapshot, and then fit them to all, by equation (18)::
 
     λⱼ ← (λⱼ·Σₜ ρᵗ·|aⱼᴴCₜ⁻¹zₜ|² + δ) / Σₜ ρᵗ·aⱼᴴCₜ⁻¹aⱼ.
@@ -213,7 +218,7 @@ def _learned(memory: Memory, coordinates: np.ndarray, directions: np.ndarray) ->
 
     spectra = memory.spectra
     scores = memory.scores
-    for step in range(NUM_STEPS if values.shape[-1] == 1 else NUM_WIDEBAND_STEPS):
+    for step in range(num_steps):
         covariances = whitening * coarray.covariances(spectra) + np.eye(num_ports)
         inverses = np.linalg.inv(covariances)
         solved = inverses @ values
@@ -236,7 +241,7 @@ def snapshot(
     # Ties are broken in a scattered order, since a regular choice of ports would alias.
     scattered = np.random.default_rng(0).permutation(len(ports))
     kept = np.lexsort([scattered, variances.astype(np.float32)])[: int(max_pairs**0.5)]
-    values = values[kept]
+    values = np.nan_to_num(values[kept])  # A trial that failed shows nothing.
     num_modes = values.shape[1]
     power = max(abs2(values).mean(), np.finfo(float).tiny)
     if num_modes > 1:

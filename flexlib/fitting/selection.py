@@ -42,10 +42,12 @@ def select_fields(
     flat = model.refine(model.empty(count), measurement)
     is_explained = recalled.evidence > flat.evidence + MEMORY_LEAD
     is_explained &= recalled.white < measurement.noise
-    # Where the memory explains the frame, only paths with fewer degrees of freedom can do better.
-    dof = Posterior(model, recalled, measurement).leverages.sum(axis=1)
-    fewer_paths = 0 if is_start else np.minimum(dof // model.fitter.dof_per_path, max_paths)
-    limits = np.where(is_explained, fewer_paths, max_paths).astype(int)
+    # Where the memory explains the frame, no paths with more degrees of freedom can do better.
+    limits = np.where(is_explained, 0, max_paths)
+    if is_explained.any() and not is_start:
+        dof = Posterior(model, recalled, measurement).leverages.sum(axis=1)
+        as_many_paths = np.ceil(dof / model.fitter.dof_per_path).astype(int)
+        limits = np.maximum(limits, as_many_paths.clip(max=max_paths))
     candidates = [(np.arange(count), recalled)]
     for limit in np.unique(limits[limits > 0]):
         rows = np.flatnonzero(limits == limit)

@@ -26,11 +26,11 @@ def test_the_spectra_follow_the_fixed_point_on_frames_of_unequal_size():
     for size in (5, 3, 7):
         ports = rng.permutation(12)[:size]
         newest = memory.snapshot(ports, gaussian(rng, size, 1), rng.uniform(0.01, 0.1, size), 100)
-        found = memory.remember(newest, found, coordinates, directions)
+        found = memory.remember(newest, found, coordinates, directions, 8)
         expected += (memory.FLAT_SHARE if frames else 1) / 30
         frames.insert(0, [values[0, 0] for values in vars(newest).values()])
         for spectrum, rate in zip(expected, rates, strict=True):
-            for _ in range(memory.NUM_STEPS):
+            for _ in range(8):
                 observed, beams = 0, 0
                 for age, (seen, precisions, values) in enumerate(frames):
                     a = waves[seen]
@@ -54,7 +54,7 @@ def test_directions_that_jump_are_forgotten_faster_than_ones_that_stay():
             ports = rng.permutation(16)[:8]
             values = waves[ports] @ gaussian(rng, 2, 1) + 0.1 * gaussian(rng, 8, 1)
             newest = memory.snapshot(ports, values, np.full(8, 0.01), 100)
-            found = memory.remember(newest, found, coordinates, directions)
+            found = memory.remember(newest, found, coordinates, directions, 8)
         best_rates.append(memory.FADING_RATES[found.scores.argmax()])
     assert best_rates[0] > best_rates[1]
     assert found.snapshots.ports.shape == (1, memory.MAX_FRAMES, 8)
