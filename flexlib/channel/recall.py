@@ -103,10 +103,13 @@ def _snapshot(
     if prior.response is not None:
         is_target = np.isfinite(prior.response.frequencies[trial])
         values = prior.response.values[trial, is_target, :, user].T
-    if prior.port_variances is None:
-        variances = np.full(len(array), ASSUMED_NMSE * abs2(values).mean())
-    else:
-        variances = prior.port_variances[trial, :, user]
+    values = np.nan_to_num(values)  # A trial that failed shows nothing.
+    scale = np.abs(values).max() or 1.0
+    values = values / scale
+    variances = np.full(len(array), ASSUMED_NMSE * abs2(values).mean())
+    if prior.port_variances is not None:
+        forecast = prior.port_variances[trial, :, user] / scale / scale
+        variances = np.where(np.isfinite(forecast), forecast, variances)
     return snapshot(np.arange(len(array)), values, variances, max_pairs)
 
 

@@ -27,6 +27,7 @@ MAX_PAIRS = 2**12
 # Over frequency, so many modes of a frame are kept. Weaker ones add little to the directions.
 MAX_MODES = 8
 # No frame counts as more precise than this share of its power, as directions do not stay so still.
+# Its inverse bounds the noise, so that an empty frame leaves the spectrum finite.
 LEAST_NOISE = 1e-5
 # Learning goes on from the last frame's spectrum, with this share of a flat one, from which a new
 # direction can grow.
@@ -241,12 +242,12 @@ def snapshot(
     # Ties are broken in a scattered order, since a regular choice of ports would alias.
     scattered = np.random.default_rng(0).permutation(len(ports))
     kept = np.lexsort([scattered, variances.astype(np.float32)])[: int(max_pairs**0.5)]
-    values = np.nan_to_num(values[kept])  # A trial that failed shows nothing.
+    values = values[kept]
     num_modes = values.shape[1]
     power = max(abs2(values).mean(), np.finfo(float).tiny)
     if num_modes > 1:
         over_ports, sizes, _ = np.linalg.svd(values, full_matrices=False)
         values = (over_ports * sizes)[:, :MAX_MODES]
-    precisions = 1 / (variances[kept] / power + LEAST_NOISE)
+    precisions = np.maximum(power / (variances[kept] + LEAST_NOISE * power), LEAST_NOISE)
     values = values / np.sqrt(power * num_modes)
     return Snapshots(ports[kept][None, None], precisions[None, None], values[None, None])

@@ -14,8 +14,9 @@ from flexlib.support.batching import join_trials, take
 # A remembered spectrum explains a frame if it leads a flat one by so many nats, and leaves less
 # white power than noise.
 MEMORY_LEAD = 5
-# A path is expected within about this share of a beam from a remembered direction.
-PATH_REACH = 0.25
+# A path is expected where its phases differ from a remembered direction's by about so many cycles,
+# in root mean square. On a line, that is a quarter of a beam.
+PATH_REACH = 0.07
 
 
 def select_fields(
@@ -67,8 +68,10 @@ def _direction_odds(model: FieldModel, field: Field, spectrum: np.ndarray) -> np
     """
     num_paths = max(field.num_paths.max(), 1)
     directions = field.paths[:, :num_paths, None, model.response.direction]
-    in_beams = (directions - model.directions) * model.visited.array.aperture
-    nearness = np.exp(-((in_beams / PATH_REACH) ** 2).sum(axis=3))
+    offsets = directions - model.directions
+    # Two directions are near if their phases differ little across the array, whatever its shape.
+    extent = np.atleast_2d(np.cov(model.visited.coordinates.T))
+    nearness = np.exp(-np.vecdot(offsets @ extent, offsets) / PATH_REACH**2)
     over_uniform = np.matvec(nearness, spectrum) / (nearness.mean(axis=2) + np.finfo(float).tiny)
     expected_share = (1 - 2 / (1 + over_uniform)).clip(0)
     penalty = -model.log_prior(num_paths, 0 * field.effect_variances)[:, None] / num_paths
