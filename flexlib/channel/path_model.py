@@ -9,7 +9,7 @@ from flexlib.channel.result import ChannelMoments
 
 
 @dataclass(frozen=True, eq=False)
-class PathModel:
+class PlaneWaveModel:
     """The channel ``Σ_k g_k·exp(2j·π·position·direction_k)`` of each user.
 
     `directions` (..., K, d) are NaN for a path that is missing. `gains` (..., K, U) are 0 for all

@@ -20,7 +20,7 @@ import numpy as np
 
 from flexlib.arrays.geometry import Array, directions_of
 from flexlib.arrays.steering import steer
-from flexlib.channel.path_model import PathModel
+from flexlib.channel.path_model import PlaneWaveModel
 from flexlib.channel.result import ChannelEstimate
 from flexlib.channel.reuse import (
     PilotResidual,
@@ -194,6 +194,7 @@ class _GainEquations:
     """
 
     def __init__(self, blocks: list[Block], array: Array, directions: np.ndarray) -> None:
+        """Sum the equations over the `blocks`, for paths from `directions` (B, K, d)."""
         self.is_sensed = ~np.isnan(directions[..., 0])
         self.scale = np.abs(blocks[0].received_pilots).max(axis=(1, 2))
         self.path_grams = []
@@ -283,7 +284,7 @@ def _calibrate(
         users,
         watch.seconds,
         elevations_deg=doa.elevations_deg,
-        model=PathModel(directions, gains_by_user),
+        model=PlaneWaveModel(directions, gains_by_user),
         array=array,
     )
     return estimate, equations.residual(solution)

@@ -115,6 +115,7 @@ class GaussianChannel:
         modes: DelayModes = ONE_MODE,
         motion: Motion | None = None,
     ) -> None:
+        """Keep what defines the channel. Its tables are computed when they are first needed."""
         check_covariance_size(max(len(array), len(ports)), len(ports))
         self.array = array
         self.ports = ports
