@@ -46,8 +46,31 @@ scenarios:
     angle_range_deg: [-60, 60]
     min_separation_deg: 3
     algorithms: [soc-music, soc-newton-music, foc-music, foc-newton-music, foc-music-sum]
+  # Section II-C says that angles can be reused, and has no simulation of that.
+  pooled:  # The users of los_ula, in four frames with new gains.
+    ports: ula
+    angles_deg: [-25, -20]
+    perturbation_deg: 0.5
+    num_frames: 4
+    snr_db: [10, 30]
+    trials_per_seed: 50
+    algorithms:
+      - soc-newton-music
+      - &reusing {method: soc-newton-music, label: soc-newton-music-reused, reuse: true}
+  reconfigured:  # The angles are found on four random ports. Four others then get only pilots.
+    ports: random
+    num_blocks: 1
+    angles_deg: [-25, -20]
+    perturbation_deg: 0.5
+    num_frames: 2
+    num_data_frames: 1
+    snr_db: [10, 30]
+    trials_per_seed: 50
+    algorithms:
+      - <<: *reusing
+        options: {search_deg: [-30, -15]}  # Random ports may lie on a lattice, which has aliases.
 
-# Numbered as in the paper.
+# Numbered as in the paper, which lacks the last two.
 figures:
   fig3:
     kind: arrays
@@ -108,3 +131,14 @@ figures:
     metric: doa_error_deg
     title: Random angles at least 3° apart
     caption: Two users at random angles at least 3° apart, on the ULA.
+  pooled:
+    scenario: pooled
+    metric: doa_error_deg
+    title: The data of four frames
+    caption: The users of Figure 7a, with the statistics of three earlier frames pooled in.
+  reconfigured:
+    scenario: reconfigured
+    metric: nmse_active
+    title: Angles from other ports
+    theory: true
+    caption: The channel at four new ports, from their pilots and the angles of an earlier frame.

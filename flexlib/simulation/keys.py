@@ -206,6 +206,8 @@ class ScenarioFields:
 
     # The sequence of frames.
     num_frames: int = _key(1, "Number of frames", "", check_count, Trait.PER_PATH | Trait.OPTIONAL)
+    num_data_frames: int | None = _key(
+        None, "Number of frames with data", "", check_count, Trait.PER_PATH | Trait.OPTIONAL)
     angle_drift_deg: float = _key(
         0.0, "RMS step of a direction per frame", "°", between(0, 180),
         Trait.PER_PATH | Trait.OPTIONAL)

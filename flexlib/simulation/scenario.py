@@ -81,6 +81,8 @@ class Scenario(ScenarioFields):
     num_frames, angle_drift_deg
         A trial's frames, of which the last is scored. Between two of them, each path or cluster
         takes a normal step of this deviation, in azimuth and in elevation.
+    num_data_frames
+        Only the first so many frames carry data, and the others are as short as their pilots.
     gain_error_db, phase_error_deg
         The deviations of each RF chain's normal errors, which stay with it on every port.
     block_gain_db, block_phase_deg, block_delay

@@ -235,6 +235,7 @@ class TrialBatch:
         with_data: bool = True,
         age: int = 0,
     ) -> None:
+        """Draw the frame of each trial, and send it through the channel and the radio."""
         self.scenario = scenario
         self.array = scenario.array
         self.seed = seed
@@ -247,7 +248,9 @@ class TrialBatch:
         streams = TrialStreams(seed, trials, age)
         port_plans = _draw_port_plans(scenario, streams)
         num_blocks = port_plans.shape[1]
-        self._uplink = _draw_uplink(scenario, streams, num_blocks, with_data)
+        frame_number = scenario.num_frames - age
+        has_data = with_data and frame_number <= (scenario.num_data_frames or frame_number)
+        self._uplink = _draw_uplink(scenario, streams, num_blocks, has_data)
         self._channel = self._uplink.propagation.channel()
         self._rays = self._uplink.propagation.rays()
         self._receptions = [

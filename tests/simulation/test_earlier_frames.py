@@ -26,6 +26,12 @@ def test_the_last_frames_are_the_same_however_many_came_before():
     np.testing.assert_allclose(samples(long.earlier[-1]), samples(short.earlier[0]))
 
 
+def test_only_the_first_frames_may_carry_data():
+    last = simulate(Scenario(**SMALL, num_frames=4, num_data_frames=2), 10)
+    has_data = [frame.blocks[0].data is not None for frame in (*last.earlier, last)]
+    assert has_data == [True, True, False, False]
+
+
 def test_what_is_slow_stays_and_what_is_fast_is_new():
     errors = {"port_gain_db": 1, "frequency_offset": 0.01, "doppler": 0.01}
     scenario = Scenario(**SMALL, **errors, ports="random", num_subcarriers=8, num_frames=2)

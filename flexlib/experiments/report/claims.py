@@ -18,8 +18,8 @@ from flexlib.experiments.analysis.statistics import Interval, decibels
 from flexlib.experiments.report import words
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.records import read_cell
-from flexlib.experiments.study.plan import Cell
-from flexlib.experiments.study.report_files import CLAIM_SERIES
+from flexlib.experiments.study.plan import Cell, Plan
+from flexlib.experiments.study.report_files import CLAIM_SERIES, REUSE_SERIES, REUSING
 
 HOLDS = "holds"
 PARTLY = "partly holds"
@@ -92,10 +92,16 @@ def judge_store(store: Store) -> pd.DataFrame:
         records = [read_cell(store.path_of(cell), _RECORD_COLUMNS) for cell in cells]
         return pa.concat_tables(records).to_pandas()
 
-    return judge(read_trials)
+    return judge(read_trials, with_reuse=_measures_reuse(plan))
 
 
-def judge(trials: TrialReader) -> pd.DataFrame:
+def _measures_reuse(plan: Plan) -> bool:
+    """Tell whether the study has the series that the claims of reuse are judged on."""
+    listed = {(one.scenario, one.algorithm.label) for one in plan.series if not one.swept}
+    return all((name, label) in listed for name, labels in REUSE_SERIES.items() for label in labels)
+
+
+def judge(trials: TrialReader, with_reuse: bool = True) -> pd.DataFrame:
     """Return a row for each claim, or for each part of one, with the fields of `Claim`."""
     claims = [
         _judge_error_floor(trials, "soc", "los_ula"),
@@ -131,6 +137,14 @@ def judge(trials: TrialReader) -> pd.DataFrame:
             [_Contest("random_3deg", "foc-newton-music", "soc-newton-music")],
         ),
     ]
+    if with_reuse:
+        pooling = _Contest("pooled", REUSING, "soc-newton-music")
+        claims += [
+            _judge_reused_angles(trials),
+            _judge_contests(
+                trials, "9. Earlier frames' data refine the angles", "doa_error_deg", [pooling]
+            ),
+        ]
     return pd.DataFrame(claims)
 
 
@@ -260,20 +274,42 @@ def _judge_contests(
     return Claim(claim, test, " ".join(sentences), _verdict_by_points(passed_points))
 
 
+def _excess_over_theory_db(records: pd.DataFrame, metric: str) -> dict[float, Interval]:
+    """Return how far the NMSE in the column `metric` lies above the paper's line, at each SNR."""
+    num_paths = int(records["num_paths"].iloc[0])
+    num_chains = int(records["num_chains"].iloc[0])
+    num_pilots = int(records["num_pilots"].iloc[0])
+    excess_db = {}
+    for snr, nmse in _by_snr(records, metric).items():
+        predicted_nmse = theory.sensing_nmse(snr, num_paths, num_chains, num_pilots)
+        excess_db[snr] = _in_db(statistics.positive_mean(nmse / predicted_nmse))
+    return excess_db
+
+
+def _judge_reused_angles(trials: TrialReader) -> Claim:
+    """Judge whether angles from other ports, with new gains, give the NMSE that the paper has."""
+    excess_db = _excess_over_theory_db(trials("reconfigured", REUSING), "nmse_active")
+    texts = [
+        f"{_interval_text(excess, '.1f')} dB at {snr:g} dB" for snr, excess in excess_db.items()
+    ]
+    return Claim(
+        "9. Angles that were found once serve other ports, with new gains",
+        "In reconfigured, a frame has other random ports and no data. The interval of the NMSE at "
+        f"those ports ends at most {_MAX_EXCESS_DB} dB above the paper's line. {_RULE_BY_POINTS}",
+        f"Above the line: {'; '.join(texts)}.",
+        _verdict_by_points([excess.high <= _MAX_EXCESS_DB for excess in excess_db.values()]),
+    )
+
+
 def _judge_theoretical_nmse(trials: TrialReader, metric: str, ports: str) -> Claim:
     """Judge whether the NMSE in the column `metric` stays near the paper's formula."""
     records = trials("los_ula", "soc-newton-music")
     num_ports = int(records["num_ports"].iloc[0])
     num_paths = int(records["num_paths"].iloc[0])
-    num_chains = int(records["num_chains"].iloc[0])
-    num_pilots = int(records["num_pilots"].iloc[0])
     sensing_nmse = _by_snr(records, metric)
     ls_nmse = _by_snr(trials("los_ula", "ls-sweep"), metric)
 
-    excess_db = {}
-    for snr, nmse in sensing_nmse.items():
-        predicted_nmse = theory.sensing_nmse(snr, num_paths, num_chains, num_pilots)
-        excess_db[snr] = _in_db(statistics.positive_mean(nmse / predicted_nmse))
+    excess_db = _excess_over_theory_db(records, metric)
     near_snrs = [snr for snr, excess in excess_db.items() if excess.high <= _MAX_EXCESS_DB]
     top_snr = max(sensing_nmse)
     gain_db = _in_db(statistics.ratio_of_means(ls_nmse[top_snr], sensing_nmse[top_snr]))

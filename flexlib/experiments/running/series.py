@@ -202,10 +202,15 @@ def _with_short_frame(scenario: Scenario) -> Scenario:
     num_blocks = scenario.num_port_sets
     num_snapshots = max(_REHEARSAL_SNAPSHOTS, _REHEARSAL_SNAPSHOTS_PER_BLOCK * num_blocks)
     num_symbols = max(num_snapshots // scenario.num_subcarriers, num_blocks)
+    num_frames = min(scenario.num_frames, _REHEARSAL_FRAMES)
+    num_data_frames = scenario.num_data_frames
+    if num_data_frames is not None and num_data_frames < scenario.num_frames:
+        num_data_frames = num_frames - 1  # So that the last frame stays without data.
     return replace(
         scenario,
         num_snapshots=min(scenario.num_snapshots, num_symbols),
-        num_frames=min(scenario.num_frames, _REHEARSAL_FRAMES),
+        num_frames=num_frames,
+        num_data_frames=num_data_frames,
     )
 
 

@@ -30,6 +30,9 @@ CLAIM_SERIES = {
     "underdetermined": [*_FOC_METHODS, "foc-music-sum"],
     "random_3deg": [*_SOC_METHODS, *_FOC_METHODS],
 }
+# The claims of reuse are judged only in a study that has these too.
+REUSING = "soc-newton-music-reused"
+REUSE_SERIES = {"pooled": ["soc-newton-music", REUSING], "reconfigured": [REUSING]}
 
 
 class MeasureFamily(NamedTuple):

@@ -9,10 +9,12 @@ from flexlib.experiments.report.claims import FAILS, HOLDS, PARTLY, judge
 from flexlib.experiments.running.planner import plan_study
 from flexlib.experiments.study.config import ConfigError
 from flexlib.experiments.study.products import CLAIM_SERIES
+from flexlib.experiments.study.report_files import REUSE_SERIES
 
 SNR_DB = np.repeat([10, 20, 30], 200)
 TRUE = [np.array([-20.0, 20.0])] * len(SNR_DB)
 ROWS = ["1 soc", "1 foc", "2 counted", "2 timed", "3", "4 all", "4 active", "5", "6", "7", "8"]
+ROWS += ["9 ports", "9 data"]
 
 
 def off_in(share):
@@ -21,10 +23,11 @@ def off_in(share):
 
 def records_that_agree_with_the_paper():
     rng, records = np.random.default_rng(0), {}
-    for scenario, algorithms in CLAIM_SERIES.items():
+    for scenario, algorithms in (CLAIM_SERIES | REUSE_SERIES).items():
         for name in algorithms:
             jitter = rng.uniform(0.9, 1.1, len(SNR_DB))
             error = 10 ** (-SNR_DB / 20) * {"soc": 2, "foc": 1, "ls-": 1}[name[:3]]
+            error /= 2 if "reused" in name else 1
             nmse = 10 ** (-SNR_DB / 10) / (4 if name == "ls-sweep" else 80)
             work = 0.31 if "newton" in name else 1
             records[scenario, name] = pd.DataFrame(
@@ -85,6 +88,8 @@ AT_30 = SNR_DB == 30
         ),
         ("7", "", "sum", "doa_error_deg", np.where(AT_30, 0.1, 9), 0.1),
         ("8", "random", "soc-newton", "doa_error_deg", np.where(AT_30, 1e-3, 9), 1e-3),
+        ("9 ports", "reconfigured", "reused", "nmse_active", np.where(AT_30, 1, 1e-9), 1),
+        ("9 data", "pooled", "reused", "doa_error_deg", np.where(AT_30, 9, 1e-3), 9),
     ],
 )
 def test_each_verdict_flips_alone(row, scenario, algorithm, column, partly, fails):

@@ -132,7 +132,7 @@ def test_the_papers_report_has_its_claims_and_figures(tmp_path):
         run_stage(str(store.root), stage)
     claims = pd.read_csv(store.root / "tables" / "claims.csv")
     assert list(claims.columns) == ["claim", "test", "measured", "verdict"]
-    assert {claim[0] for claim in claims["claim"]} == set("12345678")
+    assert {claim[0] for claim in claims["claim"]} == set("123456789")
     page = (store.root / "report.html").read_text()
     assert page.index("8. FOC beats SOC") < page.index("<figure") < page.index("<pre>")
 

@@ -31,6 +31,7 @@ def test_a_study_reuses_as_a_loop_over_the_frames_does(monkeypatch, piece_second
     }
     errors = evaluate(methods, SEQUENCE).groupby("algorithm")["nmse"].apply(list)
     np.testing.assert_allclose(errors["reusing"], nmse(estimate.channel, link.channel))
+    assert errors["reusing"] != errors["alone"]
 
 
 def test_other_entries_draw_no_earlier_frames(monkeypatch):
