@@ -68,7 +68,7 @@ class _Contest(NamedTuple):
     baseline: str
 
 
-class _Resolution(NamedTuple):
+class _ResolvedTrials(NamedTuple):
     """How often a method resolves all paths at the highest SNR."""
 
     is_resolved: np.ndarray  # (trials,), as 0 or 1
@@ -325,7 +325,7 @@ def _judge_theoretical_nmse(trials: TrialReader, metric: str, ports: str) -> Cla
     )
 
 
-def _resolution(records: pd.DataFrame) -> _Resolution:
+def _resolution(records: pd.DataFrame) -> _ResolvedTrials:
     """Find the trials at the highest SNR whose errors are all under half the least separation."""
     records = records[records["snr_db"] == records["snr_db"].max()]
     true_angles = np.stack(records["true_angles_deg"])
@@ -338,7 +338,7 @@ def _resolution(records: pd.DataFrame) -> _Resolution:
         f"resolves {_interval_text(share, '.1%')}, and has an RMS error under 1° in "
         f"{share_under_one_degree:.0%}"
     )
-    return _Resolution(is_resolved.astype(float), share, description)
+    return _ResolvedTrials(is_resolved.astype(float), share, description)
 
 
 def _judge_coherent_paths(trials: TrialReader) -> Claim:
