@@ -33,13 +33,14 @@ class DataAidedEstimator:
             times=self.times,
         )
         csi = flexlib.estimate_channel(block, self.array, "data-aided", modulation=self.modulation)
-        assert csi.frequency_offsets is not None
-        turns = np.exp(2j * np.pi * np.multiply.outer(csi.frequency_offsets, self.times))
-        # Sionna's axes are slot, receiver, antenna, user, stream, symbol and subcarrier.
-        channel = np.einsum("bknu,bus->bnusk", csi.at(self.frequencies), turns)[:, None, :, :, None]
-        variances = torch.tensor(csi.port_variances, dtype=received.real.dtype)
-        variances = variances[:, None, :, :, None, None, None].expand(channel.shape)
-        return torch.tensor(channel, dtype=received.dtype), variances
+        channel = csi.at(self.frequencies, times=self.times)
+        variances = csi.variances_at(self.frequencies, times=self.times)
+        return for_sionna(channel, received.dtype), for_sionna(variances, received.real.dtype)
+
+
+def for_sionna(values: np.ndarray, dtype: torch.dtype) -> torch.Tensor:
+    """Arrange `values` as slot, receiver, antenna, user, stream, symbol and subcarrier."""
+    return torch.tensor(np.einsum("bsknu->bnusk", values)[:, None, :, :, None], dtype=dtype)
 
 
 def main() -> None:

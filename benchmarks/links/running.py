@@ -97,6 +97,7 @@ def scores(link: Link, truth: Simulation, method: str, found: dict[str, Any]) ->
         "nmse_visited": _nmse_visited(link, estimate.channel, truth),
         "forecast": np.nan if estimate.expected_nmse is None else estimate.expected_nmse,
         "warning": "" if estimate.warnings is None else estimate.warnings,
+        "unchecked": "" if estimate.unchecked is None else estimate.unchecked,
         "seconds": estimate.seconds / len(truth.channel),
         "can_hide": link.can_hide_its_radio,
         "is_modelled": _is_modelled(link, method),

@@ -44,6 +44,7 @@ def figures(trials: pd.DataFrame) -> pd.Series:
     """Sum up the trials of one version."""
     links = link_errors(trials)
     excess = links.nmse - links.limit
+    is_checked = trials.get("unchecked", pd.Series("", trials.index)).fillna("") == ""
     return pd.Series(
         {
             "links": len(links),
@@ -58,6 +59,7 @@ def figures(trials: pd.DataFrame) -> pd.Series:
             "over 1 dB worse than it, %": 100 * is_worse_than_least_squares(trials, 1).mean(),
             "ms a trial, mean": 1e3 * trials.seconds.mean(),
             "ms a trial, median": 1e3 * trials.seconds.median(),
+            "silent, with nothing unchecked, %": 100 * (is_silent(trials) & is_checked).mean(),
             "silent, if the radio cannot hide, %": 100 * is_silent(trials)[~trials.can_hide].mean(),
         }
     )

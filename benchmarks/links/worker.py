@@ -35,6 +35,7 @@ def answer(request: dict[str, Any]) -> dict[str, Any] | None:
         "channel": channel,
         "expected_nmse": found.expected_nmse,
         "warnings": found.warnings,
+        "unchecked": getattr(found, "unchecked", None),
         "seconds": seconds,
     }
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.response import Response
-from flexlib.arrays.steering import phasor, sum_waves
+from flexlib.arrays.steering import phasor, steer, sum_waves
 from flexlib.fitting.doppler import doppler_shifts, longest_lag
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.paths import PathFitter, Signatures
@@ -119,6 +119,11 @@ class FieldModel:
         values_per_direction = len(self.ports) * len(self.dopplers)
         directions = self.visited.directions(values_per_direction, self.visited.search_deg)
         return directions if self.has_diffuse else directions[:0]
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """Return the steering vectors (ports, G) of those `directions`, at no Doppler shift."""
+        return steer(self.response.coordinates, self.directions)
 
     @cached_property
     def subspace(self) -> DiffuseSubspace:

@@ -17,8 +17,9 @@ from flexlib.fitting.priors import ParameterGroup, choose_variances, residual_sc
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 
-# A few paths show their spread only roughly, so their shifts are sought this many times as far.
-_SPREAD_MARGIN = 1.5
+# Shifts are sought this far beyond the spread, which the strongest paths rule. It is also counted
+# from the user's offset, which may lie at one end of the shifts.
+_SPREAD_MARGIN = 3
 
 
 @dataclass

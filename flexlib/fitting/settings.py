@@ -52,6 +52,9 @@ class Settings:
     max_cycles_per_block: float = 0.75
     # The spread is estimated again from each fit, so often at most.
     spread_rounds: int = 3
+    # The search for it stops this far below its best. A fit in motion is tried from this evidence.
+    spread_patience: float = 2
+    motion_trial: float = 2
     # A change within a block is followed down to this share of the noise, by at most so many nodes
     # and segments. The segments' sums hold at most so many values.
     negligible_change: float = 0.05

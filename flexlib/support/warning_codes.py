@@ -18,6 +18,7 @@ _RADIO = {
     "outlying-symbol": "A symbol's power is far from that of the others.",
     "shifted-chains": "Only some blocks lost a chain, so chain gains go to the wrong chains.",
     "turning-phase": "The phase changes within a block by more than the method follows.",
+    "fast-motion": "The channel moves faster than the method follows over this frame.",
     "uncertain-offset": "A user is too weak for its frequency offset to be certain.",
 }
 _SYMBOLS = {
@@ -56,6 +57,7 @@ _FREQUENCIES = {
     "fft-order": "The subcarriers seem to be in an FFT's order, but are read as ascending.",
     "frequency-unit": "The subcarriers' spacing is so small that it is probably not in Hz.",
     "out-of-band": "The channel is read at a frequency that the blocks do not cover.",
+    "out-of-frame": "The channel moves, and is given at a time that the blocks do not cover.",
     "tiny-frequencies": "A narrowband estimate is read at frequencies that look like positions.",
     "skipped-subcarriers": "The subcarriers are taken as even, but such a Wi-Fi card skips some.",
     "uncovered-subcarriers": "A user has no pilots near a part of the band.",

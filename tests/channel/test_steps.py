@@ -14,7 +14,7 @@ from flexlib.channel.data_aided import em, port_gains, radio_update
 from flexlib.channel.data_aided.acceleration import EmProgress
 from flexlib.channel.data_aided.detection import Detector
 from flexlib.channel.data_aided.expectation import e_step
-from flexlib.channel.data_aided.forecast import forecast, squared_drift_rate
+from flexlib.channel.data_aided.forecast import forecast, rate_of_any_drift
 from flexlib.channel.data_aided.frame import StackedFrame
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
@@ -410,7 +410,7 @@ def test_a_rotation_of_the_whole_channel_is_no_motion(rng):
 
 def test_the_drift_rate_of_a_turning_channel_is_its_squared_angular_frequency(rng):
     frame, state, _, _ = moving_paths(rng, [0.1], [1e-3], is_moving=True)
-    assert squared_drift_rate(frame.problem(), state) == pytest.approx(
+    assert rate_of_any_drift(frame.problem(), state) == pytest.approx(
         (2 * np.pi * 1e-3) ** 2, rel=0.1
     )
 

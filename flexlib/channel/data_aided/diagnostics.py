@@ -9,8 +9,9 @@ import numpy as np
 
 from flexlib.channel.data_aided.constellation import explain_misfit
 from flexlib.channel.data_aided.coupling import leaked_power
+from flexlib.channel.data_aided.doppler_spread import spreads_of
+from flexlib.channel.data_aided.drift import rate_of_any_drift
 from flexlib.channel.data_aided.expectation import Statistics, e_step
-from flexlib.channel.data_aided.forecast import squared_drift_rate
 from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.starts.offsets import offset_grid
@@ -97,6 +98,17 @@ _LOST_BLOCK_GAINS = coded(
     "channel. Keep one RF chain on one port as a reference, as the port plan anchored does, which "
     "takes two chains or more. If the blocks are known to be coherent, pass `block_gains=False`.",
 )
+_FAST_MOTION = coded(
+    "fast-motion",
+    "the channel moves as fast as can be followed over this frame, or faster, so the error may be "
+    "above expected_nmse. Pass a shorter part of the frame, or use shorter blocks.",
+)
+_FAR_FROM_TIME_ZERO = coded(
+    "out-of-frame",
+    "the channel moves, and time 0, at which `channel` is given, lies far from the blocks' times. "
+    "So that is a guess. Use the estimate's at(times=...), or count the times from the frame's "
+    "middle.",
+)
 _NOT_CONVERGED = coded(
     "not-converged",
     "the estimate was still changing when it reached `max_iterations`, so its error may be above "
@@ -126,7 +138,7 @@ def diagnose(
     ====================================  ====================================================
     Cause                                 Suppresses
     ====================================  ====================================================
-    Lost block gains                      Both warnings of `field_warnings`
+    Lost block gains, or a far time 0     Both warnings of `field_warnings`
     Slipped pilots                        Another scale, and all misfits
     An unfollowed offset, clipping,       All misfits: pilots that disagree, unexplained data,
     another scale, or phase noise         and another alphabet
@@ -140,8 +152,12 @@ def diagnose(
     """
     errors = variances.mean(axis=2)
     flags: dict[str, Any] = {}
+    layout = problem.frame.layout
+    is_far_from_zero = problem.field.spread > 0 and abs(layout.centre) > layout.span
     for message, applies in _warnings_of_any_user(problem, state, variances).items():
-        flags[message] = applies & ~has_lost_gains
+        flags[message] = applies & ~has_lost_gains & (not is_far_from_zero)
+    flags[_FAR_FROM_TIME_ZERO] = is_far_from_zero
+    flags[_FAST_MOTION] = problem.field.spread == spreads_of(layout)[-1]
     flags |= problem.frame.warning_flags
     flags[_LOST_BLOCK_GAINS] = has_lost_gains
     flags[_NOT_CONVERGED] = ~state.progress.has_converged
@@ -183,7 +199,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
     is_clipped = _is_clipped(problem, state)
     has_slipped = _have_pilots_slipped(problem, statistics, pilots)
     has_other_scale = _is_on_another_scale(problem, state, pilots) & ~has_slipped
-    drift = squared_drift_rate(problem, state)
+    drift = rate_of_any_drift(problem, state)
     is_drifting = drift > 0
     has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
     has_phase_noise = is_drifting & has_block_phases

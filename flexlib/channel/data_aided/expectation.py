@@ -156,6 +156,7 @@ def e_step(
     # This is the slope at the present offsets, and the score is that at an offset of 0.
     offset_gradient = 4 * np.pi * np.vecdot(channel, sums.drift).imag / new_noise[:, None]
     log_likelihood, data_log_likelihood = _log_likelihoods(stack_sums, trials, noise)
+    log_likelihood -= 2 * np.log(frame.noise_levels[trials]) @ layout.block_samples
     # This is −log N(z; H, v), without the normaliser, which the hypotheses' evidence lacks too.
     step_misfit = (abs2(step) @ weights / variances).sum(axis=1)
     return Statistics(

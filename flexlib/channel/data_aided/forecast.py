@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.channel.data_aided.drift import rate_of_any_drift
 from flexlib.channel.data_aided.flatness import is_flat
 from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, USER_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem, State
@@ -17,7 +18,6 @@ from flexlib.fitting.field import Field
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, flatten, take, with_rows
-from flexlib.support.significance import MODEL_MARGIN, is_significant
 
 # A phase with this prior variance is as good as free.
 _NO_PRIOR = 1e4
@@ -121,50 +121,10 @@ def _has_unidentifiable_block_phases(
     return is_lost | (problem.frame.layout.num_chains == 1)
 
 
-def squared_drift_rate(
-    problem: Problem, state: State, counts_common_rotation: bool = True
-) -> np.ndarray:
-    """Return the channel's squared relative change (B,) in a symbol's time, or 0 if none shows.
-
-    It comes from the drift within the blocks. Phase noise turns a whole block alike, and the
-    block's own phase follows its mean, so that turn can be left out.
-    """
-    layout = problem.frame.layout
-    statistics = state.statistics
-    has_alphabet = problem.detector is not None and problem.detector.points is not None
-    data_worth = statistics.reliability if has_alphabet else np.zeros(statistics.reliability.shape)
-    time_moments = layout.pilot_time_moments + data_worth * layout.data_time_moments
-    if not layout.is_timed or not time_moments.all() or problem.field.spread:
-        return np.zeros(len(time_moments))
-
-    drift = statistics.drift
-    channel = state.channel
-    has_block_phases = problem.radio.is_on(state.radio, SHARED_GAINS.phase, USER_GAINS.phase)
-    if has_block_phases.any() and not counts_common_rotation:
-        turn = layout.by_block(channel.conj() * drift).imag / layout.by_block(abs2(channel))
-        turn[~has_block_phases] = 0
-        drift = drift - 1j * channel * turn[..., layout.blocks]
-
-    # Only the strongest mode of the delays counts, since weak ones would dilute the drift. The
-    # drift is a sum over subcarriers, so it holds the nodes' weights already.
-    modes = problem.field.visited.modes
-    by_node = (*drift.shape[:2], -1, len(modes))
-    strongest = modes.basis[:, -1].conj()
-    drift = drift.reshape(by_node) @ strongest
-    channel = channel.reshape(by_node) @ (strongest * modes.roots)
-
-    # The information on the channel's derivative, for each chain in each block.
-    information = time_moments[..., layout.narrowband.blocks] / statistics.noise[:, None, None]
-    drift_to_noise = (abs2(drift) / information).mean(axis=(1, 2)) / statistics.noise**2
-    is_evident = is_significant(drift_to_noise / MODEL_MARGIN, information[0].size)
-    rate = (drift_to_noise - 1) / (information * abs2(channel)).mean(axis=(1, 2))
-    return np.where(is_evident, rate, 0)
-
-
 def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     """Return the error (B, U) at time 0 of diffuse and white parts that move.
 
-    Only paths have Doppler shifts in the model, so the rest is that of the middle of the frame.
+    Without a Doppler spread only the paths move, so the rest is that of the middle of the frame.
     """
     model = problem.field
     if model.spread:
@@ -172,7 +132,7 @@ def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     doppler_variances = state.field.effect_variances[..., model.response.effects.index("doppler")]
     rate_of_paths = 4 * np.pi**2 * doppler_variances.max(axis=1)
     rate = np.maximum(
-        squared_drift_rate(problem, state, counts_common_rotation=False), rate_of_paths
+        rate_of_any_drift(problem, state, counts_common_rotation=False), rate_of_paths
     )
     mean_square_time = np.mean((model.response.times - model.now) ** 2)
     # A field with the correlation ρ between two times differs by 2·(1 − ρ) of its power.

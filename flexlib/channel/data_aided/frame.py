@@ -112,9 +112,15 @@ class StackedFrame:
                 stack.outer[:] /= levels**2
 
     def in_layout(self, layout: Layout) -> "StackedFrame":
-        """Return the same samples, stacked by the cells of another `layout`."""
+        """Return the same samples, stacked by the cells of another `layout`.
+
+        Motion within a block passes for noise, so the noise levels are taken again from the cells
+        if those show any.
+        """
         frame = copy.copy(self)
         frame._stack(layout)
+        if frame._noise_of_blocks()[1].all():
+            frame.noise_levels = frame._noise_levels()
         frame._level_noise()
         return frame
 

@@ -31,8 +31,8 @@ class Layout:
         of the block's symbols, with a mean of 1.
     block_sizes, first_rows : ndarray, shape (blocks,)
         The number of chains in each block, and in all blocks before it.
-    data_lengths : ndarray, shape (blocks,)
-        The number of data symbols.
+    block_samples, data_lengths : ndarray, shape (blocks,)
+        The number of all samples, and of data symbols.
     pilot_energy, data_energy : ndarray, shape (blocks, U)
         ``Σ|s|²`` of each user. A pilot under another user's data counts with the data.
     pilot_lags, data_lags : list of ndarray
@@ -103,6 +103,7 @@ class Layout:
 
         num_data = np.array([_num_data(block) for block in blocks])
         num_spare_pilots = np.array([block.pilots.shape[1] for block in blocks]) - self.num_users
+        self.block_samples = self.block_sizes * np.array([len(times) for times in block_times])
         self.data_lengths = num_data / self.num_nodes
         self.data_dof = int(self.block_sizes @ num_data)
         # Interpolation over frequency uses up the spare pilots.

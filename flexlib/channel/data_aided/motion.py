@@ -11,16 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.channel.data_aided.doppler_spread import first_spreads, refined_spreads
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.expectation import e_step
-from flexlib.channel.data_aided.forecast import squared_drift_rate
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Fit, Problem, State
 from flexlib.channel.data_aided.options import MotionOption
-from flexlib.fitting.doppler import candidate_spreads
 from flexlib.fitting.settings import SETTINGS
-from flexlib.fitting.spread import spread_likelihoods
 from flexlib.support.batching import abs2, take
 
 
@@ -49,15 +47,17 @@ def with_motion(
     still = FittedTrials(problem, fit)
     if option.switch is False:
         return [still]
-    competitors = []
-    latest = [(still, _first_spreads(problem, fit.state, option))]
-    for _ in range(SETTINGS.spread_rounds):
-        fits = [new for old, spreads in latest for new in _refit(old, spreads, max_iterations)]
-        competitors += fits
-        if option.spread:
-            break
-        latest = [(new, _better_spreads(new.problem, new.fit.state)) for new in fits]
+    spreads = np.full(len(fit.objective), option.spread)
+    if not option.spread:
+        with problem.watch.stage("extraction"):
+            spreads = first_spreads(problem, fit.state, must_move=bool(option.switch))
     log_odds = np.inf if option.spread else 0 if option.switch else -SETTINGS.effect_penalty
+    hopeless = fit.objective - log_odds - SETTINGS.negligible_evidence
+    competitors = latest = _refit(still, spreads, max_iterations)
+    # A fit in motion shows the spread and the noise better, and they may call for another.
+    for _ in range(SETTINGS.spread_rounds - 1):
+        latest = [new for old in latest for new in _refined(old, hopeless, option, max_iterations)]
+        competitors = competitors + latest
     return _winners(still, competitors, log_odds)
 
 
@@ -78,58 +78,36 @@ def _winners(
     ]
 
 
-def _first_spreads(problem: Problem, state: State, option: MotionOption) -> np.ndarray:
-    """Return the Doppler spread (B,) that a still fit suggests, or 0 where it shows no motion.
+def _refined(
+    old: FittedTrials, hopeless: np.ndarray, option: MotionOption, max_iterations: int
+) -> list[FittedTrials]:
+    """Go on from an `old` fit in motion, under the spreads that it shows unless one is given.
 
-    Fast motion shows as a drift within the blocks. Slow motion shows only between them, where the
-    still fit takes it for a white part.
+    It skips the trials whose objective is below `hopeless`, which has all trials of the frame.
     """
-    num_trials = len(state.trials)
-    if option.spread:
-        return np.full(num_trials, option.spread)
-    drift_rate = squared_drift_rate(problem, state, counts_common_rotation=False)
-    # Clarke's spectrum changes a channel by 2π²·spread² of its power in a squared symbol's time.
-    spreads = np.sqrt(drift_rate / 2) / np.pi
-    has_white_part = (state.field.white > state.statistics.variances).any(axis=1)
-    rows = np.flatnonzero((has_white_part | bool(option.switch)) & (spreads == 0))
-    if rows.size and problem.frame.layout.num_blocks > 1:
-        candidates = np.append(0, _candidates(problem.frame.layout))
-        evidence = _spread_evidence(problem, take(state, rows), candidates)
-        evidence[:, 0] += 0 if option.switch else SETTINGS.effect_penalty
-        spreads[rows] = candidates[evidence.argmax(axis=1)]
-    return spreads
-
-
-def _better_spreads(problem: Problem, state: State) -> np.ndarray:
-    """Return the spread (B,) with the most evidence, or 0 where the fit's own is about as good."""
-    candidates = _candidates(problem.frame.layout)
-    evidence = _spread_evidence(problem, state, candidates)
-    evidence[:, np.abs(candidates - problem.field.spread).argmin()] += SETTINGS.start_penalty
-    spreads = candidates[evidence.argmax(axis=1)]
-    return np.where(spreads == problem.field.spread, 0, spreads)
-
-
-def _candidates(layout: Layout) -> np.ndarray:
-    return candidate_spreads(layout.span, layout.longest_block)
-
-
-def _spread_evidence(problem: Problem, state: State, spreads: np.ndarray) -> np.ndarray:
-    """Return the log likelihood (B, spreads) of isotropic scattering, for all users together."""
-    with problem.watch.stage("extraction"):
-        measurement = problem.measurement(state.statistics, state.radio)
-        by_user = spread_likelihoods(problem.field, measurement, spreads)
-    return by_user.reshape(len(state.trials), -1, len(spreads)).sum(axis=1)
+    is_hopeful = old.fit.objective > hopeless[old.fit.state.trials]
+    if not is_hopeful.any():
+        return []
+    old = FittedTrials(old.problem, take(old.fit, is_hopeful))
+    spreads = np.full(len(old.fit.objective), option.spread)
+    if not option.spread:
+        with old.problem.watch.stage("extraction"):
+            spreads = refined_spreads(old.problem, old.fit.state)
+    return _refit(old, spreads, max_iterations)
 
 
 def _refit(old: FittedTrials, spreads: np.ndarray, max_iterations: int) -> list[FittedTrials]:
-    """Go on from an `old` fit under other `spreads` (B,), in the trials where those are not 0."""
+    """Go on from an `old` fit under these `spreads` (B,), in the trials where it falls short."""
     state = old.fit.state
     layout = old.problem.frame.layout
     snrs = abs2(state.channel).mean(axis=2).max(axis=1) / state.statistics.noise
     rows_by_resolution: dict[_Resolution, list[int]] = {}
     for row in np.flatnonzero(spreads).tolist():
-        resolution = _resolution(layout, spreads[row], snrs[row])
-        rows_by_resolution.setdefault(resolution, []).append(row)
+        resolution = _resolution(layout, spreads[row].item(), snrs[row])
+        is_finer = resolution.num_times > layout.num_times
+        is_finer |= resolution.num_segments > layout.num_segments
+        if is_finer or resolution.spread != old.problem.field.spread:
+            rows_by_resolution.setdefault(resolution, []).append(row)
     fits = []
     for resolution, rows in rows_by_resolution.items():
         problem = _in_motion(old.problem, resolution)
@@ -139,13 +117,11 @@ def _refit(old: FittedTrials, spreads: np.ndarray, max_iterations: int) -> list[
 
 
 def _resolution(layout: Layout, spread: float, snr: float) -> _Resolution:
-    """Round a `spread` to a candidate, and resolve the blocks as finely as a sample's `snr` needs.
+    """Resolve the blocks as finely as a `spread` needs, at a sample's `snr`.
 
     A wave that turns by ±x over a block has the share ``(2k + 1)·(xᵏ / (2k + 1)!!)²`` of its power
     in the polynomial of degree k. Within one of S segments, it changes by ``x² / (3·S²)``.
     """
-    candidates = _candidates(layout)
-    spread = candidates[np.abs(np.log(candidates / spread)).argmin()].item()
     half_turn = np.pi * spread * layout.longest_block / math.sqrt(2)
     block_snr = snr * layout.symbols_per_value
     num_times = 2
@@ -189,9 +165,13 @@ def _start(problem: Problem, old_problem: Problem, old: State) -> State:
     offsets = problem.radio.offsets(old.radio)
     noise = old.statistics.noise
     channel = frame.layout.resampled(old.channel, old_problem.frame.layout, offsets)
+    # The blocks may have been divided by other noise levels.
+    rescaling = old_problem.frame.noise_levels[old.trials] / frame.noise_levels[old.trials]
+    channel *= rescaling[:, None, frame.layout.blocks]
+    radio = replace(old.radio, known_blocks=old.radio.known_blocks * rescaling[:, None])
     with problem.watch.stage("statistic"):
         if problem.detector:
             pilots = e_step(frame, old.trials, offsets, noise, channel=channel)
             channel = pilots.channel
         statistics = e_step(frame, old.trials, offsets, noise, problem.detector, channel)
-    return select(problem, old.trials, statistics, old.radio).state
+    return select(replace(problem, is_start=True), old.trials, statistics, radio).state

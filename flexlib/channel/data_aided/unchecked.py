@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flexlib.channel.data_aided.drift import largest_undetectable_change
 from flexlib.channel.data_aided.impairments import SHARED_GAINS
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.channel.data_aided.model import Problem, State
@@ -20,9 +21,9 @@ def list_unchecked(
 ) -> np.ndarray:
     """Name the unchecked effects of each trial (B,) by their options, one a line.
 
-    They are those that the layout cannot show, and gains that this trial's field would hide, as
-    rich scattering and uncalibrated ports do. `channel` and `variances` (B, U, N) are the
-    estimate's.
+    They are those that the layout cannot show, and gains or motion that this trial's field would
+    hide, as rich scattering and uncalibrated ports do. `channel` and `variances` (B, U, N) are
+    the estimate's.
     """
     is_unchecked: dict[str, np.ndarray | bool] = dict.fromkeys(problem.not_sought, True)
     error = _mean_at_visited_ports(problem, variances)
@@ -38,6 +39,14 @@ def list_unchecked(
             undetectable = _largest_undetectable_gain(problem, take(state, rows), group_name)
             is_hidden[rows] = undetectable > SETTINGS.undetectable_gain * expected_nmse[rows]
         is_unchecked[option] = is_hidden
+
+    only_blocks_show_motion = "doppler" in problem.not_sought
+    is_left_open = only_blocks_show_motion or problem.field.effects["doppler"] is None
+    if is_left_open and problem.frame.layout.is_timed and not problem.field.spread:
+        undetectable = largest_undetectable_change(problem, state)
+        is_unchecked["doppler"] = (may_hide_gains | only_blocks_show_motion) & (
+            undetectable > SETTINGS.undetectable_gain * expected_nmse
+        )
 
     if "offsets" in problem.radio.groups and not _shows_rotation_within_blocks(problem):
         # Between the blocks, an offset is no more than a phase for each.
