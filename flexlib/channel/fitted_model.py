@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexlib.arrays.points import nearest_ports
 from flexlib.arrays.steering import phasor
 from flexlib.channel.result import ChannelMoments
 from flexlib.fitting.fitted_field import FittedField
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, group_rows
+from flexlib.support.batching import abs2, group_objects, group_rows
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -79,21 +80,13 @@ class FittedModel:
         shape = (len(users), len(times), len(coordinates), num_knots)
         mean = np.zeros(shape, dtype=complex)
         variance = np.zeros(shape)
-        # The users of one field are read together, and each only once.
-        rows_of_field: dict[int, list[int]] = {}
-        for row, user in enumerate(users):
-            rows_of_field.setdefault(id(user.field), []).append(row)
-        for rows in rows_of_field.values():
+        # The users of one field are read together.
+        for _, rows in group_objects(np.array([user.field for user in users], dtype=object)):
             part_mean, part_variance = _read([users[row] for row in rows], coordinates, times)
             knots = slice(part_mean.shape[3])
             mean[rows, ..., knots] = part_mean
             variance[rows, ..., knots] = part_variance
-
-        def arranged(values: np.ndarray) -> np.ndarray:
-            by_user = values.reshape(*self.users.shape, *shape[1:]).swapaxes(-1, -2)
-            return np.moveaxis(by_user, -4, -1)
-
-        return ChannelMoments(arranged(mean), arranged(variance))
+        return ChannelMoments.of_users(mean, variance, self.users.shape)
 
 
 def _read(
@@ -108,7 +101,7 @@ def _read(
     mean, variance = (x.reshape(shape)[rows] for x in field.at(centred, times + field.model.now))
 
     added_variances = np.array([user.added_variances for user in users])
-    variance += added_variances[:, None, _nearest(visited.coordinates, centred), None]
+    variance += added_variances[:, None, nearest_ports(visited.array, coordinates), None]
     power = abs2(field.measurement.values[rows]).mean(axis=1)[:, None, None, None]
     frames_away = _time_beyond_frame(times, -field.model.now, users[0].span)
     variance = _with_unseen_motion(variance, power, frames_away[:, None, None])
@@ -118,13 +111,6 @@ def _read(
     with np.errstate(over="ignore", under="ignore"):
         variance *= abs2(factors)[:, None, None, None]
     return mean * (factors[:, None] * turns)[..., None, None], variance
-
-
-def _nearest(ports: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the index (P,) of the nearest of the `ports` (N, d) to each of the `points` (P, d)."""
-    from scipy.spatial import KDTree
-
-    return KDTree(ports).query(points)[1]
 
 
 def _time_beyond_frame(times: np.ndarray, centre: float, span: float) -> np.ndarray:

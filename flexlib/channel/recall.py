@@ -8,7 +8,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.fitted_model import FittedModel, UserModel
 from flexlib.channel.result import ChannelEstimate
 from flexlib.fitting.field import FieldModel
-from flexlib.fitting.memory import Memory, Snapshots, most_pairs, remember, snapshot
+from flexlib.fitting.memory import EarlierValues, Memory, most_pairs, remember, snapshot
 from flexlib.fitting.spectrum import Remembered
 from flexlib.support.batching import abs2, flatten, join_trials, unflatten
 
@@ -77,7 +77,7 @@ def _user_model(prior: ChannelEstimate, trial: int, user: int) -> UserModel | No
 
 def _snapshot(
     prior: ChannelEstimate, array: Array, trial: int, user: int, max_pairs: int
-) -> Snapshots:
+) -> EarlierValues:
     """Return what the `prior`'s frame measured of one user.
 
     The measurement z is best, as the estimate would only confirm the memory that it came from. But

@@ -34,7 +34,7 @@ class Field:
         Of the priors of the paths' effects; 0 where one is absent.
     spectrum : ndarray, shape (S, G)
         The diffuse power from each direction, at each Doppler shift. It is flat unless it
-        `is_learned` (S,).
+        `is_learned` (S,), from this frame or, if it `is_remembered` (S,), from earlier ones.
     profile : ndarray, shape (S, D)
         The share of that power at each delay.
     white, evidence : ndarray, shape (S,)
@@ -47,6 +47,7 @@ class Field:
     spectrum: np.ndarray
     profile: np.ndarray
     is_learned: np.ndarray
+    is_remembered: np.ndarray
     white: np.ndarray
     evidence: np.ndarray
 
@@ -267,6 +268,7 @@ class FieldModel:
             spectrum=np.zeros((count, len(self.subspace.directions))),
             profile=self.subspace.first_profile(count),
             is_learned=np.zeros(count, dtype=bool),
+            is_remembered=np.zeros(count, dtype=bool),
             white=np.zeros(count),
             evidence=np.full(count, -np.inf),
         )

@@ -47,7 +47,7 @@ _LAG_DECIMALS = 9
 
 
 @dataclass(frozen=True)
-class Snapshots:
+class EarlierValues:
     """What F frames measured of S signatures, the newest first and each at unit power.
 
     Attributes
@@ -70,7 +70,7 @@ class Memory:
     `scores` (S, R) are the faded log likelihoods with which each rate predicted those frames.
     """
 
-    snapshots: Snapshots
+    snapshots: EarlierValues
     spectra: np.ndarray
     scores: np.ndarray
 
@@ -104,7 +104,7 @@ def most_pairs(num_directions: int) -> int:
 
 
 def remember(
-    newest: Snapshots,
+    newest: EarlierValues,
     earlier: Memory | None,
     coordinates: np.ndarray,
     directions: np.ndarray,
@@ -138,11 +138,11 @@ def remember(
     )
 
 
-def _with_frame(earlier: Snapshots, newest: Snapshots, max_pairs: int) -> Snapshots:
+def _with_frame(earlier: EarlierValues, newest: EarlierValues, max_pairs: int) -> EarlierValues:
     """Put the `newest` frame first, and drop the oldest ones that are too many."""
 
-    def by_frame(snapshots: Snapshots) -> Snapshots:
-        return Snapshots(*(values.swapaxes(0, 1) for values in vars(snapshots).values()))
+    def by_frame(snapshots: EarlierValues) -> EarlierValues:
+        return EarlierValues(*(values.swapaxes(0, 1) for values in vars(snapshots).values()))
 
     joined = by_frame(join_trials([by_frame(newest), by_frame(earlier)]))
     is_used = joined.precisions > 0
@@ -234,7 +234,7 @@ def _learned(
 
 def snapshot(
     ports: np.ndarray, values: np.ndarray, variances: np.ndarray, max_pairs: int
-) -> Snapshots:
+) -> EarlierValues:
     """Return one signature's `values` (n, r) at `ports` and r frequencies as a frame to remember.
 
     Their noise has these `variances` (n,). Of too many ports, the most precise are kept.
@@ -250,4 +250,4 @@ def snapshot(
         values = (over_ports * sizes)[:, :MAX_MODES]
     precisions = np.maximum(power / (variances[kept] + LEAST_NOISE * power), LEAST_NOISE)
     values = values / np.sqrt(power * num_modes)
-    return Snapshots(ports[kept][None, None], precisions[None, None], values[None, None])
+    return EarlierValues(ports[kept][None, None], precisions[None, None], values[None, None])

@@ -162,7 +162,8 @@ class Posterior:
             over_frequency = modes.cross_covariance(self.field.profile[row])
             estimates[row] = kronecker(cross, over_frequency, solved[row, None])
             learned = (power[row] - np.vecdot(cross, cross @ inverse).real).clip(0)
-            share = self._share_of_flat(row, trace)
+            # A remembered spectrum was not fitted to this frame, so its variance stands.
+            share = 0 if self.field.is_remembered[row] else self._share_of_flat(row, trace)
             variances[row] = learned ** (1 - share) * np.maximum(variances[row], learned) ** share
         return estimates, variances.clip(0)
 

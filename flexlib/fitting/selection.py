@@ -120,7 +120,8 @@ def remembered_field(model: FieldModel, measurement: Measurement, remembered: Re
     spectrum = fit_remembered(
         model.subspace, values, measurement.noise_dof, replace(remembered, spectrum=spread)
     )
-    return _without_paths(model, spectrum, measurement.noise)
+    field = _without_paths(model, spectrum, measurement.noise)
+    return replace(field, is_remembered=field.is_learned)
 
 
 def _without_paths(model: FieldModel, spectrum: Spectrum, noise: np.ndarray) -> Field:

@@ -47,7 +47,7 @@ def warn(message: str, category: type[FlexlibWarning] = FlexlibWarning) -> None:
     """Issue a `coded` message, and point it at the line that called flexlib."""
     caller = sys._getframe()
     stacklevel = 1
-    while caller.f_back and caller.f_globals.get("__name__", "").startswith("flexlib."):
+    while caller.f_back and (caller.f_globals.get("__name__") or "").startswith("flexlib."):
         caller = caller.f_back
         stacklevel += 1
     warnings.warn(message, category, stacklevel=stacklevel)

@@ -58,12 +58,13 @@ def test_a_prior_serves_the_user_who_stays_and_spares_the_one_who_turns(method, 
 
 
 @pytest.mark.parametrize("method", ["data-aided", "sbl"])
-def test_four_ports_find_three_known_paths_and_promise_no_more(method, learned):
+def test_four_ports_find_three_known_paths_and_know_their_error(method, learned):
     blocks, channel = frame(np.random.default_rng(2), 4, ANGLES * 2)
     assert error_db(after(method, [(blocks, channel)]).channel, channel).min() > -5
     estimate = after(method, [(blocks, channel)], pickle.loads(pickle.dumps(learned)))
     assert error_db(estimate.channel, channel).max() < -12
-    assert np.mean(np.abs(estimate.channel - channel) ** 2) < 2.5 * estimate.port_variances.mean()
+    error = np.mean(np.abs(estimate.channel - channel) ** 2)
+    assert 0.2 < error / estimate.port_variances.mean() < 2.5
     np.testing.assert_allclose(estimate.at(positions=ARRAY.positions), estimate.channel, atol=1e-6)
 
 

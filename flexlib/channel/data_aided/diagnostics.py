@@ -3,6 +3,7 @@
 Every statistical test has the one `FALSE_ALARM_RATE`. A step returns a flag (B,) for each trial.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,7 +145,7 @@ def diagnose(
     another scale, or phase noise         and another alphabet
     Any drift within the blocks           Unexplained data
     A phase for each symbol               Distortion, and all misfits
-    Distortion                            Pilots that disagree, and another alphabet
+    Distortion                            All misfits
     ====================================  ====================================================
 
     The last two are sought only where a misfit is left. Phase noise and drift suppress even where
@@ -213,6 +214,10 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
     # The constellation may yet show a misfit's cause, which then takes its place.
     is_unfit = disagrees | is_unexplained | has_other_alphabet
     has_symbol_phases, is_distorted = explain_misfit(problem, state, is_unfit)
+    if problem.field.spread:
+        # A misfit may have bent the channel over time, which then turns the symbols itself.
+        held = replace(state, channel=problem.frame.layout.held_still(state.channel, offsets))
+        has_symbol_phases, _ = explain_misfit(problem, held, has_symbol_phases)
     return {
         _UNFOLLOWED_OFFSET: has_offset,
         _CLIPPING: is_clipped,
@@ -222,7 +227,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
         _SYMBOL_PHASES: has_symbol_phases,
         _DISTORTION: is_distorted,
         _PILOTS_DISAGREE: disagrees & ~has_symbol_phases & ~is_distorted,
-        _UNEXPLAINED_DATA: is_unexplained & ~has_symbol_phases,
+        _UNEXPLAINED_DATA: is_unexplained & ~has_symbol_phases & ~is_distorted,
         _OTHER_ALPHABET: has_other_alphabet & ~has_symbol_phases & ~is_distorted,
     }
 

@@ -128,9 +128,10 @@ def e_step(
     inverse_gram = np.linalg.inv(sums.gram) * share_roots[:, :, None] * share_roots[:, None]
     step = np.vecmat(sums.innovation.mT.conj(), inverse_gram[:, layout.blocks]).mT
     num_fitted = layout.band_shares[:, layout.blocks].sum()
-    if detector is None:
-        step, fitted_share = layout.for_bunched_pilots(step, offsets)
-        num_fitted *= fitted_share
+    if detector is None and layout.data_dof:
+        # The nodes suit the data. Pilots may be bunched in time, so they show one value a block.
+        step = layout.held_still(step, offsets)
+        num_fitted /= layout.num_times
     least_squares = layout.on_cells(channel + step, offsets)
     residual = _residual(layout, stack_sums, trials, least_squares, num_fitted)
     if detector is None and layout.subcarriers.has_delays:

@@ -17,6 +17,8 @@ from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, join_trials, take
 from flexlib.support.coded_warnings import list_warnings
 
+_ROUNDING = 1e-14
+
 
 class _ListedPaths(NamedTuple):
     """The `parameters` (B, U, P, D) and `gains` (B, U, P) of the paths that a result lists.
@@ -92,6 +94,9 @@ def _of_group(
         factors[:, None],
         coverage=layout.coverage_at_targets(),
     )
+    # The blocks were divided by their noise levels, and rounding must not pass for a gain.
+    block_gains = model.block_gains(state.radio) * problem.frame.noise_levels[state.trials, None]
+    block_gains[np.isclose(block_gains, 1, rtol=_ROUNDING, atol=0)] = 1
     still_span = layout.span if may_move and not problem.field.spread else np.inf
     warning_flags = diagnose(problem, state, variances, offset_risk, is_lost)
     return ChannelEstimate(
@@ -101,9 +106,8 @@ def _of_group(
         noise_variance=rescaled_power(state.statistics.noise, scale),
         frequency_offsets=offsets + paths.common_doppler,
         chain_gains=chain_gains / mean_gain,
-        block_gains=(
-            model.block_gains(state.radio) * problem.frame.noise_levels[state.trials, None]
-        ).mT,
+        block_gains=block_gains.mT,
+        doppler_spreads=np.full(offsets.shape, problem.field.spread),
         block_delays=model.block_delays(state.radio).mT if layout.subcarriers.has_delays else None,
         warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,

@@ -235,18 +235,13 @@ class Layout:
         by_visit = np.repeat(interpolators, self.block_sizes, axis=0)
         return self._over_time(by_visit, channel / old._turns(offsets)) * self._turns(offsets)
 
-    def for_bunched_pilots(self, step: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, float]:
-        """Correct a `step` (B, U, n) that took the pilots to be spread evenly over their blocks.
-
-        Also returns the share of the observations' degrees of freedom that it takes from them.
-        """
+    def held_still(self, values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Replace `values` (B, U, n) by their mean over each block's time."""
         if self.num_segments == 1:
-            return step, 1
-        pairs = zip(self.time_nodes, self.pilot_lags, strict=True)
-        filters, shares = zip(*(nodes.bunching(lags) for nodes, lags in pairs), strict=True)
+            return values
+        shares = self._by_visit("weights")[:, None] / self.num_times
         turns = self._turns(offsets)
-        step = self._over_time(np.repeat(filters, self.block_sizes, axis=0), step / turns) * turns
-        return step, float(np.average(shares, weights=self.block_sizes))
+        return self._over_time(shares.repeat(self.num_times, axis=1), values / turns) * turns
 
     @cached_property
     def _expansions(self) -> np.ndarray:

@@ -29,7 +29,7 @@ class FittedTrials(NamedTuple):
     fit: Fit
 
 
-class _Resolution(NamedTuple):
+class _TimeResolution(NamedTuple):
     """A Doppler `spread`, and the nodes and segments that a block needs for it."""
 
     spread: float
@@ -101,7 +101,7 @@ def _refit(old: FittedTrials, spreads: np.ndarray, max_iterations: int) -> list[
     state = old.fit.state
     layout = old.problem.frame.layout
     snrs = abs2(state.channel).mean(axis=2).max(axis=1) / state.statistics.noise
-    rows_by_resolution: dict[_Resolution, list[int]] = {}
+    rows_by_resolution: dict[_TimeResolution, list[int]] = {}
     for row in np.flatnonzero(spreads).tolist():
         resolution = _resolution(layout, spreads[row].item(), snrs[row])
         is_finer = resolution.num_times > layout.num_times
@@ -116,7 +116,7 @@ def _refit(old: FittedTrials, spreads: np.ndarray, max_iterations: int) -> list[
     return fits
 
 
-def _resolution(layout: Layout, spread: float, snr: float) -> _Resolution:
+def _resolution(layout: Layout, spread: float, snr: float) -> _TimeResolution:
     """Resolve the blocks as finely as a `spread` needs, at a sample's `snr`.
 
     A wave that turns by ±x over a block has the share ``(2k + 1)·(xᵏ / (2k + 1)!!)²`` of its power
@@ -132,10 +132,10 @@ def _resolution(layout: Layout, spread: float, snr: float) -> _Resolution:
         num_times += 1
     needed = max(half_turn * math.sqrt(snr / 3 / SETTINGS.negligible_change), 2 * num_times)
     num_segments = min(2 ** math.ceil(math.log2(needed)), layout.max_segments)
-    return _Resolution(spread, min(num_times, num_segments), num_segments)
+    return _TimeResolution(spread, min(num_times, num_segments), num_segments)
 
 
-def _in_motion(problem: Problem, resolution: _Resolution) -> Problem:
+def _in_motion(problem: Problem, resolution: _TimeResolution) -> Problem:
     """Return the problem of the same frame, for a channel that moves."""
     layout = problem.frame.layout.in_segments(resolution.num_times, resolution.num_segments)
     field = replace(
@@ -156,11 +156,7 @@ def _in_motion(problem: Problem, resolution: _Resolution) -> Problem:
 
 
 def _start(problem: Problem, old_problem: Problem, old: State) -> State:
-    """Carry an `old` state over to the nodes of a `problem`, and choose the hypotheses afresh.
-
-    Symbols are detected so as to agree with the old channel, so its error shows best in the pilots.
-    Where it is evident there, the channel is first moved to agree with them.
-    """
+    """Carry an `old` state over to the nodes of a `problem`, and choose the hypotheses afresh."""
     frame = problem.frame
     offsets = problem.radio.offsets(old.radio)
     noise = old.statistics.noise
@@ -170,8 +166,5 @@ def _start(problem: Problem, old_problem: Problem, old: State) -> State:
     channel *= rescaling[:, None, frame.layout.blocks]
     radio = replace(old.radio, known_blocks=old.radio.known_blocks * rescaling[:, None])
     with problem.watch.stage("statistic"):
-        if problem.detector:
-            pilots = e_step(frame, old.trials, offsets, noise, channel=channel)
-            channel = pilots.channel
         statistics = e_step(frame, old.trials, offsets, noise, problem.detector, channel)
     return select(replace(problem, is_start=True), old.trials, statistics, radio).state

@@ -74,20 +74,6 @@ class TimeNodes:
         at_nodes = legvander(self.lags / scale, degree)
         return legvander(lags / scale, degree) @ np.linalg.pinv(at_nodes)
 
-    def bunching(self, lags: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return what least squares needs for symbols at `lags` that are bunched, as pilots are.
-
-        Relative to even ones, their Gram matrix over the nodes has some eigenvalues far above 1,
-        which would make a step overshoot. The first result (K, K) divides those out. The second is
-        the share of the nodes' degrees of freedom that such a step takes from the symbols.
-        """
-        roots = np.sqrt(self.weights / len(self.weights))
-        whitened = self.expansion[self.segments_of(lags)] / roots
-        eigenvalues, basis = np.linalg.eigh(whitened.T @ whitened / len(lags))
-        inverse = (basis / np.maximum(eigenvalues, 1)) @ basis.T
-        fitted_shares = np.minimum(eigenvalues, 1)
-        return inverse * roots / roots[:, None], np.mean(fitted_shares * (2 - fitted_shares))
-
 
 _HELD_STILL = TimeNodes(np.zeros(1), np.ones(1), np.zeros(0), np.zeros(1), np.ones((1, 1)))
 

@@ -151,12 +151,10 @@ def _fit_spectrum(
     measurement = _with_first_noise(model, values, spare)
     field = diffuse_field(model, measurement, learns_noise=not spare.dof)
     if remembered is not None:
-        is_recalled = np.zeros(len(values), dtype=bool)
         for share in (1,) if spare.dof else _NOISE_SHARES:
             recalled = _recalled_field(model, measurement, remembered, share)
-            wins = recalled.evidence > field.evidence + _MEMORY_MARGIN * ~is_recalled
+            wins = recalled.evidence > field.evidence + _MEMORY_MARGIN * ~field.is_remembered
             field = with_rows(field, wins, take(recalled, wins))
-            is_recalled |= wins
 
     # From pilots alone, the white part ω may as well be the radio's. So it is smoothed away like
     # noise, and counts as an error.
