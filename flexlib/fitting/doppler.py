@@ -10,13 +10,15 @@ Clarke, "A statistical theory of mobile-radio reception", Bell Syst. Tech. J. 47
 """
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.checks import check_number
 
+# Symbols cannot tell a shift of more cycles a symbol from a smaller one.
+LARGEST_SPREAD = 0.5
 # The shifts hold for lags of this many frames, so that the field can be read ahead of its frame.
 _FRAMES_COVERED = 1.5
 
@@ -43,14 +45,28 @@ def longest_lag(spread: float, num_shifts: int) -> float:
     return (order - 2.5 * order ** (1 / 3)) / (2 * math.pi * spread)
 
 
-def candidate_spreads(span: float, longest_block: float) -> np.ndarray:
-    """Return the spreads that are tried for a frame of this `span`, a factor of √2 apart."""
-    lowest, highest = SETTINGS.spread_cycles
-    highest = min(highest / span, SETTINGS.max_cycles_per_block / longest_block)
+def candidate_spreads(
+    span: float, longest_block: float, most_cycles: float = SETTINGS.spread_cycles[1]
+) -> np.ndarray:
+    """Return the spreads that are tried for a frame of this `span`, a factor of √2 apart.
+
+    The fastest turns by less than a cycle in a block, and by at most `most_cycles` in the frame.
+    """
+    lowest = SETTINGS.spread_cycles[0]
+    highest = min(most_cycles / span, SETTINGS.max_cycles_per_block / longest_block)
     count = math.floor(2 * math.log2(highest * span / lowest)) + 1
     return lowest / span * 2 ** (np.arange(count) / 2)
 
 
 def check_spread(doppler: Any) -> float:
-    """Return a caller's largest Doppler shift, which is at most half a cycle a symbol."""
-    return check_number("doppler", doppler, 0, 1 / 2)
+    """Check a caller's `doppler`, and return the spread that it states: 0 for a flag or "auto"."""
+    is_auto = isinstance(doppler, str) and doppler == "auto"
+    if is_auto or isinstance(doppler, bool | np.bool_):
+        return 0.0
+    if not isinstance(doppler, Real) or not 0 <= float(doppler) <= LARGEST_SPREAD:
+        raise ValueError(
+            '`doppler` must be "auto", true, false, or the largest Doppler shift in cycles a '
+            f"symbol, from 0 to {LARGEST_SPREAD}; got {doppler!r}. Multiply a shift in Hz by a "
+            "symbol's seconds."
+        )
+    return float(doppler)

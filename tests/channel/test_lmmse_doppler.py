@@ -1,4 +1,4 @@
-"""`lmmse` on a channel that moves."""
+"""`lmmse` and `sbl` on a channel that moves, and on ports that are visited again."""
 
 import numpy as np
 import pytest
@@ -120,15 +120,16 @@ def ofdm_block(rng, channel, grid, frequencies):
     )
 
 
+@pytest.mark.parametrize("method", ["lmmse", "sbl"])
 @pytest.mark.parametrize("doppler", [0.01, "auto"])
-def test_ofdm_follows_the_channel_between_the_pilot_symbols_of_a_block(doppler):
+def test_ofdm_follows_the_channel_between_the_pilot_symbols_of_a_block(method, doppler):
     rng = np.random.default_rng(3)
     channel = scattering(rng, 2, [0.01], delay_spread=1e-6)
     frequencies = 30e3 * np.arange(-24, 24)
     grid = np.zeros((14, 48))
     grid[[2, 7, 11], ::2] = 1
     csi = estimate_channel(
-        ofdm_block(rng, channel, grid, frequencies), ARRAY, "lmmse", doppler=doppler
+        ofdm_block(rng, channel, grid, frequencies), ARRAY, method, doppler=doppler
     )
     for time in (2, 9, 13):
         mean, variance = csi.moments_at(frequencies[:-1], times=[time])
@@ -148,10 +149,73 @@ def test_staggered_combs_stay_together():
     assert [np.unique(visit.pilot_times).tolist() for visit in visits] == [[0, 2], [4, 6, 8]]
 
 
-def test_a_shift_that_cannot_be_used_is_refused():
+@pytest.mark.parametrize("method", ["lmmse", "sbl"])
+def test_a_shift_that_cannot_be_used_is_refused(method):
     block = Block(ports=[0, 1], pilots=[1], received_pilots=[[1], [1j]])
-    with pytest.raises(ValueError, match="`pilot_times`"):
-        estimate_channel(block, ARRAY, "lmmse", doppler=1e-3)
-    for doppler in (70, -1e-3, True, "fast", [0.1, 0.2], np.nan, None):
+    for doppler in (1e-3, True):
+        with pytest.raises(ValueError, match="`pilot_times`"):
+            estimate_channel(block, ARRAY, method, doppler=doppler)
+    for doppler in (70, -1e-3, "fast", [0.1, 0.2], np.nan, None):
         with pytest.raises(ValueError, match="cycles a symbol"):
-            estimate_channel(block, ARRAY, "lmmse", doppler=doppler)
+            estimate_channel(block, ARRAY, method, doppler=doppler)
+
+
+@pytest.mark.filterwarnings("ignore::flexlib.ModelWarning")
+@pytest.mark.parametrize("has_prior", [False, True])
+def test_sbl_follows_the_user_who_moves_and_predicts_honestly(has_prior):
+    rng = np.random.default_rng(5)
+    channel = scattering(rng, 20, [0, 4e-3])
+    pilots = np.array([[1, 1], [1, -1]])
+    blocks = frame(rng, channel, pilots)
+    earlier = frame(rng, channel, pilots)
+    prior = estimate_channel(earlier, ARRAY, "sbl", doppler=True) if has_prior else None
+    csi = estimate_channel(blocks, ARRAY, "sbl", doppler="auto", prior=prior)
+    assert (csi.doppler_spreads[:, 0] == 0).mean() > 0.8
+    assert np.median(csi.doppler_spreads[:, 1]) == pytest.approx(4e-3, rel=0.45)
+
+    times = [0, 90, 1e5]
+    mean, variance = csi.moments_at(times=times)
+    errors = (mean - channel(ARRAY.positions, times).swapaxes(1, 2))[..., 1]
+    for index in range(3):
+        assert 0.4 < power(errors[:, index]) / variance[:, index, :, 1].mean() < 2.5
+    still = estimate_channel(blocks, ARRAY, "sbl").channel - channel(ARRAY.positions, [0])[:, :, 0]
+    assert power(errors[:, 0]) < power(still[..., 1]) / 20
+    # A user who only seemed to stand still is unknown much later.
+    assert variance[:, 2, :, 0].mean() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::flexlib.ModelWarning")
+def test_sbl_gives_the_still_trials_of_a_batch_their_still_estimate():
+    rng = np.random.default_rng(7)
+    channel = scattering(rng, 6, [4e-3])
+    moves = np.array([True, False, True, False, False, True])
+
+    def mixed(positions, times):
+        is_moving = moves[:, None, None, None]
+        return np.where(is_moving, channel(positions, times), channel(positions, 0 * times))
+
+    blocks = frame(rng, mixed, np.ones((1, 2)))
+    prior = estimate_channel(blocks, ARRAY, "sbl", doppler="auto")
+    csi = estimate_channel(blocks, ARRAY, "sbl", doppler="auto", prior=prior)
+    still = estimate_channel(blocks, ARRAY, "sbl", prior=prior)
+    assert np.array_equal(csi.doppler_spreads[:, 0] > 0, moves)
+    assert np.allclose(csi.channel[~moves], still.channel[~moves])
+    assert np.allclose(csi.at(times=[0])[:, 0], csi.channel)
+    assert csi.variances_at(times=[1e5])[~moves].mean() > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::flexlib.ModelWarning")
+@pytest.mark.parametrize("method", ["lmmse", "sbl"])
+def test_revisits_show_the_noise_and_the_gains_of_blocks(method):
+    rng = np.random.default_rng(6)
+    channel = scattering(rng, 40, [0])
+    gains = np.exp(0.5j * rng.normal(size=len(PORT_SETS)))
+
+    def with_gains(positions, times):
+        return channel(positions, times) * gains[int(times[0] + 70) // 20]
+
+    for truth, has_gains in ((channel, False), (with_gains, True)):
+        csi = estimate_channel(frame(rng, truth, np.ones((1, 1))), ARRAY, method)
+        is_warned = ["[block-gains]" in text for text in csi.warnings]
+        assert np.mean(is_warned) == pytest.approx(float(has_gains), abs=0.1)
+        assert csi.noise_variance.mean() == pytest.approx(NOISE, rel=1 if has_gains else 0.15)

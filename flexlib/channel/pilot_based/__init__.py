@@ -6,6 +6,7 @@
 
 `observations` is the first and the last step of those that take OFDM and forecast their error.
 `misfit` raises the forecast of `lmmse` and `sbl` where the pilots contradict their covariance.
+Where no pilot is spare, `revisits` finds the noise from ports that are visited again.
 For a moving channel, `visits` cuts the pilots by time, and `doppler_choice` picks the shift.
 `gaussian_model` and `pursued_model` are what estimates of `lmmse` and `sweep_nomp` keep.
 

@@ -9,13 +9,15 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.pilot_based.doppler_choice import (
     DopplerGroup,
-    checked_doppler,
     choose_dopplers,
+    shifts_to_try,
 )
 from flexlib.channel.pilot_based.gaussian_model import GaussianModel
 from flexlib.channel.pilot_based.misfit import misfit_errors
 from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.pilot_based.revisits import RELIABLE_DOF
 from flexlib.channel.result import ChannelEstimate
+from flexlib.fitting.doppler import check_spread
 from flexlib.fitting.gaussian import GaussianChannel, checked_covariance
 from flexlib.fitting.levels import KNOWN_NOISE_DOF, NoiseSamples, power_and_noise
 from flexlib.frame.blocks import Block
@@ -126,7 +128,7 @@ def lmmse(
     noise_variance: Any = None,
     mean_power: Any = None,
     power: float | None = None,
-    doppler: float | str = 0.0,
+    doppler: bool | float | str = 0.0,
 ) -> ChannelEstimate:
     """Interpolate the pilots with the linear filter of the least mean square error.
 
@@ -149,9 +151,10 @@ def lmmse(
     power : float
         p itself, which then holds in every trial and overrides `mean_power`. With neither, p is
         estimated; but with a `noise_variance`, it is 1 unless the pilots plainly refute that.
-    doppler : float or "auto"
+    doppler : float, bool or "auto"
         The largest Doppler shift, in cycles a symbol. R is multiplied by ``J0(2π·doppler·Δt)``, and
         z has a value for each visit of a port. "auto" chooses it for each user by the evidence.
+        True means "auto", and False means 0.
 
     Warns
     -----
@@ -164,13 +167,14 @@ def lmmse(
     """
     if covariance is not None:
         covariance = checked_covariance(covariance, len(array))
-    doppler = checked_doppler(doppler)
-    observations = Observations(blocks, by_visit=doppler != 0)
+    spread = check_spread(doppler)
+    observations = Observations(blocks, by_visit=bool(doppler))
+    shifts = [spread] if spread else shifts_to_try(observations.times)
     stated = _stated_levels(observations, covariance, noise_variance, mean_power, power)
     known_noise = _known_noise(observations, stated.noise)
 
     fits = []
-    choices = choose_dopplers(observations, array, covariance, doppler, known_noise)
+    choices = choose_dopplers(observations, array, covariance, shifts, known_noise)
     for user, groups in enumerate(choices):
         parts = [
             _fit_user(group, covariance, observations.values, known_noise, stated, user)
@@ -297,12 +301,7 @@ def _known_noise(observations: Observations, stated_noise: np.ndarray | None) ->
     """Return what is known of the noise before any user's values are fitted."""
     if stated_noise is not None:
         return NoiseSamples(KNOWN_NOISE_DOF * stated_noise, KNOWN_NOISE_DOF)
-    spare = observations.spare
-    if observations.subcarriers.has_delays:
-        # Values that were interpolated over frequency hold too little noise to show its level,
-        # so they must not move the sounding's. Those on one frequency hold all of it.
-        return NoiseSamples(KNOWN_NOISE_DOF * spare.energy / spare.dof, KNOWN_NOISE_DOF)
-    return spare
+    return observations.known_noise
 
 
 def _choose_levels(
@@ -341,9 +340,9 @@ def _negative_log_likelihood(
 def _tested_noise(known_noise: NoiseSamples, fitted_noise: np.ndarray) -> np.ndarray:
     """Return the noise (B,) for the warnings' tests.
 
-    A fitted noise takes up some of any misfit, so it serves only where nothing else is known.
+    A fitted noise takes up some of any misfit, so it serves only where little else is known.
     """
-    if known_noise.dof:
+    if known_noise.dof >= RELIABLE_DOF:
         return known_noise.energy / known_noise.dof + _LEAST_TESTED_NOISE
     return fitted_noise
 

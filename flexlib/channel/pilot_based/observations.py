@@ -8,12 +8,13 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.block_checks import block_gain_warnings
 from flexlib.channel.least_squares import PortSums, spare_pilots
+from flexlib.channel.pilot_based.revisits import RELIABLE_DOF, revisit_noise
 from flexlib.channel.pilot_based.visits import cut_into_visits, visit_times, with_own_ports
 from flexlib.channel.result import channel_fields, rescaled_power
 from flexlib.channel.sounding import Sounding, sound
 from flexlib.fitting.delay_modes import ONE_MODE
 from flexlib.fitting.gaussian import GaussianChannel, Motion
-from flexlib.fitting.levels import NoiseSamples
+from flexlib.fitting.levels import KNOWN_NOISE_DOF, NoiseSamples
 from flexlib.frame.blocks import Block, is_wideband, normalised, visited_ports
 from flexlib.frame.checks.pilots import pilot_warnings
 from flexlib.support.batching import hermitian
@@ -51,7 +52,10 @@ class Observations:
     sounding : Sounding or None
         The pilots' interpolation over frequency, if the frame is wideband.
     spare : NoiseSamples
-        What shows the noise. It has no degrees of freedom if no pilot is spare.
+        What shows the noise. If no pilot is spare, that is how a port's visits differ. With too
+        few of those, it has no degrees of freedom.
+    known_noise : NoiseSamples
+        The same with any few revisits, for a fit that also takes the noise from the `values`.
     gap_errors : ndarray, shape (U,)
         The squared error that gaps between the pilots add to an estimate from a delay profile.
     warning_flags : dict
@@ -82,7 +86,11 @@ class Observations:
         if self.sounding is None:
             sums = PortSums.of_pilots(self.blocks)
             self.modes = ONE_MODE
-            self.spare = spare_pilots(self.blocks)
+            self.spare = self.known_noise = spare_pilots(self.blocks)
+            if not self.spare.dof and len(self.chain_ports) > len(self.ports):
+                self.known_noise = self._revisit_noise()
+            if self.known_noise.dof >= RELIABLE_DOF:
+                self.spare = self.known_noise
             self.gap_errors = np.zeros(self.num_users)
             self.warning_flags = pilot_warnings(self.blocks)
         else:
@@ -90,10 +98,25 @@ class Observations:
             sums = self._sum_by_port(sounding)
             self.modes = sounding.modes
             self.spare = NoiseSamples(np.array([sounding.noise * sounding.dof]), sounding.dof)
+            self.known_noise = self.spare
+            if self.modes.subcarriers.has_delays:
+                # Values that were interpolated over frequency hold too little noise to show its
+                # level, so they must not move the sounding's. Those on one frequency hold it all.
+                energy = np.array([KNOWN_NOISE_DOF * sounding.noise])
+                self.known_noise = NoiseSamples(energy, KNOWN_NOISE_DOF)
             self.gap_errors = sounding.gap_errors
             self.warning_flags = sounding.warning_flags
         self.subcarriers = self.modes.subcarriers
         self.values, self.precision = sums.solve()
+
+    @property
+    def _block_sizes(self) -> np.ndarray:
+        return np.array([len(block.ports) for block in self.blocks])
+
+    def _revisit_noise(self) -> NoiseSamples:
+        """Return the noise that shows between the visits of each port."""
+        values, covariance = self._solve_each_block()
+        return revisit_noise(values, _precisions(covariance), self.chain_ports, self._block_sizes)
 
     def _sum_by_port(self, sounding: Sounding) -> PortSums:
         """Return the normal equations at each port and node, summed over a port's visits."""
@@ -168,29 +191,27 @@ class Observations:
             return {}
         # The test takes one value from a chain, so several nodes must first be combined.
         if self.sounding is None:
-            chains = self._narrowband_chain_values(fitted)
+            chains = _ChainValues(*self._solve_each_block(), fitted)
         else:
             chains = self._strongest_mode_chain_values(self.sounding, fitted)
-        weights = 1 / np.einsum("nuu->nu", chains.covariance).real
-        block_sizes = np.array([len(block.ports) for block in self.blocks])
         return block_gain_warnings(
             chains.values,
-            weights,
+            _precisions(chains.covariance),
             chains.fitted[:, self.chain_ports],
-            block_sizes,
+            self._block_sizes,
             self.chain_ports,
             NoiseSamples(noise * dof, dof),
         )
 
-    def _narrowband_chain_values(self, fitted: np.ndarray) -> _ChainValues:
-        """Solve least squares in each block alone."""
+    def _solve_each_block(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return least squares in each block alone, and its covariance, as in `_ChainValues`."""
         values = []
         covariances = []
         for block in self.blocks:
             inverse_gram = np.linalg.inv(block.pilots @ hermitian(block.pilots))
             values.append(block.received_pilots @ (hermitian(block.pilots) @ inverse_gram))
             covariances += [inverse_gram] * len(block.ports)
-        return _ChainValues(np.hstack(values), np.array(covariances), fitted)
+        return np.hstack(values), np.array(covariances)
 
     def _strongest_mode_chain_values(self, sounding: Sounding, fitted: np.ndarray) -> _ChainValues:
         """Project each user's values and fit on the fit's strongest mode over frequency."""
@@ -200,3 +221,8 @@ class Observations:
         values = np.einsum("nru,ur->nu", sounding.values, strongest * roots)
         fitted_mode = np.matvec(whitened_fit, strongest).T
         return _ChainValues(values[None], np.linalg.inv(sounding.gram), fitted_mode[None])
+
+
+def _precisions(covariance: np.ndarray) -> np.ndarray:
+    """Return one over the diagonal (n, U) of each `covariance` (n, U, U)."""
+    return 1 / np.einsum("nuu->nu", covariance).real
