@@ -17,6 +17,7 @@ every = [
     "planning",
     "data_aided",
     "wideband",
+    "motion",
     "frames",
     "links",
     "recordings",
