@@ -110,12 +110,20 @@ class Posterior:
             parameter_variance = np.vecdot(sensitivity, sensitivity @ covariance).real
 
             # Far from the observations a path's phase is Gaussian, so its mean shrinks.
+            fading = model.fading(coordinates, time).repeat(model.visited.num_targets)
+            if (fading < 1).any():  # A spherical wave is weaker there, but no better known.
+                parameter_variance /= self._attenuation(response) ** (1 - fading)
             lost_share = -np.expm1(-parameter_variance / power)
-            is_observed = (ports >= 0) & (model.fading(coordinates, time) == 1)
-            is_observed = is_observed.repeat(model.visited.num_targets)
+            is_observed = (ports >= 0).repeat(model.visited.num_targets) & (fading == 1)
             means.append(mean * np.where(is_observed, 1, np.sqrt(1 - lost_share)))
             variances.append(variance + lost_share * power)
         return np.stack(means, axis=1), np.stack(variances, axis=1)
+
+    def _attenuation(self, response: Response) -> np.ndarray:
+        """Return the share (S, P·targets) of their power that the paths keep in a `response`."""
+        powers = abs2(self.field.gains)[:, None] + _TINY
+        kept = np.vecdot(abs2(response(np.nan_to_num(self.field.paths))), powers)
+        return (kept / powers.sum(axis=2)).clip(_TINY, 1)
 
     def _interpolate(
         self,

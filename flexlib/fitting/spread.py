@@ -75,3 +75,8 @@ class SpreadLikelihood:
         faster, of_faster = self.climb(range(present, len(self._spreads)), log_priors)
         slower, of_slower = self.climb(range(present, -1, -1), log_priors)
         return self._spreads[faster if of_faster > of_slower else slower]
+
+    def lead_of_faster(self, spread: float) -> float:
+        """Return the log likelihood ratio of the best faster spread to this one, or −∞ if none."""
+        indices = range(np.searchsorted(self._spreads, spread, side="right"), len(self._spreads))
+        return self.climb(indices, np.zeros(len(self._spreads)))[1] - self.of_spread(spread)

@@ -10,11 +10,12 @@ import numpy as np
 
 from flexlib.channel.data_aided.constellation import explain_misfit
 from flexlib.channel.data_aided.coupling import leaked_power
-from flexlib.channel.data_aided.doppler_spread import spreads_of
+from flexlib.channel.data_aided.doppler_spread import moves_faster
 from flexlib.channel.data_aided.drift import rate_of_any_drift
 from flexlib.channel.data_aided.expectation import Statistics, e_step
 from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
+from flexlib.channel.data_aided.options import MotionOption
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
 from flexlib.channel.field_checks import field_warnings
@@ -104,6 +105,11 @@ _FAST_MOTION = coded(
     "the channel moves as fast as can be followed over this frame, or faster, so the error may be "
     "above expected_nmse. Pass a shorter part of the frame, or use shorter blocks.",
 )
+_FASTER_THAN_TOLD = coded(
+    "fast-motion",
+    "the channel moves faster than `doppler` allows, so the error may be far above its forecast, "
+    "most of all at other times. Leave `doppler` at 'auto', so that the motion is followed.",
+)
 _FAR_FROM_TIME_ZERO = coded(
     "out-of-frame",
     "the channel moves, and time 0, at which `channel` is given, lies far from the blocks' times. "
@@ -128,11 +134,13 @@ def diagnose(
     variances: np.ndarray,
     offset_risk: np.ndarray,
     has_lost_gains: np.ndarray,
+    motion: MotionOption,
 ) -> dict[str, Any]:
     """Return each warning's message with the trials (B,) that it applies to.
 
     `variances` (B, U, N) are the estimate's, and `offset_risk` (B, U) is the chance that an offset
-    is far off. `has_lost_gains` (B,) marks the trials whose block gains cannot be found.
+    is far off. `has_lost_gains` (B,) marks the trials whose block gains cannot be found. `motion`
+    is what the caller said of it.
 
     One fault can fail several tests, so a cause suppresses the warnings that it would explain:
 
@@ -158,7 +166,9 @@ def diagnose(
     for message, applies in _warnings_of_any_user(problem, state, variances).items():
         flags[message] = applies & ~has_lost_gains & (not is_far_from_zero)
     flags[_FAR_FROM_TIME_ZERO] = is_far_from_zero
-    flags[_FAST_MOTION] = problem.field.spread == spreads_of(layout)[-1]
+    flags[_FAST_MOTION] = _is_too_fast(problem, state)
+    if motion.is_fixed:
+        flags[_FASTER_THAN_TOLD] = moves_faster(problem, state)
     flags |= problem.frame.warning_flags
     flags[_LOST_BLOCK_GAINS] = has_lost_gains
     flags[_NOT_CONVERGED] = ~state.progress.has_converged
@@ -170,6 +180,18 @@ def diagnose(
         best_reliability = state.statistics.reliability.mean(axis=2).max(axis=1)
         flags[_LOW_SNR] = best_reliability < SETTINGS.lowest_reliability
     return flags
+
+
+def _is_too_fast(problem: Problem, state: State) -> np.ndarray:
+    """Flag the trials (B,) at the largest spread, or whose scattering is too large to follow.
+
+    A diffuse field grows with its spread. Where it would be too large, the model has only paths.
+    """
+    model = problem.field
+    leaves_signal = state.field.nonspecular_power > state.statistics.variances
+    lacks_diffuse_field = model.spread > 0 and not len(model.directions)
+    is_fastest = model.spread == problem.frame.layout.spreads[-1]
+    return is_fastest | (lacks_diffuse_field & leaves_signal.any(axis=1))
 
 
 def _warnings_of_any_user(

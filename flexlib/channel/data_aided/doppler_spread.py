@@ -1,14 +1,15 @@
 """The Doppler spread that a fit suggests. The users of a trial share that of the fastest."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from flexlib.channel.data_aided.drift import drift_likelihoods
-from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.model import Problem, State
-from flexlib.fitting.doppler import candidate_spreads
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.spread import SpreadLikelihood
 from flexlib.support.batching import abs2, flatten, take
+from flexlib.support.significance import FALSE_ALARM_RATE, MODEL_MARGIN
 
 # The first search takes every third candidate, as the fit in motion refines it.
 _COARSE_STEP = 3
@@ -21,7 +22,7 @@ def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray
     fit must have taken it up as it would the ports' own gains.
     """
     model = problem.field
-    spreads = spreads_of(problem.frame.layout)
+    spreads = problem.frame.layout.spreads
     within_blocks = drift_likelihoods(problem, state, spreads)
     best = within_blocks.argmax(axis=1)
     evidence = within_blocks.max(axis=1)
@@ -30,7 +31,7 @@ def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray
     measurement = problem.measurement(state.statistics, state.radio)
     snrs = abs2(measurement.values).mean(axis=1) / measurement.noise
     changes = np.outer(snrs, 2 * np.pi**2 * spreads**2 * np.var(model.times))
-    may_hide_motion = problem.may_hide_gains(state.statistics, state.field).ravel()
+    may_hide_motion = problem.may_hide_motion(state.statistics, state.field).ravel()
     is_unclear = may_hide_motion & (evidence < SETTINGS.negligible_evidence) & (changes[:, -1] > 1)
     for row in np.flatnonzero(is_unclear).tolist():
         between_blocks = SpreadLikelihood(
@@ -53,18 +54,36 @@ def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray
 
 def refined_spreads(problem: Problem, state: State) -> np.ndarray:
     """Return the likeliest spread (B,) of the diffuse field, from a fit in motion."""
+    spread = problem.field.spread
+    by_user = np.full(state.statistics.variances.shape, spread)
+    for row, likelihood in _of_diffuse_parts(problem, state):
+        by_user.flat[row] = likelihood.peak_near(spread)
+    return by_user.max(axis=1)
+
+
+def moves_faster(problem: Problem, state: State) -> np.ndarray:
+    """Flag the trials (B,) that plainly move faster than the spread of their fit allows.
+
+    A still fit is judged by its drift alone, as gains could mimic motion between the blocks. If the
+    spread is right, a likelihood ratio of 1/α has at most the chance α.
+    """
+    layout = problem.frame.layout
+    spread = problem.field.spread
+    evidence = np.zeros(state.statistics.variances.shape)
+    if spread:
+        for row, likelihood in _of_diffuse_parts(problem, state):
+            evidence.flat[row] = likelihood.lead_of_faster(spread)
+    elif layout.is_timed:
+        evidence.flat[:] = drift_likelihoods(problem, state, layout.spreads).max(axis=1)
+    return evidence.max(axis=1) > -MODEL_MARGIN * np.log(FALSE_ALARM_RATE)
+
+
+def _of_diffuse_parts(problem: Problem, state: State) -> Iterator[tuple[int, SpreadLikelihood]]:
+    """Yield the row of each signature whose paths leave more than noise, and its likelihood."""
     model = problem.field
-    spreads = spreads_of(problem.frame.layout)
+    spreads = problem.frame.layout.spreads
     fields = flatten(state.field)
     measurement = problem.measurement(state.statistics, state.radio)
-    by_user = np.full(len(measurement.values), model.spread)
     has_diffuse_part = fields.nonspecular_power * len(model.weights) > measurement.noise
     for row in np.flatnonzero(has_diffuse_part).tolist():
-        likelihood = SpreadLikelihood(model, take(fields, row), measurement.values[row], spreads)
-        by_user[row] = likelihood.peak_near(model.spread)
-    return by_user.reshape(len(state.trials), -1).max(axis=1)
-
-
-def spreads_of(layout: Layout) -> np.ndarray:
-    """Return the ascending spreads that are tried for the frame of this `layout`."""
-    return candidate_spreads(layout.span, layout.longest_block)
+        yield row, SpreadLikelihood(model, take(fields, row), measurement.values[row], spreads)

@@ -10,6 +10,7 @@ from flexlib.channel.data_aided.diagnostics import diagnose
 from flexlib.channel.data_aided.forecast import forecast
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.motion import FittedTrials
+from flexlib.channel.data_aided.options import MotionOption
 from flexlib.channel.data_aided.unchecked import list_unchecked
 from flexlib.channel.fitted_model import FittedModel
 from flexlib.channel.result import ChannelEstimate, channel_fields, rescaled_power
@@ -36,19 +37,19 @@ def to_estimate(
     offset_risk: np.ndarray,
     scale: np.ndarray,
     symbol_powers: np.ndarray,
-    may_move: bool,
+    motion: MotionOption,
 ) -> ChannelEstimate:
     """Turn the fits of all `groups` of trials into the result, with its forecast and warnings.
 
     The samples were divided by `scale` (B,), and the symbols by the roots of `symbol_powers` (U,).
-    `offset_risk` (B, U) is the chance that a user's frequency offset is far off. Unless the channel
-    `may_move`, it is known to stand still.
+    `offset_risk` (B, U) is the chance that a user's frequency offset is far off. `motion` is what
+    the caller said of the channel's.
     """
     estimates = []
     for problem, fit in groups:
         rows = fit.state.trials
         estimates.append(
-            _of_group(problem, fit, offset_risk[rows], scale[rows], symbol_powers, may_move)
+            _of_group(problem, fit, offset_risk[rows], scale[rows], symbol_powers, motion)
         )
     order = np.concatenate([fit.state.trials for _, fit in groups]).argsort()
     return replace(take(join_trials(estimates), order), seconds=groups[0].problem.watch.seconds)
@@ -60,7 +61,7 @@ def _of_group(
     offset_risk: np.ndarray,
     scale: np.ndarray,
     symbol_powers: np.ndarray,
-    may_move: bool,
+    motion: MotionOption,
 ) -> ChannelEstimate:
     """Return the estimate of the trials of one `fit`, from their arguments of `to_estimate`."""
     state = fit.state
@@ -97,8 +98,9 @@ def _of_group(
     # The blocks were divided by their noise levels, and rounding must not pass for a gain.
     block_gains = model.block_gains(state.radio) * problem.frame.noise_levels[state.trials, None]
     block_gains[np.isclose(block_gains, 1, rtol=_ROUNDING, atol=0)] = 1
+    may_move = motion.switch is not False
     still_span = layout.span if may_move and not problem.field.spread else np.inf
-    warning_flags = diagnose(problem, state, variances, offset_risk, is_lost)
+    warning_flags = diagnose(problem, state, variances, offset_risk, is_lost, motion)
     return ChannelEstimate(
         **port_fields,
         **path_fields,

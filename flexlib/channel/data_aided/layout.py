@@ -7,6 +7,7 @@ import numpy as np
 from flexlib.arrays.steering import phasor
 from flexlib.arrays.subcarriers import CARRIER_ONLY, Subcarriers
 from flexlib.channel.data_aided.time_nodes import TimeNodes
+from flexlib.fitting.doppler import candidate_spreads
 from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.blocks import Block
 from flexlib.support.batching import abs2
@@ -137,6 +138,11 @@ class Layout:
         values_per_segment = self.num_visits * self.num_chains * len(self.subcarriers.frequencies)
         affordable = max(SETTINGS.max_segment_values // values_per_segment, 1)
         return min(most_times, affordable, SETTINGS.max_segments)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """Return the ascending Doppler spreads that are tried for this frame."""
+        return candidate_spreads(self.span, self.longest_block)
 
     @property
     def symbols_per_value(self) -> float:

@@ -86,7 +86,8 @@ def data_aided(
 
     A channel that moves is followed within the blocks and between them, up to 8 cycles of Doppler
     shift over the frame and three quarters of a cycle over a block. The result's `channel` is that
-    at time 0, and its `at` gives it at other times.
+    at time 0, and its `at` gives it at other times. A `doppler` beyond those limits is lowered to
+    them, with a warning. There is one too if the frame moves faster than `doppler` allows.
 
     With a `prior`, the angular spectrum, the delay profile and the chain gains of the earlier
     frames compete with a fresh start by their evidence.
@@ -160,9 +161,10 @@ def data_aided(
         )
         fit, offset_risk = best_fit(problem, pilot_problem, ideal, noise, max_iterations)
         groups = with_motion(problem, fit, options.motion, max_iterations)
-        may_move = options.motion.switch is not False
         with watch.stage("extraction"):
-            estimate = to_estimate(groups, offset_risk, scale[trials], symbol_powers, may_move)
+            estimate = to_estimate(
+                groups, offset_risk, scale[trials], symbol_powers, options.motion
+            )
         estimates.append(replace(estimate, memory=memory))
     return join_trials(estimates)
 

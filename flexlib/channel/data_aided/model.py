@@ -76,6 +76,15 @@ class Problem:
         power = abs2(statistics.channel).mean(axis=2)
         return self.field.may_hide_gains(field, power, statistics.variances)
 
+    def may_hide_motion(self, statistics: Statistics, field: Field) -> np.ndarray:
+        """Flag the users (B, U) whose motion may pass for gains, or for the noise.
+
+        Without a spare sample, the noise is taken to be what no still wave explains.
+        """
+        layout = self.frame.layout
+        shows_noise = layout.pilot_dof or layout.data_dof or layout.subcarriers.has_delays
+        return self.may_hide_gains(statistics, field) | (not shows_noise)
+
     def distance(self, statistics: Statistics, change: np.ndarray) -> np.ndarray:
         """Return the squared length (B,) of a `change` (B, U, n) of the channel, in units of v.
 

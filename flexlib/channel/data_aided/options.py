@@ -28,6 +28,11 @@ class MotionOption(NamedTuple):
     switch: bool | None
     spread: float
 
+    @property
+    def is_fixed(self) -> bool:
+        """Tell whether the caller has set the spread, which is 0 if the channel is held still."""
+        return self.switch is False or self.spread > 0
+
 
 class EffectOptions(NamedTuple):
     """The checked options of all effects.
@@ -58,7 +63,8 @@ def check_effects(
     """Check the `options` of the five effects. An "auto" that cannot show becomes False."""
     spread = 0.0
     if not isinstance(options["doppler"], str | bool | np.bool_):
-        spread = check_spread(options["doppler"])
+        # What is faster cannot be followed, and gets a warning.
+        spread = min(check_spread(options["doppler"]), layout.spreads[-1].item())
         options["doppler"] = spread > 0
     motion = MotionOption(_switch("doppler", options["doppler"], layout.is_timed), spread)
     is_identifiable = {

@@ -44,7 +44,8 @@ def list_unchecked(
     is_left_open = only_blocks_show_motion or problem.field.effects["doppler"] is None
     if is_left_open and problem.frame.layout.is_timed and not problem.field.spread:
         undetectable = largest_undetectable_change(problem, state)
-        is_unchecked["doppler"] = (may_hide_gains | only_blocks_show_motion) & (
+        may_hide_motion = problem.may_hide_motion(state.statistics, state.field).any(axis=1)
+        is_unchecked["doppler"] = (may_hide_motion | only_blocks_show_motion) & (
             undetectable > SETTINGS.undetectable_gain * expected_nmse
         )
 
