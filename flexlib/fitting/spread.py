@@ -13,16 +13,25 @@ from flexlib.fitting.levels import NoiseSamples, likelihoods
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian
 
+# Rays seldom have Clarke's spectrum exactly, and then the next candidate may lead the true spread.
+_FAR_FASTER = 2
+
 
 class SpreadLikelihood:
     """The log likelihood of some `spreads`, for one signature's `values` (n,) and fitted `field`.
 
     The waves' power and the white level are the likeliest for each spread. In a model that moves,
-    each path has a shift of its own, so only what the paths leave counts.
+    each path has a shift of its own, so only what the paths leave counts. Of the band, only the
+    nodes that `is_measured` (r,) marks count.
     """
 
     def __init__(
-        self, model: FieldModel, field: Field, values: np.ndarray, spreads: np.ndarray
+        self,
+        model: FieldModel,
+        field: Field,
+        values: np.ndarray,
+        spreads: np.ndarray,
+        is_measured: np.ndarray,
     ) -> None:
         self._spreads = spreads
         self._known: dict[float, float] = {}
@@ -37,8 +46,11 @@ class SpreadLikelihood:
         roots = np.sqrt(model.port_weights)[:, None]
         covariance = (roots * waves) @ hermitian(roots * waves)
         self._covariance = covariance / (covariance.diagonal().real.mean() + np.finfo(float).tiny)
-        self._modes = model.visited.modes
-        self._components = roots * self._modes.components(values.reshape(len(roots), -1))
+        modes = model.visited.modes
+        basis = modes.basis[is_measured]
+        self._mode_strengths, basis = np.linalg.eigh(basis * modes.strengths @ hermitian(basis))
+        whitened = roots * values.reshape(len(roots), -1) * modes.roots
+        self._components = whitened[:, is_measured] @ basis.conj()
         self._lags = model.response.times - model.response.times.T
 
     def of_spread(self, spread: float) -> float:
@@ -49,7 +61,7 @@ class SpreadLikelihood:
             covariance = self._covariance * j0(2 * np.pi * spread * self._lags)
             strengths, basis = np.linalg.eigh(covariance)
             energies = abs2(hermitian(basis) @ self._components).reshape(1, -1)
-            strengths = np.outer(strengths.clip(0), self._modes.strengths).ravel()
+            strengths = np.outer(strengths.clip(0), self._mode_strengths.clip(0)).ravel()
             _, by_power = likelihoods(energies, strengths, NoiseSamples(np.zeros(1), 0))
             self._known[spread] = by_power.max()
         return self._known[spread]
@@ -77,6 +89,6 @@ class SpreadLikelihood:
         return self._spreads[faster if of_faster > of_slower else slower]
 
     def lead_of_faster(self, spread: float) -> float:
-        """Return the log likelihood ratio of the best faster spread to this one, or −∞ if none."""
-        indices = range(np.searchsorted(self._spreads, spread, side="right"), len(self._spreads))
+        """Return the log likelihood ratio of the best far faster spread to this one, or −∞."""
+        indices = range(np.searchsorted(self._spreads, _FAR_FASTER * spread), len(self._spreads))
         return self.climb(indices, np.zeros(len(self._spreads)))[1] - self.of_spread(spread)

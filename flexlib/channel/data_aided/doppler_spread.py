@@ -6,6 +6,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.drift import drift_likelihoods
 from flexlib.channel.data_aided.model import Problem, State
+from flexlib.fitting.field import Field, Measurement
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.spread import SpreadLikelihood
 from flexlib.support.batching import abs2, flatten, take
@@ -34,9 +35,7 @@ def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray
     may_hide_motion = problem.may_hide_motion(state.statistics, state.field).ravel()
     is_unclear = may_hide_motion & (evidence < SETTINGS.negligible_evidence) & (changes[:, -1] > 1)
     for row in np.flatnonzero(is_unclear).tolist():
-        between_blocks = SpreadLikelihood(
-            model, take(fields, row), measurement.values[row], spreads
-        )
+        between_blocks = _likelihood(problem, fields, measurement, row)
         # The search begins where the motion would change the channel by as much as the noise.
         indices = range(np.searchsorted(changes[row], 1), len(spreads), _COARSE_STEP)
         best[row], evidence[row] = between_blocks.climb(indices, within_blocks[row])
@@ -80,10 +79,21 @@ def moves_faster(problem: Problem, state: State) -> np.ndarray:
 
 def _of_diffuse_parts(problem: Problem, state: State) -> Iterator[tuple[int, SpreadLikelihood]]:
     """Yield the row of each signature whose paths leave more than noise, and its likelihood."""
-    model = problem.field
-    spreads = problem.frame.layout.spreads
     fields = flatten(state.field)
     measurement = problem.measurement(state.statistics, state.radio)
-    has_diffuse_part = fields.nonspecular_power * len(model.weights) > measurement.noise
+    has_diffuse_part = fields.nonspecular_power * len(problem.field.weights) > measurement.noise
     for row in np.flatnonzero(has_diffuse_part).tolist():
-        yield row, SpreadLikelihood(model, take(fields, row), measurement.values[row], spreads)
+        yield row, _likelihood(problem, fields, measurement, row)
+
+
+def _likelihood(
+    problem: Problem, fields: Field, measurement: Measurement, row: int
+) -> SpreadLikelihood:
+    """Return the spreads' likelihood for the signature in one `row`.
+
+    Where its user is silent, the values only repeat the fit's guess, which would pass for motion.
+    """
+    layout = problem.frame.layout
+    values = measurement.values[row]
+    is_measured = layout.allocations[row % layout.num_users]
+    return SpreadLikelihood(problem.field, take(fields, row), values, layout.spreads, is_measured)

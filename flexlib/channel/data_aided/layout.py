@@ -183,6 +183,13 @@ class Layout:
         """Return the share (U, blocks) of the band that each user fills: its mean `coverage`."""
         return self.by_block(self.coverage * self.node_weights) / self.by_block(self.node_weights)
 
+    @cached_property
+    def allocations(self) -> np.ndarray:
+        """Flag the nodes of the band (U, r) at which a user has over half of its best coverage."""
+        by_visit = self.coverage.reshape(self.num_users, -1, len(self.subcarriers.nodes))
+        at_nodes = by_visit.mean(axis=1)
+        return at_nodes > at_nodes.max(axis=1, keepdims=True) / 2
+
     def coverage_at_targets(self) -> np.ndarray:
         """Return each user's best `coverage` in any block, as (targets, U)."""
         targets = self.subcarriers.targets

@@ -131,6 +131,8 @@ def _resolution(layout: Layout, spread: float, snr: float) -> _TimeResolution:
             break
         num_times += 1
     needed = max(half_turn * math.sqrt(snr / 3 / SETTINGS.negligible_change), 2 * num_times)
+    # Fewer segments than the fit before had would lose against it, whatever the spread.
+    needed = max(needed, layout.num_segments)
     num_segments = min(2 ** math.ceil(math.log2(needed)), layout.max_segments)
     return _TimeResolution(spread, min(num_times, num_segments), num_segments)
 
