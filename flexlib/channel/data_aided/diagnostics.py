@@ -71,7 +71,7 @@ _DISTORTION = coded(
     "So the radio distorts them, as a saturating amplifier or an overloaded chain does. The data "
     "may then have another gain than the pilots, and the error may be above expected_nmse. Lower "
     "the transmit power or the receiver's gain. An interferer near a user may look the same, and "
-    "so may a wrong modulation.",
+    "so may a wrong modulation or a rotated alphabet.",
 )
 _CLIPPING = coded(
     "clipping",
