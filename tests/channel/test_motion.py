@@ -9,15 +9,18 @@ from scipy.special import j0
 from signals import QPSK, gaussian
 
 from flexlib import Block, LinearArray, ModelWarning, estimate_channel
-from flexlib.channel.data_aided import doppler_spread
+from flexlib.channel.data_aided import doppler_spread, motion
 from flexlib.channel.data_aided.drift import drift_likelihoods
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.time_nodes import TimeNodes
+from flexlib.channel.sounding import sound
 from flexlib.fitting import visited
 from flexlib.fitting.doppler import doppler_shifts
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.posterior import Posterior
+from flexlib.fitting.spread import SpreadLikelihood
 from flexlib.fitting.visited import VisitedPorts
+from flexlib.support.batching import take
 
 pytestmark = pytest.mark.filterwarnings("error::flexlib.ModelWarning")
 
@@ -199,6 +202,44 @@ def test_the_drifts_likelihood_is_a_ratio_of_gaussian_densities(monkeypatch):
     spreads = np.array([1e-5, 1e-4, 1e-3])
     expected = [log_density(spread) - log_density(0) for spread in spreads]
     np.testing.assert_allclose(drift_likelihoods(problem, state, spreads)[0], expected, rtol=1e-6)
+
+
+def test_a_slower_spread_keeps_the_segments_of_the_fit_that_it_competes_with():
+    still = Layout(batch_of([Rays(0).frame()]))
+    assert motion._resolution(still, SHIFT, 10).num_segments < 16
+    assert motion._resolution(still.in_segments(3, 16), SHIFT, 10).num_segments == 16
+
+
+def test_the_spread_is_read_only_where_a_user_sent():
+    rays = Rays(6, shift=3e-3)
+    frequencies = 30e3 * np.arange(24)
+    pilots = np.full((2, 14, 24), np.nan)
+    pilots[:, 2] = 1
+    pilots[0, :, 12:] = pilots[1, :, :12] = 0
+    grid = {"received": gaussian(rays.rng, 1, 4, 14, 24), "pilots": pilots}
+    blocks = [
+        Block.from_grid(ports=ports, times=start + np.arange(14), frequencies=frequencies, **grid)
+        for ports, start in zip(HOPS, range(0, 84, 14), strict=True)
+    ]
+    modes = sound(blocks).modes
+    layout = Layout(blocks, modes.subcarriers, num_times=2, num_segments=4)
+    nodes = modes.subcarriers.nodes
+    is_measured = layout.allocations[0]
+    assert is_measured[nodes < frequencies[10]].all()
+    assert not is_measured[nodes > frequencies[13]].any()
+
+    ports, times = layout.at_first_frequency(layout.ports), layout.at_first_frequency(layout.times)
+    seen = VisitedPorts(ARRAY, np.arange(24), None, 1, modes)
+    effects = {"curvature": False, "doppler": False}
+    model = FieldModel(seen, ports, layout.weights(True), effects, times, spread=3e-3)
+    field = take(model.empty(1), 0)
+    field.spectrum[:] = 1 / field.spectrum.size
+    channel = rays.at(times)[np.arange(len(ports)), ports, None]
+    noise = gaussian(rays.rng, len(ports), len(nodes))
+    values = np.where(is_measured, channel + 0.01 * noise, noise).ravel()
+    likelihood = SpreadLikelihood(model, field, values, layout.spreads, is_measured)
+    assert 1.5e-3 < likelihood.peak_near(1e-3) < 4.5e-3
+    assert likelihood.lead_of_faster(3e-3) < 0 < likelihood.lead_of_faster(3e-4)
 
 
 # WHOLE FRAMES
