@@ -81,7 +81,8 @@ def measure(row: Row, method: str, num_trials: int, seed: int) -> dict[str, np.n
             estimate = estimate_channel(blocks, row.array, method, prior=given, **options)
             seconds = time.process_time() - start
             nmse = np.mean(np.abs(estimate.channel - channel) ** 2)
-            results[name].append([nmse, estimate.expected_nmse, seconds])
+            assert estimate.expected_nmse is not None
+            results[name].append([nmse, float(estimate.expected_nmse), seconds])
         stale = prior
     return {name: np.array(values[1:]) for name, values in results.items()}
 

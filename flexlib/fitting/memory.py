@@ -1,4 +1,4 @@
-"""An angular spectrum that is learned from earlier frames, by equation (18) of docs/data-aided.md.
+"""An angular spectrum that is learned from earlier frames, by equation (19) of docs/data-aided.md.
 
 The paths' gains are new in each frame, so each frame is a snapshot of one covariance, on ports of
 its own. Shapes count S signatures, F frames, n ports, k modes, R rates and G directions.
@@ -112,7 +112,7 @@ def remember(
 ) -> Memory:
     """Add the `newest` frame to an `earlier` memory, and learn the spectra over `directions`.
 
-    `coordinates` (N, d) are those of all ports. Learning takes `num_steps` steps of (18).
+    `coordinates` (N, d) are those of all ports. Learning takes `num_steps` steps of (19).
     """
     count = len(newest.ports)
     num_directions = len(directions)
@@ -204,7 +204,7 @@ class _Coarray:
 def _learned(
     memory: Memory, coordinates: np.ndarray, directions: np.ndarray, num_steps: int
 ) -> Memory:
-    """Score the spectra by the newest snapshot, and then fit them to all, by equation (18)::
+    """Score the spectra by the newest snapshot, and then fit them to all, by equation (19)::
 
     λⱼ ← (λⱼ·Σₜ ρᵗ·|aⱼᴴCₜ⁻¹zₜ|² + δ) / Σₜ ρᵗ·aⱼᴴCₜ⁻¹aⱼ.
     """
@@ -241,7 +241,7 @@ def snapshot(
     """
     # Ties are broken in a scattered order, since a regular choice of ports would alias.
     scattered = np.random.default_rng(0).permutation(len(ports))
-    kept = np.lexsort([scattered, variances.astype(np.float32)])[: int(max_pairs**0.5)]
+    kept = np.lexsort((scattered, variances.astype(np.float32)))[: int(max_pairs**0.5)]
     values = values[kept]
     num_modes = values.shape[1]
     power = max(abs2(values).mean(), np.finfo(float).tiny)

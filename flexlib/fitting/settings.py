@@ -1,4 +1,4 @@
-"""Every constant of `data-aided`, with its reason.
+"""The constants of `data-aided`, with their reasons.
 
 They stand here, and not beside it, as `sbl` and the other fitters of paths share some of them.
 Penalties are log odds, in nats. They were chosen on the random links of the seeds 1000 and 1001.

@@ -143,17 +143,18 @@ def score(link: Link, num_slots: int, known_covariances: dict[float, list[torch.
 
 
 def shortfalls(results: dict[Link, Scores]) -> list[str]:
-    """List where flexlib is behind on still channels.
+    """List where flexlib is behind.
 
-    A row has too few blocks for a small difference to mean anything, so their errors are summed.
+    A row has too few blocks for a small difference to mean anything, so their errors are summed
+    for each speed.
     """
-    still = {link: scores for link, scores in results.items() if link.speed == 0}
-    totals = {name: sum(scores.block_errors[name] for scores in still.values()) for name in TOLD}
     found = []
-    for rival in ("LS", "LMMSE"):
+    for speed, rival in itertools.product({link.speed for link in results}, ("LS", "LMMSE")):
+        rows = {link: scores for link, scores in results.items() if link.speed == speed}
+        totals = {name: sum(scores.block_errors[name] for scores in rows.values()) for name in TOLD}
         if totals["flexlib"] > totals[rival]:
-            found.append(f"flexlib has more block errors than {rival}.")
-        for link, scores in still.items():
+            found.append(f"flexlib has more block errors than {rival} at {speed:g} m/s.")
+        for link, scores in rows.items():
             if not scores.nmse_db["flexlib"] <= scores.nmse_db[rival]:
                 found.append(f"flexlib has a higher NMSE than {rival} on {link}.")
     return found
