@@ -16,14 +16,15 @@ scenarios:
       aperture: 4
       num_blocks: 8
     sweep: {doppler: [0, 1e-5, 3e-5, 1e-4, 3e-4]}
-    algorithms: &moving_and_still
+    algorithms:
       - data-aided
-      - {method: data-aided, label: "data-aided, held still", options: {doppler: false}}
+      - &held_still {method: data-aided, label: "data-aided, held still", options: {doppler: false}}
+      - sbl  # Its frame is only as long as its pilots, so the channel has little time to move.
   moving_paths:
     ports: shuffled
     paths_per_user: 3
     sweep: {doppler: [0, 3e-5, 1e-4, 3e-4, 1e-3]}
-    algorithms: *moving_and_still
+    algorithms: &moving_and_still [data-aided, *held_still]
   horizon:  # The frame ends at 1020.
     <<: *rich_scattering
     doppler: 1e-4

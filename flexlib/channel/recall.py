@@ -16,8 +16,8 @@ from flexlib.support.batching import abs2, flatten, join_trials, unflatten
 ASSUMED_NMSE = 0.01
 # The frame's own delay profile keeps this share, since the receiver's timing may have jumped.
 OWN_PROFILE_SHARE = 0.3
-# The steps of learning before a frame. Over frequency, each frame has a grid of its own, so they
-# start afresh. A frame of many ports finds the directions itself, and gains little from more steps.
+# The steps of learning before a frame. Wideband learning restarts on each frame's own grid, so it
+# needs more. A frame of many ports finds the directions itself, and needs few.
 NUM_STEPS = 8
 WIDEBAND_STEPS = 24
 MANY_PORTS = 24
@@ -37,7 +37,8 @@ class Recalled(NamedTuple):
 def recall(prior: ChannelEstimate | None, model: FieldModel) -> Recalled:
     """Add the `prior`'s own frame to its memory, and learn the spectra on the `model`'s grid.
 
-    So a frame that is never a prior costs nothing. An array too large for a spectrum has no memory.
+    Learning waits until an estimate is used as a prior. An array too large for a spectrum has no
+    memory.
     """
     if prior is None or not len(model.directions):
         return Recalled()
@@ -80,19 +81,18 @@ def _snapshot(
 ) -> EarlierValues:
     """Return what the `prior`'s frame measured of one user.
 
-    The measurement z is best, as the estimate would only confirm the memory that it came from. But
-    z is no snapshot if the channel moved, and other methods have none. Then the estimate serves.
+    It takes the measurement z, since the estimate already contains the memory. If the channel
+    moved, z mixes several times, and other methods keep none. Then the estimate serves.
     """
     fitted = _user_model(prior, trial, user)
     if fitted is not None:
         field = fitted.field
         model = field.model
-        best = np.searchsorted(field.signatures, fitted.signature)
+        best = np.searchsorted(field.signatures, fitted.signature)  # Its first hypothesis.
         dopplers = model.response.parameter(field.hypotheses.paths[best], "doppler")
         if not model.spread and not np.nan_to_num(dopplers).any():
-            terms = np.stack(
-                [field.measurement.values[fitted.signature], np.ones(len(model.weights))]
-            )
+            measured = field.measurement.values[fitted.signature]
+            terms = np.stack([measured, np.ones(len(measured))])
             sums, weights = model.sum_by_port((terms * model.weights)[..., None])[..., 0]
             variances = field.measurement.noise[fitted.signature] / weights.real.mean(axis=1)
             values = sums / weights * model.visited.modes.roots

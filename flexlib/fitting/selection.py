@@ -29,7 +29,7 @@ def select_fields(
 
     They have one path, two paths and so on, and at most one has a learned diffuse field alone.
     Another has the `remembered` one. A fit that `is_start` only starts the detection, so it takes
-    few paths. It learns a spectrum only over frequency, where that is cheap beside them.
+    few paths and a flat spectrum. A wideband one learns it, as that is cheap beside the paths.
     """
     count = len(measurement.values)
     max_paths = model.visited.max_paths
@@ -43,7 +43,8 @@ def select_fields(
     flat = model.refine(model.empty(count), measurement)
     is_explained = recalled.evidence > flat.evidence + MEMORY_LEAD
     is_explained &= recalled.white < measurement.noise
-    # Where the memory explains the frame, no paths with more degrees of freedom can do better.
+    # Where the memory explains the frame, time is saved by trying only as many paths as have its
+    # degrees of freedom, and none at the start.
     limits = np.where(is_explained, 0, max_paths)
     if is_explained.any() and not is_start:
         dof = Posterior(model, recalled, measurement).leverages.sum(axis=1)
@@ -63,8 +64,9 @@ def select_fields(
 def _direction_odds(model: FieldModel, field: Field, spectrum: np.ndarray) -> np.ndarray:
     """Return the log prior (S,) of paths under a remembered `spectrum`, less their usual one.
 
-    A path is as likely to come from that spectrum as to be a new one. As far as the spectrum
-    expects a path there, it is also spared its penalty.
+    A path is as likely to come from that spectrum as to be a new one. If the spectrum has r times
+    the uniform density there, the prior rises by (1 + r)/2. As a heuristic, the path is also spared
+    the share (r − 1)/(r + 1) of its penalty. Unused paths are NaN.
     """
     num_paths = max(field.num_paths.max(), 1)
     directions = field.paths[:, :num_paths, None, model.response.direction]
@@ -112,13 +114,16 @@ def diffuse_field(model: FieldModel, measurement: Measurement, learns_noise: boo
 
 
 def remembered_field(model: FieldModel, measurement: Measurement, remembered: Remembered) -> Field:
-    """Return the hypothesis of no paths and the `remembered` spectrum."""
+    """Return the hypothesis of no paths and the `remembered` spectrum.
+
+    It pays no penalty for its lack of paths, since earlier frames have located them.
+    """
     # Motion changes from frame to frame, so each direction's power goes to all Doppler shifts.
     num_shifts = len(model.dopplers)
-    spread = remembered.spectrum.repeat(num_shifts, axis=1) / num_shifts
+    over_shifts = remembered.spectrum.repeat(num_shifts, axis=1) / num_shifts
     values = measurement.values / np.sqrt(measurement.noise)[:, None]
     spectrum = fit_remembered(
-        model.subspace, values, measurement.noise_dof, replace(remembered, spectrum=spread)
+        model.subspace, values, measurement.noise_dof, replace(remembered, spectrum=over_shifts)
     )
     field = _without_paths(model, spectrum, measurement.noise)
     return replace(field, is_remembered=field.is_learned)

@@ -99,7 +99,7 @@ def test_what_the_command_cannot_take_stays(command, message):
     ],
 )
 def test_every_argument_of_the_library_has_a_flag(command, function):
-    without_flag = {"path", "y", "blocks", "array", "check", "options"}
+    without_flag = {"path", "y", "blocks", "array", "check", "options", "prior"}
     for keyword in inspect.signature(function).parameters.keys() - without_flag:
         assert with_flags(command, f"`{keyword}`") in COMMANDS[command].format_usage()
 
