@@ -47,7 +47,7 @@ class Settings:
     # MOTION
 
     # The Doppler spreads that are tried, in cycles over the frame. The least changes a channel by
-    # −55 dB, and the cost grows with the largest. Beyond half a cycle a block, detection is lost.
+    # −55 dB, and the cost grows with the largest. Near a cycle a block, detection is lost.
     spread_cycles: tuple[float, float] = (0.001, 8.2)
     max_cycles_per_block: float = 0.75
     # The spread is estimated again from each fit, so often at most.

@@ -18,7 +18,7 @@ _RADIO = {
     "outlying-symbol": "A symbol's power is far from that of the others.",
     "shifted-chains": "Only some blocks lost a chain, so chain gains go to the wrong chains.",
     "turning-phase": "The phase changes within a block by more than the method follows.",
-    "fast-motion": "The channel moves faster than the method follows over this frame.",
+    "fast-motion": "The channel moves faster than the method follows, or than `doppler` allows.",
     "uncertain-offset": "A user is too weak for its frequency offset to be certain.",
 }
 _SYMBOLS = {

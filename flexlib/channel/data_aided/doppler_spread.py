@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flexlib.channel.data_aided.drift import drift_likelihoods
+from flexlib.channel.data_aided.flatness import has_no_order
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.fitting.field import Field, Measurement
 from flexlib.fitting.settings import SETTINGS
@@ -16,11 +17,12 @@ from flexlib.support.significance import FALSE_ALARM_RATE, MODEL_MARGIN
 _COARSE_STEP = 3
 
 
-def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray:
-    """Return the spread (B,) that a still fit suggests, or 0 unless it shows or `must_move`.
+def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarray:
+    """Return the spread (B,) that a still fit suggests, or 0 if it shows no motion.
 
-    Fast motion shows as a drift within the blocks. Slow motion shows only between them, where the
-    fit must have taken it up as it would the ports' own gains.
+    Fast motion shows as a drift within the blocks. Slow motion shows only between them: the ports
+    are visited at different times, so a still fit takes it for their own gains. With `always_try`,
+    the likeliest spread counts however weak its evidence is.
     """
     model = problem.field
     spreads = problem.frame.layout.spreads
@@ -31,28 +33,34 @@ def first_spreads(problem: Problem, state: State, must_move: bool) -> np.ndarray
     fields = flatten(state.field)
     measurement = problem.measurement(state.statistics, state.radio)
     snrs = abs2(measurement.values).mean(axis=1) / measurement.noise
-    changes = np.outer(snrs, 2 * np.pi**2 * spreads**2 * np.var(model.times))
+    change_to_noise = np.outer(snrs, 2 * np.pi**2 * spreads**2 * np.var(model.times))
     may_hide_motion = problem.may_hide_motion(state.statistics, state.field).ravel()
-    is_unclear = may_hide_motion & (evidence < SETTINGS.negligible_evidence) & (changes[:, -1] > 1)
+    is_unclear = may_hide_motion & (evidence < SETTINGS.negligible_evidence)
+    is_unclear &= change_to_noise[:, -1] > 1
     for row in np.flatnonzero(is_unclear).tolist():
         between_blocks = _likelihood(problem, fields, measurement, row)
         # The search begins where the motion would change the channel by as much as the noise.
-        indices = range(np.searchsorted(changes[row], 1), len(spreads), _COARSE_STEP)
+        indices = range(np.searchsorted(change_to_noise[row], 1), len(spreads), _COARSE_STEP)
         best[row], evidence[row] = between_blocks.climb(indices, within_blocks[row])
-        evidence[row] -= between_blocks.of_spread(0)
-    is_moving = (evidence > SETTINGS.motion_trial) | must_move
+        evidence[row] -= between_blocks.log_likelihood(0)
+    is_moving = (evidence > SETTINGS.motion_trial) | always_try
 
-    # An offset may be the mean shift of scattered waves, whose motion sparse ports hide.
+    # On sparse ports, the shifts of a few clusters can pass for an offset. So a spread of its size
+    # is tried, unless the drift rules that out. A field without order would gain nothing from it.
     offsets = np.abs(problem.radio.offsets(state.radio) - state.radio.known_offsets).ravel()
     like_offset = np.searchsorted(spreads, offsets).clip(max=len(spreads) - 1)
     is_allowed = within_blocks[np.arange(len(best)), like_offset] > -SETTINGS.negligible_evidence
     is_hinted = fields.is_learned & (offsets > 0) & is_allowed & (not model.subspace.is_oversampled)
+    is_hinted &= ~has_no_order(measurement, fields.evidence)
     by_user = np.select([is_moving, is_hinted], [spreads[best], spreads[like_offset]], 0)
     return by_user.reshape(len(state.trials), -1).max(axis=1)
 
 
 def refined_spreads(problem: Problem, state: State) -> np.ndarray:
-    """Return the likeliest spread (B,) of the diffuse field, from a fit in motion."""
+    """Return the likeliest spread (B,) of the diffuse field, from a fit in motion.
+
+    A user who has only paths keeps the fit's spread, within which its shifts were found.
+    """
     spread = problem.field.spread
     by_user = np.full(state.statistics.variances.shape, spread)
     for row, likelihood in _of_diffuse_parts(problem, state):

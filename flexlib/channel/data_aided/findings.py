@@ -72,6 +72,8 @@ def _of_group(
     variances /= layout.band_shares.mean(axis=1, keepdims=True)
     # A wrong offset turns the whole channel. Where that is likely, a warning takes over.
     offset_risk = np.where(model.is_on(state.radio, "offsets")[:, None], offset_risk, 0)
+    if problem.field.spread:  # The Doppler shifts make up for it, if the symbols were detected.
+        offset_risk *= state.statistics.reliability.mean(axis=2) < SETTINGS.reliable
     variances += np.minimum(offset_risk, SETTINGS.uncertain_offset_risk)[..., None] * abs2(channel)
 
     # The channel takes the chains' mean gain, and its offset's turn from mid-frame to time 0.

@@ -85,7 +85,7 @@ def data_aided(
     pilots and as many users as chains, a frame in rich scattering may fail, with a warning.
 
     A channel that moves is followed within the blocks and between them, up to 8 cycles of Doppler
-    shift over the frame and three quarters of a cycle over a block. The result's `channel` is that
+    shift over the frame and half a cycle over a block. The result's `channel` is that
     at time 0, and its `at` gives it at other times. A `doppler` beyond those limits is lowered to
     them, with a warning. There is one too if the frame moves faster than `doppler` allows.
 

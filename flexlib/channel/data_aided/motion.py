@@ -50,27 +50,39 @@ def with_motion(
     spreads = np.full(len(fit.objective), option.spread)
     if not option.spread:
         with problem.watch.stage("extraction"):
-            spreads = first_spreads(problem, fit.state, must_move=bool(option.switch))
-    log_odds = np.inf if option.spread else 0 if option.switch else -SETTINGS.effect_penalty
-    hopeless = fit.objective - log_odds - SETTINGS.negligible_evidence
+            spreads = first_spreads(problem, fit.state, always_try=bool(option.switch))
+    log_odds = _prior_log_odds(option)
+    least_objective = fit.objective - log_odds - SETTINGS.negligible_evidence
     competitors = latest = _refit(still, spreads, max_iterations)
     # A fit in motion shows the spread and the noise better, and they may call for another.
     for _ in range(SETTINGS.spread_rounds - 1):
-        latest = [new for old in latest for new in _refined(old, hopeless, option, max_iterations)]
+        latest = [
+            new for old in latest for new in _refined(old, least_objective, option, max_iterations)
+        ]
         competitors = competitors + latest
     return _winners(still, competitors, log_odds)
+
+
+def _prior_log_odds(option: MotionOption) -> float:
+    """Return the log odds of motion. A stated spread forces it, and "auto" makes it pay."""
+    if option.spread:
+        return np.inf
+    return 0 if option.switch else -SETTINGS.effect_penalty
 
 
 def _winners(
     still: FittedTrials, competitors: list[FittedTrials], log_odds: float
 ) -> list[FittedTrials]:
-    """Keep each trial's fit with the highest objective, given the prior `log_odds` of motion."""
+    """Keep each trial's fit with the highest objective, given the prior `log_odds` of motion.
+
+    The `still` fit has all trials of the frame, in their order.
+    """
     groups = [still, *competitors]
     objectives = np.full((len(groups), len(still.fit.objective)), -np.inf)
     objectives[0] = still.fit.objective - log_odds
     for index, (_, fit) in enumerate(competitors, start=1):
         objectives[index, fit.state.trials] = fit.objective
-    best = objectives.argmax(axis=0)
+    best = np.nanargmax(objectives, axis=0)
     return [
         FittedTrials(problem, take(fit, best[fit.state.trials] == index))
         for index, (problem, fit) in enumerate(groups)
@@ -79,13 +91,13 @@ def _winners(
 
 
 def _refined(
-    old: FittedTrials, hopeless: np.ndarray, option: MotionOption, max_iterations: int
+    old: FittedTrials, least_objective: np.ndarray, option: MotionOption, max_iterations: int
 ) -> list[FittedTrials]:
     """Go on from an `old` fit in motion, under the spreads that it shows unless one is given.
 
-    It skips the trials whose objective is below `hopeless`, which has all trials of the frame.
+    It skips the trials whose objective is below `least_objective`, which has all trials of the frame.
     """
-    is_hopeful = old.fit.objective > hopeless[old.fit.state.trials]
+    is_hopeful = old.fit.objective > least_objective[old.fit.state.trials]
     if not is_hopeful.any():
         return []
     old = FittedTrials(old.problem, take(old.fit, is_hopeful))
@@ -97,7 +109,10 @@ def _refined(
 
 
 def _refit(old: FittedTrials, spreads: np.ndarray, max_iterations: int) -> list[FittedTrials]:
-    """Go on from an `old` fit under these `spreads` (B,), in the trials where it falls short."""
+    """Go on from an `old` fit under these `spreads` (B,), where they call for another model.
+
+    That is so if the spread is neither 0 nor the old one, or if the blocks need a finer resolution.
+    """
     state = old.fit.state
     layout = old.problem.frame.layout
     snrs = abs2(state.channel).mean(axis=2).max(axis=1) / state.statistics.noise
@@ -120,17 +135,18 @@ def _resolution(layout: Layout, spread: float, snr: float) -> _TimeResolution:
     """Resolve the blocks as finely as a `spread` needs, at a sample's `snr`.
 
     A wave that turns by ±x over a block has the share ``(2k + 1)·(xᵏ / (2k + 1)!!)²`` of its power
-    in the polynomial of degree k. Within one of S segments, it changes by ``x² / (3·S²)``.
+    in the polynomial of degree k. Within one of S segments, holding it errs by ``x² / (3·S²)``.
     """
-    half_turn = np.pi * spread * layout.longest_block / math.sqrt(2)
+    # Clarke's shifts have a root mean square of spread/√2.
+    edge_phase = np.pi * spread * layout.longest_block / math.sqrt(2)
     block_snr = snr * layout.symbols_per_value
     num_times = 2
     while num_times < SETTINGS.max_time_nodes:
-        amplitude = half_turn**num_times / math.prod(range(2 * num_times + 1, 0, -2))
+        amplitude = edge_phase**num_times / math.prod(range(2 * num_times + 1, 0, -2))
         if (2 * num_times + 1) * amplitude**2 * block_snr < SETTINGS.negligible_change:
             break
         num_times += 1
-    needed = max(half_turn * math.sqrt(snr / 3 / SETTINGS.negligible_change), 2 * num_times)
+    needed = max(edge_phase * math.sqrt(snr / 3 / SETTINGS.negligible_change), 2 * num_times)
     # Fewer segments than the fit before had would lose against it, whatever the spread.
     needed = max(needed, layout.num_segments)
     num_segments = min(2 ** math.ceil(math.log2(needed)), layout.max_segments)
@@ -140,12 +156,14 @@ def _resolution(layout: Layout, spread: float, snr: float) -> _TimeResolution:
 def _in_motion(problem: Problem, resolution: _TimeResolution) -> Problem:
     """Return the problem of the same frame, for a channel that moves."""
     layout = problem.frame.layout.in_segments(resolution.num_times, resolution.num_segments)
+    # The nodes show a path's shift even where the blocks alone could not, so it is always sought.
+    doppler_switch = True if problem.field.effects["doppler"] else None
     field = replace(
         problem.field,
         ports=layout.at_first_frequency(layout.ports),
         times=layout.at_first_frequency(layout.times),
         weights=layout.weights(with_data=True),
-        effects=problem.field.effects | {"doppler": problem.field.effects["doppler"] or None},
+        effects=problem.field.effects | {"doppler": doppler_switch},
         spread=resolution.spread,
     )
     return replace(

@@ -2,7 +2,7 @@
 
 The symbols are detected in short *segments*, in each of which the channel is held still. Over the
 block it is a polynomial, so its values at a few *nodes* say all that there is to say. They are
-those of the Gaussian quadrature for the block's symbols, which makes their errors independent.
+those of the Gaussian quadrature for the segments' times, which makes their errors independent.
 
 References
 ----------
@@ -83,7 +83,7 @@ def _gaussian_rule(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `count` nodes for `points` (S,) of these `shares`, and Lagrange's basis (S, count).
 
-    The nodes are the eigenvalues of time, within the span of the polynomials of a lower degree.
+    The nodes are the eigenvalues of multiplying by t, on the polynomials of degrees below `count`.
     Each eigenvector is a polynomial that vanishes at the other nodes.
     """
     roots = np.sqrt(shares)[:, None]
