@@ -8,6 +8,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import j0
 from signals import QPSK, gaussian
 
+import flexlib
 from flexlib import Block, LinearArray, ModelWarning, estimate_channel
 from flexlib.channel.data_aided import doppler_spread, motion
 from flexlib.channel.data_aided.drift import drift_likelihoods
@@ -315,3 +316,21 @@ def test_a_spherical_wave_is_unknown_far_away_although_it_is_weak_there():
     found = estimate(blocks, near_field=True)
     assert found.variances_at(positions=[1.05]).item() < 1e-3
     assert found.variances_at(positions=[1e5]).item() > 0.1
+
+
+def test_an_uncalibrated_dense_array_does_not_pass_for_moving_in_ofdm():
+    scenario = flexlib.Scenario(
+        num_ports=27,
+        aperture=3.7,
+        num_users=1,
+        paths_per_user=3,
+        ports="shuffled",
+        num_subcarriers=24,
+        num_pilots=14,
+        num_snapshots=21,
+        port_phase_deg=360,
+    )
+    link = flexlib.simulate(scenario, 4, num_trials=3)
+    with pytest.warns(flexlib.ModelWarning, match="port-order"):
+        csi = flexlib.estimate_channel(link.blocks, link.array, "data-aided")
+    assert not csi.doppler_spreads.any()

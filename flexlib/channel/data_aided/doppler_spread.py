@@ -43,7 +43,11 @@ def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarra
         indices = range(np.searchsorted(change_to_noise[row], 1), len(spreads), _COARSE_STEP)
         best[row], evidence[row] = between_blocks.climb(indices, within_blocks[row])
         evidence[row] -= between_blocks.log_likelihood(0)
-    is_moving = (evidence > SETTINGS.motion_trial) | always_try
+    # Over frequency, a moving field fits the ports' own gains better than a white part does. The
+    # objective would then favour it wrongly, so the evidence must be plain beforehand.
+    has_port_errors = model.visited.has_delays & (fields.white > measurement.noise)
+    needed = np.where(has_port_errors, SETTINGS.negligible_evidence, SETTINGS.motion_trial)
+    is_moving = (evidence > needed) | always_try
 
     # On sparse ports, the shifts of a few clusters can pass for an offset. So a spread of its size
     # is tried, unless the drift rules that out. A field without order would gain nothing from it.
@@ -53,6 +57,17 @@ def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarra
     is_hinted = fields.is_learned & (offsets > 0) & is_allowed & (not model.subspace.is_oversampled)
     is_hinted &= ~has_no_order(measurement, fields.evidence)
     by_user = np.select([is_moving, is_hinted], [spreads[best], spreads[like_offset]], 0)
+    return by_user.reshape(len(state.trials), -1).max(axis=1)
+
+
+def largest_spreads(problem: Problem, state: State) -> np.ndarray:
+    """Return the largest spread (B,) that the drift of a still fit does not rule out.
+
+    Faster motion can explain the ports' own gains well between the blocks, but is not there.
+    """
+    spreads = problem.frame.layout.spreads
+    is_allowed = drift_likelihoods(problem, state, spreads) > -SETTINGS.negligible_evidence
+    by_user = np.where(is_allowed, spreads, spreads[0]).max(axis=1)
     return by_user.reshape(len(state.trials), -1).max(axis=1)
 
 

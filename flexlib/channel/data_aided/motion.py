@@ -11,7 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.channel.data_aided.doppler_spread import first_spreads, refined_spreads
+from flexlib.channel.data_aided.doppler_spread import (
+    first_spreads,
+    largest_spreads,
+    refined_spreads,
+)
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.expectation import e_step
 from flexlib.channel.data_aided.impairments import RadioModel
@@ -27,6 +31,13 @@ class FittedTrials(NamedTuple):
 
     problem: Problem
     fit: Fit
+
+
+class _Limits(NamedTuple):
+    """Each trial's `largest_spread` to try, and its `least_objective` that is worth refining."""
+
+    largest_spread: np.ndarray
+    least_objective: np.ndarray
 
 
 class _TimeResolution(NamedTuple):
@@ -48,17 +59,19 @@ def with_motion(
     if option.switch is False:
         return [still]
     spreads = np.full(len(fit.objective), option.spread)
+    ceilings = spreads.copy()
     if not option.spread:
         with problem.watch.stage("extraction"):
             spreads = first_spreads(problem, fit.state, always_try=bool(option.switch))
+            if not spreads.any():
+                return [still]
+            ceilings[spreads > 0] = largest_spreads(problem, take(fit.state, spreads > 0))
     log_odds = _prior_log_odds(option)
-    least_objective = fit.objective - log_odds - SETTINGS.negligible_evidence
-    competitors = latest = _refit(still, spreads, max_iterations)
+    limits = _Limits(ceilings, fit.objective - log_odds - SETTINGS.negligible_evidence)
+    competitors = latest = _refit(still, np.minimum(spreads, ceilings), max_iterations)
     # A fit in motion shows the spread and the noise better, and they may call for another.
     for _ in range(SETTINGS.spread_rounds - 1):
-        latest = [
-            new for old in latest for new in _refined(old, least_objective, option, max_iterations)
-        ]
+        latest = [new for old in latest for new in _refined(old, limits, option, max_iterations)]
         competitors = competitors + latest
     return _winners(still, competitors, log_odds)
 
@@ -91,20 +104,17 @@ def _winners(
 
 
 def _refined(
-    old: FittedTrials, least_objective: np.ndarray, option: MotionOption, max_iterations: int
+    old: FittedTrials, limits: _Limits, option: MotionOption, max_iterations: int
 ) -> list[FittedTrials]:
-    """Go on from an `old` fit in motion, under the spreads that it shows unless one is given.
-
-    It skips the trials whose objective is below `least_objective`, which has all trials of the frame.
-    """
-    is_hopeful = old.fit.objective > least_objective[old.fit.state.trials]
+    """Go on from an `old` fit in motion, under the spreads that it shows unless one is given."""
+    is_hopeful = old.fit.objective > limits.least_objective[old.fit.state.trials]
     if not is_hopeful.any():
         return []
     old = FittedTrials(old.problem, take(old.fit, is_hopeful))
-    spreads = np.full(len(old.fit.objective), option.spread)
+    spreads = limits.largest_spread[old.fit.state.trials]
     if not option.spread:
         with old.problem.watch.stage("extraction"):
-            spreads = refined_spreads(old.problem, old.fit.state)
+            spreads = np.minimum(spreads, refined_spreads(old.problem, old.fit.state))
     return _refit(old, spreads, max_iterations)
 
 

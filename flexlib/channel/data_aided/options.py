@@ -61,9 +61,9 @@ def check_effects(
     layout: Layout, visited: VisitedPorts, num_trials: int, **options: Any
 ) -> EffectOptions:
     """Check the `options` of the five effects. An "auto" that cannot show becomes False."""
+    # What is faster cannot be followed, and gets a warning.
     spread = min(check_spread(options["doppler"]), layout.spreads[-1].item())
     if not isinstance(options["doppler"], str | bool | np.bool_):
-        # What is faster cannot be followed, and gets a warning.
         options["doppler"] = spread > 0
     motion = MotionOption(_switch("doppler", options["doppler"], layout.is_timed), spread)
     is_identifiable = {
