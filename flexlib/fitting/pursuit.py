@@ -142,11 +142,12 @@ def _flag_competitors(
 def _largest_effect(model: FieldModel, effect: str) -> float:
     """Return the curvature of a source one aperture away, or the largest Doppler shift.
 
-    That is the model's spread, but at least a cycle a frame.
+    That is a cycle a frame, unless the model has a spread. Its nodes resolve only shifts of about
+    that size, and far larger ones would alias.
     """
     if effect == "curvature":
         return 1 / model.visited.subarray.aperture
-    return max(1 / (np.ptp(model.response.times) + 1), model.spread)
+    return _SPREAD_MARGIN * model.spread or 1 / (np.ptp(model.response.times) + 1)
 
 
 def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
@@ -200,6 +201,7 @@ def _starts_with_effect(
         step = SETTINGS.doppler_step / (response.spans[column] + 1)
         num_steps = math.floor(_SPREAD_MARGIN * model.spread / step) + 1
         values = step * (np.arange(-num_steps, num_steps) + 1 / 2)
+        values = values.clip(-largest, largest)
 
     # A wavefront is the phase factor of a path at broadside that has only this effect.
     broadside_paths = values[:, None] * np.eye(response.size)[column]

@@ -104,7 +104,7 @@ def _of_diffuse_parts(problem: Problem, state: State) -> Iterator[tuple[int, Spr
     """Yield the row of each signature whose paths leave more than noise, and its likelihood."""
     fields = flatten(state.field)
     measurement = problem.measurement(state.statistics, state.radio)
-    has_diffuse_part = fields.nonspecular_power * len(problem.field.weights) > measurement.noise
+    has_diffuse_part = fields.is_learned | (fields.nonspecular_power > measurement.noise)
     for row in np.flatnonzero(has_diffuse_part).tolist():
         yield row, _likelihood(problem, fields, measurement, row)
 
