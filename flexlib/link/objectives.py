@@ -1,0 +1,200 @@
+"""What a placement of antennas is chosen for.
+
+A channel is (..., F, M, U): subcarriers, antennas and users, in units of the noise.
+
+References
+----------
+Gorokhov, Gore and Paulraj, "Receive antenna selection for MIMO spatial multiplexing: theory and
+algorithms", IEEE Transactions on Signal Processing 51(11), 2003.
+
+Hassibi and Hochwald, "How much training is needed in multiple-antenna wireless links?", IEEE
+Transactions on Information Theory 49(4), 2003.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexlib.support.batching import abs2, hermitian
+from flexlib.support.checks import check_name
+
+ObjectiveFunction = Callable[[np.ndarray], ArrayLike]
+# A rank-one update loses the noise to rounding above these SNRs, and the signal below them. The
+# order of the placements has reached its limit at both ends, so a search may rescale into them.
+_RESOLVED_SNRS = (1e-5, 1e11)
+# No user's squared error is smaller at those SNRs, unless by rounding.
+_LEAST_ERROR = 1e-16
+
+
+class Objective(ABC):
+    """A number to maximise, which depends on the channel at the antennas."""
+
+    @abstractmethod
+    def value(self, channel: np.ndarray) -> np.ndarray:
+        """Return the objective (...) of a `channel` (..., F, M, U)."""
+
+    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Rank `candidates` (R, F, N, U) for one more antenna beside those `held` (R, F, K, U).
+
+        The merits (R, N) are in the order of the values.
+        """
+        added = candidates.swapaxes(1, 2)[..., None, :]
+        kept = np.broadcast_to(held[:, None], (*added.shape[:2], *held.shape[1:]))
+        return self.value(np.concatenate([kept, added], axis=-2))
+
+    def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
+        """Count the error of a `channel` as noise: divide each row by ``√(1 + Σ_u variance_u)``."""
+        if variances is None:
+            return channel
+        return channel / np.sqrt(1 + variances.sum(axis=-1, keepdims=True))
+
+    def conditioned(self, channel: np.ndarray) -> np.ndarray:
+        """Return a `channel` (B, F, N, U) on a scale at which `merits` are accurate."""
+        return channel
+
+
+class _OfSinrs(Objective):
+    """An objective of the users' SINRs after an MMSE combiner."""
+
+    @abstractmethod
+    def of_rates(self, rates: np.ndarray) -> np.ndarray:
+        """Return the objective (...) of the users' `rates` (..., U)."""
+
+    def value(self, channel: np.ndarray) -> np.ndarray:
+        return self.of_rates(np.log1p(mmse_sinrs(channel)).mean(axis=-2) / np.log(2))
+
+    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Rank by rank-one updates of the symbols' error covariance ``E = (I + HᴴH)⁻¹``.
+
+        A row h takes ``|(h·E)_u|² / (1 + h·E·hᴴ)`` from ``E_uu``, which is ``1 / (1 + SINR_u)``.
+        """
+        if held.shape[-2] == 0:
+            return super().merits(held, candidates)
+        precision = np.eye(held.shape[-1]) + hermitian(held) @ held
+        root = np.linalg.inv(np.linalg.cholesky(precision))  # E = rootᴴ·root
+        # With the ports on the last axis, sums over the few users are fast.
+        projected = root.conj() @ candidates.mT
+        innovation = 1 + abs2(projected).sum(axis=-2, keepdims=True)
+        reduction = abs2(root.mT @ projected) / innovation
+        errors = abs2(root).sum(axis=-2)[..., None] - reduction
+        rates = -np.log2(np.maximum(errors, _LEAST_ERROR)).mean(axis=1)
+        return self.of_rates(rates.mT)
+
+    def conditioned(self, channel: np.ndarray) -> np.ndarray:
+        peak = abs2(channel).max(axis=(1, 2, 3), keepdims=True)
+        peak = np.where(peak > 0, peak, 1)
+        return channel * np.sqrt(peak.clip(*_RESOLVED_SNRS) / peak)
+
+
+class SumRate(_OfSinrs):
+    """``Σ_u log2(1 + SINR_u)``, averaged over the subcarriers."""
+
+    def of_rates(self, rates: np.ndarray) -> np.ndarray:
+        return rates.sum(axis=-1)
+
+
+class LowestSinr(_OfSinrs):
+    """The worst user's SINR, linear. Over subcarriers, the constant one that gives its rate."""
+
+    def of_rates(self, rates: np.ndarray) -> np.ndarray:
+        return np.expm1(np.log(2) * rates.min(axis=-1))
+
+
+@dataclass(frozen=True)
+class UserRate(_OfSinrs):
+    """The rate of one `user`, with whom the others interfere."""
+
+    user: int
+
+    def of_rates(self, rates: np.ndarray) -> np.ndarray:
+        return rates[..., self.user]
+
+    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        if held.shape[-2] > 0:
+            return super().merits(held, candidates)
+        powers = abs2(candidates)
+        is_interferer = np.arange(powers.shape[-1]) != self.user
+        sinrs = powers[..., self.user] / (1 + powers @ is_interferer.astype(float))
+        return np.log1p(sinrs).mean(axis=1)
+
+
+class Capacity(Objective):
+    """``max log2 det(I + H·Q·Hᴴ)`` over ``tr Q = 1`` on each subcarrier, averaged over them."""
+
+    def value(self, channel: np.ndarray) -> np.ndarray:
+        tall = channel if channel.shape[-2] >= channel.shape[-1] else channel.mT
+        return water_filling_rate(np.linalg.eigvalsh(hermitian(tall) @ tall)).mean(axis=-1)
+
+    def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
+        """Count the error as noise, as if the columns shared the power evenly."""
+        if variances is None:
+            return channel
+        return super().whitened(channel, variances / channel.shape[-1])
+
+
+@dataclass(frozen=True)
+class _OwnObjective(Objective):
+    """A user's `function` from channels (K, F, M, U) to values (K,)."""
+
+    function: ObjectiveFunction
+
+    def value(self, channel: np.ndarray) -> np.ndarray:
+        channels = channel.reshape(-1, *channel.shape[-3:])
+        values = np.asarray(self.function(channels))
+        if values.shape != (len(channels),) or values.dtype.kind not in "fiub":
+            raise ValueError(
+                f"`objective` got channels of shape {channels.shape}: placements, subcarriers, "
+                f"antennas and users. It must return one real number for each placement, of shape "
+                f"({len(channels)},), not {values.dtype} of shape {values.shape}."
+            )
+        if np.isnan(values).any():
+            raise ValueError("`objective` returned NaN. Return -inf to rule out a placement.")
+        return values.astype(float).reshape(channel.shape[:-3])
+
+
+_NAMED = {"rate": SumRate(), "lowest_sinr": LowestSinr(), "capacity": Capacity()}
+
+
+def as_objective(objective: str | ObjectiveFunction, user: int | None = None) -> Objective:
+    """Return the objective of a name or a function, or the rate of one `user` alone."""
+    if not callable(objective):
+        check_name("objective", objective, _NAMED)
+    if user is None:
+        return _OwnObjective(objective) if callable(objective) else _NAMED[objective]
+    if objective not in ("rate", "lowest_sinr"):
+        raise ValueError("`user` goes only with the objectives rate and lowest_sinr.")
+    return UserRate(user)
+
+
+def mmse_sinrs(channel: np.ndarray) -> np.ndarray:
+    """Return the SINRs (..., U) after the MMSE combiner of a `channel` (..., M, U), at any SNR.
+
+    With ``H = W·diag(s)·Vᴴ``, user u's squared error is ``e = Σ_k |V_uk|² / (1 + s_k²)``, and its
+    SINR is ``(1 − e) / e``.
+    """
+    num_antennas, num_users = channel.shape[-2:]
+    if num_antennas == 1 or num_users == 1:
+        powers = abs2(channel).sum(axis=-2)
+        return powers / (1 + powers @ (1 - np.eye(num_users)))
+    _, singular_values, modes = np.linalg.svd(channel, full_matrices=num_antennas < num_users)
+    gains = np.zeros((*channel.shape[:-2], num_users, 1))
+    gains[..., :num_antennas, 0] = singular_values**2
+    errors = abs2(modes) / (1 + gains)
+    return (gains * errors).sum(axis=-2) / errors.sum(axis=-2)
+
+
+def water_filling_rate(gains: np.ndarray) -> np.ndarray:
+    """Return the bits (...) that a power of 1 carries over modes with ascending `gains` (..., K).
+
+    If the k best modes are used, the water's level is ``(1 + Σ 1/gain) / k``. The true level is the
+    lowest of these, and each mode under it carries ``log2(level·gain)``.
+    """
+    gains = np.maximum(gains[..., ::-1], np.sqrt(np.finfo(float).tiny))
+    # Heights above the lowest floor keep their digits at a low SNR.
+    floors = 1 / gains - 1 / gains[..., :1]
+    levels = (1 + floors.cumsum(axis=-1)) / np.arange(1, gains.shape[-1] + 1)
+    powers = np.maximum(levels.min(axis=-1, keepdims=True) - floors, 0)
+    return np.log1p(powers * gains).sum(axis=-1) / np.log(2)

@@ -1,0 +1,189 @@
+"""The placements that keep a least spacing between the antennas, whatever the channel.
+
+On a line, what fits is known exactly. Elsewhere it is a packing problem, which is searched.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import permutations
+
+import numpy as np
+
+from flexlib.arrays.geometry import SAME_POSITION
+
+# So many placements are drawn. They are the starts of a search for the best one.
+NUM_PLACEMENTS = 48
+# Crowded antennas have spread as far as they will after so many moves each.
+_SPREADING_ROUNDS = 8
+# The spacing that would fit is found to a thousandth of the one that was asked for.
+_BISECTIONS = 10
+
+
+def distances(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the distances (..., K, N) from `points` (..., K, d) to `coordinates` (..., N, d)."""
+    offsets = [
+        points[..., :, None, axis] - coordinates[..., None, :, axis]
+        for axis in range(points.shape[-1])
+    ]
+    return abs(offsets[0]) if len(offsets) == 1 else np.sqrt(sum(x**2 for x in offsets))
+
+
+def is_free(coordinates: np.ndarray, antennas: np.ndarray, min_spacing: float) -> np.ndarray:
+    """Tell which `coordinates` (..., N, d) are far enough from all `antennas` (..., K, d)."""
+    return (distances(coordinates, antennas) >= _least_distance(min_spacing)).all(axis=-2)
+
+
+def _least_distance(min_spacing: float) -> float:
+    """Forgive the rounding of positions, but let no two antennas share one."""
+    return max(min_spacing - SAME_POSITION, SAME_POSITION / 2)
+
+
+def along_line(coordinates: np.ndarray) -> np.ndarray | None:
+    """Return the positions (N,) of `coordinates` (N, d) along their line, or None without one."""
+    if coordinates.shape[1] == 1:
+        return coordinates[:, 0]
+    centred = coordinates - coordinates.mean(axis=0)
+    rotated = centred @ np.linalg.eigh(centred.T @ centred).eigenvectors
+    return rotated[:, -1] if abs(rotated[:, :-1]).max() < SAME_POSITION else None
+
+
+def best_on_line(
+    scores: np.ndarray, positions: np.ndarray, count: int, min_spacing: float
+) -> np.ndarray:
+    """Return the spaced ports (B, count) with the largest sum of `scores` (B, N), exactly.
+
+    By dynamic programming: the best sum of m antennas that ends at a port is its score, plus the
+    best sum of m − 1 that ends at least `min_spacing` before it. A placement must exist.
+    """
+    order = np.argsort(positions)
+    ascending = positions[order]
+    num_before = np.searchsorted(ascending, ascending - _least_distance(min_spacing), "right")
+    sums = [scores[:, order]]
+    for _ in range(count - 1):
+        best_so_far = np.maximum.accumulate(sums[-1], axis=1)
+        sums.append(sums[0] + np.where(num_before > 0, best_so_far[:, num_before - 1], -np.inf))
+
+    ports = np.empty((len(scores), count), dtype=int)
+    limit = np.full(len(scores), len(order))
+    for antenna in reversed(range(count)):
+        is_allowed = np.arange(len(order)) < limit[:, None]
+        ports[:, antenna] = np.where(is_allowed, sums[antenna], -np.inf).argmax(axis=1)
+        limit = num_before[ports[:, antenna]]
+    return order[ports]
+
+
+def check_spacing(coordinates: np.ndarray, count: int, min_spacing: float) -> None:
+    """Refuse `count` antennas that do not fit on `coordinates` (N, d), and say what would."""
+    spaced_placements(coordinates, count, min_spacing)
+
+
+def spaced_placements(coordinates: np.ndarray, count: int, min_spacing: float) -> np.ndarray:
+    """Return varied placements (S, count) that keep the spacing, the same ones in every call.
+
+    Raises
+    ------
+    ValueError
+        If there is none.
+    """
+    as_bytes = np.asarray(coordinates, dtype=float).tobytes()
+    return _cached_placements(as_bytes, len(coordinates), count, min_spacing)
+
+
+@lru_cache(maxsize=16)
+def _cached_placements(as_bytes: bytes, size: int, count: int, min_spacing: float) -> np.ndarray:
+    coordinates = np.frombuffer(as_bytes).reshape(size, -1)
+    if count > size:
+        raise ValueError(f"{count} antennas do not fit on {size} ports: use at most {size}.")
+    placements = np.array(list(_placements(coordinates, count, min_spacing)))
+    if len(placements) == 0:
+        raise ValueError(_what_would_fit(coordinates, count, min_spacing))
+    _, first = np.unique(np.sort(placements), axis=0, return_index=True)
+    return placements[np.sort(first)[:NUM_PLACEMENTS]]
+
+
+def _placements(coordinates: np.ndarray, count: int, min_spacing: float) -> Iterator[np.ndarray]:
+    """Yield placements (count,) that keep the spacing: random ones, and then densely packed."""
+    generator = np.random.default_rng(0)
+    scores = generator.random((NUM_PLACEMENTS, len(coordinates)))
+    line = along_line(coordinates)
+    if line is not None:
+        if len(_first_fit(coordinates, line.argsort(), count, min_spacing)) == count:
+            yield from best_on_line(scores, line, count, min_spacing)
+        return
+    yield from _spread(coordinates, scores.argsort()[:, :count], min_spacing)
+    for order in _packing_orders(coordinates, scores.argmax(axis=1)):
+        ports = _first_fit(coordinates, order, count, min_spacing)
+        if len(ports) == count:
+            yield ports
+
+
+def _packing_orders(coordinates: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield orders that pack densely: by rows, from the rim inwards, and out from `centres`."""
+    for axes in permutations(coordinates.T):
+        yield np.lexsort(axes)
+    yield np.argsort(-np.linalg.norm(coordinates - coordinates.mean(axis=0), axis=1))
+    yield from distances(coordinates, coordinates[centres]).argsort()
+
+
+def _first_fit(
+    coordinates: np.ndarray, order: np.ndarray, count: int, min_spacing: float
+) -> np.ndarray:
+    """Take each port in this `order` that keeps the spacing, until there are `count`."""
+    ports: list[int] = []
+    while len(order) and len(ports) < count:
+        ports.append(order[0])
+        order = order[is_free(coordinates[order], coordinates[order[:1]], min_spacing)]
+    return np.array(ports)
+
+
+def _spread(coordinates: np.ndarray, ports: np.ndarray, min_spacing: float) -> np.ndarray:
+    """Move crowded antennas at `ports` (S, M) apart, and return the placements where that worked.
+
+    In turn, each antenna that is too near another goes to the port with the least overlap.
+    """
+
+    def overlap(antennas: np.ndarray) -> np.ndarray:
+        shortfall = _least_distance(min_spacing) - distances(coordinates, coordinates[antennas])
+        return np.maximum(shortfall, 0) ** 2
+
+    rows = np.arange(len(ports))
+    count = ports.shape[1]
+    total = sum(overlap(antennas) for antennas in ports.T)
+    for antenna in np.tile(np.arange(count), _SPREADING_ROUNDS):
+        of_others = total - overlap(ports[:, antenna])
+        is_crowded = of_others[rows, ports[:, antenna]] > of_others.min(axis=1)
+        ports[is_crowded, antenna] = of_others.argmin(axis=1)[is_crowded]
+        total = of_others + overlap(ports[:, antenna])
+    is_too_near = distances(coordinates[ports], coordinates[ports]) < _least_distance(min_spacing)
+    return ports[is_too_near.sum(axis=(1, 2)) == count]  # Each is near itself.
+
+
+def _what_would_fit(coordinates: np.ndarray, count: int, min_spacing: float) -> str:
+    """Say how many antennas fit at this spacing, and at which spacing all of them do."""
+
+    def find(number: int, spacing: float) -> np.ndarray | None:
+        return next(_placements(coordinates, number, spacing), None)
+
+    most, too_many = 1, count
+    while too_many - most > 1:
+        middle = (most + too_many) // 2
+        most, too_many = (most, middle) if find(middle, min_spacing) is None else (middle, too_many)
+
+    widest = 0.0
+    too_wide = min(min_spacing, 2 * float(np.linalg.norm(np.ptp(coordinates, axis=0))))
+    for _ in range(_BISECTIONS):
+        halfway = (widest + too_wide) / 2
+        ports = find(count, halfway)
+        if ports is None:
+            too_wide = halfway
+        else:
+            gaps = distances(coordinates[ports], coordinates[ports])[np.triu_indices(count, 1)]
+            widest = gaps.min()
+    widest = math.floor(1000 * (widest + SAME_POSITION / 2)) / 1000
+
+    finding = "no room was found" if along_line(coordinates) is None else "there is no room"
+    return (
+        f"{finding} on these ports for {count} antennas with a `min_spacing` of {min_spacing:g} "
+        f"wavelengths. {most} would fit at that spacing, and {count} at a spacing of {widest:g}."
+    )
