@@ -131,6 +131,8 @@ class ChannelModel(Generic[_Scenario]):
         Where space and frequency separate: the factor (F, F) of unit diagonal beside `covariance`.
     has_paths
         Without them, the impairments that act on each path are refused.
+    draw_again
+        For a model without paths that allows `num_frames`: an earlier frame, given the last one.
     num_draws, held_out
         For a model with finitely many channels: how many distinct ones there are for trials and
         for training, and the training draws of the given indices.
@@ -158,6 +160,7 @@ class ChannelModel(Generic[_Scenario]):
     delay_range: Callable[[_Scenario], tuple[float, float]] = delay_range
     frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
     has_paths: bool = True
+    draw_again: Callable[[_Scenario, Generators, Paths], Paths] | None = None
     num_draws: Callable[[_Scenario], tuple[int, int]] | None = None
     held_out: Callable[[_Scenario, Generators, Sequence[int]], Paths] | None = None
     convert: Callable[[Path, dict[str, Any], Path], None] | None = None
@@ -253,6 +256,8 @@ CHANNEL_MODELS: Registry[ChannelModel] = Registry(
         "clustered": "flexlib.simulation.channels.clustered:MODEL",
         "rician": "flexlib.simulation.channels.rician:MODEL",
         "cdl": "flexlib.simulation.channels.cdl:MODEL",
+        "correlated": "flexlib.simulation.channels.correlated:MODEL",
+        "correlation-file": "flexlib.simulation.channels.correlated:FILE_MODEL",
         "file": "flexlib.simulation.channels.channel_file:MODEL",
         "function": "flexlib.simulation.channels.function:MODEL",
     },

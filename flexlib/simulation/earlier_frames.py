@@ -22,6 +22,9 @@ from flexlib.simulation.scenario import Scenario
 
 def earlier_paths(scenario: Scenario, streams: TrialStreams, last: Paths) -> Paths:
     """Return the paths as they were `streams.age` frames before the `last` ones."""
+    if scenario.model.draw_again is not None:
+        generators = streams.generators(RandomStream.PATH_GAIN)
+        return scenario.model.draw_again(scenario, generators, last)
     paths = replace(last, gains=_draw_gains(streams, last))
     return _walk_back(scenario, streams, paths) if scenario.angle_drift_deg else paths
 

@@ -8,6 +8,7 @@ one channel model reads is a `Key` in that model's `keys`.
 # `_key` returns a `dataclasses.field`, which ruff cannot see.
 # ruff: noqa: RUF009
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Flag, auto
@@ -205,9 +206,9 @@ class ScenarioFields:
     delay_spread: float = _key(100e-9, "Delay spread", "s", between(0), Trait.OFDM)
 
     # The sequence of frames.
-    num_frames: int = _key(1, "Number of frames", "", check_count, Trait.PER_PATH | Trait.OPTIONAL)
+    num_frames: int = _key(1, "Number of frames", "", check_count, Trait.OPTIONAL)
     num_data_frames: int | None = _key(
-        None, "Number of frames with data", "", check_count, Trait.PER_PATH | Trait.OPTIONAL)
+        None, "Number of frames with data", "", check_count, Trait.OPTIONAL)
     angle_drift_deg: float = _key(
         0.0, "RMS step of a direction per frame", "°", between(0, 180),
         Trait.PER_PATH | Trait.OPTIONAL)
@@ -358,6 +359,20 @@ def settled_count(
     if implied is not None and count != implied:
         raise ValueError(f"{name} is {count}, but {source} lists {implied}. Drop {name}.")
     return count
+
+
+def given_num_ports(scenario: ScenarioFields) -> int | None:
+    """Return the number of ports that the unchecked keys give, or None if they leave it open."""
+    if scenario.grid is not None:
+        return math.prod(check_count("grid", side) for side in as_list(scenario.grid))
+    if scenario.positions is not None:
+        return len(scenario.positions)
+    return scenario.num_ports
+
+
+def is_file_name(value: Any) -> bool:
+    """Tell whether a key's `value` names a file, which it shows by an ending."""
+    return isinstance(value, str | Path) and bool(Path(value).suffix)
 
 
 def refuse_unused(scenario: ScenarioFields, names: Iterable[str], reason: str) -> None:

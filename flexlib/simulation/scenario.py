@@ -25,6 +25,7 @@ from flexlib.simulation.keys import (
     Trait,
     check_ranges,
     default_ports,
+    is_file_name,
     keys_with,
     refuse_unused,
     settled_count,
@@ -116,8 +117,9 @@ class Scenario(ScenarioFields):
     channel, **model_keys
         The channel model and its own keys: `num_clusters`, `rays_per_cluster` and `ray_spread_deg`
         for "clustered", `k_factor_db` for "rician", `profile` for "cdl", `channel_file`,
-        `channel_variable`, `channel_axes` and `training_share` for a file, and `channel_options`
-        for a function.
+        `channel_variable`, `channel_axes` and `training_share` for a file, `channel_options` for a
+        function, and `correlation`, `block_correlation` and `correlation_variable` for
+        "correlated".
 
     Raises
     ------
@@ -276,7 +278,7 @@ class Scenario(ScenarioFields):
         """Refuse the keys that the chosen channel model does not read."""
         model = self.model
         name = self.model_name
-        if self.channel not in (name, Scenario.channel) and name != "function":
+        if self.channel not in (name, Scenario.channel) and name in _IMPLIED_MODELS.values():
             raise ValueError(f"channel is {self.channel!r}, but a file implies {name!r}. Drop one.")
         for key, _ in self.model_keys:
             if key not in model.keys:
@@ -375,7 +377,8 @@ class Scenario(ScenarioFields):
         self._check_ranges(IMPAIRMENT_LEVELS)
         if not self.model.has_paths:
             reason = "on channels that are given as matrices, which have no paths"
-            refuse_unused(self, [*keys_with(Trait.PER_PATH), "delay_spread"], reason)
+            frame_keys = () if self.model.draw_again else ("num_frames", "num_data_frames")
+            refuse_unused(self, [*keys_with(Trait.PER_PATH), *frame_keys, "delay_spread"], reason)
         elif self.angle_drift_deg and self.model.clusters(self).max() < 0:
             refuse_unused(self, ["angle_drift_deg"], "on scattering that is the same all round")
         if self.num_ports == 1:
@@ -413,6 +416,8 @@ def model_name(keywords: dict[str, Any]) -> str:
     for key, implied_model in _IMPLIED_MODELS.items():
         if keywords.get(key) is not None:
             return implied_model
+    if channel == "correlated" and is_file_name(keywords.get("correlation")):
+        return "correlation-file"
     return "function" if names_a_file(str(channel)) else channel
 
 

@@ -22,11 +22,11 @@ from flexlib.io.channel_axes import (
 )
 from flexlib.io.containers import Variable, existing_file, list_variables
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers
-from flexlib.simulation.keys import DEFAULT_NUM_USERS, Key, settled_count
+from flexlib.simulation.keys import DEFAULT_NUM_USERS, Key, given_num_ports, settled_count
 from flexlib.simulation.random_streams import Generators
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.batching import abs2, slices
-from flexlib.support.checks import as_list, check_count, check_name, check_number
+from flexlib.support.checks import check_name, check_number
 from flexlib.support.coded_warnings import coded, warn
 
 # How much of a file is in memory at once.
@@ -238,13 +238,7 @@ def _check(scenario: Scenario) -> dict[str, Any]:
 
 def _check_num_ports(scenario: Scenario, channels: _StoredChannels) -> None:
     """Refuse a scenario whose array has another number of ports than the file."""
-    num_ports: int | None
-    if scenario.grid is not None:
-        num_ports = math.prod(check_count("grid", side) for side in as_list(scenario.grid))
-    elif scenario.positions is not None:
-        num_ports = len(scenario.positions)
-    else:
-        num_ports = scenario.num_ports
+    num_ports = given_num_ports(scenario)
     if num_ports in (None, channels.num_ports):
         return
 
