@@ -5,8 +5,9 @@ import pytest
 from scipy.io import savemat
 from scipy.linalg import block_diag
 from scipy.special import j0
+from studies import run_in_process, tiny
 
-from flexlib import LinearArray, Scenario, simulate
+from flexlib import LinearArray, Scenario, evaluate, load_trials, simulate
 from flexlib.experiments.study.needs import mean_channel_power
 from flexlib.simulation.correlation import CovarianceFactor, block_covariance, block_sizes
 from flexlib.simulation.training import channel_covariance, training_channels
@@ -162,3 +163,32 @@ def test_a_matrix_that_is_no_covariance_is_refused(tmp_path, matrix, message):
 def test_what_the_model_cannot_do_is_refused(keys, message):
     with pytest.raises(ValueError, match=message):
         simulate(correlated(**keys), 0).at(positions=[0.123])
+
+
+def test_the_bound_is_the_error_of_a_filter_that_is_told_the_covariance():
+    def told(blocks, array, covariance, noise_variance):
+        (block,) = blocks
+        ports, num_pilots = list(block.ports), block.pilots.shape[1]
+        measured = block.received_pilots @ block.pilots.conj().T / num_pilots
+        observed = covariance[np.ix_(ports, ports)] + noise_variance / num_pilots * np.eye(4)
+        return covariance[:, ports] @ np.linalg.solve(observed, measured)
+
+    scenario = correlated(correlation="block", num_ports=16, aperture=1, ports=[0, 5, 10, 15])
+    entry = {"method": told, "needs": ["covariance", "noise_variance"], "like": "lmmse-bound"}
+    methods = {"told": entry, "bound": "lmmse-bound"}
+    records = evaluate(methods, scenario, -5, num_trials=200, progress=False)
+    errors = records.groupby("algorithm")["nmse"].mean()
+    assert errors["told"] == pytest.approx(errors["bound"], rel=0.05)
+
+
+def test_a_store_keeps_the_matrix_and_follows_its_content(tmp_path):
+    scenarios = {"own": {"channel": "correlated", "correlation": "r.csv"}}
+    config = tiny(scenarios=scenarios, algorithms=["lmmse-bound"], snr_db=10)
+    errors = []
+    for matrix in (JAKES, np.eye(12)):
+        np.savetxt(tmp_path / "r.csv", matrix, delimiter=",")
+        store = run_in_process(tmp_path, config)
+        copies = [file.read_bytes() for file in store.root.glob("inputs/*.csv")]
+        assert (tmp_path / "r.csv").read_bytes() in copies
+        errors.append(load_trials(store.root)["nmse"].mean())
+    assert errors[0] != errors[1]

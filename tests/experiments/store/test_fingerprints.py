@@ -120,9 +120,11 @@ def test_an_edit_to_any_module_that_a_cell_runs_changes_its_fingerprint(project)
     files = {
         "path-table": {"path_table": str(ROOT / "tests/data/release_1/paths.csv")},
         "file": {"channel_file": "h.npy"},
+        "correlation-file": {"channel": "correlated", "correlation": "r.npy"},
         "function": {"channel": "mine.py:ones"},
     }
     np.save(project / "h.npy", np.arange(1, 33).reshape(4, 8) * 1j)
+    np.save(project / "r.npy", np.eye(8))
     scenarios = {
         name: {**files.get(name, {"channel": name}), "algorithms": ["nearest-port"]}
         for name in CHANNEL_MODELS
