@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from flexlib.frame.blocks import Block as Block
     from flexlib.io.recordings.blocks import read_blocks as read_blocks
     from flexlib.io.recordings.snapshots import open_recording as open_recording
+    from flexlib.link.placement import Placement as Placement
+    from flexlib.link.placement import place_antennas as place_antennas
     from flexlib.metrics.errors import doa_error as doa_error
     from flexlib.metrics.errors import nmse as nmse
     from flexlib.simulation.scenario import Scenario as Scenario
@@ -87,6 +89,8 @@ _PUBLIC: Registry[Any] = Registry(
         "evaluate": "flexlib.experiments.running.evaluate:evaluate",
         "FlexlibWarning": "flexlib.support.coded_warnings:FlexlibWarning",
         "WARNING_CODES": "flexlib.support.warning_codes:WARNING_CODES",
+        "place_antennas": "flexlib.link.placement:place_antennas",
+        "Placement": "flexlib.link.placement:Placement",
     },
 )
 __all__ = [name for name in _PUBLIC if not name.startswith("_")]

@@ -41,9 +41,7 @@ class Objective(ABC):
 
         The merits (R, N) are in the order of the values.
         """
-        added = candidates.swapaxes(1, 2)[..., None, :]
-        kept = np.broadcast_to(held[:, None], (*added.shape[:2], *held.shape[1:]))
-        return self.value(np.concatenate([kept, added], axis=-2))
+        return self.value(_with_each(held, candidates))
 
     def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
         """Count the error of a `channel` as noise: divide each row by ``√(1 + Σ_u variance_u)``."""
@@ -56,15 +54,29 @@ class Objective(ABC):
         return channel
 
 
+def _with_each(held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Return the channels (R, N, F, K + 1, U) of the `held` antennas with each candidate."""
+    added = candidates.swapaxes(1, 2)[..., None, :]
+    kept = np.broadcast_to(held[:, None], (*added.shape[:2], *held.shape[1:]))
+    return np.concatenate([kept, added], axis=-2)
+
+
+@dataclass(frozen=True)
 class _OfSinrs(Objective):
-    """An objective of the users' SINRs after an MMSE combiner."""
+    """An objective of the SINRs after an MMSE combiner. With a `user`, only its own counts."""
+
+    user: int | None = None
 
     @abstractmethod
-    def of_rates(self, rates: np.ndarray) -> np.ndarray:
-        """Return the objective (...) of the users' `rates` (..., U)."""
+    def of_sinrs(self, sinrs: np.ndarray) -> np.ndarray:
+        """Return the objective (...) of the `sinrs` (..., F, U) that count."""
+
+    @property
+    def _counted(self) -> slice:
+        return slice(None) if self.user is None else slice(self.user, self.user + 1)
 
     def value(self, channel: np.ndarray) -> np.ndarray:
-        return self.of_rates(np.log1p(mmse_sinrs(channel)).mean(axis=-2) / np.log(2))
+        return self.of_sinrs(mmse_sinrs(channel, self._counted))
 
     def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """Rank by rank-one updates of the symbols' error covariance ``E = (I + HᴴH)⁻¹``.
@@ -72,16 +84,17 @@ class _OfSinrs(Objective):
         A row h takes ``|(h·E)_u|² / (1 + h·E·hᴴ)`` from ``E_uu``, which is ``1 / (1 + SINR_u)``.
         """
         if held.shape[-2] == 0:
-            return super().merits(held, candidates)
+            return self.of_sinrs(_scalar_sinrs(abs2(candidates), self._counted).swapaxes(1, 2))
         precision = np.eye(held.shape[-1]) + hermitian(held) @ held
         root = np.linalg.inv(np.linalg.cholesky(precision))  # E = rootᴴ·root
+        columns = root[..., self._counted]
         # With the ports on the last axis, sums over the few users are fast.
         projected = root.conj() @ candidates.mT
         innovation = 1 + abs2(projected).sum(axis=-2, keepdims=True)
-        reduction = abs2(root.mT @ projected) / innovation
-        errors = abs2(root).sum(axis=-2)[..., None] - reduction
-        rates = -np.log2(np.maximum(errors, _LEAST_ERROR)).mean(axis=1)
-        return self.of_rates(rates.mT)
+        reduction = abs2(columns.mT @ projected) / innovation
+        errors = abs2(columns).sum(axis=-2)[..., None] - reduction
+        sinrs = 1 / np.maximum(errors, _LEAST_ERROR) - 1
+        return self.of_sinrs(np.moveaxis(sinrs, -1, 1))
 
     def conditioned(self, channel: np.ndarray) -> np.ndarray:
         peak = abs2(channel).max(axis=(1, 2, 3), keepdims=True)
@@ -92,41 +105,30 @@ class _OfSinrs(Objective):
 class SumRate(_OfSinrs):
     """``Σ_u log2(1 + SINR_u)``, averaged over the subcarriers."""
 
-    def of_rates(self, rates: np.ndarray) -> np.ndarray:
-        return rates.sum(axis=-1)
+    def of_sinrs(self, sinrs: np.ndarray) -> np.ndarray:
+        return np.log1p(sinrs).sum(axis=(-2, -1)) / (np.log(2) * sinrs.shape[-2])
 
 
 class LowestSinr(_OfSinrs):
-    """The worst user's SINR, linear. Over subcarriers, the constant one that gives its rate."""
+    """The lowest SINR of any user on any subcarrier, as a ratio of powers."""
 
-    def of_rates(self, rates: np.ndarray) -> np.ndarray:
-        return np.expm1(np.log(2) * rates.min(axis=-1))
-
-
-@dataclass(frozen=True)
-class UserRate(_OfSinrs):
-    """The rate of one `user`, with whom the others interfere."""
-
-    user: int
-
-    def of_rates(self, rates: np.ndarray) -> np.ndarray:
-        return rates[..., self.user]
-
-    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        if held.shape[-2] > 0:
-            return super().merits(held, candidates)
-        powers = abs2(candidates)
-        is_interferer = np.arange(powers.shape[-1]) != self.user
-        sinrs = powers[..., self.user] / (1 + powers @ is_interferer.astype(float))
-        return np.log1p(sinrs).mean(axis=1)
+    def of_sinrs(self, sinrs: np.ndarray) -> np.ndarray:
+        return sinrs.min(axis=(-2, -1))
 
 
 class Capacity(Objective):
     """``max log2 det(I + H·Q·Hᴴ)`` over ``tr Q = 1`` on each subcarrier, averaged over them."""
 
     def value(self, channel: np.ndarray) -> np.ndarray:
+        gains = np.linalg.svd(channel, compute_uv=False) ** 2
+        return water_filling_rate(gains).mean(axis=-1)
+
+    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Rank by the eigenvalues of the smaller Gram matrix, which cost less than an SVD."""
+        channel = _with_each(held, candidates)
         tall = channel if channel.shape[-2] >= channel.shape[-1] else channel.mT
-        return water_filling_rate(np.linalg.eigvalsh(hermitian(tall) @ tall)).mean(axis=-1)
+        gains = np.linalg.eigvalsh(hermitian(tall) @ tall)[..., ::-1]
+        return water_filling_rate(gains).mean(axis=-1)
 
     def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
         """Count the error as noise, as if the columns shared the power evenly."""
@@ -155,44 +157,49 @@ class _OwnObjective(Objective):
         return values.astype(float).reshape(channel.shape[:-3])
 
 
-_NAMED = {"rate": SumRate(), "lowest_sinr": LowestSinr(), "capacity": Capacity()}
+_OF_SINRS: dict[str, type[SumRate | LowestSinr]] = {"rate": SumRate, "lowest_sinr": LowestSinr}
 
 
 def as_objective(objective: str | ObjectiveFunction, user: int | None = None) -> Objective:
-    """Return the objective of a name or a function, or the rate of one `user` alone."""
+    """Return the objective of a name or a function. With a `user`, only its SINR counts."""
     if not callable(objective):
-        check_name("objective", objective, _NAMED)
-    if user is None:
-        return _OwnObjective(objective) if callable(objective) else _NAMED[objective]
-    if objective not in ("rate", "lowest_sinr"):
+        check_name("objective", objective, [*_OF_SINRS, "capacity"])
+        if objective in _OF_SINRS:
+            return _OF_SINRS[objective](user)
+    if user is not None:
         raise ValueError("`user` goes only with the objectives rate and lowest_sinr.")
-    return UserRate(user)
+    return _OwnObjective(objective) if callable(objective) else Capacity()
 
 
-def mmse_sinrs(channel: np.ndarray) -> np.ndarray:
-    """Return the SINRs (..., U) after the MMSE combiner of a `channel` (..., M, U), at any SNR.
+def mmse_sinrs(channel: np.ndarray, users: slice = slice(None)) -> np.ndarray:
+    """Return the SINRs (..., U) of the `users` of a `channel` (..., M, U), after MMSE combining.
 
     With ``H = W·diag(s)·Vᴴ``, user u's squared error is ``e = Σ_k |V_uk|² / (1 + s_k²)``, and its
-    SINR is ``(1 − e) / e``.
+    SINR is ``(1 − e) / e``. This form keeps its digits at any SNR.
     """
     num_antennas, num_users = channel.shape[-2:]
     if num_antennas == 1 or num_users == 1:
-        powers = abs2(channel).sum(axis=-2)
-        return powers / (1 + powers @ (1 - np.eye(num_users)))
+        return _scalar_sinrs(abs2(channel).sum(axis=-2), users)
     _, singular_values, modes = np.linalg.svd(channel, full_matrices=num_antennas < num_users)
     gains = np.zeros((*channel.shape[:-2], num_users, 1))
     gains[..., :num_antennas, 0] = singular_values**2
-    errors = abs2(modes) / (1 + gains)
+    errors = abs2(modes[..., users]) / (1 + gains)
     return (gains * errors).sum(axis=-2) / errors.sum(axis=-2)
 
 
+def _scalar_sinrs(powers: np.ndarray, users: slice) -> np.ndarray:
+    """Return the SINRs of the `users` at one output, where all arrive with `powers` (..., U)."""
+    interferes = 1 - np.eye(powers.shape[-1])
+    return powers[..., users] / (1 + powers @ interferes[:, users])
+
+
 def water_filling_rate(gains: np.ndarray) -> np.ndarray:
-    """Return the bits (...) that a power of 1 carries over modes with ascending `gains` (..., K).
+    """Return the bits (...) that a power of 1 carries over modes with falling `gains` (..., K).
 
     If the k best modes are used, the water's level is ``(1 + Σ 1/gain) / k``. The true level is the
     lowest of these, and each mode under it carries ``log2(level·gain)``.
     """
-    gains = np.maximum(gains[..., ::-1], np.sqrt(np.finfo(float).tiny))
+    gains = np.maximum(gains, np.sqrt(np.finfo(float).tiny))
     # Heights above the lowest floor keep their digits at a low SNR.
     floors = 1 / gains - 1 / gains[..., :1]
     levels = (1 + floors.cumsum(axis=-1)) / np.arange(1, gains.shape[-1] + 1)

@@ -19,7 +19,8 @@ from flexlib.link.spacing import along_line, best_on_line, is_free, spaced_place
 from flexlib.link.spacing import check_spacing as check_spacing
 from flexlib.support.batching import abs2, slices
 
-_NUM_STARTS = 12
+# The time grows with the starts. On small cases, these end within about 0.01 bits of the optimum.
+_NUM_STARTS = 20
 # Exchanges end after a few rounds. This bound only stops rounding errors from going in a circle.
 _MAX_ROUNDS = 30
 # So many entries of the channel are scanned at once, which then stay in the processor's cache.

@@ -13,7 +13,7 @@ import numpy as np
 from flexlib.arrays.geometry import SAME_POSITION
 
 # So many placements are drawn. They are the starts of a search for the best one.
-NUM_PLACEMENTS = 48
+_NUM_PLACEMENTS = 48
 # Crowded antennas have spread as far as they will after so many moves each.
 _SPREADING_ROUNDS = 8
 # The spacing that would fit is found to a thousandth of the one that was asked for.
@@ -32,6 +32,12 @@ def distances(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
 def is_free(coordinates: np.ndarray, antennas: np.ndarray, min_spacing: float) -> np.ndarray:
     """Tell which `coordinates` (..., N, d) are far enough from all `antennas` (..., K, d)."""
     return (distances(coordinates, antennas) >= _least_distance(min_spacing)).all(axis=-2)
+
+
+def keeps_spacing(antennas: np.ndarray, min_spacing: float) -> np.ndarray:
+    """Tell (...) whether the `antennas` (..., M, d) of each placement are far enough apart."""
+    is_too_near = distances(antennas, antennas) < _least_distance(min_spacing)
+    return is_too_near.sum(axis=(-2, -1)) == antennas.shape[-2]  # Each is near itself.
 
 
 def _least_distance(min_spacing: float) -> float:
@@ -73,6 +79,13 @@ def best_on_line(
     return order[ports]
 
 
+def fits(coordinates: np.ndarray, count: int, min_spacing: float) -> bool:
+    """Tell whether a placement of `count` antennas is found on `coordinates` (N, d)."""
+    if count > len(coordinates):
+        return False
+    return next(_placements(coordinates, count, min_spacing), None) is not None
+
+
 def check_spacing(coordinates: np.ndarray, count: int, min_spacing: float) -> None:
     """Refuse `count` antennas that do not fit on `coordinates` (N, d), and say what would."""
     spaced_placements(coordinates, count, min_spacing)
@@ -99,13 +112,13 @@ def _cached_placements(as_bytes: bytes, size: int, count: int, min_spacing: floa
     if len(placements) == 0:
         raise ValueError(_what_would_fit(coordinates, count, min_spacing))
     _, first = np.unique(np.sort(placements), axis=0, return_index=True)
-    return placements[np.sort(first)[:NUM_PLACEMENTS]]
+    return placements[np.sort(first)[:_NUM_PLACEMENTS]]
 
 
 def _placements(coordinates: np.ndarray, count: int, min_spacing: float) -> Iterator[np.ndarray]:
     """Yield placements (count,) that keep the spacing: random ones, and then densely packed."""
     generator = np.random.default_rng(0)
-    scores = generator.random((NUM_PLACEMENTS, len(coordinates)))
+    scores = generator.random((_NUM_PLACEMENTS, len(coordinates)))
     line = along_line(coordinates)
     if line is not None:
         if len(_first_fit(coordinates, line.argsort(), count, min_spacing)) == count:
@@ -155,8 +168,7 @@ def _spread(coordinates: np.ndarray, ports: np.ndarray, min_spacing: float) -> n
         is_crowded = of_others[rows, ports[:, antenna]] > of_others.min(axis=1)
         ports[is_crowded, antenna] = of_others.argmin(axis=1)[is_crowded]
         total = of_others + overlap(ports[:, antenna])
-    is_too_near = distances(coordinates[ports], coordinates[ports]) < _least_distance(min_spacing)
-    return ports[is_too_near.sum(axis=(1, 2)) == count]  # Each is near itself.
+    return ports[keeps_spacing(coordinates[ports], min_spacing)]
 
 
 def _what_would_fit(coordinates: np.ndarray, count: int, min_spacing: float) -> str:

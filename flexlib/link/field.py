@@ -1,0 +1,145 @@
+"""One view of an array of channels, an estimate and a simulation, in units of the noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.result import ChannelEstimate, ChannelMoments
+from flexlib.support.batching import take
+from flexlib.support.checks import as_numbers, per_trial
+
+# An estimate does not keep its subcarriers. At least so many even frequencies stand for them.
+_MIN_FREQUENCIES = 32
+# The members of a `Simulation` that `at` reads, and that have the trials' axes.
+_READ_BY_TRIAL = ("channel", "response", "rays", "port_gains", "frequency_offsets")
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelField:
+    """The channel over an `array`, for trials of some `shape`, with a `noise_variance` (B,).
+
+    Its `source` is an array (..., N, U), a `ChannelEstimate` or a `Simulation`.
+    """
+
+    source: Any
+    array: Array
+    noise_variance: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def checked(cls, source: Any, array: Array, noise_variance: ArrayLike | None) -> "ChannelField":
+        """Check a caller's channel against the `array`. By default the noise is the source's."""
+        if not hasattr(source, "channel"):
+            source = as_numbers("`channel`", source)
+        values = getattr(source, "channel", source)
+        _check_values(values, len(array))
+        if getattr(source, "array", None) not in (None, array):
+            raise ValueError(
+                f"`array` has other positions than the array of this {type(source).__name__}. "
+                "Pass its own `array`."
+            )
+        if noise_variance is None:
+            noise_variance = getattr(source, "noise_variance", None)
+        if noise_variance is None:
+            raise ValueError(
+                "this `channel` has no noise variance of its own. Give `noise_variance`: that of "
+                "one received sample, for symbols of power 1."
+            )
+        shape = values.shape[:-2]
+        noise = per_trial("`noise_variance`", noise_variance, shape)
+        if not noise.all():
+            raise ValueError("without noise the rate is infinite: give a `noise_variance` above 0.")
+        return cls(source, array, noise, shape)
+
+    def check_readable(self) -> None:
+        """Refuse a source that is known only at the ports."""
+        if isinstance(self.source, np.ndarray):
+            raise ValueError(
+                "`continuous` needs the channel between the ports, and an array of numbers has it "
+                "only at them. Pass a ChannelEstimate or a Simulation."
+            )
+        if isinstance(self.source, ChannelEstimate) and self.source.model is None:
+            raise ValueError(
+                "`continuous` needs the channel between the ports, and this estimate has no model "
+                "of it. Use a method that keeps one, such as data-aided, sbl or lmmse."
+            )
+
+    def trials(self) -> Iterator["ChannelField"]:
+        """Yield the field of each trial."""
+        for index, noise in zip(np.ndindex(self.shape), self.noise_variance, strict=True):
+            yield ChannelField(_one_trial(self.source, index), self.array, noise[None], shape=())
+
+    def batches(self) -> Iterator["ChannelField"]:
+        """Yield a narrowband field whole, and another by trials, whose bands may differ."""
+        if self._frequencies() is None:
+            yield self
+        else:
+            yield from self.trials()
+
+    def read(self, coordinates: np.ndarray | None = None) -> ChannelMoments:
+        """Return the moments (B, F, P, U) of a batch at `coordinates` (P, d), or at the ports."""
+        mean, variance = self._moments(coordinates)
+        shape = (len(self.noise_variance), -1, *mean.shape[-2:])
+        noise = self.noise_variance[:, None, None, None]
+        return ChannelMoments(
+            mean.reshape(shape) / np.sqrt(noise),
+            None if variance is None else variance.reshape(shape) / noise,
+        )
+
+    def _moments(self, coordinates: np.ndarray | None) -> ChannelMoments:
+        source = self.source
+        if isinstance(source, np.ndarray):
+            return ChannelMoments(source, None)
+        frequencies = self._frequencies()
+        positions = None if coordinates is None else as_positions(self.array, coordinates)
+        if not isinstance(source, ChannelEstimate):
+            return ChannelMoments(source.at(frequencies, positions=positions), None)
+        if positions is not None:
+            return source.moments_at(frequencies, positions=positions)
+        variance = None if source.port_variances is None else source.variances_at(frequencies)
+        return ChannelMoments(source.at(frequencies), variance)
+
+    def _frequencies(self) -> np.ndarray | None:
+        """Return the frequencies (F,) that count, or None for a narrowband channel."""
+        if not isinstance(self.source, ChannelEstimate):
+            return getattr(self.source, "frequencies", None)
+        if self.source.response is None:
+            return None
+        knots = self.source.response.frequencies
+        knots = np.unique(knots[~np.isnan(knots)])
+        return np.unique(np.linspace(knots[0], knots[-1], max(len(knots), _MIN_FREQUENCIES)))
+
+
+def as_positions(array: Array, coordinates: np.ndarray) -> np.ndarray:
+    """Return `coordinates` (..., d) in the form of the `array`'s positions."""
+    return coordinates[..., 0] if array.positions.ndim == 1 else coordinates
+
+
+def _one_trial(source: Any, index: tuple[int, ...]) -> Any:
+    """Return what can be read of the trial at `index`."""
+    if not index:
+        return source
+    if isinstance(source, np.ndarray):
+        return source[index]
+    if isinstance(source, ChannelEstimate):
+        return take(replace(source, doa=None, memory=None), (*index, ...))
+    members = {name: getattr(source, name) for name in _READ_BY_TRIAL}
+    return replace(source, **{k: value[index] for k, value in members.items() if value is not None})
+
+
+def _check_values(channel: np.ndarray, num_ports: int) -> None:
+    """Check that a `channel` is finite, and has the shape (..., `num_ports`, U)."""
+    if channel.ndim < 2 or channel.shape[-2] != num_ports or channel.size == 0:
+        remedy = "Give a row for each port of `array`, and a column for each user."
+        if channel.shape[-1:] == (num_ports,) and channel.size:
+            remedy = "For one user, pass channel[..., None]. If it is transposed, pass channel.mT."
+        raise ValueError(
+            f"`channel` has the shape {channel.shape}, and must be (..., {num_ports}, users). "
+            f"{remedy}"
+        )
+    if not np.isfinite(channel).all():
+        raise ValueError("`channel` holds NaN or infinity. Put 0 at a port that cannot be used.")
