@@ -19,6 +19,7 @@ every = [
     "wideband",
     "motion",
     "frames",
+    "placement",
     "links",
     "recordings",
 ]
