@@ -3,7 +3,7 @@
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 50
-metrics: [rate]
+metrics: [{metric: rate, options: {min_spacing: 0.5}}]
 
 defaults:
   num_ports: 256
@@ -61,7 +61,7 @@ scenarios:
     algorithms: &interpolators [*lmmse, sbl, data-aided, lmmse-known-symbols]
   aperture:
     snr_db: 20
-    sweep: {aperture: [1, 2, 5, 10, 15, 20, 30]}
+    sweep: {aperture: [1.5, 2, 5, 10, 15, 20, 30]}
     algorithms: *interpolators
 
 figures:

@@ -2,7 +2,7 @@
 # and 14 symbols, one of which has a user's pilot on every fourth subcarrier.
 snr_db: 10
 trials_per_seed: 20
-metrics: [nmse_aligned, rate]
+metrics: [nmse_aligned, {metric: rate, options: {min_spacing: 0.5}}]
 
 defaults:
   num_ports: 32

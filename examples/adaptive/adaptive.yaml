@@ -2,7 +2,7 @@
 snr_db: {from: -5, to: 15, step: 5}
 seeds: [0, 1]
 trials_per_seed: 200
-metrics: [selection_loss_db, rate]
+metrics: [selection_loss_db, {metric: rate, options: {min_spacing: 0.5}}]
 
 algorithms:
   - {method: lmmse, label: even, ports: even}

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from flexlib.frame.modulation import alphabet
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link, link_seconds
+from flexlib.metrics.receiver import QUALIFIERS, Receiver, link_seconds
 from flexlib.support.batching import slices
 from flexlib.support.method import Workload
 
@@ -21,15 +21,23 @@ _MAX_VECTORS = 1024
 _SYMBOLS_PER_PIECE = 2**17
 
 
-def ber(estimate: Any, truth: Any) -> np.ndarray:
-    """Return each trial's expected bit error rate (B,), over its users and subcarriers."""
+def ber(
+    estimate: Any,
+    truth: Any,
+    *,
+    min_spacing: float | None = None,
+    ports: Any = None,
+    user: int | None = None,
+) -> np.ndarray:
+    """Return each trial's expected bit error rate (B,), over a `Receiver`'s users and the band."""
     points = alphabet(truth.modulation)
     if points is None or not isinstance(truth.modulation, str):
         raise ValueError("the metric ber needs a modulation with bits: bpsk, qpsk, 8psk or a QAM.")
     bits_per_symbol = np.log2(len(points))
 
     # Each subcarrier of each trial is a link of its own.
-    link = equalised_link(estimate, truth)
+    receiver = Receiver(estimate, truth, min_spacing, ports, user)
+    link = receiver.link(receiver.choose_ports())
     num_users = link.noise.shape[-1]
     gains = link.gains.reshape(-1, num_users, num_users)
     noise = link.noise.reshape(-1, num_users)
@@ -43,7 +51,7 @@ def ber(estimate: Any, truth: Any) -> np.ndarray:
             wrong_bits = _psk8_wrong_bits(sent, noiseless, deviation)
         else:
             wrong_bits = _qam_wrong_bits(points, sent, noiseless, deviation)
-        error_rates[part] = wrong_bits.mean(axis=(1, 2)) / bits_per_symbol
+        error_rates[part] = wrong_bits[:, receiver.users].mean(axis=(1, 2)) / bits_per_symbol
     return error_rates.reshape(len(truth.channel), -1).mean(axis=1)
 
 
@@ -124,4 +132,5 @@ METRIC = Metric(
     scale="probability",
     perfect=True,
     cost=_cost,
+    qualifiers=QUALIFIERS,
 )

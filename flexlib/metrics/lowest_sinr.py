@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.link.combining import sinr
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link, link_seconds
+from flexlib.metrics.receiver import QUALIFIERS, Receiver, link_seconds
 
 
-def lowest_sinr(estimate: Any, truth: Any) -> np.ndarray:
-    """Return each trial's lowest SINR (B,), as a ratio of powers."""
-    link = equalised_link(estimate, truth)
-    return sinr(link).min(axis=(-2, -1))
+def lowest_sinr(
+    estimate: Any,
+    truth: Any,
+    *,
+    min_spacing: float | None = None,
+    ports: Any = None,
+    user: int | None = None,
+) -> np.ndarray:
+    """Return each trial's lowest SINR (B,), as a ratio of powers, for a `Receiver`."""
+    sinr = Receiver(estimate, truth, min_spacing, ports, user).sinr()
+    return sinr.min(axis=(-2, -1))
 
 
 METRIC = Metric(
@@ -23,4 +29,5 @@ METRIC = Metric(
     higher_is_better=True,
     perfect=True,
     cost=link_seconds,
+    qualifiers=QUALIFIERS,
 )

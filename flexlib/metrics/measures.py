@@ -1,7 +1,7 @@
 """What a metric declares, how a column of trials becomes one number, and the usual measures."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from flexlib.support.method import Workload
@@ -33,8 +33,8 @@ class Metric:
 
     The function's keyword-only parameters are the options. `band.over_band` gives it both channels
     on all subcarriers. With `perfect`, a second column NAME_perfect scores the truth in place of
-    the estimate. A `qualifier` is added to the label, with the options filled in. `cost` gives
-    the CPU seconds of one trial and subcarrier, by default those of a few passes over the channel.
+    the estimate. `qualifiers` has, by option, the words that its value adds to the label. `cost`
+    gives the CPU seconds of one trial and subcarrier, by default a few passes over the channel.
     """
 
     label: str
@@ -43,8 +43,18 @@ class Metric:
     scale: str = "linear"
     higher_is_better: bool = False
     perfect: bool = False
-    qualifier: str = ""
+    qualifiers: Mapping[str, str] = field(default_factory=dict)
     cost: Callable[[Workload], float] = lambda work: 4e-8 * work.num_ports * work.num_users
+
+    def label_with(self, options: Mapping[str, Any]) -> str:
+        """Return the label that states these `options`, or their defaults, except any of None."""
+        values = {**(self.function.__kwdefaults__ or {}), **options}
+        phrases = [
+            phrase.format(values[option])
+            for option, phrase in self.qualifiers.items()
+            if values[option] is not None
+        ]
+        return self.label + "".join(phrases).replace("-", "\N{MINUS SIGN}")
 
     def measures(self, name: str, label: str | None = None) -> dict[str, Measure]:
         """Return the measure of each column that this metric fills, if a study calls it `name`.

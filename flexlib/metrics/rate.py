@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.link.combining import sum_rate
 from flexlib.metrics.measures import Metric
-from flexlib.metrics.receiver import equalised_link, link_seconds
+from flexlib.metrics.receiver import QUALIFIERS, Receiver, link_seconds
 
 
-def rate(estimate: Any, truth: Any) -> np.ndarray:
-    """Return each trial's sum rate (B,), averaged over the subcarriers."""
-    link = equalised_link(estimate, truth)
-    return sum_rate(link).mean(axis=-1)
+def rate(
+    estimate: Any,
+    truth: Any,
+    *,
+    min_spacing: float | None = None,
+    ports: Any = None,
+    user: int | None = None,
+) -> np.ndarray:
+    """Return each trial's sum rate (B,), averaged over the subcarriers, for a `Receiver`."""
+    sinr = Receiver(estimate, truth, min_spacing, ports, user).sinr()
+    return np.log2(1 + sinr).sum(axis=-1).mean(axis=-1)
 
 
 METRIC = Metric(
@@ -21,4 +27,5 @@ METRIC = Metric(
     higher_is_better=True,
     perfect=True,
     cost=link_seconds,
+    qualifiers=QUALIFIERS,
 )

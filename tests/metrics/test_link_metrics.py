@@ -10,12 +10,13 @@ from signals import gaussian
 
 from flexlib.frame.modulation import alphabet
 from flexlib.metrics import METRICS
-from flexlib.metrics.receiver import equalised_link
+from flexlib.metrics.receiver import Receiver
 
 
 def link(channel, noise=0.1, chains=1, modulation="qpsk", visited=(0,)):
     channel = np.asarray(channel, dtype=complex)
     block = SimpleNamespace(received_pilots=np.zeros((1, chains, 1)), ports=visited)
+    block.pilots, block.data = np.ones((1, 1)), None
     return SimpleNamespace(
         channel=channel,
         noise_variance=np.full(len(channel), noise),
@@ -31,6 +32,8 @@ def band(channel, **keywords):
     """`channel` is (B, F, N, U). What lies at frequency 0 must play no part."""
     channel = np.asarray(channel, dtype=complex)
     flat = vars(link(np.nan * channel[:, 0], **keywords))
+
+    flat["blocks"][0].pilots = np.ones((1, channel.shape[1]))
 
     def at(_, times=None):
         return channel if times is None else channel[:, None]
@@ -92,7 +95,8 @@ def test_the_rate_of_several_users_is_that_of_the_mmse_receiver(rng):
 def test_bit_errors_from_a_wrong_estimate_equal_a_count(rng, modulation):
     truth = link(gaussian(rng, 1, 3, 2), noise=0.2, chains=3, modulation=modulation)
     estimate, points = truth.channel + 0.2 * gaussian(rng, 1, 3, 2), alphabet(modulation)
-    gains, noise = (x[:, 0] for x in equalised_link(link(estimate), truth))
+    receiver = Receiver(link(estimate), truth)
+    gains, noise = (x[:, 0] for x in receiver.link(receiver.choose_ports()))
     sent = rng.integers(len(points), size=(2, 40_000))
     heard = gains[0] @ points[sent] + np.sqrt(noise[0, :, None]) * gaussian(rng, *sent.shape)
     decided, index = np.abs(heard[..., None] - points).argmin(axis=2), np.arange(len(points))
@@ -146,9 +150,9 @@ def test_a_flat_band_scores_as_one_subcarrier(rng, name):
     true = gaussian(rng, 4, 6, 2)
     found = true + 0.3 * gaussian(rng, 4, 6, 2)
     wide = (band(x[:, None].repeat(3, axis=1), chains=3) for x in (found, true))
-    np.testing.assert_allclose(
-        METRICS[name].function(*wide), score(name, found, link(true, chains=3))
-    )
+    options = {"coherence_symbols": 5} if name == "net_rate" else {}
+    flat = METRICS[name].function(link(found), link(true, chains=3), **options)
+    np.testing.assert_allclose(METRICS[name].function(*wide, **options), flat)
 
 
 def test_outage_is_the_share_of_users_and_subcarriers_under_the_threshold():

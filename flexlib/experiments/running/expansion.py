@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from flexlib.experiments.running.receivers import remarks_on_receivers, seconds_of_searches
 from flexlib.experiments.running.resolving import Resolver
 from flexlib.experiments.running.series import (
     check_band,
@@ -86,8 +87,8 @@ class Expansion:
         self.measures: dict[str, Measure] = {}
         self._metrics: dict[str, MetricEntry] = {}
         self._gaps: list[_Gap] = []
-        # Each remark on unequal trials, with the scenarios that it holds for.
-        self._unequal_trials: dict[str, list[str]] = {}
+        # Each remark on trials or metrics, with the scenarios that it holds for.
+        self._remarks: dict[str, list[str]] = {}
         # Each problem's message, with the first key that had it.
         self._problems: dict[str, str] = {}
         self._printed_warnings: set[str] = set()
@@ -148,12 +149,13 @@ class Expansion:
             raise ConfigError("\n".join(lines))
 
     def print_notes(self) -> None:
-        """Tell the user of gaps in curves, and of methods that meet unequal trials."""
+        """Tell the user of gaps in curves, of unequal trials, and of metrics that may mislead."""
         for gap in self._gaps:
             where = f"{gap.algorithm} cannot run in {gap.scenario} at {gap.setting}"
             print(f"note: {where}, so its curve has a gap: {gap.reason}", file=sys.stderr)
-        for remark, scenario_names in self._unequal_trials.items():
-            print(f"note: in {', '.join(scenario_names)}, {remark}", file=sys.stderr)
+        for remark, scenario_names in self._remarks.items():
+            where = ", ".join(dict.fromkeys(scenario_names))
+            print(f"note: in {where}, {remark}", file=sys.stderr)
 
     def _resolve_metrics(self) -> None:
         """Find the config's metrics, and the measure of each column that they fill."""
@@ -161,9 +163,10 @@ class Expansion:
         swept_keys = [key for scenario in self.config.scenarios.values() for key in scenario.sweep]
         for name, entry in self._metrics.items():
             metric = metric_of(entry.metric, entry.options, self.resolver.code)
-            is_swept = any(self._sweeps_metric(key, entry) for key in swept_keys)
-            if is_swept and entry.metric in METRICS:  # Its label must not state a swept value.
-                metric = METRICS[entry.metric]
+            swept = {_option_name(key): None for key in swept_keys if key.startswith(_OF_METRICS)}
+            if entry.metric in METRICS:  # Its label must not state a swept value.
+                label = METRICS[entry.metric].label_with(entry.options | swept)
+                metric = replace(metric, label=label)
             for column, measure in metric.measures(name, entry.label).items():
                 self.measures[column] = measure.as_probability() if entry.probability else measure
 
@@ -344,7 +347,11 @@ class Expansion:
             metric_options=self._metric_options(setting.swept),
             **fields,
         )
-        return self.finish_series(series, scenario)
+        seconds = series.seconds_per_trial + seconds_of_searches(series, scenario)
+        series = self.finish_series(replace(series, seconds_per_trial=seconds), scenario)
+        for remark in remarks_on_receivers(series, scenario):
+            self._remarks.setdefault(remark, []).append(setting.scenario_name)
+        return series
 
     def _record_unequal_trials(
         self, scenario_name: str, series: list[Series], algorithms: list[_ListedAlgorithm]
@@ -353,7 +360,7 @@ class Expansion:
         entries = {listed.algorithm.label: listed.entry for listed in algorithms}
         series_with_entries = [(one, entries[one.algorithm.label]) for one in series]
         for remark in unequal_trials(series_with_entries):
-            self._unequal_trials.setdefault(remark, []).append(scenario_name)
+            self._remarks.setdefault(remark, []).append(scenario_name)
 
     def _record_gaps(self, gaps: list[_Gap], series: list[Series]) -> None:
         """Record one scenario's `gaps`. An algorithm without any `series` there is a problem."""

@@ -9,12 +9,13 @@ import numpy as np
 
 from flexlib.experiments.study.methods import METHODS
 from flexlib.experiments.study.own_code import OwnCode
-from flexlib.experiments.study.plan import Algorithm, Plan, as_stored, locate
+from flexlib.experiments.study.plan import Algorithm, Plan, Series, as_stored, locate
 from flexlib.experiments.study.user_methods import user_method
 from flexlib.experiments.study.user_metrics import user_metric
 from flexlib.io.user_code import names_a_file, split_reference
 from flexlib.metrics import METRICS
 from flexlib.metrics.measures import Metric
+from flexlib.metrics.receiver import QUALIFIERS
 from flexlib.simulation.channel_models import CHANNEL_MODELS
 from flexlib.simulation.scenario import Scenario, model_name
 from flexlib.support.checks import check_name
@@ -38,10 +39,17 @@ def metric_of(reference: str, options: dict[str, Any], code: OwnCode) -> Metric:
     metric = METRICS.find(reference)
     for option in options:
         check_name(f"option of {reference}", option, keyword_options(metric.function))
-    defaults = metric.function.__kwdefaults__ or {}
-    qualifier = metric.qualifier.format(**(defaults | options))
-    label = metric.label + qualifier.replace("-", "\N{MINUS SIGN}")
+    label = metric.label_with(options)
     return replace(metric, label=label, function=partial(metric.function, **options))
+
+
+def receiver_options(series: Series) -> dict[str, dict[str, Any]]:
+    """Return, by column, the options of the `Receiver` of each metric that sets one up."""
+    return {
+        column: {name: series.metric_options.get(column, {}).get(name) for name in QUALIFIERS}
+        for column, reference in series.metrics.items()
+        if reference in METRICS and QUALIFIERS.keys() <= METRICS[reference].qualifiers.keys()
+    }
 
 
 def scenario_of(parameters: dict[str, Any], store_root: Path) -> Scenario:
