@@ -32,7 +32,7 @@ rule summary:
         "{params.command:q} 2> {log:q}"
 
 
-# Records hold no channels, so this estimates the one trial that an angle_delay figure shows.
+# Records hold no channels, so this estimates the trial that an angle_delay or placement figure shows.
 use rule summary as pictured_trials with:
     output:
         PICTURED_TRIALS,

@@ -1,4 +1,4 @@
-"""Save the channels that a study's angle_delay figures show. Usage: picture_trials.py STORE"""
+"""Save the channels that a study's figures of one trial show. Usage: picture_trials.py STORE"""
 
 import sys
 from pathlib import Path

@@ -40,6 +40,7 @@ _ARROW_STEP = 3.5
 _MAX_ARROW_SPAN = 14
 # More markers than this would hide a curve's dashes.
 _MAX_MARKERS = 16
+_BASELINE = Style("0.4", "", (5, 2))
 
 
 class _Curve(NamedTuple):
@@ -69,16 +70,22 @@ def draw_curves(
     styles: dict[str, Style],
     view: View,
     with_theory: bool = False,
+    baseline: str | None = None,
 ) -> list[Line2D]:
     """Draw `metric` against `x` for each algorithm of `styles`, and return the legend's entries.
 
-    `summary` has one row for each algorithm and value of its column `x`.
+    `summary` has one row for each algorithm and value of its column `x`. The metric `baseline` adds
+    its curve with perfect knowledge.
     """
     ylabel = escaping.figure(words.of_measure(measure.label), view.math)
     scales.label_axes(ax, escaping.figure(words.of_axis(x)), ylabel)
     summary = summary.assign(_position=scales.set_parameter_axis(ax, summary[x], x, view.xlim))
     positions = np.unique(summary["_position"].dropna())
     curves = _curves_in(summary, positions, metric, measure, styles, view.math)
+    if baseline is not None:
+        label = escaping.figure(baseline, view.math)
+        values = _with_perfect_knowledge(summary, positions, baseline, measure)
+        curves.append(_Curve(label, _BASELINE, *values))
     is_log = _needs_log_axis(measure, view, curves)
     if is_log:
         ax.set_yscale("log")
@@ -126,11 +133,19 @@ def _curves_in(
 
     perfect = metric + PERFECT
     if perfect in shown and shown[perfect].notna().any():
-        columns = [name for name in (perfect, f"{perfect}_low", f"{perfect}_high") if name in shown]
-        means = shown.groupby("_position")[columns].mean()
-        values = _values_and_interval(means, positions, perfect, measure)
+        values = _with_perfect_knowledge(shown, positions, metric, measure)
         curves.append(_Curve(PERFECT_LABEL, PERFECT_KNOWLEDGE, *values))
     return curves
+
+
+def _with_perfect_knowledge(
+    summary: pd.DataFrame, positions: np.ndarray, metric: str, measure: Measure
+) -> np.ndarray:
+    """Return a `metric`'s value for the true channel, and its interval: (3, positions)."""
+    perfect = metric + PERFECT
+    columns = [name for name in (perfect, f"{perfect}_low", f"{perfect}_high") if name in summary]
+    means = summary.groupby("_position")[columns].mean()
+    return _values_and_interval(means, positions, perfect, measure)
 
 
 def _values_and_interval(

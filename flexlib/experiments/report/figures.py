@@ -20,6 +20,7 @@ from flexlib.experiments.report.angle_delay import angle_delay_figure
 from flexlib.experiments.report.curves import draw_curves
 from flexlib.experiments.report.distributions import draw_distributions
 from flexlib.experiments.report.forecasts import BAND_DB, forecast_points
+from flexlib.experiments.report.placement import placement_figure
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.scales import View, finish_axis
 from flexlib.experiments.report.style import RC, Style, assign_styles
@@ -65,6 +66,7 @@ def make_figure(results: Results, spec: Spec) -> Figure:
         "cdf": partial(_cdf_figure, results, spec),
         "forecasts": partial(_forecast_figure, results, spec),
         "angle_delay": partial(angle_delay_figure, results, spec),
+        "placement": partial(placement_figure, results, spec),
         "arrays": illustrations.arrays,
         "coarrays": illustrations.coarrays,
         "spectrum": illustrations.spectrum,
@@ -96,7 +98,9 @@ def _curve_figure(results: Results, spec: Spec) -> Figure:
 
     def draw(ax: Axes, rows: pd.DataFrame) -> list[Line2D]:
         view = _view(spec)
-        return draw_curves(ax, rows, metric, measure, spec["x"], styles, view, spec["theory"])
+        return draw_curves(
+            ax, rows, metric, measure, spec["x"], styles, view, spec["theory"], spec.get("baseline")
+        )
 
     return _draw_in_panels(results, spec, draw)
 

@@ -21,7 +21,7 @@ from flexlib.experiments.report.study_tables import in_words, make_tables
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.loading import changes_since
 from flexlib.experiments.store.records import read_metadata
-from flexlib.experiments.study.figure_specs import trial_measure
+from flexlib.experiments.study.figure_specs import OF_A_TRIAL, trial_measure
 from flexlib.experiments.study.fonts import font_advice
 from flexlib.experiments.study.report_files import CLAIMS, PAGE
 from flexlib.io.atomic_files import write_text
@@ -33,6 +33,7 @@ _DEFAULT_CAPTIONS = {
     "angle_delay": (
         "The first user's power in the first trial, as a tapered Fourier transform shows it."
     ),
+    "placement": "The first user's power in the first trial, with the visited and chosen ports.",
 }
 
 
@@ -112,7 +113,7 @@ def _page_figures(results: Results) -> list[_PageFigure]:
             is_wide = bool(varying_axes)
         else:
             caption = spec["caption"] or _DEFAULT_CAPTIONS.get(spec["kind"], "")
-            is_wide = spec["kind"] == "angle_delay"
+            is_wide = spec["kind"] in OF_A_TRIAL
         png_base64 = base64.b64encode(file.read_bytes()).decode()
         figures.append(_PageFigure(name, caption, is_wide, png_base64))
     return figures

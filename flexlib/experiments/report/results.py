@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from flexlib.experiments.analysis.measures import measures_of
-from flexlib.experiments.running.pictured_trials import pictured_cells, read_pictured_trial
+from flexlib.experiments.running.pictured_trials import has_pictured_trial
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.records import read_cell
-from flexlib.experiments.study.figure_specs import LATER_KEYS, OF_A_SCENARIO, is_at
+from flexlib.experiments.study.figure_specs import LATER_KEYS, OF_A_SCENARIO, OF_A_TRIAL, is_at
 from flexlib.experiments.study.plan import Cell, Plan, Series
 from flexlib.experiments.study.report_files import CLAIMS
 from flexlib.metrics.measures import Measure
@@ -77,12 +77,11 @@ class Results:
 
     @cached_property
     def figures_without_data(self) -> list[str]:
-        """Return the names of the angle_delay figures whose channels the store lacks."""
+        """Return the names of the figures of one trial whose channels the store lacks."""
         return [
             name
             for name, spec in self.figures_with_records.items()
-            if spec["kind"] == "angle_delay"
-            and read_pictured_trial(self.store, pictured_cells(self.plan, spec)) is None
+            if spec["kind"] in OF_A_TRIAL and not has_pictured_trial(self.store, self.plan, spec)
         ]
 
     @cached_property

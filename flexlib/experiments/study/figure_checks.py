@@ -1,5 +1,6 @@
 """Refusing, before any job, a figure that could not be drawn as it was asked for."""
 
+from flexlib.experiments.study.entries import receiver_options
 from flexlib.experiments.study.figure_entry import FigureEntry
 from flexlib.experiments.study.figure_specs import (
     OF_A_SCENARIO,
@@ -11,6 +12,7 @@ from flexlib.experiments.study.figure_specs import (
 from flexlib.experiments.study.mathematics import check_mathematics
 from flexlib.experiments.study.plan import Series
 from flexlib.io.user_code import names_a_file
+from flexlib.metrics import METRICS
 from flexlib.metrics.measures import Measure
 from flexlib.simulation.keys import dimensions_of
 from flexlib.support.checks import check_name
@@ -22,6 +24,7 @@ _KEYS_WITHOUT_EFFECT = {
     "cdf": {"x", "theory"},
     "forecasts": {"at", "yscale"},
     "angle_delay": {"metric", "x", "theory", *_AXIS_KEYS},
+    "placement": {"x", "theory", *_AXIS_KEYS},
 }
 _MAX_CDF_PANELS = 60
 
@@ -29,6 +32,8 @@ _MAX_CDF_PANELS = 60
 def check_figure(entry: FigureEntry, series: list[Series], measures: dict[str, Measure]) -> None:
     """Raise ValueError if the figure cannot be drawn from the study's `series` and `measures`."""
     idle_keys = _KEYS_WITHOUT_EFFECT.get(entry.kind, _AXIS_KEYS) & entry.model_fields_set
+    if entry.kind != "curves" and entry.baseline is not None:
+        idle_keys.add("baseline")
     if idle_keys:
         raise ValueError(f"{min(idle_keys)} has no effect with kind: {entry.kind}. Drop it.")
     if entry.kind in OF_A_SCENARIO:
@@ -61,6 +66,8 @@ def _check_against_scenario(
         _check_curves(entry, series, measures)
     elif entry.kind == "cdf":
         _check_cdf(entry, series, measures)
+    elif entry.kind == "placement":
+        _check_placement(entry, series)
     else:
         _check_angle_delay(entry, series)
 
@@ -99,6 +106,8 @@ def _check_curves(entry: FigureEntry, series: list[Series], measures: dict[str, 
     check_name("metric", entry.metric, measures)
     x = x_axis(entry, series)
     measure = measures[entry.metric]
+    if entry.baseline is not None:
+        _check_baseline(entry.baseline, entry.metric, series[0].metrics)
     if entry.theory and any(one.num_subcarriers > 1 for one in series):
         raise ValueError(
             "the NMSE formulas are for one subcarrier. Drop `theory`, and list a bound."
@@ -112,6 +121,21 @@ def _check_curves(entry: FigureEntry, series: list[Series], measures: dict[str, 
         )
     log_by_default = measure.scale in ("log", "probability")
     _check_ylim(entry, log_by_default, is_probability=measure.scale == "probability")
+
+
+def _check_baseline(baseline: str, column: str, metrics: dict[str, str]) -> None:
+    """Check that a `baseline` is the metric of `column` again, with a value for the true channel.
+
+    `metrics` maps each column to its metric.
+    """
+    check_name("baseline", baseline, metrics)
+    reference = metrics[baseline]
+    has_perfect_column = reference in METRICS and METRICS[reference].perfect
+    if reference != metrics.get(column) or not has_perfect_column:
+        raise ValueError(
+            f"baseline draws {baseline} with perfect knowledge beside {column}. Both must be the "
+            "same one of rate, outage, ber and lowest_sinr, with different options."
+        )
 
 
 def _check_cdf(entry: FigureEntry, series: list[Series], measures: dict[str, Measure]) -> None:
@@ -153,7 +177,7 @@ def _check_ylim(entry: FigureEntry, log_by_default: bool, is_probability: bool) 
 
 def _check_angle_delay(entry: FigureEntry, series: list[Series]) -> None:
     """Check that the scenario has a channel which can be drawn over angle and delay."""
-    shown = pictured_series(entry.scenario, entry.hide, series)
+    shown = pictured_series(entry.kind, entry.scenario, entry.hide, series)
     if not shown:
         raise ValueError(
             "angle_delay needs a scenario with num_subcarriers, and a built-in estimator in it "
@@ -163,4 +187,19 @@ def _check_angle_delay(entry: FigureEntry, series: list[Series]) -> None:
         raise ValueError(
             "angle_delay needs ports on a line, and a channel that is not your own function. "
             "Pick another scenario."
+        )
+
+
+def _check_placement(entry: FigureEntry, series: list[Series]) -> None:
+    """Check that the scenario has a plane to draw, and that the figure's metric chooses ports."""
+    shown = pictured_series(entry.kind, entry.scenario, entry.hide, series)
+    if not shown or names_a_file(shown[0].parameters["channel"]):
+        raise ValueError(
+            "placement needs a scenario with a `grid` of rows and columns, a channel that is not "
+            "your own function, and a built-in estimator that is not hidden."
+        )
+    if entry.metric not in receiver_options(shown[0]):
+        raise ValueError(
+            "placement shows the ports that a metric chooses. Set `metric` to one of the study's "
+            "`metrics` that does, such as rate."
         )

@@ -30,7 +30,9 @@ def _check_title(value: Any) -> Any:
 
 
 Limits = Annotated[list[float | None], BeforeValidator(_check_limits)]
-_Kind = Literal["curves", "cdf", "forecasts", "angle_delay", "arrays", "coarrays", "spectrum"]
+_Kind = Literal[
+    "curves", "cdf", "forecasts", "angle_delay", "placement", "arrays", "coarrays", "spectrum"
+]
 
 
 class FigureEntry(Section):
@@ -42,6 +44,7 @@ class FigureEntry(Section):
     x: str | None = None
     at: dict[str, Any] = {}
     hide: list[str] = []
+    baseline: str | None = None
     theory: bool = False
     caption: str = ""
     title: Annotated[str | None, BeforeValidator(_check_title)] = None

@@ -7,8 +7,9 @@ from flexlib.metrics.measures import Measure
 from flexlib.support.batching import STAGES
 from flexlib.support.checks import check_name
 
-# The kinds of figure that show one scenario.
-OF_A_SCENARIO = ("curves", "cdf", "angle_delay")
+# The kinds of figure that show one trial, and those that show one scenario.
+OF_A_TRIAL = ("angle_delay", "placement")
+OF_A_SCENARIO = ("curves", "cdf", *OF_A_TRIAL)
 # The defaults of the keys that the plans of earlier releases lack.
 LATER_KEYS: dict[str, Any] = {
     "at": {},
@@ -66,17 +67,28 @@ def is_in_db(measure: Measure) -> bool:
     return measure.scale == "db" or measure.statistic == "mean_db" or "(dB)" in measure.label
 
 
-def pictured_series(scenario: str | None, hide: list[str], series: list[Series]) -> list[Series]:
-    """Return the series that an `angle_delay` figure shows.
+def pictured_series(
+    kind: str, scenario: str | None, hide: list[str], series: list[Series]
+) -> list[Series]:
+    """Return the series that a figure of one trial shows.
 
-    They are the built-in estimators at the first wideband setting, as a report runs no user's code.
+    They are the built-in estimators at the first setting that suits the `kind` of figure, as a
+    report runs no user's code.
     """
-    wideband = [one for one in series if one.scenario == scenario and one.num_subcarriers > 1]
+    suitable = [one for one in series if one.scenario == scenario and _suits(kind, one)]
     return [
         one
-        for one in wideband
-        if one.setting == wideband[0].setting
+        for one in suitable
+        if one.setting == suitable[0].setting
         and one.algorithm.kind == "channel"
         and not one.algorithm.files
         and one.algorithm.label not in hide
     ]
+
+
+def _suits(kind: str, series: Series) -> bool:
+    """Tell whether a `series` has the subcarriers, or the plane, that a `kind` of figure needs."""
+    if kind == "angle_delay":
+        return series.num_subcarriers > 1
+    grid = series.parameters.get("grid") or []
+    return len(grid) == 2 and min(grid) > 1

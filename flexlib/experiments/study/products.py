@@ -5,6 +5,7 @@ from typing import Any
 from flexlib.experiments.study.config import StudyConfig
 from flexlib.experiments.study.figure_checks import check_figure, x_axis
 from flexlib.experiments.study.figure_entry import FigureEntry
+from flexlib.experiments.study.figure_specs import OF_A_TRIAL
 from flexlib.experiments.study.plan import Series, slug
 from flexlib.experiments.study.report_files import (
     CLAIM_SERIES,
@@ -28,7 +29,7 @@ def list_products(
     pictured_trials = {
         pictured_trial_file(spec["scenario"])
         for spec in figures.values()
-        if spec["kind"] == "angle_delay"
+        if spec["kind"] in OF_A_TRIAL
     }
     return [PAGE, "tables/summary.parquet", *tables, *pictures, *sorted(pictured_trials)]
 
@@ -77,7 +78,9 @@ def plan_figures(
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         x = x_axis(entry, series) if entry.kind == "curves" else None
-        specs[slug(name)] = entry.model_dump() | {"x": x}
+        # Without a baseline, study.json keeps the keys that earlier releases read.
+        unset_keys = {"baseline"} if entry.baseline is None else set()
+        specs[slug(name)] = entry.model_dump(exclude=unset_keys) | {"x": x}
     return specs
 
 

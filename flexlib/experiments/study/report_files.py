@@ -83,7 +83,7 @@ def reference_snr(snr_db: Iterable[float]) -> float:
 
 
 def pictured_trial_file(scenario: str) -> str:
-    """Return where in the store the channels of a scenario's angle_delay figures are saved."""
+    """Return where in the store the channels of a scenario's pictured trial are saved."""
     return f"figure_data/{slug(scenario)}.npz"
 
 
