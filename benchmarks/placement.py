@@ -32,7 +32,7 @@ from flexlib.link.spacing import keeps_spacing
 SNR_DB = 10
 SPACING = 0.5
 SMALL_CASES: dict[str, dict[str, Any]] = {
-    "25 ports over 3": {"num_ports": 25, "aperture": 3, "num_chains": 3, "num_users": 3},
+    "25 ports over 3": {"num_ports": 25, "aperture": 3, "num_chains": 4, "num_users": 3},
     "21 ports over 2": {"num_ports": 21, "aperture": 2, "num_chains": 4, "num_users": 4},
     "5 x 5 ports over 1 x 1": {
         "positions": PlanarArray.uniform(5, 5, 0.25).positions.tolist(),
@@ -41,7 +41,7 @@ SMALL_CASES: dict[str, dict[str, Any]] = {
     },
 }
 # Ports, aperture, users and antennas.
-GREEDY_CASES = ((256, 10, 1, 4), (256, 10, 4, 4), (25, 3, 3, 4), (25, 3, 3, 3))
+GREEDY_CASES = ((256, 10, 1, 4), (256, 10, 4, 4), (25, 3, 3, 4))
 
 
 def _draw(trials: int, seed: int, **keys: Any) -> Simulation:
@@ -103,7 +103,7 @@ def against_greedy(trials: int, seed: int) -> None:
 
 
 def one_user_on_a_line(seed: int, trials: int = 4000) -> None:
-    """After Mei et al., arXiv:2403.16886: 8 antennas, 48 points over 6 wavelengths, and 9 paths."""
+    """Print the gain of 8 antennas on 48 points, in 9 paths (Mei et al., arXiv:2403.16886)."""
     generator = np.random.default_rng(seed)
     powers = generator.random((trials, 9, 1))
     powers /= powers.sum(axis=1, keepdims=True)

@@ -15,8 +15,8 @@ from flexlib.link.spacing import keeps_spacing
 
 # Peaks of the power are half a wavelength apart or more, so this pitch samples each several times.
 _LATTICE_PITCH = 1 / 8
-# A large plane or volume gets a coarser lattice of about so many points.
-_MAX_LATTICE_POINTS = 4096
+# A small region gets a finer lattice, and a large one a coarser, to have about so many points.
+_LATTICE_POINTS = (512, 4096)
 # The step of the central differences, in wavelengths.
 _STEP = 1e-4
 # The ascent ends at a gain of this share of the objective, or after so many steps.
@@ -50,7 +50,8 @@ class Region:
         if len(axes) == len(origin):
             axes = np.eye(len(origin))  # Then the lattice follows the edges of a grid.
         local = centred @ axes.T
-        low, high = local.min(axis=0), local.max(axis=0)
+        low = local.min(axis=0)
+        high = local.max(axis=0)
         if len(axes) == 1:
             return cls(origin, axes, np.array([[-1.0], [1.0]]), np.r_[-low, high], low, high)
         faces = np.unique(ConvexHull(local).equations, axis=0)
@@ -68,13 +69,14 @@ class Region:
 
     def contains(self, local: np.ndarray) -> np.ndarray:
         """Tell which `local` points (P, k) lie inside."""
-        return (self.margins(local) > -SAME_POSITION).all(axis=1)
+        return self.margins(local).min(axis=1) > -SAME_POSITION
 
     def lattice(self) -> np.ndarray:
         """Return the coordinates (P, d) of a fine lattice inside."""
         lengths = self.high - self.low
-        pitch = max(_LATTICE_PITCH, (lengths.prod() / _MAX_LATTICE_POINTS) ** (1 / len(lengths)))
-        counts = np.ceil(lengths / pitch).astype(int) + 1
+        num_points = np.clip(np.prod(lengths / _LATTICE_PITCH), *_LATTICE_POINTS)
+        pitch = (lengths.prod() / num_points) ** (1 / len(lengths))
+        counts = np.ceil(lengths / pitch).clip(max=num_points).astype(int) + 1
         ticks = map(np.linspace, self.low, self.high, counts)
         local = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(lengths))
         return self.to_coordinates(local[self.contains(local)])

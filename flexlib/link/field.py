@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array
-from flexlib.channel.result import ChannelEstimate, ChannelMoments
+from flexlib.channel.result import ChannelEstimate, ChannelMoments, FrequencyResponse
 from flexlib.support.batching import take
 from flexlib.support.checks import as_numbers, per_trial
 
-# An estimate does not keep its subcarriers. At least so many even frequencies stand for them.
+# An estimate does not keep its subcarriers. At least so many frequencies stand for them.
 _MIN_FREQUENCIES = 32
 # The members of a `Simulation` that `at` reads, and that have the trials' axes.
 _READ_BY_TRIAL = ("channel", "response", "rays", "port_gains", "frequency_offsets")
@@ -75,7 +75,8 @@ class ChannelField:
 
     def batches(self) -> Iterator["ChannelField"]:
         """Yield a narrowband field whole, and another by trials, whose bands may differ."""
-        if self._frequencies() is None:
+        is_estimate = isinstance(self.source, ChannelEstimate)
+        if getattr(self.source, "response" if is_estimate else "frequencies", None) is None:
             yield self
         else:
             yield from self.trials()
@@ -107,11 +108,23 @@ class ChannelField:
         """Return the frequencies (F,) that count, or None for a narrowband channel."""
         if not isinstance(self.source, ChannelEstimate):
             return getattr(self.source, "frequencies", None)
-        if self.source.response is None:
-            return None
-        knots = self.source.response.frequencies
-        knots = np.unique(knots[~np.isnan(knots)])
-        return np.unique(np.linspace(knots[0], knots[-1], max(len(knots), _MIN_FREQUENCIES)))
+        response = self.source.response
+        return None if response is None else _frequencies_in_use(response)
+
+
+def _frequencies_in_use(response: FrequencyResponse) -> np.ndarray:
+    """Return frequencies (F,) that stand for the subcarriers behind one trial's `response`.
+
+    Knots with shares reach beyond the subcarriers, so these are even quantiles of the shares. Other
+    knots are subcarriers themselves.
+    """
+    is_knot = ~np.isnan(response.frequencies)
+    knots = response.frequencies[is_knot]
+    if response.shares is None:
+        return knots
+    shares = response.shares[is_knot].mean(axis=-1)
+    count = max(len(knots), _MIN_FREQUENCIES)
+    return np.interp((np.arange(count) + 0.5) / count, shares.cumsum() - shares / 2, knots)
 
 
 def as_positions(array: Array, coordinates: np.ndarray) -> np.ndarray:

@@ -19,8 +19,10 @@ from flexlib.link.spacing import along_line, best_on_line, is_free, spaced_place
 from flexlib.link.spacing import check_spacing as check_spacing
 from flexlib.support.batching import abs2, slices
 
-# The time grows with the starts. On small cases, these end within about 0.01 bits of the optimum.
-_NUM_STARTS = 20
+# On 256 ports, many more starts than these gain under 0.01 bits. Fewer ports get more starts for
+# the same work, since antennas that are crowded block each other's moves.
+_MIN_STARTS = 20
+_STARTS_TIMES_PORTS = 256 * _MIN_STARTS
 # Exchanges end after a few rounds. This bound only stops rounding errors from going in a circle.
 _MAX_ROUNDS = 30
 # So many entries of the channel are scanned at once, which then stay in the processor's cache.
@@ -126,7 +128,8 @@ class PortSearch:
 
 def _starts(search: PortSearch, count: int) -> np.ndarray:
     """Return placements (B, S, count) to start from: the greedy one, and some of any channel."""
-    spaced = spaced_placements(search.coordinates, count, search.min_spacing)[:_NUM_STARTS]
+    num_starts = max(_MIN_STARTS, _STARTS_TIMES_PORTS // len(search.coordinates))
+    spaced = spaced_placements(search.coordinates, count, search.min_spacing)[:num_starts]
     trials = np.arange(len(search.channel))
     greedy = np.zeros((len(trials), 0), dtype=int)
     for _ in range(count):

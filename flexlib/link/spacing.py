@@ -16,6 +16,8 @@ from flexlib.arrays.geometry import SAME_POSITION
 _NUM_PLACEMENTS = 48
 # Crowded antennas have spread as far as they will after so many moves each.
 _SPREADING_ROUNDS = 8
+# A sum of squared overlaps below this is rounding.
+_NO_OVERLAP = 1e-13
 # The spacing that would fit is found to a thousandth of the one that was asked for.
 _BISECTIONS = 10
 
@@ -31,7 +33,8 @@ def distances(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def is_free(coordinates: np.ndarray, antennas: np.ndarray, min_spacing: float) -> np.ndarray:
     """Tell which `coordinates` (..., N, d) are far enough from all `antennas` (..., K, d)."""
-    return (distances(coordinates, antennas) >= _least_distance(min_spacing)).all(axis=-2)
+    nearest = distances(coordinates, antennas).min(axis=-2, initial=np.inf)
+    return nearest >= _least_distance(min_spacing)
 
 
 def keeps_spacing(antennas: np.ndarray, min_spacing: float) -> np.ndarray:
@@ -108,7 +111,8 @@ def _cached_placements(as_bytes: bytes, size: int, count: int, min_spacing: floa
     coordinates = np.frombuffer(as_bytes).reshape(size, -1)
     if count > size:
         raise ValueError(f"{count} antennas do not fit on {size} ports: use at most {size}.")
-    placements = np.array(list(_placements(coordinates, count, min_spacing)))
+    # The random ones go first, since they differ most.
+    placements = np.array(list(_placements(coordinates, count, min_spacing)))[::-1]
     if len(placements) == 0:
         raise ValueError(_what_would_fit(coordinates, count, min_spacing))
     _, first = np.unique(np.sort(placements), axis=0, return_index=True)
@@ -116,7 +120,7 @@ def _cached_placements(as_bytes: bytes, size: int, count: int, min_spacing: floa
 
 
 def _placements(coordinates: np.ndarray, count: int, min_spacing: float) -> Iterator[np.ndarray]:
-    """Yield placements (count,) that keep the spacing: random ones, and then densely packed."""
+    """Yield placements (count,) that keep the spacing: densely packed, and then random ones."""
     generator = np.random.default_rng(0)
     scores = generator.random((_NUM_PLACEMENTS, len(coordinates)))
     line = along_line(coordinates)
@@ -124,11 +128,11 @@ def _placements(coordinates: np.ndarray, count: int, min_spacing: float) -> Iter
         if len(_first_fit(coordinates, line.argsort(), count, min_spacing)) == count:
             yield from best_on_line(scores, line, count, min_spacing)
         return
-    yield from _spread(coordinates, scores.argsort()[:, :count], min_spacing)
     for order in _packing_orders(coordinates, scores.argmax(axis=1)):
         ports = _first_fit(coordinates, order, count, min_spacing)
         if len(ports) == count:
             yield ports
+    yield from _spread(coordinates, scores.argsort()[:, :count], min_spacing)
 
 
 def _packing_orders(coordinates: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
@@ -160,14 +164,19 @@ def _spread(coordinates: np.ndarray, ports: np.ndarray, min_spacing: float) -> n
         shortfall = _least_distance(min_spacing) - distances(coordinates, coordinates[antennas])
         return np.maximum(shortfall, 0) ** 2
 
-    rows = np.arange(len(ports))
     count = ports.shape[1]
-    total = sum(overlap(antennas) for antennas in ports.T)
-    for antenna in np.tile(np.arange(count), _SPREADING_ROUNDS):
-        of_others = total - overlap(ports[:, antenna])
-        is_crowded = of_others[rows, ports[:, antenna]] > of_others.min(axis=1)
-        ports[is_crowded, antenna] = of_others.argmin(axis=1)[is_crowded]
-        total = of_others + overlap(ports[:, antenna])
+    total = np.sum([overlap(antennas) for antennas in ports.T], axis=0)
+    active = np.arange(len(ports))
+    for _ in range(_SPREADING_ROUNDS):
+        before = ports.copy()
+        for antenna in range(count):
+            of_others = total[active] - overlap(ports[active, antenna])
+            present = of_others[np.arange(len(active)), ports[active, antenna]]
+            does_move = present > of_others.min(axis=1) + _NO_OVERLAP
+            moving = active[does_move]
+            ports[moving, antenna] = of_others[does_move].argmin(axis=1)
+            total[moving] = of_others[does_move] + overlap(ports[moving, antenna])
+        active = np.flatnonzero((ports != before).any(axis=1))
     return ports[keeps_spacing(coordinates[ports], min_spacing)]
 
 
