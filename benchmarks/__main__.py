@@ -20,6 +20,7 @@ every = [
     "motion",
     "frames",
     "placement",
+    "correlated",
     "links",
     "recordings",
 ]

@@ -1,6 +1,7 @@
 """Covariances between the ports, and the factor from which Gaussian channels are drawn."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -69,9 +70,16 @@ class CovarianceFactor:
         """
         # Real modes act on real and imaginary parts alike, which halves the work.
         samples = white.view(self.modes.dtype)
-        coefficients = hermitian(self.modes) @ samples
-        coefficients *= np.sqrt(self.variances)[:, None]
-        return (self.modes @ coefficients).view(complex)
+        for matrix in self._root_in_steps:
+            samples = matrix @ samples
+        return samples.view(complex)
+
+    @cached_property
+    def _root_in_steps(self) -> list[np.ndarray]:
+        """Return the root as two thin matrices to apply in turn, or whole if that is less work."""
+        num_ports, rank = self.modes.shape
+        to_modes = np.sqrt(self.variances)[:, None] * hermitian(self.modes)
+        return [to_modes, self.modes] if 2 * rank < num_ports else [self.modes @ to_modes]
 
 
 def _rounding_error(matrix: np.ndarray) -> float:

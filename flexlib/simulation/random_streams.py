@@ -112,6 +112,8 @@ def draw_uniform(generators: Generators, shape: tuple[int, ...]) -> np.ndarray:
 def draw_gaussian(generators: Generators, shape: tuple[int, ...]) -> np.ndarray:
     """Draw circular complex Gaussian samples (B, *shape) of unit variance."""
     samples = np.empty((len(generators), *shape), dtype=complex)
+    if not samples.size:  # A frame without data would pay for a call in each trial.
+        return samples
     for generator, real_and_imaginary in zip(generators, samples.view(float), strict=True):
         generator.standard_normal(out=real_and_imaginary)
         real_and_imaginary *= np.sqrt(0.5)

@@ -8,11 +8,12 @@ Shapes count B trials, M RF chains, U users, S symbols and F subcarriers.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from flexlib.arrays.subcarriers import delay_waves
-from flexlib.frame.blocks import Block
+from flexlib.frame.blocks import Block, with_fields
 from flexlib.simulation.frame_layout import (
     BlockSchedule,
     comb_pilots,
@@ -89,17 +90,18 @@ class NarrowbandReception:
 
     def observe(self, noise_variance: np.ndarray) -> Block:
         """Return the block with noise of each trial's `noise_variance` (B,)."""
-        data = None
-        if self._has_data:
-            data = self._samples(self._data_signal, self._data_noise, noise_variance)
-        return Block(
+        checked = _block_of_orthogonal_pilots(*self._pilots.shape)
+        block = with_fields(
+            checked,
             ports=_as_block_ports(self._ports),
-            data=data,
-            pilots=self._pilots,
+            pilots=checked.pilots.copy(),
             received_pilots=self._samples(self._pilot_signal, self._pilot_noise, noise_variance),
-            pilot_times=self._pilot_times,
-            data_times=self._data_times if self._has_data else None,
+            pilot_times=self._pilot_times.astype(float),
         )
+        if self._has_data:
+            block.data = self._samples(self._data_signal, self._data_noise, noise_variance)
+            block.data_times = self._data_times.astype(float)
+        return block
 
     def _signal_of(self, symbols: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the signal (B, M, S) of `symbols` (..., U, S) that are sent at the `times`."""
@@ -120,6 +122,13 @@ class NarrowbandReception:
         """Return what the ADC delivers of the `signal`, in `noise` that is scaled to `variance`."""
         received = _add_scaled_noise(signal, noise, variance)
         return self._uplink.impairments.digitise(received, self._channel, variance)
+
+
+@lru_cache(maxsize=8)
+def _block_of_orthogonal_pilots(num_users: int, num_pilots: int) -> Block:
+    """Return a block to copy from, as checking each of a frame's many blocks is slow."""
+    pilots = orthogonal_pilots(num_users, num_pilots)
+    return Block(ports=[0], pilots=pilots, received_pilots=pilots[:1])
 
 
 def _add_scaled_noise(signal: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -234,6 +243,6 @@ class OfdmReception:
         return np.fft.fftshift(spectra, axes=-1)
 
 
-def _as_block_ports(ports: np.ndarray) -> np.ndarray:
-    """Return `ports` (B or 1, M) as a `Block` takes them: (M,) if all trials have the same."""
-    return ports if len(ports) > 1 else ports[0]
+def _as_block_ports(ports: np.ndarray) -> np.ndarray | tuple[int, ...]:
+    """Return `ports` (B or 1, M) as a `Block` holds them: a tuple if all trials have the same."""
+    return ports.astype(int) if len(ports) > 1 else tuple(ports[0].tolist())

@@ -420,7 +420,7 @@ def _draw_port_plans(scenario: Scenario, streams: TrialStreams) -> np.ndarray:
 def _draw_symbols(modulation: Any, generators: Generators, shape: tuple[int, int]) -> np.ndarray:
     """Draw independent data symbols (trials, *shape) of the `modulation`."""
     points = alphabet(modulation)
-    if points is None:
+    if points is None or 0 in shape:
         return draw_gaussian(generators, shape)
     indices = [
         generator.integers(len(points), size=shape, dtype=np.uint8) for generator in generators

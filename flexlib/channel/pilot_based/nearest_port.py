@@ -1,5 +1,7 @@
 """Least squares, copied from the nearest visited port: SeLMMSE in arXiv:2312.06551."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from flexlib.arrays.geometry import Array
@@ -26,17 +28,19 @@ def nearest_port(blocks: list[Block], array: Array) -> ChannelEstimate:
     """
     sums = PortSums.of_pilots(blocks)
     least_squares, _ = sums.solve()
-    channel = least_squares[:, _nearest_visited(array, sums.ports)]
+    channel = least_squares[:, _nearest_visited(array, tuple(sums.ports.tolist()))]
     warnings = list_warnings(len(channel), pilot_warnings(blocks))
     return ChannelEstimate.without_paths(channel, {}, warnings=warnings)
 
 
-def _nearest_visited(array: Array, visited: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=4)  # The batches of a study visit the same ports.
+def _nearest_visited(array: Array, visited: tuple[int, ...]) -> np.ndarray:
     """Return for each port (N,) the index of the nearest among the `visited` ports."""
     coordinates = array.coordinates
+    of_visited = coordinates[list(visited)]
     nearest = []
     for ports in slices(len(array), _PAIRS_PER_PASS // len(visited)):
-        squared_distances = ((coordinates[ports, None] - coordinates[visited]) ** 2).sum(axis=2)
+        squared_distances = ((coordinates[ports, None] - of_visited) ** 2).sum(axis=2)
         nearest.append(squared_distances.round(_DISTANCE_DECIMALS).argmin(axis=1))
     return np.concatenate(nearest)
 

@@ -96,6 +96,8 @@ def _draw_seconds(scenario: Scenario, with_data: bool) -> float:
     if scenario.model_name == "function":
         seconds += _USER_CALL
     if not scenario.model.has_paths:
+        if scenario.model.covariance is not None:  # A real root of full rank mixes the ports.
+            seconds += _MULTIPLY_ADD * scenario.num_ports * _channel_size(scenario) / 2
         return seconds + _RANDOM_SAMPLE * _channel_size(scenario)
     seconds += _ray_seconds(scenario)
     if scenario.is_wideband:
