@@ -29,7 +29,6 @@ scenarios:
     num_pilots: 48
     num_snapshots: 48
     ports: even
-    trials_per_seed: 100
     sweep: {num_blocks: [1, 2, 3, 4, 6, 8, 12, 24]}
     algorithms: [nearest-port, lmmse, data-aided]
   fama:  # One chain, which visits 20 of 100 ports, and hardly any noise.
@@ -44,6 +43,7 @@ scenarios:
     sweep: {num_users: [3, 4, 5, 6, 8]}
     algorithms: [nearest-port, lmmse]
   plane:
+    snr_db: [-10, 0, 10]
     grid: [24, 24]
     aperture: 2
     num_users: 1
@@ -51,7 +51,7 @@ scenarios:
     num_pilots: 8
     num_snapshots: 160
     ports: even
-    trials_per_seed: 10
+    trials_per_seed: 15
     algorithms: [lmmse, data-aided]
 
 figures:
@@ -78,3 +78,8 @@ figures:
     kind: placement
     metric: rate
     title: One trial on a plane
+  plane_rate:
+    scenario: plane
+    metric: rate
+    baseline: Fixed array
+    title: The gain from moving on a plane

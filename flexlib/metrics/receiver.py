@@ -133,8 +133,11 @@ def search_seconds(work: Workload) -> float:
 
     From several starts, each chain rates every port a few times. A lone chain does so once.
     """
-    num_ratings = 1 if work.num_chains == 1 else 30 * work.num_chains
-    return num_ratings * work.num_ports * (4e-8 + 3e-8 * work.num_users)
+    if work.num_chains == 1:
+        return work.num_ports * (4e-8 + 3e-8 * work.num_users)
+    inversion = 1.5e-5 + 8e-7 * work.num_users**2
+    rating = work.num_ports * (8e-8 + 5e-8 * work.num_users)
+    return 30 * work.num_chains * (inversion + rating)
 
 
 def link_seconds(work: Workload) -> float:

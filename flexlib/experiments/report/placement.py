@@ -24,7 +24,7 @@ _RANGE_DB = 25
 _MAX_COLUMNS = 3
 # Heights are in inches.
 _ROW_HEIGHT = 2.2
-_FOOTER_HEIGHT = 0.4
+_FOOTER_HEIGHT = 0.5
 # Of the 72 points in an inch of the figure's width, the panels' titles may fill this many.
 _TITLE_POINTS_PER_INCH = 60
 _VISITED = {"marker": "o", "markersize": 3, "color": "white", "markeredgewidth": 0.5}
@@ -50,7 +50,7 @@ def placement_figure(results: Results, spec: dict[str, Any]) -> Figure:
     num_columns = min(len(titles), _MAX_COLUMNS)
     num_rows = math.ceil(len(titles) / num_columns)
     height = _FOOTER_HEIGHT + _ROW_HEIGHT * num_rows
-    figure = Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(PAGE_WIDTH, height), layout="compressed")
     title_width = _TITLE_POINTS_PER_INCH * PAGE_WIDTH / num_columns
     for index, title in enumerate(titles):
         ax = figure.add_subplot(num_rows, num_columns, index + 1)
@@ -82,4 +82,6 @@ def _draw_power(ax: Axes, coordinates: np.ndarray, power: np.ndarray) -> QuadMes
 
 def _mark(ax: Axes, positions: np.ndarray, label: str, style: dict[str, Any]) -> None:
     """Put a marker at each of the `positions` (P, 2)."""
-    ax.plot(*positions.T, linestyle="", markeredgecolor="k", label=label, clip_on=False, **style)
+    (markers,) = ax.plot(*positions.T, linestyle="", markeredgecolor="k", label=label, **style)
+    # Markers on the edge show whole, and must not move the panels.
+    markers.set(clip_on=False, in_layout=False)
