@@ -80,7 +80,7 @@ def against_brute_force(trials: int, seed: int) -> None:
         allowed = every[keeps_spacing(truth.array.coordinates[every], SPACING)]
         best = np.array([_rate(trial[allowed]).max() for trial in _in_noise_units(truth)])
         loss = best - place_antennas(truth, truth.array, count).value
-        cells = (f"{loss.mean():.3f}", f"{loss.max():.2f}", f"{np.mean(loss < 1e-9):.0%}")
+        cells = (f"{loss.mean():z.3f}", f"{loss.max():.2f}", f"{np.mean(loss < 1e-9):.0%}")
         _print_row(f"{name}, {count}, {keys['num_users']}", _mean(best), *cells)
 
 

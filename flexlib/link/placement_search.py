@@ -19,14 +19,14 @@ from flexlib.link.spacing import along_line, best_on_line, is_free, spaced_place
 from flexlib.link.spacing import check_spacing as check_spacing
 from flexlib.support.batching import abs2, slices
 
-# On 256 ports, many more starts than these gain under 0.01 bits. Fewer ports get more starts for
+# On 256 ports, many more starts than these gain about 0.01 bits. Fewer ports get more starts for
 # the same work, since antennas that are crowded block each other's moves.
-_MIN_STARTS = 20
+_MIN_STARTS = 14
 _STARTS_TIMES_PORTS = 256 * _MIN_STARTS
 # Exchanges end after a few rounds. This bound only stops rounding errors from going in a circle.
 _MAX_ROUNDS = 30
 # So many entries of the channel are scanned at once, which then stay in the processor's cache.
-_SCANNED_ENTRIES = 2**15
+_SCANNED_ENTRIES = 2**16
 # The trials that are searched together hold about so many entries.
 _SEARCHED_ENTRIES = 2**17
 
