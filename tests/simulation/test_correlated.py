@@ -34,6 +34,7 @@ def drawn_covariance(scenario):
     ("keys", "of_phase"),
     [
         ({"num_ports": 12, "spacing": 0.1}, j0),
+        ({"num_ports": 30, "aperture": 0.6}, j0),  # Its rank is low.
         ({"num_ports": 12, "spacing": 0.1, "correlation": "sinc"}, lambda z: np.sinc(z / np.pi)),
         ({"grid": (3, 3), "spacing": 0.2, "correlation": "jakes"}, j0),
         ({"grid": (3, 3), "spacing": 0.2}, lambda z: np.sinc(z / np.pi)),

@@ -5,6 +5,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from flexlib.arrays.geometry import Array
 from flexlib.fitting.gaussian import check_covariance_size
 from flexlib.io.containers import existing_file
@@ -99,14 +101,13 @@ def _check_block_correlation(name: str, value: Any) -> float:
 
 
 def _draw(scenario: Scenario, generators: Generators) -> Paths:
-    powers = draw_user_powers(scenario, generators)
+    return _fade(scenario, generators, draw_user_powers(scenario, generators))
+
+
+def _fade(scenario: Scenario, generators: Generators, powers: np.ndarray) -> Paths:
+    """Draw the channels of users with these `powers` (trials, users)."""
     white = draw_gaussian(generators, (scenario.num_ports, scenario.num_users))
     return Paths.of_matrix(_factor(scenario).correlate(white), powers)
-
-
-def _draw_again(scenario: Scenario, generators: Generators, last: Paths) -> Paths:
-    white = draw_gaussian(generators, (scenario.num_ports, scenario.num_users))
-    return Paths.of_matrix(_factor(scenario).correlate(white), last.powers)
 
 
 _CORRELATION = Key(None, "Correlation of the ports")
@@ -122,7 +123,7 @@ MODEL = ChannelModel(
     check=_check_named,
     covariance=lambda scenario: _factor(scenario).covariance(),
     has_paths=False,
-    draw_again=_draw_again,
+    draw_again=lambda scenario, generators, last: _fade(scenario, generators, last.powers),
 )
 FILE_MODEL = replace(
     MODEL,
