@@ -15,11 +15,11 @@ from flexlib.link.spacing import keeps_spacing
 
 # Peaks of the power are half a wavelength apart or more, so this pitch samples each several times.
 _LATTICE_PITCH = 1 / 8
-# A small region gets a finer lattice, and a large one a coarser, to have about so many points.
+# A small region gets a finer lattice, and a large one a coarser, to keep its size in this range.
 _LATTICE_POINTS = (512, 4096)
 # The step of the central differences, in wavelengths.
 _STEP = 1e-4
-# The ascent ends at a gain of this share of the objective, or after so many steps.
+# The ascent stops at this relative gain in the objective, or at the step limit.
 _TOLERANCE = 1e-8
 _MAX_STEPS = 60
 
@@ -58,9 +58,11 @@ class Region:
         return cls(origin, axes, faces[:, :-1], -faces[:, -1], low, high)
 
     def to_local(self, coordinates: np.ndarray) -> np.ndarray:
+        """Project `coordinates` (P, d) onto the region's axes, as (P, k)."""
         return (coordinates - self.origin) @ self.axes.T
 
     def to_coordinates(self, local: np.ndarray) -> np.ndarray:
+        """Return the array's coordinates (P, d) of `local` points (P, k)."""
         return self.origin + local @ self.axes
 
     def margins(self, local: np.ndarray) -> np.ndarray:
@@ -112,9 +114,8 @@ class PositionSearch:
             local = flat.reshape(len(start), -1)
             coordinates = region.to_coordinates(local)
             value = self.value(coordinates)
-            is_allowed = region.contains(local).all() and keeps_spacing(
-                coordinates, self.min_spacing
-            )
+            is_inside = region.contains(local).all()
+            is_allowed = is_inside and keeps_spacing(coordinates, self.min_spacing)
             if is_allowed and value > best_value:
                 best, best_value = coordinates, value
             return -value / scale
@@ -141,12 +142,13 @@ class PositionSearch:
         return np.r_[self.region.margins(local).ravel(), gaps - self.min_spacing]
 
     def _gradient(self, local: np.ndarray) -> np.ndarray:
-        """Return the objective's gradient (M, k), by central differences from one reading."""
+        """Return the objective's gradient (M, k), by central differences in one `read` call."""
         count, num_axes = local.shape
         steps = _STEP * np.r_[np.zeros((1, num_axes)), np.eye(num_axes), -np.eye(num_axes)]
         points = self.region.to_coordinates((steps[:, None] + local).reshape(-1, num_axes))
         channel = self.read(points)
         by_step = channel.reshape(len(channel), len(steps), count, -1).swapaxes(0, 1)
+        # Score each antenna at each step, while the other antennas stay where they are.
         is_moved = np.eye(count, dtype=bool)[:, None, None, :, None]
         values = self.objective.value(np.where(is_moved, by_step[1:], by_step[0]))
         if not np.isfinite(values).all():  # At the edge of what the objective rules out.

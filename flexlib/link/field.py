@@ -12,8 +12,10 @@ from flexlib.channel.result import ChannelEstimate, ChannelMoments, FrequencyRes
 from flexlib.support.batching import take
 from flexlib.support.checks import as_numbers, per_trial
 
-# An estimate does not keep its subcarriers. At least so many frequencies stand for them.
+# An estimate does not keep its subcarriers. At least this many frequencies represent them.
 _MIN_FREQUENCIES = 32
+# Powers overflow a float at about 3080 dB. This limit leaves room for their sums.
+_MAX_SNR_DB = 3000
 # The members of a `Simulation` that `at` reads, and that have the trials' axes.
 _READ_BY_TRIAL = ("channel", "response", "rays", "port_gains", "frequency_offsets")
 
@@ -36,6 +38,11 @@ class ChannelField:
         if not hasattr(source, "channel"):
             source = as_numbers("`channel`", source)
         values = getattr(source, "channel", source)
+        if not isinstance(values, np.ndarray):
+            raise ValueError(
+                "`channel` must be an array of numbers, a ChannelEstimate or a Simulation, not a "
+                f"{type(source).__name__}. To draw a scenario's channel, call flexlib.simulate."
+            )
         _check_values(values, len(array))
         if getattr(source, "array", None) not in (None, array):
             raise ValueError(
@@ -53,6 +60,7 @@ class ChannelField:
         noise = per_trial("`noise_variance`", noise_variance, shape)
         if not noise.all():
             raise ValueError("without noise the rate is infinite: give a `noise_variance` above 0.")
+        _check_snr(values, noise)
         return cls(source, array, noise, shape)
 
     def check_readable(self) -> None:
@@ -74,9 +82,10 @@ class ChannelField:
             yield ChannelField(_one_trial(self.source, index), self.array, noise[None], shape=())
 
     def batches(self) -> Iterator["ChannelField"]:
-        """Yield a narrowband field whole, and another by trials, whose bands may differ."""
+        """Yield all trials at once if narrowband, else one by one, since their bands may differ."""
         is_estimate = isinstance(self.source, ChannelEstimate)
-        if getattr(self.source, "response" if is_estimate else "frequencies", None) is None:
+        band = getattr(self.source, "response" if is_estimate else "frequencies", None)
+        if band is None:
             yield self
         else:
             yield from self.trials()
@@ -92,6 +101,7 @@ class ChannelField:
         )
 
     def _moments(self, coordinates: np.ndarray | None) -> ChannelMoments:
+        """Return the channel's mean and error variance, not yet scaled by the noise."""
         source = self.source
         if isinstance(source, np.ndarray):
             return ChannelMoments(source, None)
@@ -124,7 +134,9 @@ def _frequencies_in_use(response: FrequencyResponse) -> np.ndarray:
         return knots
     shares = response.shares[is_knot].mean(axis=-1)
     count = max(len(knots), _MIN_FREQUENCIES)
-    return np.interp((np.arange(count) + 0.5) / count, shares.cumsum() - shares / 2, knots)
+    quantiles = (np.arange(count) + 0.5) / count
+    cumulative_shares = shares.cumsum() - shares / 2
+    return np.interp(quantiles, cumulative_shares, knots)
 
 
 def as_positions(array: Array, coordinates: np.ndarray) -> np.ndarray:
@@ -133,7 +145,7 @@ def as_positions(array: Array, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _one_trial(source: Any, index: tuple[int, ...]) -> Any:
-    """Return what can be read of the trial at `index`."""
+    """Return the `source` with the members that `read` needs cut to the trial at `index`."""
     if not index:
         return source
     if isinstance(source, np.ndarray):
@@ -156,3 +168,14 @@ def _check_values(channel: np.ndarray, num_ports: int) -> None:
         )
     if not np.isfinite(channel).all():
         raise ValueError("`channel` holds NaN or infinity. Put 0 at a port that cannot be used.")
+
+
+def _check_snr(channel: np.ndarray, noise_variance: np.ndarray) -> None:
+    """Refuse a `channel` (..., N, U) whose power over the `noise_variance` (B,) would overflow."""
+    peak_amplitude = abs(channel).reshape(len(noise_variance), -1).max(axis=1)
+    max_amplitude = 10 ** (_MAX_SNR_DB / 20) * np.sqrt(noise_variance, dtype=float)
+    if (peak_amplitude > max_amplitude).any():
+        raise ValueError(
+            f"the SNR is above {_MAX_SNR_DB} dB, too high to compute with. Check the units of "
+            "`channel` and `noise_variance`."
+        )

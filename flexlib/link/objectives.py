@@ -39,7 +39,7 @@ class Objective(ABC):
     def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """Rank `candidates` (R, F, N, U) for one more antenna beside those `held` (R, F, K, U).
 
-        The merits (R, N) are in the order of the values.
+        The merits (R, N) rank the candidates as `value` would, but need not equal it.
         """
         return self.value(_with_each(held, candidates))
 
@@ -62,7 +62,7 @@ def _with_each(held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _OfSinrs(Objective):
+class _SinrObjective(Objective):
     """An objective of the SINRs after an MMSE combiner. With a `user`, only its own counts."""
 
     user: int | None = None
@@ -102,14 +102,14 @@ class _OfSinrs(Objective):
         return channel * np.sqrt(peak.clip(*_RESOLVED_SNRS) / peak)
 
 
-class SumRate(_OfSinrs):
+class SumRate(_SinrObjective):
     """``Σ_u log2(1 + SINR_u)``, averaged over the subcarriers."""
 
     def of_sinrs(self, sinrs: np.ndarray) -> np.ndarray:
         return np.log1p(sinrs).sum(axis=(-2, -1)) / (np.log(2) * sinrs.shape[-2])
 
 
-class LowestSinr(_OfSinrs):
+class LowestSinr(_SinrObjective):
     """The lowest SINR of any user on any subcarrier, as a ratio of powers."""
 
     def of_sinrs(self, sinrs: np.ndarray) -> np.ndarray:
@@ -138,8 +138,8 @@ class Capacity(Objective):
 
 
 @dataclass(frozen=True)
-class _OwnObjective(Objective):
-    """A user's `function` from channels (K, F, M, U) to values (K,)."""
+class _CustomObjective(Objective):
+    """A caller's `function` from channels (K, F, M, U) to values (K,)."""
 
     function: ObjectiveFunction
 
@@ -157,18 +157,21 @@ class _OwnObjective(Objective):
         return values.astype(float).reshape(channel.shape[:-3])
 
 
-_OF_SINRS: dict[str, type[SumRate | LowestSinr]] = {"rate": SumRate, "lowest_sinr": LowestSinr}
+_SINR_OBJECTIVES: dict[str, type[SumRate | LowestSinr]] = {
+    "rate": SumRate,
+    "lowest_sinr": LowestSinr,
+}
 
 
 def as_objective(objective: str | ObjectiveFunction, user: int | None = None) -> Objective:
     """Return the objective of a name or a function. With a `user`, only its SINR counts."""
     if not callable(objective):
-        check_name("objective", objective, [*_OF_SINRS, "capacity"])
-        if objective in _OF_SINRS:
-            return _OF_SINRS[objective](user)
+        check_name("objective", objective, [*_SINR_OBJECTIVES, "capacity"])
+        if objective in _SINR_OBJECTIVES:
+            return _SINR_OBJECTIVES[objective](user)
     if user is not None:
         raise ValueError("`user` goes only with the objectives rate and lowest_sinr.")
-    return _OwnObjective(objective) if callable(objective) else Capacity()
+    return _CustomObjective(objective) if callable(objective) else Capacity()
 
 
 def mmse_sinrs(channel: np.ndarray, users: slice = slice(None)) -> np.ndarray:
@@ -194,9 +197,9 @@ def _scalar_sinrs(powers: np.ndarray, users: slice) -> np.ndarray:
 
 
 def water_filling_rate(gains: np.ndarray) -> np.ndarray:
-    """Return the bits (...) that a power of 1 carries over modes with falling `gains` (..., K).
+    """Return the bits (...) that a power of 1 carries over modes with descending `gains` (..., K).
 
-    If the k best modes are used, the water's level is ``(1 + Σ 1/gain) / k``. The true level is the
+    If the k best modes are used, the water level is ``(1 + Σ 1/gain) / k``. The true level is the
     lowest of these, and each mode under it carries ``log2(level·gain)``.
     """
     gains = np.maximum(gains, np.sqrt(np.finfo(float).tiny))

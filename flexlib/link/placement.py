@@ -78,8 +78,8 @@ def place_antennas(
     Parameters
     ----------
     channel : array_like of shape (..., N, U), ChannelEstimate or Simulation
-        The leading axes of an array are trials. With OFDM, the other two count over their band. An
-        estimate's expected error counts as noise.
+        The leading axes of an array are trials. An OFDM estimate or simulation is scored over its
+        whole band. An estimate's expected error counts as noise.
     array : LinearArray, PlanarArray or SpatialArray
         The N ports.
     num_antennas : int
@@ -94,8 +94,8 @@ def place_antennas(
         function gets the channels (K, F, M, U) of K placements in units of the noise, and returns
         K values to maximise. The antennas come in any order.
     continuous : bool
-        Go on between the ports, within their convex hull. It needs a simulation, or an estimate
-        that keeps a model.
+        Also allow positions between the ports, within their convex hull. It needs a simulation, or
+        an estimate that keeps a model.
 
     Raises
     ------
@@ -114,9 +114,10 @@ def place_antennas(
     min_spacing = check_number("`min_spacing`", min_spacing, low=0)
     goal = as_objective(objective)
     given = ChannelField.checked(channel, array, noise_variance)
+    continuous = check_flag("`continuous`", continuous)
 
     ports = None
-    if check_flag("`continuous`", continuous):
+    if continuous:
         coordinates = _best_coordinates(given, count, min_spacing, objective)
         values = _values_between_ports(given, coordinates, goal)
     else:
@@ -153,7 +154,7 @@ def _best_coordinates(
     fine, _ = distinct(np.concatenate([ports, region.lattice()]))
     grids = [grid for grid in (ports, fine) if fits(grid, count, min_spacing)]
     if not grids:
-        check_spacing(fine, count, min_spacing)
+        check_spacing(fine, count, min_spacing)  # Raises, and says what would fit.
     goal = as_objective(objective)
 
     def best_of(trial: ChannelField) -> np.ndarray:
@@ -166,7 +167,8 @@ def _best_coordinates(
             chosen = best_ports(read(grid)[None], None, grid, count, min_spacing, objective)
             peaks.append(search.ascend(grid[chosen[0]]))
         best = max(peaks, key=search.value)
-        return best[np.lexsort(best.T[::-1])]
+        by_x_then_y = np.lexsort(best.T[::-1])
+        return best[by_x_then_y]
 
     return np.array([best_of(trial) for trial in given.trials()])
 

@@ -25,9 +25,9 @@ _MIN_STARTS = 14
 _STARTS_TIMES_PORTS = 256 * _MIN_STARTS
 # Exchanges end after a few rounds. This bound only stops rounding errors from going in a circle.
 _MAX_ROUNDS = 30
-# So many entries of the channel are scanned at once, which then stay in the processor's cache.
+# Channel entries scanned at once: few enough to stay in the processor's cache.
 _SCANNED_ENTRIES = 2**16
-# The trials that are searched together hold about so many entries.
+# Approximate number of channel entries in the trials that are searched together.
 _SEARCHED_ENTRIES = 2**17
 
 
@@ -60,15 +60,17 @@ def best_ports(
     for trials in slices(len(channel), max(1, _SEARCHED_ENTRIES // trial_size)):
         part = channel[trials]
         if count == 1:
-            ports[trials, 0] = goal.merits(part[:, :, :0], part).argmax(axis=1)
+            no_antennas = part[:, :, :0]
+            ports[trials, 0] = goal.merits(no_antennas, part).argmax(axis=1)
         elif line is not None:
             ports[trials] = best_on_line(abs2(part[:, 0, :, 0]), line, count, min_spacing)
         else:
-            # A function of the user's may need all antennas, so the rate leads the greedy start.
-            lead = SumRate() if callable(objective) else goal
-            starts = _starts(
-                PortSearch(lead.conditioned(part), coordinates, min_spacing, lead), count
+            # A custom objective may need all M antennas, so the greedy start uses the sum rate.
+            greedy_goal = SumRate() if callable(objective) else goal
+            greedy = PortSearch(
+                greedy_goal.conditioned(part), coordinates, min_spacing, greedy_goal
             )
+            starts = _starts(greedy, count)
             search = PortSearch(goal.conditioned(part), coordinates, min_spacing, goal)
             ports[trials] = search.best_from(starts)
     return np.sort(ports)
@@ -76,7 +78,7 @@ def best_ports(
 
 @dataclass(frozen=True, eq=False)
 class PortSearch:
-    """Moves antennas among the rows of a `channel` (B, F, N, U), while its columns stay.
+    """Searches the ports of a `channel` (B, F, N, U) by moving one antenna at a time.
 
     Its methods work on R placements at once, each of which belongs to one of the `trials` (R,).
     """
@@ -105,8 +107,8 @@ class PortSearch:
             if len(active) == 0:
                 break
             merits = self.merits(trials[active], np.delete(ports[active], antenna, axis=1))
-            present = merits[np.arange(len(active)), ports[active, antenna]]
-            does_move = merits.max(axis=1) > present
+            current_merit = merits[np.arange(len(active)), ports[active, antenna]]
+            does_move = merits.max(axis=1) > current_merit
             ports[active[does_move], antenna] = merits.argmax(axis=1)[does_move]
             num_settled[active] = np.where(does_move, 1, num_settled[active] + 1)
         return ports
@@ -127,7 +129,7 @@ class PortSearch:
 
 
 def _starts(search: PortSearch, count: int) -> np.ndarray:
-    """Return placements (B, S, count) to start from: the greedy one, and some of any channel."""
+    """Return placements (B, S, count) to start from: a greedy one, and channel-independent ones."""
     num_starts = max(_MIN_STARTS, _STARTS_TIMES_PORTS // len(search.coordinates))
     spaced = spaced_placements(search.coordinates, count, search.min_spacing)[:num_starts]
     trials = np.arange(len(search.channel))
@@ -135,6 +137,7 @@ def _starts(search: PortSearch, count: int) -> np.ndarray:
     for _ in range(count):
         merits = search.merits(trials, greedy)
         greedy = np.column_stack([greedy, merits.argmax(axis=1)])
-    is_cornered = np.isneginf(merits.max(axis=1))
-    greedy[is_cornered] = spaced[-1]
+    # Greedy choices can leave no free port for the last antenna. Replace such a start.
+    ran_out_of_ports = np.isneginf(merits.max(axis=1))
+    greedy[ran_out_of_ports] = spaced[-1]
     return np.concatenate([greedy[:, None], np.tile(spaced, (len(trials), 1, 1))], axis=1)

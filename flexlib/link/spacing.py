@@ -12,9 +12,9 @@ import numpy as np
 
 from flexlib.arrays.geometry import SAME_POSITION
 
-# So many placements are drawn. They are the starts of a search for the best one.
+# Number of placements drawn as starts for the search.
 _NUM_PLACEMENTS = 48
-# Crowded antennas have spread as far as they will after so many moves each.
+# Moves per antenna after which crowded antennas spread no further.
 _SPREADING_ROUNDS = 8
 # A sum of squared overlaps below this is rounding.
 _NO_OVERLAP = 1e-13
@@ -44,7 +44,7 @@ def keeps_spacing(antennas: np.ndarray, min_spacing: float) -> np.ndarray:
 
 
 def _least_distance(min_spacing: float) -> float:
-    """Forgive the rounding of positions, but let no two antennas share one."""
+    """Return `min_spacing` less a rounding tolerance, but above 0 so that no antennas coincide."""
     return max(min_spacing - SAME_POSITION, SAME_POSITION / 2)
 
 
@@ -171,8 +171,8 @@ def _spread(coordinates: np.ndarray, ports: np.ndarray, min_spacing: float) -> n
         before = ports.copy()
         for antenna in range(count):
             of_others = total[active] - overlap(ports[active, antenna])
-            present = of_others[np.arange(len(active)), ports[active, antenna]]
-            does_move = present > of_others.min(axis=1) + _NO_OVERLAP
+            current_overlap = of_others[np.arange(len(active)), ports[active, antenna]]
+            does_move = current_overlap > of_others.min(axis=1) + _NO_OVERLAP
             moving = active[does_move]
             ports[moving, antenna] = of_others[does_move].argmin(axis=1)
             total[moving] = of_others[does_move] + overlap(ports[moving, antenna])
@@ -189,7 +189,10 @@ def _what_would_fit(coordinates: np.ndarray, count: int, min_spacing: float) -> 
     most, too_many = 1, count
     while too_many - most > 1:
         middle = (most + too_many) // 2
-        most, too_many = (most, middle) if find(middle, min_spacing) is None else (middle, too_many)
+        if find(middle, min_spacing) is None:
+            too_many = middle
+        else:
+            most = middle
 
     widest = 0.0
     too_wide = min(min_spacing, 2 * float(np.linalg.norm(np.ptp(coordinates, axis=0))))
@@ -201,6 +204,7 @@ def _what_would_fit(coordinates: np.ndarray, count: int, min_spacing: float) -> 
         else:
             gaps = distances(coordinates[ports], coordinates[ports])[np.triu_indices(count, 1)]
             widest = gaps.min()
+    # Round down, so that the printed spacing fits too.
     widest = math.floor(1000 * (widest + SAME_POSITION / 2)) / 1000
 
     finding = "no room was found" if along_line(coordinates) is None else "there is no room"
