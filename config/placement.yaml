@@ -1,7 +1,6 @@
 # Where to put the antennas: what moving gains, what the search for the place costs, and slow FAMA.
 snr_db: 10
-seeds: [0, 1]
-trials_per_seed: 50
+trials_per_seed: 100
 metrics:
   - {metric: rate, options: {min_spacing: 0.5}}
   - {metric: rate, label: Fixed array, options: {ports: centred}}
@@ -20,7 +19,7 @@ scenarios:
     num_pilots: 16
     num_snapshots: 160
     ports: even
-    sweep: {aperture: [1.5, 2, 3, 4, 6, 8, 12]}
+    sweep: {aperture: [1.5, 2, 3, 4, 6, 12]}
     algorithms: [nearest-port, lmmse, data-aided]
   visits:  # The pilots are the same in all, so that more blocks cost only their switches.
     snr_db: 5
@@ -29,7 +28,7 @@ scenarios:
     num_pilots: 48
     num_snapshots: 48
     ports: even
-    sweep: {num_blocks: [1, 2, 3, 4, 6, 8, 12, 24]}
+    sweep: {num_blocks: [1, 2, 4, 6, 8, 12, 24]}
     algorithms: [nearest-port, lmmse, data-aided]
   fama:  # One chain, which visits 20 of 100 ports, and hardly any noise.
     snr_db: 30
@@ -39,7 +38,7 @@ scenarios:
     num_blocks: 20
     num_pilots: 160
     ports: even
-    trials_per_seed: 1000
+    trials_per_seed: 2000
     sweep: {num_users: [3, 4, 5, 6, 8]}
     algorithms: [nearest-port, lmmse]
   plane:
@@ -51,7 +50,7 @@ scenarios:
     num_pilots: 8
     num_snapshots: 160
     ports: even
-    trials_per_seed: 15
+    trials_per_seed: 30
     algorithms: [lmmse, data-aided]
 
 figures:
