@@ -77,10 +77,10 @@ lint: $(READY)
 
 DOCS_FIGURES := paper/figures/fig8a beyond/figures/port_choice_nmse beyond/figures/munich_nmse \
 	fluid/figures/with_data realistic/figures/phase_errors realistic/figures/block_jitter \
-	wideband/figures/angle_delay mobility/figures/speed mobility/figures/horizon
+	wideband/figures/angle_delay mobility/figures/speed mobility/figures/horizon placement/figures/plane
 
 docs-figures: $(READY)
-	for study in paper beyond fluid realistic wideband mobility; do \
+	for study in paper beyond fluid realistic wideband mobility placement; do \
 		$(BIN)/flexlib run $$study --cores $(CORES) || exit; \
 	done
 	mkdir -p docs/figures
