@@ -8,5 +8,6 @@
   `sensing`.
 - They start from `least_squares` and `pilot_noise`. With OFDM, `delay_window` finds the range of
   the delays, and `sounding` interpolates the pilots over frequency.
+- If the antennas move at both ends, `two_ends` checks the link, and `pairs` is its least squares.
 - `field_checks` and `block_checks` hold the warnings that several methods share.
 """

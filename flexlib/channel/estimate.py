@@ -21,6 +21,7 @@ def estimate_channel(
     method: str = "soc-newton-music",
     *,
     prior: ChannelEstimate | None = None,
+    transmit_array: Array | None = None,
     **options: Any,
 ) -> ChannelEstimate:
     """Reconstruct every user's channel at all ports of `array`.
@@ -38,6 +39,10 @@ def estimate_channel(
         The result for an earlier frame of the same array and users, on any ports. It has the same
         trials as the blocks, or serves them all if it has no axis of trials. DOA methods reuse its
         angles. "data-aided" and "sbl" carry over what changes slowly. The gains are found anew.
+    transmit_array : LinearArray or PlanarArray, optional
+        The array of Q ports that the blocks' `transmit_ports` index, if the antennas of one
+        transmitter move too. The channel is then (..., N, Q), for up to 2²³ pairs of ports. This
+        needs one subcarrier, a line or a plane at each end, and no `prior`.
     **options
         The method's options. DOA methods also take ``num_sources``, the number of paths of all
         users together; the default is one for each user.
@@ -106,7 +111,9 @@ def estimate_channel(
     for name in PER_TRIAL_OPTIONS:
         if options.get(name) is not None:
             options[name] = per_trial(name, options[name], trials_shape)
-    if prior is not None:
+    if transmit_array is not None or batch[0].transmit_ports is not None:
+        options |= {"transmit_array": transmit_array, "prior": prior}
+    elif prior is not None:
         options["prior"] = checked_prior(prior, array, len(batch[0].pilots), trials_shape)
     estimate = run_screened(entry, batch, array, options)
     issue_warnings(estimate.warnings)

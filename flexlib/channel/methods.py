@@ -9,8 +9,15 @@ import numpy as np
 from flexlib.arrays.domains.patch import ON_ONE_LINE
 from flexlib.arrays.geometry import Array
 from flexlib.channel.result import ChannelEstimate
+from flexlib.channel.two_ends import check_two_ends
 from flexlib.doa.methods import DOA_METHODS
-from flexlib.frame.blocks import Block, has_varying_ports, is_wideband, visited_ports
+from flexlib.frame.blocks import (
+    Block,
+    has_varying_ports,
+    is_wideband,
+    visited_ports,
+    visited_transmit_ports,
+)
 from flexlib.support.batching import blaming_trial, join_trials, take
 from flexlib.support.coded_warnings import coded, list_warnings
 from flexlib.support.method import Method
@@ -29,6 +36,7 @@ CHANNEL_METHODS: Registry[Method] = Registry(
     },
 )
 _PORTS_ON_A_LINE = coded("ports-on-a-line", ON_ONE_LINE)
+_TRANSMIT_PORTS_ON_A_LINE = coded("ports-on-a-line", f"at the transmitter, {ON_ONE_LINE}")
 _PORTS_IN_A_PLANE = coded(
     "ports-in-a-plane",
     "the visited ports lie in one plane, whose two sides they cannot tell apart, so the ports off "
@@ -59,12 +67,14 @@ def run_method(
     """Run a `method` on blocks that have one axis of trials.
 
     The trials run together, unless each has ports or delays of its own. The `options` may hold a
-    `prior` with a row for each trial, or None.
+    `prior` with a row for each trial, and a `transmit_array`. Either may be None.
     """
     run = KINDS[method.kind]
+    options = _with_checked_ends(method, blocks, array, options)
     if "prior" in options and not method.takes_prior:
         options = _without_prior(method, options)
-    _check_geometry(method, array)
+    if "transmit_array" not in options:
+        _check_geometry(method, array)
     _check_bandwidth(method, blocks)
     # The built-in methods learn each wideband trial's delays, and so its own grid of frequencies.
     # A user's function takes the whole batch.
@@ -81,6 +91,24 @@ def run_method(
             estimate = run(method, trial_blocks, array, **trial_options)
             estimates.append(_with_span_warning(estimate, trial_blocks, array))
     return join_trials(estimates)
+
+
+def _with_checked_ends(
+    method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Check a link with two ends, or drop the `transmit_array` of None from any other's options."""
+    transmit_array = options.get("transmit_array")
+    if transmit_array is None and blocks[0].transmit_ports is None:
+        return {name: value for name, value in options.items() if name != "transmit_array"}
+    if not method.takes_two_ends:
+        able_methods = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].takes_two_ends]
+        raise ValueError(
+            f"{method.name} takes no `transmit_array` and no `transmit_ports`, as it is for "
+            f"antennas that move at one end. Use {', '.join(able_methods)}, or a function with the "
+            "keyword `transmit_array`."
+        )
+    check_two_ends(blocks, array, transmit_array, options.get("prior"))
+    return options
 
 
 def _without_prior(method: Method, options: dict[str, Any]) -> dict[str, Any]:
@@ -146,16 +174,28 @@ def _with_span_warning(
     They cannot show what lies outside their span. Methods that search for directions have refused
     ports on one line already.
     """
-    if array.dimensions == 1 or array.is_flat:
+    flags: dict[str, np.ndarray | bool] = {}
+    if _spans_less(array, visited_ports, blocks):
+        is_on_line = array.select(visited_ports(blocks)).is_flat
+        flags[_PORTS_ON_A_LINE if is_on_line else _PORTS_IN_A_PLANE] = True
+    transmit_array = estimate.transmit_array
+    if transmit_array is not None and _spans_less(transmit_array, visited_transmit_ports, blocks):
+        flags[_TRANSMIT_PORTS_ON_A_LINE] = True
+    if not flags:
         return estimate
-    visited = array.select(visited_ports(blocks))
-    if len(visited.principal_axes) == len(array.principal_axes):
-        return estimate
-    message = _PORTS_ON_A_LINE if visited.is_flat else _PORTS_IN_A_PLANE
-    warnings = list_warnings(len(estimate.channel), {message: True})
+    warnings = list_warnings(len(estimate.channel), flags)
     if estimate.warnings is not None:
         warnings = warnings + estimate.warnings
     return replace(estimate, warnings=warnings)
+
+
+def _spans_less(
+    array: Array, ports_of: Callable[[list[Block]], np.ndarray], blocks: list[Block]
+) -> bool:
+    """Tell whether the `ports_of` the `blocks` span fewer dimensions than their `array`."""
+    if array.dimensions == 1 or array.is_flat:
+        return False
+    return len(array.select(ports_of(blocks)).principal_axes) < len(array.principal_axes)
 
 
 def run_directly(method: Method, frame: Any, array: Array, /, **options: Any) -> ChannelEstimate:
@@ -164,6 +204,6 @@ def run_directly(method: Method, frame: Any, array: Array, /, **options: Any) ->
     If that returns just the channel, make an estimate of it.
     """
     result = method.function(frame, array, **options)
-    if isinstance(result, ChannelEstimate):
-        return replace(result, array=array)
-    return ChannelEstimate.without_paths(result, {}, array=array)
+    if not isinstance(result, ChannelEstimate):
+        result = ChannelEstimate.without_paths(result, {})
+    return replace(result, array=array, transmit_array=options.get("transmit_array"))

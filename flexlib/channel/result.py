@@ -26,6 +26,10 @@ _NO_MODEL = (
     "this estimate has no model of the channel, so it cannot be read at `positions` or `times`. "
     "data-aided, sbl, lmmse, sweep-nomp, omp and the DOA methods keep one."
 )
+_ONE_END = (
+    "this estimate was made without a `transmit_array`, so it cannot be read at "
+    "`transmit_positions`. Leave them out."
+)
 _NO_FORECAST = (
     "this estimate's method does not forecast its error, so it has no variances. data-aided, sbl, "
     "lmmse, sweep-nomp and ls-sweep do."
@@ -58,6 +62,18 @@ class ReadableModel(Protocol):
 
         The moments are (..., T, R, P, U), at the R knots of the estimate's `response`. A narrowband
         estimate has one.
+        """
+
+
+class TwoEndedModel(Protocol):
+    """The model that an estimate of a link with two ends keeps, a dataclass of the same kind."""
+
+    def moments(
+        self, coordinates: np.ndarray, times: np.ndarray, transmit_coordinates: np.ndarray
+    ) -> ChannelMoments:
+        """Read the channel between P `coordinates` and Q `transmit_coordinates`, at T `times`.
+
+        The moments are (..., T, 1, P, Q), on the samples' scale.
         """
 
 
@@ -143,7 +159,8 @@ class ChannelEstimate:
     ----------
     channel : ndarray, shape (..., N, U)
         At every port of the array, with users in the order of the pilots' rows. For OFDM, at
-        frequency 0; `at` gives it at others.
+        frequency 0; `at` gives it at others. With a `transmit_array`, its ports take the place of
+        the users.
     angles_deg : ndarray, shape (..., P)
         The paths of all users, ascending and padded with NaN. P is 0 without a path model.
     gains : ndarray, shape (..., P)
@@ -196,6 +213,10 @@ class ChannelEstimate:
         estimate is its `prior`. These objects are flexlib's own, and may change between releases.
     array : LinearArray, PlanarArray or SpatialArray
         The array whose channel this is.
+    transmit_array : LinearArray, PlanarArray or None
+        The transmitter's array, if the antennas move at both ends.
+    departure_angles_deg, departure_elevations_deg : ndarray, shape (..., P), or None
+        Each path's direction at the `transmit_array`. A line has no elevations.
     """
 
     channel: np.ndarray
@@ -220,10 +241,13 @@ class ChannelEstimate:
     response: FrequencyResponse | None = None
     band: np.ndarray | None = None
     unchecked: np.ndarray | None = None
-    model: ReadableModel | None = None
+    model: ReadableModel | TwoEndedModel | None = None
     memory: Any = None
     array: Array | None = None
     doppler_spreads: np.ndarray | None = None
+    transmit_array: Array | None = None
+    departure_angles_deg: np.ndarray | None = None
+    departure_elevations_deg: np.ndarray | None = None
 
     def at(
         self,
@@ -231,6 +255,7 @@ class ChannelEstimate:
         *,
         positions: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        transmit_positions: ArrayLike | None = None,
     ) -> np.ndarray:
         """Return the channel (..., T, F, P, U), with the axes T and F only if they are asked for.
 
@@ -244,14 +269,17 @@ class ChannelEstimate:
         times : array_like, shape (T,), optional
             In symbols, on the blocks' clock; by default 0. The value includes the turn by the
             user's frequency offset, and no chain or block gain.
+        transmit_positions : array_like, optional
+            With a `transmit_array`: points there, by default its ports. They are the last axis.
 
         Raises
         ------
         ValueError
             For `positions` or `times`, if the method keeps no model of the channel.
         """
-        if positions is not None or times is not None:
-            return self.moments_at(frequencies, positions=positions, times=times).mean
+        where = {"positions": positions, "times": times, "transmit_positions": transmit_positions}
+        if any(value is not None for value in where.values()):
+            return self.moments_at(frequencies, **where).mean
         if frequencies is None:
             return self.channel.copy()
         wanted = self._checked_frequencies(frequencies)
@@ -265,6 +293,7 @@ class ChannelEstimate:
         *,
         positions: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        transmit_positions: ArrayLike | None = None,
     ) -> np.ndarray:
         """Return the expected squared error of each entry that `at` gives for these arguments.
 
@@ -278,13 +307,14 @@ class ChannelEstimate:
         """
         if self.port_variances is None:
             raise ValueError(_NO_FORECAST)
-        is_at_ports = positions is None and times is None
+        where = {"positions": positions, "times": times, "transmit_positions": transmit_positions}
+        is_at_ports = all(value is None for value in where.values())
         if is_at_ports and frequencies is None:
             return self.port_variances.copy()
         if is_at_ports and self.model is None:
             wanted = self._checked_frequencies(frequencies)
             return np.repeat(self.port_variances[..., None, :, :], len(wanted), axis=-3)
-        variance = self.moments_at(frequencies, positions=positions, times=times).variance
+        variance = self.moments_at(frequencies, **where).variance
         assert variance is not None
         return variance
 
@@ -294,15 +324,14 @@ class ChannelEstimate:
         *,
         positions: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        transmit_positions: ArrayLike | None = None,
     ) -> ChannelMoments:
         """Return what `at` and `variances_at` give, from one reading of the model.
 
         The variance is None if the method makes no forecast.
         """
-        if self.model is None or self.array is None:
-            raise ValueError(_NO_MODEL)
+        at_knots = self._read_model(positions, times, transmit_positions)
         wanted = None if frequencies is None else self._checked_frequencies(frequencies)
-        at_knots = self.model.moments(check_positions(self.array, positions), check_times(times))
         mean, variance = self._over_frequency(at_knots, wanted)
 
         unwanted_axes = {-4: times is None, -3: frequencies is None}
@@ -310,6 +339,25 @@ class ChannelEstimate:
         if variance is None:
             return ChannelMoments(mean.squeeze(axes), None)
         return ChannelMoments(mean.squeeze(axes), variance.squeeze(axes))
+
+    def _read_model(
+        self,
+        positions: ArrayLike | None,
+        times: ArrayLike | None,
+        transmit_positions: ArrayLike | None,
+    ) -> ChannelMoments:
+        """Check a caller's points, and return the model's moments (..., T, R, P, U) there."""
+        if self.transmit_array is None and transmit_positions is not None:
+            raise ValueError(_ONE_END)
+        if self.model is None or self.array is None:
+            raise ValueError(_NO_MODEL)
+        points: list[Any] = [check_positions(self.array, positions), check_times(times)]
+        if self.transmit_array is not None:
+            try:
+                points.append(check_positions(self.transmit_array, transmit_positions))
+            except ValueError as error:
+                raise ValueError(str(error).replace("positions", "transmit_positions")) from None
+        return self.model.moments(*points)
 
     def _over_frequency(
         self, at_knots: ChannelMoments, wanted: np.ndarray | None
@@ -320,6 +368,8 @@ class ChannelEstimate:
         """
         mean, variance = at_knots
         frequencies = np.zeros(1) if wanted is None else wanted
+        if self.response is None and len(frequencies) == 1:
+            return at_knots  # A copy would be large, for the pairs of two arrays.
         if self.response is None:
             if variance is not None:
                 variance = variance.repeat(len(frequencies), axis=-3)

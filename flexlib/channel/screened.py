@@ -33,6 +33,8 @@ def run_screened(
     method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
 ) -> ChannelEstimate:
     """Check blocks that have one axis of trials, and estimate each trial without its faults."""
+    if blocks[0].transmit_ports is not None or options.get("transmit_array") is not None:
+        return run_method(method, blocks, array, options)
     if not is_wideband(blocks):
         return _run_batch(method, blocks, array, options)
     if not method.wideband:

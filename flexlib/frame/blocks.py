@@ -19,6 +19,7 @@ from flexlib.frame.columns import (
     checked_known_symbols,
     checked_pilots,
     checked_ports,
+    checked_transmit_ports,
     columns_of_grid,
     separates_users,
 )
@@ -27,6 +28,8 @@ from flexlib.support.checks import as_samples, check_rows, masked_columns
 # The attributes of a block whose last axis runs over its pilots, and over its data.
 _PILOT_FIELDS = {"pilots", "received_pilots", "pilot_times", "pilot_frequencies"}
 _DATA_FIELDS = {"data", "known_symbols", "data_times", "data_frequencies"}
+# Those that list ports, at the two ends of the link.
+_PORT_FIELDS = ("ports", "transmit_ports")
 
 
 class Block:
@@ -52,6 +55,9 @@ class Block:
     known_symbols : array_like, shape (U, T), optional
         For data snapshots in which only some users send data: NaN for those users, and for the
         others the pilot that they sent, or 0 if they were silent. By default all users send data.
+    transmit_ports : sequence of int, length U, optional
+        If the transmitter's antennas move too: indices into its array, one for each row of
+        `pilots`. Where each trial has its own, an array of shape (..., U).
 
     Raises
     ------
@@ -72,6 +78,7 @@ class Block:
     pilot_frequencies: np.ndarray | None = None
     data_frequencies: np.ndarray | None = None
     known_symbols: np.ndarray | None = None
+    transmit_ports: Any = None
 
     def __init__(
         self,
@@ -85,9 +92,10 @@ class Block:
         pilot_frequencies: ArrayLike | None = None,
         data_frequencies: ArrayLike | None = None,
         known_symbols: ArrayLike | None = None,
+        transmit_ports: ArrayLike | None = None,
     ) -> None:
         self.ports: Any = checked_ports(ports)
-        self.pilots = checked_pilots(pilots)
+        self.pilots = checked_pilots(pilots, "user" if transmit_ports is None else "transmit port")
         pilot_samples, pilot_mask = as_samples("received_pilots", received_pilots)
         self.received_pilots = pilot_samples.astype(complex)
         self.data: np.ndarray | None = None
@@ -97,6 +105,10 @@ class Block:
         check_received_shapes(pilot_samples.shape, np.shape(self.ports), self.pilots.shape)
         _check_samples(self, has_masked_pilots=pilot_mask is not None)
 
+        if transmit_ports is not None:
+            self.transmit_ports = checked_transmit_ports(
+                transmit_ports, len(self.pilots), pilot_samples.shape[:-2]
+            )
         if known_symbols is not None:
             symbols = checked_known_symbols(known_symbols, len(self.pilots), self.data)
             if not np.isnan(symbols).all():
@@ -149,16 +161,18 @@ class Block:
         if self.received_pilots.ndim == 2:
             raise IndexError("this block has no axis of trials.")
         block = map_samples(self, lambda samples: samples[trials])
-        if has_varying_ports(self):
-            ports = self.ports[trials]
+        for name in _varying_port_fields(self):
+            ports = getattr(self, name)[trials]
             is_one_trial = ports.size == ports.shape[-1]
-            block.ports = tuple(ports.ravel().tolist()) if is_one_trial else ports
+            setattr(block, name, tuple(ports.ravel().tolist()) if is_one_trial else ports)
         return block
 
     def __repr__(self) -> str:
         data = None if self.data is None else self.data.shape
-        ports = np.array(self.ports).tolist()
-        return f"Block(ports={ports}, data shape {data}, pilots {self.pilots.shape})"
+        ports = f"ports={np.array(self.ports).tolist()}"
+        if self.transmit_ports is not None:
+            ports += f", transmit_ports={np.array(self.transmit_ports).tolist()}"
+        return f"Block({ports}, data shape {data}, pilots {self.pilots.shape})"
 
 
 def _check_samples(block: Block, has_masked_pilots: bool) -> None:
@@ -260,13 +274,23 @@ def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
 
 
 def has_varying_ports(block: Block) -> bool:
-    """Tell whether each trial has ports of its own. Ports that all trials share are a tuple."""
-    return isinstance(block.ports, np.ndarray)
+    """Tell whether each trial has ports of its own, at either end."""
+    return bool(_varying_port_fields(block))
+
+
+def _varying_port_fields(block: Block) -> list[str]:
+    """Name the attributes that hold ports for each trial. Those that all share are a tuple."""
+    return [name for name in _PORT_FIELDS if isinstance(getattr(block, name), np.ndarray)]
 
 
 def visited_ports(blocks: list[Block]) -> np.ndarray:
     """Return the ports of all blocks in ascending order. The trials must share their ports."""
     return np.array(sorted({port for block in blocks for port in block.ports}))
+
+
+def visited_transmit_ports(blocks: list[Block]) -> np.ndarray:
+    """Return the transmit ports of all blocks in ascending order. The trials must share them."""
+    return np.array(sorted({port for block in blocks for port in block.transmit_ports}))
 
 
 def visited_mask(blocks: list[Block], num_trials: int, num_ports: int) -> np.ndarray:
@@ -286,6 +310,11 @@ def at_visited(channel: np.ndarray, blocks: list[Block]) -> np.ndarray:
         return channel[:, visited_ports(blocks)]
     num_trials, num_ports = channel.shape[:2]
     return channel * visited_mask(blocks, num_trials, num_ports)[..., None]
+
+
+def count_users(block: Block) -> int:
+    """Count a block's users. Transmit ports all belong to one, however many they are."""
+    return len(block.pilots) if block.transmit_ports is None else 1
 
 
 def pilot_frequencies_of(block: Block) -> np.ndarray:
@@ -322,14 +351,18 @@ def as_batch(blocks: Block | Sequence[Block], array: Array) -> tuple[list[Block]
 def _check_frame(blocks: list[Block], num_ports: int) -> None:
     """Refuse ports beyond the array, and blocks that differ in users, trials or coordinates."""
     trials_shape = blocks[0].received_pilots.shape[:-2]
-    num_users = len(blocks[0].pilots)
+    num_users = count_users(blocks[0])
+    if len({block.transmit_ports is None for block in blocks}) > 1:
+        raise ValueError(
+            "some blocks have `transmit_ports` and others not. Give them for all, or for none."
+        )
     for index, block in enumerate(blocks):
         highest_port = int(np.max(block.ports))
         if highest_port >= num_ports:
             check_ports([highest_port], num_ports)  # It raises the usual error.
-        if block.received_pilots.shape[:-2] != trials_shape or len(block.pilots) != num_users:
+        if block.received_pilots.shape[:-2] != trials_shape or count_users(block) != num_users:
             raise ValueError(
-                f"block {index} has {len(block.pilots)} users and trials of shape "
+                f"block {index} has {count_users(block)} users and trials of shape "
                 f"{block.received_pilots.shape[:-2]}, but block 0 has {num_users} and "
                 f"{trials_shape}. All blocks must agree."
             )
@@ -345,8 +378,9 @@ def _check_frame(blocks: list[Block], num_ports: int) -> None:
 
 def _with_one_axis_of_trials(block: Block) -> Block:
     result = map_samples(block, lambda samples: samples.reshape(-1, *samples.shape[-2:]))
-    if has_varying_ports(block):
-        result.ports = block.ports.reshape(-1, block.ports.shape[-1])
+    for name in _varying_port_fields(block):
+        ports = getattr(block, name)
+        setattr(result, name, ports.reshape(-1, ports.shape[-1]))
     return result
 
 

@@ -32,24 +32,47 @@ def checked_ports(ports: ArrayLike) -> tuple[int, ...] | np.ndarray:
     return np.reshape(by_trial, values.shape)
 
 
-def checked_pilots(pilots: ArrayLike) -> np.ndarray:
-    """Return a block's `pilots` as a complex array (U, Tp) that tells the users apart."""
+def checked_transmit_ports(
+    ports: ArrayLike, num_senders: int, trials_shape: tuple[int, ...]
+) -> tuple[int, ...] | np.ndarray:
+    """Return a block's transmit ports, as `checked_ports` does: one for each row of its pilots."""
+    try:
+        checked = checked_ports(ports)
+    except ValueError as error:
+        raise ValueError(f"in `transmit_ports`, {error}") from None
+    shape = np.shape(checked)
+    if shape[-1] != num_senders:
+        raise ValueError(
+            f"`transmit_ports` lists {shape[-1]} ports and `pilots` has {num_senders} rows. Give a "
+            "row of pilots for each transmit port."
+        )
+    if shape[:-1] not in ((), trials_shape):
+        raise ValueError(
+            f"`transmit_ports` has the shape {shape}. Give one list of ports, or one for each of "
+            f"the trials {trials_shape}."
+        )
+    return checked
+
+
+def checked_pilots(pilots: ArrayLike, sender: str = "user") -> np.ndarray:
+    """Return a block's `pilots` as a complex array (U, Tp) that tells each `sender` apart."""
     values = np.atleast_2d(as_numbers("pilots", pilots).astype(complex))
     if values.ndim != 2 or values.size == 0:
-        raise ValueError(f"pilots must have shape (users, pilot symbols), not {values.shape}.")
+        raise ValueError(f"pilots must have shape ({sender}s, pilot symbols), not {values.shape}.")
     if not np.isfinite(values).all():
         raise ValueError("pilots holds NaN or infinity.")
     values = _without_rounding(values)
     num_users, num_pilots = values.shape
     if num_pilots < num_users:
         raise ValueError(
-            f"too few pilots: {num_pilots} symbols cannot tell {num_users} users apart. Each block "
-            "needs at least one for each user; or, if pilots is transposed, pass pilots.T."
+            f"too few pilots: {num_pilots} symbols cannot tell {num_users} {sender}s apart. Each "
+            f"block needs at least one for each {sender}; or, if pilots is transposed, pass "
+            "pilots.T."
         )
     if not separates_users(values):
         raise ValueError(
-            f"pilots is rank-deficient: rank {_rank(values)} for {num_users} users. Give the users "
-            "linearly independent rows, best orthogonal ones."
+            f"pilots is rank-deficient: rank {_rank(values)} for {num_users} {sender}s. Give the "
+            f"{sender}s linearly independent rows, best orthogonal ones."
         )
     return values
 

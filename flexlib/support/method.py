@@ -8,6 +8,9 @@ from typing import Any
 
 from flexlib.support.checks import check_name
 
+# The keywords of a method that are not options.
+_INPUTS = ("prior", "transmit_array")
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -37,7 +40,8 @@ class Method:
         With one leading axis of trials, a "doa" method is ``f(y, array, num_sources)`` and a
         "channel" method ``f(blocks, array)``. A "bound" is ``f(truth, scenario)``, and an
         "adaptive" method is ``f(probe, array)`` for one trial. Keyword-only parameters are the
-        options, except for `prior`: the estimate of each trial's earlier frame, or None.
+        options, except for two inputs. `prior` is the estimate of each trial's earlier frame, or
+        None. `transmit_array` is passed only for blocks that have `transmit_ports`.
     requires
         What its input must be like, in words.
     needs
@@ -82,13 +86,18 @@ class Method:
 
     @cached_property
     def options(self) -> list[str]:
-        """Return the options' names. The keyword `prior` is an input, and so is none of them."""
-        return [name for name in self._keywords if name != "prior"]
+        """Return the options' names. The keywords that are inputs are none of them."""
+        return [name for name in self._keywords if name not in _INPUTS]
 
     @cached_property
     def takes_prior(self) -> bool:
         """Tell whether it can use the estimate of an earlier frame, as every DOA method can."""
         return self.kind == "doa" or "prior" in (*self._keywords, *self.needs)
+
+    @cached_property
+    def takes_two_ends(self) -> bool:
+        """Tell whether it can estimate a link whose transmitter has an array of ports too."""
+        return "transmit_array" in (*self._keywords, *self.needs)
 
     @property
     def _keywords(self) -> list[str]:

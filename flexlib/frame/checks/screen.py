@@ -12,7 +12,6 @@ import numpy as np
 
 from flexlib.frame.blocks import (
     Block,
-    has_varying_ports,
     peak_amplitudes,
     with_fields,
     without_columns,
@@ -193,7 +192,7 @@ def _without_chains(block: Block, is_marked: np.ndarray) -> Block:
     ports = np.asarray(block.ports)[..., ~is_marked]
     return with_fields(
         block,
-        ports=ports if has_varying_ports(block) else tuple(ports.tolist()),
+        ports=ports if ports.ndim > 1 else tuple(ports.tolist()),
         received_pilots=block.received_pilots[:, ~is_marked],
         data=None if block.data is None else block.data[:, ~is_marked],
     )
