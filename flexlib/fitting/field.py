@@ -174,7 +174,7 @@ class FieldModel:
 
     @cached_property
     def fitter(self) -> PathFitter:
-        return PathFitter(self.response, self.visited.path_grid, SETTINGS.statistical_fit)
+        return self.visited.fitter(self.response, SETTINGS.statistical_fit)
 
     def cross_covariance(
         self, spectrum: np.ndarray, coordinates: np.ndarray, time: float
@@ -291,7 +291,7 @@ class FieldModel:
         num_paths = paths.shape[1]
         noise = measurement.noise
         fit = self.fitter.solve(self.signatures(measurement, effect_variances), paths)
-        information = self._path_information(fit, paths, effect_variances)
+        information = self.path_information(fit, paths, effect_variances)
         power = np.maximum(abs2(measurement.values).mean(axis=1) / noise, 1)
         residual = fit.residual / self.subspace.roots
         evidence, diffuse, white = field_evidence(
@@ -310,14 +310,14 @@ class FieldModel:
             evidence=evidence,
         )
 
-    def _path_information(
+    def path_information(
         self, fit: Any, paths: np.ndarray, effect_variances: np.ndarray
     ) -> np.ndarray:
         """Return the eigenvalues of J in (5): the paths' Fisher information over their priors'."""
         response = self.response if effect_variances.any() else self.fitter.plane_waves
         derivatives = response.log_derivatives(paths)
         variances = self.prior_variances(effect_variances)[:, : derivatives.shape[-1]]
-        hessian = 2 * self.fitter.normal_equations(fit, derivatives)[0]
+        hessian = 2 * self.fitter.free_equations(fit, paths, derivatives)[0]
         in_prior_units = scaled_information(hessian, np.tile(variances, paths.shape[1]))
         of_parameters = np.linalg.eigvalsh(in_prior_units)
         # A complex gain is two real parameters, with a prior as wide as the gain is large.

@@ -13,8 +13,10 @@ References
 Mamandipoor, Ramasamy and Madhow, IEEE Trans. Signal Process. 64(19), 2016.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -157,13 +159,24 @@ class PathFitter:
         """
         num_signatures, num_fits, num_paths, num_parameters = beam.shape
         paths = beam.reshape(num_signatures * num_fits, num_paths, num_parameters)
-        repeated = signatures.repeat(num_fits)
+        new_paths, savings = self._search(signatures.repeat(num_fits), paths, wavefront)
+        num_peaks = savings.shape[1]
+        old_paths = np.broadcast_to(paths[:, None], (len(paths), num_peaks, *paths.shape[1:]))
+        starts = np.concatenate([old_paths, new_paths[:, :, None]], axis=2)
+        shape = (num_signatures, num_fits, num_peaks)
+        return starts.reshape(*shape, num_paths + 1, num_parameters), savings.reshape(shape)
+
+    def _search(
+        self, signatures: Signatures, paths: np.ndarray, wavefront: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the grid's best further paths (S, peaks, D), and their savings (S, peaks)."""
+        num_paths = paths.shape[1]
         num_peaks = max(self.beam_width, SETTINGS.first_peaks if num_paths == 0 else 1)
         peak_points = np.empty((len(paths), num_peaks), dtype=int)
         savings = np.empty(peak_points.shape)
         values_per_fit = len(self._grid_paths) * (num_paths + 1)
         for rows in slices(len(paths), _VALUES_PER_PIECE // values_per_fit):
-            on_grid = self._savings_on_grid(repeated.take(rows), paths[rows], wavefront)
+            on_grid = self._savings(signatures.take(rows), paths[rows], wavefront, self.overlaps)
             if num_peaks > 1:
                 on_grid = np.where(self.grid.is_peak(on_grid), on_grid, 0)
             for rank in range(num_peaks):
@@ -172,25 +185,25 @@ class PathFitter:
                 peak_points[rows, rank] = best
                 savings[rows, rank] = on_grid[at_best]
                 on_grid[at_best] = 0
-        old_paths = np.broadcast_to(paths[:, None], (len(paths), num_peaks, *paths.shape[1:]))
-        new_paths = self._grid_paths[peak_points][:, :, None]
-        starts = np.concatenate([old_paths, new_paths], axis=2)
-        shape = (num_signatures, num_fits, num_peaks)
-        return starts.reshape(*shape, num_paths + 1, num_parameters), savings.reshape(shape)
+        return self._grid_paths[peak_points], savings
 
-    def _savings_on_grid(
-        self, signatures: Signatures, paths: np.ndarray, wavefront: np.ndarray | None
+    def _savings(
+        self,
+        signatures: Signatures,
+        paths: np.ndarray,
+        wavefront: np.ndarray | None,
+        overlaps_of: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
-        """Return how much a further path at each grid point lowers the cost (S, G) of `paths`.
+        """Return how much each of G further paths lowers the cost (S, G) of `paths`.
 
-        Only the part a⊥ of its atom a outside the span of the old atoms can do so, which gives
-        ``|aᴴr|² / (‖a⊥‖² + 1/power)``.
+        `overlaps_of` does for them what `overlaps` does for the grid. Only the part a⊥ of an atom a
+        outside the span of the old atoms saves anything: ``|aᴴr|² / (‖a⊥‖² + 1/power)``.
         """
         fit = self.solve(signatures, paths)
         whitening = np.sqrt(signatures.precision)[:, None]
         vectors = np.concatenate([fit.residual[:, None], fit.atoms.mT], axis=1).conj()
         vectors *= whitening if wavefront is None else whitening * wavefront
-        overlaps = self.overlaps(vectors)
+        overlaps = overlaps_of(vectors)
         with_residual, with_atoms = overlaps[:, 0], overlaps[:, 1:]
         energy = signatures.precision.sum(axis=1)[:, None]
         energy_in_span = (with_atoms.conj() * (fit.gain_covariance @ with_atoms)).real.sum(axis=1)
@@ -353,7 +366,7 @@ class PathFitter:
             prior_precision[..., effects] = signatures.effect_precision[rows, None]
             is_free = prior_precision[:, None, :, effects] > 0
             log_derivatives[..., effects] *= is_free
-        hessian, descent = self.normal_equations(fit, log_derivatives, rows)
+        hessian, descent = self.free_equations(fit, paths, log_derivatives, rows)
         descent -= (prior_precision * parameters).reshape(descent.shape)
         diagonal = np.einsum("sii->si", hessian)  # A view.
         loading = prior_precision.reshape(diagonal.shape) + _HESSIAN_LOADING
@@ -367,6 +380,12 @@ class PathFitter:
         paths[..., : response.size] += step / np.maximum(largest_cycles / SETTINGS.largest_step, 1)
         paths[..., response.steady] = self.grid.confine(paths[..., response.steady])
         return paths
+
+    def free_equations(
+        self, fit: Solution, paths: np.ndarray, rates: np.ndarray, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `normal_equations` of the free parameters of `paths`, which here are all."""
+        return self.normal_equations(fit, rates, rows)
 
     @staticmethod
     def normal_equations(

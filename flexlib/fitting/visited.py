@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.domains import DirectionGrid, direction_grid, domain_of, scattering_directions
-from flexlib.arrays.geometry import Array, sorted_angles
+from flexlib.arrays.geometry import Array, angles_of, sorted_angles
 from flexlib.arrays.points import ports_at
 from flexlib.arrays.response import Response
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
-from flexlib.fitting.paths import max_identifiable_paths
-from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.paths import PathFitter, max_identifiable_paths
+from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.fitting.subspace import MAX_ENTRIES
 from flexlib.support.checks import check_count
 
@@ -81,6 +81,10 @@ class VisitedPorts:
             raise ValueError("one port cannot tell directions: visit at least 2.")
         return direction_grid(domain_of(self.subarray, self.search_deg), self.subarray)
 
+    def fitter(self, response: Response, tolerance: Tolerance = SETTINGS.exact_fit) -> PathFitter:
+        """Return the fitter of paths that have this `response` at the observations."""
+        return PathFitter(response, self.path_grid, tolerance)
+
     def indices_at(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the index (P,) among the visited ports of the one at each point, or else −1."""
         index_of_port = np.full(len(self.array) + 1, -1)  # The last is for points off all ports.
@@ -122,14 +126,13 @@ class VisitedPorts:
         num_trials, _, paths_per_user, num_parameters = paths.shape
         at_origin = self.response(-self.centre[None], np.zeros(1), now, effects)
         paths = paths.reshape(num_trials, -1, num_parameters)
-        angles, elevations, order = sorted_angles(paths[..., at_origin.direction])
+        angles, _, order = sorted_angles(paths[..., : self.array.dimensions])
         most_found = (~np.isnan(angles)).sum(axis=1).max()
         order = order[:, :most_found]
         paths = np.take_along_axis(paths, order[..., None], axis=1)
         gains = np.take_along_axis(gains.reshape(num_trials, -1), order, axis=1)
         fields: dict[str, Any] = {
-            "angles_deg": angles[:, :most_found],
-            "elevations_deg": None if elevations is None else elevations[:, :most_found],
+            **self._angle_fields(paths[..., at_origin.direction]),
             "gains": gains * at_origin(np.nan_to_num(paths))[:, 0],
             "users": np.where(np.isnan(paths[..., 0]), -1, order // paths_per_user),
         }
@@ -141,3 +144,8 @@ class VisitedPorts:
                 fields["distances"] = 1 / curvatures
             fields["dopplers"] = at_origin.parameter(paths, "doppler")
         return fields
+
+    def _angle_fields(self, directions: np.ndarray) -> dict[str, Any]:
+        """Return the fields of a `ChannelEstimate` that give `directions` (B, K, d) as angles."""
+        angles, elevations = angles_of(directions)
+        return {"angles_deg": angles, "elevations_deg": elevations}

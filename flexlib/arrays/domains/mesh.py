@@ -141,6 +141,8 @@ class DirectionGrid:
         directions (..., d) can take.
     delays : ndarray, shape (D,), or None
         With them, the points are each coarse direction at each delay, which is their last column.
+    ends : tuple of two grids, or None
+        With them, a point joins a coarse direction of each. Those are too many to list in `points`.
     """
 
     points: np.ndarray
@@ -153,6 +155,29 @@ class DirectionGrid:
     dimensions: int
     tangent: Callable[[np.ndarray], np.ndarray] | None = None
     delays: np.ndarray | None = None
+    ends: "tuple[DirectionGrid, DirectionGrid] | None" = None
+
+    def with_departures(self, transmit: "DirectionGrid", num_pairs: int) -> "DirectionGrid":
+        """Return the grid over these arrivals and the departures of `transmit`, for pairs."""
+        split = self.points.shape[1]
+        no_points = np.empty((0, split + transmit.points.shape[1]))
+
+        def confine(paths: np.ndarray) -> np.ndarray:
+            arrivals = self.confine(paths[..., :split])
+            departures = transmit.confine(paths[..., split:])
+            return np.concatenate([arrivals, departures], axis=-1)
+
+        return DirectionGrid(
+            points=no_points,
+            coarse_points=no_points,
+            neighbours=np.empty((0, 0), dtype=int),
+            num_ports=num_pairs,
+            num_beams=self.num_beams * transmit.num_beams,
+            volume=self.volume * transmit.volume,
+            confine=confine,
+            dimensions=self.dimensions + transmit.dimensions,
+            ends=(self, transmit),
+        )
 
     def with_delays(self, delays: np.ndarray, num_nodes: int) -> "DirectionGrid":
         """Return the grid over direction and `delays`, for ports at `num_nodes` frequencies."""
