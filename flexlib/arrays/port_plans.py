@@ -78,7 +78,7 @@ def port_plan(
         return random_plan(len(array), num_chains, num_blocks, generator).tolist()
     if kind in ("even", "greedy"):
         num_visited = min(num_blocks * num_chains, len(array))
-        pick_ports = _greedy_ports if kind == "greedy" else _even_ports
+        pick_ports = _greedy_ports if kind == "greedy" else even_ports
         return _deal(array, pick_ports(array, num_visited), num_chains, num_blocks)
 
     # The remaining kinds visit every port.
@@ -146,7 +146,7 @@ def _anchored_plan(array: Array, num_chains: int, num_blocks: int | None) -> lis
         )
     num_moving = num_chains - 1
     num_blocks = count_blocks(len(array) - 1, num_moving, num_blocks)
-    ports = _even_ports(array, min(num_blocks * num_moving + 1, len(array)))
+    ports = even_ports(array, min(num_blocks * num_moving + 1, len(array)))
 
     positions = array.coordinates[ports]
     squared_distances = ((positions - positions.mean(axis=0)) ** 2).sum(axis=1)
@@ -159,7 +159,7 @@ def _anchored_plan(array: Array, num_chains: int, num_blocks: int | None) -> lis
 # Picking the ports to visit, where not all can be.
 
 
-def _even_ports(array: Array, count: int) -> np.ndarray:
+def even_ports(array: Array, count: int) -> np.ndarray:
     """Return `count` ports, ascending: for each of the `_even_targets`, the nearest free one."""
     if count == len(array):
         return np.arange(count)

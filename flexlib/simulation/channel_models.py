@@ -41,6 +41,8 @@ class Paths:
         In seconds, from a model whose paths come with theirs.
     variances : ndarray, shape (B, K), or None
         Of the gains that are complex normal, and 0 for those of a fixed magnitude.
+    departure_angles_deg, departure_elevations_deg : ndarray, shape (B, K), or None
+        With `transmit`.
     """
 
     angles_deg: np.ndarray
@@ -51,6 +53,8 @@ class Paths:
     elevations_deg: np.ndarray | None = None
     delays: np.ndarray | None = None
     variances: np.ndarray | None = None
+    departure_angles_deg: np.ndarray | None = None
+    departure_elevations_deg: np.ndarray | None = None
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, powers: np.ndarray) -> "Paths":
@@ -131,6 +135,8 @@ class ChannelModel(Generic[_Scenario]):
         Where space and frequency separate: the factor (F, F) of unit diagonal beside `covariance`.
     has_paths
         Without them, the impairments that act on each path are refused.
+    has_departures
+        Whether it can draw the paths of a link with `transmit`.
     draw_again
         For a model without paths that allows `num_frames`: an earlier frame, given the last one.
     num_draws, held_out
@@ -160,6 +166,7 @@ class ChannelModel(Generic[_Scenario]):
     delay_range: Callable[[_Scenario], tuple[float, float]] = delay_range
     frequency_covariance: Callable[[_Scenario], np.ndarray] | None = None
     has_paths: bool = True
+    has_departures: bool = False
     draw_again: Callable[[_Scenario, Generators, Paths], Paths] | None = None
     num_draws: Callable[[_Scenario], tuple[int, int]] | None = None
     held_out: Callable[[_Scenario, Generators, Sequence[int]], Paths] | None = None
@@ -252,6 +259,7 @@ CHANNEL_MODELS: Registry[ChannelModel] = Registry(
     {
         "paths": "flexlib.simulation.channels.paths:MODEL",
         "path-table": "flexlib.simulation.channels.path_table:MODEL",
+        "field-response": "flexlib.simulation.channels.field_response:MODEL",
         "jakes": "flexlib.simulation.channels.jakes:MODEL",
         "clustered": "flexlib.simulation.channels.clustered:MODEL",
         "rician": "flexlib.simulation.channels.rician:MODEL",

@@ -9,7 +9,7 @@ one channel model reads is a `Key` in that model's `keys`.
 # ruff: noqa: RUF009
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Flag, auto
 from functools import lru_cache, partial
@@ -162,6 +162,8 @@ class ScenarioFields:
         None, "Port positions", "wavelengths", None, Trait.NO_COLUMN, accepts=ArrayLike)
     grid: Any = _key(None, "Grid of ports", "", _check_grid, Trait.NO_COLUMN, accepts=Sequence[int])
     circle: float | None = _key(None, "Radius of the circle", "wavelengths", _check_radius)
+    transmit: Any = _key(
+        None, "Transmitter", "", None, Trait.NO_COLUMN | Trait.OPTIONAL, accepts=Mapping[str, Any])
 
     # The frame.
     num_chains: int = _key(None, "Number of RF chains", "", check_count, Trait.DERIVED)
@@ -273,6 +275,16 @@ class ScenarioFields:
     @property
     def is_wideband(self) -> bool:
         return self.num_subcarriers != 1
+
+    @property
+    def num_columns(self) -> int:
+        """Return how many columns the channel has: one for each user, or each transmit port."""
+        return self.num_users if self.transmit is None else len(self.transmit.array)
+
+    @property
+    def num_streams(self) -> int:
+        """Return how many antennas send at once: the users, or the transmitter's chains."""
+        return self.num_users if self.transmit is None else self.transmit.num_chains
 
     @property
     def has_port_errors(self) -> bool:
@@ -392,7 +404,8 @@ class DefaultPorts(str):
 
 def default_ports(keywords: dict[str, Any]) -> DefaultPorts:
     """Return the port plan of a scenario with these `keywords`, if it names none."""
-    if keywords["num_blocks"] is not None or dimensions_of(keywords) > 1:
+    has_two_ends = keywords.get("transmit") is not None
+    if has_two_ends or keywords["num_blocks"] is not None or dimensions_of(keywords) > 1:
         return DefaultPorts("even")
     return DefaultPorts("ula")
 

@@ -49,9 +49,9 @@ def peak_bytes_per_trial(scenario: Scenario) -> int:
         arrays_per_chain += 1
     if scenario.block_gain_db or scenario.block_phase_deg or scenario.phase_noise_deg:
         arrays_per_chain += 1
-    frame = (arrays_per_chain * scenario.num_chains + scenario.num_users) * num_elements
+    frame = (arrays_per_chain * scenario.num_chains + scenario.num_streams) * num_elements
 
-    channel = scenario.num_ports * scenario.num_users * (scenario.num_subcarriers + 1)
+    channel = scenario.num_ports * scenario.num_columns * (scenario.num_subcarriers + 1)
     num_rays = scenario.model.num_rays(scenario) if scenario.model.has_paths else 0
     # Each ray has a gain, a direction, a Doppler shift and a gain for each user.
     rays = num_rays * (3 + scenario.num_users)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from enum import IntEnum, unique
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from flexlib.frame.modulation import alphabet
 
 # One generator for each trial of a batch.
 Generators = list[np.random.Generator]
@@ -118,3 +120,14 @@ def draw_gaussian(generators: Generators, shape: tuple[int, ...]) -> np.ndarray:
         generator.standard_normal(out=real_and_imaginary)
         real_and_imaginary *= np.sqrt(0.5)
     return samples
+
+
+def draw_symbols(modulation: Any, generators: Generators, shape: tuple[int, int]) -> np.ndarray:
+    """Draw independent data symbols (trials, *shape) of the `modulation`."""
+    points = alphabet(modulation)
+    if points is None or 0 in shape:
+        return draw_gaussian(generators, shape)
+    indices = [
+        generator.integers(len(points), size=shape, dtype=np.uint8) for generator in generators
+    ]
+    return points.take(indices)

@@ -44,7 +44,7 @@ class Rays:
     distance: float | None
     reach: float
 
-    def __getitem__(self, trials: int | slice) -> "Rays":
+    def __getitem__(self, trials: int | slice | np.ndarray) -> "Rays":
         errors = self.position_errors
         return replace(
             self,

@@ -93,7 +93,7 @@ class NarrowbandReception:
         checked = _block_of_orthogonal_pilots(*self._pilots.shape)
         block = with_fields(
             checked,
-            ports=_as_block_ports(self._ports),
+            ports=as_block_ports(self._ports),
             pilots=checked.pilots.copy(),
             received_pilots=self._samples(self._pilot_signal, self._pilot_noise, noise_variance),
             pilot_times=self._pilot_times.astype(float),
@@ -176,7 +176,7 @@ class OfdmReception:
         if self._uplink.scenario.adc_bits is not None:
             received = self._digitise_in_time(received, noise_variance)
         return Block.from_grid(
-            ports=_as_block_ports(self._ports),
+            ports=as_block_ports(self._ports),
             received=received,
             pilots=self._pilots,
             frequencies=self._uplink.response.frequencies,
@@ -243,6 +243,6 @@ class OfdmReception:
         return np.fft.fftshift(spectra, axes=-1)
 
 
-def _as_block_ports(ports: np.ndarray) -> np.ndarray | tuple[int, ...]:
+def as_block_ports(ports: np.ndarray) -> np.ndarray | tuple[int, ...]:
     """Return `ports` (B or 1, M) as a `Block` holds them: a tuple if all trials have the same."""
     return ports.astype(int) if len(ports) > 1 else tuple(ports[0].tolist())

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from flexlib.arrays.geometry import check_ports
-from flexlib.arrays.planar import array_of
 from flexlib.arrays.port_plans import PORT_PLANS, count_blocks
 from flexlib.arrays.port_sets import check_chains
 from flexlib.io.user_code import names_a_file
+from flexlib.simulation.array_keys import MAX_SAMPLES, check_array_keys, check_listed_ports
 from flexlib.simulation.channel_models import CHANNEL_MODELS, ChannelModel, nominal_angles
 from flexlib.simulation.frame_layout import check_delays, check_frame_length, check_subcarriers
 from flexlib.simulation.keys import (
     DEFAULT_NUM_CHAINS,
-    DEFAULT_NUM_PORTS,
     DEFAULT_NUM_USERS,
     IMPAIRMENT_LEVELS,
     KEYS,
     Key,
+    PortPlan,
     ScenarioFields,
     Trait,
     check_ranges,
@@ -30,10 +29,15 @@ from flexlib.simulation.keys import (
     refuse_unused,
     settled_count,
 )
-from flexlib.support.checks import as_list, check_count, check_name, format_bytes, unknown_name
+from flexlib.simulation.transmitter import (
+    check_num_pairs,
+    check_pair_frame_length,
+    check_transmit,
+    count_pair_sets,
+    shared_pair_plan,
+)
+from flexlib.support.checks import check_name, format_bytes, unknown_name
 
-# A trial's symbols, signal, noise and their sum are held whole.
-MAX_SAMPLES = 2**22
 _BYTES_PER_SAMPLE = 5 * 16
 # More paths than this are summed in pieces.
 RAYS_AT_ONCE = 128
@@ -57,6 +61,9 @@ class Scenario(ScenarioFields):
     spacing, aperture, positions, grid, circle
         The array. A `grid` is (columns, rows), numbered along each row, and its `aperture` is that
         of its longer side. A `circle` is horizontal, and has this radius.
+    transmit
+        A mapping of `num_chains` and the array's keys, for a transmitter whose antennas move too.
+        docs/scenarios.md has its channels, plans and pilots.
     ports, num_blocks
         A kind of `port_plan`, one list of ports, or a list for each block. The default is "ula", or
         "even" off a line or with `num_blocks`. That is by default enough to visit every port.
@@ -202,9 +209,11 @@ class Scenario(ScenarioFields):
         model_keys = dict(keywords.pop("model_keys", ())) | keywords
         self._update(values | {"model_keys": tuple(model_keys.items())})
 
+        if self.transmit is not None:
+            self._update(check_transmit(self))
         self._check_model_reads_keys()
         self._check_channel()
-        self._check_array()
+        self._update(check_array_keys(self))
         self._check_ports()
         self._check_frame()
         self._check_impairments()
@@ -234,7 +243,20 @@ class Scenario(ScenarioFields):
         for name in keys_with(Trait.OPTIONAL):
             if getattr(self, name) == KEYS[name].default:
                 unset.add(name)
-        return {key: getattr(self, key) for key in [*KEYS, *self.model.keys] if key not in unset}
+        values = {key: getattr(self, key) for key in [*KEYS, *self.model.keys] if key not in unset}
+        return values if self.transmit is None else values | {"transmit": dict(self.transmit)}
+
+    @property
+    def port_plan(self) -> PortPlan:
+        """Return the receiver's ports in each block of the frame."""
+        if self.transmit is None or self.ports_vary:
+            return super().port_plan
+        return tuple(map(tuple, shared_pair_plan(self).ports.tolist()))
+
+    @property
+    def num_port_sets(self) -> int:
+        """Return how many blocks the frame has with the chosen `ports`."""
+        return super().num_port_sets if self.transmit is None else count_pair_sets(self)
 
     @property
     def path_users(self) -> np.ndarray:
@@ -254,9 +276,11 @@ class Scenario(ScenarioFields):
     def samples_per_trial(self) -> int:
         """Return the size of a trial's largest array."""
         num_rays = self.model.num_rays(self)
-        frame_size = max(self.num_chains, self.num_users) * (self.num_snapshots + self.num_pilots)
-        channel_size = self.num_ports * self.num_users
+        frame_size = max(self.num_chains, self.num_streams) * (self.num_snapshots + self.num_pilots)
+        channel_size = self.num_ports * self.num_columns
         steering_size = self.num_ports * min(num_rays, RAYS_AT_ONCE)
+        if self.transmit is not None:
+            steering_size = max(self.num_ports, self.num_columns, num_rays) * num_rays
         num_taps = self.model.num_taps(self) if self.is_wideband else 1
         return max(
             steering_size,
@@ -280,6 +304,11 @@ class Scenario(ScenarioFields):
         name = self.model_name
         if self.channel not in (name, Scenario.channel) and name in _IMPLIED_MODELS.values():
             raise ValueError(f"channel is {self.channel!r}, but a file implies {name!r}. Drop one.")
+        if self.transmit is not None and not model.has_departures:
+            raise ValueError(
+                f"channel: {name} has no directions of departure, which transmit needs. Use "
+                "field-response, or a path_table."
+            )
         for key, _ in self.model_keys:
             if key not in model.keys:
                 raise ValueError(_foreign_key_message(key, name))
@@ -307,40 +336,15 @@ class Scenario(ScenarioFields):
             first, last = model.delay_range(self) if model.has_paths else (0.0, 0.0)
             check_delays(self, first, last)
 
-    def _check_array(self) -> None:
-        """Check that the keys describe one array, and settle its number of ports."""
-        self._check_ranges(["spacing"])
-        implied_count = None
-        source = "positions"
-        if self.positions is not None:
-            positions = array_of(self.positions).positions.tolist()
-            if self.dimensions > 1:
-                positions = [tuple(position) for position in positions]
-            self._update({"positions": tuple(positions)})
-            refuse_unused(self, ["spacing", "aperture", "grid", "circle"], "beside positions")
-            implied_count = len(positions)
-        elif self.circle is not None:
-            self._check_ranges(["circle"])
-            refuse_unused(self, ["spacing", "aperture", "grid"], "beside circle")
-        elif self.grid is not None:
-            self._check_ranges(["grid"])
-            implied_count = self.grid[0] * self.grid[1]
-            source = "grid"
-        self._settle_count("num_ports", implied_count, source, DEFAULT_NUM_PORTS)
-        if self.aperture is not None:
-            self._check_ranges(["aperture"])
-            refuse_unused(self, ["spacing"], "beside aperture")
-            check_count("num_ports, with an aperture,", self.num_ports, minimum=2)
-        if self.num_ports > MAX_SAMPLES:
-            raise ValueError(f"num_ports is too large: the limit is {MAX_SAMPLES:,}.")
-
     def _check_ports(self) -> None:
         """Check the port plan, and settle the numbers of RF chains and of blocks."""
         ports_per_set = None
-        if isinstance(self.ports, str):
+        if self.transmit is not None:
+            check_num_pairs(self)
+        elif isinstance(self.ports, str):
             check_name("choice of ports", self.ports, PORT_PLANS)
         else:
-            self._update({"ports": _check_port_sets(self.ports, self.num_ports)})
+            self._update({"ports": check_listed_ports(self.ports, self.num_ports)})
             ports_per_set = len(self.ports[0])
         self._settle_count("num_chains", ports_per_set, "ports", DEFAULT_NUM_CHAINS)
         check_chains(self.array, self.num_chains)
@@ -353,7 +357,8 @@ class Scenario(ScenarioFields):
     def _check_frame(self) -> None:
         """Check the modulation and the frame's length, and that a trial fits in memory."""
         self._check_ranges(["modulation"])
-        self._update(check_frame_length(self))
+        check_length = check_frame_length if self.transmit is None else check_pair_frame_length
+        self._update(check_length(self))
         size = self.samples_per_trial
         if size <= MAX_SAMPLES:
             return
@@ -416,6 +421,8 @@ def model_name(keywords: dict[str, Any]) -> str:
     for key, implied_model in _IMPLIED_MODELS.items():
         if keywords.get(key) is not None:
             return implied_model
+    if channel == Scenario.channel and keywords.get("transmit") is not None:
+        return "field-response"
     if channel == "correlated" and is_file_name(keywords.get("correlation")):
         return "correlation-file"
     return "function" if names_a_file(str(channel)) else channel
@@ -427,16 +434,6 @@ def scenario_keys() -> dict[str, Key]:
     for model in CHANNEL_MODELS.values():
         keys |= model.key_table
     return keys
-
-
-def _check_port_sets(ports: Any, num_ports: int) -> tuple[tuple[int, ...], ...]:
-    """Return the ports of each block, from one list of ports or from a list for each block."""
-    items = as_list(ports)
-    is_nested = bool(items) and all(np.ndim(item) > 0 for item in items)
-    port_sets = tuple(check_ports(one, num_ports) for one in (items if is_nested else [ports]))
-    if any(len(one) != len(port_sets[0]) for one in port_sets):
-        raise ValueError("ports: every set needs the same length, one port an RF chain.")
-    return port_sets
 
 
 def _foreign_key_message(key: str, chosen_model: str) -> str:

@@ -63,6 +63,11 @@ def channel_covariance(scenario: Scenario, num_draws: int | None = None) -> np.n
 
 def _count_draws(scenario: Scenario, requested: int | None) -> int:
     """Return how many draws to make: as `requested` or by default, up to all that a model holds."""
+    if scenario.transmit is not None:
+        raise ValueError(
+            "training channels and covariances are those of a link with one end. With `transmit`, "
+            "draw a training set by simulate(..., training=True)."
+        )
     if requested is not None:
         requested = check_count("num_draws", requested)
     if scenario.model.num_draws is None:

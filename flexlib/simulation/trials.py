@@ -6,19 +6,15 @@ A trial depends on the seed and its index alone, and not on the batch that it is
 import time
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flexlib.arrays.geometry import Array, check_ports
-from flexlib.arrays.points import check_positions, check_times
+from flexlib.arrays.geometry import check_ports
 from flexlib.arrays.port_plans import random_plan
-from flexlib.arrays.steering import phasor
-from flexlib.arrays.subcarriers import check_frequencies
 from flexlib.frame.blocks import Block
-from flexlib.frame.modulation import alphabet
+from flexlib.simulation.both_ends import PairFrame
 from flexlib.simulation.channel_models import Paths
 from flexlib.simulation.earlier_frames import earlier_paths
 from flexlib.simulation.frame_layout import count_data_elements, schedule_blocks
@@ -29,159 +25,25 @@ from flexlib.simulation.random_streams import (
     RandomStream,
     TrialStreams,
     draw_gaussian,
+    draw_symbols,
     training_seed,
 )
-from flexlib.simulation.rays import Rays, require_ports
 from flexlib.simulation.reception import Uplink
+from flexlib.simulation.result import Simulation as Simulation
 from flexlib.simulation.scenario import Scenario
 from flexlib.simulation.taps import Taps
-from flexlib.simulation.truth import Propagation, TrueResponse
+from flexlib.simulation.truth import Propagation
 from flexlib.support.checks import check_count, check_flag, check_number
 from flexlib.support.coded_warnings import ModelWarning, coded, warn
 
 MAX_SNR_DB = 200
 # A study sets this to its seeds while it runs a method.
 SEEDS_UNDER_TEST: ContextVar[Sequence[int]] = ContextVar("seeds_under_test", default=())
-# These arrays of a `Simulation` have no axis of trials.
-_SHARED_BY_TRIALS = ("users", "frequencies")
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Observations, and the truth behind them. Leading axes are trials.
-
-    Attributes
-    ----------
-    array : LinearArray or PlanarArray
-        All N ports.
-    blocks : list of Block
-        What an estimator may see.
-    channel : ndarray, shape (..., N, U)
-        For OFDM, at frequency 0; `at` gives it at others.
-    angles_deg, gains : ndarray, shape (..., K)
-        Each path's angle, and its complex gain at position 0. Users from a path table are
-        padded to equal length with NaN and 0.
-    users : ndarray, shape (K,)
-        The user who owns each path.
-    symbols : ndarray, shape (..., U, T)
-        The data symbols of all blocks, in order.
-    noise_variance : ndarray, shape (...)
-    powers : ndarray, shape (..., K) or (..., U)
-        What was drawn from `power_range`, for each path or each user.
-    modulation
-        As in the scenario.
-    probe
-        From `rebuild_trial`, for an adaptive method: what to call it with, in place of `blocks`.
-    elevations_deg : ndarray, shape (..., K), or None
-        On a plane, where `angles_deg` are the azimuths.
-    frequencies : ndarray, shape (subcarriers,), or None
-        For OFDM, in Hz from the carrier.
-    delays : ndarray, shape (..., K), or None
-        For OFDM: each path's delay in seconds, where it has a single one.
-    response, rays
-        What `at` reads.
-    port_gains : ndarray, shape (..., N, U), or None
-        The factors from `port_gain_db`, `port_phase_deg` and `taper_db`. `channel` and `at` include
-        them, and the paths' `gains` do not.
-    frequency_offsets : ndarray, shape (..., U)
-        In cycles a symbol.
-    earlier : tuple of Simulation
-        With `num_frames`, the frames before this one, from the first on.
-    """
-
-    array: Array
-    blocks: list[Block]
-    channel: np.ndarray
-    angles_deg: np.ndarray
-    gains: np.ndarray
-    users: np.ndarray
-    symbols: np.ndarray
-    noise_variance: np.ndarray
-    powers: np.ndarray | None = None
-    modulation: Any = None
-    probe: Any = None
-    elevations_deg: np.ndarray | None = None
-    frequencies: np.ndarray | None = None
-    delays: np.ndarray | None = None
-    response: TrueResponse | None = None
-    port_gains: np.ndarray | None = None
-    rays: Rays | None = None
-    frequency_offsets: np.ndarray | None = None
-    earlier: tuple["Simulation", ...] = ()
-
-    def at(
-        self,
-        frequencies: ArrayLike | None = None,
-        *,
-        positions: ArrayLike | None = None,
-        times: ArrayLike | None = None,
-    ) -> np.ndarray:
-        """Return the true channel (..., T, F, P, U), with the axes T and F only if they are given.
-
-        Parameters
-        ----------
-        frequencies : array-like, shape (F,)
-            In Hz from the carrier. A narrowband channel is the same at all of them.
-        positions : array-like
-            In the form of ``array.positions``, which are the default.
-        times : array-like, shape (T,)
-            In symbols, on the blocks' clock. The channel includes the turn by each user's frequency
-            offset, and no gain of a chain or a block.
-
-        Raises
-        ------
-        ValueError
-            Where the scenario has no truth. A channel from a file or a function has it only at its
-            ports and subcarriers, and one with errors of its ports only at those. Isotropic
-            scattering holds for some wavelengths around the array.
-        """
-        wanted_frequencies = check_frequencies(0 if frequencies is None else frequencies)
-        if positions is None and times is None:
-            channel = self._at_ports(wanted_frequencies)
-        else:
-            coordinates = check_positions(self.array, positions)
-            channel = self._field(coordinates, wanted_frequencies, check_times(times))
-            if times is None:
-                channel = channel[..., 0, :, :, :]
-        return channel[..., 0, :, :] if frequencies is None else channel
-
-    def _at_ports(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the channel (..., F, N, U) at the ports and at time 0."""
-        response = self.response
-        if response is None or self.frequencies is None:  # Then `channel` says it all.
-            response = TrueResponse(np.zeros(1), self.channel[..., None, :, :])
-        return response.at(frequencies)
-
-    def _field(
-        self, coordinates: np.ndarray, frequencies: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
-        """Return the channel (..., T, F, P, U) at the `coordinates` (P, d)."""
-        if self.rays is None:
-            ports = require_ports(self.array, coordinates, "this channel is given as matrices")
-            still = self._at_ports(frequencies)[..., None, :, :, :].take(ports, axis=-2)
-            channel = still.repeat(len(times), axis=-4)
-        else:
-            channel = self.rays.at(self.array, coordinates, frequencies, times)
-            if self.port_gains is not None:
-                reason = "port_gain_db, port_phase_deg and taper_db give each port a factor"
-                ports = require_ports(self.array, coordinates, reason)
-                channel *= self.port_gains[..., None, None, ports, :]
-        if self.frequency_offsets is not None:
-            turns = phasor(times[:, None] * self.frequency_offsets[..., None, :])
-            channel = channel * turns[..., None, None, :]
-        return channel
 
 
 def one_trial(batch: Simulation, index: int | slice) -> Simulation:
     """Return one trial of a `batch`, without the axis of trials. A slice keeps that axis."""
-    trial_values: dict[str, Any] = {
-        name: value[index]
-        for name, value in vars(batch).items()
-        if isinstance(value, np.ndarray | TrueResponse | Rays) and name not in _SHARED_BY_TRIALS
-    }
-    blocks = [block[index] for block in batch.blocks]
-    earlier = tuple(one_trial(frame, index) for frame in batch.earlier)
-    return replace(batch, blocks=blocks, earlier=earlier, **trial_values)
+    return batch[index]
 
 
 def simulate(
@@ -190,8 +52,10 @@ def simulate(
     """Draw trials 0 to ``num_trials - 1``, the same ones that a study draws for `seed`.
 
     The SNR is the mean of a trial's `powers` over the noise variance at one port. With
-    `training`, they are draws that no study makes for any seed, to fit a learned method on. With
-    `num_frames` it returns the last frame, which has the others as `earlier`.
+    `transmit`, that is the expected power of one pair of ports, as each chain sends with power 1.
+
+    With `training`, they are draws that no study makes for any seed, to fit a learned method on.
+    With `num_frames` it returns the last frame, which has the others as `earlier`.
 
     Raises
     ------
@@ -246,42 +110,18 @@ class TrialBatch:
 
         start = time.process_time()
         streams = TrialStreams(seed, trials, age)
-        port_plans = _draw_port_plans(scenario, streams)
-        num_blocks = port_plans.shape[1]
         frame_number = scenario.num_frames - age
         has_data = with_data and frame_number <= (scenario.num_data_frames or frame_number)
-        self._uplink = _draw_uplink(scenario, streams, num_blocks, has_data)
-        self._channel = self._uplink.propagation.channel()
-        self._rays = self._uplink.propagation.rays()
-        self._receptions = [
-            self._uplink.receive(block, port_plans[:, block]) for block in range(num_blocks)
-        ]
+        generators = streams.generators(RandomStream.MAIN)
+        paths = _draw_frame_paths(scenario, streams, generators)
+        frame_type = _UplinkFrame if scenario.transmit is None else PairFrame
+        self._frame = frame_type(scenario, streams, generators, paths, has_data)
+        self._mean_powers = paths.powers.mean(axis=1)
         self.draw_seconds = time.process_time() - start
 
     def observe(self, snr_db: float) -> Simulation:
         """Return the blocks at this SNR, with the truth behind them."""
-        propagation = self._uplink.propagation
-        paths, taps = propagation.paths, propagation.taps
-        noise_variance = self._noise_variance(snr_db)
-        return Simulation(
-            array=self.array,
-            blocks=[reception.observe(noise_variance) for reception in self._receptions],
-            channel=self._channel,
-            angles_deg=paths.angles_deg,
-            gains=paths.gains,
-            users=paths.users,
-            symbols=self._uplink.symbols,
-            noise_variance=noise_variance,
-            powers=paths.powers,
-            modulation=self.scenario.modulation,
-            elevations_deg=paths.elevations_deg,
-            frequencies=self.scenario.frequencies,
-            delays=None if taps is None else taps.path_delays,
-            response=self._uplink.response,
-            port_gains=propagation.port_gains,
-            rays=self._rays,
-            frequency_offsets=self._uplink.impairments.frequency_offsets,
-        )
+        return self._frame.observe(self._noise_variance(snr_db))
 
     def observe_sequence(self, snr_db: float) -> Simulation:
         """Return what `observe` does, with all of the `earlier` frames."""
@@ -295,7 +135,9 @@ class TrialBatch:
 
     def observe_block(self, block: int, ports: Sequence[int], snr_db: float) -> Block:
         """Return the block with this index on other `ports`, with the same symbols and noise."""
-        reception = self._uplink.receive(block, np.array([ports]))
+        if isinstance(self._frame, PairFrame):
+            raise ValueError("a probe moves only the receiver, so it cannot work with `transmit`.")
+        reception = self._frame.uplink.receive(block, np.array([ports]))
         return reception.observe(self._noise_variance(snr_db))
 
     def alone(self, row: int) -> "TrialBatch":
@@ -308,7 +150,7 @@ class TrialBatch:
         return self._alone[row]
 
     def _noise_variance(self, snr_db: float) -> np.ndarray:
-        return self._uplink.propagation.paths.powers.mean(axis=1) / 10 ** (snr_db / 10)
+        return self._mean_powers / 10 ** (snr_db / 10)
 
 
 class Probe:
@@ -343,20 +185,69 @@ class Probe:
         return self.blocks[-1]
 
 
+class _UplinkFrame:
+    """The frames of trials in which users with these `paths` send, before the noise is scaled."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        streams: TrialStreams,
+        generators: Generators,
+        paths: Paths,
+        with_data: bool,
+    ) -> None:
+        port_plans = _draw_port_plans(scenario, streams)
+        num_blocks = port_plans.shape[1]
+        self.uplink = _draw_uplink(scenario, streams, generators, paths, num_blocks, with_data)
+        self._channel = self.uplink.propagation.channel()
+        self._rays = self.uplink.propagation.rays()
+        self._receptions = [
+            self.uplink.receive(block, port_plans[:, block]) for block in range(num_blocks)
+        ]
+
+    def observe(self, noise_variance: np.ndarray) -> Simulation:
+        """Return the blocks in noise of each trial's `noise_variance`, with their truth."""
+        uplink = self.uplink
+        propagation = uplink.propagation
+        paths, taps = propagation.paths, propagation.taps
+        return Simulation(
+            array=propagation.array,
+            blocks=[reception.observe(noise_variance) for reception in self._receptions],
+            channel=self._channel,
+            angles_deg=paths.angles_deg,
+            gains=paths.gains,
+            users=paths.users,
+            symbols=uplink.symbols,
+            noise_variance=noise_variance,
+            powers=paths.powers,
+            modulation=uplink.scenario.modulation,
+            elevations_deg=paths.elevations_deg,
+            frequencies=uplink.scenario.frequencies,
+            delays=None if taps is None else taps.path_delays,
+            response=uplink.response,
+            port_gains=propagation.port_gains,
+            rays=self._rays,
+            frequency_offsets=uplink.impairments.frequency_offsets,
+        )
+
+
 def _draw_uplink(
-    scenario: Scenario, streams: TrialStreams, num_blocks: int, with_data: bool
+    scenario: Scenario,
+    streams: TrialStreams,
+    generators: Generators,
+    paths: Paths,
+    num_blocks: int,
+    with_data: bool,
 ) -> Uplink:
-    """Draw the channel, the symbols, the noise and the radio's errors of the trials."""
+    """Draw the delays, the symbols, the noise and the radio's errors of the trials."""
     num_pilots = scenario.num_pilots
     num_snapshots = scenario.num_snapshots if with_data else 0
     num_data = count_data_elements(scenario, num_pilots, num_snapshots) if with_data else 0
     num_chains, num_subcarriers = scenario.num_chains, scenario.num_subcarriers
 
-    # These four share the main stream, so their order fixes every seed's trials.
-    generators = streams.generators(RandomStream.MAIN)
-    paths = _draw_frame_paths(scenario, streams, generators)
+    # These follow the paths in the main stream, so their order fixes every seed's trials.
     pilot_noise = draw_gaussian(generators, (num_chains, num_pilots * num_subcarriers))
-    symbols = _draw_symbols(scenario.modulation, generators, (scenario.num_users, num_data))
+    symbols = draw_symbols(scenario.modulation, generators, (scenario.num_users, num_data))
     data_noise = draw_gaussian(generators, (num_chains, num_snapshots * num_subcarriers))
 
     propagation = Propagation(scenario, streams, paths, _draw_taps(scenario, streams, paths))
@@ -415,14 +306,3 @@ def _draw_port_plans(scenario: Scenario, streams: TrialStreams) -> np.ndarray:
         for generator in streams.generators(RandomStream.PORT_PLAN)
     ]
     return np.stack(plans)
-
-
-def _draw_symbols(modulation: Any, generators: Generators, shape: tuple[int, int]) -> np.ndarray:
-    """Draw independent data symbols (trials, *shape) of the `modulation`."""
-    points = alphabet(modulation)
-    if points is None or 0 in shape:
-        return draw_gaussian(generators, shape)
-    indices = [
-        generator.integers(len(points), size=shape, dtype=np.uint8) for generator in generators
-    ]
-    return points.take(indices)

@@ -45,7 +45,7 @@ class TrueResponse:
     def __post_init__(self) -> None:
         self.values.flags.writeable = False  # `at` hands it out.
 
-    def __getitem__(self, trials: int | slice) -> "TrueResponse":
+    def __getitem__(self, trials: int | slice | np.ndarray) -> "TrueResponse":
         if self.taps is None or self.seconds is None:
             return TrueResponse(self.frequencies, self.values[trials])
         return TrueResponse(

@@ -29,6 +29,7 @@ from flexlib.support.coded_warnings import coded, warn
 
 COLUMNS = ("user", "angle_deg", "gain_re", "gain_im")
 _ELEVATION_COLUMN = "elevation_deg"
+_DEPARTURE_COLUMNS = ("departure_angle_deg", "departure_elevation_deg")
 _DELAY_COLUMN = "delay_s"
 # A title or notes may stand above the header, which is sought in this many rows.
 _MAX_HEADER_ROWS = 20
@@ -48,28 +49,36 @@ class PathTable:
     gains: np.ndarray
     elevations_deg: np.ndarray | None = None
     delays: np.ndarray | None = None
+    departure_angles_deg: np.ndarray | None = None
+    departure_elevations_deg: np.ndarray | None = None
 
 
-def read_path_table(path: Path, dimensions: int = 1, is_wideband: bool = False) -> PathTable:
+def read_path_table(
+    path: Path, dimensions: int = 1, is_wideband: bool = False, transmit_dimensions: int = 0
+) -> PathTable:
     """Read the table for an array of so many `dimensions`. Users keep their order in the file.
 
-    Other columns are ignored, and so are the elevation on a line and the delay if narrowband.
+    Other columns are ignored, and so are the elevation on a line and the delay if narrowband. A
+    transmitter has a column of departures for each of its `transmit_dimensions`.
     """
     file_version = None
     if path.is_file():
         status = path.stat()
         file_version = (status.st_ctime_ns, status.st_size)
-    return _read_cached(path, dimensions, is_wideband, file_version)
+    return _read_cached(path, dimensions, is_wideband, transmit_dimensions, file_version)
 
 
 @lru_cache(maxsize=4)
-def _read_cached(path: Path, dimensions: int, is_wideband: bool, file_version: object) -> PathTable:
+def _read_cached(
+    path: Path, dimensions: int, is_wideband: bool, transmit_dimensions: int, file_version: object
+) -> PathTable:
     """Read the table. `file_version` only makes the cache miss once the file has changed."""
     columns = list(COLUMNS)
     if dimensions > 1:
         columns.append(_ELEVATION_COLUMN)
     if is_wideband:
         columns.append(_DELAY_COLUMN)
+    columns += _DEPARTURE_COLUMNS[:transmit_dimensions]
     header, body = _split_header(path, read_rows(path), columns)
     widest_azimuth = 360 if dimensions == 3 else 90
     rows_by_user = _parse_body(path, body, header, columns, widest_azimuth)
@@ -83,12 +92,13 @@ def _split_header(path: Path, rows: list[Row], columns: list[str]) -> tuple[list
     candidates = [_as_names(row) for row in rows[:_MAX_HEADER_ROWS]]
     header = max(candidates, key=lambda names: len(set(names) & set(COLUMNS)))
     header_index = candidates.index(header)
-    if _ELEVATION_COLUMN in header and _ELEVATION_COLUMN not in columns:
-        message = (
-            f"{path}: a line ignores {_ELEVATION_COLUMN}, and takes angle_deg as the whole angle "
-            "from broadside. To use it, give the scenario ports off a line, such as a grid."
-        )
-        warn(coded("ignored-elevations", message))
+    for azimuth, elevation in [("angle_deg", _ELEVATION_COLUMN), _DEPARTURE_COLUMNS]:
+        if azimuth in columns and elevation in header and elevation not in columns:
+            message = (
+                f"{path}: a line ignores {elevation}, and takes {azimuth} as the whole angle "
+                "from broadside. To use it, give the scenario ports off a line, such as a grid."
+            )
+            warn(coded("ignored-elevations", message))
     for name in columns:
         if header.count(name) != 1:
             raise ValueError(
@@ -141,6 +151,8 @@ def _padded_table(path: Path, rows_by_user: _RowsByUser, number_columns: list[st
         gains=gains,
         elevations_deg=by_column.get(_ELEVATION_COLUMN),
         delays=by_column.get(_DELAY_COLUMN),
+        departure_angles_deg=by_column.get(_DEPARTURE_COLUMNS[0]),
+        departure_elevations_deg=by_column.get(_DEPARTURE_COLUMNS[1]),
     )
 
 
@@ -187,6 +199,7 @@ def _parse_row(
         )
     cells = dict(zip(header, row.cells, strict=False))
     limits = {"angle_deg": widest_azimuth, _ELEVATION_COLUMN: 90}
+    limits |= dict.fromkeys(_DEPARTURE_COLUMNS, 90)
     numbers = [
         _parse_number(where, name, cells.get(name, ""), limits.get(name, math.inf))
         for name in columns[1:]
@@ -213,7 +226,9 @@ def _parse_number(where: str, column: str, cell: str, angle_limit: float) -> flo
 
 
 def _table_of(scenario: Scenario) -> PathTable:
-    return read_path_table(Path(scenario.path_table), scenario.dimensions, scenario.is_wideband)
+    transmit_dimensions = 0 if scenario.transmit is None else scenario.transmit.array.dimensions
+    path = Path(scenario.path_table)
+    return read_path_table(path, scenario.dimensions, scenario.is_wideband, transmit_dimensions)
 
 
 def _check(scenario: Scenario) -> dict[str, Any]:
@@ -244,7 +259,14 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
     delays = None if table.delays is None else table.delays[chosen]
 
     directions = np.nan_to_num(directions_of(angles, elevations, scenario.dimensions))
-    table_powers = _mean_powers(scenario, directions, gains, delays)
+    departures = {}
+    for name in ("departure_angles_deg", "departure_elevations_deg"):
+        if getattr(table, name) is not None:
+            departures[name] = getattr(table, name)[chosen][:, 0]
+    if scenario.transmit is None:
+        table_powers = _mean_powers(scenario, directions, gains, delays)
+    else:
+        table_powers = _mean_pair_powers(scenario, directions, gains, **departures)
     gains = gains * (user_gains / np.sqrt(table_powers))[..., None]
     by_trial = (len(generators), -1)
     return Paths(
@@ -254,7 +276,23 @@ def _draw(scenario: Scenario, generators: Generators) -> Paths:
         powers=abs2(user_gains),
         elevations_deg=None if elevations is None else elevations.reshape(by_trial),
         delays=None if delays is None else delays.reshape(by_trial),
+        **departures,
     )
+
+
+def _mean_pair_powers(
+    scenario: Scenario,
+    arrivals: np.ndarray,
+    gains: np.ndarray,
+    departure_angles_deg: np.ndarray,
+    departure_elevations_deg: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the mean power (trials, 1) over all pairs of ports, from each end's Gram matrix."""
+    departures = np.nan_to_num(directions_of(departure_angles_deg, departure_elevations_deg))
+    receive = steer(scenario.array.coordinates, arrivals) * gains[..., None, :]
+    transmit = steer(scenario.transmit.array.coordinates, departures[:, None])
+    products = (receive.conj().mT @ receive) * (transmit.conj().mT @ transmit)
+    return products.sum(axis=(2, 3)).real / (scenario.num_ports * scenario.num_columns)
 
 
 def _mean_powers(
@@ -290,5 +328,6 @@ MODEL = ChannelModel(
     num_rays=lambda scenario: scenario.num_users * _max_paths_per_user(scenario),
     num_taps=_max_paths_per_user,
     delay_range=_delay_range,
+    has_departures=True,
     angles="recorded",  # Weak and merged paths make an error in angle meaningless.
 )
