@@ -170,7 +170,7 @@ class ScenarioFields:
     ports: Any = _key(
         "ula", "Ports", "", None, Trait.DERIVED | Trait.NO_COLUMN, accepts=str | ArrayLike)
     num_blocks: int | None = _key(None, "Number of blocks", "", check_count)
-    num_snapshots: int = _key(2000, "Number of data symbols", "", check_count, Trait.DERIVED)
+    num_snapshots: int = _key(2000, "Number of data symbols", "", None, Trait.DERIVED)
     num_pilots: int = _key(40, "Number of pilots", "", check_count, Trait.DERIVED)
     modulation: Any = _key("qpsk", "Modulation", "", _check_modulation, accepts=str | ArrayLike)
     power_range: Any = _key(

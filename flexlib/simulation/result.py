@@ -192,7 +192,7 @@ class Simulation:
 def channel_between(
     paths: Paths | Simulation, coordinates: np.ndarray, transmit_coordinates: np.ndarray
 ) -> np.ndarray:
-    """Return ``Σₖ gₖ·exp(2j·π·(r·uₖ + t·vₖ))``, (..., P, Q), for P receive and Q transmit points."""
+    """Return ``Σₖ gₖ·exp(2j·π·(r·uₖ + t·vₖ))``, (..., P, Q), at P receive and Q transmit points."""
     arrivals, departures = path_directions(paths)
     receive_responses = steer(coordinates, arrivals) * paths.gains[..., None, :]
     return receive_responses @ steer(transmit_coordinates, departures).mT

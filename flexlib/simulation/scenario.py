@@ -126,7 +126,8 @@ class Scenario(ScenarioFields):
         for "clustered", `k_factor_db` for "rician", `profile` for "cdl", `channel_file`,
         `channel_variable`, `channel_axes` and `training_share` for a file, `channel_options` for a
         function, and `correlation`, `block_correlation` and `correlation_variable` for
-        "correlated".
+        "correlated". "field-response", the default with `transmit`, has `path_variances`,
+        `departure_angle_range_deg` and `departure_elevation_range_deg`.
 
     Raises
     ------
