@@ -24,17 +24,25 @@ _READ_BY_TRIAL = ("channel", "response", "rays", "port_gains", "frequency_offset
 class ChannelField:
     """The channel over an `array`, for trials of some `shape`, with a `noise_variance` (B,).
 
-    Its `source` is an array (..., N, U), a `ChannelEstimate` or a `Simulation`.
+    Its `source` is an array (..., N, U), a `ChannelEstimate` or a `Simulation`. With a
+    `transmit_array`, the columns are that array's ports.
     """
 
     source: Any
     array: Array
     noise_variance: np.ndarray
     shape: tuple[int, ...]
+    transmit_array: Array | None = None
 
     @classmethod
-    def checked(cls, source: Any, array: Array, noise_variance: ArrayLike | None) -> "ChannelField":
-        """Check a caller's channel against the `array`. By default the noise is the source's."""
+    def checked(
+        cls,
+        source: Any,
+        array: Array,
+        noise_variance: ArrayLike | None,
+        transmit_array: Array | None = None,
+    ) -> "ChannelField":
+        """Check a caller's channel against the arrays. By default the noise is the source's."""
         if not hasattr(source, "channel"):
             source = as_numbers("`channel`", source)
         values = getattr(source, "channel", source)
@@ -49,6 +57,7 @@ class ChannelField:
                 f"`array` has other positions than the array of this {type(source).__name__}. "
                 "Pass its own `array`."
             )
+        _check_transmitter(source, values.shape[-1], transmit_array)
         if noise_variance is None:
             noise_variance = getattr(source, "noise_variance", None)
         if noise_variance is None:
@@ -61,7 +70,7 @@ class ChannelField:
         if not noise.all():
             raise ValueError("without noise the rate is infinite: give a `noise_variance` above 0.")
         _check_snr(values, noise)
-        return cls(source, array, noise, shape)
+        return cls(source, array, noise, shape, transmit_array)
 
     def check_readable(self) -> None:
         """Refuse a source that is known only at the ports."""
@@ -79,7 +88,8 @@ class ChannelField:
     def trials(self) -> Iterator["ChannelField"]:
         """Yield the field of each trial."""
         for index, noise in zip(np.ndindex(self.shape), self.noise_variance, strict=True):
-            yield ChannelField(_one_trial(self.source, index), self.array, noise[None], shape=())
+            source = _one_trial(self.source, index)
+            yield replace(self, source=source, noise_variance=noise[None], shape=())
 
     def batches(self) -> Iterator["ChannelField"]:
         """Yield all trials at once if narrowband, else one by one, since their bands may differ."""
@@ -90,9 +100,14 @@ class ChannelField:
         else:
             yield from self.trials()
 
-    def read(self, coordinates: np.ndarray | None = None) -> ChannelMoments:
-        """Return the moments (B, F, P, U) of a batch at `coordinates` (P, d), or at the ports."""
-        mean, variance = self._moments(coordinates)
+    def read(
+        self, coordinates: np.ndarray | None = None, transmit_coordinates: np.ndarray | None = None
+    ) -> ChannelMoments:
+        """Return the moments (B, F, P, U) of a batch at `coordinates` (P, d), or at the ports.
+
+        With `transmit_coordinates` (U, d) too, the columns are for those.
+        """
+        mean, variance = self._moments(coordinates, transmit_coordinates)
         shape = (len(self.noise_variance), -1, *mean.shape[-2:])
         noise = self.noise_variance[:, None, None, None]
         return ChannelMoments(
@@ -100,17 +115,23 @@ class ChannelField:
             None if variance is None else variance.reshape(shape) / noise,
         )
 
-    def _moments(self, coordinates: np.ndarray | None) -> ChannelMoments:
+    def _moments(
+        self, coordinates: np.ndarray | None, transmit_coordinates: np.ndarray | None
+    ) -> ChannelMoments:
         """Return the channel's mean and error variance, not yet scaled by the noise."""
         source = self.source
         if isinstance(source, np.ndarray):
             return ChannelMoments(source, None)
         frequencies = self._frequencies()
-        positions = None if coordinates is None else as_positions(self.array, coordinates)
+        where: dict[str, Any] = {}
+        if coordinates is not None:
+            where["positions"] = as_positions(self.array, coordinates)
+        if transmit_coordinates is not None and self.transmit_array is not None:
+            where["transmit_positions"] = as_positions(self.transmit_array, transmit_coordinates)
         if not isinstance(source, ChannelEstimate):
-            return ChannelMoments(source.at(frequencies, positions=positions), None)
-        if positions is not None:
-            return source.moments_at(frequencies, positions=positions)
+            return ChannelMoments(source.at(frequencies, **where), None)
+        if where:
+            return source.moments_at(frequencies, **where)
         variance = None if source.port_variances is None else source.variances_at(frequencies)
         return ChannelMoments(source.at(frequencies), variance)
 
@@ -168,6 +189,28 @@ def _check_values(channel: np.ndarray, num_ports: int) -> None:
         )
     if not np.isfinite(channel).all():
         raise ValueError("`channel` holds NaN or infinity. Put 0 at a port that cannot be used.")
+
+
+def _check_transmitter(source: Any, num_columns: int, transmit_array: Array | None) -> None:
+    """Check that the columns of a `source` are the ports of the `transmit_array`, or else users."""
+    kind = type(source).__name__
+    if not isinstance(source, np.ndarray):
+        own_array = getattr(source, "transmit_array", None)
+        if own_array is None and transmit_array is not None:
+            raise ValueError(
+                f"the columns of this {kind} are users, who do not move. Give no `transmit_array`, "
+                "or a channel with two ends."
+            )
+        if own_array != transmit_array:
+            raise ValueError(
+                f"the columns of this {kind} are the ports of its own `transmit_array`. Place the "
+                "antennas with that, and with `num_transmit_antennas`."
+            )
+    if transmit_array is not None and num_columns != len(transmit_array):
+        raise ValueError(
+            f"`channel` has {num_columns} columns, and `transmit_array` {len(transmit_array)} "
+            "ports. Give a column for each transmit port."
+        )
 
 
 def _check_snr(channel: np.ndarray, noise_variance: np.ndarray) -> None:

@@ -9,6 +9,9 @@ algorithms", IEEE Transactions on Signal Processing 51(11), 2003.
 
 Hassibi and Hochwald, "How much training is needed in multiple-antenna wireless links?", IEEE
 Transactions on Information Theory 49(4), 2003.
+
+Ma, Zhu and Zhang, "MIMO capacity characterization for movable antenna systems", IEEE Transactions
+on Wireless Communications 23(4), 2024, for moves under a fixed covariance.
 """
 
 from abc import ABC, abstractmethod
@@ -32,6 +35,8 @@ _LEAST_ERROR = 1e-16
 class Objective(ABC):
     """A number to maximise, which depends on the channel at the antennas."""
 
+    has_quick_merits = False
+
     @abstractmethod
     def value(self, channel: np.ndarray) -> np.ndarray:
         """Return the objective (...) of a `channel` (..., F, M, U)."""
@@ -42,6 +47,24 @@ class Objective(ABC):
         The merits (R, N) rank the candidates as `value` would, but need not equal it.
         """
         return self.value(_with_each(held, candidates))
+
+    def quick_merits(
+        self, held: np.ndarray, moving: np.ndarray, candidates: np.ndarray
+    ) -> np.ndarray:
+        """Rank `candidates` for the antenna that has the channel `moving` (R, F, 1, U), roughly.
+
+        A candidate that ranks above the antenna's own port is better than it. With
+        `has_quick_merits`, this costs less than `merits`, and may overlook a better one.
+        """
+        return self.merits(held, candidates)
+
+    def column_merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Return `merits` for one more column. Both arguments are transposed: (R, F, ·, M)."""
+        return self.value(_with_each(held, candidates).mT)
+
+    def transposed(self) -> "Objective":
+        """Return this objective for transposed channels, whose rows are the transmit antennas."""
+        return _Transposed(self)
 
     def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
         """Count the error of a `channel` as noise: divide each row by ``√(1 + Σ_u variance_u)``."""
@@ -59,6 +82,22 @@ def _with_each(held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     added = candidates.swapaxes(1, 2)[..., None, :]
     kept = np.broadcast_to(held[:, None], (*added.shape[:2], *held.shape[1:]))
     return np.concatenate([kept, added], axis=-2)
+
+
+@dataclass(frozen=True)
+class _Transposed(Objective):
+    """The `original` objective, of a channel that is given transposed."""
+
+    original: Objective
+
+    def value(self, channel: np.ndarray) -> np.ndarray:
+        return self.original.value(channel.mT)
+
+    def merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        return self.original.column_merits(held, candidates)
+
+    def conditioned(self, channel: np.ndarray) -> np.ndarray:
+        return self.original.conditioned(channel)
 
 
 @dataclass(frozen=True)
@@ -96,6 +135,21 @@ class _SinrObjective(Objective):
         sinrs = 1 / np.maximum(errors, _LEAST_ERROR) - 1
         return self.of_sinrs(np.moveaxis(sinrs, -1, 1))
 
+    def column_merits(self, held: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """Rank by bordering E. A column h has the SINR ``s = hᴴ·(I + H·Hᴴ)⁻¹·h``.
+
+        It adds ``|(E·Hᴴ·h)_u|² / (1 + s)`` to the error ``E_uu`` of each other column.
+        """
+        covariance = np.eye(held.shape[-1]) + held.mT @ held.conj()
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        added = whitener @ candidates.mT
+        own_sinrs = abs2(added).sum(axis=-2, keepdims=True)
+        leaks = abs2(hermitian(whitener @ held.mT) @ added) / (1 + own_sinrs)
+        errors = np.linalg.inv(np.eye(held.shape[-2]) + held.conj() @ held.mT)
+        errors = np.einsum("...uu->...u", errors).real[..., None] + leaks
+        sinrs = np.concatenate([1 / np.maximum(errors, _LEAST_ERROR) - 1, own_sinrs], axis=-2)
+        return self.of_sinrs(np.moveaxis(sinrs, -1, 1))
+
     def conditioned(self, channel: np.ndarray) -> np.ndarray:
         peak = abs2(channel).max(axis=(1, 2, 3), keepdims=True)
         peak = np.where(peak > 0, peak, 1)
@@ -119,6 +173,8 @@ class LowestSinr(_SinrObjective):
 class Capacity(Objective):
     """``max log2 det(I + H·Q·Hᴴ)`` over ``tr Q = 1`` on each subcarrier, averaged over them."""
 
+    has_quick_merits = True
+
     def value(self, channel: np.ndarray) -> np.ndarray:
         gains = np.linalg.svd(channel, compute_uv=False) ** 2
         return water_filling_rate(gains).mean(axis=-1)
@@ -129,6 +185,25 @@ class Capacity(Objective):
         tall = channel if channel.shape[-2] >= channel.shape[-1] else channel.mT
         gains = np.linalg.eigvalsh(hermitian(tall) @ tall)[..., ::-1]
         return water_filling_rate(gains).mean(axis=-1)
+
+    def quick_merits(
+        self, held: np.ndarray, moving: np.ndarray, candidates: np.ndarray
+    ) -> np.ndarray:
+        """Rank under the covariance ``Q = P·Pᴴ`` that is best before the move.
+
+        With ``G = H·P`` for the held antennas, a row h adds ``log(1 + h·P·(I + GᴴG)⁻¹·Pᴴ·hᴴ)``.
+        """
+        precoder = water_filling_precoder(np.concatenate([held, moving], axis=-2))
+        # Unlike a Cholesky factor, the SVD keeps the noise at any SNR.
+        _, singular_values, modes = np.linalg.svd(held @ precoder)
+        gains = np.zeros(modes.shape[:-1])
+        gains[..., : singular_values.shape[-1]] = singular_values**2
+        root = precoder @ hermitian(modes) / np.sqrt(1 + gains[..., None, :])
+        return np.log1p(abs2(root.mT @ candidates.mT).sum(axis=-2)).mean(axis=1)
+
+    def transposed(self) -> Objective:
+        """Return itself, since a channel and its transpose have the same capacity."""
+        return self
 
     def whitened(self, channel: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
         """Count the error as noise, as if the columns shared the power evenly."""
@@ -197,14 +272,25 @@ def _scalar_sinrs(powers: np.ndarray, users: slice) -> np.ndarray:
 
 
 def water_filling_rate(gains: np.ndarray) -> np.ndarray:
-    """Return the bits (...) that a power of 1 carries over modes with descending `gains` (..., K).
+    """Return the bits (...) that a power of 1 carries over modes with descending `gains` (..., K)."""
+    return np.log1p(_water_filling_powers(gains) * gains).sum(axis=-1) / np.log(2)
+
+
+def water_filling_precoder(channel: np.ndarray) -> np.ndarray:
+    """Return P (..., U, K) such that ``P·Pᴴ`` reaches the capacity of a `channel` (..., M, U)."""
+    _, singular_values, modes = np.linalg.svd(channel, full_matrices=False)
+    powers = _water_filling_powers(singular_values**2)
+    return hermitian(modes) * np.sqrt(powers)[..., None, :]
+
+
+def _water_filling_powers(gains: np.ndarray) -> np.ndarray:
+    """Share a power of 1 among modes with descending `gains` (..., K).
 
     If the k best modes are used, the water level is ``(1 + Σ 1/gain) / k``. The true level is the
-    lowest of these, and each mode under it carries ``log2(level·gain)``.
+    lowest of these, and each mode under it gets ``level − 1/gain``.
     """
     gains = np.maximum(gains, np.sqrt(np.finfo(float).tiny))
     # Heights above the lowest floor keep their digits at a low SNR.
     floors = 1 / gains - 1 / gains[..., :1]
     levels = (1 + floors.cumsum(axis=-1)) / np.arange(1, gains.shape[-1] + 1)
-    powers = np.maximum(levels.min(axis=-1, keepdims=True) - floors, 0)
-    return np.log1p(powers * gains).sum(axis=-1) / np.log(2)
+    return np.maximum(levels.min(axis=-1, keepdims=True) - floors, 0)

@@ -10,7 +10,7 @@ Mei, Wei, Ning, Chen and Zhang, "Movable-antenna position optimization: a graph-
 IEEE Wireless Communications Letters 13(7), 2024, for one user on a line.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from flexlib.support.batching import abs2, slices
 # the same work, since antennas that are crowded block each other's moves.
 _MIN_STARTS = 14
 _STARTS_TIMES_PORTS = 256 * _MIN_STARTS
+# A quick search may overlook a move, so its best few results go on to an exact one.
+NUM_FINALISTS = 3
 # Exchanges end after a few rounds. This bound only stops rounding errors from going in a circle.
 _MAX_ROUNDS = 30
 # Channel entries scanned at once: few enough to stay in the processor's cache.
@@ -72,6 +74,8 @@ def best_ports(
             )
             starts = _starts(greedy, count)
             search = PortSearch(goal.conditioned(part), coordinates, min_spacing, goal)
+            if goal.has_quick_merits:
+                starts = replace(search, is_quick=True).leaders(starts, NUM_FINALISTS)
             ports[trials] = search.best_from(starts)
     return np.sort(ports)
 
@@ -81,21 +85,27 @@ class PortSearch:
     """Searches the ports of a `channel` (B, F, N, U) by moving one antenna at a time.
 
     Its methods work on R placements at once, each of which belongs to one of the `trials` (R,).
+    If it `is_quick`, exchanges go by the objective's `quick_merits`.
     """
 
     channel: np.ndarray
     coordinates: np.ndarray
     min_spacing: float
     objective: Objective
+    is_quick: bool = False
 
     def best_from(self, starts: np.ndarray) -> np.ndarray:
         """Improve all `starts` (B, S, M) by exchanges, and return each trial's best (B, M)."""
+        return self.leaders(starts, 1)[:, 0]
+
+    def leaders(self, starts: np.ndarray, number: int) -> np.ndarray:
+        """Improve all `starts` (B, S, M), and return each trial's best few (B, `number`, M)."""
         num_trials, num_starts, count = starts.shape
         trials = np.repeat(np.arange(num_trials), num_starts)
         ports = np.sort(self.exchange(trials, starts.reshape(-1, count)))
         values = self.objective.value(self._at(trials, ports))
-        best = values.reshape(num_trials, num_starts).argmax(axis=1)
-        return ports.reshape(starts.shape)[np.arange(num_trials), best]
+        order = np.argsort(-values.reshape(num_trials, num_starts), kind="stable")
+        return np.take_along_axis(ports.reshape(starts.shape), order[:, :number, None], axis=1)
 
     def exchange(self, trials: np.ndarray, ports: np.ndarray) -> np.ndarray:
         """Move each antenna of `ports` (R, M) in turn to its best free port, until none moves."""
@@ -106,19 +116,31 @@ class PortSearch:
             active = np.flatnonzero(num_settled < count)
             if len(active) == 0:
                 break
-            merits = self.merits(trials[active], np.delete(ports[active], antenna, axis=1))
+            held = np.delete(ports[active], antenna, axis=1)
+            moving = ports[active, antenna, None] if self.is_quick else None
+            merits = self.merits(trials[active], held, moving)
             current_merit = merits[np.arange(len(active)), ports[active, antenna]]
             does_move = merits.max(axis=1) > current_merit
             ports[active[does_move], antenna] = merits.argmax(axis=1)[does_move]
             num_settled[active] = np.where(does_move, 1, num_settled[active] + 1)
         return ports
 
-    def merits(self, trials: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """Rank all ports (R, N) for an antenna beside those `held` (R, K); -inf if too near."""
+    def merits(
+        self, trials: np.ndarray, held: np.ndarray, moving: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Rank all ports (R, N) for an antenna beside those `held` (R, K); -inf if too near.
+
+        Given the port (R, 1) that the antenna is `moving` from, the ranking is the quick one.
+        """
         merits = np.empty((len(trials), len(self.coordinates)))
         at_held = self._at(trials, held)
         for rows in slices(len(trials), max(1, _SCANNED_ENTRIES // self.channel[0].size)):
-            of_all = self.objective.merits(at_held[rows], self.channel[trials[rows]])
+            candidates = self.channel[trials[rows]]
+            if moving is None:
+                of_all = self.objective.merits(at_held[rows], candidates)
+            else:
+                at_moving = self._at(trials[rows], moving[rows])
+                of_all = self.objective.quick_merits(at_held[rows], at_moving, candidates)
             is_allowed = is_free(self.coordinates, self.coordinates[held[rows]], self.min_spacing)
             merits[rows] = np.where(is_allowed, of_all, -np.inf)
         return merits
@@ -128,10 +150,15 @@ class PortSearch:
         return self.channel[trials[:, None], :, ports].swapaxes(1, 2)
 
 
+def spaced_starts(coordinates: np.ndarray, count: int, min_spacing: float) -> np.ndarray:
+    """Return the placements (S, count) on `coordinates` (N, d) to start from in any channel."""
+    num_starts = max(_MIN_STARTS, _STARTS_TIMES_PORTS // len(coordinates))
+    return spaced_placements(coordinates, count, min_spacing)[:num_starts]
+
+
 def _starts(search: PortSearch, count: int) -> np.ndarray:
     """Return placements (B, S, count) to start from: a greedy one, and channel-independent ones."""
-    num_starts = max(_MIN_STARTS, _STARTS_TIMES_PORTS // len(search.coordinates))
-    spaced = spaced_placements(search.coordinates, count, search.min_spacing)[:num_starts]
+    spaced = spaced_starts(search.coordinates, count, search.min_spacing)
     trials = np.arange(len(search.channel))
     greedy = np.zeros((len(trials), 0), dtype=int)
     for _ in range(count):

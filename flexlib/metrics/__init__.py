@@ -19,6 +19,7 @@ METRICS: Registry[Metric] = Registry(
         "nmse_worst_user": "flexlib.metrics.worst_user:METRIC",
         "selection_loss_db": "flexlib.metrics.selection_loss:METRIC",
         "rate": "flexlib.metrics.rate:METRIC",
+        "capacity": "flexlib.metrics.capacity:METRIC",
         "net_rate": "flexlib.metrics.net_rate:METRIC",
         "ber": "flexlib.metrics.bit_errors:METRIC",
         "outage": "flexlib.metrics.outage:METRIC",

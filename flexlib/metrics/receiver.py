@@ -50,6 +50,11 @@ class Receiver:
         ports: Any = None,
         user: int | None = None,
     ) -> None:
+        if getattr(truth, "transmit_array", None) is not None:
+            raise ValueError(
+                "this metric scores users who stay where they are, and with `transmit` both ends "
+                "move. Use the metric capacity."
+            )
         if min_spacing is not None:
             min_spacing = check_number("min_spacing", min_spacing, low=0)
         if user is not None:

@@ -2,6 +2,7 @@
 
 - `bounds`: `cramer_rao`, which checks its arguments and turns information into bounds.
 - `fisher`: the Fisher information of paths, with known symbols and without.
+- `pair_bound`: the known-symbol bound where both ends move.
 - `linear_bound`: the LMMSE error, over the ports and over subcarriers too.
 - `formulas`: the paper's closed forms for the NMSE.
 
