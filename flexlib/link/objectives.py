@@ -272,7 +272,7 @@ def _scalar_sinrs(powers: np.ndarray, users: slice) -> np.ndarray:
 
 
 def water_filling_rate(gains: np.ndarray) -> np.ndarray:
-    """Return the bits (...) that a power of 1 carries over modes with descending `gains` (..., K)."""
+    """Return the bits (...) that a power of 1 carries on modes of descending `gains` (..., K)."""
     return np.log1p(_water_filling_powers(gains) * gains).sum(axis=-1) / np.log(2)
 
 

@@ -66,11 +66,11 @@ class Placement:
             )
         goal = as_objective(self.objective)
         if self.transmit_array is not None:
-            values = [
+            by_trial = [
                 value_at(self._at_both_ends(trial, index), goal)
                 for trial, index in zip(other.trials(), np.ndindex(other.shape), strict=True)
             ]
-            return np.reshape(values, other.shape)
+            return np.reshape(by_trial, other.shape)
         if self.ports is not None:
             values = _values_at_ports(other, self.ports.reshape(self.value.size, -1), goal)
             return values.reshape(other.shape)

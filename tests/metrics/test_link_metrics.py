@@ -8,6 +8,7 @@ from scipy.integrate import quad
 from scipy.special import exp1, ndtr
 from signals import gaussian
 
+from flexlib import LinearArray
 from flexlib.frame.modulation import alphabet
 from flexlib.metrics import METRICS
 from flexlib.metrics.receiver import Receiver
@@ -19,6 +20,7 @@ def link(channel, noise=0.1, chains=1, modulation="qpsk", visited=(0,)):
     block.pilots, block.data = np.ones((1, 1)), None
     return SimpleNamespace(
         channel=channel,
+        array=LinearArray(np.arange(channel.shape[1])),
         noise_variance=np.full(len(channel), noise),
         blocks=[block],
         modulation=modulation,
