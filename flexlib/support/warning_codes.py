@@ -48,6 +48,7 @@ _PORTS_AND_PATHS = {
     "stale-angles": "The pilots do not fit the angles that are reused from an earlier frame.",
     "too-few-ports": "The visited ports are too few to predict the others.",
     "too-many-sources": "As many sources were counted as the ports can show, so there may be more.",
+    "undetermined-pairs": "The visited pairs of ports leave the channel at other pairs open.",
     "weak-reference": "A recording for calibration has no single clear source.",
 }
 _FREQUENCIES = {
