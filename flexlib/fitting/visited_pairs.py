@@ -14,9 +14,8 @@ from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.fitting.visited import VisitedPorts
 from flexlib.support.checks import check_count
 
-# These keep a trial under 1 GB, and a search of the grid to about a second: the pairs of ports in
-# all, those that are visited, and the pairs of directions on the grid.
-MAX_PAIRS = 2**22
+# These keep a trial under 1 GB, and a search of the grid to about a second: the pairs of ports that
+# are visited, and the pairs of directions on the grid.
 MAX_VISITED_PAIRS = 2**16
 MAX_DIRECTION_PAIRS = 2**24
 
@@ -49,7 +48,11 @@ class VisitedPairs(VisitedPorts):
         max_paths: int,
     ) -> None:
         self.pairs, index = np.unique(np.c_[ports, transmit_ports], axis=0, return_inverse=True)
-        check_pairs(array, transmit_array, len(self.pairs))
+        if len(self.pairs) > MAX_VISITED_PAIRS:
+            raise ValueError(
+                f"the blocks visit {len(self.pairs):,} pairs of ports, and the limit is "
+                f"{MAX_VISITED_PAIRS:,}. Give fewer blocks: some hundreds of random pairs suffice."
+            )
         self.receive = VisitedPorts(array, np.unique(ports), search_deg, max_paths)
         self.transmit = VisitedPorts(transmit_array, np.unique(transmit_ports), None, max_paths)
         super().__init__(array, self.receive.ports, search_deg, max_paths)
@@ -132,23 +135,3 @@ class VisitedPairs(VisitedPorts):
         angles, elevations = angles_of(directions[..., self.split :])
         departures = {"departure_angles_deg": angles, "departure_elevations_deg": elevations}
         return super()._angle_fields(directions[..., : self.split]) | departures
-
-
-def check_pairs(array: Array, transmit_array: Array, num_visited: int) -> None:
-    """Refuse two ends that are not lines or planes, or that have too many pairs of ports."""
-    if max(array.dimensions, transmit_array.dimensions) > 2:
-        raise ValueError(
-            "with a `transmit_array`, each end must be a line or a plane. Give a LinearArray or a "
-            "PlanarArray."
-        )
-    num_pairs = len(array) * len(transmit_array)
-    if num_pairs > MAX_PAIRS:
-        raise ValueError(
-            f"the two ends have {num_pairs:,} pairs of ports, and the limit is {MAX_PAIRS:,}. Give "
-            "arrays of fewer ports, and read the estimate between them with `at`."
-        )
-    if num_visited > MAX_VISITED_PAIRS:
-        raise ValueError(
-            f"the blocks visit {num_visited:,} pairs of ports, and the limit is "
-            f"{MAX_VISITED_PAIRS:,}. Give fewer blocks: some hundreds of random pairs are enough."
-        )

@@ -7,6 +7,7 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.channel.field_checks import SCRAMBLED_PHASES, is_scrambled
 from flexlib.channel.pilot_based.observations import Observations
+from flexlib.channel.pilot_based.pair_nomp import pair_nomp
 from flexlib.channel.pilot_based.pursued_model import PursuedModel, path_errors
 from flexlib.channel.pilot_noise import NoiseEstimate, pilot_noise
 from flexlib.channel.result import ChannelEstimate
@@ -93,6 +94,7 @@ def sweep_nomp(
     *,
     search_deg: Any = None,
     max_paths: int = MAX_PATHS,
+    transmit_array: Array | None = None,
 ) -> ChannelEstimate:
     """Fit a few paths to the pilots, by Newtonised orthogonal matching pursuit.
 
@@ -101,10 +103,16 @@ def sweep_nomp(
     It adds a path, up to `max_paths`, while that falls by more than a false-alarm threshold. Where
     the paths leave more than noise, the visited ports keep a share of the rest.
 
+    With a `transmit_array`, a path's response at a pair of ports is ``a(u_p)·b(v_p)``, for its
+    arrival u and its departure v. The evidence then chooses the number of paths, and which of them
+    share a direction. `search_deg` bounds only the arrivals.
+
     References
     ----------
     Mamandipoor, Ramasamy and Madhow, IEEE Trans. Signal Process. 64(19), 2016.
     """
+    if transmit_array is not None:
+        return pair_nomp(blocks, array, transmit_array, search_deg, max_paths)
     watch = Stopwatch()
     with watch.stage("calibration"):
         observations = Observations(blocks)

@@ -1,0 +1,182 @@
+"""`sweep-nomp` for antennas that move at both ends."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flexlib.arrays.geometry import Array
+from flexlib.channel.pairs import PairObservations
+from flexlib.channel.result import ChannelEstimate, ChannelMoments, rescaled_power
+from flexlib.fitting.evidence import posterior_weights
+from flexlib.fitting.field import FieldModel, Measurement
+from flexlib.fitting.fitted_field import FittedField
+from flexlib.fitting.levels import NoiseSamples
+from flexlib.fitting.pair_ambiguity import aliased_fits, is_pairing_open
+from flexlib.fitting.pair_posterior import at_pairs
+from flexlib.fitting.pair_pursuit import PairFit, PairPursuit
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.visited_pairs import VisitedPairs
+from flexlib.frame.blocks import Block
+from flexlib.support.batching import Stopwatch, abs2
+from flexlib.support.coded_warnings import coded, list_warnings
+
+# A residual is more than noise beyond so many standard deviations of their ratio.
+_POOR_FIT_DEVIATIONS = 3
+# The shares of the power above which the residual, and the forecast error, get a warning.
+_LARGE_RESIDUAL = 0.2
+_LARGE_ERROR = 0.05
+# An alias gets a warning from this probability on.
+_ALIAS_RISK = 0.05
+_OPEN_PAIRING = coded(
+    "undetermined-pairs",
+    "the visited pairs hardly show which arrival goes with which departure, as when one end moves "
+    "at a time, so the other pairs are unreliable. Move both ends at once, to random pairs.",
+)
+_ALIASED = coded(
+    "undetermined-pairs",
+    "paths from other directions fit the visited pairs as well, so the other pairs are unreliable. "
+    "Visit random pairs, which follow no pattern.",
+)
+_TOO_FEW_PAIRS = coded(
+    "too-few-ports",
+    "no few paths explain the visited pairs, so the other pairs are unreliable. Visit more pairs, "
+    "or raise `max_paths`.",
+)
+_NO_SPARE_PILOT = coded(
+    "no-spare-pilot",
+    "the paths leave much of the pilots unexplained, and no pilot is spare to tell whether that is "
+    "noise or further paths. Send one more pilot a block, or visit more pairs.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PairModel:
+    """The `FittedField` of each trial in `fields` (...), and its factor `scale` to the samples."""
+
+    fields: np.ndarray
+    scale: np.ndarray
+
+    def moments(
+        self, coordinates: np.ndarray, times: np.ndarray, transmit_coordinates: np.ndarray
+    ) -> ChannelMoments:
+        """Read the channel (..., T, 1, P, Q), which is the same at all `times`."""
+        shape = (*self.fields.shape, len(times), 1, len(coordinates), len(transmit_coordinates))
+        means, variances = np.empty(shape, dtype=complex), np.empty(shape)
+        for trial, field in np.ndenumerate(self.fields):
+            mean, variance = at_pairs(field, coordinates, transmit_coordinates)
+            means[trial] = mean * self.scale[trial]
+            variances[trial] = rescaled_power(variance, self.scale[trial])
+        return ChannelMoments(means, variances)
+
+
+class _Trial(NamedTuple):
+    """One trial's posterior, whose first hypothesis is the best, and the warnings that it earns."""
+
+    field: FittedField
+    warning_flags: dict[str, bool]
+
+
+def pair_nomp(
+    blocks: list[Block], array: Array, transmit_array: Array, search_deg: Any, max_paths: int
+) -> ChannelEstimate:
+    """Fit paths with an arrival and a departure to the pilots, as `sweep_nomp` describes."""
+    watch = Stopwatch()
+    with watch.stage("calibration"):
+        observed = PairObservations(blocks)
+        ports = (observed.ports, observed.transmit_ports)
+        visited = VisitedPairs(array, transmit_array, *ports, search_deg, max_paths)
+        precision = observed.precision.mean()
+        model = FieldModel(
+            visited, visited.ports_of_observations, observed.precision / precision, {}
+        )
+    with watch.stage("extraction"):
+        kept_model = model.without_tables()
+        fields = np.empty(len(observed.values), dtype=object)
+        trials = []
+        for row, values in enumerate(observed.values):
+            spare = NoiseSamples(observed.spare.energy[row] / precision, observed.spare.dof)
+            trials.append(_fit_trial(PairPursuit(model, values, spare)))
+            fields[row] = replace(trials[-1].field, model=kept_model)
+        unscaled = PairModel(fields, np.ones(len(fields)))
+        moments = unscaled.moments(array.coordinates, np.zeros(1), transmit_array.coordinates)
+    assert moments.variance is not None
+    channel, variances = moments.mean[:, 0, 0], moments.variance[:, 0, 0]
+
+    flags = {
+        message: np.array([trial.warning_flags[message] for trial in trials])
+        for message in trials[0].warning_flags
+    }
+    paths = np.array([field.hypotheses.paths[:1] for field in fields])
+    gains = np.array([field.hypotheses.gains[:1] for field in fields])
+    noise = np.array([field.measurement.noise[0] for field in fields])
+    error = variances.mean(axis=(1, 2))
+    power = np.array([abs2(trial).mean() for trial in channel])
+    scale = observed.scale[:, None, None]
+    channel *= scale
+    return ChannelEstimate(
+        channel=channel,
+        port_variances=rescaled_power(variances, scale),
+        expected_nmse=error / (power + error + np.finfo(float).tiny),
+        noise_variance=rescaled_power(noise * precision, observed.scale),
+        warnings=list_warnings(len(trials), flags),
+        seconds=watch.seconds,
+        model=PairModel(fields, observed.scale),
+        **visited.listed(paths, gains * scale),
+    )
+
+
+def _fit_trial(pursuit: PairPursuit) -> _Trial:
+    """Find one trial's paths and their rivals, and judge them and the plan."""
+    best = pursuit.best_fit()
+    is_open = is_pairing_open(pursuit, best)
+    cells = pursuit.cells(best.paths)
+    shares_directions = len(cells) < len(best.paths) ** 2
+    if is_open and shares_directions and len(cells) <= pursuit.max_paths:
+        # The cells that are empty may only be unseen, so the forecast must allow for them.
+        best = pursuit.refit(cells, best.level)
+    fits = sorted([best, *aliased_fits(pursuit, best)], key=lambda fit: -fit.evidence)
+    probabilities, _ = posterior_weights(np.array([fit.evidence for fit in fits]))
+    best = fits[0]
+
+    noise, white = _noise_and_white(best, pursuit.spare)
+    power = abs2(pursuit.values).mean()
+    has_large_residual = best.level > _LARGE_RESIDUAL * power
+    is_cut_short = len(best.paths) == pursuit.max_paths and best.level > _LARGE_ERROR * power
+    misses_paths = white > _LARGE_ERROR * power or (is_cut_short and not pursuit.spare.dof)
+    flags = {
+        _OPEN_PAIRING: is_open,
+        _ALIASED: probabilities[0] < 1 - _ALIAS_RISK,
+        _TOO_FEW_PAIRS: misses_paths and not pursuit.model.visited.covers_all,
+        _NO_SPARE_PILOT: has_large_residual and not pursuit.spare.dof,
+    }
+    return _Trial(_mixture(pursuit, fits, probabilities, noise, white), flags)
+
+
+def _noise_and_white(fit: PairFit, spare: NoiseSamples) -> tuple[float, float]:
+    """Split what a `fit` leaves into noise and missed paths, as far as `spare` samples tell."""
+    if not spare.dof:
+        return fit.level, 0.0
+    noise = float(spare.energy) / spare.dof + SETTINGS.noise_floor
+    residual_level = fit.energy / fit.dof
+    chance_ratio = math.exp(_POOR_FIT_DEVIATIONS * math.sqrt(1 / fit.dof + 1 / spare.dof))
+    if residual_level > chance_ratio * noise:
+        return noise, residual_level - noise
+    return fit.level, 0.0
+
+
+def _mixture(
+    pursuit: PairPursuit, fits: list[PairFit], probabilities: np.ndarray, noise: float, white: float
+) -> FittedField:
+    """Return the posterior of one trial, with these `fits` as its hypotheses."""
+    hypotheses = pursuit.model.empty(len(fits))
+    for row, fit in enumerate(fits):
+        hypotheses.paths[row, : len(fit.paths)] = fit.paths
+        hypotheses.gains[row, : len(fit.paths)] = fit.gains
+        hypotheses.evidence[row] = fit.evidence
+    hypotheses.white[:] = white
+    noise_dof = fits[0].dof + pursuit.spare.dof
+    measurement = Measurement(pursuit.values[None], np.array([noise]), noise_dof)
+    fitted = FittedField.of_one_hypothesis(pursuit.model, measurement, hypotheses)
+    return replace(fitted, signatures=np.zeros(len(fits), int), probabilities=probabilities)

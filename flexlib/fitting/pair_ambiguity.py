@@ -1,0 +1,79 @@
+"""What a plan of pairs leaves open: which arrival goes with which departure, and aliases.
+
+Both show as channels that are alike at the visited pairs, and differ at the other pairs of the same
+ports. What one end cannot tell by itself is the concern of its domain.
+"""
+
+import numpy as np
+
+from flexlib.arrays.steering import steer
+from flexlib.fitting.pair_pursuit import PairFit, PairPursuit
+from flexlib.fitting.settings import SETTINGS
+from flexlib.fitting.visited_pairs import VisitedPairs
+from flexlib.support.batching import abs2, hermitian
+
+# The pairing is open if the response matrix errs so many times more between the visited pairs than
+# at them, and by this share of the power. On random pairs the ratio is 1 to 2.
+_LARGE_LEVERAGE = 10
+_NEGLIGIBLE_ERROR = 1e-3
+# So many peaks of the fit's own beam pattern are examined, and so many of those are fitted.
+_ALIAS_PEAKS = 96
+_ALIAS_FITS = 3
+# An alias has a squared correlation with a path of more than the first at the visited pairs, which
+# allows for the grid's coarseness, and of less than the second at all pairs.
+_ALIKE = 0.5
+_UNLIKE = 0.25
+
+
+def is_pairing_open(pursuit: PairPursuit, fit: PairFit) -> bool:
+    """Tell whether the plan hides the response matrix between the directions of a `fit`.
+
+    A sweep of one end shows only the sums of that matrix's rows, or of its columns. The weakest
+    paths are left out until there are two pairs for each cell, as any plan needs that many.
+    """
+    model = pursuit.model
+    paths = fit.paths[np.argsort(-abs2(fit.gains))]
+    while len(paths) > 1 and 2 * len(pursuit.cells(paths)) > len(model.visited.ports):
+        paths = paths[:-1]
+    cells = pursuit.cells(paths)
+    signatures = pursuit.signatures(fit.level)
+    solution = pursuit.fitter.solve(signatures, cells[None])
+    covariance = solution.gain_covariance[0]
+    waves = model.response(cells)
+    at_visited = np.vdot(waves, waves @ covariance).real / len(waves)
+    at_all = np.vdot(_correlations(pursuit, cells, cells), covariance).real
+    return bool(at_all > max(_LARGE_LEVERAGE * at_visited, _NEGLIGIBLE_ERROR * signatures.power[0]))
+
+
+def aliased_fits(pursuit: PairPursuit, fit: PairFit) -> list[PairFit]:
+    """Return the fits, with a path moved to an alias, that the evidence does not rule out."""
+    weights = pursuit.model.weights / len(pursuit.values)
+    response = pursuit.model.response
+    adjoint = hermitian(response(fit.paths)) * weights
+    peaks = pursuit.fitter.peaks(adjoint.sum(axis=0), _ALIAS_PEAKS)
+    likeness = abs2(adjoint @ response(peaks))
+    if likeness.max() > _ALIKE:
+        likeness[abs2(_correlations(pursuit, fit.paths, peaks)) > _UNLIKE] = 0
+    is_aliased = likeness.max(axis=1) > _ALIKE
+    strongest_first = np.argsort(-abs2(fit.gains))
+    rivals = []
+    for path in strongest_first[is_aliased[strongest_first]][:_ALIAS_FITS]:
+        paths = fit.paths.copy()
+        paths[path] = peaks[likeness[path].argmax()]
+        rival = pursuit.refit(paths, fit.level)
+        has_moved = abs2(_correlations(pursuit, fit.paths[[path]], rival.paths[[path]])) < _UNLIKE
+        if has_moved.item() and rival.evidence > fit.evidence - SETTINGS.negligible_evidence:
+            rivals.append(rival)
+    return rivals
+
+
+def _correlations(pursuit: PairPursuit, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the mean (K, L) of a*·b for K and L paths, over all pairs of the visited ports."""
+    visited = pursuit.model.visited
+    assert isinstance(visited, VisitedPairs)
+    product = np.ones((len(first), len(second)), dtype=complex)
+    for end, ports in zip(pursuit.ends, (visited.receive, visited.transmit), strict=True):
+        coordinates = ports.subarray.coordinates - visited.centre[end]
+        sums = hermitian(steer(coordinates, first[:, end])) @ steer(coordinates, second[:, end])
+        product *= sums / len(coordinates)
+    return product
