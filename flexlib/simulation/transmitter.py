@@ -30,6 +30,7 @@ class Transmitter(Mapping[str, Any]):
         except ValueError as error:
             raise ValueError(f"transmit: {error}") from None
         self.array = keys.array
+        self.pitch = keys.pitch
         self.num_chains = keys.num_chains
         self._entries = {name: getattr(keys, name) for name in TRANSMIT_KEYS}
 

@@ -36,6 +36,9 @@ _DIRECTION_SEARCH_PER_CHAIN_PAIR = 3e-6
 # With subcarriers, a built-in method searches over delays. These are for each user.
 _DELAY_SEARCH = 0.3
 _DELAY_SEARCH_PER_SUBCARRIER = 1e-3
+# With two ends, it searches over pairs of directions. These are for each path.
+_PAIR_SEARCH_PER_PATH = 0.02
+_PAIR_SEARCH_PER_SAMPLE = 5e-5
 
 
 def trial_seconds(
@@ -83,10 +86,20 @@ def method_seconds(scenario: Scenario, method: Method) -> float:
         seconds += _DIRECTION_SEARCH_PER_CHAIN_PAIR * scenario.num_chains**2
     if scenario.ports_vary:
         seconds += _CALL_ALONE + _BLOCK_ALONE * scenario.num_port_sets
+    if scenario.transmit is not None:
+        seconds += _pair_search_seconds(scenario)
     if scenario.is_wideband:
         per_user = _DELAY_SEARCH + _DELAY_SEARCH_PER_SUBCARRIER * scenario.num_subcarriers
         seconds += scenario.num_users * per_user
     return seconds
+
+
+def _pair_search_seconds(scenario: Scenario) -> float:
+    """Return the seconds to find the paths between two ends, and to sum them at all pairs."""
+    per_path = (
+        _PAIR_SEARCH_PER_PATH + _PAIR_SEARCH_PER_SAMPLE * scenario.num_pilots * scenario.num_chains
+    )
+    return scenario.model.num_rays(scenario) * (per_path + _ARRAY_PASS * _channel_size(scenario))
 
 
 def _draw_seconds(scenario: Scenario, with_data: bool) -> float:
@@ -100,6 +113,9 @@ def _draw_seconds(scenario: Scenario, with_data: bool) -> float:
             seconds += _MULTIPLY_ADD * scenario.num_ports * _channel_size(scenario) / 2
         return seconds + _RANDOM_SAMPLE * _channel_size(scenario)
     seconds += _ray_seconds(scenario)
+    if scenario.transmit is not None:
+        per_pair = _ARRAY_PASS + _MULTIPLY_ADD * scenario.model.num_rays(scenario)
+        seconds += per_pair * _channel_size(scenario)
     if scenario.is_wideband:
         seconds += _tap_seconds(scenario)
     if scenario.doppler:
@@ -109,7 +125,7 @@ def _draw_seconds(scenario: Scenario, with_data: bool) -> float:
 
 def _frame_seconds(scenario: Scenario, num_symbols: int) -> float:
     """Return the seconds for a frame's symbols, noise and the impairments of the radio."""
-    num_users = scenario.num_users
+    num_users = scenario.num_streams
     per_sample = _RANDOM_SAMPLE + _MULTIPLY_ADD * num_users
     if scenario.is_wideband:  # A grid is filled user by user.
         per_sample += _ARRAY_PASS * (1 + num_users)
@@ -190,4 +206,4 @@ def _user_call_seconds(scenario: Scenario) -> float:
 
 
 def _channel_size(scenario: Scenario) -> int:
-    return scenario.num_subcarriers * scenario.num_ports * scenario.num_users
+    return scenario.num_subcarriers * scenario.num_ports * scenario.num_columns

@@ -12,6 +12,12 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from flexlib.experiments.running.both_ends import (
+    OF_TRANSMIT,
+    check_ends,
+    check_transmit_sweep,
+    with_swept_transmit,
+)
 from flexlib.experiments.running.receivers import remarks_on_receivers, seconds_of_searches
 from flexlib.experiments.running.resolving import Resolver
 from flexlib.experiments.running.series import (
@@ -245,6 +251,9 @@ class Expansion:
                 raise ValueError(f"{key} is both set and swept. Drop one of the two.")
             if key in SCENARIO_KEYS:
                 continue
+            if key.startswith(OF_TRANSMIT):
+                check_transmit_sweep(key, entry.parameters)
+                continue
             if key.startswith(_OF_METRICS):
                 self._check_metric_sweep(key, entry)
                 continue
@@ -308,7 +317,7 @@ class Expansion:
         entry = self.config.scenarios[scenario_name]
         swept_parameters = {key: value for key, value in swept.items() if key in SCENARIO_KEYS}
         parameters = self.config.defaults.parameters | entry.parameters | swept_parameters
-        scenario = Scenario(**self.resolver.with_files(parameters))
+        scenario = Scenario(**self.resolver.with_files(with_swept_transmit(parameters, swept)))
         _warn_of_few_draws(scenario, len(self.config.seeds) * self._trials_per_seed(entry))
         # A count that was typed as 1e3 is labelled 1000.
         counts = {
@@ -325,15 +334,16 @@ class Expansion:
         entry = self.config.scenarios[setting.scenario_name]
         named_keys = {*self.config.defaults.parameters, *entry.parameters, *setting.swept}
         method = method_of(algorithm, self.resolver.code)
+        metrics = [metric.metric for metric in self._metrics.values()]
         check_band(setting.scenario, method)
+        check_ends(setting.scenario, method, metrics)
         scenario = with_own_ports(setting.scenario, algorithm_entry, method, "ports" in named_keys)
 
-        metrics = [metric.metric for metric in self._metrics.values()]
         stated_seconds = algorithm_entry.seconds_per_trial
         fields = describe(scenario, method, metrics, stated_seconds, algorithm.reuses)
         # A scenario leaves these out at their default, but a sweep of one still needs its column.
         for key in keys_with(Trait.OPTIONAL):
-            if key in named_keys:
+            if key in named_keys and key not in keys_with(Trait.NO_COLUMN):
                 fields["constants"][key] = getattr(scenario, key)
         fields["constants"] |= _option_columns(setting.swept, algorithm_entry)
 
@@ -403,7 +413,8 @@ def _variants(entry: AlgorithmEntry) -> Iterator[AlgorithmEntry]:
 
 def _option_columns(swept: dict[str, Any], entry: AlgorithmEntry) -> dict[str, Any]:
     """Return a column option_NAME for each option that the scenario or the `entry` sweeps."""
-    options = {_option_name(key): value for key, value in swept.items() if key not in SCENARIO_KEYS}
+    keys = [key for key in swept if key not in SCENARIO_KEYS and not key.startswith(OF_TRANSMIT)]
+    options = {_option_name(key): swept[key] for key in keys}
     options |= {option: entry.options[option] for option in entry.sweep}
     columns = {}
     for option, value in options.items():

@@ -16,6 +16,7 @@ import numpy as np
 from flexlib.arrays.spatial import SpatialArray
 from flexlib.channel.methods import run_directly, run_method
 from flexlib.channel.result import ChannelEstimate
+from flexlib.experiments.running.both_ends import nmse_at_visited_pairs
 from flexlib.experiments.running.costs import method_seconds, workload
 from flexlib.experiments.store.columns import Nullable
 from flexlib.experiments.study.copies import method_time
@@ -23,7 +24,7 @@ from flexlib.experiments.study.entries import method_of, metric_of
 from flexlib.experiments.study.needs import PRIOR, SideInformation
 from flexlib.experiments.study.own_code import OwnCode
 from flexlib.experiments.study.plan import Series
-from flexlib.experiments.study.user_methods import CALL_LOG, CallLog
+from flexlib.experiments.study.user_methods import CALL_LOG, TRANSMIT_ARRAY, CallLog
 from flexlib.frame.blocks import as_batch
 from flexlib.metrics.band import channel_power, on_visited, over_band
 from flexlib.metrics.errors import angle_metrics, direction_metrics, nmse
@@ -74,6 +75,8 @@ class Scorer:
         }
         needs = [need for need in self.algorithm.needs if need not in self.algorithm.options]
         self.side_information = SideInformation(needs, scenario, self.algorithm.training_draws)
+        transmitter = scenario.transmit
+        self._transmit_keywords = {} if transmitter is None else {TRANSMIT_ARRAY: transmitter.array}
         self.trained_models: dict[float, TrainedModel] = {}
 
     def columns(self, batch: TrialBatch, snr_db: float) -> Columns:
@@ -213,7 +216,7 @@ class Scorer:
         keywords = self.side_information.at(snr_db) | self.algorithm.options
         start = method_time()
         with self._catching_warnings() as issued:
-            model = self.method.train(self.scenario.array, **keywords)
+            model = self.method.train(self.scenario.array, **keywords | self._transmit_keywords)
         self.trained_models[snr_db] = TrainedModel(model, method_time() - start, issued)
 
     def _keywords(self, truth: Simulation, snr_db: float, prior: Any) -> dict[str, Any]:
@@ -232,7 +235,9 @@ class Scorer:
     ) -> ChannelEstimate:
         """Run the method on one frame: on its blocks, or else on the `probe`."""
         if probe is None:
-            return run_method(self.method, truth.blocks, truth.array, keywords)
+            return run_method(
+                self.method, truth.blocks, truth.array, keywords | self._transmit_keywords
+            )
         return run_directly(self.method, probe, truth.array, **keywords)
 
     def _run_and_score(
@@ -304,12 +309,12 @@ def _channel_columns(estimate: ChannelEstimate, truth: Simulation) -> Columns:
     """Return the NMSE at all ports and at the visited ones, and the method's forecast of it."""
     estimated = over_band(estimate, truth)
     true = over_band(truth, truth)
-    estimated_at_visited = on_visited(estimated, truth.blocks)
-    true_at_visited = on_visited(true, truth.blocks)
-    columns = {
-        "nmse": nmse(estimated, true, wideband=True),
-        "nmse_active": nmse(estimated_at_visited, true_at_visited, wideband=True),
-    }
+    if truth.transmit_array is None:
+        at_visited = [on_visited(channel, truth.blocks) for channel in (estimated, true)]
+        nmse_active = nmse(*at_visited, wideband=True)
+    else:
+        nmse_active = nmse_at_visited_pairs(estimate.channel, truth.channel, truth.blocks)
+    columns = {"nmse": nmse(estimated, true, wideband=True), "nmse_active": nmse_active}
     if estimate.expected_nmse is not None:
         columns["expected_nmse"] = estimate.expected_nmse.view(Nullable)
     return columns

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.arrays.pair_plans import PAIR_PLANS
+from flexlib.experiments.running.both_ends import transmit_columns
 from flexlib.experiments.running.costs import trial_seconds
 from flexlib.experiments.running.scoring import Scorer
 from flexlib.experiments.study.config import AlgorithmEntry
@@ -42,6 +44,8 @@ def with_own_ports(
         ports: Any = "random"
     elif entry.ports is not None:
         ports = entry.ports
+    elif scenario.transmit is not None and default not in PAIR_PLANS:
+        ports = None
     elif default == "sweep":  # It visits every port, unless the blocks are counted.
         ports = None if scenario.num_blocks else "sweep"
     else:
@@ -98,7 +102,8 @@ def _differences(
     differences = {}
     for other, other_entry in built_in:
         parts = []
-        if entry.uses_data is None and series.algorithm.uses_data != other.algorithm.uses_data:
+        has_other_frame = series.algorithm.uses_data != other.algorithm.uses_data
+        if entry.uses_data is None and has_other_frame and series.parameters["num_snapshots"]:
             parts.append("a long frame with data against a short one without")
         by_default = entry.ports is None and other_entry.ports is None and not picks_its_ports
         if by_default and series.parameters["ports"] != other.parameters["ports"]:
@@ -135,7 +140,8 @@ def describe(
     The study's `metrics`, the `stated_seconds` of the algorithm's entry, and whether it `reuses`
     earlier frames count for the time.
     """
-    port_sets = scenario.ports if scenario.ports_vary else scenario.port_plan
+    is_stored_by_name = scenario.ports_vary or scenario.transmit is not None
+    port_sets = scenario.ports if is_stored_by_name else scenario.port_plan
     parameters = as_stored({**scenario.keywords(), "ports": port_sets})
     return {
         "parameters": parameters,
@@ -169,7 +175,7 @@ def _constant_columns(scenario: Scenario, parameters: dict[str, Any]) -> dict[st
     left_out = {*keys_with(Trait.NO_COLUMN), *file_keys(parameters), "channel_variable"}
     return {
         key: value
-        for key, value in (parameters | derived).items()
+        for key, value in (parameters | derived | transmit_columns(scenario)).items()
         if key not in left_out and not isinstance(value, list | dict)
     }
 
@@ -214,5 +220,6 @@ def _with_short_frame(scenario: Scenario) -> Scenario:
     )
 
 
-def _zeros(blocks: list[Block], array: Array) -> np.ndarray:
-    return np.zeros((1, len(array), len(blocks[0].pilots)), dtype=complex)
+def _zeros(blocks: list[Block], array: Array, *, transmit_array: Array | None = None) -> np.ndarray:
+    num_columns = len(blocks[0].pilots if transmit_array is None else transmit_array)
+    return np.zeros((1, len(array), num_columns), dtype=complex)

@@ -46,7 +46,7 @@ CORE_COLUMNS = {**KEY_COLUMNS, **TRIAL_COLUMNS, **SERIES_COLUMNS}
 # Format 1 gave these a type, which users' code may count on. Other open numbers are floats.
 _WHOLE_PARAMETERS = (
     *("num_ports", "num_chains", "num_snapshots", "num_pilots", "num_users"),
-    *("paths_per_user", "adc_bits"),
+    *("paths_per_user", "adc_bits", "transmit_num_ports", "transmit_num_chains"),
 )
 
 

@@ -91,4 +91,4 @@ def _suits(kind: str, series: Series) -> bool:
     if kind == "angle_delay":
         return series.num_subcarriers > 1
     grid = series.parameters.get("grid") or []
-    return len(grid) == 2 and min(grid) > 1
+    return len(grid) == 2 and min(grid) > 1 and "transmit" not in series.parameters

@@ -32,7 +32,8 @@ def mean_channel_power(scenario: Scenario, max_draws: int | None = None) -> np.n
     mean_drawn_power = float(np.mean(scenario.power_range))
     # A model with a covariance scales each user to its drawn power. Tapers and the ports' gains
     # keep that power, but a spherical wave does not.
-    if scenario.model.covariance is not None and scenario.distance is None:
+    keeps_power = scenario.model.covariance is not None and scenario.distance is None
+    if keeps_power or scenario.transmit is not None:
         return np.full(scenario.num_users, mean_drawn_power)
 
     # The channel's power is linear in the drawn one, so fixing that removes scatter and no more.

@@ -19,27 +19,39 @@ class ReturnedModels:
     estimates : ndarray of object, shape (...)
         Each trial's `ChannelEstimate` with a model, or None.
     channels : ndarray, shape (..., F, N, U)
-        At time 0, on the ports of the `array` and at the ascending `frequencies`.
+        At time 0, on the ports of the `array` and at the ascending `frequencies`. With a
+        `transmit_array`, U counts its ports.
     """
 
     estimates: np.ndarray
     channels: np.ndarray
     array: Array
     frequencies: tuple[float, ...]
+    transmit_array: Array | None = None
 
-    def moments(self, coordinates: np.ndarray, times: np.ndarray) -> ChannelMoments:
+    def moments(
+        self,
+        coordinates: np.ndarray,
+        times: np.ndarray,
+        transmit_coordinates: np.ndarray | None = None,
+    ) -> ChannelMoments:
         """Read the channel (..., T, F, P, U). A variance that was not forecast is NaN."""
-        *trials_shape, num_frequencies, _, num_users = self.channels.shape
-        shape = (*trials_shape, len(times), num_frequencies, len(coordinates), num_users)
+        *trials_shape, num_frequencies, _, num_columns = self.channels.shape
+        where = {"positions": _as_positions(self.array, coordinates), "times": times}
+        is_at_ports = np.array_equal(coordinates, self.array.coordinates)
+        if self.transmit_array is not None and transmit_coordinates is not None:
+            num_columns = len(transmit_coordinates)
+            where["transmit_positions"] = _as_positions(self.transmit_array, transmit_coordinates)
+            is_at_ports &= np.array_equal(transmit_coordinates, self.transmit_array.coordinates)
+        shape = (*trials_shape, len(times), num_frequencies, len(coordinates), num_columns)
         mean = np.empty(shape, dtype=complex)
         variance = np.full(shape, np.nan)
-        positions = coordinates.reshape(-1, *self.array.positions.shape[1:])
         for trial, estimate in np.ndenumerate(self.estimates):
             if estimate is not None:
-                moments = estimate.moments_at(self.frequencies, positions=positions, times=times)
+                moments = estimate.moments_at(self.frequencies, **where)
                 mean[trial] = moments.mean
                 variance[trial] = np.nan if moments.variance is None else moments.variance
-            elif np.array_equal(coordinates, self.array.coordinates):
+            elif is_at_ports:
                 mean[trial] = self.channels[trial]
             else:
                 raise ValueError(
@@ -47,6 +59,10 @@ class ReturnedModels:
                     "`positions`. Return the whole result of estimate_channel."
                 )
         return ChannelMoments(mean, variance)
+
+
+def _as_positions(array: Array, coordinates: np.ndarray) -> np.ndarray:
+    return coordinates.reshape(-1, *array.positions.shape[1:])
 
 
 def estimates_with_models(returned: Any, trials: int | slice) -> Any:

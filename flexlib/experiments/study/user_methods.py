@@ -36,6 +36,8 @@ _ARGUMENTS = {
 _Trials = int | slice
 # The option under which a user's method is run with a `CallLog`.
 CALL_LOG = "call log"
+# A function that names this keyword gets the transmitter's array, or None if there is none.
+TRANSMIT_ARRAY = "transmit_array"
 
 
 @dataclass
@@ -67,11 +69,15 @@ def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | N
     if algorithm.kind == "doa":
         keywords.discard("num_sources")  # It is a positional argument.
 
+    inputs = _inputs_of(function) if algorithm.kind == "channel" else set()
+    keywords |= inputs
+
     train = None
     if algorithm.train:
         fit = code.function(file, algorithm.train)
         of_a_trial = {PRIOR} if algorithm.reuses else set()
         training_keywords = {name for name in keywords - of_a_trial if takes(fit, name)}
+        training_keywords = training_keywords - inputs | _inputs_of(fit)
         _check_call(fit, ("array",), training_keywords, "A step to train")
         only_for_training = {name for name in training_keywords if not takes(function, name)}
         keywords = (keywords - only_for_training) | {"model"}
@@ -84,7 +90,7 @@ def user_method(algorithm: Algorithm, code: OwnCode, frequencies: np.ndarray | N
         summary=algorithm.label,
         kind=algorithm.kind,
         function=getattr(adapter, algorithm.kind),
-        needs=tuple(algorithm.needs),
+        needs=(*algorithm.needs, *inputs),
         uses_data=algorithm.uses_data,
         wideband=algorithm.kind != "doa",
         train=train,
@@ -98,9 +104,14 @@ def takes(function: Callable[..., Any], keyword: str) -> bool:
     return keyword in parameters or takes_any
 
 
+def _inputs_of(function: Callable[..., Any]) -> set[str]:
+    """Return the keywords that a `function` gets just by naming them."""
+    return {TRANSMIT_ARRAY} & inspect.signature(function).parameters.keys()
+
+
 def _train(fit: Callable[..., Any], names: set[str], array: Array, /, **keywords: Any) -> Any:
     """Return the model that a user's `fit` makes from copies of the `keywords` of these `names`."""
-    return fit(own_copy(array), **{name: own_copy(keywords[name]) for name in names})
+    return fit(own_copy(array), **{name: own_copy(keywords.get(name)) for name in names})
 
 
 def _check_call(
@@ -156,8 +167,10 @@ class _MethodAdapter:
             return own_copy(([block[trials] for block in blocks], array))
 
         num_trials = len(blocks[0].received_pilots)
-        shape = self._channel_shape(num_trials, len(array), len(blocks[0].pilots))
-        return self._as_estimate(self._run(arguments_for, options, shape), array)
+        transmit_array = None if blocks[0].transmit_ports is None else options[TRANSMIT_ARRAY]
+        num_columns = len(blocks[0].pilots if transmit_array is None else transmit_array)
+        shape = self._channel_shape(num_trials, len(array), num_columns)
+        return self._as_estimate(self._run(arguments_for, options, shape), array, transmit_array)
 
     def adaptive(self, probe: Probe, array: Array, /, **options: Any) -> ChannelEstimate:
         """Return the channel that the function estimates by probing one trial."""
@@ -193,14 +206,18 @@ class _MethodAdapter:
             return (num_trials, num_ports, num_users)
         return (num_trials, len(self.frequencies), num_ports, num_users)
 
-    def _as_estimate(self, results: _BatchResults, array: Array) -> ChannelEstimate:
+    def _as_estimate(
+        self, results: _BatchResults, array: Array, transmit_array: Array | None = None
+    ) -> ChannelEstimate:
         """Make an estimate of the returned channels, which is linear between the subcarriers."""
         if not np.isfinite(results.values).all():
             raise ValueError("it returned NaN or infinity. Return 0 where the channel is unknown.")
-        channel = results.values.astype(complex)
+        channel = results.values.astype(complex, copy=False)
         response = None
         if self.frequencies is None:
-            model = ReturnedModels(results.estimates, channel[:, None], array, (0.0,))
+            model = ReturnedModels(
+                results.estimates, channel[:, None], array, (0.0,), transmit_array
+            )
         else:
             order = np.argsort(self.frequencies)
             knots = self.frequencies[order]
@@ -236,7 +253,7 @@ class _MethodAdapter:
         warnings = list_warnings(num_trials, {})
         forecasts = np.full(num_trials, np.nan)
         estimates = np.full(num_trials, None)
-        options = self.algorithm.options | options
+        options = {TRANSMIT_ARRAY: None} | self.algorithm.options | options
         log = options.get(CALL_LOG)
         for trials in calls:
             if log is not None:

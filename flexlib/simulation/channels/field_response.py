@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.simulation.channel_models import ChannelModel, Paths, draw_user_powers
-from flexlib.simulation.keys import Key, Trait, check_ranges, refuse_unused
+from flexlib.simulation.keys import Key, check_ranges, refuse_unused
 from flexlib.simulation.random_streams import Generators, draw_gaussian, draw_uniform
 from flexlib.simulation.scenario import Scenario
 from flexlib.support.checks import as_list, check_angle_range, check_number
@@ -92,21 +92,20 @@ def _count_paths(scenario: Scenario) -> int:
     return int(np.count_nonzero(scenario.path_variances))
 
 
+_KEYS = {
+    "path_variances": Key(None, "Variances of the paths", "", _check_variances),
+    "departure_angle_range_deg": Key(None, "Range of departure angles", "°", check_angle_range),
+    "departure_elevation_range_deg": Key(
+        None, "Range of departure elevations", "°", check_angle_range
+    ),
+}
 MODEL = ChannelModel(
     draw=_draw,
-    keys={
-        "path_variances": Key(
-            None, "Variances of the paths", "", _check_variances, Trait.NO_COLUMN
-        ),
-        "departure_angle_range_deg": Key(
-            None, "Range of departure angles", "°", check_angle_range, Trait.NO_COLUMN
-        ),
-        "departure_elevation_range_deg": Key(
-            None, "Range of departure elevations", "°", check_angle_range, Trait.NO_COLUMN
-        ),
-    },
+    keys=_KEYS,
+    optional=tuple(_KEYS),
     fields=("paths_per_user", "angle_range_deg", "elevation_range_deg"),
     check=_check,
     paths_by_user=_count_paths,
+    angles="recorded",
     has_departures=True,
 )
