@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexlib.experiments.store.columns import CORE_COLUMNS, NOTES, metric_notes
+from flexlib.experiments.store.columns import CORE_COLUMNS, NOTES, TRANSMIT_COLUMNS, metric_notes
 from flexlib.experiments.study.plan import Plan
 from flexlib.metrics import METRICS
 from flexlib.metrics.measures import PERFECT, STANDARD_MEASURES, Measure
@@ -62,7 +62,8 @@ def notes_on(frame: pd.DataFrame, group_columns: Sequence[str] = ()) -> Notes:
     Any column of floats counts as a metric's, unless it is a standard column, a parameter, an
     option or one of the `group_columns`.
     """
-    other_columns = {*CORE_COLUMNS, *STANDARD_MEASURES, *scenario_keys(), *group_columns}
+    other_columns = {*CORE_COLUMNS, *STANDARD_MEASURES, *group_columns}
+    other_columns |= {*scenario_keys(), *TRANSMIT_COLUMNS}
     notes = _attached_notes(frame)
     for column in map(str, frame.select_dtypes(float).columns):
         if column in other_columns or column.startswith("option_"):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from flexlib.experiments.store.columns import TRANSMIT_COLUMNS
 from flexlib.experiments.study.methods import METHODS
 from flexlib.frame.blocks import Block
 from flexlib.io.user_code import names_a_file
@@ -76,12 +77,9 @@ def transmit_columns(scenario: Scenario) -> dict[str, Any]:
     transmitter = scenario.transmit
     if transmitter is None:
         return {}
-    return {
-        "transmit_num_ports": len(transmitter.array),
-        "transmit_num_chains": transmitter.num_chains,
-        "transmit_spacing": transmitter.pitch,
-        "transmit_aperture": transmitter["aperture"] or transmitter.array.aperture,
-    }
+    aperture = transmitter["aperture"] or transmitter.array.aperture
+    values = {**transmitter, "spacing": transmitter.pitch, "aperture": aperture}
+    return {column: values[key] for column, key in TRANSMIT_COLUMNS.items()}
 
 
 def nmse_at_visited_pairs(

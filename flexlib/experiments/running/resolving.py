@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from flexlib.experiments.store.columns import CORE_COLUMNS
+from flexlib.experiments.store.columns import CORE_COLUMNS, TRANSMIT_COLUMNS
 from flexlib.experiments.study.config import SCENARIO_KEYS, AlgorithmEntry, MetricEntry
 from flexlib.experiments.study.entries import file_keys
 from flexlib.experiments.study.methods import METHODS
@@ -26,6 +26,7 @@ _RESERVED_COLUMNS = {
     *CORE_COLUMNS,
     *STANDARD_MEASURES,
     *SCENARIO_KEYS,
+    *TRANSMIT_COLUMNS,
     "num_trials",
     "kept_trials",
     "retired",

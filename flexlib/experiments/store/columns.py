@@ -43,6 +43,10 @@ SERIES_COLUMNS = {
     "kept": FLAG,
 }
 CORE_COLUMNS = {**KEY_COLUMNS, **TRIAL_COLUMNS, **SERIES_COLUMNS}
+# A scenario with `transmit` has a column transmit_KEY for each of these keys.
+TRANSMIT_COLUMNS = {
+    f"transmit_{key}": key for key in ("num_ports", "num_chains", "spacing", "aperture")
+}
 # Format 1 gave these a type, which users' code may count on. Other open numbers are floats.
 _WHOLE_PARAMETERS = (
     *("num_ports", "num_chains", "num_snapshots", "num_pilots", "num_users"),
