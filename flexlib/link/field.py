@@ -16,8 +16,6 @@ from flexlib.support.checks import as_numbers, per_trial
 _MIN_FREQUENCIES = 32
 # Powers overflow a float at about 3080 dB. This limit leaves room for their sums.
 _MAX_SNR_DB = 3000
-# The members of a `Simulation` that `at` reads, and that have the trials' axes.
-_READ_BY_TRIAL = ("channel", "response", "rays", "port_gains", "frequency_offsets")
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +171,7 @@ def _one_trial(source: Any, index: tuple[int, ...]) -> Any:
         return source[index]
     if isinstance(source, ChannelEstimate):
         return take(replace(source, doa=None, memory=None), (*index, ...))
-    members = {name: getattr(source, name) for name in _READ_BY_TRIAL}
-    return replace(source, **{k: value[index] for k, value in members.items() if value is not None})
+    return replace(source, blocks=[], earlier=())[index]
 
 
 def _check_values(channel: np.ndarray, num_ports: int) -> None:

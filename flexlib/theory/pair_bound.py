@@ -29,11 +29,10 @@ class ObservedPairs(NamedTuple):
 
 
 class PairBound(NamedTuple):
-    """Bounds on the NMSE (B,) of all pairs and of the measured ones, and on the arrivals (B, K)."""
+    """Bounds on the NMSE (B,) over all pairs, and over the measured ones."""
 
     nmse: np.ndarray
     nmse_active: np.ndarray
-    directions_deg: np.ndarray
 
 
 def pair_bound(
@@ -63,12 +62,9 @@ def pair_bound(
         return (covariance * gram.real).sum(axis=(1, 2)) / power
 
     visited = observed * _is_first(pairs.receive * transmit.shape[1] + pairs.transmit)[..., None]
-    of_arrivals = slice(receiver.directions.num_free * num_paths)
-    deviations = receiver.directions.deviations_deg(covariance[:, of_arrivals, of_arrivals])
     return PairBound(
         nmse=nmse((hermitian(receive) @ receive) * (hermitian(transmit) @ transmit)),
         nmse_active=nmse(hermitian(visited) @ visited),
-        directions_deg=deviations.direction,
     )
 
 

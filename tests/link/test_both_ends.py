@@ -1,10 +1,11 @@
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from flexlib import LinearArray, PlanarArray, place_antennas
+from flexlib import LinearArray, PlanarArray, Scenario, estimate_channel, place_antennas, simulate
 from flexlib.link.objectives import as_objective, water_filling_precoder
 
 LINE = LinearArray(np.linspace(0, 1.5, 7))
@@ -90,3 +91,50 @@ def test_quick_merits_are_the_gains_under_the_covariance_before_the_move(num_hel
 def test_bad_ends_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         place(gaussian(7, 9), **options)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    end = {"num_ports": 5, "spacing": 0.4}
+    scenario = Scenario(**end, transmit=end, num_chains=1, paths_per_user=3, num_blocks=20)
+    return simulate(scenario, 20, num_trials=2)
+
+
+def test_between_the_ports_both_ends_reach_the_best_of_a_fine_grid(truth):
+    options = {"num_transmit_antennas": 2, "objective": "capacity"}
+    free = place_antennas(truth, truth.array, 2, continuous=True, **options)
+    fine = LinearArray(np.linspace(0, 1.6, 33))
+    channel = truth.at(positions=fine.positions, transmit_positions=fine.positions)
+    options |= {"transmit_array": fine, "noise_variance": truth.noise_variance}
+    assert (free.value > place_antennas(channel, fine, 2, **options).value - 0.01).all()
+    assert free.value_on(truth) == pytest.approx(free.value)
+    assert free.transmit_ports is None
+    for positions in (free.positions, free.transmit_positions):
+        assert (np.diff(positions) > 0.499).all()
+        assert (abs(positions - 0.8) < 0.801).all()
+
+
+def test_the_expected_error_counts_as_noise_at_both_ends(truth):
+    exact = estimate_channel(
+        truth.blocks, truth.array, "sweep-nomp", transmit_array=truth.transmit_array
+    )
+    options = {"num_transmit_antennas": 2, "noise_variance": 0.01, "objective": "capacity"}
+    trusted = place_antennas(replace(exact, port_variances=None), truth.array, 2, **options)
+    variances = np.zeros(exact.channel.shape)
+    variances[0, trusted.ports[0, 0]] = variances[1, :, trusted.transmit_ports[1, 0]] = 100
+    doubted = place_antennas(replace(exact, port_variances=variances), truth.array, 2, **options)
+    assert trusted.ports[0, 0] not in doubted.ports[0]
+    assert trusted.transmit_ports[1, 0] not in doubted.transmit_ports[1]
+    on_ports = place_antennas(exact, truth.array, 2, **options)
+    free = place_antennas(exact, truth.array, 2, continuous=True, **options)
+    assert (free.value >= on_ports.value).all()
+    there = truth[0].at(positions=free.positions[0], transmit_positions=free.transmit_positions[0])
+    true_value = as_objective("capacity").value(there[None])
+    assert free.value_on(truth, noise_variance=1)[0] == pytest.approx(true_value)
+
+
+def test_a_simulation_with_two_ends_needs_its_own_transmitter(truth):
+    with pytest.raises(ValueError, match="Give `num_transmit_antennas`"):
+        place_antennas(truth, truth.array, 2)
+    with pytest.raises(ValueError, match="its own `transmit_array`"):
+        place_antennas(truth, truth.array, 2, transmit_array=LINE, num_transmit_antennas=1)

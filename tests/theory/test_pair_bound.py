@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from flexlib import LinearArray, PlanarArray
+from flexlib import LinearArray, PlanarArray, Scenario, simulate
+from flexlib.experiments.study.cramer_rao import KNOWN_SYMBOLS, STOCHASTIC
 from flexlib.theory.fisher import PathDirections
 from flexlib.theory.pair_bound import ObservedPairs, PathEnd, pair_bound
 
@@ -37,8 +38,6 @@ def test_the_bound_is_that_of_a_fisher_matrix_from_finite_differences(arrival, d
     powers = abs(channel(truth)) ** 2
     is_visited = np.zeros(errors.shape, dtype=bool)
     is_visited[receive, transmit] = True
-    variances = covariance.diagonal()
-    squared_deg = variances[:2] * np.cos(np.radians(ELEVATIONS)) ** 2 + variances[2:4]
 
     arrivals = PathDirections(PLANE, AZIMUTHS[None, arrival], ELEVATIONS[None, arrival])
     bound = pair_bound(
@@ -52,4 +51,15 @@ def test_the_bound_is_that_of_a_fisher_matrix_from_finite_differences(arrival, d
     assert bound.nmse_active[0] == pytest.approx(
         errors[is_visited].sum() / powers[is_visited].sum()
     )
-    assert bound.directions_deg[0] ** 2 == pytest.approx(squared_deg[arrival])
+
+
+def test_one_path_on_all_pairs_leaves_half_the_noise_for_each_of_its_four_parameters():
+    ends = {"num_ports": 3, "num_chains": 3, "transmit": {"num_ports": 2, "num_chains": 2}}
+    scenario = Scenario(**ends, paths_per_user=1, num_blocks=1, num_pilots=6, num_snapshots=7)
+    truth = simulate(scenario, 10, num_trials=2)
+    energy = 6 / 2 + 7
+    error = 4 * truth.noise_variance / 2 / energy
+    columns = KNOWN_SYMBOLS.function(truth, scenario)
+    assert columns["nmse"] == pytest.approx(error / (abs(truth.channel) ** 2).sum(axis=(1, 2)))
+    with pytest.raises(ValueError, match="Use crb-known-symbols"):
+        STOCHASTIC.function(truth, scenario)
