@@ -3,6 +3,7 @@
 - The commands: `doa`, `channel`, `calibrate`, and `studies` for run, status, report, init,
   methods and warnings. `doa_report` and `channel_report` hold what the first two print and draw.
 - The flags that they share: `recording`, `geometry`, `directions` and `method_flags`.
+  `transmitter` has those of `channel` for a second end.
 - `values` turns a flag's text into values, and `flags` turns a message's keywords into flags.
 """
 

@@ -10,7 +10,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.channel.beam_squint import warn_of_squint
 from flexlib.channel.estimate import estimate_channel
 from flexlib.channel.methods import CHANNEL_METHODS
-from flexlib.cli import channel_report, directions, geometry, method_flags, values
+from flexlib.cli import channel_report, directions, geometry, method_flags, transmitter, values
 from flexlib.cli.flags import MessagePrinter
 from flexlib.cli.geometry import PortGeometry
 from flexlib.doa.methods import DOA_METHODS
@@ -24,6 +24,7 @@ _DESCRIPTION = """\
 The file holds ports (M), pilots (U, Tp), received_pilots (M, Tp) and,
 optionally, data (M, T), pilot_times (Tp), data_times (T) and positions (N, or N
 by 2 or 3). For several blocks, add a first or a last axis; pilots may lack it.
+If the transmitter moves too, transmit_ports has a port for each row of pilots.
 For OFDM it also holds pilot_frequencies and data_frequencies; or it is a grid
 of ports, received (M, S, K) and pilots (U, S, K); or CSI, as packets ×
 subcarriers × antennas. In Python, help(flexlib.read_blocks) gives the details.
@@ -31,7 +32,7 @@ subcarriers × antennas. In Python, help(flexlib.read_blocks) gives the details.
 _DETAILS = """\
 the default method:
   data-aided with --modulation or CSI. Otherwise soc-newton-music for one
-  narrowband block with data, and else sweep-nomp.
+  narrowband block with data and no transmit_ports, and else sweep-nomp.
 
 uneven subcarriers:
   Ranges are FIRST..LAST or FIRST..LAST..STEP. An Intel 5300 at 20 MHz has
@@ -48,7 +49,8 @@ beam squint:
 output:
   The arrays of a flexlib.ChannelEstimate, with users counted from 0, and
   positions. For OFDM also frequencies, in ascending order, and
-  frequency_response (F, N, U); channel is then that at the carrier.
+  frequency_response (F, N, U); channel is then that at the carrier. With two
+  ends, channel is N by the transmit ports, and there are transmit_positions.
 """
 
 
@@ -87,9 +89,17 @@ def add_command(commands: Any) -> None:
         help="for data-aided, whether each block has a gain of its own: auto (the default), true, "
         "false, or the gains as numbers or a file",
     )
+    add(
+        "--doppler",
+        type=method_flags.parse_value,
+        metavar="VALUE",
+        help="for data-aided, sbl and lmmse, whether the channel moves: auto, true, false, or its "
+        "largest Doppler shift in cycles a symbol",
+    )
     geometry.add_arguments(parser)
     directions.add_arguments(parser)
     method_flags.add_arguments(parser)
+    transmitter.add_arguments(parser)
     _add_ofdm_arguments(parser)
     parser.set_defaults(run=_run, method_tables=(DOA_METHODS, CHANNEL_METHODS))
 
@@ -143,11 +153,14 @@ def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
     contents = _read(file, options, port_geometry)
     _refuse_flags_without_effect(options, contents)
     array = geometry.build_full_array(port_geometry, options, file, contents)
+    transmit_array = transmitter.build_array(options, port_geometry.carrier, file, contents.blocks)
 
     north_deg = directions.parse_north(options, array)
     keywords = _method_keywords(options, array, north_deg)
     method = options.method or _default_method(contents.blocks, keywords)
     steering_array = geometry.steering_array(array, options)
+    if transmit_array is not None:
+        keywords["transmit_array"] = geometry.steering_array(transmit_array, options)
     blocks = _corrected_blocks(contents, options)
     estimate = estimate_channel(blocks, steering_array, method, **keywords)
     # ls-sweep takes each port alone, and assumes nothing of the array's response.
@@ -155,7 +168,9 @@ def _run(options: argparse.Namespace, printer: MessagePrinter) -> None:
         warn_of_squint(estimate, steering_array, frequencies_of(blocks), port_geometry.carrier)
 
     with writing(output) as partial:
-        write_channel(partial, output.suffix.lower(), estimate, array, contents.frequencies)
+        write_channel(
+            partial, output.suffix.lower(), estimate, array, contents.frequencies, transmit_array
+        )
     search_deg = keywords.get("search_deg")
     for line in channel_report.lines(method, contents, estimate, array, north_deg, search_deg):
         print(printer.with_flags(line))
@@ -236,6 +251,7 @@ def _method_keywords(
         "modulation": values.parse_modulation(options.modulation),
         "num_sources": options.sources,
         "block_gains": values.parse_block_gains(options.block_gains),
+        "doppler": options.doppler,
     }
     return keywords | {name: value for name, value in flag_values.items() if value is not None}
 
@@ -246,14 +262,14 @@ def _default_method(blocks: list[Block], keywords: dict[str, Any]) -> str:
     wideband = is_wideband(blocks)
     if "modulation" in keywords:
         return "data-aided"
-    if not has_data and ("block_gains" in keywords or wideband):
+    if not has_data and ("block_gains" in keywords or "doppler" in keywords or wideband):
         return "data-aided"
     if "block_gains" in keywords:
         raise ValueError(
             "block gains are found by data-aided, which needs the data's --modulation. To use the "
             "pilots alone, add --method data-aided --option use_data=false."
         )
-    if len(blocks) == 1 and has_data and not wideband:
+    if len(blocks) == 1 and has_data and not wideband and blocks[0].transmit_ports is None:
         return "soc-newton-music"
     return "sweep-nomp"
 

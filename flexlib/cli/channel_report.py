@@ -23,17 +23,20 @@ def lines(
     search_deg: Any,
 ) -> Iterator[str]:
     """Yield the report: what was read, each user's paths, the impairments and the forecast."""
-    num_ports, num_users = estimate.channel.shape
-    num_blocks = len(contents.blocks)
-    yield f"{method}: {num_users} user(s) at {num_ports} ports, from {num_blocks} block(s)"
+    num_ports, num_senders = estimate.channel.shape
+    has_two_ends = estimate.transmit_array is not None
+    senders = f"{num_senders} transmit port(s)" if has_two_ends else f"{num_senders} user(s)"
+    yield f"{method}: {senders} at {num_ports} ports, from {len(contents.blocks)} block(s)"
     yield f"read {contents.source}: {_describe_contents(contents)}"
-    if note := directions.upright_note(array):
+    if has_two_ends:
+        yield from _two_ended_path_lines(estimate)
+    elif note := directions.upright_note(array):
         yield note
-    if estimate.angles_deg.size:
+    if estimate.angles_deg.size and not has_two_ends:
         if array.dimensions == 3:
             yield f"{directions.describe_convention(array, north_deg, search_deg)}:"
         is_on_horizon = directions.is_on_horizon(array, search_deg)
-        for user in range(num_users):
+        for user in range(num_senders):
             yield from _path_lines(estimate, user, north_deg, is_on_horizon)
         if note := directions.mirror_note(array, search_deg):
             yield note
@@ -67,14 +70,10 @@ def _path_lines(
     if not is_users_path.any():
         yield f"user {user}: no path found, so its channel is zero"
         return
-    azimuths = directions.printed_azimuths(estimate.angles_deg[is_users_path], north_deg)
-    labels = [f"{azimuth:.3f}°" for azimuth in azimuths]
-    if estimate.elevations_deg is not None and not is_on_horizon:
-        elevations = estimate.elevations_deg[is_users_path]
-        labels = [
-            f"{label} at elevation {elevation:.3f}°"
-            for label, elevation in zip(labels, elevations, strict=True)
-        ]
+    azimuths = directions.printed_azimuths(estimate.angles_deg, north_deg)
+    labels = _direction_labels(
+        azimuths, None if is_on_horizon else estimate.elevations_deg, is_users_path
+    )
     if estimate.delays is None:
         yield f"user {user}: {', '.join(labels)}"
         return
@@ -86,6 +85,36 @@ def _path_lines(
     width = max(len(label) for label in labels)
     for label, delay_ns, level_db in zip(labels, delays_ns, levels_db, strict=True):
         yield f"  {label:>{width}} {delay_ns:z10.2f} ns {level_db:z6.1f} dB"
+
+
+def _two_ended_path_lines(estimate: ChannelEstimate) -> Iterator[str]:
+    """Yield a line for each path, with its direction at both ends and its level."""
+    is_path = estimate.users == 0
+    if estimate.departure_angles_deg is None or not is_path.any():
+        yield "no path found"
+        return
+    departures = _direction_labels(
+        estimate.departure_angles_deg, estimate.departure_elevations_deg, is_path
+    )
+    arrivals = _direction_labels(estimate.angles_deg, estimate.elevations_deg, is_path)
+    amplitudes = np.abs(estimate.gains[is_path])
+    levels_db = 20 * np.log10(amplitudes / amplitudes.max())
+    for path in np.argsort(-amplitudes):
+        route = f"departs at {departures[path]}, arrives at {arrivals[path]}"
+        yield f"{levels_db[path]:z6.1f} dB: {route}"
+
+
+def _direction_labels(
+    azimuths_deg: np.ndarray, elevations_deg: np.ndarray | None, is_wanted: np.ndarray
+) -> list[str]:
+    """Write the directions of the paths that `is_wanted` flags, with any elevations."""
+    labels = [f"{azimuth:z.3f}°" for azimuth in azimuths_deg[is_wanted]]
+    if elevations_deg is None:
+        return labels
+    return [
+        f"{label} at elevation {elevation:.3f}°"
+        for label, elevation in zip(labels, elevations_deg[is_wanted], strict=True)
+    ]
 
 
 def _impairment_lines(estimate: ChannelEstimate) -> Iterator[str]:

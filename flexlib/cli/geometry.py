@@ -212,13 +212,15 @@ def steering_array(array: Array, options: argparse.Namespace) -> Array:
     return type(array)(-array.positions) if options.opposite_sign else array
 
 
-def with_stored_positions(geometry: PortGeometry, file: Path) -> PortGeometry:
-    """Add the variable `positions` of a file of blocks, unless the flags place the ports."""
+def with_stored_positions(
+    geometry: PortGeometry, file: Path, name: str = "positions"
+) -> PortGeometry:
+    """Add the variable `name` of a file of blocks as positions, unless flags place the ports."""
     from flexlib.io.recordings.blocks import read_positions
 
     if geometry.grid or geometry.has_lengths or file.suffix.lower() not in (".npz", ".mat"):
         return geometry
-    positions = read_positions(file)
+    positions = read_positions(file, name)
     if positions is None:
         return geometry
     return replace(geometry, positions=np.ascontiguousarray(positions, dtype=float))

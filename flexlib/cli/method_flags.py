@@ -10,7 +10,7 @@ from flexlib.arrays.geometry import Array
 from flexlib.cli import directions, values
 
 # The commands pass these to `estimate_doa` and `estimate_channel` themselves.
-_RESERVED_KEYWORDS = ("method", "num_sources", "array", "y", "blocks")
+_RESERVED_KEYWORDS = ("method", "num_sources", "array", "y", "blocks", "transmit_array")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,14 +50,19 @@ def method_options(
 
 
 def _parse_option(pair: str) -> tuple[str, Any]:
-    """Split NAME=VALUE. The value is JSON, such as 0.01, true or [1,2], or else a word."""
+    """Split NAME=VALUE into the name and its value."""
     name, equals, text = pair.partition("=")
     if not equals or name in _RESERVED_KEYWORDS:
         raise ValueError(f"--option takes NAME=VALUE for an option of the method, not {pair!r}.")
+    return name, parse_value(text)
+
+
+def parse_value(text: str) -> Any:
+    """Return the value of a method's option: JSON, such as 0.01, true or [1,2], or else a word."""
     try:
-        return name, json.loads(text.lower())
+        return json.loads(text.lower())
     except ValueError:
-        return name, text
+        return text
 
 
 def calibration_gains(options: argparse.Namespace, num_chains: int) -> np.ndarray:

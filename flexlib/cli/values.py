@@ -123,8 +123,8 @@ def _expand_item(name: str, item: str) -> list[float]:
     return [number]
 
 
-def parse_positions(words: list[str]) -> "Positions":
-    """Return the positions of --positions, which are typed or in a file.
+def parse_positions(words: list[str], flag: str = "--positions") -> "Positions":
+    """Return the positions of a `flag`, which are typed or in a file.
 
     Three or more pairs make a plane (N, 2), and triples a volume (N, 3). All else is a line (N,).
     """
@@ -135,12 +135,12 @@ def parse_positions(words: list[str]) -> "Positions":
     if re.search(_POSITION_FILE_ENDING, text):
         return read_position_file(existing_file(text))
     for separator in _POINT_SEPARATORS:
-        groups = [parse_numbers("--positions", [part]) for part in re.split(separator, text)]
+        groups = [parse_numbers(flag, [part]) for part in re.split(separator, text)]
         points = [group for group in groups if group]
         dimensions = {len(point) for point in points}
         if len(points) >= _FEWEST_POINTS and dimensions in ({2}, {3}):
             return Positions(np.array(points))
-    return Positions(np.array(parse_numbers("--positions", words)))
+    return Positions(np.array(parse_numbers(flag, words)))
 
 
 def parse_gains(

@@ -82,7 +82,10 @@ def read_blocks(
 
     - The fields of `Block`: ``ports`` (M), ``pilots`` (U, Tp), ``received_pilots`` (M, Tp) and,
       optionally, ``data`` (M, T), and the times and frequencies of both. For B blocks each has a
-      first or a last axis of length B, which ``pilots`` and the frequencies may lack.
+      first or a last axis of length B, which ``pilots`` and the frequencies may lack. If both
+      ends move, ``transmit_ports`` (U) has a port for each row of ``pilots``. B pairs of single
+      ports may also be flat lists: ``ports`` and ``transmit_ports`` (B), ``pilots`` (Tp) and
+      ``received_pilots`` (B, Tp).
     - Those of `Block.from_grid`: ``ports``, ``received`` (M, S, K), ``pilots`` (U, S, K) and,
       optionally, ``frequencies`` (K) and ``times`` (S); for B blocks likewise.
     - Measured CSI, as packets × subcarriers × antennas. The packets are aligned in gain, phase and
@@ -152,6 +155,13 @@ def read_contents(
     # The one array of a .npy file is named after the file, which says nothing of what it is.
     fields = {} if file.suffix.lower() == ".npy" else by_field_name(stored)
     has_pilots = "received_pilots" in fields or "pilots" in fields
+    if "transmit_ports" in fields and (
+        layout.variable is not None or "received_pilots" not in fields
+    ):
+        raise ValueError(
+            f"{file} has transmit_ports, which go only with ports, pilots and received_pilots on "
+            "one subcarrier. A resource grid or CSI cannot have two ends."
+        )
     if layout.variable is not None or not has_pilots:
         return _read_csi(file, stored, fields, layout, band)
     if "received" in fields and "received_pilots" not in fields:
@@ -282,14 +292,22 @@ def _read_arrays(
         )
     arrays = {name: fields[name].whole() for name in (*required, *optional) if name in fields}
     arrays["ports"] = _ports_from_zero(file, arrays["ports"], first_port)
+    if "transmit_ports" in arrays:
+        # The receive ports have settled where the file counts from.
+        transmit_ports = np.atleast_1d(arrays["transmit_ports"])
+        arrays["transmit_ports"] = _ports_from_zero(
+            file, transmit_ports, first_port or 0, "transmit_ports"
+        )
     return arrays
 
 
-def _ports_from_zero(file: Path, ports: np.ndarray, first_port: int | None) -> np.ndarray:
+def _ports_from_zero(
+    file: Path, ports: np.ndarray, first_port: int | None, name: str = "ports"
+) -> np.ndarray:
     """Return a file's `ports` as integers that count from 0."""
     are_whole = np.array_equal(ports, np.real(ports) // 1)
     if ports.ndim not in (1, 2) or not ports.size or not are_whole:
-        raise ValueError(f"{file}: ports must be whole numbers, one row for each block.")
+        raise ValueError(f"{file}: {name} must be whole numbers, one row for each block.")
     if first_port is None and file.suffix.lower() == ".mat" and ports.min() > 0:
         raise ValueError(
             f"{file} uses no port 0, so it may count ports from 1, as MATLAB does. Say which with "
@@ -318,7 +336,7 @@ def by_field_name(variables: dict[str, Variable]) -> dict[str, Variable]:
     return unique_fields | variables
 
 
-def read_positions(path: Path) -> np.ndarray | None:
-    """Return the file's ``positions`` of all ports, or None if it has no such variable."""
-    variable = by_field_name(list_variables(path)).get("positions")
+def read_positions(path: Path, name: str = "positions") -> np.ndarray | None:
+    """Return the positions of all ports in the file's variable `name`, or None without one."""
+    variable = by_field_name(list_variables(path)).get(name)
     return None if variable is None else as_positions(path, variable.whole())

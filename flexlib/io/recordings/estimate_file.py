@@ -13,7 +13,12 @@ SUFFIXES = (".npz", ".mat")
 
 
 def write_channel(
-    path: Path, suffix: str, estimate: ChannelEstimate, array: Array, frequencies: np.ndarray
+    path: Path,
+    suffix: str,
+    estimate: ChannelEstimate,
+    array: Array,
+    frequencies: np.ndarray,
+    transmit_array: Array | None = None,
 ) -> None:
     """Write the arrays of an `estimate` and the ports' positions, in the format of `suffix`.
 
@@ -27,6 +32,8 @@ def write_channel(
     if estimate.unchecked is not None:  # As plain text, so that the file needs no pickle.
         arrays["unchecked"] = estimate.unchecked.astype(str)
     arrays["positions"] = array.positions
+    if transmit_array is not None:
+        arrays["transmit_positions"] = transmit_array.positions
     if frequencies.size:
         low, high = (-np.inf, np.inf) if estimate.band is None else estimate.band
         arrays["frequencies"] = frequencies[(low <= frequencies) & (frequencies <= high)]
