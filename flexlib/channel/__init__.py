@@ -1,7 +1,7 @@
 """Estimators that turn blocks of pilots and data into the channel at every port.
 
 - `estimate` is the public entry. `screened` checks the frame, `methods` lists the methods and runs
-  one, and `result` is what they return.
+  one, and `result` is what they return, with OFDM as a `frequency_response`.
 - `earlier` checks the estimate of an earlier frame. A DOA method keeps a `path_model`, and `reuse`
   holds what it carries into the next frame.
 - The methods are in `pilot_based`, in `data_aided`, and for those that sense directions first, in

@@ -33,6 +33,7 @@ CHANNEL_METHODS: Registry[Method] = Registry(
         "lmmse": "flexlib.channel.pilot_based.lmmse:METHOD",
         "nearest-port": "flexlib.channel.pilot_based.nearest_port:METHOD",
         "omp": "flexlib.channel.pilot_based.omp:METHOD",
+        "strcs": "flexlib.channel.pilot_based.strcs:METHOD",
     },
 )
 _PORTS_ON_A_LINE = coded("ports-on-a-line", ON_ONE_LINE)
@@ -99,6 +100,11 @@ def _with_checked_ends(
     """Check a link with two ends, or drop the `transmit_array` of None from any other's options."""
     transmit_array = options.get("transmit_array")
     if transmit_array is None and blocks[0].transmit_ports is None:
+        if method.needs_two_ends:
+            raise ValueError(
+                f"{method.name} is for antennas that move at both ends. Give the blocks their "
+                "`transmit_ports` and pass a `transmit_array`, or use sweep-nomp."
+            )
         return {name: value for name, value in options.items() if name != "transmit_array"}
     if not method.takes_two_ends:
         able_methods = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].takes_two_ends]
@@ -130,7 +136,7 @@ def _check_geometry(method: Method, array: Array) -> None:
         name
         for table in (CHANNEL_METHODS, DOA_METHODS)
         for name in table
-        if array.geometry in table[name].arrays
+        if array.geometry in table[name].arrays and not table[name].needs_two_ends
     ]
     raise ValueError(
         f"{method.name} needs ports on a line. For other arrays use {', '.join(able_methods)}."

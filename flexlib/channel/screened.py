@@ -33,7 +33,9 @@ def run_screened(
     method: Method, blocks: list[Block], array: Array, options: dict[str, Any]
 ) -> ChannelEstimate:
     """Check blocks that have one axis of trials, and estimate each trial without its faults."""
-    if blocks[0].transmit_ports is not None or options.get("transmit_array") is not None:
+    has_two_ends = blocks[0].transmit_ports is not None
+    if has_two_ends and (all(map(_is_one_sample, blocks)) or is_wideband(blocks)):
+        # Lone samples have nothing to be compared with, and OFDM is refused.
         return run_method(method, blocks, array, options)
     if not is_wideband(blocks):
         return _run_batch(method, blocks, array, options)
@@ -48,6 +50,11 @@ def run_screened(
             trial_options = options_of_trials(options, rows)
             estimates.append(_run_batch(method, trial_blocks, array, trial_options))
     return _joined(estimates)
+
+
+def _is_one_sample(block: Block) -> bool:
+    """Tell whether a block holds one pilot of one chain, and nothing else."""
+    return block.data is None and block.received_pilots.shape[1:] == (1, 1)
 
 
 def _run_batch(

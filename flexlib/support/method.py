@@ -51,7 +51,9 @@ class Method:
     ports
         Its default port plan, in place of the scenario's.
     arrays
-        The geometries that it takes.
+        The geometries that it takes, if only one end moves. Two ends are always lines or planes.
+    needs_two_ends
+        Whether it works only on links that have a `transmit_array`.
     wideband
         Whether it takes blocks with several subcarriers.
     train
@@ -77,6 +79,7 @@ class Method:
     uses_data: bool = True
     ports: str | None = None
     arrays: tuple[str, ...] = ("line", "plane", "space")
+    needs_two_ends: bool = False
     wideband: bool = False
     forecasts: bool = False
     shares: str | None = None

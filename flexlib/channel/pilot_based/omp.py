@@ -8,7 +8,10 @@ import numpy as np
 from flexlib.arrays.geometry import Array
 from flexlib.arrays.steering import steer
 from flexlib.channel.least_squares import PortSums
+from flexlib.channel.pairs import PairObservations
 from flexlib.channel.path_model import held_still
+from flexlib.channel.pilot_based.gridded_paths import estimate_of_paths
+from flexlib.channel.pilot_based.joint_omp import JointDictionary, joint_pursuit
 from flexlib.channel.result import ChannelEstimate, ChannelMoments
 from flexlib.frame.blocks import Block
 from flexlib.frame.checks.pilots import pilot_warnings
@@ -51,7 +54,13 @@ class DftModel:
 
 
 def omp(
-    blocks: list[Block], array: Array, *, num_atoms: int | None = None, noise_variance: Any = None
+    blocks: list[Block],
+    array: Array,
+    *,
+    transmit_array: Array | None = None,
+    num_atoms: int | None = None,
+    noise_variance: Any = None,
+    grid_size: int | None = None,
 ) -> ChannelEstimate:
     """Fit a few columns of the DFT to the pilots, by orthogonal matching pursuit.
 
@@ -61,11 +70,37 @@ def omp(
     It takes `num_atoms` steps. If only the `noise_variance` is given, it stops once the residual is
     no larger than the noise, or at 128 atoms. With neither, it takes the published 18.
 
+    With a `transmit_array`, an atom is a path with a direction at each end, which may be a line or
+    a plane. Each end's grid has `grid_size` cosines along each axis: by default three to a beam's
+    width, which makes 24 for 4 wavelengths.
+
     References
     ----------
     Pati, Rezaiifar and Krishnaprasad, Asilomar Conf. Signals, Systems and Computers, 1993. For
-    fluid antennas it is FAS-OMP in Zhang, Zhu, Dai and Heath, arXiv:2312.06551.
+    fluid antennas it is FAS-OMP in Zhang, Zhu, Dai and Heath, arXiv:2312.06551. The joint
+    grid of two ends is that of Xiao et al., arXiv:2312.06969.
     """
+    if num_atoms is not None:
+        max_atoms = check_count("num_atoms", num_atoms)
+        noise_variance = None
+    else:
+        max_atoms = _PUBLISHED_NUM_ATOMS if noise_variance is None else _MOST_ATOMS
+    if grid_size is not None:
+        grid_size = check_count("grid_size", grid_size, minimum=2)
+        if transmit_array is None:
+            raise ValueError("`grid_size` is for two ends. At one, omp takes the DFT. Drop it.")
+    if transmit_array is None:
+        return _omp_on_dft(blocks, array, max_atoms, noise_variance)
+    pairs = PairObservations(blocks)
+    dictionary = JointDictionary(pairs, array, transmit_array, grid_size)
+    model = joint_pursuit(pairs, dictionary, max_atoms, noise_variance)
+    return estimate_of_paths(model, array, transmit_array, list_warnings(len(pairs.values), {}))
+
+
+def _omp_on_dft(
+    blocks: list[Block], array: Array, max_atoms: int, noise_variance: Any
+) -> ChannelEstimate:
+    """Fit each user with up to `max_atoms` columns, or until only any `noise_variance` is left."""
     sums = PortSums.of_pilots(blocks)
     least_squares, precision = sums.solve()
     num_trials, num_visited, num_users = least_squares.shape
@@ -75,12 +110,7 @@ def omp(
     # A signature is one user's values in one trial.
     signatures = least_squares.swapaxes(1, 2).reshape(-1, num_visited)
     target_energies = np.full(len(signatures), -np.inf)
-    if num_atoms is not None:
-        max_atoms = check_count("num_atoms", num_atoms)
-    elif noise_variance is None:
-        max_atoms = _PUBLISHED_NUM_ATOMS
-    else:
-        max_atoms = _MOST_ATOMS
+    if noise_variance is not None:
         noise_energies = np.reshape(noise_variance, (-1, 1)) * (1 / precision).sum(axis=1)
         target_energies = np.broadcast_to(noise_energies, (num_trials, num_users)).ravel()
     max_atoms = min(max_atoms, num_visited)
@@ -141,7 +171,7 @@ def _seconds_per_trial(work: Workload) -> float:
 
 METHOD = Method(
     name="omp",
-    summary="orthogonal matching pursuit on the DFT of the ports",
+    summary="orthogonal matching pursuit on the DFT of the ports, or on a grid at two ends",
     kind="channel",
     function=omp,
     requires="pilots",
