@@ -110,8 +110,8 @@ def _with_checked_ends(
         able_methods = [name for name in CHANNEL_METHODS if CHANNEL_METHODS[name].takes_two_ends]
         raise ValueError(
             f"{method.name} takes no `transmit_array` and no `transmit_ports`, as it is for "
-            f"antennas that move at one end. Use {', '.join(able_methods)}, or a function with the "
-            "keyword `transmit_array`."
+            f"antennas that move at one end. Use {', '.join(able_methods)}, or a function of your "
+            "own that has the keyword transmit_array."
         )
     check_two_ends(blocks, array, transmit_array, options.get("prior"))
     return options

@@ -29,6 +29,7 @@ _RENAMED_FLAGS = {
     "search_deg": "--search",
     "angle_deg": "--angle",
     "elevation_deg": "--elevation",
+    "transmit_array": "--transmit-positions",
 }
 # Any other flag takes the items of a list as separate words.
 _FLAGS_WITH_COMMAS = ("--antennas", "--axes", "--subcarriers", "--variable")

@@ -40,7 +40,7 @@ _SEARCHES_PER_FALSE_ALARM = 1000
 _RANK_TOLERANCE = 1e-8
 
 _UNDETERMINED = coded(
-    "too-few-ports",
+    "undetermined-pairs",
     "the pairs do not determine which departure leads to which arrival, so the channel off the "
     "sweeps is unreliable. Add pairs in which both ends have moved: for L directions at each end, "
     "at least (L − 1)².",
