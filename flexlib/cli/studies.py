@@ -226,6 +226,7 @@ def _print_method(method: Method) -> None:
     facts = {
         "needs": method.requires,
         "arrays": " or ".join(f"a {geometry}" for geometry in method.arrays),
+        "both ends moving": "on lines or planes" if method.takes_two_ends else "",
         "told in a study": ", ".join(method.needs),
         "earlier frames": "reuses them, given a prior" if method.takes_prior else "",
         "default ports": method.ports,

@@ -275,7 +275,7 @@ def normalised(blocks: list[Block]) -> tuple[list[Block], np.ndarray]:
 
 def has_varying_ports(block: Block) -> bool:
     """Tell whether each trial has ports of its own, at either end."""
-    return bool(_varying_port_fields(block))
+    return isinstance(block.ports, np.ndarray) or isinstance(block.transmit_ports, np.ndarray)
 
 
 def _varying_port_fields(block: Block) -> list[str]:

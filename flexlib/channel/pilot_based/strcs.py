@@ -237,5 +237,5 @@ METHOD = Method(
     uses_data=False,
     arrays=("line", "plane"),
     needs_two_ends=True,
-    cost=lambda _: 0.5,
+    cost=lambda _: 1.0,
 )
