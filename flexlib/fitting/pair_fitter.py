@@ -18,7 +18,7 @@ from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.support.batching import slices
 
 # So many of the grid's best points are judged by what they add to the span of the old paths.
-_SHORTLIST = 16
+_SHORTLIST = 48
 # The grid is searched in pieces of about so many points.
 _POINTS_PER_PIECE = 2**18
 
@@ -72,6 +72,11 @@ class PairFitter(PathFitter):
         best = np.argsort(-heights)[:count]
         return np.hstack([self.arrivals[best], self.departures[best_departures[best]]])
 
+    def shortlist(self, signatures: Signatures, paths: np.ndarray) -> np.ndarray:
+        """Return the grid's paths (S, G, D) that are most like what the `paths` leave."""
+        vectors = self.solve(signatures, paths).residual.conj() * np.sqrt(signatures.precision)
+        return np.stack([self.peaks(vector, _SHORTLIST) for vector in vectors])
+
     def savings(
         self, signatures: Signatures, paths: np.ndarray, candidates: np.ndarray
     ) -> np.ndarray:
@@ -83,8 +88,7 @@ class PairFitter(PathFitter):
         self, signatures: Signatures, paths: np.ndarray, wavefront: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the best further path (S, 1, D) of a shortlist, and its saving (S, 1)."""
-        vectors = self.solve(signatures, paths).residual.conj() * np.sqrt(signatures.precision)
-        shortlist = np.stack([self.peaks(vector, _SHORTLIST) for vector in vectors])
+        shortlist = self.shortlist(signatures, paths)
         savings = self.savings(signatures, paths, shortlist)
         best = (np.arange(len(paths))[:, None], savings.argmax(axis=1)[:, None])
         return shortlist[best], savings[best]

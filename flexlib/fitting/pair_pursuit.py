@@ -8,7 +8,7 @@ The noise level is integrated out, so that no pilot need be spare. Paths are (P,
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,32 +17,46 @@ from flexlib.arrays.domains.mesh import all_combinations
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.levels import NoiseSamples
 from flexlib.fitting.pair_fitter import PairFitter
-from flexlib.fitting.paths import Signatures
+from flexlib.fitting.paths import Signatures, max_identifiable_paths
+from flexlib.fitting.priors import posterior_covariance
 from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.support.batching import abs2
 
 # A fit stops well within its noise, whatever the number of values.
-_TOLERANCE = Tolerance(absolute=0.05, relative=1e-5, max_steps=20)
+_TOLERANCE = Tolerance(absolute=0.1, relative=1e-5, max_steps=12)
+# If the level falls by this factor, that tolerance was too loose, and the fit is repeated.
+_LEVEL_DROP = 3
 # The pursuit goes on for so many paths beyond its best, since equal paths only pay together.
 _PATIENCE = 3
 # A fit is made simpler and grown again so often at most. It seldom changes after the second time.
 _MAX_ROUNDS = 6
-# Two directions may be one if their phases differ by less than this across the visited ports, in
-# cycles and in root mean square. That is about half a beam.
-_NEAR_CYCLES = 0.15
-# So many of the nearest directions, and of the weakest paths, are tried in a step.
+# A change must raise the log evidence by more than a fit's tolerance.
+_LEAST_GAIN = 0.3
+# An empty cell, or a peak of the last search, is taken without a new search if it explains this
+# share of what is left. A peak brings new directions, so it must be the surer.
+_CELL_SHARE = 0.1
+_PEAK_SHARE = 0.25
+# On its way the search may hold so many further paths, as later ones show which were wrong.
+_SPARE_PATHS = 8
+# A path or a direction is worth about 20 nats at most. A change that would lose far more than
+# that, by the linearised model, is not tried. Of the others, so many of each kind are.
+_LARGEST_LOSS = 60
 _TRIES = 3
 
 
 class PairFit(NamedTuple):
     """`paths` (P, D) with their `gains` (P,), and the log `evidence`.
 
+    `covariance` (P·D, P·D) is that of the directions, each at the first path that has it.
+    `gain_covariance` (P, P) is that of the gains, if the directions are known.
     `energy` is the weighted sum of squares that they leave, with `dof` degrees of freedom. `level`
     is the variance of a value that this and the spare samples show together.
     """
 
     paths: np.ndarray
     gains: np.ndarray
+    covariance: np.ndarray
+    gain_covariance: np.ndarray
     energy: float
     dof: float
     level: float
@@ -60,19 +74,26 @@ class PairPursuit:
         self.fitter = copy.copy(model.fitter)  # It shares the model's tables.
         self.fitter.tolerance = _TOLERANCE
         self.max_paths = model.visited.max_paths
+        size = model.response.size
+        identifiable = max_identifiable_paths(len(model.visited.ports), size)
+        self._most_paths = min(self.max_paths + _SPARE_PATHS, identifiable)
+        self._peaks = np.zeros((0, size))
         self.ends = (slice(self.fitter.split), slice(self.fitter.split, None))
 
     def best_fit(self) -> PairFit:
         """Return the fit of the highest evidence that is found, which has at least one path."""
         power = float(abs2(self.values) @ self.model.weights) / len(self.values)
         no_paths = np.zeros((0, self.model.response.size))
-        empty = PairFit(no_paths, np.zeros(0), 0, 0, power + SETTINGS.noise_floor, -math.inf)
-        best = self._grown(empty)
+        none = np.zeros(0)
+        level = power + SETTINGS.noise_floor
+        best = self._grown(PairFit(no_paths, none, none, none, 0, 0, level, -math.inf))
         for _ in range(_MAX_ROUNDS):
-            simpler = self._simplified(best)
-            if simpler is best:
+            changed = self._improved(best, self._changes)
+            if changed is best:
                 break
-            best = self._grown(simpler)
+            best = self._grown(changed)
+        while len(best.paths) > self.max_paths:
+            best = self.refit(next(self._removals(best, math.inf)), best.level)
         return best
 
     def refit(self, paths: np.ndarray, level: float) -> PairFit:
@@ -89,6 +110,8 @@ class PairPursuit:
         energy = float(abs2(fit.residual).sum()) * level
         floor = SETTINGS.noise_floor * (dof + self.spare.dof) + float(self.spare.energy)
         new_level = (energy + floor) / (dof + self.spare.dof)
+        if new_level < level / _LEVEL_DROP:
+            return self.refit(paths, new_level)
 
         information = self.model.path_information(fit, batch, np.zeros((1, 0))) * level / new_level
         # The gains' prior is in units of the level too, so it is not part of the energy.
@@ -96,7 +119,15 @@ class PairPursuit:
         evidence = -(num_values + self.spare.dof) * math.log(energy + floor) - prior_distance
         evidence -= np.log1p(information).sum() / 2
         evidence += _log_prior(len(paths), len(arrivals), len(departures))
-        return PairFit(paths, fit.gains[0], energy, dof, new_level, evidence)
+
+        rates = self.model.response.log_derivatives(batch)
+        of_directions = 2 * self.fitter.free_equations(fit, batch, rates)[0] * level / new_level
+        prior_variances = np.tile(self.model.prior_variances(np.zeros((1, 0))), len(paths))
+        covariance = posterior_covariance(of_directions, prior_variances)[0]
+        gain_covariance = fit.gain_covariance[0] * new_level / level
+        return PairFit(
+            paths, fit.gains[0], covariance, gain_covariance, energy, dof, new_level, evidence
+        )
 
     def signatures(self, level: float) -> Signatures:
         """Return the values in noise of this `level`, as the path fitter takes them."""
@@ -115,66 +146,119 @@ class PairPursuit:
     def _grown(self, fit: PairFit) -> PairFit:
         """Add paths to a `fit` one at a time, and return the best fit on the way."""
         best = fit
-        while len(fit.paths) < min(self.max_paths, len(best.paths) + _PATIENCE):
-            fit = self._with_further_path(fit)
-            if fit.evidence > best.evidence:
-                best = fit
+        misses = 0
+        while len(fit.paths) < self._most_paths and misses < _PATIENCE:
+            paths = self._with_further_path(fit)
+            if paths is None:
+                break
+            fit = self._improved(self.refit(paths, fit.level), self._mergers)
+            misses += 1
+            if fit.evidence > best.evidence + _LEAST_GAIN:
+                best, misses = fit, 0
             elif fit.evidence < best.evidence - SETTINGS.path_patience:
                 break
         return best
 
-    def _with_further_path(self, fit: PairFit) -> PairFit:
-        """Add the best path of the grid."""
-        starts, _ = self.fitter.propose(self.signatures(fit.level), fit.paths[None, None])
-        return self.refit(starts[0, 0, 0], fit.level)
+    def _with_further_path(self, fit: PairFit) -> np.ndarray | None:
+        """Return the paths of a `fit` and one more, or None if no more can pay.
 
-    def _simplified(self, fit: PairFit) -> PairFit:
-        """Take the first of the `_changes` that raises the evidence, until none does."""
+        A search of the grid is slow, so the empty cells and the last search's peaks come first.
+        """
+        signatures = self.signatures(fit.level)
+        chance_saving = math.log(self.fitter.grid.num_beams) + SETTINGS.path_penalty
+        for candidates, share in (self._empty_cells(fit), _CELL_SHARE), (self._peaks, _PEAK_SHARE):
+            paths, saving = self._with_best_of(fit, candidates)
+            if saving > max(chance_saving, share * fit.dof):
+                return paths
+        self._peaks = self.fitter.shortlist(signatures, fit.paths[None])[0]
+        paths, saving = self._with_best_of(fit, self._peaks)
+        # Among few values, paths of one strength hide each other: they are the level of the noise.
+        may_be_hidden = saving * (self.max_paths - len(fit.paths)) >= fit.dof
+        return paths if saving > chance_saving or may_be_hidden else None
+
+    def _with_best_of(self, fit: PairFit, candidates: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the paths of a `fit` and the best of the `candidates` (K, D), and its saving."""
+        if not len(candidates):
+            return fit.paths, 0
+        signatures = self.signatures(fit.level)
+        savings = self.fitter.savings(signatures, fit.paths[None], candidates[None])[0]
+        return np.vstack([fit.paths, candidates[savings.argmax()]]), savings.max()
+
+    def _empty_cells(self, fit: PairFit) -> np.ndarray:
+        """Return a path (K, D) for each cell that the paths of a `fit` leave empty."""
+        if len(fit.paths) < 2:
+            return fit.paths[:0]
+        cells = self.cells(fit.paths)
+        return cells[~(cells[:, None] == fit.paths).all(axis=2).any(axis=1)]
+
+    def _improved(
+        self, fit: PairFit, changes: Callable[[PairFit], Iterator[np.ndarray]]
+    ) -> PairFit:
+        """Take the first of the `changes` to a `fit` that raises the evidence, until none does."""
         while True:
-            changed = (self.refit(paths, fit.level) for paths in self._changes(fit))
-            least = fit.evidence + _TOLERANCE.absolute
+            changed = (self.refit(paths, fit.level) for paths in changes(fit))
+            least = fit.evidence + _LEAST_GAIN
             better = next((other for other in changed if other.evidence > least), None)
             if better is None:
                 return fit
             fit = better
 
     def _changes(self, fit: PairFit) -> Iterator[np.ndarray]:
-        """Yield the paths of a `fit` with two directions merged, a path less, or more cells."""
-        paths = fit.paths
+        """Yield the paths of a `fit` with two directions merged, fewer paths, or more cells."""
         yield from self._mergers(fit)
-        signatures = self.signatures(fit.level)
-        if len(paths) > 1:
-            variances = self.fitter.solve(signatures, paths[None]).gain_covariance[0].diagonal()
-            for weakest in np.argsort(abs2(fit.gains) / variances.real)[:_TRIES]:
-                yield np.delete(paths, weakest, axis=0)
-        empty_cells = _distinct_rows(np.vstack([paths, self.cells(paths)]))[len(paths) :]
-        if len(empty_cells) and len(paths) < self.max_paths:
-            savings = self.fitter.savings(signatures, paths[None], empty_cells[None])[0]
-            yield np.vstack([paths, empty_cells[savings.argmax()]])
-        if 1 < len(empty_cells) <= self.max_paths - len(paths):
-            yield np.vstack([paths, empty_cells])
+        yield from self._removals(fit)
+        cells = self._empty_cells(fit)
+        paths, saving = self._with_best_of(fit, cells)
+        room = self._most_paths - len(fit.paths)
+        if room and saving > SETTINGS.path_penalty:
+            yield paths
+        if 1 < len(cells) <= min(room, len(fit.paths)):
+            yield np.vstack([fit.paths, cells])
+
+    def _removals(self, fit: PairFit, largest_loss: float = _LARGEST_LOSS) -> Iterator[np.ndarray]:
+        """Yield the paths without one of them, or without all of one direction, weakest first."""
+        groups = [np.eye(len(fit.paths), dtype=bool)]
+        groups += [_are_equal(fit.paths[:, end]) for end in self.ends]
+        removals = [group for group in _distinct_rows(np.vstack(groups)) if not group.all()]
+        losses = [_wald(fit.gains[is_gone], fit.gain_covariance[is_gone][:, is_gone]) for is_gone in removals]
+        for index in np.argsort(losses)[:_TRIES]:
+            if losses[index] < largest_loss:
+                yield fit.paths[~removals[index]]
 
     def _mergers(self, fit: PairFit) -> Iterator[np.ndarray]:
-        """Yield the paths with two near directions replaced by their mean, the nearest first."""
-        near = []
-        for end, directions in zip(self.ends, self.directions(fit.paths), strict=True):
-            coordinates = self.model.visited.coordinates[:, end]
-            offsets = directions[:, None] - directions
-            extent = coordinates.T @ coordinates / len(coordinates)
-            squared_cycles = np.vecdot(offsets @ extent, offsets)
-            for first, second in np.argwhere(np.triu(squared_cycles < _NEAR_CYCLES**2, 1)):
-                near.append((squared_cycles[first, second], end, directions[[first, second]]))
-        for _, end, pair in sorted(near, key=lambda item: item[0])[:_TRIES]:
+        """Yield the paths with two directions replaced by their mean, the most alike first."""
+        selectors = np.eye(fit.paths.size).reshape(*fit.paths.shape, -1)
+        mergers = []
+        for end in self.ends:
+            is_same = _are_equal(fit.paths[:, end])
+            firsts = np.unique(is_same.argmax(axis=1))
+            pairs = firsts[np.transpose(np.triu_indices(len(firsts), 1))]
+            # These matrices (pairs, d, P·D) take the difference of each pair of directions.
+            differences = selectors[pairs[:, 0], end] - selectors[pairs[:, 1], end]
+            covariance = differences @ fit.covariance @ differences.mT
+            losses = _wald(differences @ fit.paths.ravel(), covariance) / 2
+            for index in np.flatnonzero(losses < _LARGEST_LOSS):
+                mergers.append((losses[index], end, is_same[pairs[index]].any(axis=0)))
+        for _, end, is_merged in sorted(mergers, key=lambda merger: merger[0])[:_TRIES]:
             paths = fit.paths.copy()
-            is_merged = (paths[:, None, end] == pair).all(axis=2).any(axis=1)
             powers = abs2(fit.gains[is_merged]) + np.finfo(float).tiny
             paths[is_merged, end] = np.average(paths[is_merged, end], axis=0, weights=powers)
             yield _distinct_rows(paths)
 
 
+def _wald(offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return Wald's statistic (...) for `offsets` (..., k) that have this `covariance`."""
+    return np.vecdot(offsets, np.linalg.solve(covariance, offsets[..., None])[..., 0]).real
+
+
+def _are_equal(rows: np.ndarray) -> np.ndarray:
+    """Flag (K, K) which of the `rows` (K, d) are equal."""
+    return (rows[:, None] == rows).all(axis=2)
+
+
 def _distinct_rows(rows: np.ndarray) -> np.ndarray:
     """Return the first of each set of equal `rows` (K, d), in their order."""
-    first_equal = (rows[:, None] == rows).all(axis=2).argmax(axis=1)
+    first_equal = _are_equal(rows).argmax(axis=1)
     return rows[first_equal == np.arange(len(rows))]
 
 
