@@ -56,15 +56,15 @@ def aliased_fits(pursuit: PairPursuit, fit: PairFit) -> list[PairFit]:
         likeness[abs2(_correlations(pursuit, fit.paths, peaks)) > _UNLIKE] = 0
     is_aliased = likeness.max(axis=1) > _ALIKE
     strongest_first = np.argsort(-abs2(fit.gains))
-    rivals = []
+    aliased = []
     for path in strongest_first[is_aliased[strongest_first]][:_ALIAS_FITS]:
         paths = fit.paths.copy()
         paths[path] = peaks[likeness[path].argmax()]
-        rival = pursuit.refit(paths, fit.level)
-        has_moved = abs2(_correlations(pursuit, fit.paths[[path]], rival.paths[[path]])) < _UNLIKE
-        if has_moved.item() and rival.evidence > fit.evidence - SETTINGS.negligible_evidence:
-            rivals.append(rival)
-    return rivals
+        moved = pursuit.refit(paths, fit.level)
+        has_moved = abs2(_correlations(pursuit, fit.paths[[path]], moved.paths[[path]])) < _UNLIKE
+        if has_moved.item() and moved.evidence > fit.evidence - SETTINGS.negligible_evidence:
+            aliased.append(moved)
+    return aliased
 
 
 def _correlations(pursuit: PairPursuit, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -107,7 +107,10 @@ def _covariance(
     deviations = np.sqrt(model.prior_variances(field.effect_variances[None])[0])
     of_cosines = 2j * np.pi * deviations[:, None] * ties.reshape(num_paths, size, paths.size)
     of_directions = np.pad(of_cosines, [(0, 0), (1, 0), (0, 0)])
-    errors = np.concatenate([of_gains, 1j * of_gains, of_directions], axis=2)
+    # A gain that the pairs do not show was fitted as small, and may be as large as the others.
+    sizes = np.abs(gains)
+    of_weak_gains = of_gains * np.maximum(np.sqrt(np.sum(sizes**2) / max(num_paths, 1)) / sizes, 1)
+    errors = np.concatenate([of_weak_gains, 1j * of_weak_gains, of_directions], axis=2)
     errors = errors.reshape(num_paths * (1 + size), errors.shape[2])
 
     terms = _terms(model.response(paths) * gains, model.response.coordinates)

@@ -49,15 +49,15 @@ class PairFit(NamedTuple):
 
     `covariance` (P·D, P·D) is that of the directions, each at the first path that has it.
     `gain_covariance` (P, P) is that of the gains, if the directions are known.
-    `energy` is the weighted sum of squares that they leave, with `dof` degrees of freedom. `level`
-    is the variance of a value that this and the spare samples show together.
+    `residual_level` is the variance of a value that the residual shows, with `dof` degrees of
+    freedom. `level` is the one that it and the spare samples show together.
     """
 
     paths: np.ndarray
     gains: np.ndarray
     covariance: np.ndarray
     gain_covariance: np.ndarray
-    energy: float
+    residual_level: float
     dof: float
     level: float
     evidence: float
@@ -81,7 +81,7 @@ class PairPursuit:
         self.ends = (slice(self.fitter.split), slice(self.fitter.split, None))
 
     def best_fit(self) -> PairFit:
-        """Return the fit of the highest evidence that is found, which has at least one path."""
+        """Return the fit of the highest evidence that is found, which is not yet `limited`."""
         power = float(abs2(self.values) @ self.model.weights) / len(self.values)
         no_paths = np.zeros((0, self.model.response.size))
         none = np.zeros(0)
@@ -92,9 +92,26 @@ class PairPursuit:
             if changed is best:
                 break
             best = self._grown(changed)
-        while len(best.paths) > self.max_paths:
-            best = self.refit(next(self._removals(best, math.inf)), best.level)
         return best
+
+    def limited(self, fit: PairFit) -> PairFit:
+        """Remove the weakest paths of a `fit`, until it has no more than `max_paths`."""
+        while len(fit.paths) > self.max_paths:
+            fit = self.refit(next(self._removals(fit, math.inf)), fit.level)
+        return fit
+
+    def hidden_power(self, fit: PairFit) -> float:
+        """Return the expected power of the paths that are too weak for a `fit` to have found.
+
+        Let paths have exponential powers of the mean μ, and be found from the power T on. For each
+        that is found, ``exp(T/μ) − 1`` are not, and they have about T/2 each.
+        """
+        # The evidence asks a path to save about twice what the best one does in noise alone.
+        least_saving = 2 * math.log(self.fitter.grid.num_beams) + SETTINGS.path_penalty
+        threshold = least_saving * fit.level / max(fit.dof, least_saving)
+        num_found = max(map(len, self.directions(fit.paths)))
+        mean_power = max(abs2(fit.gains).sum() / num_found - threshold, threshold)
+        return min(num_found * math.expm1(threshold / mean_power) * threshold, fit.level) / 2
 
     def refit(self, paths: np.ndarray, level: float) -> PairFit:
         """Refine `paths` in noise of about this `level`, and judge them by their evidence.
@@ -126,7 +143,7 @@ class PairPursuit:
         covariance = posterior_covariance(of_directions, prior_variances)[0]
         gain_covariance = fit.gain_covariance[0] * new_level / level
         return PairFit(
-            paths, fit.gains[0], covariance, gain_covariance, energy, dof, new_level, evidence
+            paths, fit.gains[0], covariance, gain_covariance, energy / dof, dof, new_level, evidence
         )
 
     def signatures(self, level: float) -> Signatures:
@@ -220,7 +237,10 @@ class PairPursuit:
         groups = [np.eye(len(fit.paths), dtype=bool)]
         groups += [_are_equal(fit.paths[:, end]) for end in self.ends]
         removals = [group for group in _distinct_rows(np.vstack(groups)) if not group.all()]
-        losses = [_wald(fit.gains[is_gone], fit.gain_covariance[is_gone][:, is_gone]) for is_gone in removals]
+        losses = [
+            _wald(fit.gains[is_gone], fit.gain_covariance[is_gone][:, is_gone])
+            for is_gone in removals
+        ]
         for index in np.argsort(losses)[:_TRIES]:
             if losses[index] < largest_loss:
                 yield fit.paths[~removals[index]]

@@ -24,7 +24,7 @@ from flexlib.support.coded_warnings import coded, list_warnings
 
 # A residual is more than noise beyond so many standard deviations of their ratio.
 _POOR_FIT_DEVIATIONS = 3
-# The shares of the power above which the residual, and the forecast error, get a warning.
+# The shares of the power above which the residual, and the missed paths, get a warning.
 _LARGE_RESIDUAL = 0.2
 _LARGE_ERROR = 0.05
 # An alias gets a warning from this probability on.
@@ -41,8 +41,12 @@ _ALIASED = coded(
 )
 _TOO_FEW_PAIRS = coded(
     "too-few-ports",
-    "no few paths explain the visited pairs, so the other pairs are unreliable. Visit more pairs, "
-    "or raise `max_paths`.",
+    "no few paths explain the visited pairs, so the other pairs are unreliable. Visit more pairs.",
+)
+_TOO_MANY_PATHS = coded(
+    "too-many-sources",
+    "the pilots show more paths than `max_paths`, so the weakest are left out. Raise it: a full "
+    "response matrix has a path for each pair of an arrival and a departure.",
 )
 _NO_SPARE_PILOT = coded(
     "no-spare-pilot",
@@ -63,7 +67,8 @@ class PairModel:
     ) -> ChannelMoments:
         """Read the channel (..., T, 1, P, Q), which is the same at all `times`."""
         shape = (*self.fields.shape, len(times), 1, len(coordinates), len(transmit_coordinates))
-        means, variances = np.empty(shape, dtype=complex), np.empty(shape)
+        means = np.empty(shape, dtype=complex)
+        variances = np.empty(shape)
         for trial, field in np.ndenumerate(self.fields):
             mean, variance = at_pairs(field, coordinates, transmit_coordinates)
             means[trial] = mean * self.scale[trial]
@@ -128,8 +133,10 @@ def pair_nomp(
 
 
 def _fit_trial(pursuit: PairPursuit) -> _Trial:
-    """Find one trial's paths and their rivals, and judge them and the plan."""
-    best = pursuit.best_fit()
+    """Find one trial's paths and their aliases, and judge them and the plan."""
+    unlimited = pursuit.best_fit()
+    best = pursuit.limited(unlimited)
+    is_cut_short = unlimited.evidence > best.evidence + SETTINGS.negligible_evidence
     is_open = is_pairing_open(pursuit, best)
     cells = pursuit.cells(best.paths)
     shares_directions = len(cells) < len(best.paths) ** 2
@@ -140,29 +147,29 @@ def _fit_trial(pursuit: PairPursuit) -> _Trial:
     probabilities, _ = posterior_weights(np.array([fit.evidence for fit in fits]))
     best = fits[0]
 
-    noise, white = _noise_and_white(best, pursuit.spare)
+    noise, missed_power = _noise_and_missed_power(unlimited, pursuit.spare)
+    if is_cut_short:
+        missed_power += max(best.residual_level - unlimited.residual_level, 0)
     power = abs2(pursuit.values).mean()
-    has_large_residual = best.level > _LARGE_RESIDUAL * power
-    is_cut_short = len(best.paths) == pursuit.max_paths and best.level > _LARGE_ERROR * power
-    misses_paths = white > _LARGE_ERROR * power or (is_cut_short and not pursuit.spare.dof)
+    has_unvisited_pairs = not pursuit.model.visited.covers_all
     flags = {
         _OPEN_PAIRING: is_open,
         _ALIASED: probabilities[0] < 1 - _ALIAS_RISK,
-        _TOO_FEW_PAIRS: misses_paths and not pursuit.model.visited.covers_all,
-        _NO_SPARE_PILOT: has_large_residual and not pursuit.spare.dof,
+        _TOO_MANY_PATHS: is_cut_short,
+        _TOO_FEW_PAIRS: has_unvisited_pairs and missed_power > _LARGE_ERROR * power,
+        _NO_SPARE_PILOT: best.level > _LARGE_RESIDUAL * power and not pursuit.spare.dof,
     }
+    white = max(missed_power, pursuit.hidden_power(best))
     return _Trial(_mixture(pursuit, fits, probabilities, noise, white), flags)
 
 
-def _noise_and_white(fit: PairFit, spare: NoiseSamples) -> tuple[float, float]:
+def _noise_and_missed_power(fit: PairFit, spare: NoiseSamples) -> tuple[float, float]:
     """Split what a `fit` leaves into noise and missed paths, as far as `spare` samples tell."""
-    if not spare.dof:
-        return fit.level, 0.0
-    noise = float(spare.energy) / spare.dof + SETTINGS.noise_floor
-    residual_level = fit.energy / fit.dof
-    chance_ratio = math.exp(_POOR_FIT_DEVIATIONS * math.sqrt(1 / fit.dof + 1 / spare.dof))
-    if residual_level > chance_ratio * noise:
-        return noise, residual_level - noise
+    if spare.dof:
+        noise = float(spare.energy) / spare.dof + SETTINGS.noise_floor
+        chance_ratio = math.exp(_POOR_FIT_DEVIATIONS * math.sqrt(1 / fit.dof + 1 / spare.dof))
+        if fit.residual_level > chance_ratio * noise:
+            return noise, fit.residual_level - noise
     return fit.level, 0.0
 
 
