@@ -37,8 +37,9 @@ _DIRECTION_SEARCH_PER_CHAIN_PAIR = 3e-6
 _DELAY_SEARCH = 0.3
 _DELAY_SEARCH_PER_SUBCARRIER = 1e-3
 # With two ends, it searches over pairs of directions. These are for each path.
-_PAIR_SEARCH_PER_PATH = 0.02
-_PAIR_SEARCH_PER_SAMPLE = 5e-5
+_PAIR_SEARCH_PER_PATH = 0.04
+_PAIR_SEARCH_PER_SAMPLE = 1e-4
+_PAIR_MOMENTS = 1e-7  # The mean and the variance at one pair of ports.
 
 
 def trial_seconds(
@@ -96,10 +97,9 @@ def method_seconds(scenario: Scenario, method: Method) -> float:
 
 def _pair_search_seconds(scenario: Scenario) -> float:
     """Return the seconds to find the paths between two ends, and to sum them at all pairs."""
-    per_path = (
-        _PAIR_SEARCH_PER_PATH + _PAIR_SEARCH_PER_SAMPLE * scenario.num_pilots * scenario.num_chains
-    )
-    return scenario.model.num_rays(scenario) * (per_path + _ARRAY_PASS * _channel_size(scenario))
+    num_samples = scenario.num_pilots * scenario.num_chains
+    search = _PAIR_SEARCH_PER_PATH + _PAIR_SEARCH_PER_SAMPLE * num_samples
+    return scenario.model.num_rays(scenario) * (search + _PAIR_MOMENTS * _channel_size(scenario))
 
 
 def _draw_seconds(scenario: Scenario, with_data: bool) -> float:
