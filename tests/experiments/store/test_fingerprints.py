@@ -128,14 +128,28 @@ def test_an_edit_to_any_module_that_a_cell_runs_changes_its_fingerprint(project)
     scenarios = {
         name: {**files.get(name, {"channel": name}), "algorithms": ["nearest-port"]}
         for name in CHANNEL_MODELS
+        if name != "field-response"
     }
     linear = [name for name in METHODS if name.startswith("lmmse-")]
-    others = [name for name in METHODS if name not in linear]
+    others = [name for name in METHODS if name not in (*linear, "strcs")]
     scenarios["paths"] = {"angles_deg": [-20, 30], "algorithms": [*others, *own("first")]}
     scenarios["jakes"]["algorithms"] = linear
+    net_rate = {"metric": "net_rate", "options": {"coherence_symbols": 1000}}
+    metrics = [net_rate if name == "net_rate" else name for name in METRICS]
+    check_fingerprints_cover_modules(project, scenarios, metrics)
+
+
+def test_an_edit_to_any_module_that_a_cell_with_two_ends_runs_changes_its_fingerprint(project):
+    end = {"num_ports": 8, "num_chains": 1}
+    methods = ["sweep-nomp", "omp", "strcs", "crb-known-symbols"]
+    link = {**end, "transmit": end, "ports": "edges", "algorithms": methods}
+    check_fingerprints_cover_modules(project, {"link": link}, ["capacity"])
+
+
+def check_fingerprints_cover_modules(project, scenarios, metrics):
     config = tiny(scenarios=scenarios, algorithms=[], snr_db=10, trials_per_seed=1)
     plan, store = plan_study(
-        write_config(project, {**config, "metrics": [*METRICS], "job_per_cell": True}), {}
+        write_config(project, {**config, "metrics": metrics, "job_per_cell": True}), {}
     )
     store.adopt(plan)
     store.lock.release()
