@@ -7,6 +7,7 @@ The noise level is integrated out, so that no pilot need be spare. Paths are (P,
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -36,12 +37,16 @@ _LEAST_GAIN = 0.3
 # share of what is left. A peak brings new directions, so it must be the surer.
 _CELL_SHARE = 0.1
 _PEAK_SHARE = 0.25
+# In noise alone, the grid's best path seldom saves this much more than the log of the beams.
+_CHANCE_MARGIN = 5
 # On its way the search may hold so many further paths, as later ones show which were wrong.
 _SPARE_PATHS = 8
 # A path or a direction is worth about 20 nats at most. A change that would lose far more than
 # that, by the linearised model, is not tried. Of the others, so many of each kind are.
 _LARGEST_LOSS = 60
 _TRIES = 3
+# All pairings of so many directions at each end are tried.
+_MOST_PERMUTED = 5
 
 
 class PairFit(NamedTuple):
@@ -80,13 +85,17 @@ class PairPursuit:
         self._peaks = np.zeros((0, size))
         self.ends = (slice(self.fitter.split), slice(self.fitter.split, None))
 
-    def best_fit(self) -> PairFit:
-        """Return the fit of the highest evidence that is found, which is not yet `limited`."""
+    def best_fit(self, shares_early: bool = True) -> PairFit:
+        """Return the fit of the highest evidence that is found, which is not yet `limited`.
+
+        Unless it `shares_early`, the first pursuit gives each path directions of its own.
+        """
         power = float(abs2(self.values) @ self.model.weights) / len(self.values)
         no_paths = np.zeros((0, self.model.response.size))
         none = np.zeros(0)
         level = power + SETTINGS.noise_floor
-        best = self._grown(PairFit(no_paths, none, none, none, 0, 0, level, -math.inf))
+        empty = PairFit(no_paths, none, none, none, 0, 0, level, evidence=-math.inf)
+        best = self._grown(empty, shares_early)
         for _ in range(_MAX_ROUNDS):
             changed = self._improved(best, self._changes)
             if changed is best:
@@ -131,7 +140,6 @@ class PairPursuit:
             return self.refit(paths, new_level)
 
         information = self.model.path_information(fit, batch, np.zeros((1, 0))) * level / new_level
-        # The gains' prior is in units of the level too, so it is not part of the energy.
         prior_distance = float(fit.cost[0]) - energy / level
         evidence = -(num_values + self.spare.dof) * math.log(energy + floor) - prior_distance
         evidence -= np.log1p(information).sum() / 2
@@ -160,15 +168,21 @@ class PairPursuit:
         indices = all_combinations([np.arange(len(arrivals)), np.arange(len(departures))])
         return np.hstack([arrivals[indices[:, 0]], departures[indices[:, 1]]])
 
-    def _grown(self, fit: PairFit) -> PairFit:
-        """Add paths to a `fit` one at a time, and return the best fit on the way."""
+    def _grown(self, fit: PairFit, shares: bool = True) -> PairFit:
+        """Add paths to a `fit` one at a time, and return the best fit on the way.
+
+        If it `shares`, a new path may take directions that others have.
+        """
         best = fit
         misses = 0
         while len(fit.paths) < self._most_paths and misses < _PATIENCE:
-            paths = self._with_further_path(fit)
+            cells = self._empty_cells(fit) if shares else fit.paths[:0]
+            paths = self._with_further_path(fit, cells)
             if paths is None:
                 break
-            fit = self._improved(self.refit(paths, fit.level), self._mergers)
+            fit = self.refit(paths, fit.level)
+            if shares:
+                fit = self._improved(fit, self._mergers)
             misses += 1
             if fit.evidence > best.evidence + _LEAST_GAIN:
                 best, misses = fit, 0
@@ -176,14 +190,14 @@ class PairPursuit:
                 break
         return best
 
-    def _with_further_path(self, fit: PairFit) -> np.ndarray | None:
+    def _with_further_path(self, fit: PairFit, cells: np.ndarray) -> np.ndarray | None:
         """Return the paths of a `fit` and one more, or None if no more can pay.
 
-        A search of the grid is slow, so the empty cells and the last search's peaks come first.
+        A search of the grid is slow, so the empty `cells` and the last search's peaks come first.
         """
         signatures = self.signatures(fit.level)
-        chance_saving = math.log(self.fitter.grid.num_beams) + SETTINGS.path_penalty
-        for candidates, share in (self._empty_cells(fit), _CELL_SHARE), (self._peaks, _PEAK_SHARE):
+        chance_saving = math.log(self.fitter.grid.num_beams) + _CHANCE_MARGIN
+        for candidates, share in (cells, _CELL_SHARE), (self._peaks, _PEAK_SHARE):
             paths, saving = self._with_best_of(fit, candidates)
             if saving > max(chance_saving, share * fit.dof):
                 return paths
@@ -221,9 +235,10 @@ class PairPursuit:
             fit = better
 
     def _changes(self, fit: PairFit) -> Iterator[np.ndarray]:
-        """Yield the paths of a `fit` with two directions merged, fewer paths, or more cells."""
+        """Yield the paths of a `fit` with two directions merged, fewer paths, or other cells."""
         yield from self._mergers(fit)
         yield from self._removals(fit)
+        yield from self._pairings(fit)
         cells = self._empty_cells(fit)
         paths, saving = self._with_best_of(fit, cells)
         room = self._most_paths - len(fit.paths)
@@ -244,6 +259,18 @@ class PairPursuit:
         for index in np.argsort(losses)[:_TRIES]:
             if losses[index] < largest_loss:
                 yield fit.paths[~removals[index]]
+
+    def _pairings(self, fit: PairFit) -> Iterator[np.ndarray]:
+        """Yield the best paths that give each arrival one departure, if they may do as well."""
+        arrivals, departures = self.directions(fit.paths)
+        count = len(arrivals)
+        if count != len(departures) or count == len(fit.paths) or count > _MOST_PERMUTED:
+            return
+        pairings = [np.hstack([arrivals, order]) for order in itertools.permutations(departures)]
+        signatures = self.signatures(fit.level)
+        costs = [self.fitter.solve(signatures, paths[None]).cost[0] for paths in pairings]
+        if min(costs) < fit.dof * fit.residual_level / fit.level + _LARGEST_LOSS:
+            yield pairings[np.argmin(costs)]
 
     def _mergers(self, fit: PairFit) -> Iterator[np.ndarray]:
         """Yield the paths with two directions replaced by their mean, the most alike first."""

@@ -102,6 +102,13 @@ def test_sweeps_of_one_end_at_a_time_leave_the_pairing_open():
     assert not estimate(blocks_of(one_path, pairs, 4))[1]
 
 
+def test_paired_paths_are_matched_by_their_gains_on_such_sweeps():
+    pairs = [(port, 14) for port in range(36)] + [(14, port) for port in range(36)]
+    channel = channel_of(PAIRED, PLANE.coordinates, PLANE.coordinates)
+    csi, _ = estimate(blocks_of(channel, pairs, trials=(3,)), PLANE, PLANE)
+    assert nmse(csi.channel, channel) < 0.01
+
+
 def test_a_checkerboard_of_pairs_has_aliases_that_neither_end_has():
     line = LinearArray(0.5 * np.arange(10))
     channel = channel_of(np.diag([1, 0, 0]), line.coordinates, line.coordinates)

@@ -97,15 +97,16 @@ def pair_nomp(
             visited, visited.ports_of_observations, observed.precision / precision, {}
         )
     with watch.stage("extraction"):
-        kept_model = model.without_tables()
         fields = np.empty(len(observed.values), dtype=object)
         trials = []
         for row, values in enumerate(observed.values):
             spare = NoiseSamples(observed.spare.energy[row] / precision, observed.spare.dof)
             trials.append(_fit_trial(PairPursuit(model, values, spare)))
-            fields[row] = replace(trials[-1].field, model=kept_model)
+            fields[row] = trials[-1].field
         unscaled = PairModel(fields, np.ones(len(fields)))
         moments = unscaled.moments(array.coordinates, np.zeros(1), transmit_array.coordinates)
+        kept_model = model.without_tables()
+        fields[:] = [replace(field, model=kept_model) for field in fields]
     assert moments.variance is not None
     channel, variances = moments.mean[:, 0, 0], moments.variance[:, 0, 0]
 
@@ -135,9 +136,14 @@ def pair_nomp(
 def _fit_trial(pursuit: PairPursuit) -> _Trial:
     """Find one trial's paths and their aliases, and judge them and the plan."""
     unlimited = pursuit.best_fit()
+    is_open = is_pairing_open(pursuit, unlimited)
+    if is_open:
+        # On such a plan an early choice is easily wrong, so a second search takes another way.
+        other = pursuit.best_fit(shares_early=False)
+        unlimited = max(unlimited, other, key=lambda fit: fit.evidence)
+        is_open = is_pairing_open(pursuit, unlimited)
     best = pursuit.limited(unlimited)
     is_cut_short = unlimited.evidence > best.evidence + SETTINGS.negligible_evidence
-    is_open = is_pairing_open(pursuit, best)
     cells = pursuit.cells(best.paths)
     shares_directions = len(cells) < len(best.paths) ** 2
     if is_open and shares_directions and len(cells) <= pursuit.max_paths:
