@@ -20,6 +20,7 @@ every = [
     "motion",
     "frames",
     "placement",
+    "both_ends",
     "correlated",
     "links",
     "recordings",
