@@ -60,6 +60,10 @@ def _name_and_unit(key: str) -> tuple[str, str]:
         return PARAMETERS[key]
     if key in _METRIC_OPTIONS:
         return _METRIC_OPTIONS[key]
+    of_transmitter = re.sub(r"^transmit[._]", "", key)
+    if of_transmitter in PARAMETERS:
+        name, unit = PARAMETERS[of_transmitter]
+        return f"{name} of the transmitter", unit
     key = re.sub(r"^(options\.|metrics\.|option_)", "", key)
     key = re.sub(r"^num_", "number_of_", key)
     stem, _, suffix = key.rpartition("_")
