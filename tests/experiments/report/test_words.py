@@ -65,3 +65,7 @@ def test_only_mathematics_escapes_escaping():
     assert escaping.latex("$x_1$") == r"\$x\_1\$"
     assert escaping.figure(text, math=True) == text
     assert escaping.latex("−2.9×10⁻⁵") == r"$-$2.9$\times$10\textsuperscript{$-$5}"
+
+
+def test_a_key_of_the_transmitter_has_words():
+    assert words.of_axis("transmit.aperture") == "Aperture of the transmitter (wavelengths)"
