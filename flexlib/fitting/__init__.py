@@ -9,5 +9,6 @@ the band. Arrays have a leading axis of S signatures. Read the modules in this o
 - `evidence` and `priors` score a hypothesis, and `selection` keeps the best.
 - `posterior` and `fitted_field` read the channel and its variance from them.
 - `visited_pairs`, `pair_fitter` and `pair_posterior` are their forms for two moving ends.
+  `pair_pursuit` finds the directions that paths share, and `pair_ambiguity` judges the plan.
 - `gaussian` and `levels` are the linear estimator for a known covariance.
 """

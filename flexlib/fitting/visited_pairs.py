@@ -16,7 +16,7 @@ from flexlib.support.checks import check_count
 
 # These keep a trial under 1 GB, and a search of the grid to about a second: the pairs of ports that
 # are visited, and the pairs of directions on the grid.
-MAX_VISITED_PAIRS = 2**16
+MAX_VISITED_PAIRS = 2**14
 MAX_DIRECTION_PAIRS = 2**24
 
 

@@ -133,6 +133,11 @@ def test_paths_beyond_the_limit_are_in_the_forecast():
     assert csi.expected_nmse == pytest.approx(nmse(csi.channel, channel), rel=0.4)
 
 
+def test_paths_that_use_up_the_pairs_get_a_warning():
+    channel = channel_of(PAIRED, LINE.coordinates, LINE.coordinates)
+    assert "too-few-ports" in estimate(blocks_of(channel, random_pairs(channel, 6), 3))[1]
+
+
 def test_a_channel_that_is_no_few_paths_gets_a_warning():
     channel = np.random.default_rng(2).normal(size=(17, 17, 2)) @ [1, 1j]
     csi, warned = estimate(blocks_of(channel, random_pairs(channel, 120), 2))

@@ -27,6 +27,10 @@ _POOR_FIT_DEVIATIONS = 3
 # The shares of the power above which the residual, and the missed paths, get a warning.
 _LARGE_RESIDUAL = 0.2
 _LARGE_ERROR = 0.05
+# Paths that leave less than this share of the pairs' degrees of freedom, or fewer than so many,
+# might fit as well if they were wrong.
+_LEAST_DOF_SHARE = 0.5
+_LEAST_DOF = 5
 # An alias gets a warning from this probability on.
 _ALIAS_RISK = 0.05
 _OPEN_PAIRING = coded(
@@ -41,7 +45,8 @@ _ALIASED = coded(
 )
 _TOO_FEW_PAIRS = coded(
     "too-few-ports",
-    "no few paths explain the visited pairs, so the other pairs are unreliable. Visit more pairs.",
+    "the visited pairs are too few for the paths of this channel, so the other pairs are "
+    "unreliable. Visit more pairs.",
 )
 _TOO_MANY_PATHS = coded(
     "too-many-sources",
@@ -157,12 +162,14 @@ def _fit_trial(pursuit: PairPursuit) -> _Trial:
     if is_cut_short:
         missed_power += max(best.residual_level - unlimited.residual_level, 0)
     power = abs2(pursuit.values).mean()
+    may_fit_anything = best.dof < max(_LEAST_DOF_SHARE * len(pursuit.values), _LEAST_DOF)
+    is_unexplained = may_fit_anything or missed_power > _LARGE_ERROR * power
     has_unvisited_pairs = not pursuit.model.visited.covers_all
     flags = {
         _OPEN_PAIRING: is_open,
         _ALIASED: probabilities[0] < 1 - _ALIAS_RISK,
         _TOO_MANY_PATHS: is_cut_short,
-        _TOO_FEW_PAIRS: has_unvisited_pairs and missed_power > _LARGE_ERROR * power,
+        _TOO_FEW_PAIRS: has_unvisited_pairs and is_unexplained,
         _NO_SPARE_PILOT: best.level > _LARGE_RESIDUAL * power and not pursuit.spare.dof,
     }
     white = max(missed_power, pursuit.hidden_power(best))
