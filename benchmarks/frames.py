@@ -8,7 +8,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def sequence(row: Row, rng: np.random.Generator) -> Iterator[tuple[list[Block], 
 
 def measure(row: Row, method: str, num_trials: int, seed: int) -> dict[str, np.ndarray]:
     """Return each trial's NMSE, forecast and CPU seconds (trials, 3), for each kind of prior."""
-    options = {"modulation": "qpsk"} if method == "data-aided" else {}
+    options: dict[str, Any] = {"modulation": "qpsk"} if method == "data-aided" else {}
     results: dict[str, list[list[float]]] = {"alone": [], "with a prior": [], "stale prior": []}
     stale: ChannelEstimate | None = None
     # Each trial's stale prior is that of the trial before, so the first is not scored.

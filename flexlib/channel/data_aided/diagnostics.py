@@ -25,7 +25,7 @@ from flexlib.support.batching import abs2, flatten, hermitian
 from flexlib.support.coded_warnings import coded
 from flexlib.support.significance import DEVIATIONS, FALSE_ALARM_RATE, MODEL_MARGIN, is_significant
 
-_UNFOLLOWED_OFFSET = coded(
+UNFOLLOWED_OFFSET = coded(
     "turning-phase",
     "the phase turns within the blocks, as a frequency offset makes it. Give each Block its "
     "pilot_times and data_times, and leave `frequency_offsets` at 'auto', so that it is followed.",
@@ -116,7 +116,7 @@ _FAR_FROM_TIME_ZERO = coded(
     "So that is a guess. Use the estimate's at(times=...), or count the times from the frame's "
     "middle.",
 )
-_NOT_CONVERGED = coded(
+NOT_CONVERGED = coded(
     "not-converged",
     "the estimate was still changing when it reached `max_iterations`, so its error may be above "
     "expected_nmse. Raise `max_iterations`.",
@@ -171,14 +171,12 @@ def diagnose(
         flags[_FASTER_THAN_TOLD] = moves_faster(problem, state)
     flags |= problem.frame.warning_flags
     flags[_LOST_BLOCK_GAINS] = has_lost_gains
-    flags[_NOT_CONVERGED] = ~state.progress.has_converged
+    flags[NOT_CONVERGED] = ~state.progress.has_converged
     flags[_UNCERTAIN_OFFSET] = (offset_risk > SETTINGS.uncertain_offset_risk).any(axis=1)
     harmful_leak = _HARMFUL_LEAK_SHARE * errors.mean(axis=1)
     flags[_MUTUAL_COUPLING] = leaked_power(problem, state) > harmful_leak
     if problem.detector:
-        flags |= _data_warnings(problem, state, errors)
-        best_reliability = state.statistics.reliability.mean(axis=2).max(axis=1)
-        flags[_LOW_SNR] = best_reliability < SETTINGS.lowest_reliability
+        flags |= data_warnings(problem, state, errors)
     return flags
 
 
@@ -208,7 +206,7 @@ def _warnings_of_any_user(
     }
 
 
-def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[str, np.ndarray]:
+def data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[str, np.ndarray]:
     """Return the warnings that need the data, less those that `diagnose` lists as suppressed.
 
     `errors` (B, U) is the forecast variance of each user's channel at a port.
@@ -241,7 +239,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
         held = replace(state, channel=problem.frame.layout.held_still(state.channel, offsets))
         has_symbol_phases, _ = explain_misfit(problem, held, has_symbol_phases)
     return {
-        _UNFOLLOWED_OFFSET: has_offset,
+        UNFOLLOWED_OFFSET: has_offset,
         _CLIPPING: is_clipped,
         SLIPPED_PILOTS: has_slipped,
         _OTHER_SCALE: has_other_scale,
@@ -251,6 +249,7 @@ def _data_warnings(problem: Problem, state: State, errors: np.ndarray) -> dict[s
         _PILOTS_DISAGREE: disagrees & ~has_symbol_phases & ~is_distorted,
         _UNEXPLAINED_DATA: is_unexplained & ~has_symbol_phases & ~is_distorted,
         _OTHER_ALPHABET: has_other_alphabet & ~has_symbol_phases & ~is_distorted,
+        _LOW_SNR: statistics.reliability.mean(axis=2).max(axis=1) < SETTINGS.lowest_reliability,
     }
 
 

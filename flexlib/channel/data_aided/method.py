@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexlib.arrays.geometry import Array
+from flexlib.channel.data_aided.both_ends import check_link, estimate_both_ends, pair_model
 from flexlib.channel.data_aided.detection import Detector, SymbolSearch
 from flexlib.channel.data_aided.findings import to_estimate
 from flexlib.channel.data_aided.frame import StackedFrame
@@ -51,6 +52,7 @@ def data_aided(
     near_field: bool | str = "auto",
     doppler: bool | str | float = "auto",
     prior: ChannelEstimate | None = None,
+    transmit_array: Array | None = None,
 ) -> ChannelEstimate:
     """Estimate a specular-plus-diffuse channel by semi-blind expectation maximisation.
 
@@ -92,11 +94,23 @@ def data_aided(
     With a `prior`, the angular spectrum, the delay profile and the chain gains of the earlier
     frames compete with a fresh start by their evidence.
 
+    With a `transmit_array`, the channel is a few paths between the two ends, as for `sweep-nomp`.
+    The radio is then taken to be ideal, and the channel to stand still.
+
     References
     ----------
     Dempster, Laird and Rubin, J. R. Stat. Soc. B 39(1), 1977. Richter, Estimation of Radio Channel
     Parameters: Models and Algorithms, TU Ilmenau, 2005.
     """
+    effects = {
+        "frequency_offsets": frequency_offsets,
+        "chain_gains": chain_gains,
+        "block_gains": block_gains,
+        "near_field": near_field,
+        "doppler": doppler,
+    }
+    if transmit_array is not None:
+        check_link(blocks, effects)
     alphabets = user_alphabets(modulation, len(blocks[0].pilots))
     max_iterations = check_count("max_iterations", max_iterations)
     if not check_flag("use_data", use_data):
@@ -107,20 +121,22 @@ def data_aided(
     sounding = sound(blocks) if is_wideband(blocks) else None
     modes = ONE_MODE if sounding is None else sounding.modes
     layout = Layout(blocks, modes.subcarriers)
+    detector = Detector(alphabets, layout.num_users) if layout.data_dof else None
+    if transmit_array is not None:
+        problem = Problem(
+            StackedFrame(blocks, layout, scale, slice(0, len(scale))),
+            detector,
+            pair_model(blocks, layout, (array, transmit_array), search_deg, max_paths),
+            RadioModel(layout, offsets=False, gains=False),
+            noise_dof=layout.pilot_dof + layout.data_dof,
+            watch=Stopwatch(),
+            not_sought=tuple(name for name, value in effects.items() if value is not False),
+        )
+        return estimate_both_ends(problem, scale, symbol_powers, max_iterations)
+
     ports_type = VisitedPorts if prior is None else FinelyGriddedPorts
     visited = ports_type(array, visited_ports(blocks), search_deg, max_paths, modes)
-    options = check_effects(
-        layout,
-        visited,
-        num_trials=len(scale),
-        frequency_offsets=frequency_offsets,
-        chain_gains=chain_gains,
-        block_gains=block_gains,
-        near_field=near_field,
-        doppler=doppler,
-    )
-
-    detector = Detector(alphabets, layout.num_users) if layout.data_dof else None
+    options = check_effects(layout, visited, num_trials=len(scale), **effects)
     radio = RadioModel(layout, options.offsets.switch, options.chains.switch, options.blocks.switch)
     field = FieldModel(
         visited,

@@ -101,12 +101,29 @@ def pair_nomp(
         model = FieldModel(
             visited, visited.ports_of_observations, observed.precision / precision, {}
         )
+    spare = NoiseSamples(observed.spare.energy / precision, observed.spare.dof)
+    estimate = estimate_from_pairs(model, observed.values, spare, observed.scale, watch)
+    assert estimate.noise_variance is not None
+    return replace(estimate, noise_variance=estimate.noise_variance * precision)
+
+
+def estimate_from_pairs(
+    model: FieldModel, values: np.ndarray, spare: NoiseSamples, scale: np.ndarray, watch: Stopwatch
+) -> ChannelEstimate:
+    """Fit paths to the `values` (B, n) of a `model` of pairs, and read them at all pairs.
+
+    The values were divided by `scale` (B,). The `spare` samples, and the result's noise variance,
+    are those of a value of weight 1.
+    """
+    visited = model.visited
+    assert isinstance(visited, VisitedPairs)
+    array, transmit_array = visited.array, visited.transmit_array
     with watch.stage("extraction"):
-        fields = np.empty(len(observed.values), dtype=object)
+        fields = np.empty(len(values), dtype=object)
         trials = []
-        for row, values in enumerate(observed.values):
-            spare = NoiseSamples(observed.spare.energy[row] / precision, observed.spare.dof)
-            trials.append(_fit_trial(PairPursuit(model, values, spare)))
+        for row, of_trial in enumerate(values):
+            trial_spare = NoiseSamples(spare.energy[row], spare.dof)
+            trials.append(_fit_trial(PairPursuit(model, of_trial, trial_spare)))
             fields[row] = trials[-1].field
         unscaled = PairModel(fields, np.ones(len(fields)))
         moments = unscaled.moments(array.coordinates, np.zeros(1), transmit_array.coordinates)
@@ -124,17 +141,17 @@ def pair_nomp(
     noise = np.array([field.measurement.noise[0] for field in fields])
     error = variances.mean(axis=(1, 2))
     power = np.array([abs2(trial).mean() for trial in channel])
-    scale = observed.scale[:, None, None]
-    channel *= scale
+    factors = scale[:, None, None]
+    channel *= factors
     return ChannelEstimate(
         channel=channel,
-        port_variances=rescaled_power(variances, scale),
+        port_variances=rescaled_power(variances, factors),
         expected_nmse=error / (power + error + np.finfo(float).tiny),
-        noise_variance=rescaled_power(noise * precision, observed.scale),
+        noise_variance=rescaled_power(noise, scale),
         warnings=list_warnings(len(trials), flags),
         seconds=watch.seconds,
-        model=PairModel(fields, observed.scale),
-        **visited.listed(paths, gains * scale),
+        model=PairModel(fields, scale),
+        **visited.listed(paths, gains * factors),
     )
 
 
