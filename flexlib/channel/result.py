@@ -10,7 +10,6 @@ from flexlib.arrays.geometry import Array
 from flexlib.arrays.points import check_positions, check_times
 from flexlib.arrays.subcarriers import Subcarriers, check_frequencies
 from flexlib.channel.frequency_response import FrequencyResponse
-from flexlib.channel.frequency_response import neighbouring_knots as neighbouring_knots
 from flexlib.doa.result import DoaEstimate
 from flexlib.support.batching import abs2
 from flexlib.support.coded_warnings import ModelWarning, coded, warn

@@ -197,9 +197,11 @@ class PairPursuit:
         """
         signatures = self.signatures(fit.level)
         chance_saving = math.log(self.fitter.grid.num_beams) + _CHANCE_MARGIN
+        # With many spare samples the level is the noise's, and what is left may be far above it.
+        residual_cost = fit.dof * fit.residual_level / fit.level
         for candidates, share in (cells, _CELL_SHARE), (self._peaks, _PEAK_SHARE):
             paths, saving = self._with_best_of(fit, candidates)
-            if saving > max(chance_saving, share * fit.dof):
+            if saving > max(chance_saving, share * residual_cost):
                 return paths
         self._peaks = self.fitter.shortlist(signatures, fit.paths[None])[0]
         paths, saving = self._with_best_of(fit, self._peaks)

@@ -47,7 +47,7 @@ _PORTS_AND_PATHS = {
     "ports-on-a-line": "The visited ports lie on one line, so they do not show the elevation.",
     "stale-angles": "The pilots do not fit the angles that are reused from an earlier frame.",
     "too-few-ports": "The visited ports are too few to predict the others.",
-    "too-many-sources": "As many sources were counted as the ports can show, so there may be more.",
+    "too-many-sources": "There may be more sources than the ports can show, or `max_paths` allows.",
     "undetermined-pairs": "The visited pairs of ports leave the channel at other pairs open.",
     "weak-reference": "A recording for calibration has no single clear source.",
 }

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flexlib import Block, LinearArray, ModelWarning, estimate_channel, nmse
+from flexlib import Block, LinearArray, ModelWarning, Scenario, estimate_channel, nmse, simulate
 
 RECEIVE, TRANSMIT = LinearArray.uniform(12), LinearArray.uniform(10)
 ARRIVING = RECEIVE.steering([-40, 5, 33]) * [1, 0.7j, -0.5]
@@ -78,3 +78,22 @@ def test_what_it_cannot_follow_is_refused(rng):
         estimate(frame(rng, 1, 24), chain_gains=True)
     with pytest.raises(ValueError, match="equally many `transmit_ports`"):
         estimate(frame(rng, 1, 12) + frame(rng, 2, 12))
+
+
+def test_many_spare_pilots_do_not_mislead_the_search_for_paths():
+    square = {"grid": [9, 9], "spacing": 0.5, "num_chains": 1}
+    scenario = Scenario(
+        **square,
+        transmit=square,
+        path_variances=[4, 1, 1, 1, 1],
+        angle_range_deg=(-90, 90),
+        elevation_range_deg=(-90, 90),
+        ports="random",
+        num_blocks=128,
+        num_pilots=128 * 32,
+    )
+    link = simulate(scenario, 20, num_trials=6)
+    csi = estimate_channel(
+        link.blocks, link.array, "sweep-nomp", transmit_array=link.transmit_array
+    )
+    assert (nmse(csi.channel, link.channel) < 1e-3).all()

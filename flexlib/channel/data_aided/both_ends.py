@@ -163,7 +163,7 @@ def _m_step(
         fit = pursuit.best_fit() if old is None else pursuit.refit(old.paths, old.level)
     fitted = model.response(fit.paths) @ fit.gains
     if spare.dof:
-        residual_level = max(fit.energy / fit.dof, SETTINGS.noise_floor)
+        residual_level = max(fit.residual_level, SETTINGS.noise_floor)
         white_share = max(1 - spare.energy[0] / spare.dof / residual_level, 0)
         fitted += white_share * (values - fitted)
     return fit, fitted.reshape(statistics.channel.shape) * problem.radio.factors(radio)

@@ -3,6 +3,7 @@
 - `ls_sweep` and `nearest_port` are least squares, with no model of the channel.
 - `lmmse` interpolates under a given covariance, and `sbl` under one that it learns.
 - `sweep_nomp` fits a few paths, and `omp` a few columns of the DFT.
+- If both ends move, those two run `pair_nomp` and `joint_omp`. `strcs` senses one end at a time.
 
 `observations` is the first and the last step of those that take OFDM and forecast their error.
 `misfit` raises the forecast of `lmmse` and `sbl` where the pilots contradict their covariance.

@@ -7,10 +7,11 @@ import numpy as np
 
 from flexlib.arrays.geometry import AliasingWarning, Array
 from flexlib.arrays.subcarriers import delay_waves
+from flexlib.channel.frequency_response import FrequencyResponse, neighbouring_knots
 from flexlib.channel.least_squares import SubcarrierSums
 from flexlib.channel.pilot_based.observations import Observations
 from flexlib.channel.pilot_noise import NoiseEstimate, pilot_noise
-from flexlib.channel.result import ChannelEstimate, FrequencyResponse, neighbouring_knots
+from flexlib.channel.result import ChannelEstimate
 from flexlib.channel.sounding import Sounding
 from flexlib.fitting.delay_modes import DelayModes
 from flexlib.fitting.visited import MAX_PATHS, VisitedPorts
