@@ -17,16 +17,17 @@ from flexlib.fitting.paths import PathFitter, Signatures, Solution
 from flexlib.fitting.settings import SETTINGS, Tolerance
 from flexlib.support.batching import slices
 
-# So many of the grid's best points are judged by what they add to the span of the old paths.
-_SHORTLIST = 48
-# The grid is searched in pieces of about so many points.
+# The number of grid peaks that are ranked by what they add to the span of the fitted paths.
+_SHORTLIST_SIZE = 48
+# The grid is searched in pieces of about this many points.
 _POINTS_PER_PIECE = 2**18
 
 
 def leaders(paths: np.ndarray, split: int) -> np.ndarray:
-    """Return, for each parameter of `paths` (S, P, D), that of the first path that shares it.
+    """Map each direction cosine of `paths` (S, P, D) to the first path with the same direction.
 
-    The result (S, P·D) indexes the flat parameters. The first `split` of a path are its arrival.
+    The result (S, P·D) holds indices into the flattened cosines. A path's first `split` cosines
+    are its arrival, and the rest are its departure.
     """
     num_signatures, num_paths, size = paths.shape
     first_paths = np.empty(paths.shape, dtype=int)
@@ -56,7 +57,7 @@ class PairFitter(PathFitter):
     def peaks(self, vector: np.ndarray, count: int) -> np.ndarray:
         """Return the `count` paths (count, D) whose responses a have the largest ``|Σ vector·a|``.
 
-        Each has an arrival of its own. With the `vector` (n,) as a matrix Z over the two ends'
+        No two share an arrival. With the `vector` (n,) as a matrix Z over the two ends'
         visited ports, and their steering tables R and T, the sums on all the grid are ``Rᵀ·Z·T``.
         """
         shape = (self._receive_table.shape[1], len(self._transmit_table))
@@ -64,18 +65,18 @@ class PairFitter(PathFitter):
         np.add.at(by_pair, (self._rows, self._columns), vector.astype(np.complex64))
         by_departure = by_pair @ self._transmit_table
         best_departures = np.empty(len(self.arrivals), dtype=int)
-        heights = np.empty(len(self.arrivals))
+        peak_magnitudes = np.empty(len(self.arrivals))
         for part in slices(len(self.arrivals), _POINTS_PER_PIECE // len(self.departures)):
             sums = np.abs(self._receive_table[part] @ by_departure)
             best_departures[part] = sums.argmax(axis=1)
-            heights[part] = sums[np.arange(len(sums)), best_departures[part]]
-        best = np.argsort(-heights)[:count]
+            peak_magnitudes[part] = sums[np.arange(len(sums)), best_departures[part]]
+        best = np.argsort(-peak_magnitudes)[:count]
         return np.hstack([self.arrivals[best], self.departures[best_departures[best]]])
 
     def shortlist(self, signatures: Signatures, paths: np.ndarray) -> np.ndarray:
-        """Return the grid's paths (S, G, D) that are most like what the `paths` leave."""
+        """Return the grid's paths (S, G, D) that correlate best with the residual of `paths`."""
         vectors = self.solve(signatures, paths).residual.conj() * np.sqrt(signatures.precision)
-        return np.stack([self.peaks(vector, _SHORTLIST) for vector in vectors])
+        return np.stack([self.peaks(vector, _SHORTLIST_SIZE) for vector in vectors])
 
     def savings(
         self, signatures: Signatures, paths: np.ndarray, candidates: np.ndarray
@@ -90,13 +91,14 @@ class PairFitter(PathFitter):
         """Return the best further path (S, 1, D) of a shortlist, and its saving (S, 1)."""
         shortlist = self.shortlist(signatures, paths)
         savings = self.savings(signatures, paths, shortlist)
-        best = (np.arange(len(paths))[:, None], savings.argmax(axis=1)[:, None])
+        rows = np.arange(len(paths))[:, None]
+        best = (rows, savings.argmax(axis=1)[:, None])
         return shortlist[best], savings[best]
 
     def free_equations(
         self, fit: Solution, paths: np.ndarray, rates: np.ndarray, rows: Any = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `normal_equations`, with the terms of a shared direction on its first path."""
+        """Return the `normal_equations`, summing a shared direction's terms on its first path."""
         information, score = self.normal_equations(fit, rates, rows)
         ties = np.eye(score.shape[1])[leaders(paths, self.split)]
         return ties.mT @ information @ ties, np.vecmat(score, ties)

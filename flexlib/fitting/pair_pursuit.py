@@ -3,7 +3,9 @@
 Matching pursuit adds paths one at a time. The fit is then made simpler, by sharing a direction or
 dropping a path, and grown again, for as long as the evidence rises. L arrivals and M departures
 span L·M *cells*, which are the entries of the response matrix, and each path fills one of them.
-The noise level is integrated out, so that no pilot need be spare. Paths are (P, D), of one trial.
+The noise variance, or *level*, is integrated out, so no spare pilot is needed. The *cost* is the
+residual energy over the level, and a path's *saving* is how much it lowers the cost.
+Paths are (P, D), of one trial: each row has the direction cosines of an arrival, then a departure.
 """
 
 import copy
@@ -27,35 +29,37 @@ from flexlib.support.batching import abs2
 _TOLERANCE = Tolerance(absolute=0.1, relative=1e-5, max_steps=12)
 # If the level falls by this factor, that tolerance was too loose, and the fit is repeated.
 _LEVEL_DROP = 3
-# The pursuit goes on for so many paths beyond its best, since equal paths only pay together.
+# The pursuit adds this many paths beyond its best fit, since paths of equal power may raise the
+# evidence only once all of them are in.
 _PATIENCE = 3
-# A fit is made simpler and grown again so often at most. It seldom changes after the second time.
+# The most rounds of simplifying and regrowing a fit. It seldom changes after the second.
 _MAX_ROUNDS = 6
 # A change must raise the log evidence by more than a fit's tolerance.
-_LEAST_GAIN = 0.3
+_MIN_EVIDENCE_GAIN = 0.3
 # An empty cell, or a peak of the last search, is taken without a new search if it explains this
-# share of what is left. A peak brings new directions, so it must be the surer.
+# share of the residual. A peak adds new directions, so its threshold is higher.
 _CELL_SHARE = 0.1
 _PEAK_SHARE = 0.25
-# In noise alone, the grid's best path seldom saves this much more than the log of the beams.
-_CHANCE_MARGIN = 5
-# On its way the search may hold so many further paths, as later ones show which were wrong.
-_SPARE_PATHS = 8
+# In noise alone, the saving of the grid's best path seldom exceeds log(beams) plus this margin.
+_FALSE_ALARM_MARGIN = 5
+# The search may exceed `max_paths` by this many, as later paths show which earlier ones were wrong.
+_EXTRA_PATHS = 8
 # A path or a direction is worth about 20 nats at most. A change that would lose far more than
-# that, by the linearised model, is not tried. Of the others, so many of each kind are.
+# that, by the linearised model, is not tried.
 _LARGEST_LOSS = 60
-_TRIES = 3
-# All pairings of so many directions at each end are tried.
-_MOST_PERMUTED = 5
+# The most removals, and the most mergers, that are tried on one fit.
+_MAX_TRIES = 3
+# Up to this many directions at each end, every one-to-one pairing is tried.
+_MAX_PERMUTED_DIRECTIONS = 5
 
 
 class PairFit(NamedTuple):
-    """`paths` (P, D) with their `gains` (P,), and the log `evidence`.
+    """A fit of one trial: `paths` (P, D), their `gains` (P,), and the log `evidence`.
 
     `covariance` (P·D, P·D) is that of the directions, each at the first path that has it.
     `gain_covariance` (P, P) is that of the gains, if the directions are known.
-    `residual_level` is the variance of a value that the residual shows, with `dof` degrees of
-    freedom. `level` is the one that it and the spare samples show together.
+    `residual_level` is the noise variance estimated from the residual alone, with `dof` degrees
+    of freedom. `level` is the estimate pooled from the residual and the spare samples.
     """
 
     paths: np.ndarray
@@ -81,14 +85,14 @@ class PairPursuit:
         self.max_paths = model.visited.max_paths
         size = model.response.size
         identifiable = max_identifiable_paths(len(model.visited.ports), size)
-        self._most_paths = min(self.max_paths + _SPARE_PATHS, identifiable)
+        self._most_paths = min(self.max_paths + _EXTRA_PATHS, identifiable)
         self._peaks = np.zeros((0, size))
         self.ends = (slice(self.fitter.split), slice(self.fitter.split, None))
 
     def best_fit(self, shares_early: bool = True) -> PairFit:
-        """Return the fit of the highest evidence that is found, which is not yet `limited`.
+        """Search for the fit of the highest evidence. It may exceed `max_paths`: see `limited`.
 
-        Unless it `shares_early`, the first pursuit gives each path directions of its own.
+        If `shares_early` is false, the first pursuit gives each path directions of its own.
         """
         power = float(abs2(self.values) @ self.model.weights) / len(self.values)
         no_paths = np.zeros((0, self.model.response.size))
@@ -97,7 +101,7 @@ class PairPursuit:
         empty = PairFit(no_paths, none, none, none, 0, 0, level, evidence=-math.inf)
         best = self._grown(empty, shares_early)
         for _ in range(_MAX_ROUNDS):
-            changed = self._improved(best, self._changes)
+            changed = self._hill_climb(best, self._changes)
             if changed is best:
                 break
             best = self._grown(changed)
@@ -106,21 +110,24 @@ class PairPursuit:
     def limited(self, fit: PairFit) -> PairFit:
         """Remove the weakest paths of a `fit`, until it has no more than `max_paths`."""
         while len(fit.paths) > self.max_paths:
-            fit = self.refit(next(self._removals(fit, math.inf)), fit.level)
+            without_weakest = next(self._removals(fit, math.inf))
+            fit = self.refit(without_weakest, fit.level)
         return fit
 
     def hidden_power(self, fit: PairFit) -> float:
         """Return the expected power of the paths that are too weak for a `fit` to have found.
 
-        Let paths have exponential powers of the mean μ, and be found from the power T on. For each
-        that is found, ``exp(T/μ) − 1`` are not, and they have about T/2 each.
+        Path powers are taken as exponential with mean μ, and the detection threshold is T. For each
+        detected path, ``exp(T/μ) − 1`` are missed, with a power of about T/2 each.
+        The result is capped at half the noise level.
         """
         # The evidence asks a path to save about twice what the best one does in noise alone.
         least_saving = 2 * math.log(self.fitter.grid.num_beams) + SETTINGS.path_penalty
         threshold = least_saving * fit.level / max(fit.dof, least_saving)
         num_found = max(map(len, self.directions(fit.paths)))
         mean_power = max(abs2(fit.gains).sum() / num_found - threshold, threshold)
-        return min(num_found * math.expm1(threshold / mean_power) * threshold, fit.level) / 2
+        num_missed = num_found * math.expm1(threshold / mean_power)
+        return min(num_missed * threshold, fit.level) / 2
 
     def refit(self, paths: np.ndarray, level: float) -> PairFit:
         """Refine `paths` in noise of about this `level`, and judge them by their evidence.
@@ -134,21 +141,24 @@ class PairPursuit:
         num_values = len(self.values)
         dof = max(num_values - len(paths) - (arrivals.size + departures.size) / 2, 0.5)
         energy = float(abs2(fit.residual).sum()) * level
-        floor = SETTINGS.noise_floor * (dof + self.spare.dof) + float(self.spare.energy)
-        new_level = (energy + floor) / (dof + self.spare.dof)
+        pooled_dof = dof + self.spare.dof
+        floored_spare_energy = SETTINGS.noise_floor * pooled_dof + float(self.spare.energy)
+        pooled_energy = energy + floored_spare_energy
+        new_level = pooled_energy / pooled_dof
         if new_level < level / _LEVEL_DROP:
             return self.refit(paths, new_level)
 
         information = self.model.path_information(fit, batch, np.zeros((1, 0))) * level / new_level
         prior_distance = float(fit.cost[0]) - energy / level
-        evidence = -(num_values + self.spare.dof) * math.log(energy + floor) - prior_distance
+        evidence = -(num_values + self.spare.dof) * math.log(pooled_energy) - prior_distance
         evidence -= np.log1p(information).sum() / 2
         evidence += _log_prior(len(paths), len(arrivals), len(departures))
 
         rates = self.model.response.log_derivatives(batch)
-        of_directions = 2 * self.fitter.free_equations(fit, batch, rates)[0] * level / new_level
+        normal_matrix, _ = self.fitter.free_equations(fit, batch, rates)
+        fisher_information = 2 * normal_matrix * level / new_level
         prior_variances = np.tile(self.model.prior_variances(np.zeros((1, 0))), len(paths))
-        covariance = posterior_covariance(of_directions, prior_variances)[0]
+        covariance = posterior_covariance(fisher_information, prior_variances)[0]
         gain_covariance = fit.gain_covariance[0] * new_level / level
         return PairFit(
             paths, fit.gains[0], covariance, gain_covariance, energy / dof, dof, new_level, evidence
@@ -171,7 +181,7 @@ class PairPursuit:
     def _grown(self, fit: PairFit, shares: bool = True) -> PairFit:
         """Add paths to a `fit` one at a time, and return the best fit on the way.
 
-        If it `shares`, a new path may take directions that others have.
+        If `shares` is true, a new path may take directions that others have.
         """
         best = fit
         misses = 0
@@ -182,35 +192,36 @@ class PairPursuit:
                 break
             fit = self.refit(paths, fit.level)
             if shares:
-                fit = self._improved(fit, self._mergers)
+                fit = self._hill_climb(fit, self._mergers)
             misses += 1
-            if fit.evidence > best.evidence + _LEAST_GAIN:
+            if fit.evidence > best.evidence + _MIN_EVIDENCE_GAIN:
                 best, misses = fit, 0
             elif fit.evidence < best.evidence - SETTINGS.path_patience:
                 break
         return best
 
     def _with_further_path(self, fit: PairFit, cells: np.ndarray) -> np.ndarray | None:
-        """Return the paths of a `fit` and one more, or None if no more can pay.
+        """Return the paths of a `fit` and one more, or None if no candidate stands out from noise.
 
         A search of the grid is slow, so the empty `cells` and the last search's peaks come first.
         """
         signatures = self.signatures(fit.level)
-        chance_saving = math.log(self.fitter.grid.num_beams) + _CHANCE_MARGIN
+        detection_threshold = math.log(self.fitter.grid.num_beams) + _FALSE_ALARM_MARGIN
         # With many spare samples the level is the noise's, and what is left may be far above it.
         residual_cost = fit.dof * fit.residual_level / fit.level
         for candidates, share in (cells, _CELL_SHARE), (self._peaks, _PEAK_SHARE):
             paths, saving = self._with_best_of(fit, candidates)
-            if saving > max(chance_saving, share * residual_cost):
+            if saving > max(detection_threshold, share * residual_cost):
                 return paths
         self._peaks = self.fitter.shortlist(signatures, fit.paths[None])[0]
         paths, saving = self._with_best_of(fit, self._peaks)
-        # Among few values, paths of one strength hide each other: they are the level of the noise.
-        may_be_hidden = saving * (self.max_paths - len(fit.paths)) >= fit.dof
-        return paths if saving > chance_saving or may_be_hidden else None
+        # With few values, unfitted paths of equal power inflate the noise estimate and mask each
+        # other. Go on if the paths still allowed, at this saving each, could explain the residual.
+        may_be_masked = saving * (self.max_paths - len(fit.paths)) >= fit.dof
+        return paths if saving > detection_threshold or may_be_masked else None
 
     def _with_best_of(self, fit: PairFit, candidates: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the paths of a `fit` and the best of the `candidates` (K, D), and its saving."""
+        """Append the best of the `candidates` (K, D) to the paths. Return those and its saving."""
         if not len(candidates):
             return fit.paths, 0
         signatures = self.signatures(fit.level)
@@ -222,15 +233,16 @@ class PairPursuit:
         if len(fit.paths) < 2:
             return fit.paths[:0]
         cells = self.cells(fit.paths)
-        return cells[~(cells[:, None] == fit.paths).all(axis=2).any(axis=1)]
+        is_filled = (cells[:, None] == fit.paths).all(axis=2).any(axis=1)
+        return cells[~is_filled]
 
-    def _improved(
+    def _hill_climb(
         self, fit: PairFit, changes: Callable[[PairFit], Iterator[np.ndarray]]
     ) -> PairFit:
         """Take the first of the `changes` to a `fit` that raises the evidence, until none does."""
         while True:
             changed = (self.refit(paths, fit.level) for paths in changes(fit))
-            least = fit.evidence + _LEAST_GAIN
+            least = fit.evidence + _MIN_EVIDENCE_GAIN
             better = next((other for other in changed if other.evidence > least), None)
             if better is None:
                 return fit
@@ -255,23 +267,24 @@ class PairPursuit:
         groups += [_are_equal(fit.paths[:, end]) for end in self.ends]
         removals = [group for group in _distinct_rows(np.vstack(groups)) if not group.all()]
         losses = [
-            _wald(fit.gains[is_gone], fit.gain_covariance[is_gone][:, is_gone])
-            for is_gone in removals
+            _wald(fit.gains[is_removed], fit.gain_covariance[is_removed][:, is_removed])
+            for is_removed in removals
         ]
-        for index in np.argsort(losses)[:_TRIES]:
+        for index in np.argsort(losses)[:_MAX_TRIES]:
             if losses[index] < largest_loss:
                 yield fit.paths[~removals[index]]
 
     def _pairings(self, fit: PairFit) -> Iterator[np.ndarray]:
-        """Yield the best paths that give each arrival one departure, if they may do as well."""
+        """Yield the best one-to-one pairing of arrivals and departures, unless it is far worse."""
         arrivals, departures = self.directions(fit.paths)
         count = len(arrivals)
-        if count != len(departures) or count == len(fit.paths) or count > _MOST_PERMUTED:
+        if count != len(departures) or count == len(fit.paths) or count > _MAX_PERMUTED_DIRECTIONS:
             return
         pairings = [np.hstack([arrivals, order]) for order in itertools.permutations(departures)]
         signatures = self.signatures(fit.level)
         costs = [self.fitter.solve(signatures, paths[None]).cost[0] for paths in pairings]
-        if min(costs) < fit.dof * fit.residual_level / fit.level + _LARGEST_LOSS:
+        residual_cost = fit.dof * fit.residual_level / fit.level
+        if min(costs) < residual_cost + _LARGEST_LOSS:
             yield pairings[np.argmin(costs)]
 
     def _mergers(self, fit: PairFit) -> Iterator[np.ndarray]:
@@ -288,7 +301,7 @@ class PairPursuit:
             losses = _wald(differences @ fit.paths.ravel(), covariance) / 2
             for index in np.flatnonzero(losses < _LARGEST_LOSS):
                 mergers.append((losses[index], end, is_same[pairs[index]].any(axis=0)))
-        for _, end, is_merged in sorted(mergers, key=lambda merger: merger[0])[:_TRIES]:
+        for _, end, is_merged in sorted(mergers, key=lambda merger: merger[0])[:_MAX_TRIES]:
             paths = fit.paths.copy()
             powers = abs2(fit.gains[is_merged]) + np.finfo(float).tiny
             paths[is_merged, end] = np.average(paths[is_merged, end], axis=0, weights=powers)
@@ -312,10 +325,10 @@ def _distinct_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def _log_prior(num_paths: int, num_arrivals: int, num_departures: int) -> float:
-    """Return the log prior of so many paths among the cells of so many directions.
+    """Return the log prior that `num_paths` of the L·M cells are filled.
 
-    The fewest paths that have all the directions pay the usual penalty. Any number of the other
-    cells is as likely to be filled as any other, and so is any choice of that many.
+    It takes max(L, M) paths to use every direction, and each of them costs the path penalty.
+    The number of further filled cells is uniform, and so is their choice, given that number.
     """
     fewest = max(num_arrivals, num_departures)
     num_others = num_arrivals * num_departures - fewest

@@ -1,7 +1,7 @@
 """`data-aided` for antennas that move at both ends.
 
-The E step is the usual one, with the transmitter's chains as its users. What it measures of them
-all belongs to one channel, whose paths the M step fits as `sweep-nomp` does.
+The E step treats each transmit RF chain as a user. All chains sample the same channel, so the
+M step fits one set of paths to their joined measurements, as `sweep-nomp` does.
 """
 
 from dataclasses import replace
@@ -44,7 +44,8 @@ class _PairMeasurement(NamedTuple):
 def check_link(blocks: list[Block], effects: dict[str, Any]) -> None:
     """Refuse what `data-aided` cannot do with two ends. `effects` are its impairments' options."""
     for name, value in effects.items():
-        if value is not False and not (isinstance(value, str) and value == "auto"):
+        is_auto = isinstance(value, str) and value == "auto"
+        if value is not False and not is_auto:
             raise ValueError(
                 f"with a `transmit_array`, data-aided takes the radio to be ideal and the channel "
                 f'to stand still, so `{name}` must be "auto" or false. Take known impairments out '
@@ -63,9 +64,10 @@ def pair_model(
     search_deg: Any,
     max_paths: int,
 ) -> FieldModel:
-    """Return the model of the pairs that the observations make with each transmit chain in turn."""
+    """Return the field model of the visited port pairs, ordered by transmit chain."""
     ports = np.tile(layout.ports, layout.num_users)
-    transmit_ports = np.array([block.transmit_ports for block in blocks]).T[:, layout.blocks]
+    ports_by_block = np.array([block.transmit_ports for block in blocks])
+    transmit_ports = ports_by_block.T[:, layout.blocks]
     visited = VisitedPairs(*arrays, ports, transmit_ports.ravel(), search_deg, max_paths)
     weights = np.tile(layout.weights(with_data=True), layout.num_users)
     return FieldModel(visited, visited.ports_of_observations, weights, {})
@@ -101,7 +103,7 @@ def estimate_both_ends(
 
 
 def _converge(problem: Problem, trial: int, max_iterations: int) -> State:
-    """Fit one `trial`'s pilots, and then take steps of EM until the channel stands."""
+    """Fit one `trial`'s pilots, and then iterate EM with momentum until the channel converges."""
     frame = problem.frame
     layout = frame.layout
     trials = np.array([trial])
@@ -113,34 +115,34 @@ def _converge(problem: Problem, trial: int, max_iterations: int) -> State:
         statistics = e_step(frame, trials, offsets, np.ones(1))
     pilot_weights = np.tile(layout.weights(with_data=False), layout.num_users)
     pilot_model = replace(problem.field, weights=pilot_weights)
-    of_pilots = replace(problem, field=pilot_model, noise_dof=layout.pilot_dof)
-    fit, channel = _m_step(of_pilots, statistics, radio, None)
-    # Without a spare pilot, only what the paths leave shows the noise.
+    pilot_problem = replace(problem, field=pilot_model, noise_dof=layout.pilot_dof)
+    fit, channel = _m_step(pilot_problem, statistics, radio, None)
+    # Start from the fit's noise level: without a spare pilot, only the residual shows the noise.
     noise = statistics.noise * fit.level / statistics.variances.mean()
 
     progress = EmProgress.at_rest(channel)
-    is_selected = False
+    has_searched_again = False
     for _ in range(max_iterations):
         look_ahead = channel + progress.momentum
         with problem.watch.stage("statistic"):
             statistics = e_step(frame, trials, offsets, noise, problem.detector, look_ahead)
         noise = statistics.noise
-        # Once the steps have converged, the data may show paths that the pilots did not.
+        # After convergence, search anew: the data may show paths that the pilots did not.
         has_converged = progress.has_converged.item()
         old_fit = None if has_converged else fit
         fit, fitted = _m_step(problem, statistics, radio, old_fit)
         precision = layout.weights(with_data=True) / statistics.variances[..., None]
         progress = progress.after(fitted - look_ahead, statistics.safe_share, precision)
         channel = channel + progress.velocity
-        is_selected |= has_converged
-        if is_selected and progress.has_converged.item():
+        has_searched_again |= has_converged
+        if has_searched_again and progress.has_converged.item():
             break
     no_fields = unflatten(problem.field.empty(layout.num_users), offsets.shape)
     return State(trials, statistics, radio, no_fields, channel, progress)
 
 
 def _measurement(problem: Problem, statistics: Statistics, radio: Radio) -> _PairMeasurement:
-    """Join what the transmit chains show into one measurement for each trial."""
+    """Concatenate the transmit chains' measurements into one for each trial."""
     by_chain = problem.measurement(statistics, radio)
     num_trials = len(statistics.noise)
     variances = by_chain.noise.reshape(num_trials, -1).mean(axis=1)
@@ -153,7 +155,7 @@ def _m_step(
 ) -> tuple[PairFit, np.ndarray]:
     """Refit the `old` paths of one trial, or seek new ones. Return them, and H (1, U, n).
 
-    As in equation (13) of docs/data-aided.md, H keeps what the paths leave beyond the noise.
+    As in equation (13) of docs/data-aided.md, H keeps the share of the residual above the noise.
     """
     model = problem.field
     all_values, spare = _measurement(problem, statistics, radio)

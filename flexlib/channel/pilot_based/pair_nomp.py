@@ -22,12 +22,12 @@ from flexlib.frame.blocks import Block
 from flexlib.support.batching import Stopwatch, abs2
 from flexlib.support.coded_warnings import coded, list_warnings
 
-# A residual is more than noise beyond so many standard deviations of their ratio.
+# The residual holds missed paths if log(residual / noise) exceeds this many standard deviations.
 _POOR_FIT_DEVIATIONS = 3
 # The shares of the power above which the residual, and the missed paths, get a warning.
 _LARGE_RESIDUAL = 0.2
 _LARGE_ERROR = 0.05
-# Paths that leave less than this share of the pairs' degrees of freedom, or fewer than so many,
+# Paths that leave less than this share of the pairs' degrees of freedom, or fewer than this count,
 # might fit as well if they were wrong.
 _LEAST_DOF_SHARE = 0.5
 _LEAST_DOF = 5
@@ -82,7 +82,7 @@ class PairModel:
 
 
 class _Trial(NamedTuple):
-    """One trial's posterior, whose first hypothesis is the best, and the warnings that it earns."""
+    """One trial's posterior, whose first hypothesis is the best, and which warnings apply."""
 
     field: FittedField
     warning_flags: dict[str, bool]
@@ -121,9 +121,9 @@ def estimate_from_pairs(
     with watch.stage("extraction"):
         fields = np.empty(len(values), dtype=object)
         trials = []
-        for row, of_trial in enumerate(values):
+        for row, trial_values in enumerate(values):
             trial_spare = NoiseSamples(spare.energy[row], spare.dof)
-            trials.append(_fit_trial(PairPursuit(model, of_trial, trial_spare)))
+            trials.append(_fit_trial(PairPursuit(model, trial_values, trial_spare)))
             fields[row] = trials[-1].field
         unscaled = PairModel(fields, np.ones(len(fields)))
         moments = unscaled.moments(array.coordinates, np.zeros(1), transmit_array.coordinates)
@@ -156,36 +156,37 @@ def estimate_from_pairs(
 
 
 def _fit_trial(pursuit: PairPursuit) -> _Trial:
-    """Find one trial's paths and their aliases, and judge them and the plan."""
+    """Fit one trial's paths and their aliases, and flag the warnings that apply."""
     unlimited = pursuit.best_fit()
     is_open = is_pairing_open(pursuit, unlimited)
     if is_open:
-        # On such a plan an early choice is easily wrong, so a second search takes another way.
+        # With an open pairing, directions are easily merged too early. Search again without that.
         other = pursuit.best_fit(shares_early=False)
         unlimited = max(unlimited, other, key=lambda fit: fit.evidence)
         is_open = is_pairing_open(pursuit, unlimited)
     best = pursuit.limited(unlimited)
-    is_cut_short = unlimited.evidence > best.evidence + SETTINGS.negligible_evidence
+    is_truncated = unlimited.evidence > best.evidence + SETTINGS.negligible_evidence
     cells = pursuit.cells(best.paths)
     shares_directions = len(cells) < len(best.paths) ** 2
     if is_open and shares_directions and len(cells) <= pursuit.max_paths:
-        # The cells that are empty may only be unseen, so the forecast must allow for them.
+        # Empty cells may hold paths that the plan hides. Fit all, so the variance includes them.
         best = pursuit.refit(cells, best.level)
-    fits = sorted([best, *aliased_fits(pursuit, best)], key=lambda fit: -fit.evidence)
+    aliases = aliased_fits(pursuit, best)
+    fits = sorted([best, *aliases], key=lambda fit: -fit.evidence)
     probabilities, _ = posterior_weights(np.array([fit.evidence for fit in fits]))
     best = fits[0]
 
     noise, missed_power = _noise_and_missed_power(unlimited, pursuit.spare)
-    if is_cut_short:
+    if is_truncated:
         missed_power += max(best.residual_level - unlimited.residual_level, 0)
     power = abs2(pursuit.values).mean()
-    may_fit_anything = best.dof < max(_LEAST_DOF_SHARE * len(pursuit.values), _LEAST_DOF)
-    is_unexplained = may_fit_anything or missed_power > _LARGE_ERROR * power
+    may_overfit = best.dof < max(_LEAST_DOF_SHARE * len(pursuit.values), _LEAST_DOF)
+    is_unexplained = may_overfit or missed_power > _LARGE_ERROR * power
     has_unvisited_pairs = not pursuit.model.visited.covers_all
     flags = {
         _OPEN_PAIRING: is_open,
         _ALIASED: probabilities[0] < 1 - _ALIAS_RISK,
-        _TOO_MANY_PATHS: is_cut_short,
+        _TOO_MANY_PATHS: is_truncated,
         _TOO_FEW_PAIRS: has_unvisited_pairs and is_unexplained,
         _NO_SPARE_PILOT: best.level > _LARGE_RESIDUAL * power and not pursuit.spare.dof,
     }
@@ -194,11 +195,11 @@ def _fit_trial(pursuit: PairPursuit) -> _Trial:
 
 
 def _noise_and_missed_power(fit: PairFit, spare: NoiseSamples) -> tuple[float, float]:
-    """Split what a `fit` leaves into noise and missed paths, as far as `spare` samples tell."""
+    """Split the residual power into noise and missed paths, by the `spare` samples if any."""
     if spare.dof:
         noise = float(spare.energy) / spare.dof + SETTINGS.noise_floor
-        chance_ratio = math.exp(_POOR_FIT_DEVIATIONS * math.sqrt(1 / fit.dof + 1 / spare.dof))
-        if fit.residual_level > chance_ratio * noise:
+        max_noise_ratio = math.exp(_POOR_FIT_DEVIATIONS * math.sqrt(1 / fit.dof + 1 / spare.dof))
+        if fit.residual_level > max_noise_ratio * noise:
             return noise, fit.residual_level - noise
     return fit.level, 0.0
 
@@ -206,7 +207,10 @@ def _noise_and_missed_power(fit: PairFit, spare: NoiseSamples) -> tuple[float, f
 def _mixture(
     pursuit: PairPursuit, fits: list[PairFit], probabilities: np.ndarray, noise: float, white: float
 ) -> FittedField:
-    """Return the posterior of one trial, with these `fits` as its hypotheses."""
+    """Return the posterior of one trial, with these `fits` as its hypotheses.
+
+    `white` is the power of the paths that are not fitted, taken as uncorrelated between pairs.
+    """
     hypotheses = pursuit.model.empty(len(fits))
     for row, fit in enumerate(fits):
         hypotheses.paths[row, : len(fit.paths)] = fit.paths
