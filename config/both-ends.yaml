@@ -1,6 +1,6 @@
 # Antennas that move at both ends: how well their channel is estimated, and what placing them gains.
 snr_db: 20
-trials_per_seed: 15
+trials_per_seed: 20
 
 defaults:  # One antenna at each end measures random pairs of ports, with one pilot a pair.
   grid: [17, 17]
@@ -26,6 +26,11 @@ scenarios:
     snr_db: [0, 10, 20]
     num_blocks: 128
     algorithms: *methods
+  data:  # Each pair also carries 15 data symbols.
+    snr_db: [0, 10, 20]
+    num_blocks: 64
+    num_snapshots: 960
+    algorithms: [sweep-nomp, data-aided, crb-known-symbols]
   region:  # At each of these sides, some ports lie half a wavelength apart.
     snr_db: 25
     grid: [13, 13]
@@ -53,6 +58,11 @@ figures:
     metric: nmse_mean_db
     title: Five paths, from 128 pairs
     caption: strcs has its own plan, and the bound is that of the random pairs.
+  data:
+    scenario: data
+    metric: nmse_mean_db
+    title: With data on each of 64 pairs
+    caption: sweep-nomp uses only the pilots. The bound knows the data symbols too.
   region:
     scenario: region
     metric: capacity
