@@ -3,10 +3,11 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.ready
 TRACERS := .venv-ray-tracers
+SPHINX := .venv-docs
 SIONNA := $(TRACERS)/phy
 
 .PHONY: env reproduce quick test test-wheel test-oldest test-slurm test-ray-tracers test-cdl \
-	test-nr benchmark lint docs-figures pins
+	test-nr benchmark lint docs docs-figures pins
 
 env: $(READY)
 
@@ -75,12 +76,24 @@ lint: $(READY)
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
+# Builds the site afresh, so that no warning hides in a page that has not changed.
+docs: $(SPHINX)/.ready
+	rm -rf site
+	PYTHONPATH=. $(SPHINX)/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs . site
+	cp site/README.html site/index.html
+	@echo "Open site/index.html."
+
+$(SPHINX)/.ready: docs/requirements.txt
+	$(PYTHON) -m venv $(SPHINX)
+	$(SPHINX)/bin/python -m pip install --quiet --no-compile --requirement $<
+	@touch $@
+
 DOCS_FIGURES := paper/figures/fig8a beyond/figures/port_choice_nmse beyond/figures/munich_nmse \
 	fluid/figures/with_data realistic/figures/phase_errors realistic/figures/block_jitter \
 	wideband/figures/angle_delay mobility/figures/speed mobility/figures/horizon placement/figures/plane
 
 docs-figures: $(READY)
-	for study in paper beyond fluid realistic wideband mobility placement; do \
+	for study in paper beyond fluid realistic wideband mobility placement both-ends; do \
 		$(BIN)/flexlib run $$study --cores $(CORES) || exit; \
 	done
 	mkdir -p docs/figures
@@ -97,3 +110,5 @@ docs-figures: $(READY)
 pins:
 	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate --output-file requirements.txt
+	uv pip compile pyproject.toml --extra docs --universal --python-version 3.11 \
+		--constraint requirements.txt --no-header --no-annotate --output-file docs/requirements.txt
