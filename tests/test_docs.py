@@ -108,6 +108,7 @@ SCENARIO_KEYS = [
     [
         (["api"], [*flexlib.__all__, *flexlib.theory.__all__]),
         (["api"], [option for method in METHODS.values() for option in method.options]),
+        (["api"], [*METHODS, *METRICS]),
         (["methods"], [*METHODS, *PORT_PLANS]),
         (["scenarios"], SCENARIO_KEYS),
         (["own-method"], list(METRICS)),

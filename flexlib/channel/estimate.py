@@ -29,8 +29,8 @@ def estimate_channel(
     Parameters
     ----------
     blocks : sequence of Block
-        One block, or several for a sweep or for hopping. The channel is the same in all.
-    array : LinearArray or PlanarArray
+        One block, or several for a sweep or for hopping. They are one frame.
+    array : LinearArray, PlanarArray or SpatialArray
         The full array of N ports, which the blocks' `ports` index.
     method : str
         A name from ``flexlib methods``. A DOA method senses angles from the data. The pilots
@@ -41,8 +41,8 @@ def estimate_channel(
         angles. "data-aided" and "sbl" carry over what changes slowly. The gains are found anew.
     transmit_array : LinearArray or PlanarArray, optional
         The array of Q ports that the blocks' `transmit_ports` index, if the antennas of one
-        transmitter move too. The channel is then (..., N, Q), for up to 2²³ pairs of ports. This
-        needs one subcarrier, a line or a plane at each end, and no `prior`.
+        transmitter move too. The channel is then (..., N, Q). docs/both-ends.md has the methods
+        and the limits.
     **options
         The method's options. DOA methods also take ``num_sources``, the number of paths of all
         users together; the default is one for each user.
@@ -81,11 +81,10 @@ def estimate_channel(
     With OFDM, trials run one at a time. Pilots may be combs, whole symbols or, except for
     "ls-sweep", codes across subcarriers. They may differ between users and blocks.
 
-    Pilots Δ Hz apart tell delays apart within 1/Δ. For any other pattern, 1/Δ stands for the first
-    delay that its ambiguity function cannot tell from 0. That range may span up to 8192 taps. The
-    middle of the channel's delays is taken to lie between −0.4/Δ and 0.6/Δ. There is a warning if
-    it is before −0.25/Δ or after 0.5/Δ, or if the delays fill nearly the whole range. Single echoes
-    beyond the range pass for earlier ones, and "data-aided" warns if the data do not fit those.
+    Pilots Δ Hz apart tell delays apart within 1/Δ; docs/ofdm.md has other patterns, and the limits.
+    The middle of the channel's delays is taken to lie between −0.4/Δ and 0.6/Δ. There is a warning
+    if it is before −0.25/Δ or after 0.5/Δ, or if the delays fill nearly the whole range. Single
+    echoes beyond it pass for earlier ones, and "data-aided" warns if the data do not fit those.
 
     References
     ----------

@@ -194,7 +194,7 @@ class Scenario(ScenarioFields):
 
     To the pilots, delays repeat every ``1/(pilot_spacing·subcarrier_spacing)``. There is a warning
     if they span more than that, or if their middle is not between −0.4 and 0.5 of it. Delays that
-    outlast a symbol are refused, and so are more than 4,194,304 chains × symbols × subcarriers.
+    outlast a symbol are refused, and so is a trial beyond the limits of docs/performance.md.
 
     Examples
     --------
