@@ -196,7 +196,7 @@ class PairPursuit:
             misses += 1
             if fit.evidence > best.evidence + _MIN_EVIDENCE_GAIN:
                 best, misses = fit, 0
-            elif fit.evidence < best.evidence - SETTINGS.path_patience:
+            elif fit.evidence < best.evidence - SETTINGS.negligible_evidence:
                 break
         return best
 

@@ -154,8 +154,7 @@ def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
     """Propose starts with a further path, which has an effect if that saves clearly more.
 
     A steady plane wave may miss a path altogether. So curved waves are tried for the first path and
-    wherever curvature is on. Doppler shifts are tried for each later path, against the first, and
-    for that too if the field moves.
+    wherever curvature is on. Doppler shifts are tried for every path.
     """
     measurement, beam = state.measurement, state.beam
     signatures = model.signatures(measurement, state.effect_variances)
@@ -169,10 +168,7 @@ def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
     for index, (effect, switch) in enumerate(model.effects.items()):
         if switch is False:
             continue
-        if effect == "curvature":
-            is_tried = is_first_path | (variances[:, index] > 0)
-        else:
-            is_tried = np.full(len(variances), not is_first_path or model.spread > 0)
+        is_tried = is_first_path | (variances[:, index] > 0) | (effect == "doppler")
         rows = np.flatnonzero(is_tried & can_be_beaten)
         if not rows.size:
             continue

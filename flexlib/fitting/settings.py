@@ -54,7 +54,7 @@ class Settings:
     spread_rounds: int = 3
     # The search for it stops this far below its best. A fit in motion is tried from this evidence.
     spread_patience: float = 2
-    motion_trial: float = 2
+    motion_trial: float = 4
     # A change within a block is followed down to this share of the noise, by at most so many nodes
     # and segments. The segments' sums hold at most so many values.
     negligible_change: float = 0.05
@@ -102,9 +102,9 @@ class Settings:
 
     # For fits that are returned as they are, and for ones that only need to be within their noise.
     exact_fit: Tolerance = Tolerance(1e-4, 1e-5, 40)
-    statistical_fit: Tolerance = Tolerance(0.02, 1e-3, 12)
+    statistical_fit: Tolerance = Tolerance(0.1, 3e-3, 8)
     # Steps that follow a change of the values, which is small.
-    tracking_steps: int = 4
+    tracking_steps: int = 2
     # In cycles of phase. Beyond a quarter, a linear model says little.
     largest_step: float = 0.25
     # Up to this many ports have sidelobes that rival the main lobe, so a beam of fits is followed.
@@ -121,7 +121,7 @@ class Settings:
     exchange_share: float = 0.99
     first_of_pairs: int = 256
     # The pursuit stops this far below its best order. Several equal paths only pay together.
-    path_patience: float = 12
+    path_patience: float = 8
     # An effect is tried from this evidence on, since paths that are yet to be found hide it.
     effect_trial: float = 2
     # A start with an effect must save this many times what a plane wave does, as it can merge two.
@@ -182,9 +182,9 @@ class Settings:
 
     # A step or a change of the values, in units of the variance of one of them, that is too small
     # to go on; and one that is large enough for another of so many model selections.
-    converged: float = 0.015
-    select_again: float = 10
-    max_selections: int = 4
+    converged: float = 0.12
+    select_again: float = 30
+    max_selections: int = 3
     # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.
     fewest_blocks: int = 3
     # Symbols above this reliability count as known. Below it, the forecast allows for what they can

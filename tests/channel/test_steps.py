@@ -20,7 +20,6 @@ from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.channel.data_aided.model import Fit, Problem, State
-from flexlib.channel.data_aided.starts.final_tests import motion_within_blocks
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import Likelihood, ParameterGroup
@@ -391,21 +390,6 @@ def moving_paths(rng, sines, dopplers, is_moving):
     radio = radio_of(problem, chain_gains)
     state = state_of(frame, frame.e_step(at_middles), radio, field, at_middles)
     return frame, state, moving, at_middles
-
-
-@pytest.mark.parametrize("is_moving", [False, True])
-def test_the_test_of_motion_is_its_likelihood_ratio(rng, is_moving):
-    """The paths are orthogonal in each block, so their opposite shifts make no common rotation."""
-    frame, state, moving, at_middles = moving_paths(rng, [0.1, 0.35], [4e-4, -4e-4], is_moving)
-    frame.noise = state.statistics.noise[0]
-    with_motion = frame.log_likelihood(lambda block: moving(block.pilot_times)[list(block.ports)])
-    expected = with_motion - frame.log_likelihood(at_middles)
-    assert motion_within_blocks(frame.problem(), state) == pytest.approx(expected, rel=0.02)
-
-
-def test_a_rotation_of_the_whole_channel_is_no_motion(rng):
-    frame, state, _, _ = moving_paths(rng, [0.1, 0.35], [4e-4, 4e-4], is_moving=True)
-    assert motion_within_blocks(frame.problem(), state) == pytest.approx(0, abs=1e-6)
 
 
 def test_the_drift_rate_of_a_turning_channel_is_its_squared_angular_frequency(rng):

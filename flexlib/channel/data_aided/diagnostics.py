@@ -271,10 +271,7 @@ def _has_unfollowed_offset(problem: Problem, state: State, pilots: Statistics) -
         at_zero = lines[..., len(grid) // 2]
         chance_lead = np.log(len(grid) / FALSE_ALARM_RATE)
         is_turning |= lines.max(axis=2) > MODEL_MARGIN * (at_zero + chance_lead)
-    # A user's Doppler shifts follow its rotation too.
-    dopplers = problem.field.response.parameter(state.field.paths, "doppler")
-    has_doppler = np.nan_to_num(dopplers).any(axis=2)
-    return (is_turning & ~has_doppler).any(axis=1)
+    return is_turning.any(axis=1)
 
 
 def _is_clipped(problem: Problem, state: State) -> np.ndarray:

@@ -115,7 +115,7 @@ def _of_group(
         block_delays=model.block_delays(state.radio).mT if layout.subcarriers.has_delays else None,
         warnings=list_warnings(len(scale), warning_flags),
         converged=state.progress.has_converged,
-        unchecked=list_unchecked(problem, state, channel, variances),
+        unchecked=list_unchecked(problem, state, channel, variances, motion),
         model=FittedModel.of(
             fitted_field, factors, variances - field_variances, offsets, still_span
         ),

@@ -124,16 +124,12 @@ def _has_unidentifiable_block_phases(
 def _unfollowed_motion(problem: Problem, state: State) -> np.ndarray:
     """Return the error (B, U) at time 0 of diffuse and white parts that move.
 
-    Without a Doppler spread only the paths move, so the rest is that of the middle of the frame.
+    A still fit has them as they are in the middle of the frame.
     """
     model = problem.field
     if model.spread:
         return np.zeros(state.field.white.shape)
-    doppler_variances = state.field.effect_variances[..., model.response.effects.index("doppler")]
-    rate_of_paths = 4 * np.pi**2 * doppler_variances.max(axis=1)
-    rate = np.maximum(
-        rate_of_any_drift(problem, state, counts_common_rotation=False), rate_of_paths
-    )
+    rate = rate_of_any_drift(problem, state, counts_common_rotation=False)
     mean_square_time = np.mean((model.response.times - model.now) ** 2)
     # A field with the correlation ρ between two times differs by 2·(1 − ρ) of its power.
     decorrelation = -2 * np.expm1(-rate * mean_square_time / 2)

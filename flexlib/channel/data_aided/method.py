@@ -146,10 +146,7 @@ def data_aided(
         times=layout.at_first_frequency(layout.times),
         now=-layout.centre,
     )
-    # The offsets get the first claim on a rotation, as they also follow it within the blocks.
-    pilot_field = replace(
-        field, weights=layout.weights(with_data=False), effects=field.effects | {"doppler": False}
-    )
+    pilot_field = replace(field, weights=layout.weights(with_data=False))
 
     estimates = []
     for trials in slices(len(scale), _trials_per_pass(field, radio)):

@@ -166,14 +166,12 @@ def _resolution(layout: Layout, spread: float, snr: float) -> _TimeResolution:
 def _in_motion(problem: Problem, resolution: _TimeResolution) -> Problem:
     """Return the problem of the same frame, for a channel that moves."""
     layout = problem.frame.layout.in_segments(resolution.num_times, resolution.num_segments)
-    # The nodes show a path's shift even where the blocks alone could not, so it is always sought.
-    doppler_switch = True if problem.field.effects["doppler"] else None
     field = replace(
         problem.field,
         ports=layout.at_first_frequency(layout.ports),
         times=layout.at_first_frequency(layout.times),
         weights=layout.weights(with_data=True),
-        effects=problem.field.effects | {"doppler": doppler_switch},
+        effects=problem.field.effects | {"doppler": None},
         spread=resolution.spread,
     )
     return replace(

@@ -23,7 +23,7 @@ class RadioOption(NamedTuple):
 
 
 class MotionOption(NamedTuple):
-    """The `switch` of a moving diffuse field, and its Doppler `spread` if that is known, else 0."""
+    """The `switch` of a moving channel, and its Doppler `spread` if that is known, else 0."""
 
     switch: bool | None
     spread: float
@@ -42,9 +42,9 @@ class EffectOptions(NamedTuple):
     offsets, chains, blocks
         Those of the radio, with values of the shapes (B, U), (B, M) and (B, U, blocks).
     of_paths
-        The switches of the paths' curvature and Doppler shift.
+        The switches of the paths' effects in the first fit, which holds the channel still.
     motion
-        That of the diffuse field's motion, which one block can show.
+        That of the channel's motion, which one block can show.
     not_sought
         The options that were left at "auto", though no frame of this layout can show their effect.
     """
@@ -108,7 +108,7 @@ def check_effects(
         for name, value in options.items()
         if isinstance(value, str) and not is_identifiable[name] and not is_single.get(name)
     )
-    of_paths = {"curvature": switches["near_field"], "doppler": switches["doppler"]}
+    of_paths = {"curvature": switches["near_field"], "doppler": False}
     return EffectOptions(offsets, chains, blocks, of_paths, motion, not_sought)
 
 

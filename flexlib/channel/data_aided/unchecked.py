@@ -6,6 +6,7 @@ from flexlib.channel.data_aided.drift import largest_undetectable_change
 from flexlib.channel.data_aided.impairments import SHARED_GAINS
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.channel.data_aided.model import Problem, State
+from flexlib.channel.data_aided.options import MotionOption
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import posterior_covariance
 from flexlib.fitting.settings import SETTINGS
@@ -17,7 +18,7 @@ _GROUP_OF_OPTION = {"chain_gains": "chains", "block_gains": SHARED_GAINS.phase}
 
 
 def list_unchecked(
-    problem: Problem, state: State, channel: np.ndarray, variances: np.ndarray
+    problem: Problem, state: State, channel: np.ndarray, variances: np.ndarray, motion: MotionOption
 ) -> np.ndarray:
     """Name the unchecked effects of each trial (B,) by their options, one a line.
 
@@ -41,8 +42,7 @@ def list_unchecked(
         is_unchecked[option] = is_hidden
 
     only_blocks_show_motion = "doppler" in problem.not_sought
-    is_left_open = only_blocks_show_motion or problem.field.effects["doppler"] is None
-    if is_left_open and problem.frame.layout.is_timed and not problem.field.spread:
+    if motion.switch is None and problem.frame.layout.is_timed and not problem.field.spread:
         undetectable = largest_undetectable_change(problem, state)
         may_hide_motion = problem.may_hide_motion(state.statistics, state.field).any(axis=1)
         is_unchecked["doppler"] = (may_hide_motion | only_blocks_show_motion) & (

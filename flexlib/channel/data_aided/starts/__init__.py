@@ -12,10 +12,7 @@ from flexlib.channel.data_aided.impairments import BLOCK_GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.starts.block_gains import with_block_gains
 from flexlib.channel.data_aided.starts.coherent import coherent_fit
-from flexlib.channel.data_aided.starts.final_tests import (
-    without_contradicted_motion,
-    without_unproven_gains,
-)
+from flexlib.channel.data_aided.starts.final_tests import without_unproven_gains
 from flexlib.fitting.settings import SETTINGS
 
 
@@ -48,7 +45,6 @@ def best_fit(
             first_objective,
             max_iterations,
         )
-    fit = without_contradicted_motion(problem, fit, max_iterations)
     fit = without_unproven_gains(problem, fit, max_iterations)
 
     # Free phases take up an offset's turn between the blocks, and reliable symbols show the rest.

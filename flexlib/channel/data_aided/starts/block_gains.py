@@ -1,7 +1,6 @@
 """The starts of a receiver whose gain changes from block to block."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def with_block_gains(
         is_synchronised[trials[wins]] = True
         needs_restart[trials[wins]] = is_still_flat[wins]
 
-    local_start = _local_start(problem, pilot_problem, fit.state)
+    local_start = _local_start(problem, fit.state)
     if local_start is not None:
         competitor = maximise(problem, local_start, max_iterations)
         log_odds = log_prior - np.where(is_flat(problem, competitor), _chance_lead(problem), 0)
@@ -203,7 +202,7 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
     return values.reshape(statistics.channel.shape)
 
 
-def _local_start(problem: Problem, pilot_problem: Problem, state: State) -> State | None:
+def _local_start(problem: Problem, state: State) -> State | None:
     """Return a start for the trials in which one lenient M step finds small block gains."""
     model = problem.radio
     may_hide_gains = problem.may_hide_gains(state.statistics, state.field).any(axis=1)
@@ -221,6 +220,6 @@ def _local_start(problem: Problem, pilot_problem: Problem, state: State) -> Stat
         rows = rows[_may_show_order(problem, take(state.statistics, rows), take(radio, rows))]
     if not rows.size:
         return None
-    # Paths with Doppler shifts may have stood in for the gains, and would stay beside them.
-    steady = replace(problem, field=replace(problem.field, effects=pilot_problem.field.effects))
-    return select(steady, state.trials[rows], take(state.statistics, rows), take(radio, rows)).state
+    return select(
+        problem, state.trials[rows], take(state.statistics, rows), take(radio, rows)
+    ).state
