@@ -27,7 +27,7 @@ by 2 or 3). For several blocks, add a first or a last axis; pilots may lack it.
 If the transmitter moves too, transmit_ports has a port for each row of pilots.
 For OFDM it also holds pilot_frequencies and data_frequencies; or it is a grid
 of ports, received (M, S, K) and pilots (U, S, K); or CSI, as packets ×
-subcarriers × antennas. In Python, help(flexlib.read_blocks) gives the details.
+subcarriers × antennas. The manual's reference has more, under read_blocks.
 """
 _DETAILS = """\
 the default method:

@@ -75,7 +75,7 @@ output:
   bearings_deg and the parts of --each.
 
 A flag that has no effect on the file is an error. In Python,
-help(flexlib.open_recording) gives the details of each file format.
+The manual's reference has each file format, under open_recording.
 """
 
 

@@ -425,16 +425,17 @@ def test_the_forecast_holds_the_variance_between_hypotheses(rng, chance):
     np.testing.assert_allclose(found.variance[0, 0, 16:], 1 - chance**2, rtol=0.01)
 
 
-def test_a_diffuse_field_that_moves_adds_its_change_since_time_0(rng):
+def test_a_diffuse_field_that_moves_adds_its_change_since_time_0(rng, monkeypatch):
     frame, deviation = Frame(rng, wave(0.3), noise=1e-3, start=2000), 1e-4
     problem, statistics = frame.problem(), frame.e_step(wave(0.3))
     radio = radio_of(problem)
     still = replace(problem.field.empty(1), white=np.array([3.0]), evidence=np.zeros(1))
-    moving = replace(still, effect_variances=np.array([[deviation**2]]))
-    without, with_motion = (
-        forecast(problem, fit_of(state_of(frame, statistics, radio, field, wave(0.3)), field))
-        for field in (still, moving)
-    )
+    fit = fit_of(state_of(frame, statistics, radio, still, wave(0.3)), still)
+    without = forecast(problem, fit)
+    rate = np.array([(2 * np.pi * deviation) ** 2])
+    drift = "flexlib.channel.data_aided.forecast.rate_of_any_drift"
+    monkeypatch.setattr(drift, lambda *_, **__: rate)
+    with_motion = forecast(problem, fit)
     dopplers = stats.norm(scale=deviation).ppf((np.arange(1000) + 0.5) / 1000)
     change = 3 * np.mean(abs(turn(np.outer(dopplers, frame.times)) - 1) ** 2)
     np.testing.assert_allclose(with_motion.variance - without.variance, change, rtol=0.01)
