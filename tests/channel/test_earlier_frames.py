@@ -127,7 +127,8 @@ def test_a_full_sweep_helps_a_short_frame(keys):
     for seed in (1, 2):
         sweep = link(seed)
         prior = estimate_channel(sweep.blocks, sweep.array, "data-aided", prior=prior)
-    short = link(3, num_blocks=1)
+    # Four ports of a line, or six of a plane, cannot determine three paths.
+    short = link(3, num_blocks=2, num_chains=3) if "grid" in keys else link(3, num_blocks=1)
     alone, reused = (
         estimate_channel(short.blocks, short.array, "data-aided", prior=given).channel
         for given in (None, prior)
