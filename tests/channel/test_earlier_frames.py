@@ -118,6 +118,7 @@ def test_a_trial_does_not_depend_on_its_batch():
     ],
     ids=["ofdm", "motion", "plane"],
 )
+@pytest.mark.filterwarnings("ignore::flexlib.AliasingWarning")
 def test_a_full_sweep_helps_a_short_frame(keys):
     def link(seed, **more):
         scenario = Scenario(angles_deg=ANGLES, ports="random", **keys, **more)
