@@ -50,8 +50,8 @@ class Settings:
     # −55 dB, and the cost grows with the largest. Near a cycle a block, detection is lost.
     spread_cycles: tuple[float, float] = (0.001, 8.2)
     max_cycles_per_block: float = 0.75
-    # The spread is estimated again from each fit, so often at most.
-    spread_rounds: int = 3
+    # So many fits in motion are made at most, each with the spread that the one before shows.
+    spread_rounds: int = 2
     # The search for it stops this far below its best. A fit in motion is tried from this evidence.
     spread_patience: float = 2
     motion_trial: float = 4

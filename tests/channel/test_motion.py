@@ -334,3 +334,13 @@ def test_an_uncalibrated_dense_array_does_not_pass_for_moving_in_ofdm():
     with pytest.warns(flexlib.ModelWarning, match="port-order"):
         csi = flexlib.estimate_channel(link.blocks, link.array, "data-aided")
     assert not csi.doppler_spreads.any()
+
+
+def test_motion_does_not_hide_that_dense_ports_are_not_calibrated():
+    keys = {"channel": "jakes", "num_users": 1, "num_ports": 32, "aperture": 3, "ports": "even"}
+    scenario = flexlib.Scenario(**keys, num_blocks=6, doppler=1e-4, port_phase_deg=360)
+    link = flexlib.simulate(scenario, 20, num_trials=2)
+    with pytest.warns(flexlib.ModelWarning):
+        csi = flexlib.estimate_channel(link.blocks, link.array, "data-aided", block_gains=False)
+    assert csi.doppler_spreads.all()
+    assert all("port-order" in warnings for warnings in csi.warnings)

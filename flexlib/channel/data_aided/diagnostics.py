@@ -18,7 +18,7 @@ from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.options import MotionOption
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
-from flexlib.channel.field_checks import field_warnings
+from flexlib.channel.field_checks import SCRAMBLED_PHASES, field_warnings
 from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.checks.pilots import SLIPPED_PILOTS
 from flexlib.support.batching import abs2, flatten, hermitian
@@ -126,6 +126,8 @@ NOT_CONVERGED = coded(
 _HARMFUL_LEAK_SHARE = 1 / 2
 # So many repeats of a peak, on average over the chains, may be chance even in a short block.
 _CHANCE_REPEATS = 1 / 2
+# One channel may change by this many times what its Doppler spread leads one to expect.
+_MOTION_MARGIN = 3
 
 
 def diagnose(
@@ -200,6 +202,12 @@ def _warnings_of_any_user(
     measurement = problem.measurement(state.statistics, state.radio)
     variances = variances.reshape(num_trials * num_users, -1)
     by_user = field_warnings(problem.field, flatten(state.field), measurement, variances)
+    if problem.white_when_still is not None:
+        # Moving waves can take up the ports' own phases. But they were no waves before, by far more
+        # than this motion changes the channel over the frame.
+        change = 2 * np.pi**2 * problem.field.spread**2 * np.var(problem.field.times)
+        allowed = SETTINGS.unexplained_share + _MOTION_MARGIN * change
+        by_user[SCRAMBLED_PHASES] |= problem.white_when_still[state.trials].ravel() > allowed
     return {
         message: np.any(applies.reshape(num_trials, num_users), axis=1)
         for message, applies in by_user.items()

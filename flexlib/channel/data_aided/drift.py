@@ -11,6 +11,7 @@ import numpy as np
 from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.fitting.field import Field, FieldModel
+from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, flatten, hermitian
 from flexlib.support.significance import DEVIATIONS, MODEL_MARGIN, is_significant
 
@@ -40,7 +41,15 @@ def drift_likelihoods(problem: Problem, state: State, spreads: np.ndarray) -> np
     num_visits, num_modes = derivatives.values.shape[2:]
     roots = np.sqrt(derivatives.information).reshape(-1, num_visits, 1)
     gains = problem.radio.factors(state.radio).reshape(-1, num_visits, num_modes)
-    factors = _covariance_factors(problem.field, flatten(state.field))
+    fields = flatten(state.field)
+    factors = _covariance_factors(problem.field, fields)
+    has_white = fields.white > state.statistics.variances.ravel()
+    if has_white.any():
+        # The ports' own gains multiply a channel that moves, so the white part moves too.
+        rounding = SETTINGS.noise_floor * (abs2(factors).sum(axis=(1, 2)) + SETTINGS.noise_floor)
+        white = np.where(has_white, fields.white, 0) + rounding
+        covariance = factors @ hermitian(factors) + white[:, None, None] * np.eye(num_visits)
+        factors = np.linalg.cholesky(covariance)
     factors *= roots * gains[:, :, num_modes // 2, None]
 
     # With R = F·Fᴴ, the small matrix FᴴF has the same eigenvalues.

@@ -41,6 +41,9 @@ class Problem:
     port_risk
         The chance that the ports' own gains vary by more than the M step allows for. It is even
         during the search, and small in the final test.
+    white_when_still
+        For a fit in motion on dense ports: the share (B, U) of each user's power that no still wave
+        explained. Otherwise None.
     remembered, remembered_gains
         What earlier frames expect of each trial, or None: its users' spectra, with the axes
         (B, U, ...), and its chain gains (B, M).
@@ -55,6 +58,7 @@ class Problem:
     is_start: bool = False
     not_sought: tuple[str, ...] = ()
     port_risk: float = 0.5
+    white_when_still: np.ndarray | None = None
     remembered: Remembered | None = None
     remembered_gains: np.ndarray | None = None
 

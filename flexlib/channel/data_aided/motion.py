@@ -68,12 +68,23 @@ def with_motion(
             ceilings[spreads > 0] = largest_spreads(problem, take(fit.state, spreads > 0))
     log_odds = _prior_log_odds(option)
     limits = _Limits(ceilings, fit.objective - log_odds - SETTINGS.negligible_evidence)
-    competitors = latest = _refit(still, np.minimum(spreads, ceilings), max_iterations)
+    first = FittedTrials(replace(problem, white_when_still=_white_shares(problem, fit.state)), fit)
+    competitors = latest = _refit(first, np.minimum(spreads, ceilings), max_iterations)
     # A fit in motion shows the spread and the noise better, and they may call for another.
     for _ in range(SETTINGS.spread_rounds - 1):
         latest = [new for old in latest for new in _refined(old, limits, option, max_iterations)]
         competitors = competitors + latest
     return _winners(still, competitors, log_odds)
+
+
+def _white_shares(problem: Problem, state: State) -> np.ndarray | None:
+    """Return the share (B, U) of the power that is white beyond the noise, if the ports show it."""
+    if not problem.field.subspace.is_oversampled:
+        return None
+    measurement = problem.measurement(state.statistics, state.radio)
+    power = abs2(measurement.values).mean(axis=1) + measurement.noise
+    shares = (state.field.white.ravel() - measurement.noise) / power
+    return shares.reshape(state.field.white.shape)
 
 
 def _prior_log_odds(option: MotionOption) -> float:
