@@ -1,5 +1,6 @@
 # flexlib's estimators and the classical baselines, beside the paper's. Within a scenario all see
 # the same trials, with 4 RF chains, 40 pilots and 2000 data symbols unless that is what is swept.
+title: flexlib's estimators beside the paper's and the classical ones
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 500

@@ -1,4 +1,5 @@
 # Antennas that move at both ends: how well their channel is estimated, and what placing them gains.
+title: Antennas that move at both ends of a link
 snr_db: 20
 trials_per_seed: 20
 

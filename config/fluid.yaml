@@ -1,5 +1,6 @@
 # Dense ports in rich scattering. The benchmark is that of Zhang, Zhu, Dai and Heath,
 # arXiv:2312.06551: 256 ports over 10 wavelengths, of which 10 blocks on 4 chains see 40.
+title: Dense ports in rich scattering
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 50

@@ -1,4 +1,5 @@
 # Users who move, estimates that are used later, and what earlier frames are worth.
+title: Moving users, ageing estimates and earlier frames
 snr_db: 10
 seeds: [0, 1]
 trials_per_seed: 20

@@ -1,4 +1,5 @@
 # The simulations of Cao et al., arXiv:2604.27626, Section VI. docs/studies.md explains the keys.
+title: Sensing-assisted channel estimation for flexible antennas, reproduced
 snr_db: [-10, -5, 0, 5, 10, 15, 20, 25, 30]
 seeds: [0, 1]
 trials_per_seed: 1000

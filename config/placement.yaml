@@ -1,4 +1,5 @@
 # Where to put the antennas: what moving gains, what the search for the place costs, and slow FAMA.
+title: Where to put the antennas, and what moving them gains
 snr_db: 10
 trials_per_seed: 100
 metrics:

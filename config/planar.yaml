@@ -1,4 +1,5 @@
 # Ports on a plane: 16 × 16, of which 12 blocks on 4 chains see 48. Then a circle and a volume.
+title: Ports on a plane, on a circle and in a volume
 snr_db: [-10, 0, 10, 20, 30]
 seeds: [0, 1]
 trials_per_seed: 25

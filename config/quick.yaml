@@ -1,4 +1,5 @@
 # A small study that shows an installation works. It has too few trials to cite.
+title: A quick check of the installation
 snr_db: [0, 10, 20]
 seeds: [0, 1]
 trials_per_seed: 50

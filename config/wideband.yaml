@@ -1,5 +1,6 @@
 # OFDM: 64 subcarriers of 30 kHz, on 32 ports half a wavelength apart. Each of 8 blocks has 4 ports
 # and 14 symbols, one of which has a user's pilot on every fourth subcarrier.
+title: Wideband channels with OFDM
 snr_db: 10
 trials_per_seed: 20
 metrics: [nmse_aligned, {metric: rate, options: {min_spacing: 0.5}}]

@@ -2,7 +2,8 @@
 
 import re
 
-OPTIONAL_TABLES = sorted(name.removeprefix("tables/") for name in STUDY.optional)
+OPTIONAL_TABLES = sorted(Path(name).name for name in STUDY.optional if name.startswith("tables/"))
+HAS_OPTIONAL_FORECASTS = "figures/forecasts.png" in STUDY.optional
 PICTURED_TRIALS = STUDY.products("figure_data/*.npz")
 
 
@@ -103,3 +104,21 @@ use rule summary as optional_table with:
         table="|".join(map(re.escape, OPTIONAL_TABLES)),
     params:
         command=script("aggregate.py", "tables"),
+
+
+# Where the figure of forecasts would say nothing, it is drawn only as a target.
+if HAS_OPTIONAL_FORECASTS:
+
+    use rule summary as optional_figure with:
+        input:
+            STUDY.store.summary,
+        output:
+            STUDY.store.root / "figures" / "forecasts.{suffix}",
+        log:
+            LOGS / "forecasts.{suffix}.log",
+        wildcard_constraints:
+            suffix="pdf|png",
+        params:
+            command=lambda wildcards: script_command(
+                "aggregate.py", f"{wildcards.suffix}_figures", "forecasts"
+            ),

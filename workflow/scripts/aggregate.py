@@ -1,4 +1,4 @@
-"""Run one stage of a study's report. Usage: aggregate.py STORE STAGE [TABLE]"""
+"""Run one stage of a study's report. Usage: aggregate.py STORE STAGE [TARGET]"""
 
 import gc
 import sys

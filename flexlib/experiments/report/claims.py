@@ -16,10 +16,11 @@ from flexlib import theory
 from flexlib.experiments.analysis import statistics
 from flexlib.experiments.analysis.statistics import Interval, decibels
 from flexlib.experiments.report import words
+from flexlib.experiments.report.intervals import above_or_below, interval_text, percent
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.records import read_cell
 from flexlib.experiments.study.plan import Cell, Plan
-from flexlib.experiments.study.report_files import CLAIM_SERIES, REUSE_SERIES, REUSING
+from flexlib.experiments.study.report_files import CLAIM_SERIES, OPERATIONS, REUSE_SERIES, REUSING
 
 HOLDS = "holds"
 PARTLY = "partly holds"
@@ -52,12 +53,17 @@ TrialReader = Callable[[str, str], pd.DataFrame]
 
 
 class Claim(NamedTuple):
-    """One row of the table: what the paper says, our rule, what we measured, and the verdict."""
+    """One row of the table: what the paper says, our rule, what we measured, and the verdict.
+
+    `measured` is one sentence. `see` has the scenario and the metric of each figure that shows it,
+    or the name of a table.
+    """
 
     claim: str
     test: str
     measured: str
     verdict: str
+    see: list[tuple[str, str]] | str
 
 
 class _Contest(NamedTuple):
@@ -73,7 +79,8 @@ class _ResolvedTrials(NamedTuple):
 
     is_resolved: np.ndarray  # (trials,), as 0 or 1
     share: Interval
-    description: str
+    share_under_one_degree: float
+    snr_db: float
 
 
 def judge_store(store: Store) -> pd.DataFrame:
@@ -92,7 +99,19 @@ def judge_store(store: Store) -> pd.DataFrame:
         records = [read_cell(store.path_of(cell), _RECORD_COLUMNS) for cell in cells]
         return pa.concat_tables(records).to_pandas()
 
-    return judge(read_trials, with_reuse=_measures_reuse(plan))
+    claims = judge(read_trials, with_reuse=_measures_reuse(plan))
+    return claims.assign(see=[" ".join(_files_that_show(plan, see)) for see in claims["see"]])
+
+
+def _files_that_show(plan: Plan, see: list[tuple[str, str]] | str) -> list[str]:
+    """Return the files of the table, or of the study's curves, that a claim's `see` asks for."""
+    if isinstance(see, str):
+        return [f"tables/{see}.tex"]
+    return [
+        f"figures/{name}.png"
+        for name, spec in plan.figures.items()
+        if spec["kind"] == "curves" and (spec["scenario"], spec["metric"]) in see
+    ]
 
 
 def _measures_reuse(plan: Plan) -> bool:
@@ -150,12 +169,11 @@ def judge(trials: TrialReader, with_reuse: bool = True) -> pd.DataFrame:
 
 def for_readers(claims: pd.DataFrame) -> pd.DataFrame:
     """Return the table of claims with the scenarios' names in words, and with true minus signs."""
-    replacements = {
-        rf"(?<=[Ii]n ){name}\b": words.of_name(name) for name in CLAIM_SERIES if "_" in name
-    }
+    names = [*CLAIM_SERIES, *REUSE_SERIES]
+    replacements = {rf"(?<=[Ii]n ){name}\b": words.of_name(name) for name in names}
     hyphen_that_starts_a_number = r"(?<![\w)])-(?=\d)"
     replacements[hyphen_that_starts_a_number] = "−"
-    return claims.replace(replacements, regex=True)
+    return claims.replace(replacements, regex=True).assign(see=claims["see"])
 
 
 def _judge_error_floor(trials: TrialReader, order: str, scenario: str) -> Claim:
@@ -172,9 +190,11 @@ def _judge_error_floor(trials: TrialReader, order: str, scenario: str) -> Claim:
         f"1. Newton refinement removes the grid's error floor at high SNR ({order.upper()})",
         f"In {scenario}, Newton's mean error at {top_snr:g} dB is below the grid's, and under half "
         f"its own at {lower_snr:g} dB, by paired intervals. Partly holds with one of the two.",
-        f"Newton over grid: {_interval_text(over_grid)}. "
-        f"At {top_snr:g} dB over {lower_snr:g} dB: {_interval_text(over_lower_snr)}.",
+        f"At {top_snr:g} dB, Newton's mean DOA error is {newton_errors[top_snr].mean():.2g}°, "
+        f"which is {percent(over_grid)} of the grid's, and {percent(over_lower_snr)} of its own "
+        f"at {lower_snr:g} dB.",
         _verdict(holds=beats_grid and still_falls, partly=beats_grid or still_falls),
+        see=[(scenario, "doa_error_deg")],
     )
 
 
@@ -200,39 +220,35 @@ def _judge_counted_work(trials: TrialReader) -> Claim:
     for order in _ORDERS:
         newton, grid = _costs_by_job(trials, order)
         ratios[order] = newton["ops_extraction"].mean() / grid["ops_extraction"].mean()
-    ratio_texts = [f"{order.upper()} {ratio:.2f}" for order, ratio in ratios.items()]
     worst_ratio = max(ratios.values())
     return Claim(
         "2. Newton refinement saves two-thirds of the work (counted)",
         f"Table I's count for the search, with Z steps, is at most {_MAX_WORK_RATIO} of the "
         "grid's, for SOC and for FOC. Partly holds if it is below the grid's. Counts are exact.",
-        f"Newton over grid: {', '.join(ratio_texts)}.",
+        f"Newton's search takes {ratios['soc']:.0%} of the grid's operations for SOC, and "
+        f"{ratios['foc']:.0%} for FOC.",
         _verdict(holds=worst_ratio <= _MAX_WORK_RATIO, partly=worst_ratio < 1),
+        see=OPERATIONS,
     )
 
 
 def _judge_timed_work(trials: TrialReader) -> Claim:
     """Judge the saving of Newton's search by its measured CPU time."""
-    search_ratios = []
-    ratio_texts = []
-    for order in _ORDERS:
-        newton, grid = _costs_by_job(trials, order)
-        search_ratio = _time_ratio(newton, grid, ["time_extraction_s"])
-        sensing_ratio = _time_ratio(newton, grid, _SENSING_TIMES)
-        search_ratios.append(search_ratio)
-        ratio_texts.append(
-            f"{order.upper()} search {_interval_text(search_ratio)}, "
-            f"all of sensing {_interval_text(sensing_ratio)}"
-        )
+    costs = [_costs_by_job(trials, order) for order in _ORDERS]
+    search_ratios = [_time_ratio(*pair, ["time_extraction_s"]) for pair in costs]
+    soc_search, foc_search = map(percent, search_ratios)
+    soc_sensing, foc_sensing = (percent(_time_ratio(*pair, _SENSING_TIMES)) for pair in costs)
     return Claim(
         "2. Newton refinement saves two-thirds of the work (timed)",
         f"The CPU time of the search is at most {_MAX_WORK_RATIO} of the grid's, for SOC and for "
         "FOC, by intervals over paired jobs. Partly holds if it is below the grid's for both.",
-        f"Newton over grid: {'; '.join(ratio_texts)}.",
+        f"Newton's search takes {soc_search} of the grid's CPU time for SOC and {foc_search} for "
+        f"FOC, and all of sensing takes {soc_sensing} and {foc_sensing}.",
         _verdict(
             holds=all(ratio.high <= _MAX_WORK_RATIO for ratio in search_ratios),
             partly=all(ratio.high < 1 for ratio in search_ratios),
         ),
+        see="complexity",
     )
 
 
@@ -248,7 +264,7 @@ def _judge_contests(
 ) -> Claim:
     """Judge whether each contest's method has a lower mean `metric` at every SNR."""
     passed_points = []
-    sentences = []
+    clauses = []
     for scenario, method, baseline in contests:
         method_errors = _by_snr(trials(scenario, method), metric)
         baseline_errors = _by_snr(trials(scenario, baseline), metric)
@@ -260,10 +276,10 @@ def _judge_contests(
         worse_snrs = [snr for snr, ratio in ratios.items() if ratio.low > 1]
         top_snr = max(ratios)
         passed_points += [snr in better_snrs for snr in ratios]
-        sentences.append(
-            f"In {scenario}, better at {_snrs_text(better_snrs)} and worse at "
-            f"{_snrs_text(worse_snrs)}; the ratio at {top_snr:g} dB is "
-            f"{_interval_text(ratios[top_snr])}."
+        clauses.append(
+            f"{scenario}, {method} beats {baseline} at {words.of_snrs(better_snrs, ratios)} and "
+            f"loses at {words.of_snrs(worse_snrs, ratios)}, with "
+            f"{_comparison_text(metric, ratios[top_snr])} at {top_snr:g} dB"
         )
 
     measure = "NMSE" if metric == "nmse" else "DOA error"
@@ -271,7 +287,17 @@ def _judge_contests(
         f"{method} against {baseline} in {scenario}" for scenario, method, baseline in contests
     )
     test = f"The mean {measure} is lower by a paired interval: {pairs}. {_RULE_BY_POINTS}"
-    return Claim(claim, test, " ".join(sentences), _verdict_by_points(passed_points))
+    see = [(contest.scenario, metric) for contest in contests]
+    return Claim(
+        claim, test, f"In {'; in '.join(clauses)}.", _verdict_by_points(passed_points), see
+    )
+
+
+def _comparison_text(metric: str, ratio: Interval) -> str:
+    """Say how a method's mean `metric` compares with another's, from their `ratio`."""
+    if metric == "nmse":
+        return f"an NMSE {above_or_below(_in_db(ratio))} the other's"
+    return f"{interval_text(ratio, '.2f')} times the other's mean DOA error"
 
 
 def _excess_over_theory_db(records: pd.DataFrame, metric: str) -> dict[float, Interval]:
@@ -289,15 +315,14 @@ def _excess_over_theory_db(records: pd.DataFrame, metric: str) -> dict[float, In
 def _judge_reused_angles(trials: TrialReader) -> Claim:
     """Judge whether angles from other ports, with new gains, give the NMSE that the paper has."""
     excess_db = _excess_over_theory_db(trials("reconfigured", REUSING), "nmse_active")
-    texts = [
-        f"{_interval_text(excess, '.1f')} dB at {snr:g} dB" for snr, excess in excess_db.items()
-    ]
+    texts = [f"{above_or_below(excess)} it at {snr:g} dB" for snr, excess in excess_db.items()]
     return Claim(
         "9. Angles that were found once serve other ports, with new gains",
         "In reconfigured, a frame has other random ports and no data. The interval of the NMSE at "
         f"those ports ends at most {_MAX_EXCESS_DB} dB above the paper's line. {_RULE_BY_POINTS}",
-        f"Above the line: {'; '.join(texts)}.",
+        f"Against the paper's line, the NMSE at the new ports is {words.listed(texts)}.",
         _verdict_by_points([excess.high <= _MAX_EXCESS_DB for excess in excess_db.values()]),
+        see=[("reconfigured", "nmse_active")],
     )
 
 
@@ -318,27 +343,26 @@ def _judge_theoretical_nmse(trials: TrialReader, metric: str, ports: str) -> Cla
         f"4. SOC-Newton-MUSIC follows the theoretical NMSE, a gain of N/K ({ports})",
         f"In los_ula, the NMSE's interval ends at most {_MAX_EXCESS_DB} dB above the paper's "
         f"line. {_RULE_BY_POINTS}",
-        f"Within {_MAX_EXCESS_DB} dB at {_snrs_text(near_snrs)}. At {top_snr:g} dB it is "
-        f"{_interval_text(excess_db[top_snr], '.1f')} dB above the line, and its paired gain over "
-        f"LS is {_interval_text(gain_db, '.1f')} dB, where N/K is {predicted_gain_db:.1f} dB.",
+        f"The NMSE is within {_MAX_EXCESS_DB} dB of the paper's line at "
+        f"{words.of_snrs(near_snrs, excess_db)}; at {top_snr:g} dB it is "
+        f"{above_or_below(excess_db[top_snr])} the line, and gains "
+        f"{interval_text(gain_db, '.1f')} dB over LS, where N/K is {predicted_gain_db:.1f} dB.",
         _verdict_by_points([snr in near_snrs for snr in excess_db]),
+        see=[("los_ula", metric)],
     )
 
 
 def _resolution(records: pd.DataFrame) -> _ResolvedTrials:
     """Find the trials at the highest SNR whose errors are all under half the least separation."""
-    records = records[records["snr_db"] == records["snr_db"].max()]
+    top_snr = records["snr_db"].max()
+    records = records[records["snr_db"] == top_snr]
     true_angles = np.stack(records["true_angles_deg"])
     errors = np.abs(np.stack(records["estimated_angles_deg"]) - true_angles)
     least_separation = np.diff(np.sort(true_angles)).min(axis=1, keepdims=True)
     is_resolved = (errors < least_separation / 2).all(axis=1)
     share = statistics.proportion(float(is_resolved.mean()), len(is_resolved))
     share_under_one_degree = np.mean(np.mean(errors**2, axis=1) < 1)
-    description = (
-        f"resolves {_interval_text(share, '.1%')}, and has an RMS error under 1° in "
-        f"{share_under_one_degree:.0%}"
-    )
-    return _ResolvedTrials(is_resolved.astype(float), share, description)
+    return _ResolvedTrials(is_resolved.astype(float), share, share_under_one_degree, top_snr)
 
 
 def _judge_coherent_paths(trials: TrialReader) -> Claim:
@@ -353,9 +377,12 @@ def _judge_coherent_paths(trials: TrialReader) -> Claim:
         f"{_RULE_OF_RESOLUTION} At the highest SNR, FOC resolves {_RESOLVING_SHARE:.0%} or more "
         "and SOC under half, by their intervals. Partly holds if FOC reaches "
         f"{_RESOLVING_SHARE:.0%}, or leads by a paired interval.",
-        f"FOC {foc.description}. SOC {soc.description}. "
-        f"FOC leads by {_interval_text(lead, '.1%')}.",
+        f"At {foc.snr_db:g} dB, FOC resolves the paths in {percent(foc.share)} of the trials and "
+        f"SOC in {percent(soc.share)}, a lead of {percent(lead)} of the trials, and their RMS "
+        f"error is under 1° in {foc.share_under_one_degree:.0%} and "
+        f"{soc.share_under_one_degree:.0%}.",
         _verdict(holds=foc_resolves and soc_fails, partly=foc_resolves or lead.low > 0),
+        see=[("coherent", "doa_error_deg")],
     )
 
 
@@ -366,8 +393,10 @@ def _judge_more_sources_than_ports(trials: TrialReader) -> Claim:
         "6. FOC resolves six sources on four ports",
         f"{_RULE_OF_RESOLUTION} At the highest SNR, {_RESOLVING_SHARE:.0%} or more are, by the "
         f"interval. Partly holds from {_FAILING_SHARE:.0%}.",
-        f"FOC {foc.description}.",
+        f"At {foc.snr_db:g} dB, FOC resolves all sources in {percent(foc.share)} of the trials, "
+        f"and its RMS error is under 1° in {foc.share_under_one_degree:.0%}.",
         _verdict(holds=foc.share.low >= _RESOLVING_SHARE, partly=foc.share.low >= _FAILING_SHARE),
+        see=[("underdetermined", "doa_error_deg")],
     )
 
 
@@ -389,11 +418,3 @@ def _by_snr(records: pd.DataFrame, column: str) -> dict[float, np.ndarray]:
 
 def _in_db(interval: Interval) -> Interval:
     return Interval(*decibels(interval))
-
-
-def _interval_text(interval: Interval, form: str = ".2f") -> str:
-    return f"{interval.value:{form}} ({interval.low:{form}} to {interval.high:{form}})"
-
-
-def _snrs_text(snrs: list[float]) -> str:
-    return f"{', '.join(f'{snr:g}' for snr in snrs)} dB" if snrs else "no SNR"

@@ -25,7 +25,7 @@ from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.scales import View, finish_axis
 from flexlib.experiments.report.style import RC, Style, assign_styles
 from flexlib.experiments.store.folder import Store
-from flexlib.experiments.study.figure_specs import OF_A_SCENARIO, trial_measure
+from flexlib.experiments.study.figure_specs import LATER_KEYS, OF_A_SCENARIO, trial_measure
 from flexlib.experiments.study.fonts import fonts_for
 from flexlib.io.atomic_files import writing
 
@@ -38,17 +38,18 @@ _DrawPanel = Callable[[Axes, pd.DataFrame], list[Line2D]]
 _FORECAST_MARKER_SIZE = 4
 
 
-def write_figures(store: Store, suffix: str) -> None:
-    """Write each figure of the store's plan as a file of the type `suffix`."""
+def write_figures(store: Store, target: str | None = None, *, suffix: str) -> None:
+    """Write each figure of the store's plan, or the optional one `target`, as a `suffix` file."""
     mpl.use("agg")  # seaborn makes its panels through pyplot, which must open no window.
     results = Results.read(store)
+    specs = {target: _optional_spec(results, target)} if target else results.figures
     # Without a date, the same results give the same file.
     metadata = {"CreationDate": None} if suffix == "pdf" else None
     families, missing_characters = fonts_for(results.texts)
     with mpl.rc_context({**RC, "font.family": families}), warnings.catch_warnings():
         if missing_characters:  # The run and the page say so once, with the mend.
             warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, spec in results.figures.items():
+        for name, spec in specs.items():
             figure = make_figure(results, spec)
             layout.freeze(figure)
             with writing(store.root / "figures" / f"{name}.{suffix}") as path:
@@ -57,6 +58,12 @@ def write_figures(store: Store, suffix: str) -> None:
 
 write_pdf_figures = partial(write_figures, suffix="pdf")
 write_png_figures = partial(write_figures, suffix="png")
+
+
+def _optional_spec(results: Results, kind: str) -> Spec:
+    """Return the keys of a default figure that the plan leaves out. Its name is its `kind`."""
+    math = results.config.get("math", False)
+    return LATER_KEYS | {"kind": kind, "scenario": None, "hide": [], "math": math}
 
 
 def make_figure(results: Results, spec: Spec) -> Figure:

@@ -1,5 +1,7 @@
 """The tables that only the page has: which method does best, and which trials were kept."""
 
+from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
@@ -15,53 +17,122 @@ from flexlib.experiments.study.report_files import (
     reference_snr,
     without_perfect_knowledge,
 )
-from flexlib.metrics.measures import Measure
+from flexlib.metrics.measures import STANDARD_MEASURES, Measure
+
+# These are a method's own word on its estimate, and no score of it.
+_SELF_REPORTS = ("expected_nmse", "expected_nmse_at", "warning_rate")
+# Every study is ranked by these, which have shorter names here than on a figure's axis.
+_STANDARD_NAMES = {"nmse": "NMSE", "doa_median_deg": "median DOA error"}
 
 
 class _Ranking(NamedTuple):
-    """A column of the summary by which methods are ranked, under the `heading` of its findings."""
+    """A `column` of the summary by which methods are ranked, under the `name` of its measure.
 
-    heading: str
+    `higher_is_better` is None for a user's metric that does not say so.
+    """
+
+    name: str
     column: str
-    higher_is_better: bool
+    higher_is_better: bool | None
 
+    @property
+    def heading(self) -> str:
+        """Return what the table of findings calls it."""
+        if self.higher_is_better is None:
+            return f"range: {self.name}"
+        direction = "highest" if self.higher_is_better else "lowest"
+        separator = " " if self.column in _STANDARD_NAMES else ": "
+        return direction + separator + self.name
 
-_STANDARD_RANKINGS = [
-    _Ranking("lowest NMSE", "nmse", higher_is_better=False),
-    _Ranking("lowest median DOA error", "doa_median_deg", higher_is_better=False),
-]
+    def ranked(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return those of the `rows` that have a value, from the best or else from the lowest."""
+        ascending = not self.higher_is_better
+        return rows.dropna(subset=self.column).sort_values(
+            self.column, ascending=ascending, kind="stable"
+        )
+
+    def is_ahead(self, best: pd.Series, second: pd.Series) -> bool:
+        """Tell whether the intervals of two ranked rows lie apart."""
+        lower, upper = (second, best) if self.higher_is_better else (best, second)
+        return bool(lower[f"{self.column}_high"] < upper[f"{self.column}_low"])
 
 
 def best_methods(results: Results) -> Table:
     """Return the best two methods of each scenario and setting, by each measure that ranks them."""
-    rankings = [*_STANDARD_RANKINGS, *_metric_rankings(results)]
-    settings = results.estimator_rows.groupby(["scenario", "setting"], sort=False)
+    rankings = _rankings(results)
     records = []
-    for (scenario, setting), rows in settings:
-        snr_db = reference_snr(rows["snr_db"])
-        rows_at_snr = rows[rows["snr_db"] == snr_db]
-        record = {"scenario": scenario, "setting": setting, "SNR (dB)": snr_db}
+    for rows in _contests(results):
+        first = rows.iloc[0]
+        record = {
+            "scenario": first["scenario"],
+            "setting": first["setting"],
+            "SNR (dB)": first["snr_db"],
+        }
         for ranking in rankings:
             measure = results.measures[ranking.column]
-            record[ranking.heading] = _describe_leaders(rows_at_snr, ranking, measure)
+            record[ranking.heading] = _describe_leaders(rows, ranking, measure)
         records.append(record)
-    return Table(
-        "best_methods",
-        f"The best method of each scenario, at the SNR nearest {REFERENCE_SNR_DB} dB. Methods "
-        "differ in what they are told and in the ports they visit: see the table of methods.",
-        pd.DataFrame(records).dropna(axis="columns", how="all"),
+
+    caption = (
+        f"The best method of each scenario, at the SNR nearest {REFERENCE_SNR_DB} dB. It is ahead "
+        "if its 95% interval lies apart from the next one's. Methods differ in what they are told "
+        "and in the ports they visit: see the table of methods."
     )
+    if any(ranking.higher_is_better is None for ranking in rankings):
+        caption += " A metric has only its range until its entry sets higher_is_better."
+    return Table("best_methods", caption, pd.DataFrame(records).dropna(axis="columns", how="all"))
 
 
-def _metric_rankings(results: Results) -> list[_Ranking]:
-    """Return a ranking for each of the study's metrics that says which way is better."""
+def describe_winners(results: Results) -> list[str]:
+    """Return a sentence for each measure on which methods compete, which says who is ahead."""
+    contests = list(_contests(results))
+    sentences = []
+    for ranking in _rankings(results):
+        fields = [ranked for ranked in map(ranking.ranked, contests) if len(ranked) > 1]
+        if ranking.higher_is_better is None or not fields:
+            continue
+        wins = Counter(
+            ranked["algorithm"].iloc[0]
+            for ranked in fields
+            if ranking.is_ahead(ranked.iloc[0], ranked.iloc[1])
+        )
+        snrs = {ranked["snr_db"].iloc[0] for ranked in fields}
+        snr = f"at {numerals.short(*snrs)}" if len(snrs) == 1 else f"nearest {REFERENCE_SNR_DB}"
+        sentences.append(f"By {ranking.name} {snr} dB, {_tally(wins, len(fields))}.")
+    return sentences
+
+
+def _tally(wins: Counter[str], num_contests: int) -> str:
+    """Say how many of the contests each method has won."""
+    if not wins:
+        return "no method is clearly ahead"
+    (leader, most_wins), *others = wins.most_common()
+    if num_contests == 1:
+        return f"{leader} is ahead"
+    parts = [f"{leader} is ahead in {most_wins} of {num_contests} comparisons"]
+    parts += [f"{method} in {num_wins}" for method, num_wins in others]
+    if num_ties := num_contests - wins.total():
+        parts.append(f"none clearly in {num_ties}")
+    return words.listed(parts)
+
+
+def _contests(results: Results) -> Iterator[pd.DataFrame]:
+    """Yield the methods' rows of each scenario and setting, at its reference SNR."""
+    for _, rows in results.estimator_rows.groupby(["scenario", "setting"], sort=False):
+        yield rows[rows["snr_db"] == reference_snr(rows["snr_db"])]
+
+
+def _rankings(results: Results) -> list[_Ranking]:
+    """Return rankings by NMSE, the study's metrics, the DOA error, and what its curves show."""
+    metrics = without_perfect_knowledge(results.plan.measures)
+    drawn = [spec["metric"] for spec in results.figures.values() if spec["kind"] == "curves"]
+    drawn = [column for column in drawn if column in STANDARD_MEASURES]
+    references = results.plan.series[0].metrics
     rankings = []
-    for column in without_perfect_knowledge(results.plan.measures):
-        higher_is_better = is_better_when_higher(results.summary, column)
-        if higher_is_better is not None:
-            direction = "highest" if higher_is_better else "lowest"
-            label = words.of_measure(results.measures[column].label)
-            rankings.append(_Ranking(f"{direction}: {label}", column, higher_is_better))
+    for column in dict.fromkeys(["nmse", *metrics, "doa_median_deg", *drawn]):
+        if references.get(column, column) not in _SELF_REPORTS:
+            name = _STANDARD_NAMES.get(column) or words.of_measure(results.measures[column].label)
+            rankings.append(_Ranking(name, column, is_better_when_higher(results.summary, column)))
     return rankings
 
 
@@ -70,25 +141,20 @@ def _describe_leaders(rows: pd.DataFrame, ranking: _Ranking, measure: Measure) -
 
     Returns None if no method has a value.
     """
-    column = ranking.column
-    ranked = rows.dropna(subset=column).sort_values(
-        column, ascending=not ranking.higher_is_better, kind="stable"
-    )
+    ranked = ranking.ranked(rows)
     if ranked.empty:
         return None
-    best = ranked.iloc[0]
-    if len(ranked) == 1:
-        return _name_with_value(best, column, measure)
 
-    second = ranked.iloc[1]
-    if ranking.higher_is_better:
-        is_clear_lead = best[f"{column}_low"] > second[f"{column}_high"]
-    else:
-        is_clear_lead = best[f"{column}_high"] < second[f"{column}_low"]
-    relation = "ahead of" if is_clear_lead else "too close to call with"
-    best_text = _name_with_value(best, column, measure)
-    second_text = _name_with_value(second, column, measure)
-    return f"{best_text}, {relation} {second_text}"
+    def describe(place: int) -> str:
+        return _name_with_value(ranked.iloc[place], ranking.column, measure)
+
+    if len(ranked) == 1:
+        return describe(0)
+    if ranking.higher_is_better is None:
+        return f"from {describe(0)} to {describe(-1)}"
+    is_ahead = ranking.is_ahead(ranked.iloc[0], ranked.iloc[1])
+    relation = "ahead of" if is_ahead else "too close to call with"
+    return f"{describe(0)}, {relation} {describe(1)}"
 
 
 def _name_with_value(row: pd.Series, column: str, measure: Measure) -> str:
@@ -99,7 +165,7 @@ def _name_with_value(row: pd.Series, column: str, measure: Measure) -> str:
 
     if is_in_db(measure):
         text = f"{numerals.in_column(value, decimals=1)} dB"
-    elif column == "doa_median_deg":
+    elif column in STANDARD_MEASURES and column.endswith("_deg"):
         text = f"{numerals.short(float(f'{value:.2g}'))}°"
     else:
         text = numerals.short(float(f"{value:.3g}"))

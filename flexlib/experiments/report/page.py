@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 import jinja2
 import pandas as pd
 
-from flexlib.experiments.report import forecasts, words
+from flexlib.experiments.report import forecasts, opening, warned_trials, words
 from flexlib.experiments.report.claims import FAILS, HOLDS, PARTLY, for_readers
 from flexlib.experiments.report.findings import best_methods, kept_points
 from flexlib.experiments.report.results import Results
-from flexlib.experiments.report.study_tables import in_words, make_tables
+from flexlib.experiments.report.study_tables import in_words, tables_of_scenario, tables_of_study
+from flexlib.experiments.report.table_formats import Table
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.store.loading import changes_since
 from flexlib.experiments.store.records import read_metadata
-from flexlib.experiments.study.figure_specs import OF_A_TRIAL, trial_measure
+from flexlib.experiments.study.figure_specs import OF_A_SCENARIO, OF_A_TRIAL, trial_measure
 from flexlib.experiments.study.fonts import font_advice
 from flexlib.experiments.study.report_files import CLAIMS, PAGE
 from flexlib.io.atomic_files import write_text
@@ -41,31 +42,47 @@ class _PageFigure(NamedTuple):
     """A figure as the template shows it. A wide one takes a whole row of the page."""
 
     name: str
+    scenario: str | None
     caption: str
     is_wide: bool
     png_base64: str
 
 
+class _Section(NamedTuple):
+    """A scenario as the template shows it."""
+
+    title: str
+    figures: list[_PageFigure]
+    tables: list[Table]
+
+
 def write_page(store: Store) -> None:
     """Write report.html, from the summary, the PNG figures and the table of claims."""
     results = Results.read(store)
-    summary = results.summary
+    claims = _read_claims(results)
+    figures = _page_figures(results)
+    tables = tables_of_study(results)
+    warning_groups = warned_trials.group_warnings(warned_trials.read_warnings(results))
     page = _load_template().render(
         plan=results.plan,
-        num_records=int(summary["num_trials"].sum()),
-        num_scenarios=len(results.scenarios),
-        num_algorithms=summary["algorithm"].nunique(),
+        title=opening.title(results),
+        what_was_run=opening.what_was_run(results),
+        what_came_out=opening.what_came_out(results, [claim["verdict"] for claim in claims]),
+        abbreviations=opening.abbreviations(results),
         num_missing=results.num_missing,
         changes=changes_since(store, results.plan),
         kept=in_words(kept_points(results), results),
-        num_warned=round((summary["warning_rate"] * summary["num_trials"]).sum()),
         remarks=font_advice(results.texts),
-        claims=_read_claims(results),
+        claims=claims,
+        links=_links(figures, tables),
         verdict_classes=_VERDICT_CSS_CLASSES,
         best=in_words(best_methods(results), results),
-        figures=_page_figures(results),
+        warnings=in_words(warned_trials.warnings_by_code(results, warning_groups), results),
+        warning_shares=[warned_trials.shares_by_snr(results, group) for group in warning_groups],
+        sections=[_section(results, scenario, figures) for scenario in results.scenarios],
+        other_figures=[figure for figure in figures if figure.scenario is None],
         figures_without_data=results.figures_without_data,
-        tables=make_tables(results, forecasts.warning_counts(results)),
+        tables=tables,
         machines=_count_cells_by_machine(results),
         libraries={name: version(name) for name in _REPORTING_LIBRARIES},
     )
@@ -88,8 +105,20 @@ def _read_claims(results: Results) -> list[dict[Any, Any]]:
     """Return the rows of the table of claims, or none if the study has no such table."""
     if not results.has_claims:
         return []
-    claims = pd.read_csv(results.store.root / "tables" / f"{CLAIMS}.csv")
+    claims = pd.read_csv(results.store.root / "tables" / f"{CLAIMS}.csv", keep_default_na=False)
     return for_readers(claims).to_dict("records")
+
+
+def _links(figures: list[_PageFigure], tables: list[Table]) -> dict[str, tuple[str, str]]:
+    """Return the anchor and the words of a link to each figure and table, by its file."""
+    links = {f"figures/{one.name}.png": (f"figure-{one.name}", one.name) for one in figures}
+    return links | {f"tables/{one.name}.tex": (f"table-{one.name}", one.title) for one in tables}
+
+
+def _section(results: Results, scenario: str, figures: list[_PageFigure]) -> _Section:
+    """Return a `scenario` with its tables, and with those of the `figures` that show it."""
+    own_figures = [figure for figure in figures if figure.scenario == scenario]
+    return _Section(words.of_name(scenario), own_figures, tables_of_scenario(results, scenario))
 
 
 def _count_cells_by_machine(results: Results) -> list[tuple[dict[str, Any], int]]:
@@ -115,7 +144,8 @@ def _page_figures(results: Results) -> list[_PageFigure]:
             caption = spec["caption"] or _DEFAULT_CAPTIONS.get(spec["kind"], "")
             is_wide = spec["kind"] in OF_A_TRIAL
         png_base64 = base64.b64encode(file.read_bytes()).decode()
-        figures.append(_PageFigure(name, caption, is_wide, png_base64))
+        scenario = spec["scenario"] if spec["kind"] in OF_A_SCENARIO else None
+        figures.append(_PageFigure(name, scenario, caption, is_wide, png_base64))
     return figures
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from ruamel.yaml import YAML
 
 from flexlib.experiments.analysis.measures import measures_of
 from flexlib.experiments.running.pictured_trials import has_pictured_trial
@@ -34,6 +35,12 @@ class Results:
     def read(cls, store: Store) -> "Results":
         """Read the plan, and the summary that the first stage has written."""
         return cls(store, store.read_plan(), pd.read_parquet(store.summary))
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        """Return the top-level keys of the config that the study was run with, as it gave them."""
+        keys = YAML(typ="safe", pure=True).load(self.plan.config_text) or {}
+        return keys | self.plan.overrides
 
     @cached_property
     def measures(self) -> dict[str, Measure]:

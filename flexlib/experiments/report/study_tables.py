@@ -14,14 +14,19 @@ from flexlib import theory
 from flexlib.experiments.report import words
 from flexlib.experiments.report.break_even import break_even
 from flexlib.experiments.report.claims import for_readers, judge_store
-from flexlib.experiments.report.forecasts import warning_counts, warning_totals
 from flexlib.experiments.report.latex import to_latex
 from flexlib.experiments.report.measure_tables import measure_csv_tables, measure_tables
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.table_formats import Table
+from flexlib.experiments.report.warned_trials import (
+    group_warnings,
+    read_warnings,
+    warnings_by_cell,
+    warnings_by_code,
+)
 from flexlib.experiments.store.folder import Store
 from flexlib.experiments.study.needs import NEEDS, PRIOR
-from flexlib.experiments.study.plan import Algorithm, Plan
+from flexlib.experiments.study.plan import Algorithm, Plan, Series
 from flexlib.experiments.study.report_files import (
     BREAK_EVEN,
     CLAIMS,
@@ -30,6 +35,7 @@ from flexlib.experiments.study.report_files import (
     measure_families,
     optional_tables,
     products_of,
+    scenario_names,
 )
 from flexlib.io.atomic_files import write_text
 
@@ -101,13 +107,18 @@ def _render_tables(results: Results) -> tuple[dict[str, str], set[str]]:
 
     A CSV table without rows still has its headings. A LaTeX table without rows has no text.
     """
-    warnings_by_cell = warning_counts(results)
-    csv_tables = _csv_tables(results, warnings_by_cell)
-    reader_tables = make_tables(results, warnings_by_cell)
+    warnings = read_warnings(results)
+    csv_tables = [*_csv_tables(results), warnings_by_cell(warnings)]
+    reader_tables = tables_of_study(results)
+    if len(warnings):
+        reader_tables.append(in_words(warnings_by_code(results, group_warnings(warnings)), results))
+    for scenario in results.scenarios:
+        reader_tables += tables_of_scenario(results, scenario)
     if results.has_claims:
         claims = Table(CLAIMS, "The claims of arXiv:2604.27626.", judge_store(results.store))
         csv_tables.append(claims)
-        reader_tables.append(in_words(replace(claims, frame=for_readers(claims.frame)), results))
+        without_links = for_readers(claims.frame).drop(columns="see")
+        reader_tables.append(in_words(replace(claims, frame=without_links), results))
 
     texts = {f"tables/{table.name}.csv": table.to_csv() for table in csv_tables}
     texts |= {f"tables/{table.name}.tex": to_latex(table) for table in reader_tables}
@@ -121,7 +132,7 @@ def _render_tables(results: Results) -> tuple[dict[str, str], set[str]]:
     return texts, empty_products
 
 
-def _csv_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]:
+def _csv_tables(results: Results) -> list[Table]:
     """Return the tables for programs, which keep the config's keys. Some may have no rows."""
     costs = _mean_costs(results, units_per_second=1e6)
     cost_headings = {column: headings.csv for column, headings in _COSTS.items()}
@@ -129,7 +140,6 @@ def _csv_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]
         methods(results.plan),
         Table("complexity", "", costs.rename(columns=cost_headings)),
         _pilot_overhead(results),
-        Table("warnings", "", warnings_by_cell),
     ]
     if _has_break_even(results.plan):
         tables.append(break_even(results, in_words=False))
@@ -138,21 +148,22 @@ def _csv_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]
     return tables
 
 
-def make_tables(results: Results, warnings_by_cell: pd.DataFrame) -> list[Table]:
-    """Return the tables for readers that have rows, in the page's order."""
-    study_tables = [
-        methods(results.plan),
+def tables_of_study(results: Results) -> list[Table]:
+    """Return the readers' tables that cover all scenarios and have rows, the methods first."""
+    tables = [
+        methods(results.plan, in_words=True),
         _cpu_times(results),
         _operation_counts(results),
         _pilot_overhead(results),
-        warning_totals(results, warnings_by_cell),
     ]
     if _has_break_even(results.plan):
-        study_tables.append(break_even(results, in_words=True))
-    tables = [in_words(table, results) for table in study_tables]
-    for scenario in results.scenarios:
-        tables += measure_tables(results, scenario)
-    return [table for table in tables if len(table.frame) > 0]
+        tables.append(break_even(results, in_words=True))
+    return [in_words(table, results) for table in tables if len(table.frame) > 0]
+
+
+def tables_of_scenario(results: Results, scenario: str) -> list[Table]:
+    """Return the readers' tables of a scenario's measures that have rows."""
+    return [table for table in measure_tables(results, scenario) if len(table.frame) > 0]
 
 
 def _has_break_even(plan: Plan) -> bool:
@@ -181,28 +192,40 @@ def _without_empty_setting(frame: pd.DataFrame) -> pd.DataFrame:
     return frame if (frame["setting"] != "").any() else frame.drop(columns="setting")
 
 
-def methods(plan: Plan) -> Table:
+def methods(plan: Plan, in_words: bool = False) -> Table:
     """Return the table of what each method gets, by which readers judge if a comparison is fair."""
-    # Series that differ only in their number of port switches share a row.
-    switches_by_row: dict[tuple[str, ...], set[int]] = {}
+    # Series that differ only in their scenario or their number of port switches share a row.
+    series_by_row: dict[tuple[str, ...], list[Series]] = {}
     for series in plan.series:
         algorithm = series.algorithm
         if algorithm.kind != "bound":
             frame_length = "long" if algorithm.uses_data else "short"
             row = (algorithm.label, frame_length, series.ports, *_side_information(algorithm))
-            switches_by_row.setdefault(row, set()).add(series.port_switches)
+            series_by_row.setdefault(row, []).append(series)
 
     information_headings = ["pilots", "data", "modulation", "number of paths", "also told"]
     frame = pd.DataFrame(
-        list(switches_by_row), columns=["algorithm", "frame", "ports", *information_headings]
+        list(series_by_row), columns=["algorithm", "frame", "ports", *information_headings]
     )
-    frame["port switches"] = [_range_text(counts) for counts in switches_by_row.values()]
+    groups = series_by_row.values()
+    frame["port switches"] = [_range_text({one.port_switches for one in group}) for group in groups]
+    frame.insert(1, "scenarios", [_scenarios_text(plan, group, in_words) for group in groups])
     return Table(
         "methods",
         "Each method's frame and ports, what it is told, and how often it switches ports. A long "
         "frame has pilots and data, and a short one only the pilots. All know the number of users.",
         frame,
     )
+
+
+def _scenarios_text(plan: Plan, series: list[Series], in_words: bool) -> str:
+    """List the scenarios of some `series`, in words or else with the config's keys."""
+    names = scenario_names(series)
+    if not in_words:
+        return ", ".join(names)
+    if len(names) == len(scenario_names(plan.series)) > 1:
+        return "all"
+    return ", ".join(map(words.of_name, names))
 
 
 class _InformationCells(NamedTuple):

@@ -1,7 +1,8 @@
 """Words for a config's keys and values, which figures, tables and the page share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from numbers import Real
 from typing import Any
 
@@ -124,6 +125,33 @@ def of_point(point: Mapping[str, Any]) -> str:
             name = _in_mid_sentence(name)
         parts.append(f"{name} = {_value_with_unit(key, value)}")
     return ", ".join(parts)
+
+
+def of_snrs(snrs: Iterable[float], among: Iterable[float]) -> str:
+    """Return some SNRs of a study, such as "every SNR" or "−10 to 0 and 20 dB"."""
+    chosen = set(snrs)
+    all_snrs = sorted(set(among))
+    if not chosen:
+        return "no SNR"
+    if len(chosen) == len(all_snrs) > 1:
+        return "every SNR"
+    parts = []
+    for is_chosen, neighbours in groupby(all_snrs, chosen.__contains__):
+        if is_chosen:
+            texts = [numerals.short(snr) for snr in neighbours]
+            parts += [f"{texts[0]} to {texts[-1]}"] if len(texts) > 2 else texts
+    return f"{listed(parts)} dB"
+
+
+def listed(texts: Sequence[str]) -> str:
+    """Return one or more `texts` as in "a, b and c"."""
+    *others, last = texts
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a text such as "1 trial" or "2,000 trials"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _in_mid_sentence(name: str) -> str:

@@ -28,7 +28,7 @@ from flexlib.experiments.store.errors import StoreError, exit_on_error
 from flexlib.experiments.store.folder import Store, visible_files
 from flexlib.experiments.store.records import read_metadata
 from flexlib.experiments.study.config import ConfigError
-from flexlib.experiments.study.report_files import optional_tables
+from flexlib.experiments.study.report_files import optional_figures, optional_tables
 from flexlib.io.digests import digest
 
 # `flexlib run` names the config here, as Snakemake's own reader takes only plain UTF-8.
@@ -54,7 +54,7 @@ class Schedule:
     jobs : dict
         The cells of each trial job, by the job's name.
     optional : set of str
-        The tables that are written only if they have rows.
+        The tables that are written only if they have rows, and the figures drawn only as targets.
     state : Path
         The folder of this call's receipts.
     stamp : Path
@@ -82,7 +82,7 @@ class Schedule:
             self.jobs = self.plan.jobs()
             self._wildcards = {job: wildcards_of(cells) for job, cells in self.jobs.items()}
             self._job_names = {wildcards: job for job, wildcards in self._wildcards.items()}
-            self.optional = set(optional_tables(self.plan))
+            self.optional = {*optional_tables(self.plan), *optional_figures(self.plan)}
 
             store_id = digest(str(self.store.root.resolve()))
             self.state = Path(".snakemake", "flexlib", store_id, self._run_id)

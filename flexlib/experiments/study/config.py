@@ -29,7 +29,7 @@ from flexlib.support.checks import whole
 
 SCENARIO_KEYS = scenario_keys()
 # Overrides of these keys are text, even if they look like numbers.
-_TEXT_KEYS = ("name", "results_dir")
+_TEXT_KEYS = ("name", "title", "results_dir")
 # The records hold a seed as a signed 64-bit integer.
 _SEED_LIMIT = 2**63
 
@@ -129,6 +129,7 @@ class StudyConfig(Section):
     """The top level of a config."""
 
     name: Name | None = None
+    title: Name | None = None
     results_dir: Annotated[Name, AfterValidator(_check_no_braces)] = "results"
     files_dir: str = "."
     snr_db: Values[Snr] | None = None

@@ -8,8 +8,11 @@ from flexlib.experiments.study.figure_entry import FigureEntry
 from flexlib.experiments.study.figure_specs import OF_A_TRIAL
 from flexlib.experiments.study.plan import Series, slug
 from flexlib.experiments.study.report_files import (
+    BASELINE,
     CLAIM_SERIES,
+    FORECASTS,
     PAGE,
+    figure_files,
     pictured_trial_file,
     scenario_names,
     table_files,
@@ -25,7 +28,9 @@ def list_products(
 ) -> list[str]:
     """Return the files that a run makes besides its cells, relative to the store."""
     tables = [f"tables/{file}" for file in table_files(series, measures, claims)]
-    pictures = [f"figures/{name}.{suffix}" for name in figures for suffix in ("pdf", "png")]
+    pictures = figure_files(figures)
+    if FORECASTS not in figures and any(one.algorithm.forecasts for one in series):
+        pictures += figure_files([FORECASTS])  # It stays a target.
     pictured_trials = {
         pictured_trial_file(spec["scenario"])
         for spec in figures.values()
@@ -111,10 +116,13 @@ def _with_default_figures(
             default_entry = FigureEntry(scenario=scenario, metric=metric)
             entries.setdefault(f"{slug(scenario)}_{suffix}", default_entry)
 
-    has_forecasts = any(one.algorithm.forecasts for one in series)
+    # The forecast of least squares is the noise level, which says nothing about a method.
+    has_forecasts = any(
+        one.algorithm.forecasts for one in series if one.algorithm.method != BASELINE
+    )
     shows_forecasts = any(entry.kind == "forecasts" for entry in entries.values())
     if has_forecasts and not shows_forecasts:
-        entries.setdefault("forecasts", FigureEntry(kind="forecasts"))
+        entries.setdefault(FORECASTS, FigureEntry(kind="forecasts"))
     return entries
 
 

@@ -11,6 +11,8 @@ PAGE = "report.html"
 BREAK_EVEN = "break_even"
 CLAIMS = "claims"
 OPERATIONS = "complexity.ops"
+# The default figure of expected against actual NMSE.
+FORECASTS = "forecasts"
 
 # The method that the table of break-even points compares with.
 BASELINE = "ls-sweep"
@@ -123,6 +125,17 @@ def optional_tables(plan: Plan) -> list[str]:
             files += measure_families(scenario, metric_columns=())["rmse"].files
     products = set(products_of(plan))
     return [f"tables/{file}" for file in files if f"tables/{file}" in products]
+
+
+def optional_figures(plan: Plan) -> list[str]:
+    """Return the figures' files that are drawn only as targets, as the plan has no such figure."""
+    files = [] if FORECASTS in plan.figures else figure_files([FORECASTS])
+    return [file for file in files if file in plan.products]
+
+
+def figure_files(names: Iterable[str]) -> list[str]:
+    """Return the files of the figures that have these `names`, relative to the store."""
+    return [f"figures/{name}.{suffix}" for name in names for suffix in ("pdf", "png")]
 
 
 def scenario_names(series: list[Series]) -> list[str]:

@@ -42,7 +42,7 @@ CONFIG = {
         "curve": {"scenario": "s"},
     },
 }
-OTHER_FIGURES = {"curve", "forecasts"}
+OTHER_FIGURES = {"curve"}
 ADVICE = "was not redrawn, since the store lacks the channels that it shows. Run the study again"
 
 

@@ -17,7 +17,7 @@ from flexlib.experiments.report.forecasts import forecast_points
 from flexlib.experiments.report.results import Results
 from flexlib.experiments.report.stages import STAGES, redraw, run_stage
 from flexlib.experiments.study.config import read_config
-from flexlib.experiments.study.report_files import optional_tables
+from flexlib.experiments.study.report_files import optional_figures, optional_tables
 
 NAMES = ["a_b & <c> $5%", "=1+1", "_x $y^$ {z} \\ ~ # --- [1] | θ ../é"]
 
@@ -32,6 +32,7 @@ def store(tmp_path_factory):
     }
     config = tiny(
         name="<script>alert(1)</script>",
+        title="<c>A & B</c>",
         algorithms=[*algorithms, "ls-sweep"],
         defaults={"num_snapshots": 500},
         scenarios=scenarios,
@@ -47,7 +48,8 @@ def test_every_planned_product_is_written_inside_the_store(store):
     files = {p.relative_to(store.root).as_posix() for p in store.root.rglob("*") if p.is_file()}
     written = {name for name in files if name.startswith(("tables/", "figures/", "report"))}
     plan = store.read_plan()
-    assert {*plan.products} - {*optional_tables(plan)} <= written <= {*plan.products}
+    optional = {*optional_tables(plan), *optional_figures(plan)}
+    assert {*plan.products} - optional <= written <= {*plan.products}
     assert set(load_trials(store.root, scenario=NAMES[2])["algorithm"]) == {*NAMES, "ls-sweep"}
 
 
@@ -63,10 +65,12 @@ def test_the_page_shows_names_as_text_and_needs_no_network(store):
     tags, links, texts = set(), [], []
     Page().feed((store.root / "report.html").read_text())
     assert not {"script", "c"} & tags
-    assert {*NAMES, "<script>alert(1)</script>"} <= set(texts)
+    assert {*NAMES, "<script>alert(1)</script>", "<c>A & B</c>"} <= set(texts)
     assert any("<b>bold</b>" in text for text in texts)
     assert all(link.startswith(("#", "data:")) for link in links)
-    assert sum(link.startswith("data:image/png") for link in links) == 4
+    assert sum(link.startswith("data:image/png") for link in links) == 3
+    page = (store.root / "report.html").read_text()
+    assert all(f'id="{link[1:]}"' in page for link in links if link.startswith("#"))
 
 
 def test_the_page_has_words_and_no_table_without_rows(store):
@@ -131,13 +135,20 @@ def test_the_papers_report_has_its_claims_and_figures(tmp_path):
     for stage in STAGES:
         run_stage(str(store.root), stage)
     claims = pd.read_csv(store.root / "tables" / "claims.csv")
-    assert list(claims.columns) == ["claim", "test", "measured", "verdict"]
+    assert list(claims.columns) == ["claim", "test", "measured", "verdict", "see"]
     assert {claim[0] for claim in claims["claim"]} == set("123456789")
     page = (store.root / "report.html").read_text()
     assert page.index("8. FOC beats SOC") < page.index("<figure") < page.index("<pre>")
+    assert "<b>FOC</b>: fourth-order cumulants" in page
+    assert not any(". " in sentence for sentence in claims["measured"])
+    assert claims["see"][4].split()[0] == "figures/fig8a.png"
+    assert 'See <a href="#figure-fig8a">' in page
+    assert page.count('See <a href="#') == claims["see"].notna().sum()
+    assert page.index('id="figure-fig8a"') < page.index('id="table-nmse_los_ula"')
+    assert page.index('id="table-nmse_los_ula"') < page.index('id="scenario-2"')
 
 
-def test_warnings_are_counted_and_forecasts_drawn(tmp_path):
+def test_warnings_are_counted_and_forecasts_of_least_squares_drawn_on_request(tmp_path):
     scenarios = {"real": {"modulation": "bpsk", "num_snapshots": 1000, "min_separation_deg": 20}}
     store = run_in_process(
         tmp_path, tiny(scenarios=scenarios, algorithms=["foc-music", "ls-sweep"], snr_db=20)
@@ -146,7 +157,10 @@ def test_warnings_are_counted_and_forecasts_drawn(tmp_path):
     (row,) = pd.read_csv(store.root / "tables" / "warnings.csv").to_dict("records")
     assert (row["algorithm"], row["warned"], row["trials"]) == ("foc-music", 6, 6)
     assert "noncircular=True" in (store.root / "report.html").read_text()
-    assert (store.root / "figures" / "forecasts.png").exists()
+    forecasts = store.root / "figures" / "forecasts.png"
+    assert not forecasts.exists()
+    run_stage(str(store.root), "png_figures", "forecasts")
+    assert forecasts.exists()
 
 
 @pytest.mark.parametrize(
