@@ -113,7 +113,7 @@ def _tally(wins: Counter[str], num_contests: int) -> str:
     parts += [f"{method} in {num_wins}" for method, num_wins in others]
     if num_ties := num_contests - wins.total():
         parts.append(f"none clearly in {num_ties}")
-    return words.listed(parts)
+    return "; ".join(parts)  # A label may hold a comma.
 
 
 def _contests(results: Results) -> Iterator[pd.DataFrame]:
