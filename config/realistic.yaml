@@ -1,5 +1,5 @@
 # Real radios, one effect at a time and then all at once. Each sweep runs from none to severe.
-# help(flexlib.Scenario) defines the levels.
+# docs/scenarios.md defines the levels.
 title: Channel estimation with the flaws of real radios
 snr_db: 10
 seeds: [0, 1]
