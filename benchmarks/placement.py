@@ -25,7 +25,7 @@ from flexlib import (
     place_antennas,
     simulate,
 )
-from flexlib.link.combining import equalise, mmse_combiner, sum_rate
+from flexlib.link.combining import equalise, mmse_combiner, sinr
 from flexlib.link.port_selection import choose_best_ports, on_ports
 from flexlib.link.spacing import keeps_spacing
 
@@ -54,7 +54,7 @@ def _in_noise_units(truth: Simulation) -> np.ndarray:
 
 
 def _rate(channel: np.ndarray) -> np.ndarray:
-    return sum_rate(equalise(mmse_combiner(channel), channel))
+    return np.log2(1 + sinr(equalise(mmse_combiner(channel), channel))).sum(axis=-1)
 
 
 def _print_row(*cells: object) -> None:

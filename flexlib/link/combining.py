@@ -64,8 +64,3 @@ def sinr(link: EqualisedLink) -> np.ndarray:
     signal = (powers * diagonal).sum(axis=-1)
     interference = (powers * (1 - diagonal)).sum(axis=-1)
     return signal / (interference + link.noise)
-
-
-def sum_rate(link: EqualisedLink) -> np.ndarray:
-    """Return ``Σ_u log2(1 + SINR_u)`` (...), in bits a symbol."""
-    return np.log2(1 + sinr(link)).sum(axis=-1)

@@ -101,11 +101,6 @@ class Simulation:
         earlier = tuple(frame[trials] for frame in self.earlier)
         return replace(self, blocks=blocks, earlier=earlier, **trial_values)
 
-    def shared_directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Label each path's arrival (..., K), and its departure, by the first path that has it."""
-        arrivals, departures = path_directions(self)
-        return _first_alike(arrivals), _first_alike(departures)
-
     def at(
         self,
         frequencies: ArrayLike | None = None,
@@ -193,24 +188,11 @@ def channel_between(
     paths: Paths | Simulation, coordinates: np.ndarray, transmit_coordinates: np.ndarray
 ) -> np.ndarray:
     """Return ``Σₖ gₖ·exp(2j·π·(r·uₖ + t·vₖ))``, (..., P, Q), at P receive and Q transmit points."""
-    arrivals, departures = path_directions(paths)
-    receive_responses = steer(coordinates, arrivals) * paths.gains[..., None, :]
-    return receive_responses @ steer(transmit_coordinates, departures).mT
-
-
-def path_directions(paths: Paths | Simulation) -> tuple[np.ndarray, np.ndarray]:
-    """Return the direction cosines (..., K, d) of the arrivals, and those of the departures.
-
-    Padding, which has no gain, gets 0.
-    """
     if paths.departure_angles_deg is None:
         raise ValueError("these paths have no departures. Give the scenario `transmit`.")
-    arrivals = directions_of(paths.angles_deg, paths.elevations_deg)
+    # Padding has no gain, so any direction will do for it.
+    arrivals = np.nan_to_num(directions_of(paths.angles_deg, paths.elevations_deg))
     departures = directions_of(paths.departure_angles_deg, paths.departure_elevations_deg)
-    return np.nan_to_num(arrivals), np.nan_to_num(departures)
-
-
-def _first_alike(directions: np.ndarray) -> np.ndarray:
-    """Return for each of the `directions` (..., K, d) the first one (..., K) that equals it."""
-    is_alike = (directions[..., None, :] == directions[..., None, :, :]).all(axis=-1)
-    return np.argmax(is_alike, axis=-1)
+    departures = np.nan_to_num(departures)
+    receive_responses = steer(coordinates, arrivals) * paths.gains[..., None, :]
+    return receive_responses @ steer(transmit_coordinates, departures).mT

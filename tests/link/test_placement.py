@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from flexlib import LinearArray, Scenario, estimate_channel, place_antennas, simulate
-from flexlib.link.combining import equalise, mmse_combiner, sum_rate
+from flexlib.link.combining import equalise, mmse_combiner, sinr
 from flexlib.simulation.trials import one_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::flexlib.FlexlibWarning")
@@ -22,13 +22,17 @@ GEOMETRIES = {
 }
 
 
+def mmse_rate(channel):
+    return np.log2(1 + sinr(equalise(mmse_combiner(channel), channel))).sum(axis=-1)
+
+
 def draw(num_trials=2, **keys):
     return simulate(Scenario(channel="jakes", **keys), 10, num_trials=num_trials)
 
 
 def true_rate(trial, positions):
     channel = trial.at(trial.frequencies, positions=positions) / np.sqrt(trial.noise_variance)
-    return sum_rate(equalise(mmse_combiner(channel), channel)).mean()
+    return mmse_rate(channel).mean()
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +78,7 @@ def test_a_wideband_estimate_counts_over_the_subcarriers_in_use():
     noise = noise + estimate.variances_at(truth.frequencies).sum(axis=-1, keepdims=True)
     whitened = estimate.at(truth.frequencies) / np.sqrt(noise)
     channel = np.take_along_axis(whitened, chosen.ports[:, None, :, None], axis=2)
-    expected = sum_rate(equalise(mmse_combiner(channel), channel)).mean(axis=1)
+    expected = mmse_rate(channel).mean(axis=1)
     assert chosen.value == pytest.approx(expected, rel=0.01)
 
 

@@ -64,9 +64,11 @@ def test_gains_are_gaussian_with_their_variances_and_directions_are_shared():
     np.testing.assert_allclose(powers.std(axis=0), np.ravel(FULL) / 12, rtol=0.15)
     assert batch.angles_deg.std() == pytest.approx(180 / 12**0.5, rel=0.03)
     assert 10 <= batch.departure_angles_deg.min() < batch.departure_angles_deg.max() <= 20
-    arrivals, departures = batch.shared_directions()
-    assert (arrivals == np.repeat([0, 3, 6], 3)).all()
-    assert (departures == np.tile([0, 1, 2], 3)).all()
+    arrivals = batch.angles_deg
+    departures = batch.departure_angles_deg
+    assert (arrivals == arrivals[:, np.repeat([0, 3, 6], 3)]).all()
+    assert (departures == departures[:, np.tile([0, 1, 2], 3)]).all()
+    assert np.diff(arrivals[:, ::3]).all() and np.diff(departures[:, :3]).all()
 
 
 @pytest.mark.parametrize("ports", ["random", "even"])
