@@ -44,9 +44,8 @@ class KroneckerCovariance(Covariance):
         profile: np.ndarray,
         level: np.ndarray,
     ) -> None:
-        self.delay_atoms = subspace.modes.atoms
         over_ports = subspace.covariance(spectrum, np.zeros(len(level)))
-        over_modes = self.delay_atoms * profile[:, None] @ hermitian(self.delay_atoms)
+        over_modes = subspace.modes.outer_products.weighted_sum(profile)
         port_strengths, self._port_basis = np.linalg.eigh(over_ports)
         mode_strengths, self._mode_basis = np.linalg.eigh(over_modes)
         # These three broadcast to (S, q, modes).

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from flexlib.arrays.subcarriers import CARRIER_ONLY, Subcarriers, delay_waves
+from flexlib.fitting.outer_products import OuterProducts
 from flexlib.support.batching import hermitian
 
 # A little below the mean strength of 1, so that all modes of a flat profile count as strong.
@@ -35,6 +36,7 @@ class DelayModes:
         strengths, self.basis = np.linalg.eigh(waves * profile @ hermitian(waves))
         self.strengths = strengths.clip(0)
         self.atoms = hermitian(self.basis) @ waves
+        self.outer_products = OuterProducts(self.atoms)
         self.synthesis = self.roots[:, None] * self.basis
         self.analysis = hermitian(self.synthesis)
 

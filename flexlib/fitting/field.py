@@ -129,13 +129,10 @@ class FieldModel:
     @cached_property
     def subspace(self) -> DiffuseSubspace:
         """Return the subspace that a diffuse field spans at the observations."""
-        coordinates = self.response.coordinates
-        directions = self.directions
-        if self.spread:
-            coordinates = np.hstack([coordinates, self.response.times])
-            shifts = np.tile(self.dopplers, len(directions))
-            directions = np.column_stack([directions.repeat(len(self.dopplers), axis=0), shifts])
-        return subspace_of(coordinates, self.port_weights, directions).over(self.visited.modes)
+        subspace = subspace_of(self.response.coordinates, self.port_weights, self.directions)
+        if self.spread and len(self.directions):
+            subspace = subspace.moving(self.response.times, self.dopplers)
+        return subspace.over(self.visited.modes)
 
     @cached_property
     def narrowband(self) -> "FieldModel":

@@ -174,7 +174,7 @@ def _step(
     covariance = covariance_of(subspace, spectrum, profile, raised_level)
     solved = covariance.solve(components[..., None])[..., 0]
     # This is aⱼᴴC⁻¹aⱼ, summed over the modes with their strengths as weights.
-    expected_beams = _quadratic_forms(covariance.summed_inverse(1), subspace.atoms)
+    expected_beams = subspace.outer_products.quadratic_forms(covariance.summed_inverse(1))
     misfit = np.vecdot(components, solved).real + outside / raised_level
     log_volume = covariance.log_det() + subspace.num_outside * np.log(raised_level)
     dofs = spectrum * expected_beams
@@ -182,12 +182,13 @@ def _step(
 
     if isinstance(covariance, KroneckerCovariance):
         snapshots, mode_snapshots = covariance.snapshots(solved)
-        expected_taps = _quadratic_forms(covariance.inverse_over_modes(), covariance.delay_atoms)
+        modes = subspace.modes
+        expected_taps = modes.outer_products.quadratic_forms(covariance.inverse_over_modes())
         # A power that shows in many snapshots is still one parameter.
         modes_per_direction, beams_per_delay = covariance.repeats()
         dofs = dofs / modes_per_direction[:, None]
         log_volume += spectrum_penalties(profile * expected_taps / beams_per_delay[:, None], age)[0]
-        taps = _beam_powers(mode_snapshots, hermitian(covariance.delay_atoms))
+        taps = _beam_powers(mode_snapshots, hermitian(modes.atoms))
         profile = profile * (taps / expected_taps) ** exponent
         profile += SETTINGS.hidden_power / 2 / expected_taps
         profile /= profile.sum(axis=1, keepdims=True)
@@ -213,11 +214,3 @@ def _beam_powers(snapshots: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
     """Return ``Σ |aᴴx|²`` (S, G) over the `snapshots` x (S, k, r), for each row aᴴ of `adjoint`."""
     beams = snapshots.reshape(-1, snapshots.shape[2]) @ adjoint.T
     return abs2(beams).reshape(*snapshots.shape[:2], -1).sum(axis=1)
-
-
-def _quadratic_forms(inverse: np.ndarray, atoms: np.ndarray) -> np.ndarray:
-    """Return ``aᴴ·inverse·a`` (S, G) for each column a of `atoms`."""
-    mapped = (inverse.reshape(-1, len(atoms)) @ atoms).reshape(len(inverse), len(atoms), -1)
-    # Only the real part is wanted, so the sum runs over real and imaginary parts as floats.
-    parts = np.einsum("srg,rg->sg", mapped.view(float), np.ascontiguousarray(atoms).view(float))
-    return np.abs(parts[:, ::2] + parts[:, 1::2])

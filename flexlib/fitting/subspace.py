@@ -5,8 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from flexlib.arrays.steering import steer
+from flexlib.arrays.steering import phasor, steer
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
+from flexlib.fitting.outer_products import OuterProducts, ShiftedOuterProducts
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, hermitian, slices
 
@@ -21,8 +22,8 @@ class DiffuseSubspace:
 
     Dense ports oversample the field, so its r dimensions may be far fewer than the n observations.
     The covariance is a Kronecker product, as in equation (17) of docs/data-aided.md. Its first
-    factor is over the ports, and its second has the `modes` of the delays. If the field moves, time
-    is a further coordinate of the first factor, and the Doppler shift a further direction cosine.
+    factor is over the ports, and its second has the `modes` of the delays. If the field is
+    `moving`, the first factor has each direction once for each Doppler shift.
 
     Attributes
     ----------
@@ -47,13 +48,18 @@ class DiffuseSubspace:
     def __init__(
         self, coordinates: np.ndarray, weights: np.ndarray, directions: np.ndarray
     ) -> None:
-        num_ports = len(coordinates)
         self.directions = directions
         self.roots = np.sqrt(weights)
         waves = self.roots[:, None] * steer(coordinates, directions)
         self.basis, eigenvalues = _principal_components(waves)
         self.strengths = eigenvalues / max(len(directions), 1)
         self.atoms = hermitian(self.basis) @ waves
+        self.outer_products: OuterProducts | ShiftedOuterProducts = OuterProducts(self.atoms)
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        """Set all that follows from the basis, its strengths and its atoms."""
+        num_ports = len(self.roots)
         self.adjoint = np.ascontiguousarray(hermitian(self.atoms))
         self._port_synthesis = self.roots[:, None] * self.basis
         self._port_analysis = hermitian(self._port_synthesis)
@@ -63,7 +69,23 @@ class DiffuseSubspace:
         self.num_directions_seen = self.num_beams
         self.beam_gain = (self.strengths**2).sum() / num_ports
         num_spare = num_ports - self.num_beams
-        self.is_oversampled = num_spare > SETTINGS.spare_dimensions and len(directions) > 0
+        self.is_oversampled = num_spare > SETTINGS.spare_dimensions and len(self.directions) > 0
+
+    def moving(self, times: np.ndarray, dopplers: np.ndarray) -> "DiffuseSubspace":
+        """Return the subspace if each wave has each of the `dopplers` (D,), at `times` (n, 1)."""
+        shifted_bases = phasor(dopplers[:, None, None] * times) * self.basis
+        product = copy.copy(self)
+        product.directions = self.directions.repeat(len(dopplers), axis=0)
+        product.basis, eigenvalues = _principal_components(
+            np.hstack(shifted_bases * np.sqrt(self.strengths))
+        )
+        product.strengths = eigenvalues / len(dopplers)
+        shifts = hermitian(product.basis) @ shifted_bases
+        by_shift = np.moveaxis(shifts @ self.atoms, 0, 2)
+        product.atoms = by_shift.reshape(len(eigenvalues), len(product.directions))
+        product.outer_products = ShiftedOuterProducts(OuterProducts(self.atoms), shifts)
+        product._tabulate()
+        return product
 
     def over(self, modes: DelayModes) -> "DiffuseSubspace":
         """Return the subspace of ports that are each observed at the nodes of these `modes`."""
@@ -107,8 +129,7 @@ class DiffuseSubspace:
         size = len(self.atoms)
         covariance = np.empty((len(level), size, size), dtype=complex)
         for part in self.pieces(len(level)):
-            scaled = (self.atoms * spectrum[part, None]).reshape(-1, len(self.directions))
-            np.matmul(scaled, self.adjoint, out=covariance[part].reshape(-1, size))
+            covariance[part] = self.outer_products.weighted_sum(spectrum[part])
         diagonals = np.einsum("sii->si", covariance)
         diagonals += (level + _ROUNDING * spectrum.sum(axis=1))[:, None]
         return covariance
