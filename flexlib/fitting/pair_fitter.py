@@ -86,7 +86,7 @@ class PairFitter(PathFitter):
         return self._savings(signatures, paths, None, lambda vectors: vectors @ responses)
 
     def _search(
-        self, signatures: Signatures, paths: np.ndarray, wavefront: np.ndarray | None
+        self, signatures: Signatures, paths: np.ndarray, wavefronts: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the best further path (S, 1, D) of a shortlist, and its saving (S, 1)."""
         shortlist = self.shortlist(signatures, paths)

@@ -150,16 +150,18 @@ class PathFitter:
         return Solution(atoms, gain_covariance, gains[..., 0], residual, cost)
 
     def propose(
-        self, signatures: Signatures, beam: np.ndarray, wavefront: np.ndarray | None = None
+        self, signatures: Signatures, beam: np.ndarray, wavefronts: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Extend each fit of the `beam` by a path at each of the best peaks on the grid.
 
-        The new path is a plane wave, times `wavefront` (n,) if that is given. Returns the starts
+        The new path is a plane wave, times any `wavefronts` (S, n). Returns the starts
         (S, C, peaks, P + 1, D), and by how much each lowers the cost (S, C, peaks).
         """
         num_signatures, num_fits, num_paths, num_parameters = beam.shape
         paths = beam.reshape(num_signatures * num_fits, num_paths, num_parameters)
-        new_paths, savings = self._search(signatures.repeat(num_fits), paths, wavefront)
+        if wavefronts is not None:
+            wavefronts = wavefronts.repeat(num_fits, axis=0)
+        new_paths, savings = self._search(signatures.repeat(num_fits), paths, wavefronts)
         num_peaks = savings.shape[1]
         old_paths = np.broadcast_to(paths[:, None], (len(paths), num_peaks, *paths.shape[1:]))
         starts = np.concatenate([old_paths, new_paths[:, :, None]], axis=2)
@@ -167,7 +169,7 @@ class PathFitter:
         return starts.reshape(*shape, num_paths + 1, num_parameters), savings.reshape(shape)
 
     def _search(
-        self, signatures: Signatures, paths: np.ndarray, wavefront: np.ndarray | None
+        self, signatures: Signatures, paths: np.ndarray, wavefronts: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid's best further paths (S, peaks, D), and their savings (S, peaks)."""
         num_paths = paths.shape[1]
@@ -176,7 +178,8 @@ class PathFitter:
         savings = np.empty(peak_points.shape)
         values_per_fit = len(self._grid_paths) * (num_paths + 1)
         for rows in slices(len(paths), _VALUES_PER_PIECE // values_per_fit):
-            on_grid = self._savings(signatures.take(rows), paths[rows], wavefront, self.overlaps)
+            of_rows = None if wavefronts is None else wavefronts[rows]
+            on_grid = self._savings(signatures.take(rows), paths[rows], of_rows, self.overlaps)
             if num_peaks > 1:
                 on_grid = np.where(self.grid.is_peak(on_grid), on_grid, 0)
             for rank in range(num_peaks):
@@ -191,7 +194,7 @@ class PathFitter:
         self,
         signatures: Signatures,
         paths: np.ndarray,
-        wavefront: np.ndarray | None,
+        wavefronts: np.ndarray | None,
         overlaps_of: Callable[[np.ndarray], np.ndarray],
     ) -> np.ndarray:
         """Return how much each of G further paths lowers the cost (S, G) of `paths`.
@@ -202,7 +205,7 @@ class PathFitter:
         fit = self.solve(signatures, paths)
         whitening = np.sqrt(signatures.precision)[:, None]
         vectors = np.concatenate([fit.residual[:, None], fit.atoms.mT], axis=1).conj()
-        vectors *= whitening if wavefront is None else whitening * wavefront
+        vectors *= whitening if wavefronts is None else whitening * wavefronts[:, None]
         overlaps = overlaps_of(vectors)
         with_residual, with_atoms = overlaps[:, 0], overlaps[:, 1:]
         energy = signatures.precision.sum(axis=1)[:, None]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexlib.arrays.steering import steering_table
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.paths import Signatures
 from flexlib.fitting.priors import ParameterGroup, choose_variances, residual_scale_after_fit
@@ -142,12 +143,11 @@ def _flag_competitors(
 def _largest_effect(model: FieldModel, effect: str) -> float:
     """Return the curvature of a source one aperture away, or the largest Doppler shift.
 
-    That is a cycle a frame, unless the model has a spread. Its nodes resolve only shifts of about
-    that size, and far larger ones would alias.
+    The nodes in time resolve only shifts of about the spread's size, and far larger ones alias.
     """
     if effect == "curvature":
         return 1 / model.visited.subarray.aperture
-    return _SPREAD_MARGIN * model.spread or 1 / (np.ptp(model.response.times) + 1)
+    return _SPREAD_MARGIN * model.spread
 
 
 def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
@@ -172,70 +172,77 @@ def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
         rows = np.flatnonzero(is_tried & can_be_beaten)
         if not rows.size:
             continue
-        tried = _starts_with_effect(model, signatures.take(rows), beam[rows], effect)
-        for new_starts, new_savings in tried:
-            is_better = new_savings[:, 0, 0] > saving_to_beat[rows]
-            improved = rows[is_better]
-            starts[improved] = new_starts[is_better]
-            savings[improved] = new_savings[is_better]
-            saving_to_beat[improved] = new_savings[is_better, 0, 0]
-            variances[improved, index] = _largest_effect(model, effect) ** 2
+        values = _likeliest_values(model, signatures.take(rows), beam[rows, 0], effect)
+        rows = rows[values != 0]
+        values = values[values != 0]
+        if not rows.size:
+            continue
+        new_starts, new_savings = _starts_with_effect(
+            model, signatures.take(rows), beam[rows], effect, values
+        )
+        is_better = new_savings[:, 0, 0] > saving_to_beat[rows]
+        improved = rows[is_better]
+        starts[improved] = new_starts[is_better]
+        savings[improved] = new_savings[is_better]
+        saving_to_beat[improved] = new_savings[is_better, 0, 0]
+        variances[improved, index] = _largest_effect(model, effect) ** 2
     return _Proposal(starts, savings, variances)
 
 
-def _starts_with_effect(
-    model: FieldModel, signatures: Signatures, beam: np.ndarray, effect: str
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the starts and savings of `PathFitter.propose`, for a few values of `effect`."""
-    response = model.response
-    column = response.columns[effect]
+def _values_to_try(model: FieldModel, effect: str) -> np.ndarray:
+    """Return a grid (V,) of an `effect`, on which no wave loses much of its beam's power."""
+    span = model.response.spans[model.response.columns[effect]]
     largest = _largest_effect(model, effect)
     if effect == "curvature":
-        num_steps = math.ceil(largest * response.spans[column] / SETTINGS.largest_step)
-        values = np.linspace(0, largest, min(num_steps, SETTINGS.max_curvatures) + 1)[1:]
-    else:
-        step = SETTINGS.doppler_step / (response.spans[column] + 1)
-        num_steps = math.floor(_SPREAD_MARGIN * model.spread / step) + 1
-        values = step * (np.arange(-num_steps, num_steps) + 1 / 2)
-        values = values.clip(-largest, largest)
-
-    # A wavefront is the phase factor of a path at broadside that has only this effect.
-    broadside_paths = values[:, None] * np.eye(response.size)[column]
-    wavefronts = np.sign(response(broadside_paths)).T
-    if model.visited.has_delays:
-        kept = _promising_wavefronts(model, signatures, beam[:, 0], wavefronts)
-        values, wavefronts = values[kept], wavefronts[kept]
-
-    for value, wavefront in zip(values, wavefronts, strict=True):
-        starts, savings = model.fitter.propose(signatures, beam, wavefront)
-        new_paths = starts[..., -1, :]  # A view.
-        cosines = new_paths[..., response.direction]
-        has_broadside = cosines.shape[-1] < 3
-        if effect == "curvature" and has_broadside:
-            # Away from broadside, the same bend needs a nearer source, up to the nearest allowed.
-            foreshortening = 1 - (cosines**2).sum(axis=-1)
-            new_paths[..., column] = value / np.maximum(foreshortening, value / largest)
-        else:
-            new_paths[..., column] = value
-        yield starts, savings
+        num_steps = math.ceil(largest * span / SETTINGS.largest_step)
+        return np.linspace(0, largest, min(num_steps, SETTINGS.max_curvatures) + 1)[1:]
+    step = SETTINGS.doppler_step / (span + 1)
+    num_steps = math.floor(largest / step) + 1
+    values = step * (np.arange(-num_steps, num_steps) + 1 / 2)
+    return values.clip(-largest, largest)
 
 
-def _promising_wavefronts(
-    model: FieldModel, signatures: Signatures, paths: np.ndarray, wavefronts: np.ndarray
+def _wavefronts(model: FieldModel, effect: str, values: np.ndarray) -> np.ndarray:
+    """Return the phase factors (V, n) of paths at broadside with these `values` of `effect`."""
+    response = model.response
+    broadside_paths = values[:, None] * np.eye(response.size)[response.columns[effect]]
+    return np.sign(response(broadside_paths)).T
+
+
+def _likeliest_values(
+    model: FieldModel, signatures: Signatures, paths: np.ndarray, effect: str
 ) -> np.ndarray:
-    """Return the indices of the `wavefronts` (V, n) that are worth a search over delays too.
+    """Return the value (S,) of an `effect` that best focuses what the `paths` (S, P, D) leave.
 
-    No effect moves a delay, so the strongest mode of what the `paths` (S, P, D) leave shows the
-    effects. Each signature names its best wavefront there, if that clearly beats a plane wave.
+    It is 0 where none clearly beats a plane wave. The coarse grid suffices for that. So does the
+    strongest mode of the delays, since no effect moves a delay.
     """
+    values = np.append(0, _values_to_try(model, effect))
+    wavefronts = _wavefronts(model, effect, values)[:, :: model.visited.num_nodes]
+    steering = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
     residual = model.fitter.solve(signatures, paths).residual / model.subspace.roots
-    strongest_mode = model.strongest_modes(residual[:, None]).conj()
-    plane_wave = np.ones(len(model.ports))
-    candidates = np.vstack([plane_wave, wavefronts[:, :: model.visited.num_nodes]])
-    peaks = abs2(model.narrowband.fitter.overlaps(strongest_mode * candidates)).max(axis=2)
-    best_wavefronts = peaks[:, 1:].argmax(axis=1)
-    beats_plane_wave = peaks.max(axis=1) > SETTINGS.effect_margin * peaks[:, 0]
-    return np.unique(best_wavefronts[beats_plane_wave])
+    weighted = model.strongest_modes(residual[:, None])[:, 0].conj() * model.port_weights
+    peaks = np.array([abs2(weighted * front @ steering.T).max(axis=1) for front in wavefronts])
+    # This margin is half of the fine search's, as the coarse grid may miss a peak's top.
+    peaks[0] *= math.sqrt(SETTINGS.effect_margin)
+    return values[peaks.argmax(axis=0)]
+
+
+def _starts_with_effect(
+    model: FieldModel, signatures: Signatures, beam: np.ndarray, effect: str, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the starts and savings of `PathFitter.propose`, for `values` (S,) of an `effect`."""
+    response = model.response
+    starts, savings = model.fitter.propose(signatures, beam, _wavefronts(model, effect, values))
+    values = values[:, None, None]
+    cosines = starts[..., -1, response.direction]
+    has_broadside = cosines.shape[-1] < 3
+    if effect == "curvature" and has_broadside:
+        # Away from broadside, the same bend needs a nearer source, up to the nearest allowed.
+        foreshortening = 1 - (cosines**2).sum(axis=-1)
+        values = values / np.maximum(foreshortening, values / _largest_effect(model, effect))
+    starts[..., -1, response.columns[effect]] = values
+    return starts, savings
 
 
 def _switch_effects(
