@@ -46,6 +46,10 @@ class Likelihood:
         """Return the log likelihood of two independent measurements together."""
         return Likelihood(self.information + other.information, self.score + other.score)
 
+    def tempered(self, scale: np.ndarray) -> "Likelihood":
+        """Return the log likelihood under a noise variance that is `scale` (S,) times as large."""
+        return Likelihood(self.information / scale[:, None, None], self.score / scale[:, None])
+
 
 def choose_variances(
     information: np.ndarray,

@@ -102,7 +102,7 @@ class Settings:
 
     # For fits that are returned as they are, and for ones that only need to be within their noise.
     exact_fit: Tolerance = Tolerance(1e-4, 1e-5, 40)
-    statistical_fit: Tolerance = Tolerance(0.1, 3e-3, 8)
+    statistical_fit: Tolerance = Tolerance(0.2, 3e-3, 6)
     # Steps that follow a change of the values, which is small.
     tracking_steps: int = 2
     # In cycles of phase. Beyond a quarter, a linear model says little.
@@ -121,7 +121,7 @@ class Settings:
     exchange_share: float = 0.99
     first_of_pairs: int = 256
     # The pursuit stops this far below its best order. Several equal paths only pay together.
-    path_patience: float = 8
+    path_patience: float = 6
     # An effect is tried from this evidence on, since paths that are yet to be found hide it.
     effect_trial: float = 2
     # A start with an effect must save this many times what a plane wave does, as it can merge two.
@@ -132,9 +132,11 @@ class Settings:
     doppler_step: float = 0.7
     # To save time, paths that leave only noise meet no spectrum below this share of the beams.
     many_paths: float = 0.25
-    # So many hypotheses are averaged, of those that are less than this far behind the best.
+    # So many hypotheses are kept, of those that are less than this far behind the best.
     num_hypotheses: int = 4
     negligible_evidence: float = 12
+    # The result leaves out a hypothesis that is less probable, to save time.
+    least_probability: float = 1e-3
 
     # DELAYS
 
@@ -181,10 +183,11 @@ class Settings:
     # EM
 
     # A step or a change of the values, in units of the variance of one of them, that is too small
-    # to go on; and one that is large enough for another of so many model selections.
-    converged: float = 0.12
-    select_again: float = 30
-    max_selections: int = 3
+    # to go on; and one that is large enough for a second model selection.
+    converged: float = 0.8
+    select_again: float = 50
+    # Where steps cover only a share of the way, they must be smaller by it, down to this share.
+    slowest_rate: float = 0.05
     # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.
     fewest_blocks: int = 3
     # Symbols above this reliability count as known. Below it, the forecast allows for what they can

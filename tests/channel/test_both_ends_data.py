@@ -1,5 +1,7 @@
 """`data-aided` with antennas that move at both ends, on frames that are made by hand."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -97,3 +99,15 @@ def test_many_spare_pilots_do_not_mislead_the_search_for_paths():
         link.blocks, link.array, "sweep-nomp", transmit_array=link.transmit_array
     )
     assert (nmse(csi.channel, link.channel) < 1e-3).all()
+
+
+def test_a_fit_that_runs_out_of_steps_before_its_last_search_has_not_converged(rng):
+    blocks = frame(rng, num_senders=1, num_blocks=20)
+
+    def has_converged(max_iterations):
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            return estimate(blocks, max_iterations=max_iterations).converged
+
+    # One step moves the channel, the second shows that it stays, and the third searches anew.
+    assert not has_converged(2)
+    assert has_converged(4)

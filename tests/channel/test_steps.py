@@ -289,6 +289,27 @@ def test_an_m_step_moves_the_chains_gains_from_the_field_to_the_radio(rng):
     np.testing.assert_allclose(update.channel, frame.observed(channel), atol=5e-3)
 
 
+def test_an_m_step_keeps_the_radio_of_the_trials_that_are_not_marked(rng):
+    _, log_gains, channel = frame_with_chain_gains(rng)
+    frame = Frame(rng, channel, 1e-5, hops=np.arange(64).reshape(16, 4), trials=2)
+    problem = frame.problem(chains=True)
+    radio, statistics = radio_of(problem), frame.e_step(channel)
+    field = problem.field.specular(
+        problem.measurement(statistics, radio), np.zeros((2, 1)), np.tile([0.3, 0], (2, 1, 1))
+    )
+    update = em.m_step(problem, statistics, radio, field, np.array([False, True]))
+    expected = [np.ones(4), np.exp(log_gains)]
+    np.testing.assert_allclose(problem.radio.chain_gains(update.radio), expected, atol=5e-3)
+
+
+def test_the_slowest_rate_is_the_share_of_a_phase_error_that_a_step_takes_back(rng):
+    frame = Frame(rng, wave(0.3), noise=8, hops=[range(8)], pilots=4, data=200, trials=400)
+    statistics = frame.e_step(wave(0.3) * np.exp(0.1j))
+    left = np.angle(np.vdot(frame.observed(wave(0.3)), statistics.channel))
+    assert statistics.slowest_rate.mean() < 0.5
+    assert statistics.slowest_rate.mean() == pytest.approx(1 - left / 0.1, abs=0.05)
+
+
 @pytest.mark.parametrize("share", [0, 0.5, 1.5])
 def test_the_gains_likelihood_peaks_at_the_truth_wherever_it_is_expanded(rng, share):
     frame, log_gains, channel = frame_with_chain_gains(rng)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.fitting.settings import SETTINGS
 
 
@@ -18,7 +19,8 @@ class EmProgress:
     streak, reversals, num_steps : ndarray, shape (B,)
         How many steps in a row went the same way, how many turned back, and how many there were.
     change : ndarray, shape (B,)
-        The last step's squared length, in units of the channel's variance.
+        The last step's squared length, in units of the channel's variance. It counts for more
+        where EM is slow, since a short step may then be far from the end.
     """
 
     velocity: np.ndarray
@@ -46,10 +48,8 @@ class EmProgress:
         share = (self.streak - 1).clip(0) / (self.streak + 2)
         return share[:, None, None] * self.velocity
 
-    def after(
-        self, step: np.ndarray, safe_share: np.ndarray, precision: np.ndarray
-    ) -> "EmProgress":
-        """Take the `safe_share` (B, U) of the M step's `step`, whose entries have a `precision`.
+    def after(self, step: np.ndarray, statistics: Statistics, weights: np.ndarray) -> "EmProgress":
+        """Take the safe share of the M step's `step` (B, U, n), whose entries have `weights`.
 
         The tree search samples, so its steps jitter. They shrink each time that they turn back,
         by Kesten's rule (1958).
@@ -57,9 +57,11 @@ class EmProgress:
         turns_back = _inner_product(step, self.velocity) < 0
         reversals = self.reversals + turns_back
         step = step / reversals.clip(1)[:, None, None]
-        velocity = self.momentum + safe_share[..., None] * step
+        velocity = self.momentum + statistics.safe_share[..., None] * step
         streak = np.where(_inner_product(step, velocity) > 0, self.streak + 1, 0)
-        change = np.vecdot(step, step * precision).real.mean(axis=1)
+        squared_lengths = np.vecdot(step, step * weights).real / statistics.variances
+        rates = statistics.slowest_rate.clip(SETTINGS.slowest_rate, 1)
+        change = (squared_lengths / rates).mean(axis=1)
         return EmProgress(velocity, streak, reversals, self.num_steps + 1, change)
 
 

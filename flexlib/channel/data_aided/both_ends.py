@@ -131,12 +131,13 @@ def _converge(problem: Problem, trial: int, max_iterations: int) -> State:
         has_converged = progress.has_converged.item()
         old_fit = None if has_converged else fit
         fit, fitted = _m_step(problem, statistics, radio, old_fit)
-        precision = layout.weights(with_data=True) / statistics.variances[..., None]
-        progress = progress.after(fitted - look_ahead, statistics.safe_share, precision)
+        progress = progress.after(fitted - look_ahead, statistics, layout.weights(with_data=True))
         channel = channel + progress.velocity
         has_searched_again |= has_converged
         if has_searched_again and progress.has_converged.item():
             break
+    else:  # The iterations ran out, perhaps just before that search.
+        progress = replace(progress, change=np.full(1, np.inf))
     no_fields = unflatten(problem.field.empty(layout.num_users), offsets.shape)
     return State(trials, statistics, radio, no_fields, channel, progress)
 

@@ -29,8 +29,9 @@ class Update(NamedTuple):
 def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
     """Climb from a `state` to a local maximum of the objective (4).
 
-    EM and model selection alternate until the measurement z stops changing. Each trial stops by
-    itself, after `max_iterations` steps of EM at the latest.
+    EM converges, the hypotheses are chosen, and EM goes on with them. If that moves the measurement
+    z far, they are chosen once more. Each trial stops by itself, after `max_iterations` steps of
+    EM at the latest.
     """
 
     def select_again(fit: Fit) -> Fit:
@@ -39,7 +40,7 @@ def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
     state = _converge(problem, state, max_iterations)
     fit = _select_and_converge(problem, state, max_iterations)
     is_outdated = partial(_is_selection_outdated, problem)
-    return iterate(fit, select_again, is_outdated, SETTINGS.max_selections - 1)
+    return iterate(fit, select_again, is_outdated, max_steps=1)
 
 
 def _converge(problem: Problem, state: State, max_iterations: int) -> State:
@@ -73,7 +74,10 @@ def _is_selection_outdated(problem: Problem, fit: Fit) -> np.ndarray:
 
 
 def em_step(problem: Problem, state: State) -> State:
-    """Detect the symbols, and fit the same hypotheses to the measurement that they give."""
+    """Detect the symbols, and fit the same hypotheses to the measurement that they give.
+
+    A radio without impairments stays so until the next model selection.
+    """
     look_ahead = state.channel + state.progress.momentum
     offsets = problem.radio.offsets(state.radio)
     noise = state.statistics.noise
@@ -84,10 +88,10 @@ def em_step(problem: Problem, state: State) -> State:
     with problem.watch.stage("extraction"):
         measurement = problem.measurement(statistics, state.radio)
         field = problem.field.refine(flatten(state.field), measurement)
-        update = m_step(problem, statistics, state.radio, field)
+        is_impaired = state.radio.variances.sum(axis=1) > 0
+        update = m_step(problem, statistics, state.radio, field, is_impaired)
     weights = problem.field.weights * problem.frame.layout.coverage
-    precision = weights / statistics.variances[..., None]
-    progress = state.progress.after(update.channel - look_ahead, statistics.safe_share, precision)
+    progress = state.progress.after(update.channel - look_ahead, statistics, weights)
     channel = state.channel + progress.velocity
     return State(state.trials, statistics, update.radio, update.field, channel, progress)
 
@@ -113,19 +117,24 @@ def m_step(
     statistics: Statistics,
     radio: Radio,
     field: Field,
-    penalty: float = SETTINGS.effect_penalty,
+    fits_radio: np.ndarray | bool = True,
 ) -> Update:
     """Update the radio by equation (12), and then the channel by equation (13).
 
     The `field` has a row for each trial and user, and is already fitted under the present `radio`.
-    An impairment is switched on where its log evidence exceeds the `penalty`.
+    Only the trials that `fits_radio` (B,) marks get a new one.
     """
     num_trials, num_users = statistics.variances.shape
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
     fitted = posterior.fitted
     old_parameters = radio.parameters
-    if problem.radio.groups:
-        radio = update_radio(problem, radio, statistics, posterior, penalty)
+    is_fitted = np.full(num_trials, fits_radio)
+    if problem.radio.groups and is_fitted.any():
+        of_fitted = posterior.of_rows(is_fitted.repeat(num_users))
+        updated = update_radio(
+            problem, take(radio, is_fitted), take(statistics, is_fitted), of_fitted
+        )
+        radio = with_rows(radio, is_fitted, updated)
 
     # Another radio leaves other values, to which the field is fitted again.
     has_changed = (radio.parameters != old_parameters).any(axis=1)

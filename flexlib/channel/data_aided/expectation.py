@@ -28,6 +28,8 @@ class Statistics:
         the channel's phase its data are worth less, as the second says.
     safe_share : ndarray, shape (B, U)
         The largest share of the step to a fit of z that overshoots in no block.
+    slowest_rate : ndarray, shape (B, U)
+        The share of the way to the optimum that a step covers in the channel's phase.
     offset_information, offset_score : ndarray, shape (B, U)
         The rotation within the segments gives an offset f the log likelihood
         ``f·score − ½ f²·information``.
@@ -47,6 +49,7 @@ class Statistics:
     reliability: np.ndarray
     phase_reliability: np.ndarray
     safe_share: np.ndarray
+    slowest_rate: np.ndarray
     offset_information: np.ndarray
     offset_score: np.ndarray
     log_scale: np.ndarray
@@ -167,6 +170,7 @@ def e_step(
         reliability=reliability,
         phase_reliability=phase_reliability,
         safe_share=frame_reliability / _largest_information(sums.soft_gram, energies),
+        slowest_rate=_phase_share(layout, phase_reliability) / frame_reliability,
         offset_information=offset_information,
         offset_score=offset_gradient + offset_information * offsets,
         log_scale=log_likelihood + step_misfit,
@@ -271,6 +275,12 @@ def _offset_information(
     time_moments = layout.pilot_time_moments + phase_reliability * layout.data_time_moments
     powers = layout.by_block(abs2(channel) * layout.coverage) / layout.band_shares
     return 8 * np.pi**2 * np.vecdot(powers, time_moments) / noise[:, None]
+
+
+def _phase_share(layout: Layout, phase_reliability: np.ndarray) -> np.ndarray:
+    """Return the information (B, U) on the channel's phase, as a share of that of known symbols."""
+    known = layout.pilot_energy.T + layout.data_energy.T * phase_reliability
+    return known.sum(axis=2) / (layout.pilot_energy + layout.data_energy).sum(axis=0)
 
 
 def _largest_information(soft_gram: np.ndarray, energies: np.ndarray) -> np.ndarray:

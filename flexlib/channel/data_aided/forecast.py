@@ -57,7 +57,7 @@ def _fitted_field(problem: Problem, state: State, hypotheses: Field) -> FittedFi
     """Gather the probable `hypotheses` (B, U, K, ...), each fitted to the last measurement."""
     hypotheses = flatten(hypotheses)
     probabilities = posterior_weights(hypotheses.evidence)[0]
-    signatures, ranks = np.nonzero(probabilities > np.exp(-SETTINGS.negligible_evidence))
+    signatures, ranks = np.nonzero(probabilities > SETTINGS.least_probability)
     probabilities = probabilities[signatures, ranks]
     probabilities /= np.bincount(signatures, probabilities)[signatures]
     measurement = problem.measurement(state.statistics, state.radio)

@@ -69,5 +69,13 @@ class LogGainLikelihood:
 def _curvature(design: np.ndarray, posterior: Posterior) -> np.ndarray:
     """Return F·X, (B, U, n, K), from a posterior that has a row for each trial and user."""
     num_trials = len(posterior.noise) // len(design)
-    curvature = posterior.gain_curvature(np.tile(design, (num_trials, 1, 1)))
-    return curvature.reshape(num_trials, *design.shape)
+    # Most columns may be other users' own, so each user's are gathered first.
+    is_used = design.any(axis=1)
+    used_first = np.argsort(~is_used, axis=1, kind="stable")
+    columns = used_first[:, : is_used.sum(axis=1).max()]
+    gathered = np.take_along_axis(design, columns[:, None], axis=2)
+    products = posterior.gain_curvature(np.tile(gathered, (num_trials, 1, 1)))
+    curvature = np.zeros((num_trials, *design.shape), dtype=complex)
+    for user, of_user in enumerate(columns):
+        curvature[:, user][..., of_user] = products[user :: len(design)]
+    return curvature

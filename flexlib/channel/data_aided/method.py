@@ -32,7 +32,7 @@ from flexlib.support.checks import check_count, check_flag
 from flexlib.support.method import Method, Workload
 
 # Few trials take many steps, and the more share a pass, the less each step costs.
-_VALUES_PER_PASS = 2**19
+_VALUES_PER_PASS = 2**20
 # Samples count for less than other values, as they are only ever worked on in pieces.
 _SAMPLES_PER_VALUE = 4
 

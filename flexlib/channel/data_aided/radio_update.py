@@ -7,7 +7,7 @@ import numpy as np
 from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, Radio, RadioModel
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
-from flexlib.channel.data_aided.model import Problem
+from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.port_gains import allow_for_port_gains
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import (
@@ -18,11 +18,23 @@ from flexlib.fitting.priors import (
     scaled_information,
 )
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, take, unflatten, with_rows
+from flexlib.support.batching import abs2, flatten, take, unflatten, with_rows
+
+
+def next_radio(problem: Problem, state: State, penalty: float = SETTINGS.effect_penalty) -> Radio:
+    """Return the radio that `update_radio` makes of a `state`."""
+    with problem.watch.stage("extraction"):
+        measurement = problem.measurement(state.statistics, state.radio)
+        posterior = Posterior(problem.field, flatten(state.field), measurement)
+        return update_radio(problem, state.radio, state.statistics, posterior, penalty)
 
 
 def update_radio(
-    problem: Problem, radio: Radio, statistics: Statistics, posterior: Posterior, penalty: float
+    problem: Problem,
+    radio: Radio,
+    statistics: Statistics,
+    posterior: Posterior,
+    penalty: float = SETTINGS.effect_penalty,
 ) -> Radio:
     """Choose the priors of θ anew, and take the Gauss-Newton step (12) of docs/data-aided.md.
 
@@ -31,10 +43,10 @@ def update_radio(
     """
     model = problem.radio
     gain_likelihood = LogGainLikelihood.around(radio.parameters, model.design, posterior)
-    nonspecular_left = _nonspecular_after_fit(model, radio, gain_likelihood, posterior)
-    gain_likelihood = gain_likelihood.with_scaled_nonspecular(nonspecular_left)
+    between_blocks = gain_likelihood.of_parameters(model.design)
+    nonspecular_left = _nonspecular_after_fit(model, radio, between_blocks, posterior)
     within_blocks = _offset_likelihood(model, statistics)
-    likelihood = gain_likelihood.of_parameters(model.design) + within_blocks
+    likelihood = between_blocks.tempered(nonspecular_left) + within_blocks
     updated = _step(model, radio, likelihood, penalty)
 
     # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
@@ -43,9 +55,9 @@ def update_radio(
     may_be_ports &= model.is_on(updated, "chains", *BLOCK_GAINS)
     if may_be_ports.any():
         fields = posterior.of_rows(may_be_ports.repeat(model.layout.num_users))
-        cautious = allow_for_port_gains(
-            model, take(gain_likelihood, may_be_ports), fields, problem.port_risk
-        )
+        of_gains = take(gain_likelihood, may_be_ports)
+        of_gains = of_gains.with_scaled_nonspecular(nonspecular_left[may_be_ports])
+        cautious = allow_for_port_gains(model, of_gains, fields, problem.port_risk)
         cautious += take(within_blocks, may_be_ports)
         revised = _step(model, take(radio, may_be_ports), cautious, penalty)
         updated = with_rows(updated, may_be_ports, revised)
@@ -55,10 +67,9 @@ def update_radio(
 
 
 def _nonspecular_after_fit(
-    model: RadioModel, radio: Radio, gain_likelihood: LogGainLikelihood, posterior: Posterior
+    model: RadioModel, radio: Radio, likelihood: Likelihood, posterior: Posterior
 ) -> np.ndarray:
     """Return the share (B,) of the nonspecular power that is left once the radio is fitted."""
-    likelihood = gain_likelihood.of_parameters(model.design)
     gradient = likelihood.score - np.matvec(likelihood.information, radio.parameters)
     misfit = posterior.misfit.reshape(len(gradient), -1).sum(axis=1)
     noise_share = posterior.noise_share.reshape(len(gradient), -1).mean(axis=1)

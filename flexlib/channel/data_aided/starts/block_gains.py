@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flexlib.channel.data_aided.em import m_step, maximise, select
+from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.expectation import Statistics
 from flexlib.channel.data_aided.flatness import has_no_order, is_flat, strongest_mode
 from flexlib.channel.data_aided.impairments import (
@@ -15,12 +15,13 @@ from flexlib.channel.data_aided.impairments import (
     Radio,
 )
 from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
+from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.channel.data_aided.starts.coherent import pilot_statistics, with_equal_chains
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
 from flexlib.channel.data_aided.starts.phases import chain_phases_within_blocks
 from flexlib.channel.data_aided.starts.synchronise import align_delays, synchronise
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import flatten, take
+from flexlib.support.batching import take
 
 # The gains that each start seeks, and whether it first seeks large phases of the chains.
 _SYNCHRONISED_STARTS = [(SHARED_GAINS, False), (SHARED_GAINS, True), (USER_GAINS, False)]
@@ -212,9 +213,7 @@ def _local_start(problem: Problem, state: State) -> State | None:
     if not needs_restart.any():
         return None
     state = take(state, needs_restart)
-    with problem.watch.stage("extraction"):
-        field = flatten(state.field)
-        radio = m_step(problem, state.statistics, state.radio, field, SETTINGS.effect_trial).radio
+    radio = next_radio(problem, state, SETTINGS.effect_trial)
     rows = np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))
     if rows.size:
         rows = rows[_may_show_order(problem, take(state.statistics, rows), take(radio, rows))]

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexlib.channel.data_aided.em import m_step, maximise, select
+from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.impairments import BLOCK_GAINS
 from flexlib.channel.data_aided.model import Fit, Problem, State
+from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import flatten, take, with_rows
+from flexlib.support.batching import take, with_rows
 
 _GAINS = ("chains", *BLOCK_GAINS)
 
@@ -26,8 +27,7 @@ def without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> F
         return fit
     strict = replace(problem, port_risk=SETTINGS.final_port_risk)
     state = take(state, rows)
-    with problem.watch.stage("extraction"):
-        radio = m_step(strict, state.statistics, state.radio, flatten(state.field)).radio
+    radio = next_radio(strict, state)
     is_dropped = [model.is_on(state.radio, name) & ~model.is_on(radio, name) for name in _GAINS]
     has_lost_gains = np.any(is_dropped, axis=0)
     if not has_lost_gains.any():
