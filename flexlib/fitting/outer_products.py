@@ -1,4 +1,4 @@
-"""The two products that rule the cost of learning a spectrum."""
+"""The two products that dominate the cost of learning a spectrum."""
 
 import numpy as np
 

@@ -151,7 +151,7 @@ def _largest_effect(model: FieldModel, effect: str) -> float:
 
 
 def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
-    """Propose starts with a further path, which has an effect if that saves clearly more.
+    """Propose starts with a further path, which is curved or shifted if that saves clearly more.
 
     A steady plane wave may miss a path altogether. So curved waves are tried for the first path and
     wherever curvature is on. Doppler shifts are tried for every path.
@@ -190,7 +190,7 @@ def _propose(model: FieldModel, state: _Pursuit) -> _Proposal:
 
 
 def _values_to_try(model: FieldModel, effect: str) -> np.ndarray:
-    """Return a grid (V,) of an `effect`, on which no wave loses much of its beam's power."""
+    """Return a grid (V,) of an `effect`, with steps of a part of a cycle across the frame."""
     span = model.response.spans[model.response.columns[effect]]
     largest = _largest_effect(model, effect)
     if effect == "curvature":
@@ -206,7 +206,7 @@ def _wavefronts(model: FieldModel, effect: str, values: np.ndarray) -> np.ndarra
     """Return the phase factors (V, n) of paths at broadside with these `values` of `effect`."""
     response = model.response
     broadside_paths = values[:, None] * np.eye(response.size)[response.columns[effect]]
-    return np.sign(response(broadside_paths)).T
+    return np.sign(response(broadside_paths)).T  # The sign of z is z/|z|.
 
 
 def _likeliest_values(
@@ -218,12 +218,13 @@ def _likeliest_values(
     strongest mode of the delays, since no effect moves a delay.
     """
     values = np.append(0, _values_to_try(model, effect))
-    wavefronts = _wavefronts(model, effect, values)[:, :: model.visited.num_nodes]
+    at_one_frequency = np.s_[:, :: model.visited.num_nodes]
+    wavefronts = _wavefronts(model, effect, values)[at_one_frequency]
     steering = steering_table(model.response.coordinates, model.visited.grid.coarse_points)
     residual = model.fitter.solve(signatures, paths).residual / model.subspace.roots
     weighted = model.strongest_modes(residual[:, None])[:, 0].conj() * model.port_weights
     peaks = np.array([abs2(weighted * front @ steering.T).max(axis=1) for front in wavefronts])
-    # This margin is half of the fine search's, as the coarse grid may miss a peak's top.
+    # In dB, this margin is half of the fine search's, as the coarse grid may miss a peak's top.
     peaks[0] *= math.sqrt(SETTINGS.effect_margin)
     return values[peaks.argmax(axis=0)]
 

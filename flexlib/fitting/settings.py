@@ -190,8 +190,8 @@ class Settings:
     slowest_rate: float = 0.05
     # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.
     fewest_blocks: int = 3
-    # Symbols above this reliability count as known. Below it, the forecast allows for what they can
-    # mimic, in at most so many groups of blocks.
+    # Symbols above this reliability count as known. Below it, wrong symbols can hide a turn of the
+    # channel, which the forecast allows for in at most so many groups of blocks.
     reliable: float = 0.9
     max_block_groups: int = 16
 

@@ -49,10 +49,10 @@ class EmProgress:
         return share[:, None, None] * self.velocity
 
     def after(self, step: np.ndarray, statistics: Statistics, weights: np.ndarray) -> "EmProgress":
-        """Take the safe share of the M step's `step` (B, U, n), whose entries have `weights`.
+        """Take as much of a `step` (B, U, n) as overshoots nowhere. Its entries have `weights`.
 
-        The tree search samples, so its steps jitter. They shrink each time that they turn back,
-        by Kesten's rule (1958).
+        The tree search samples, so its steps jitter. They are divided by the number of times that
+        they have turned back, by Kesten's rule (1958).
         """
         turns_back = _inner_product(step, self.velocity) < 0
         reversals = self.reversals + turns_back

@@ -30,8 +30,8 @@ def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
     """Climb from a `state` to a local maximum of the objective (4).
 
     EM converges, the hypotheses are chosen, and EM goes on with them. If that moves the measurement
-    z far, they are chosen once more. Each trial stops by itself, after `max_iterations` steps of
-    EM at the latest.
+    z far, they are chosen once more. Each trial stops by itself, after at most `max_iterations`
+    steps of EM in all.
     """
 
     def select_again(fit: Fit) -> Fit:
@@ -117,24 +117,24 @@ def m_step(
     statistics: Statistics,
     radio: Radio,
     field: Field,
-    fits_radio: np.ndarray | bool = True,
+    updates_radio: np.ndarray | bool = True,
 ) -> Update:
     """Update the radio by equation (12), and then the channel by equation (13).
 
     The `field` has a row for each trial and user, and is already fitted under the present `radio`.
-    Only the trials that `fits_radio` (B,) marks get a new one.
+    Only the trials that `updates_radio` (B,) marks get a new one.
     """
     num_trials, num_users = statistics.variances.shape
     posterior = Posterior(problem.field, field, problem.measurement(statistics, radio))
     fitted = posterior.fitted
     old_parameters = radio.parameters
-    is_fitted = np.full(num_trials, fits_radio)
-    if problem.radio.groups and is_fitted.any():
-        of_fitted = posterior.of_rows(is_fitted.repeat(num_users))
+    is_updated = np.full(num_trials, updates_radio)
+    if problem.radio.groups and is_updated.any():
+        of_updated = posterior.of_rows(is_updated.repeat(num_users))
         updated = update_radio(
-            problem, take(radio, is_fitted), take(statistics, is_fitted), of_fitted
+            problem, take(radio, is_updated), take(statistics, is_updated), of_updated
         )
-        radio = with_rows(radio, is_fitted, updated)
+        radio = with_rows(radio, is_updated, updated)
 
     # Another radio leaves other values, to which the field is fitted again.
     has_changed = (radio.parameters != old_parameters).any(axis=1)

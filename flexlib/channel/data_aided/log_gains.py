@@ -67,7 +67,10 @@ class LogGainLikelihood:
 
 
 def _curvature(design: np.ndarray, posterior: Posterior) -> np.ndarray:
-    """Return F·X, (B, U, n, K), from a posterior that has a row for each trial and user."""
+    """Return the information F times the `design` X, as (B, U, n, K).
+
+    The `posterior` has a row for each trial and user.
+    """
     num_trials = len(posterior.noise) // len(design)
     # Most columns may be other users' own, so each user's are gathered first.
     is_used = design.any(axis=1)
