@@ -182,12 +182,12 @@ class Settings:
 
     # EM
 
-    # A step or a change of the values, in units of the variance of one of them, that is too small
-    # to go on; and one that is large enough for a second model selection.
+    # A distance left or a change of the values, in units of the variance of one of them, that is
+    # too small to go on; and one that is large enough for a second model selection.
     converged: float = 0.8
     select_again: float = 50
-    # Where steps cover only a share of the way, they must be smaller by it, down to this share.
-    slowest_rate: float = 0.05
+    # A step is taken to cover at least this share of the way. Slower gains are not worth the time.
+    slowest_rate: float = 0.2
     # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.
     fewest_blocks: int = 3
     # Symbols above this reliability count as known. Below it, wrong symbols can hide a turn of the

@@ -19,8 +19,8 @@ class EmProgress:
     streak, reversals, num_steps : ndarray, shape (B,)
         How many steps in a row went the same way, how many turned back, and how many there were.
     change : ndarray, shape (B,)
-        The last step's squared length, in units of the channel's variance. It counts for more
-        where EM is slow, since a short step may then be far from the end.
+        The squared distance from the end that the last step suggests, in units of the channel's
+        variance. A step covers only the share `Statistics.slowest_rate` of that distance.
     """
 
     velocity: np.ndarray
@@ -61,7 +61,7 @@ class EmProgress:
         streak = np.where(_inner_product(step, velocity) > 0, self.streak + 1, 0)
         squared_lengths = np.vecdot(step, step * weights).real / statistics.variances
         rates = statistics.slowest_rate.clip(SETTINGS.slowest_rate, 1)
-        change = (squared_lengths / rates).mean(axis=1)
+        change = (squared_lengths / rates**2).mean(axis=1)
         return EmProgress(velocity, streak, reversals, self.num_steps + 1, change)
 
 
