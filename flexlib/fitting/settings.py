@@ -102,7 +102,7 @@ class Settings:
 
     # For fits that are returned as they are, and for ones that only need to be within their noise.
     exact_fit: Tolerance = Tolerance(1e-4, 1e-5, 40)
-    statistical_fit: Tolerance = Tolerance(0.2, 3e-3, 6)
+    statistical_fit: Tolerance = Tolerance(0.2, 3e-3, 8)
     # Steps that follow a change of the values, which is small.
     tracking_steps: int = 2
     # In cycles of phase. Beyond a quarter, a linear model says little.
