@@ -226,6 +226,8 @@ def _is_installed(module_name: str, file: str | None) -> bool:
     package_name = module_name.partition(".")[0]
     if package_name == "flexlib":
         return True
+    if package_name == "__main__":  # It is the user's, even when an installed tool has started it.
+        return False
     if file in (None, "built-in", "frozen"):
         if package_name in sys.stdlib_module_names:
             return True

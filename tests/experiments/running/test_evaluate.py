@@ -313,7 +313,9 @@ WAYS_TO_HOLD_DATA = {
 
 
 @pytest.mark.parametrize("way", WAYS_TO_HOLD_DATA)
-def test_a_fingerprint_covers_the_data_that_a_method_holds(way):
+def test_a_fingerprint_covers_the_data_that_a_method_holds(way, monkeypatch):
+    # As under `python -m cProfile script.py`, the main module is an installed tool's.
+    monkeypatch.setattr("__main__.__file__", pytest.__file__, raising=False)
     first, equal, other = (WAYS_TO_HOLD_DATA[way](weights(middle)) for middle in (1, 1, 2))
     runs = [run({"mine": method}, num_trials=1) for method in (first, first, equal, other)]
     fingerprints = [trials["fingerprint"][0] for trials in runs]
