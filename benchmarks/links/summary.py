@@ -52,7 +52,7 @@ def figures(trials: pd.DataFrame) -> pd.Series:
             "dB above the limit, mean": excess.mean(),
             "dB above the limit, 90th percentile": excess.quantile(0.9),
             "dB above the limit, 99th percentile": excess.quantile(0.99),
-            "dB above the forecast, median": (links.nmse - links.forecast).median(),
+            "dB above the forecast, median": (links.nmse - links.forecast).dropna().median(),
             "silent trials, %": 100 * is_silent(trials).mean(),
             "good trials with a warning, %": 100 * (trials.warning[is_good(trials)] != "").mean(),
             "worse than least squares, %": 100 * is_worse_than_least_squares(trials).mean(),
