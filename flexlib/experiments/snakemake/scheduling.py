@@ -70,6 +70,11 @@ class Schedule:
     def __init__(
         self, files: list[Path], overrides: dict[str, Any], default: Path, main: bool
     ) -> None:
+        """Plan the study if this is the `main` process, or else read the plan that it stored.
+
+        Snakemake reads the Snakefile again in each job, where `RUN_VARIABLE` names the run and its
+        store. Only the main process checks the store's files and sets the receipts.
+        """
         with exit_on_error(ConfigError):
             if main:
                 self.plan, self.store = plan_study(_one_config(files, default), dict(overrides))
