@@ -113,15 +113,16 @@ class Response:
             return self._within_domain(2j * np.pi * self.coordinates[:, None], paths)
         along, curvature, ranges = self._geometry(paths)
         derivatives = np.empty((*along.shape, self.size), dtype=complex)
-        by_along = 2j * np.pi / ranges + curvature / ranges**2
+        nearness = 1 / ranges  # Dividing a complex number is far slower than multiplying it.
+        by_along = (2j * np.pi + curvature * nearness) * nearness
         by_direction = by_along[..., None] * self.coordinates[:, None]
         derivatives[..., self.direction] = self._within_domain(by_direction, paths)
         # The extra way to a port is (ρ − 1)/c. It and ρ are differentiated by c.
-        range_by_curvature = (curvature * self._squared_radii - along) / ranges
+        range_by_curvature = (curvature * self._squared_radii - along) * nearness
         extra_way = (curvature * self._squared_radii - 2 * along) / (1 + ranges)
         way_by_curvature = (self._squared_radii - extra_way * range_by_curvature) / (1 + ranges)
         by_effect = {
-            "curvature": -2j * np.pi * way_by_curvature - range_by_curvature / ranges,
+            "curvature": -2j * np.pi * way_by_curvature - range_by_curvature * nearness,
             "doppler": 2j * np.pi * self.times,
         }
         for name in self.effects:

@@ -45,6 +45,14 @@ def longest_lag(spread: float, num_shifts: int) -> float:
     return (order - 2.5 * order ** (1 / 3)) / (2 * math.pi * spread)
 
 
+def change_rate(spread: np.ndarray | float) -> np.ndarray:
+    """Return ``E|ḣ|² / E|h|² = 2π²·spread²``, for a channel h that has Clarke's spectrum.
+
+    Times the variance of the observations' times, it is the share of the power that changes.
+    """
+    return 2 * np.pi**2 * np.square(spread)
+
+
 def candidate_spreads(
     span: float, longest_block: float, most_cycles: float = SETTINGS.spread_cycles[1]
 ) -> np.ndarray:

@@ -6,6 +6,7 @@ their noise, and constants that all hypotheses share are left out.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,10 +79,19 @@ def field_evidence(
         The degrees of freedom of the estimate of the noise level.
     """
     components, energy_outside = subspace.split(residual)
-    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * subspace.strengths
-    misfit = abs2(components) @ (1 / relative_variances).T + energy_outside[:, None]
-    log_prior = _LOG_PRIOR - np.log(relative_variances).sum(axis=1)
-    return _over_levels(subspace, misfit, log_prior, power, information, noise_dof)
+    precisions, log_dets = _isotropic_covariances(subspace.strengths.tobytes())
+    misfit = abs2(components) @ precisions.T + energy_outside[:, None]
+    return _over_levels(subspace, misfit, _LOG_PRIOR - log_dets, power, information, noise_dof)
+
+
+@lru_cache(maxsize=4)
+def _isotropic_covariances(strengths: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``1 / (1 + q·sₖ)`` (R, r) and ``Σₖ log(1 + q·sₖ)`` (R,), for each ratio q.
+
+    It takes the `strengths` s as bytes, since arrays cannot be the keys of a cache.
+    """
+    relative_variances = 1 + _DIFFUSE_RATIOS[:, None] * np.frombuffer(strengths)
+    return 1 / relative_variances, np.log(relative_variances).sum(axis=1)
 
 
 def spectrum_evidence(

@@ -19,7 +19,7 @@ from flexlib.fitting.priors import scaled_information
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.subspace import DiffuseSubspace, subspace_of
 from flexlib.fitting.visited import VisitedPorts
-from flexlib.support.batching import abs2, hermitian, take, with_rows
+from flexlib.support.batching import abs2, energy, hermitian, take, with_rows
 
 
 @dataclass(frozen=True)
@@ -294,7 +294,7 @@ class FieldModel:
         evidence, diffuse, white = field_evidence(
             self.subspace, residual, power, information, measurement.noise_dof
         )
-        prior_distance = fit.cost - abs2(fit.residual).sum(axis=1)
+        prior_distance = fit.cost - energy(fit.residual)
         evidence += self.log_prior(num_paths, effect_variances) - prior_distance
         field = self.empty(len(paths))
         field.paths[:, :num_paths] = paths

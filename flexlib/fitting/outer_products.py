@@ -41,7 +41,7 @@ class ShiftedOuterProducts:
     each. The sums over the many directions then need only the still field's r dimensions.
     """
 
-    def __init__(self, still: OuterProducts, shifts: np.ndarray) -> None:
+    def __init__(self, still: "OuterProducts | ShiftedOuterProducts", shifts: np.ndarray) -> None:
         self._still = still
         self._shifts = shifts
 

@@ -25,7 +25,7 @@ from flexlib.arrays.response import Response
 from flexlib.arrays.steering import steering_table
 from flexlib.arrays.subcarriers import delay_waves
 from flexlib.fitting.settings import SETTINGS, Tolerance
-from flexlib.support.batching import abs2, hermitian, slices
+from flexlib.support.batching import abs2, energy, hermitian, slices
 
 # The grid is searched in pieces of about so many values, which fit the cache.
 _VALUES_PER_PIECE = 2**16
@@ -141,13 +141,13 @@ class PathFitter:
         loading = gain_precision + _GRAM_LOADING * signatures.precision.sum(axis=1)
         gram = adjoint @ atoms + loading[:, None, None] * np.eye(num_paths)
         gain_covariance = 1 / gram if num_paths == 1 else np.linalg.inv(gram)
-        gains = gain_covariance @ (adjoint @ target[..., None])
-        residual = target - (atoms @ gains)[..., 0]
-        cost = abs2(residual).sum(axis=1) + gain_precision * abs2(gains).sum(axis=(1, 2))
+        gains = np.matvec(gain_covariance, np.matvec(adjoint, target))
+        residual = target - np.matvec(atoms, gains)
+        cost = energy(residual) + gain_precision * energy(gains)
         if signatures.effect_precision is not None:
             squared_effects = (paths[..., self.response.effect_columns] ** 2).sum(axis=1)
             cost += np.vecdot(signatures.effect_precision, squared_effects)
-        return Solution(atoms, gain_covariance, gains[..., 0], residual, cost)
+        return Solution(atoms, gain_covariance, gains, residual, cost)
 
     def propose(
         self, signatures: Signatures, beam: np.ndarray, wavefronts: np.ndarray | None = None
@@ -208,9 +208,9 @@ class PathFitter:
         vectors *= whitening if wavefronts is None else whitening * wavefronts[:, None]
         overlaps = overlaps_of(vectors)
         with_residual, with_atoms = overlaps[:, 0], overlaps[:, 1:]
-        energy = signatures.precision.sum(axis=1)[:, None]
+        atom_energy = signatures.precision.sum(axis=1)[:, None]
         energy_in_span = (with_atoms.conj() * (fit.gain_covariance @ with_atoms)).real.sum(axis=1)
-        new_energy = np.maximum(energy - energy_in_span, _LEAST_NEW_SHARE * energy)
+        new_energy = np.maximum(atom_energy - energy_in_span, _LEAST_NEW_SHARE * atom_energy)
         return abs2(with_residual) / (new_energy + 1 / signatures.power[:, None])
 
     def overlaps(self, vectors: np.ndarray) -> np.ndarray:

@@ -50,50 +50,51 @@ class Likelihood:
         """Return the log likelihood under a noise variance that is `scale` (S,) times as large."""
         return Likelihood(self.information / scale[:, None, None], self.score / scale[:, None])
 
+    def marginal(self, columns: np.ndarray, variances: np.ndarray) -> "Likelihood":
+        """Return the log likelihood of the parameters in `columns`, with the others integrated out.
+
+        This is a Schur complement. The others have the prior `variances` (S, K).
+        """
+        own = Likelihood(self.information[:, columns[:, None], columns], self.score[:, columns])
+        is_other = variances.sum(axis=0) > 0
+        is_other[columns] = False
+        others = np.flatnonzero(is_other)
+        if not others.size:
+            return own
+        # The others are measured in units of their priors, so that a variance may be 0.
+        deviations = np.sqrt(variances[:, others])
+        cross = deviations[..., None] * self.information[:, others[:, None], columns]
+        among_others = self.information[:, others[:, None], others]
+        precision = _with_prior(scaled_information(among_others, variances[:, others]))
+        regression = np.linalg.solve(precision, cross).mT
+        return Likelihood(
+            information=own.information - regression @ cross,
+            score=own.score - np.matvec(regression, deviations * self.score[:, others]),
+        )
+
 
 def choose_variances(
-    information: np.ndarray,
-    score: np.ndarray,
-    variances: np.ndarray,
-    groups: Iterable[ParameterGroup],
-    penalty: float,
+    likelihood: Likelihood, variances: np.ndarray, groups: Iterable[ParameterGroup], penalty: float
 ) -> np.ndarray:
     """Choose each group's prior variance α in turn, for equation (12) of docs/data-aided.md.
 
     A group is switched on if its evidence, averaged over α, beats that of α = 0 by more than the
     `penalty` in nats. Its α is then the posterior mean on a log scale, and otherwise 0.
 
-    `information` is (S, K, K), and `score` and the present `variances` are (S, K). Returns the new
-    variances, in which those of parameters outside the `groups` are unchanged.
+    The present `variances` are (S, K). Returns the new ones, in which those of parameters outside
+    the `groups` are unchanged.
     """
     variances = variances.copy()
     for group in groups:
-        variances[:, group.columns] = 0
-        likelihood = _integrate_out_others(information, score, variances, group.columns)
+        of_group = likelihood.marginal(group.columns, variances)
         candidates = group.largest**2 * _VARIANCE_SHARES
-        weights, log_total = posterior_weights(_log_bayes_factors(likelihood, candidates))
+        weights, log_total = posterior_weights(_log_bayes_factors(of_group, candidates))
         chosen = np.exp(weights @ np.log(candidates))
         if not group.switch:
             log_mean_factor = log_total - math.log(len(candidates))
             chosen = np.where(log_mean_factor > penalty, chosen, 0)
         variances[:, group.columns] = chosen[:, None]
     return variances
-
-
-def _integrate_out_others(
-    information: np.ndarray, score: np.ndarray, variances: np.ndarray, columns: np.ndarray
-) -> Likelihood:
-    """Return the likelihood of the parameters in `columns`, with all others integrated out.
-
-    This is a Schur complement. The others have the prior `variances` (S, K), which must be 0 in
-    `columns`.
-    """
-    cross_information = information[:, columns]
-    regression = cross_information @ posterior_covariance(information, variances)
-    return Likelihood(
-        information=cross_information[..., columns] - regression @ cross_information.mT,
-        score=score[:, columns] - np.matvec(regression, score),
-    )
 
 
 def _log_bayes_factors(likelihood: Likelihood, candidates: np.ndarray) -> np.ndarray:
@@ -126,8 +127,8 @@ def residual_scale_after_fit(
     evidence would be ``−misfit·log(1 − x)``, which is near ``misfit·x/√(1 − x)``. So the factor is
     ``√(1 − x)``.
 
-    `gradient` (S, K) is that of the log likelihood at the present θ. `information` and `variances`
-    are as in `choose_variances`.
+    `information` (S, K, K) and `gradient` (S, K) are those of the log likelihood at the present θ,
+    which has the prior `variances` (S, K).
     """
     covariance = posterior_covariance(information, with_widest_priors(variances, groups))
     explained_by_chance = (covariance * information).sum(axis=(1, 2)) / 2
@@ -171,7 +172,12 @@ def posterior_covariance(information: np.ndarray, variances: np.ndarray) -> np.n
 
 def inverse_with_prior(information: np.ndarray) -> np.ndarray:
     """Return ``(J + I)⁻¹``, for an `information` J (S, K, K) in units of the priors."""
+    return np.linalg.inv(_with_prior(information))
+
+
+def _with_prior(information: np.ndarray) -> np.ndarray:
+    """Return ``J + I``."""
     loaded = information.copy()
     diagonal = np.einsum("sii->si", loaded)  # A view.
     diagonal += 1 + _RELATIVE_LOADING * np.abs(diagonal)
-    return np.linalg.inv(loaded)
+    return loaded

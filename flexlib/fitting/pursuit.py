@@ -14,7 +14,12 @@ import numpy as np
 from flexlib.arrays.steering import steering_table
 from flexlib.fitting.field import Field, FieldModel, Measurement
 from flexlib.fitting.paths import Signatures
-from flexlib.fitting.priors import ParameterGroup, choose_variances, residual_scale_after_fit
+from flexlib.fitting.priors import (
+    Likelihood,
+    ParameterGroup,
+    choose_variances,
+    residual_scale_after_fit,
+)
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, take
 
@@ -300,12 +305,7 @@ def _choose_effect_variances(
     is_effect = np.arange(num_parameters) >= response.effect_columns.start
     effects = (paths * is_effect).reshape(num_signatures, -1)
     score = gradient + np.matvec(information, effects)
-    chosen = choose_variances(
-        information / level[:, None, None],
-        score / level[:, None],
-        prior_variances,
-        groups,
-        SETTINGS.effect_trial,
-    )
+    likelihood = Likelihood(information, score).tempered(level)
+    chosen = choose_variances(likelihood, prior_variances, groups, SETTINGS.effect_trial)
     first_path_variances = chosen[:, :num_parameters]
     return first_path_variances[:, response.effect_columns]

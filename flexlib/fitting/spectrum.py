@@ -14,7 +14,7 @@ from flexlib.fitting.evidence import (
 )
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.subspace import DiffuseSubspace
-from flexlib.support.batching import abs2, hermitian, join_trials
+from flexlib.support.batching import abs2, energy, hermitian, join_trials
 
 # A remembered profile is near the frame's own, so it takes only so many steps.
 PROFILE_STEPS = 3
@@ -203,7 +203,7 @@ def _step(
     growth = _beam_powers(snapshots, subspace.adjoint) / expected_beams
     hidden = SETTINGS.hidden_power * subspace.num_directions_seen / len(subspace.directions)
     spectrum = spectrum * growth**exponent + hidden / expected_beams
-    white_energy = abs2(solved).sum(axis=1) + outside / raised_level**2
+    white_energy = energy(solved) + outside / raised_level**2
     expected_white = covariance.inverse_trace() + subspace.num_outside / raised_level
     level = least_level + (level - least_level) * (white_energy / expected_white) ** exponent
     level += (1 - least_level) * SETTINGS.hidden_noise / expected_white

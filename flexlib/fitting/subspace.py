@@ -9,7 +9,7 @@ from flexlib.arrays.steering import phasor, steer
 from flexlib.fitting.delay_modes import ONE_MODE, DelayModes
 from flexlib.fitting.outer_products import OuterProducts, ShiftedOuterProducts
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import abs2, hermitian, slices
+from flexlib.support.batching import energy, hermitian, slices
 
 # Observations × directions. The time of a step grows with this, times the observations again.
 MAX_ENTRIES = 2**22
@@ -83,7 +83,7 @@ class DiffuseSubspace:
         shifts = hermitian(product.basis) @ shifted_bases
         by_shift = np.moveaxis(shifts @ self.atoms, 0, 2)
         product.atoms = by_shift.reshape(len(eigenvalues), len(product.directions))
-        product.outer_products = ShiftedOuterProducts(OuterProducts(self.atoms), shifts)
+        product.outer_products = ShiftedOuterProducts(self.outer_products, shifts)
         product._tabulate()
         return product
 
@@ -113,7 +113,7 @@ class DiffuseSubspace:
         # With the signatures as the columns of one matrix, each product is a large one.
         components = self.project(values.T[None])
         inside = self.back(components)[0].T / self.roots
-        return components[0].T, abs2(values * self.roots - inside).sum(axis=1)
+        return components[0].T, energy(values * self.roots - inside)
 
     def flat(self, power: np.ndarray) -> np.ndarray:
         """Return the angular spectrum (S, G) of isotropic scattering of this `power` (S,)."""

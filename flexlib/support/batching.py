@@ -54,6 +54,11 @@ def abs2(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
+def energy(vectors: np.ndarray) -> np.ndarray:
+    """Return Σ |vectors|² over the last axis."""
+    return np.vecdot(vectors, vectors).real
+
+
 class Stopwatch:
     """Adds up the CPU `seconds` of each of the `STAGES`, as in ``with watch.stage(name):``.
 

@@ -14,7 +14,7 @@ from flexlib.channel.data_aided.detection import Detector
 from flexlib.fitting.evidence import field_evidence
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.posterior import Posterior
-from flexlib.fitting.priors import ParameterGroup, choose_variances
+from flexlib.fitting.priors import Likelihood, ParameterGroup, choose_variances
 from flexlib.fitting.selection import diffuse_field, select_fields
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.visited import VisitedPorts
@@ -131,10 +131,9 @@ def test_a_group_is_on_where_its_evidence_passes_the_penalty(score):
 
     mean = np.mean([evidence(4 * 10**-k) for k in np.arange(*SETTINGS.variance_decades)])
     group, start = ParameterGroup(np.array([0]), 2, None), np.array([[0.0, 1]])
+    likelihood = Likelihood(information[None], scores[None])
     for excess, is_on in [(-0.01, True), (0.01, False)]:
-        found = choose_variances(
-            information[None], scores[None], start, [group], np.log(mean) + excess
-        )
+        found = choose_variances(likelihood, start, [group], np.log(mean) + excess)
         assert (found[0, 0] > 0, found[0, 1]) == (is_on, 1)
 
 

@@ -19,6 +19,7 @@ from flexlib.channel.data_aided.options import MotionOption
 from flexlib.channel.data_aided.starts.offsets import offset_grid
 from flexlib.channel.data_aided.starts.spectral_line import line_likelihood
 from flexlib.channel.field_checks import SCRAMBLED_PHASES, field_warnings
+from flexlib.fitting.doppler import change_rate
 from flexlib.fitting.settings import SETTINGS
 from flexlib.frame.checks.pilots import SLIPPED_PILOTS
 from flexlib.support.batching import abs2, flatten, hermitian
@@ -205,7 +206,7 @@ def _warnings_of_any_user(
     if problem.white_when_still is not None:
         # Moving waves can take up the ports' own phases. But they were no waves before, by far more
         # than this motion changes the channel over the frame.
-        change = 2 * np.pi**2 * problem.field.spread**2 * np.var(problem.field.times)
+        change = change_rate(problem.field.spread) * np.var(problem.field.times)
         allowed = SETTINGS.unexplained_share + _MOTION_MARGIN * change
         by_user[SCRAMBLED_PHASES] |= problem.white_when_still[state.trials].ravel() > allowed
     return {

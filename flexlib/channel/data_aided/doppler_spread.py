@@ -1,12 +1,14 @@
 """The Doppler spread that a fit suggests. The users of a trial share that of the fastest."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from flexlib.channel.data_aided.drift import drift_likelihoods
 from flexlib.channel.data_aided.flatness import has_no_order
 from flexlib.channel.data_aided.model import Problem, State
+from flexlib.fitting.doppler import change_rate
 from flexlib.fitting.field import Field, Measurement
 from flexlib.fitting.settings import SETTINGS
 from flexlib.fitting.spread import SpreadLikelihood
@@ -17,8 +19,19 @@ from flexlib.support.significance import FALSE_ALARM_RATE, MODEL_MARGIN
 _COARSE_STEP = 3
 
 
-def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarray:
-    """Return the spread (B,) that a still fit suggests, or 0 if it shows no motion.
+class SpreadRange(NamedTuple):
+    """The spread (B,) that a still fit suggests `first`, and the `largest` that it allows.
+
+    The first is 0 if the fit shows no motion. Motion faster than the largest can explain the ports'
+    own gains well between the blocks, but the drift within them rules it out.
+    """
+
+    first: np.ndarray
+    largest: np.ndarray
+
+
+def spread_range(problem: Problem, state: State, always_try: bool) -> SpreadRange:
+    """Return the spreads that are worth a fit in motion, after a still one.
 
     Fast motion shows as a drift within the blocks. Slow motion shows only between them: the ports
     are visited at different times, so a still fit takes it for their own gains. With `always_try`,
@@ -33,7 +46,7 @@ def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarra
     fields = flatten(state.field)
     measurement = problem.measurement(state.statistics, state.radio)
     snrs = abs2(measurement.values).mean(axis=1) / measurement.noise
-    change_to_noise = np.outer(snrs, 2 * np.pi**2 * spreads**2 * np.var(model.times))
+    change_to_noise = np.outer(snrs, change_rate(spreads) * np.var(model.times))
     may_hide_motion = problem.may_hide_motion(state.statistics, state.field).ravel()
     is_unclear = may_hide_motion & (evidence < SETTINGS.negligible_evidence)
     is_unclear &= change_to_noise[:, -1] > 1
@@ -53,22 +66,15 @@ def first_spreads(problem: Problem, state: State, always_try: bool) -> np.ndarra
     # is tried, unless the drift rules that out. A field without order would gain nothing from it.
     offsets = np.abs(problem.radio.offsets(state.radio) - state.radio.known_offsets).ravel()
     like_offset = np.searchsorted(spreads, offsets).clip(max=len(spreads) - 1)
-    is_allowed = within_blocks[np.arange(len(best)), like_offset] > -SETTINGS.negligible_evidence
-    is_hinted = fields.is_learned & (offsets > 0) & is_allowed & (not model.subspace.is_oversampled)
+    is_allowed = within_blocks > -SETTINGS.negligible_evidence
+    is_hinted = fields.is_learned & (offsets > 0) & (not model.subspace.is_oversampled)
+    is_hinted &= is_allowed[np.arange(len(best)), like_offset]
     is_hinted &= ~has_no_order(measurement, fields.evidence)
-    by_user = np.select([is_moving, is_hinted], [spreads[best], spreads[like_offset]], 0)
-    return by_user.reshape(len(state.trials), -1).max(axis=1)
 
-
-def largest_spreads(problem: Problem, state: State) -> np.ndarray:
-    """Return the largest spread (B,) that the drift of a still fit does not rule out.
-
-    Faster motion can explain the ports' own gains well between the blocks, but is not there.
-    """
-    spreads = problem.frame.layout.spreads
-    is_allowed = drift_likelihoods(problem, state, spreads) > -SETTINGS.negligible_evidence
-    by_user = np.where(is_allowed, spreads, spreads[0]).max(axis=1)
-    return by_user.reshape(len(state.trials), -1).max(axis=1)
+    suggested = np.select([is_moving, is_hinted], [spreads[best], spreads[like_offset]], 0)
+    first = suggested.reshape(len(state.trials), -1).max(axis=1)
+    largest = np.where(is_allowed, spreads, spreads[0]).reshape(len(state.trials), -1).max(axis=1)
+    return SpreadRange(np.minimum(first, largest), largest)
 
 
 def refined_spreads(problem: Problem, state: State) -> np.ndarray:

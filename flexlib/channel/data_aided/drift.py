@@ -10,6 +10,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.impairments import SHARED_GAINS, USER_GAINS
 from flexlib.channel.data_aided.model import Problem, State
+from flexlib.fitting.doppler import change_rate
 from flexlib.fitting.field import Field, FieldModel
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import abs2, flatten, hermitian
@@ -55,7 +56,7 @@ def drift_likelihoods(problem: Problem, state: State, spreads: np.ndarray) -> np
     # With R = F·Fᴴ, the small matrix FᴴF has the same eigenvalues.
     eigenvalues, basis = np.linalg.eigh(hermitian(factors) @ factors)
     beams = hermitian(factors @ basis) @ derivatives.values.reshape(-1, num_visits, num_modes)
-    scales = np.outer(2 * np.pi**2 * spreads**2, problem.field.visited.modes.strengths)[:, None]
+    scales = np.outer(change_rate(spreads), problem.field.visited.modes.strengths)[:, None]
     a = eigenvalues.clip(0)[:, None, :, None] * scales
     return (abs2(beams)[:, None] * scales / (1 + a) - np.log1p(a)).sum(axis=(2, 3))
 

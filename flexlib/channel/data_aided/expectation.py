@@ -279,8 +279,8 @@ def _offset_information(
 
 def _phase_share(layout: Layout, phase_reliability: np.ndarray) -> np.ndarray:
     """Return the information (B, U) on the channel's phase, as a share of that of known symbols."""
-    effective_energy = layout.pilot_energy.T + layout.data_energy.T * phase_reliability
-    return effective_energy.sum(axis=2) / (layout.pilot_energy + layout.data_energy).sum(axis=0)
+    known_energy = layout.effective_energy(1).sum(axis=1)
+    return layout.effective_energy(phase_reliability).sum(axis=2) / known_energy
 
 
 def _largest_information(soft_gram: np.ndarray, energies: np.ndarray) -> np.ndarray:

@@ -213,9 +213,8 @@ def _missing_variance(
     # Two users' mixing shows if the symbols of either are known.
     partner_reliability = np.roll(statistics.phase_reliability, -partner_offset, axis=1)
     reliability = np.maximum(statistics.phase_reliability, partner_reliability)
-    true_energy = layout.pilot_energy.T + layout.data_energy.T * reliability
-    all_energy = layout.pilot_energy.T + layout.data_energy.T
-    assumed_energy = all_energy * statistics.reliability.mean(axis=2, keepdims=True)
+    true_energy = layout.effective_energy(reliability)
+    assumed_energy = layout.effective_energy(1) * statistics.reliability.mean(axis=2, keepdims=True)
     true_information = (partner_snr * true_energy) @ membership + 1
     assumed_information = (partner_snr * assumed_energy) @ membership + 1
     variance = (1 / true_information - 1 / assumed_information).clip(0)

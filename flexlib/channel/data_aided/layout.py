@@ -197,6 +197,10 @@ class Layout:
         at_nodes = self.coverage.reshape(self.num_users, -1, len(nodes)).max(axis=1)
         return np.transpose([np.interp(targets, nodes, of_user) for of_user in at_nodes])
 
+    def effective_energy(self, reliability: np.ndarray | float) -> np.ndarray:
+        """Return the energy (..., U, blocks) of the pilots and of data with this `reliability`."""
+        return self.pilot_energy.T + self.data_energy.T * reliability
+
     def weights(self, with_data: bool) -> np.ndarray:
         """Return each observation's share (n,) of the symbols' energy, with a mean of 1."""
         by_user = self.pilot_energy + self.data_energy if with_data else self.pilot_energy

@@ -9,7 +9,6 @@ import numpy as np
 
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import Likelihood
-from flexlib.support.batching import hermitian
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,20 @@ class LogGainLikelihood:
 
     def of_parameters(self, design: np.ndarray) -> Likelihood:
         """Return the likelihood of θ, for the `design` (U, n, K) of the curvature."""
-        information = (hermitian(design) @ self.curvature).real.sum(axis=1)
+        information = by_parameter(design, self.curvature)
         score = np.vecmat(self.slope, design).real.sum(axis=1)
         return Likelihood(information, score)
+
+
+def by_parameter(design: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return ``Re(Xᴴ·terms)`` (B, K, k), summed over the users.
+
+    The `design` X is (U, n, K), and the `terms` are (B, U, n, k). Stacking the real and imaginary
+    parts halves the arithmetic.
+    """
+    real_design = np.concatenate([design.real, design.imag]).reshape(-1, design.shape[2])
+    real_terms = np.concatenate([terms.real, terms.imag], axis=1)
+    return real_design.T @ real_terms.reshape(len(terms), len(real_design), -1)
 
 
 def _curvature(design: np.ndarray, posterior: Posterior) -> np.ndarray:

@@ -11,11 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexlib.channel.data_aided.doppler_spread import (
-    first_spreads,
-    largest_spreads,
-    refined_spreads,
-)
+from flexlib.channel.data_aided.doppler_spread import refined_spreads, spread_range
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.expectation import e_step
 from flexlib.channel.data_aided.impairments import RadioModel
@@ -58,18 +54,17 @@ def with_motion(
     still = FittedTrials(problem, fit)
     if option.switch is False:
         return [still]
-    spreads = np.full(len(fit.objective), option.spread)
-    ceilings = spreads.copy()
-    if not option.spread:
+    if option.spread:
+        spreads = ceilings = np.full(len(fit.objective), option.spread)
+    else:
         with problem.watch.stage("extraction"):
-            spreads = first_spreads(problem, fit.state, always_try=bool(option.switch))
-            if not spreads.any():
-                return [still]
-            ceilings[spreads > 0] = largest_spreads(problem, take(fit.state, spreads > 0))
+            spreads, ceilings = spread_range(problem, fit.state, always_try=bool(option.switch))
+    if not spreads.any():
+        return [still]
     log_odds = _prior_log_odds(option)
     limits = _Limits(ceilings, fit.objective - log_odds - SETTINGS.negligible_evidence)
     first = FittedTrials(replace(problem, white_when_still=_white_shares(problem, fit.state)), fit)
-    competitors = latest = _refit(first, np.minimum(spreads, ceilings), max_iterations)
+    competitors = latest = _refit(first, spreads, max_iterations)
     # A fit in motion shows the spread and the noise better, and they may call for another.
     for _ in range(SETTINGS.spread_rounds - 1):
         latest = [new for old in latest for new in _refined(old, limits, option, max_iterations)]

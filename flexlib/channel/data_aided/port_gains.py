@@ -22,7 +22,7 @@ from numpy.polynomial.legendre import legvander
 
 from flexlib.channel.data_aided.impairments import RadioModel
 from flexlib.channel.data_aided.layout import Layout
-from flexlib.channel.data_aided.log_gains import LogGainLikelihood
+from flexlib.channel.data_aided.log_gains import LogGainLikelihood, by_parameter
 from flexlib.fitting.field import FieldModel
 from flexlib.fitting.posterior import Posterior
 from flexlib.fitting.priors import (
@@ -33,7 +33,7 @@ from flexlib.fitting.priors import (
     with_widest_priors,
 )
 from flexlib.fitting.settings import SETTINGS
-from flexlib.support.batching import hermitian
+from flexlib.support.batching import take
 
 # With very few degrees of freedom the approximate quantile would reach 0, so it stops here.
 _LEAST_ROOT = 0.1
@@ -117,7 +117,7 @@ def _excess_covariance(
     cross = _by_port(field, kind, gain_likelihood.curvature)
 
     def left_by_fit(slopes: np.ndarray) -> np.ndarray:
-        fitted = covariance @ (hermitian(design) @ slopes).real.sum(axis=1)
+        fitted = covariance @ by_parameter(design, slopes)
         return _by_port(field, kind, slopes) - cross @ fitted[:, None]
 
     scores = left_by_fit(gain_likelihood.slope[..., None])[..., 0]
@@ -166,16 +166,9 @@ def _integrate_out(
 
     It has the first claim, since blocks of neighbouring ports follow a taper nearly as well.
     """
-    information = likelihood.information
-    score = likelihood.score
-    variances = choose_variances(information, score, np.zeros(score.shape), [taper], penalty=0)
+    variances = choose_variances(likelihood, np.zeros(likelihood.score.shape), [taper], penalty=0)
     if (has_taper := variances.any(axis=1)).any():
         variances[has_taper] = choose_variances(
-            information[has_taper], score[has_taper], variances[has_taper], [*others, taper], 0
+            take(likelihood, has_taper), variances[has_taper], [*others, taper], penalty=0
         )
-    kept = slice(taper.columns[0])
-    variances[:, kept] = 0
-    absorbed = information @ posterior_covariance(information, variances)
-    information = information - absorbed @ information
-    score = score - np.matvec(absorbed, score)
-    return Likelihood(information[:, kept, kept], score[:, kept])
+    return likelihood.marginal(np.arange(taper.columns[0]), variances)

@@ -94,9 +94,7 @@ def _offset_likelihood(model: RadioModel, statistics: Statistics) -> Likelihood:
 
 def _step(model: RadioModel, radio: Radio, likelihood: Likelihood, penalty: float) -> Radio:
     """Choose the priors, and move θ towards its posterior mean as far as a linear model holds."""
-    variances = choose_variances(
-        likelihood.information, likelihood.score, radio.variances, model.groups.values(), penalty
-    )
+    variances = choose_variances(likelihood, radio.variances, model.groups.values(), penalty)
     mean = np.matvec(posterior_covariance(likelihood.information, variances), likelihood.score)
     step = mean - radio.parameters
     radians = np.abs(np.matvec(model.design, step[:, None])).max(axis=(1, 2))
