@@ -35,11 +35,11 @@ def write_config(folder, config, name="study"):
     return path
 
 
-def warm_store(folder, name="study"):
+def warm_store(folder, name="study", results_dir="results"):
     """Spare another process the parsing of flexlib. Outlines go by content, so edits count."""
     for file in PACKAGE.rglob("*.py"):
         outline_of(file)
-    store = Store(folder / "results" / name)
+    store = Store(folder / results_dir / name)
     store.root.mkdir(parents=True, exist_ok=True)
     store.outlines.write_text(saved_outlines(), encoding="utf-8")
 

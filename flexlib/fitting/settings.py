@@ -183,9 +183,10 @@ class Settings:
     # EM
 
     # A distance left or a change of the values, in units of the variance of one of them, that is
-    # too small to go on; and one that is large enough for a second model selection.
+    # too small to go on; and one that is large enough for another of so many model selections.
     converged: float = 0.8
     select_again: float = 50
+    max_selections: int = 5
     # A step is taken to cover at least this share of the way. Slower gains are not worth the time.
     slowest_rate: float = 0.2
     # With fewer blocks, a chain's gain or a Doppler shift cannot be told from the channel.

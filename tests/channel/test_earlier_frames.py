@@ -100,6 +100,18 @@ def test_chain_gains_carry_over_until_a_frame_refutes_them():
     assert (told.chain_gains == 1).all()
 
 
+def test_stale_chain_gains_do_not_hold_themselves_up():
+    link = {"ports": "shuffled", "channel": "clustered", "num_users": 1}
+    unequal = simulate(
+        Scenario(**link, gain_error_db=1, phase_error_deg=20), 15, seed=1, num_trials=16
+    )
+    prior = estimate_channel(unequal.blocks, unequal.array, "data-aided")
+    equal = simulate(Scenario(**link), 15, seed=0, num_trials=16)
+    found = estimate_channel(equal.blocks, equal.array, "data-aided", prior=prior)
+    assert np.mean(prior.chain_gains != 1) > 0.5
+    assert (found.chain_gains == 1).all()
+
+
 def test_a_trial_does_not_depend_on_its_batch():
     rng = np.random.default_rng(7)
     frames = [frame(rng, 8) for _ in range(3)]

@@ -272,3 +272,15 @@ def test_known_offsets_with_their_axes_exchanged_are_refused():
     link = flexlib.simulate(flexlib.Scenario(num_snapshots=40), snr_db=10, num_trials=3)
     with pytest.raises(ValueError, match="frequency_offsets must be"):
         estimate_channel(link.blocks, link.array, "data-aided", frequency_offsets=np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize("chain_gains", ["auto", True])
+def test_chain_gains_and_a_spectrum_are_learned_together(chain_gains):
+    link = Scenario(ports="shuffled", channel="clustered", num_users=1)
+    unequal = replace(link, gain_error_db=1, phase_error_deg=10)
+    errors = []
+    for scenario in (link, unequal):
+        trials = simulate(scenario, 15, seed=3, num_trials=12)
+        found = estimate_channel(trials.blocks, trials.array, "data-aided", chain_gains=chain_gains)
+        errors.append(np.median(nmse_aligned(found, trials)))
+    assert db(errors[1]) < db(errors[0]) + 3

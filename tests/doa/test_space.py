@@ -110,9 +110,10 @@ def test_paths_in_a_volume(rng, method, limit_db, elevations, search):
 
 
 def test_the_papers_two_stages_reconstruct_a_volume(rng):
-    channel = CUBE.steering([-150], [-20])
-    ports = port_plan(CUBE, 5, "optimal")
-    assert nmse(estimate_channel(frame(rng, CUBE, channel, ports), CUBE).channel, channel) < 2e-3
+    cube = CUBE.select(range(14))
+    channel = cube.steering([-150], [-20])
+    ports = port_plan(cube, 6, "optimal")
+    assert nmse(estimate_channel(frame(rng, cube, channel, ports), cube).channel, channel) < 2e-3
 
 
 def test_the_directions_of_scattering_make_its_covariance():

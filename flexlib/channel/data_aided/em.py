@@ -29,9 +29,9 @@ class Update(NamedTuple):
 def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
     """Climb from a `state` to a local maximum of the objective (4).
 
-    EM converges, the hypotheses are chosen, and EM goes on with them. If that moves the measurement
-    z far, they are chosen once more. Each trial stops by itself, after at most `max_iterations`
-    steps of EM in all.
+    EM converges, the hypotheses are chosen, and EM goes on with them. While that moves the
+    measurement z far, they are chosen again: only a selection learns the spectrum that suits new
+    gains. Each trial stops by itself, after at most `max_iterations` steps of EM in all.
     """
 
     def select_again(fit: Fit) -> Fit:
@@ -40,7 +40,7 @@ def maximise(problem: Problem, state: State, max_iterations: int) -> Fit:
     state = _converge(problem, state, max_iterations)
     fit = _select_and_converge(problem, state, max_iterations)
     is_outdated = partial(_is_selection_outdated, problem)
-    return iterate(fit, select_again, is_outdated, max_steps=1)
+    return iterate(fit, select_again, is_outdated, SETTINGS.max_selections - 1)
 
 
 def _converge(problem: Problem, state: State, max_iterations: int) -> State:

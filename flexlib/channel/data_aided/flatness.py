@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from flexlib.channel.data_aided.expectation import Statistics
+from flexlib.channel.data_aided.impairments import Radio
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.fitting.field import FieldModel, Measurement
 from flexlib.fitting.selection import diffuse_field, select_fields
@@ -33,6 +35,27 @@ def is_flat(problem: Problem, fit: Fit, least_snr: float = 0) -> np.ndarray:
     is_strong = _entropy_power(measurement, evidence) > least_snr
     by_user = (has_no_order(measurement, evidence) | is_white) & is_strong
     return by_user.reshape(len(state.trials), -1).any(axis=1)
+
+
+def chance_lead(problem: Problem) -> float:
+    """Return how far free gains may raise the objective by chance, as they thin out a spectrum."""
+    return SETTINGS.start_penalty * problem.frame.layout.num_blocks
+
+
+def may_show_order(problem: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
+    """Flag the trials (B,) in which a `radio` with new gains is worth a fit.
+
+    A port's own gain is the same in every mode of the delays, so the objective of a wideband frame
+    would count one chance agreement of the ports many times over. Without an anchor, some user's
+    strongest mode must therefore show order by itself.
+    """
+    num_trials = len(statistics.noise)
+    needs_no_proof = problem.is_anchored or problem.radio.expects_block_gains
+    if needs_no_proof or not problem.field.visited.has_delays:
+        return np.ones(num_trials, dtype=bool)
+    mode, evidence = strongest_mode(problem.field, problem.measurement(statistics, radio))
+    has_order = ~has_no_order(mode, evidence).reshape(num_trials, -1)
+    return has_order.sum(axis=1) > 0
 
 
 def strongest_mode(model: FieldModel, measurement: Measurement) -> tuple[Measurement, np.ndarray]:

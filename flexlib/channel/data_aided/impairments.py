@@ -29,6 +29,7 @@ class GainGroups(NamedTuple):
 SHARED_GAINS = GainGroups("block sizes", "block phases", "block delays")
 USER_GAINS = GainGroups("user sizes", "user phases", "user delays")
 BLOCK_GAINS = (*SHARED_GAINS, *USER_GAINS)
+GAINS = ("chains", *BLOCK_GAINS)
 # A block's timing error is at most about this share of the window of delays.
 _LARGEST_DELAY = 0.25
 
@@ -83,6 +84,8 @@ class RadioModel:
         self.layout = layout
         self.switches = (offsets, gains, blocks)
         self.expects_block_gains = blocks is True
+        # Gains that the caller vouches for get back the penalties of their size and their phase.
+        self.log_odds_of_block_gains = 2 * SETTINGS.effect_penalty * self.expects_block_gains
         # A chain's log gain has a real and an imaginary part.
         self._chain_basis = np.kron([1, 1j], _zero_sum_basis(layout.num_chains))
         rotations = 2j * np.pi * layout.times[:, None] * np.eye(layout.num_users)[:, None]

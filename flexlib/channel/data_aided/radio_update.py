@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexlib.channel.data_aided.expectation import Statistics
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS, SHARED_GAINS, Radio, RadioModel
+from flexlib.channel.data_aided.impairments import GAINS, SHARED_GAINS, Radio, RadioModel
 from flexlib.channel.data_aided.log_gains import LogGainLikelihood
 from flexlib.channel.data_aided.model import Problem, State
 from flexlib.channel.data_aided.port_gains import allow_for_port_gains
@@ -52,7 +52,7 @@ def update_radio(
     # What passes for a gain of the radio may be the ports' own, unless the field rules those out.
     field = unflatten(posterior.field, statistics.variances.shape)
     may_be_ports = problem.may_hide_gains(statistics, field).any(axis=1)
-    may_be_ports &= model.is_on(updated, "chains", *BLOCK_GAINS)
+    may_be_ports &= model.is_on(updated, *GAINS)
     if may_be_ports.any():
         fields = posterior.of_rows(may_be_ports.repeat(model.layout.num_users))
         of_gains = take(gain_likelihood, may_be_ports)

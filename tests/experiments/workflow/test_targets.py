@@ -4,7 +4,15 @@ import re
 
 import pandas as pd
 import pytest
-from studies import file_times, run_in_process, snakemake, tiny, without_times, write_config
+from studies import (
+    file_times,
+    run_in_process,
+    snakemake,
+    tiny,
+    warm_store,
+    without_times,
+    write_config,
+)
 
 from flexlib import load_trials
 from flexlib.experiments.running.planner import plan_study
@@ -50,6 +58,7 @@ def test_the_rules_expand_to_the_jobs_of_the_plan(tmp_path, job_per_cell):
         scenarios={"pair": {}, "één.snr_1": {"snr_db": 1e-5, "sweep": {"num_ports": [20, 30]}}},
     )
     plan, _ = plan_study(write_config(tmp_path, config), {})
+    warm_store(tmp_path)
     output = snakemake(tmp_path, "trials", "--dry-run", "--printshellcmds", *CONFIG)
     assert sorted(re.findall(r"run_trials.py \S+ (\S+) 2>", output)) == sorted(plan.jobs())
 
@@ -64,12 +73,14 @@ def test_the_rules_expand_to_the_jobs_of_the_plan(tmp_path, job_per_cell):
 
 def test_the_graph_names_the_wildcards(tmp_path):
     write_config(tmp_path, TWO_SCENARIOS)
+    warm_store(tmp_path)
     graph = snakemake(tmp_path, *CONFIG, "--dag")
     assert r"run_trials\nalgorithm: ls-sweep\nscenario: near\nseed: 1\nsnr: all" in graph
 
 
 def test_a_scenario_is_a_target(tmp_path):
     write_config(tmp_path, TWO_SCENARIOS)
+    warm_store(tmp_path)
     snakemake(tmp_path, "trials_far-off", *CONFIG)
     cells = file_times(tmp_path / "results" / "study" / "trials")
     assert [name.split(".")[0] for name in cells] == ["far-off"] * 4
@@ -143,6 +154,7 @@ def test_text_of_the_config_flag_stays_as_typed(tmp_path, text):
     (tmp_path / text).mkdir()
     (tmp_path / text / "mine.py").write_text("def mine(blocks, array):\n    return None\n")
     write_config(tmp_path, tiny())
+    warm_store(tmp_path, text, text)
     algorithms = f"[{{method: 'mine.py:mine', kind: channel, label: '{text}'}}]"
     values = [f"{key}={text}" for key in ("name", "results_dir", "files_dir")]
     output = snakemake(tmp_path, "-n", *CONFIG, "--config", *values, f"algorithms={algorithms}")
@@ -152,6 +164,7 @@ def test_text_of_the_config_flag_stays_as_typed(tmp_path, text):
 
 def test_numbers_of_the_config_flag_stay_numbers(tmp_path):
     write_config(tmp_path, tiny(algorithms=["ls-sweep"]))
+    warm_store(tmp_path, "2026_1_15")
     values = ["name=2026_1_15", "snr_db=-5", "seeds=[3]", "job_per_cell=true"]
     snakemake(tmp_path, "trials", *CONFIG, "--config", *values)
     trials = load_trials(tmp_path / "results" / "2026_1_15")

@@ -1,18 +1,20 @@
 """Where EM starts. The objective (4) has local maxima, so it judges between several starts.
 
-`best_fit` runs three stages: the starts of a `coherent` receiver, those with `block_gains`, and
-the `final_tests` of what they found. The other modules hold the searches that the starts call.
+`best_fit` runs four stages: the starts of a `coherent` receiver, those with large `block_gains`,
+one with `small_gains`, and the `final_tests` of what they found. The other modules hold the
+searches that the starts call.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS, Radio
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, GAINS, Radio
 from flexlib.channel.data_aided.model import Fit, Problem
 from flexlib.channel.data_aided.starts.block_gains import with_block_gains
 from flexlib.channel.data_aided.starts.coherent import coherent_fit
 from flexlib.channel.data_aided.starts.final_tests import without_unproven_gains
+from flexlib.channel.data_aided.starts.small_gains import with_small_gains
 from flexlib.fitting.settings import SETTINGS
 
 
@@ -45,6 +47,8 @@ def best_fit(
             first_objective,
             max_iterations,
         )
+    if model.groups.keys() & GAINS:
+        fit = with_small_gains(problem, fit, max_iterations)
     fit = without_unproven_gains(problem, fit, max_iterations)
 
     # Free phases take up an offset's turn between the blocks, and reliable symbols show the rest.

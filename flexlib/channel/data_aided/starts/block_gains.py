@@ -6,7 +6,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.expectation import Statistics
-from flexlib.channel.data_aided.flatness import has_no_order, is_flat, strongest_mode
+from flexlib.channel.data_aided.flatness import chance_lead, is_flat, may_show_order
 from flexlib.channel.data_aided.impairments import (
     BLOCK_GAINS,
     SHARED_GAINS,
@@ -15,8 +15,7 @@ from flexlib.channel.data_aided.impairments import (
     Radio,
 )
 from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
-from flexlib.channel.data_aided.radio_update import next_radio
-from flexlib.channel.data_aided.starts.coherent import pilot_statistics, with_equal_chains
+from flexlib.channel.data_aided.starts.coherent import pilot_statistics
 from flexlib.channel.data_aided.starts.offsets import OffsetSearch
 from flexlib.channel.data_aided.starts.phases import chain_phases_within_blocks
 from flexlib.channel.data_aided.starts.synchronise import align_delays, synchronise
@@ -36,17 +35,14 @@ def with_block_gains(
     first_objective: np.ndarray,
     max_iterations: int,
 ) -> tuple[Fit, np.ndarray]:
-    """Add block gains to the coherent `fit` wherever they raise its objective.
+    """Add large block gains to the coherent `fit` wherever they raise its objective.
 
-    Large gains are sought by synchronising the blocks, where the fit has found no angular structure
-    or only wild chain gains. Such a start is only followed if it beats the `first_objective` (B,),
-    that of the coherent fit's start. Small gains are then sought by a local step. Last, chain gains
-    that only stood in for the blocks' are dropped. Returns the fit, and the trials (B,) that a
-    synchronised start won.
+    They are sought by synchronising the blocks, where the fit has found no angular structure or
+    only wild chain gains. Such a start is only followed if it beats the `first_objective` (B,),
+    that of the coherent fit's start. Returns the fit, and the trials (B,) that such a start won.
     """
     model = problem.radio
-    # Gains that the caller vouches for get back the penalties of their size and their phase.
-    log_prior = 2 * SETTINGS.effect_penalty if model.expects_block_gains else 0
+    log_prior = model.log_odds_of_block_gains
     # Where one chain stays on a port, block gains make its values differ. A wild gain of that chain
     # can hide this.
     has_wild_chains = model.variance(fit.state.radio, "chains") > (SETTINGS.max_chain_gain / 2) ** 2
@@ -63,24 +59,12 @@ def with_block_gains(
         # The users share the ports' own phases, so each repeats the same chance agreement.
         repeats = np.where(is_still_flat, model.layout.num_users, 1)
         # Once a synchronised start has won, both sides have block gains, and the odds are even.
-        log_odds = np.where(is_synchronised[trials], 0, log_prior - repeats * _chance_lead(problem))
+        log_odds = np.where(is_synchronised[trials], 0, log_prior - repeats * chance_lead(problem))
         wins = competitor.objective + log_odds > fit.objective[trials]
         fit = keep_better(fit, trials, competitor, log_odds)
         is_synchronised[trials[wins]] = True
         needs_restart[trials[wins]] = is_still_flat[wins]
-
-    local_start = _local_start(problem, fit.state)
-    if local_start is not None:
-        competitor = maximise(problem, local_start, max_iterations)
-        log_odds = log_prior - np.where(is_flat(problem, competitor), _chance_lead(problem), 0)
-        fit = keep_better(fit, local_start.trials, competitor, log_odds)
-    rows = np.flatnonzero(model.is_on(fit.state.radio, *BLOCK_GAINS))
-    return with_equal_chains(problem, fit, rows, max_iterations), is_synchronised
-
-
-def _chance_lead(problem: Problem) -> float:
-    """Return how far free gains may raise the objective by chance, as they thin out a spectrum."""
-    return SETTINGS.start_penalty * problem.frame.layout.num_blocks
+    return fit, is_synchronised
 
 
 def _synchronised_starts(
@@ -127,14 +111,14 @@ def _hopeful_start(
     threshold: np.ndarray,
 ) -> State | None:
     """Fit the pilots under a synchronised `radio`, and return the trials worth following."""
-    rows = np.flatnonzero(_may_show_order(pilot_problem, statistics, radio))
+    rows = np.flatnonzero(may_show_order(pilot_problem, statistics, radio))
     if not rows.size:
         return None
     start = select(pilot_problem, trials[rows], take(statistics, rows), take(radio, rows))
     lead = start.objective - threshold[trials[rows]]
     # On dense ports, the data may yet bring order.
     if not pilot_problem.field.subspace.is_oversampled:
-        lead[is_flat(pilot_problem, start)] -= _chance_lead(pilot_problem)
+        lead[is_flat(pilot_problem, start)] -= chance_lead(pilot_problem)
     is_hopeful = (lead > 0) & pilot_problem.radio.is_on(start.state.radio, *BLOCK_GAINS)
     return take(start.state, is_hopeful) if is_hopeful.any() else None
 
@@ -167,22 +151,6 @@ def _synchronised(
     return radio
 
 
-def _may_show_order(problem: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
-    """Flag the trials (B,) in which a `radio` with block gains is worth a fit.
-
-    A port's own gain is the same in every mode of the delays, so the objective of a wideband frame
-    would count one chance agreement of the ports many times over. Without an anchor, some user's
-    strongest mode must therefore show order by itself.
-    """
-    num_trials = len(statistics.noise)
-    needs_no_proof = problem.is_anchored or problem.radio.expects_block_gains
-    if needs_no_proof or not problem.field.visited.has_delays:
-        return np.ones(num_trials, dtype=bool)
-    mode, evidence = strongest_mode(problem.field, problem.measurement(statistics, radio))
-    has_order = ~has_no_order(mode, evidence).reshape(num_trials, -1)
-    return has_order.sum(axis=1) > 0
-
-
 def _with_turned_chains(pilot_problem: Problem, statistics: Statistics, radio: Radio) -> Radio:
     """Set the chains to the phases that each block shows by itself, whatever its own gain."""
     if "chains" not in pilot_problem.radio.groups:
@@ -201,24 +169,3 @@ def _in_noise_units(problem: Problem, statistics: Statistics, radio: Radio) -> n
     measurement = problem.measurement(statistics, radio)
     values = measurement.values / np.sqrt(measurement.noise)[:, None]
     return values.reshape(statistics.channel.shape)
-
-
-def _local_start(problem: Problem, state: State) -> State | None:
-    """Return a start for the trials in which one lenient M step finds small block gains."""
-    model = problem.radio
-    may_hide_gains = problem.may_hide_gains(state.statistics, state.field).any(axis=1)
-    needs_restart = (may_hide_gains | model.expects_block_gains) & ~model.is_on(
-        state.radio, *BLOCK_GAINS
-    )
-    if not needs_restart.any():
-        return None
-    state = take(state, needs_restart)
-    radio = next_radio(problem, state, SETTINGS.effect_trial)
-    rows = np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))
-    if rows.size:
-        rows = rows[_may_show_order(problem, take(state.statistics, rows), take(radio, rows))]
-    if not rows.size:
-        return None
-    return select(
-        problem, state.trials[rows], take(state.statistics, rows), take(radio, rows)
-    ).state

@@ -31,7 +31,7 @@ def coherent_fit(
 ) -> CoherentFit:
     """Run EM from the pilots' fit at the likeliest offsets, and then from any restarts.
 
-    Those are other offsets or a lower noise, mended cycle slips, and equal chains.
+    Those are other offsets or a lower noise, mended cycle slips, and forgotten chain gains.
     """
     trials = np.arange(len(noise))
     search = OffsetSearch(problem, pilot_problem)
@@ -46,7 +46,8 @@ def coherent_fit(
         mended = _without_slips(problem, pilot_problem, fit.state)
         if mended is not None:
             fit = keep_better(fit, mended.trials, maximise(problem, mended, max_iterations))
-    fit = with_equal_chains(problem, fit, trials, max_iterations)
+    if problem.remembered_gains is not None:
+        fit = _without_stale_gains(problem, fit, max_iterations)
     offsets = problem.radio.offsets(fit.state.radio) - ideal.known_offsets
     return CoherentFit(fit, search.risk(posterior, offsets), first.objective)
 
@@ -91,21 +92,17 @@ def pilot_start(pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise:
     return _with_searched_offsets(pilot_problem, fit, radio)
 
 
-def with_equal_chains(problem: Problem, fit: Fit, rows: np.ndarray, max_iterations: int) -> Fit:
-    """Drop the chain gains in those of the `rows` of a `fit` that do better without them.
+def _without_stale_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
+    """Drop an earlier frame's chain gains in the trials that do better with equal chains.
 
-    False gains can hold themselves up, as the paths that are chosen under them take up their error.
+    Stale gains can hold themselves up, as the paths that are chosen under them take up their error.
     """
-    has_chain_gains = problem.radio.is_on(fit.state.radio, "chains")
-    if problem.remembered_gains is not None:
-        has_chain_gains |= (fit.state.radio.known_gains != 1).any(axis=1)
-    rows = rows[has_chain_gains[rows]]
+    rows = np.flatnonzero((fit.state.radio.known_gains != 1).any(axis=1))
     if not rows.size:
         return fit
     state = take(fit.state, rows)
     equal = problem.radio.without(state.radio, "chains")
-    if problem.remembered_gains is not None:
-        equal = replace(equal, known_gains=np.ones_like(equal.known_gains))
+    equal = replace(equal, known_gains=np.ones_like(equal.known_gains))
     start = select(problem, rows, state.statistics, equal)
     wins = start.objective > fit.objective[rows]
     if not wins.any():

@@ -8,13 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS
+from flexlib.channel.data_aided.impairments import GAINS
 from flexlib.channel.data_aided.model import Fit, Problem, State
 from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.fitting.settings import SETTINGS
 from flexlib.support.batching import take, with_rows
-
-_GAINS = ("chains", *BLOCK_GAINS)
 
 
 def without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
@@ -22,13 +20,13 @@ def without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> F
     model = problem.radio
     state = fit.state
     may_hide_gains = problem.may_hide_gains(state.statistics, state.field).any(axis=1)
-    rows = np.flatnonzero(model.is_on(state.radio, *_GAINS) & may_hide_gains)
+    rows = np.flatnonzero(model.is_on(state.radio, *GAINS) & may_hide_gains)
     if not rows.size:
         return fit
     strict = replace(problem, port_risk=SETTINGS.final_port_risk)
     state = take(state, rows)
     radio = next_radio(strict, state)
-    is_dropped = [model.is_on(state.radio, name) & ~model.is_on(radio, name) for name in _GAINS]
+    is_dropped = [model.is_on(state.radio, name) & ~model.is_on(radio, name) for name in GAINS]
     has_lost_gains = np.any(is_dropped, axis=0)
     if not has_lost_gains.any():
         return fit
