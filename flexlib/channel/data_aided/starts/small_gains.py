@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.flatness import chance_lead, is_flat, may_show_order
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS, GAINS
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS
 from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
 from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.fitting.settings import SETTINGS
@@ -36,11 +36,11 @@ def _lenient_start(problem: Problem, state: State) -> State | None:
         return None
     state = take(state, is_tried)
     radio = next_radio(problem, state, SETTINGS.effect_trial)
-    is_new = [model.is_on(radio, name) & ~model.is_on(state.radio, name) for name in GAINS]
-    rows = np.flatnonzero(np.any(is_new, axis=0))
+    is_new = model.is_on(radio, "chains") & ~model.is_on(state.radio, "chains")
+    rows = np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))
     if rows.size:
-        rows = rows[may_show_order(problem, take(state.statistics, rows), take(radio, rows))]
-    if not rows.size:
+        is_new[rows] = may_show_order(problem, take(state.statistics, rows), take(radio, rows))
+    if not is_new.any():
         return None
-    statistics = take(state.statistics, rows)
-    return select(problem, state.trials[rows], statistics, take(radio, rows)).state
+    state = take(state, is_new)
+    return select(problem, state.trials, state.statistics, take(radio, is_new)).state
