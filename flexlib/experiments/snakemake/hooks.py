@@ -30,10 +30,10 @@ def attach_study(workflow: object, default: Path) -> Schedule:
             "error: flexlib's rules cannot be a module, as a study needs hooks and a lock of its "
             "own. Call `flexlib run STUDY` from a rule of your workflow."
         )
-    if not settings.is_main_process:
-        return Schedule([], {}, default, main=False)
 
     with exit_on_error(ConfigError):
+        if not settings.is_main_process:
+            return Schedule([], {}, default, main=False)
         flags.check_reading_flags(settings)
         overrides = flags.config_overrides(settings)
         study = Schedule(settings.config_files, overrides, default, main=True)

@@ -57,8 +57,6 @@ class Schedule:
         The tables that are written only if they have rows, and the figures drawn only as targets.
     state : Path
         The folder of this call's receipts.
-    stamp : Path
-        A file that is newer than every product exactly when the products are out of date.
     missing : list of str
         The file names of the cells that the store lacks.
     forced_jobs : set of str
@@ -75,40 +73,47 @@ class Schedule:
         Snakemake reads the Snakefile again in each job, where `RUN_VARIABLE` names the run and its
         store. Only the main process checks the store's files and sets the receipts.
         """
-        with exit_on_error(ConfigError):
-            if main:
-                self.plan, self.store = plan_study(_one_config(files, default), dict(overrides))
-                self._run_id = uuid.uuid4().hex[:8]
-            else:
-                self._run_id, root_in_hex = os.environ[RUN_VARIABLE].split("-")
-                self.store = Store(os.fsdecode(bytes.fromhex(root_in_hex)))
-                self.plan = self.store.read_plan()
+        if main:
+            self.plan, self.store = plan_study(_one_config(files, default), dict(overrides))
+            self._run_id = uuid.uuid4().hex[:8]
+        else:
+            self._run_id, root_in_hex = os.environ[RUN_VARIABLE].split("-")
+            self.store = Store(os.fsdecode(bytes.fromhex(root_in_hex)))
+            self.plan = self.store.read_plan()
 
-            self.jobs = self.plan.jobs()
-            self._wildcards = {job: wildcards_of(cells) for job, cells in self.jobs.items()}
-            self._job_names = {wildcards: job for job, wildcards in self._wildcards.items()}
-            self.optional = {*optional_tables(self.plan), *optional_figures(self.plan)}
+        self.jobs = self.plan.jobs()
+        self._wildcards = {job: wildcards_of(cells) for job, cells in self.jobs.items()}
+        self._job_names = {wildcards: job for job, wildcards in self._wildcards.items()}
+        self.optional = {*optional_tables(self.plan), *optional_figures(self.plan)}
 
-            store_id = digest(str(self.store.root.resolve()))
-            self.state = Path(".snakemake", "flexlib", store_id, self._run_id)
-            self.stamp = self.state / "stamp"
-            self.receipt_pattern = f"{self.state / JOB_PATTERN}.done"
-            self._forced_jobs_file = self.state / "forced"
+        store_id = digest(str(self.store.root.resolve()))
+        self.state = Path(".snakemake", "flexlib", store_id, self._run_id)
+        self._forced_jobs_file = self.state / "forced"
 
-            self.missing: list[str] = []
-            self.forced_jobs = self._read_forced_jobs()
-            self.cell_targets: dict[str, str] = {}
-            self.is_claimed = False
-            self._is_started = False
-            if main:
-                self.store.check_files()
-                atexit.register(self._remove_receipts, self.state.absolute())
-                self._set_receipts()
+        self.missing: list[str] = []
+        self.forced_jobs = self._read_forced_jobs()
+        self.cell_targets: dict[str, str] = {}
+        self.is_claimed = False
+        self._is_started = False
+        if main:
+            self.store.check_files()
+            atexit.register(self._remove_receipts, self.state.absolute())
+            self._set_receipts()
 
     @property
     def address(self) -> str:
         """The value of `RUN_VARIABLE`, in characters that pass through any shell."""
         return f"{self._run_id}-{os.fsencode(self.store.root).hex()}"
+
+    @property
+    def stamp(self) -> Path:
+        """A file that is newer than every product exactly when the products are out of date."""
+        return self.state / "stamp"
+
+    @property
+    def receipt_pattern(self) -> str:
+        """The path of a job's receipt, with Snakemake's wildcards."""
+        return f"{self.state / JOB_PATTERN}.done"
 
     @property
     def receipts(self) -> list[Path]:
