@@ -79,7 +79,8 @@ def choose_variances(
     """Choose each group's prior variance α in turn, for equation (12) of docs/data-aided.md.
 
     A group is switched on if its evidence, averaged over α, beats that of α = 0 by more than the
-    `penalty` in nats. Its α is then the posterior mean on a log scale, and otherwise 0.
+    `penalty` in nats, or if it is known to be there. Its α is then the posterior mean on a log
+    scale, and otherwise 0.
 
     The present `variances` are (S, K). Returns the new ones, in which those of parameters outside
     the `groups` are unchanged.
@@ -90,7 +91,7 @@ def choose_variances(
         candidates = group.largest**2 * _VARIANCE_SHARES
         weights, log_total = posterior_weights(_log_bayes_factors(of_group, candidates))
         chosen = np.exp(weights @ np.log(candidates))
-        if not group.switch:
+        if group.switch is not True:
             log_mean_factor = log_total - math.log(len(candidates))
             chosen = np.where(log_mean_factor > penalty, chosen, 0)
         variances[:, group.columns] = chosen[:, None]

@@ -22,8 +22,8 @@ _COARSE_STEP = 3
 class SpreadRange(NamedTuple):
     """The spread (B,) that a still fit suggests `first`, and the `largest` that it allows.
 
-    The first is 0 if the fit shows no motion. Motion faster than the largest can explain the ports'
-    own gains well between the blocks, but the drift within them rules it out.
+    The first is 0 if no fit in motion is called for. Motion faster than the largest can explain the
+    ports' own gains well between the blocks, but the drift within them rules it out for every user.
     """
 
     first: np.ndarray
@@ -55,7 +55,7 @@ def spread_range(problem: Problem, state: State, always_try: bool) -> SpreadRang
         # The search begins where the motion would change the channel by as much as the noise.
         indices = range(np.searchsorted(change_to_noise[row], 1), len(spreads), _COARSE_STEP)
         best[row], evidence[row] = between_blocks.climb(indices, within_blocks[row])
-        evidence[row] -= between_blocks.log_likelihood(0)
+        evidence[row] -= between_blocks.log_likelihood(spread=0)
     # Over frequency, a moving field fits the ports' own gains better than a white part does. The
     # objective would then favour it wrongly, so the evidence must be plain beforehand.
     has_port_errors = model.visited.has_delays & (fields.white > measurement.noise)

@@ -43,7 +43,7 @@ def chance_lead(problem: Problem) -> float:
 
 
 def may_show_order(problem: Problem, statistics: Statistics, radio: Radio) -> np.ndarray:
-    """Flag the trials (B,) in which a `radio` with block gains is worth a fit.
+    """Flag the trials (B,) in which the gains of a `radio` may be more than chance.
 
     A port's own gain is the same in every mode of the delays, so the objective of a wideband frame
     would count one chance agreement of the ports many times over. Without an anchor, some user's

@@ -93,7 +93,7 @@ def pilot_start(pilot_problem: Problem, trials: np.ndarray, radio: Radio, noise:
 
 
 def _without_stale_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
-    """Drop an earlier frame's chain gains in the trials that do better with equal chains.
+    """Start from equal chains where the `fit` of all trials took an earlier frame's gains.
 
     Stale gains can hold themselves up, as the paths that are chosen under them take up their error.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.flatness import chance_lead, is_flat, may_show_order
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS, GAINS
 from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
 from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.fitting.settings import SETTINGS
@@ -16,14 +16,16 @@ from flexlib.support.batching import take
 
 
 def with_small_gains(problem: Problem, fit: Fit, max_iterations: int) -> Fit:
-    """Add small gains of chains or blocks to a `fit`, wherever they raise its objective."""
+    """Add small gains of chains or blocks to a `fit`, where that beats it by more than chance."""
     start = _lenient_start(problem, fit.state)
     if start is None:
         return fit
     competitor = maximise(problem, start, max_iterations)
     by_chance = np.where(is_flat(problem, competitor), chance_lead(problem), 0)
+    # Block gains that the caller vouches for are on in every competitor.
     log_odds = problem.radio.log_odds_of_block_gains - by_chance
-    return keep_better(fit, start.trials, competitor, log_odds)
+    has_order = may_show_order(problem, competitor.state.statistics, competitor.state.radio)
+    return keep_better(fit, start.trials, competitor, np.where(has_order, log_odds, -np.inf))
 
 
 def _lenient_start(problem: Problem, state: State) -> State | None:
@@ -36,11 +38,9 @@ def _lenient_start(problem: Problem, state: State) -> State | None:
         return None
     state = take(state, is_tried)
     radio = next_radio(problem, state, SETTINGS.effect_trial)
-    is_new = model.is_on(radio, "chains") & ~model.is_on(state.radio, "chains")
-    rows = np.flatnonzero(model.is_on(radio, *BLOCK_GAINS))
-    if rows.size:
-        is_new[rows] = may_show_order(problem, take(state.statistics, rows), take(radio, rows))
-    if not is_new.any():
+    is_new = [model.is_on(radio, name) & ~model.is_on(state.radio, name) for name in GAINS]
+    rows = np.flatnonzero(np.any(is_new, axis=0))
+    if not rows.size:
         return None
-    state = take(state, is_new)
-    return select(problem, state.trials, state.statistics, take(radio, is_new)).state
+    state = take(state, rows)
+    return select(problem, state.trials, state.statistics, take(radio, rows)).state
