@@ -39,6 +39,10 @@ class Response:
         frequencies: np.ndarray | None = None,
         along_domain: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        """Give each parameter its column and its span.
+
+        Where directions are confined, as to a sphere, `along_domain` projects derivatives on it.
+        """
         self.coordinates = coordinates
         self.times = np.full(len(coordinates), times)[:, None]
         self.effects = effects

@@ -14,6 +14,7 @@ from flexlib.doa.lattice import smoothing_capacity
 from flexlib.doa.moments import Moments
 from flexlib.doa.search import Peaks
 from flexlib.doa.subspace import Subspace, covariance_subspace
+from flexlib.support.batching import energy
 from flexlib.support.coded_warnings import coded
 from flexlib.support.significance import DEVIATIONS
 
@@ -109,7 +110,7 @@ def check_peaks(
         return {}
 
     overlaps = steer(subspace.coordinates, peaks.directions).mT @ subspace.basis.conj()
-    share_outside = 1 - np.vecdot(overlaps, overlaps).real / subspace.norm
+    share_outside = 1 - energy(overlaps) / subspace.norm
     if not np.count_nonzero(share_outside > _MAX_SHARE_OUTSIDE):
         return {}
     limit = _MAX_SHARE_OUTSIDE + _share_outside_by_chance(moments, num_sources, order)

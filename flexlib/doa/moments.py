@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexlib.doa.snapshots import SnapshotSource
-from flexlib.support.batching import abs2, hermitian, slices
+from flexlib.support.batching import abs2, energy, hermitian, slices
 
 # By the order of the statistic, whose matrix has M**order entries.
 MAX_PORTS = {2: 2048, 4: 32}
@@ -177,7 +177,7 @@ def _impropriety(source: SnapshotSource, trials: range) -> np.ndarray:
     middle = middle / (rough_peak + 1e-300)
     with np.errstate(all="ignore"):
         flat = middle.reshape(len(middle), -1)
-        weight = num_ports / np.vecdot(flat, flat).real
+        weight = num_ports / energy(flat)
         pseudo_covariance = middle @ middle.mT * weight[:, None, None]
         return abs2(pseudo_covariance).sum(axis=(1, 2))
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexlib.arrays.geometry import Array, check_array
+from flexlib.support.batching import energy
 from flexlib.support.checks import as_samples, check_rows, masked_columns
 
 # The first few snapshots show which trials are worth a whole pass for their mean: those in which
@@ -114,7 +115,7 @@ class ArraySource(SnapshotSource):
         num_antennas = self.shape[1]
         sums = np.vecdot(_ONES, self._values[trials, :, :_NUM_SCREENED])
         threshold = _SCREENED_MEAN_SHARE * num_antennas * _NUM_SCREENED**2 * power
-        rows = (np.vecdot(sums, sums).real > threshold).nonzero()[0]
+        rows = (energy(sums) > threshold).nonzero()[0]
         if not rows.size:
             return rows, np.empty((0, num_antennas))
         return rows, self._values[trials][rows].mean(axis=2)

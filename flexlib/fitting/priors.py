@@ -55,12 +55,14 @@ class Likelihood:
 
         This is a Schur complement. The others have the prior `variances` (S, K).
         """
-        own = Likelihood(self.information[:, columns[:, None], columns], self.score[:, columns])
+        # This is the likelihood if the others are known to be 0.
+        block = self.information[:, columns[:, None], columns]
+        conditional = Likelihood(block, self.score[:, columns])
         is_other = variances.sum(axis=0) > 0
         is_other[columns] = False
         others = np.flatnonzero(is_other)
         if not others.size:
-            return own
+            return conditional
         # The others are measured in units of their priors, so that a variance may be 0.
         deviations = np.sqrt(variances[:, others])
         cross = deviations[..., None] * self.information[:, others[:, None], columns]
@@ -68,8 +70,8 @@ class Likelihood:
         precision = _with_prior(scaled_information(among_others, variances[:, others]))
         regression = np.linalg.solve(precision, cross).mT
         return Likelihood(
-            information=own.information - regression @ cross,
-            score=own.score - np.matvec(regression, deviations * self.score[:, others]),
+            information=conditional.information - regression @ cross,
+            score=conditional.score - np.matvec(regression, deviations * self.score[:, others]),
         )
 
 

@@ -81,6 +81,7 @@ class RadioModel:
     def __init__(
         self, layout: Layout, offsets: bool | None, gains: bool | None, blocks: bool | None = False
     ) -> None:
+        """Set the columns of each effect that is sought side by side, as one group of θ each."""
         self.layout = layout
         self.switches = (offsets, gains, blocks)
         self.expects_block_gains = blocks is True
@@ -167,6 +168,12 @@ class RadioModel:
     def is_on(self, radio: Radio, *names: str) -> np.ndarray:
         """Flag the trials (B,) in which any of these groups is on."""
         return np.any([self.variance(radio, name) for name in names], axis=0)
+
+    def has_further_gains(self, radio: Radio, other: Radio) -> np.ndarray:
+        """Flag the trials (B,) in which `radio` has a group of `GAINS` on that `other` lacks."""
+        return np.any(
+            [self.is_on(radio, name) & ~self.is_on(other, name) for name in GAINS], axis=0
+        )
 
     def offsets(self, radio: Radio) -> np.ndarray:
         """Return each user's frequency offset (B, U), in cycles a symbol."""

@@ -56,6 +56,7 @@ class Layout:
         num_times: int = 1,
         num_segments: int = 1,
     ) -> None:
+        """Index the observations of the `blocks`, and tabulate their times, energies and counts."""
         self._frame = blocks
         self.subcarriers = subcarriers
         self.num_blocks = len(blocks)

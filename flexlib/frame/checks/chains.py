@@ -11,7 +11,7 @@ import numpy as np
 
 from flexlib.frame.checks.antennas import are_far_stronger, are_silent
 from flexlib.frame.checks.elements import Elements, Faults, name_by_block, name_numbers
-from flexlib.support.batching import abs2
+from flexlib.support.batching import abs2, energy
 from flexlib.support.coded_warnings import coded
 from flexlib.support.significance import is_significant
 
@@ -166,7 +166,7 @@ def _coherences(frame: list[Elements], trials: np.ndarray, powers: np.ndarray) -
     for elements in frame:
         runs = _runs(elements)
         samples = elements.probe[trials][..., runs].swapaxes(1, 2)  # (trials, runs, M, L)
-        norms = np.sqrt(np.vecdot(samples, samples).real) + np.finfo(float).tiny
+        norms = np.sqrt(energy(samples)) + np.finfo(float).tiny
         unit_vectors = samples / norms[..., None]
         of_references = np.take_along_axis(unit_vectors, references[:, None, :, None], axis=2)
         totals += runs.shape[1] * abs2(unit_vectors @ of_references.conj().mT).sum(axis=1)

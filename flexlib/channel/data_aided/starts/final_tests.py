@@ -26,8 +26,7 @@ def without_unproven_gains(problem: Problem, fit: Fit, max_iterations: int) -> F
     strict = replace(problem, port_risk=SETTINGS.final_port_risk)
     state = take(state, rows)
     radio = next_radio(strict, state)
-    is_dropped = [model.is_on(state.radio, name) & ~model.is_on(radio, name) for name in GAINS]
-    has_lost_gains = np.any(is_dropped, axis=0)
+    has_lost_gains = model.has_further_gains(state.radio, radio)
     if not has_lost_gains.any():
         return fit
     return _refitted(strict, fit, take(replace(state, radio=radio), has_lost_gains), max_iterations)

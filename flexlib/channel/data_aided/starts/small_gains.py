@@ -8,7 +8,7 @@ import numpy as np
 
 from flexlib.channel.data_aided.em import maximise, select
 from flexlib.channel.data_aided.flatness import chance_lead, is_flat, may_show_order
-from flexlib.channel.data_aided.impairments import BLOCK_GAINS, GAINS
+from flexlib.channel.data_aided.impairments import BLOCK_GAINS
 from flexlib.channel.data_aided.model import Fit, Problem, State, keep_better
 from flexlib.channel.data_aided.radio_update import next_radio
 from flexlib.fitting.settings import SETTINGS
@@ -38,8 +38,7 @@ def _lenient_start(problem: Problem, state: State) -> State | None:
         return None
     state = take(state, is_tried)
     radio = next_radio(problem, state, SETTINGS.effect_trial)
-    is_new = [model.is_on(radio, name) & ~model.is_on(state.radio, name) for name in GAINS]
-    rows = np.flatnonzero(np.any(is_new, axis=0))
+    rows = np.flatnonzero(model.has_further_gains(radio, state.radio))
     if not rows.size:
         return None
     state = take(state, rows)
